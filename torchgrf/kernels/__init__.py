@@ -1,0 +1,1 @@
+"""Covariance kernels. Each is a `gpytorch.kernels.Kernel`."""

@@ -1,0 +1,82 @@
+"""One safe way to evaluate any GPyTorch kernel, and to recognise those that the compiled path can take."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import gpytorch
+import torch
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
+from linear_operator import to_dense
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torchgrf.kernels.matern import Matern, SquaredExponential
+
+CHUNK_ENTRIES = 1 << 20  # Covariances evaluated at once: kernels keep dozens of temporaries of this size.
+
+
+def covariance(kernel: Kernel, x1: Tensor, x2: Tensor | None = None) -> Tensor:
+    """Dense covariances `(..., n, m)` between `x1` `(..., n, d)` and `x2` `(..., m, d)`."""
+    # Without trace mode, second derivatives of GPyTorch's Matérn and RBF are silently wrong.
+    with gpytorch.settings.lazily_evaluate_kernels(False), gpytorch.settings.trace_mode(True):
+        return to_dense(kernel(x1, x2))
+
+
+def marginal_variance(kernel: Kernel, x: Tensor) -> Tensor:
+    """The kernel's variance `(n,)` at `x` `(n, d)`."""
+    with gpytorch.settings.lazily_evaluate_kernels(False):
+        return to_dense(kernel(x, diag=True)).reshape(len(x))
+
+
+def covariance_matrix(kernel: Kernel, x: Tensor) -> Tensor:
+    """The covariance `(n, n)` of `x` `(n, d)`, with temporaries of bounded size."""
+    if len(x) ** 2 <= 4 * CHUNK_ENTRIES:
+        return covariance(kernel, x)
+    return in_chunks(lambda rows: covariance(kernel, rows, x), x.split(max(1, CHUNK_ENTRIES // len(x))))
+
+
+def in_chunks(function: Callable[[Tensor], Tensor], chunks: Sequence[Tensor]) -> Tensor:
+    """Concatenate `function` over `chunks`, recomputing each in the backward pass rather than storing it."""
+    if len(chunks) == 1 or not torch.is_grad_enabled():
+        return torch.cat([function(chunk) for chunk in chunks])
+    return torch.cat([checkpoint(function, chunk, use_reentrant=False) for chunk in chunks])
+
+
+@dataclass(frozen=True)
+class RadialForm:
+    """A covariance written as scale_i scale_j matern(|coordinates_i - coordinates_j|; nu)."""
+
+    coordinates: Tensor  # (n, d)
+    scale: Tensor  # (n,)
+    nu: Tensor  # (), infinite for the squared exponential
+
+
+def radial_form(kernel: Kernel, x: Tensor) -> RadialForm | None:
+    """`kernel` at `x` `(n, d)` in radial form, or `None` if it has none."""
+    return _radial_form(kernel, active_columns(kernel, x))
+
+
+def _radial_form(kernel: Kernel, x: Tensor) -> RadialForm | None:
+    # Exact types only, since a subclass may compute anything.
+    kind = type(kernel)
+    if kind is ScaleKernel:  # It has taken over its base kernel's active_dims.
+        form = _radial_form(kernel.base_kernel, x)
+        return form and replace(form, scale=form.scale * kernel.outputscale.sqrt())
+    if kind in (Matern, SquaredExponential):
+        scale = kernel.variance.sqrt().to(x.dtype).expand(len(x))
+        return RadialForm(kernel.embed(_centered(x)), scale, kernel.smoothness())
+    if kind in (MaternKernel, RBFKernel):
+        nu = x.new_tensor(getattr(kernel, "nu", math.inf))
+        return RadialForm(_centered(x) / kernel.lengthscale, x.new_ones(len(x)), nu)
+    return None
+
+
+def active_columns(kernel: Kernel, x: Tensor) -> Tensor:
+    """The columns of `x` that `kernel` looks at."""
+    return x if kernel.active_dims is None else x.index_select(-1, kernel.active_dims)
+
+
+def _centered(x: Tensor) -> Tensor:
+    # The corner of the bounding box rather than the mean, whose rounding would depend on the row order.
+    return x - x.detach().amin(0) if len(x) else x

@@ -1,0 +1,100 @@
+"""The Matérn kernel and its infinitely smooth limit."""
+
+import math
+from typing import Any
+
+import torch
+from gpytorch.constraints import Interval
+from torch import Tensor
+
+from torchgrf.kernels.metrics import safe_sqrt
+from torchgrf.kernels.radial import RadialKernel
+from torchgrf.kernels.table import tabulated_matern
+from torchgrf.parameters import get_positive, positive_tensor, set_positive, unset
+
+# On very smooth data the likelihood rises with nu for ever, while the kernel has stopped changing.
+LARGEST_LEARNED_NU = 100.0
+
+
+class Matern(RadialKernel):
+    """The Matérn kernel, variance * 2^(1 - nu) / Gamma(nu) * z^nu K_nu(z) with z = sqrt(2 nu) r / lengthscale.
+
+    Args:
+        nu: The smoothness, any positive number.
+        lengthscale: One value, or `(dims,)` with a diagonal or full metric: the range along each axis.
+        variance: The marginal variance. `fit` initialises this and `lengthscale` if they are `None`.
+        dims: The number of input columns; if `None`, taken from the first data.
+        metric: `"isotropic"`, `"diagonal"` (a lengthscale per column) or `"full"` (rotated as well).
+        learn_nu: Whether `nu` is a parameter. A learned `nu` stays below 100.
+        **options: GPyTorch's `active_dims`, `batch_shape`, `ard_num_dims`, `lengthscale_prior` and
+            `lengthscale_constraint`; likewise `variance_prior` and `variance_constraint`.
+    """
+
+    def __init__(
+        self,
+        nu: float = 1.5,
+        *,
+        lengthscale: Any = None,
+        variance: Any = None,
+        dims: int | None = None,
+        metric: str = "isotropic",
+        learn_nu: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(lengthscale=lengthscale, variance=variance, dims=dims, metric=metric, **options)
+        self._learn_nu = learn_nu
+        if learn_nu:
+            self.raw_nu = unset(*self.batch_shape)
+            self.register_constraint("raw_nu", Interval(0.0, LARGEST_LEARNED_NU).double())
+        else:
+            self.register_buffer("fixed_nu", torch.empty(self.batch_shape, dtype=torch.float64))
+        self.nu = nu
+
+    @property
+    def nu(self) -> Tensor:
+        """The smoothness, of shape `batch_shape`."""
+        return get_positive(self, "nu") if self._learn_nu else self.fixed_nu.clone()
+
+    @nu.setter
+    def nu(self, value: Any) -> None:
+        if torch.as_tensor(value).isposinf().any():
+            raise ValueError("nu must be finite. For nu = inf, use SquaredExponential.")
+        if self._learn_nu:
+            set_positive(self, "nu", value)
+        else:
+            self.fixed_nu.copy_(positive_tensor("nu", value))
+
+    def smoothness(self) -> Tensor:
+        return self.nu
+
+    def correlation(self, squared: Tensor) -> Tensor:
+        nu = self.nu
+        if nu.numel() == 1:
+            return _matern_correlation(squared, nu.reshape(()))
+        batch = squared.shape[:-2]
+        members = zip(squared.flatten(0, -3), nu.expand(batch).flatten(), strict=True)
+        return torch.stack([_matern_correlation(*member) for member in members]).reshape(squared.shape)
+
+    def extra_repr(self) -> str:
+        return f"nu={self.nu.tolist()}, {super().extra_repr()}"
+
+
+class SquaredExponential(RadialKernel):
+    """The kernel variance * exp(-r^2 / (2 lengthscale^2)). It takes `Matern`'s arguments, bar those for `nu`."""
+
+    def smoothness(self) -> Tensor:
+        return self.raw_variance.new_full(self.batch_shape, math.inf)
+
+    def correlation(self, squared: Tensor) -> Tensor:
+        return torch.exp(-0.5 * squared)
+
+
+def _matern_correlation(squared: Tensor, nu: Tensor) -> Tensor:
+    value = nu.item()
+    if nu.requires_grad or value not in (0.5, 1.5, 2.5):
+        return tabulated_matern(squared, nu)
+    z = safe_sqrt(2 * value * squared)
+    decay = torch.exp(-z)
+    if value == 0.5:
+        return decay
+    return (1 + z) * decay if value == 1.5 else (1 + z + z * z / 3) * decay

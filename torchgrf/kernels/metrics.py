@@ -1,0 +1,40 @@
+"""Distances, and the parametrisation of geometric anisotropy."""
+
+import torch
+from torch import Tensor
+
+METRICS = ("isotropic", "diagonal", "full")
+
+
+def squared_distance(a: Tensor, b: Tensor) -> Tensor:
+    """Squared distances `(..., n, m)` between `a` `(..., n, d)` and `b` `(..., m, d)`.
+
+    By direct differences: the usual quadratic expansion loses half the digits at short range.
+    """
+    total = (a[..., :, None, 0] - b[..., None, :, 0]).square()
+    for axis in range(1, a.shape[-1]):
+        total = total + (a[..., :, None, axis] - b[..., None, :, axis]).square()
+    return total
+
+
+def safe_sqrt(squared: Tensor) -> Tensor:
+    """A square root whose gradient at zero is zero rather than infinite."""
+    return squared.clamp_min(torch.finfo(squared.dtype).tiny ** 0.5).sqrt()
+
+
+def shear_to_factor(shear: Tensor, dims: int) -> Tensor:
+    """The Cholesky factor `(..., d, d)` of a correlation matrix, from `(..., d (d - 1) / 2)` free numbers.
+
+    Unit rows keep each lengthscale the range along its own axis, whatever the shear. The sinh makes a
+    long thin ellipse a few steps away, as the logarithm does for a lengthscale.
+    """
+    rows, columns = torch.tril_indices(dims, dims, -1, device=shear.device)
+    factor = torch.eye(dims, dtype=shear.dtype, device=shear.device).repeat(*shear.shape[:-1], 1, 1)
+    factor[..., rows, columns] = shear.sinh()
+    return factor / factor.norm(dim=-1, keepdim=True)
+
+
+def factor_to_shear(factor: Tensor) -> Tensor:
+    """The inverse of `shear_to_factor`; the scale of each row of `factor` is ignored."""
+    rows, columns = torch.tril_indices(factor.shape[-1], factor.shape[-1], -1, device=factor.device)
+    return (factor[..., rows, columns] / factor[..., rows, rows]).asinh()

@@ -1,0 +1,143 @@
+"""What stationary kernels share: a variance, and a metric in front of a profile of the distance."""
+
+from typing import Any
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.kernels import Kernel
+from gpytorch.priors import Prior
+from torch import Tensor, nn
+
+from torchgrf.errors import check_choice, check_count
+from torchgrf.kernels.metrics import METRICS, factor_to_shear, shear_to_factor, squared_distance
+from torchgrf.parameters import HasVariance, log_constraint, positive_tensor, resize, set_positive, unset
+
+_GPYTORCH_OPTIONS = ("active_dims", "batch_shape", "lengthscale_prior", "lengthscale_constraint", "ard_num_dims")
+
+
+class RadialKernel(Kernel, HasVariance):
+    """variance * correlation(r), where r is the distance in lengthscales. See `Matern` for the arguments."""
+
+    has_lengthscale = True
+    ard_num_dims: int | None
+
+    def __init__(
+        self,
+        *,
+        lengthscale: Any = None,
+        variance: Any = None,
+        dims: int | None = None,
+        metric: str = "isotropic",
+        variance_prior: Prior | None = None,
+        variance_constraint: Interval | None = None,
+        **options: Any,
+    ) -> None:
+        check_choice("metric", metric, METRICS)
+        if unknown := options.keys() - _GPYTORCH_OPTIONS:
+            raise TypeError(f"{type(self).__name__} has no argument {min(unknown)!r}.")
+        if (ard := options.pop("ard_num_dims", None)) is not None:  # GPyTorch's spelling of a diagonal metric
+            dims, metric = ard, "diagonal" if metric == "isotropic" else metric
+        constraint = options.pop("lengthscale_constraint", None) or log_constraint()
+        super().__init__(**options)
+        self.metric = metric
+        self.dims: int | None = None
+        self.raw_lengthscale = unset(*self.batch_shape, 1, 1)
+        shear = nn.Parameter(torch.zeros(*self.batch_shape, 0)) if metric == "full" else None
+        self.register_parameter("raw_shear", shear)
+        self.register_constraint("raw_lengthscale", constraint)
+        self._register_variance(self.batch_shape, variance_prior, variance_constraint)
+        if dims is not None:
+            check_count("dims", dims, 1)
+            self.bind(dims)
+        if lengthscale is not None:
+            self.lengthscale = lengthscale
+        if variance is not None:
+            self.variance = variance
+
+    def correlation(self, squared: Tensor) -> Tensor:
+        """The correlation at squared distances `(..., n, m)`, in lengthscales."""
+        raise NotImplementedError
+
+    def smoothness(self) -> Tensor:
+        """The Matérn smoothness, which is infinite for the squared exponential."""
+        raise NotImplementedError
+
+    def _set_lengthscale(self, value: Any) -> None:
+        value = positive_tensor("lengthscale", value)
+        width = value.shape[-1] if value.ndim else 1
+        if width > 1 and self.metric != "isotropic":
+            self.bind(width)
+        elif width > 1 and not self.batch_shape:
+            raise ValueError(
+                f"lengthscale has {width} values, but an isotropic kernel takes one. Pass metric='diagonal'."
+            )
+        set_positive(self, "lengthscale", value)
+
+    @property
+    def metric_matrix(self) -> Tensor:
+        """The matrix A `(d, d)` for which r^2 = (x - x')' A (x - x'). It can be set if the metric is full."""
+        if self.dims is None:
+            raise ValueError("metric_matrix needs the number of input columns: pass dims, or fit first.")
+        factor = self.embed(torch.eye(self.dims).to(self.raw_lengthscale))
+        return factor @ factor.mT
+
+    @metric_matrix.setter
+    def metric_matrix(self, value: Any) -> None:
+        if self.metric != "full":
+            raise ValueError("metric_matrix can be set only with metric='full'; set lengthscale instead.")
+        matrix = torch.as_tensor(value, dtype=torch.float64).detach()
+        square = matrix.ndim >= 2 and matrix.shape[-1] == matrix.shape[-2]
+        if not square or not torch.allclose(matrix, matrix.mT, atol=0) or torch.linalg.cholesky_ex(matrix)[1].any():
+            raise ValueError(f"metric_matrix must be symmetric and positive definite; got {matrix.tolist()}.")
+        self.bind(matrix.shape[-1])
+        self.lengthscale = matrix.diagonal(dim1=-2, dim2=-1).rsqrt().unsqueeze(-2)
+        self.raw_shear.data.copy_(factor_to_shear(torch.linalg.cholesky(matrix)))
+
+    def bind(self, dims: int) -> None:
+        """Fix the number of input columns, sizing the parameters that wait for it."""
+        if self.dims is not None:
+            if dims != self.dims:
+                raise ValueError(
+                    f"The kernel has dims={self.dims}, but got {dims} input columns or lengthscales. "
+                    f"Build it with dims={dims}, or choose columns with active_dims."
+                )
+            return
+        self.dims = dims
+        if self.metric != "isotropic":
+            self.ard_num_dims = dims
+            resize(self.raw_lengthscale, (*self.batch_shape, 1, dims), self.raw_lengthscale)
+        if self.metric == "full":
+            resize(self.raw_shear, (*self.batch_shape, dims * (dims - 1) // 2), 0.0)
+
+    def embed(self, x: Tensor) -> Tensor:
+        """Map `x` `(..., n, d)` to coordinates in which the kernel is isotropic with lengthscale 1."""
+        if self.dims is not None or self.metric != "isotropic":
+            self.bind(x.shape[-1])
+        scaled = x / self.lengthscale
+        if self.metric == "full":
+            return scaled @ shear_to_factor(self.raw_shear, x.shape[-1]).to(scaled.dtype)
+        return scaled
+
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
+    ) -> Tensor:
+        """Covariances `(..., n, m)` between `x1` `(..., n, d)` and `x2` `(..., m, d)`; `(..., n)` if `diag`."""
+        if last_dim_is_batch:
+            raise ValueError("last_dim_is_batch is not supported: add kernels with active_dims instead.")
+        # Differences of projected coordinates keep their digits only if taken before scaling.
+        origin = x1[..., :1, :].detach().to(self.raw_lengthscale.dtype) if x1.shape[-2] else 0.0
+        a, b = self.embed(x1 - origin), self.embed(x2 - origin)
+        squared = (a - b).square().sum(-1, keepdim=True) if diag else squared_distance(a, b)
+        covariance = self.variance[..., None, None] * self.correlation(squared)
+        # GPyTorch's models need the dtype of their inputs back, whatever it was computed in.
+        dtype = x1.dtype if x1.is_floating_point() else covariance.dtype
+        return (covariance.squeeze(-1) if diag else covariance).to(dtype)
+
+    def extra_repr(self) -> str:
+        return f"metric={self.metric!r}, dims={self.dims}"
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        saved = state_dict.get(prefix + "raw_lengthscale")
+        if saved is not None and self.dims is None and saved.shape[-1] > 1 and self.metric != "isotropic":
+            self.bind(saved.shape[-1])
+        super()._load_from_state_dict(state_dict, prefix, *args)

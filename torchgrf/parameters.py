@@ -1,0 +1,194 @@
+"""Parameters that are positive, that wait for a value from the data, or that wait for a size."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.constraints import Interval, Positive
+from gpytorch.priors import Prior
+from torch import Tensor, nn
+
+from torchgrf.errors import NumericalError, warn
+
+
+class LogScaled:
+    """Marks a module whose own raw parameters are free of units, so that a step of 1 is a fair size."""
+
+
+class HasVariance(gpytorch.Module, LogScaled):
+    """A module with a positive `variance`."""
+
+    def _register_variance(self, shape: Sequence[int], prior: Prior | None, constraint: Interval | None) -> None:
+        self.raw_variance = unset(*shape)
+        self.register_constraint("raw_variance", constraint or log_constraint())
+        if prior is not None:  # Not by name or lambda, which would leave closures that cannot be pickled.
+            self.register_prior("variance_prior", prior, _variance_of, _set_variance_of)
+        self.double()
+
+    @property
+    def variance(self) -> Tensor:
+        """The variance. Assign a number to set it."""
+        return get_positive(self, "variance")
+
+    @variance.setter
+    def variance(self, value: Any) -> None:
+        set_positive(self, "variance", value)
+
+
+def _variance_of(module: HasVariance) -> Tensor:
+    return module.variance
+
+
+def _set_variance_of(module: HasVariance, value: Tensor) -> None:
+    module.variance = value
+
+
+def unset(*shape: int) -> nn.Parameter:
+    """A float64 parameter that `fit` will initialise from the data.
+
+    The mark is a negative zero. It computes as zero, and being a value rather than a flag it survives
+    `state_dict`, pickling and `.to()`, and is erased by any assignment or optimiser step.
+    """
+    with torch.inference_mode(False):
+        return nn.Parameter(torch.full(shape, -0.0, dtype=torch.float64))
+
+
+def is_unset(parameter: Tensor) -> bool:
+    """Whether `parameter` still holds the mark that `unset` gave it."""
+    return bool(((parameter == 0) & parameter.signbit()).all())
+
+
+def log_constraint() -> Positive:
+    """Positivity through exp: unlike softplus, it treats metres and kilometres alike."""
+    return Positive(transform=torch.exp, inv_transform=torch.log)
+
+
+def get_positive(module: gpytorch.Module, name: str) -> Tensor:
+    """The value of `module.raw_<name>` under its constraint."""
+    return getattr(module, f"raw_{name}_constraint").transform(getattr(module, f"raw_{name}"))
+
+
+def set_positive(module: gpytorch.Module, name: str, value: Any) -> None:
+    """Set `module.raw_<name>` so that its constrained value is `value`, without passing through float32."""
+    raw, constraint = getattr(module, f"raw_{name}"), getattr(module, f"raw_{name}_constraint")
+    value = positive_tensor(name, value).to(raw.device)
+    target = constraint.inverse_transform(value)
+    if not target.isfinite().all():
+        raise ValueError(f"{name} must lie inside its constraint, {constraint}; got {value.tolist()}.")
+    if target.numel() == raw.numel():
+        target = target.reshape(raw.shape)
+    try:
+        target = target.expand_as(raw)
+    except RuntimeError:
+        raise ValueError(
+            f"{name} takes one value or shape {tuple(raw.shape)}; got shape {tuple(value.shape)}."
+        ) from None
+    with torch.no_grad():
+        raw.copy_(target)
+
+
+def positive_tensor(name: str, value: Any) -> Tensor:
+    """`value` as a detached float64 tensor, refused unless positive and finite."""
+    tensor = torch.as_tensor(value, dtype=torch.float64).detach()
+    if not (tensor.isfinite() & (tensor > 0)).all():
+        raise ValueError(f"{name} must be positive and finite; got {tensor.tolist()}.")
+    return tensor
+
+
+def set_coefficients(parameter: Tensor, name: str, value: Any) -> None:
+    """Copy `value` into `parameter`, which takes its size from `value` if it is still empty."""
+    tensor = torch.as_tensor(value, dtype=torch.float64).detach()
+    if not tensor.isfinite().all():
+        raise ValueError(f"{name} must be finite; got {tensor.tolist()}.")
+    if not parameter.numel():
+        resize(parameter, (tensor.numel(),))
+    if tensor.numel() != parameter.numel():
+        raise ValueError(f"{name} takes {parameter.numel()} values; got {tensor.numel()}.")
+    with torch.no_grad():
+        parameter.copy_(tensor.reshape(parameter.shape) + 0.0)  # The sum turns the mark of `unset` into a zero.
+
+
+def evaluate_at(name: str, module: nn.Module, x: Tensor) -> Tensor:
+    """A user's `module` at `x` `(n, d)`, checked to give one finite number for each row, as `(n,)`."""
+    dtype = next((p.dtype for p in module.parameters() if p.is_floating_point()), x.dtype)
+    values = module(x.to(dtype))
+    if not isinstance(values, Tensor) or tuple(values.shape) not in ((len(x),), (len(x), 1)):
+        found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+        raise ValueError(f"The {name} module must map x {tuple(x.shape)} to shape ({len(x)},); it gave {found}.")
+    values = values.reshape(len(x)).to(x.dtype)
+    if not values.isfinite().all():
+        where = x[~values.isfinite()][0].tolist()
+        raise NumericalError(f"The {name} module gave NaN or inf at x = {where}. Check its parameters and domain.")
+    return values
+
+
+def resize(parameter: Tensor, shape: Sequence[int], values: Tensor | float = -0.0) -> None:
+    """Give `parameter` a new shape in place, so that optimisers that hold it stay valid."""
+    with torch.inference_mode(False):
+        parameter.data = parameter.new_empty(tuple(shape)).copy_(torch.as_tensor(values).detach())
+    parameter.grad = None
+
+
+@contextmanager
+def restored_on_error(root: nn.Module) -> Iterator[None]:
+    """Undo every change to `root`'s values, shapes and dtypes if the block raises (Ctrl-C aside)."""
+    attributes = [
+        (module, {**vars(module), "_parameters": dict(module._parameters), "_buffers": dict(module._buffers)})
+        for module in root.modules()
+    ]
+    tensors = (*root.parameters(), *root.buffers())
+    values = [(tensor, tensor.detach().clone()) for tensor in tensors if not nn.parameter.is_lazy(tensor)]
+    try:
+        yield
+    except Exception:
+        for module, saved in attributes:
+            vars(module).update(saved)
+        for tensor, value in values:
+            tensor.data = value
+        raise
+
+
+@contextmanager
+def in_eval_mode(root: nn.Module) -> Iterator[None]:
+    """Switch dropout and batch statistics off for the block: an optimiser needs a fixed objective."""
+    modes = [(module, module.training) for module in root.modules()]
+    try:
+        for module, _ in modes:
+            module.training = False
+        yield
+    finally:
+        for module, mode in modes:
+            module.training = mode
+
+
+def device_only(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """The part of a module's `.to()` that moves tensors. Rounding data to float32 would merge nearby sites."""
+
+    def move(tensor: Tensor) -> Tensor:
+        converted = convert(tensor)
+        return converted if converted.dtype == tensor.dtype else tensor.to(converted.device)
+
+    return move
+
+
+@torch.no_grad()
+def mark_as_set(root: nn.Module) -> None:
+    """Turn every mark of `unset` in `root` into an ordinary zero."""
+    for parameter in root.parameters():
+        parameter.add_(0)
+
+
+def warn_if_unset(root: nn.Module, harmless: Collection[Tensor] = ()) -> None:
+    """Warn about trainable parameters, bar the `harmless`, that are about to be used without a value."""
+    names = [
+        name.replace("raw_", "")
+        for name, p in root.named_parameters()
+        if p.requires_grad and p.numel() and is_unset(p) and not any(p is other for other in harmless)
+    ]
+    if names:
+        warn(
+            f"Never set or fitted: {', '.join(names)}. Variances and lengthscales are taken as 1, and mean "
+            "coefficients as 0. Set them, or call fit first."
+        )
