@@ -1,0 +1,136 @@
+"""Users' arrays as checked float64 tensors. Every error names the argument, what was found and what was expected."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """A tensor, array, pandas object or nested list as float64. Gradients flow back; masked entries are NaN."""
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            raise TypeError(f"{name} must hold real numbers; got {value.dtype}.")
+        return value.to(device=device, dtype=torch.float64)
+    if value is None:
+        raise TypeError(f"{name} must be an array of numbers; got None.")
+    try:
+        kinds = [dtype.kind for dtype in value.dtypes] if hasattr(value, "columns") else [np.asarray(value).dtype.kind]
+        if bad := set(kinds) & set("cmM"):
+            raise TypeError("it holds complex numbers" if "c" in bad else "it holds dates or durations")
+        if hasattr(value, "isna"):
+            value = value.to_numpy(dtype=np.float64, na_value=np.nan)
+        array = np.array(np.ma.filled(np.ma.asarray(value).astype(np.float64), np.nan), order="C")
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must be an array of real numbers, but {error}. Convert it first.") from None
+    return torch.from_numpy(array).to(device)
+
+
+def column_names(value: Any) -> tuple[str, ...] | None:
+    """A data frame's column names, if it is one and they are all text."""
+    names = tuple(getattr(value, "columns", ()))
+    return names if names and all(isinstance(name, str) for name in names) else None
+
+
+def check_column_names(name: str, value: Any, expected: tuple[str, ...] | None) -> None:
+    """Refuse a data frame whose columns differ from those of the training data."""
+    found = column_names(value)
+    if found and expected and found != expected:
+        raise ValueError(
+            f"{name} has the columns {list(found)}, but the training data had {list(expected)}. "
+            "Select the same columns in the same order, or pass a plain array."
+        )
+
+
+def name_rows(flags: Tensor) -> str:
+    """The first few positions at which `flags` `(n,)` is true, in words."""
+    rows = flags.nonzero().flatten().tolist()
+    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
+    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{more}"
+
+
+def read_matrix(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """A finite matrix `(n, d)` from `(n, d)` or `(n,)`."""
+    matrix = as_tensor(name, value, device)
+    if matrix.ndim not in (1, 2) or 0 in matrix.shape[1:]:
+        raise ValueError(f"{name} must have shape (n, d), or (n,) for one column; got {tuple(matrix.shape)}.")
+    matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+    if not matrix.isfinite().all():
+        rows = name_rows(~matrix.isfinite().all(1))
+        raise ValueError(f"{name} must be finite, but has NaN or inf in {rows}. Drop or repair those rows.")
+    return matrix
+
+
+def read_covariates(value: Any, x: Tensor) -> Tensor | None:
+    """Covariates `(n, q)` for the rows of `x`."""
+    if value is None:
+        return None
+    covariates = read_matrix("covariates", value, x.device)
+    if len(covariates) != len(x):
+        raise ValueError(f"covariates must have one row per row of x, {len(x)}; got shape {tuple(covariates.shape)}.")
+    return covariates
+
+
+@dataclass(frozen=True)
+class ValueShape:
+    """How the caller lays out values, which the library holds as `(replicates, n)`."""
+
+    replicates: int | None
+    column: bool
+
+    def restore(self, values: Tensor) -> Tensor:
+        """`values` `(..., replicates, n)` in the caller's layout."""
+        values = values.squeeze(-2) if self.replicates is None else values
+        return values.unsqueeze(-1) if self.column else values
+
+
+def read_values(value: Any, x: Tensor) -> tuple[Tensor, ValueShape]:
+    """y as `(replicates, n)`, with NaN where it is missing, and the layout that it came in."""
+    y, n = as_tensor("y", value, x.device), len(x)
+    shape = tuple(y.shape)
+    if shape in ((n,), (n, 1)):
+        layout = ValueShape(None, len(shape) == 2)
+    elif shape[1:] in ((n,), (n, 1)):
+        layout = ValueShape(shape[0], len(shape) == 3)
+    else:
+        hint = " If its columns are replicates, transpose it." if len(shape) == 2 and shape[0] == n else ""
+        raise ValueError(
+            f"y has shape {shape}, but x has {n} rows: expected ({n},), ({n}, 1) or (replicates, {n}).{hint}"
+        )
+    if y.isnan().all():
+        raise ValueError(f"y has no observed value: all {y.numel()} entries are missing (NaN). Pass at least one.")
+    y = y.reshape(-1, n)
+    if y.isinf().any():
+        raise ValueError(f"y has inf in {name_rows(y.isinf().any(0))}; expected finite values, or NaN for missing.")
+    return y, layout
+
+
+def read_noise_variance(value: Any, x: Tensor) -> Tensor | None:
+    """Known error variances as `(1, n)` or `(replicates, n)`. NaN is left for `check_noise_variance`."""
+    if value is None:
+        return None
+    variance, n = as_tensor("noise_variance", value, x.device), len(x)
+    shape = tuple(variance.shape)
+    if shape == ():
+        variance = variance.expand(1, n)
+    elif shape in ((n,), (n, 1)):
+        variance = variance.reshape(1, n)
+    elif shape[1:] in ((n,), (n, 1)):
+        variance = variance.reshape(shape[0], n)
+    else:
+        raise ValueError(f"noise_variance must be one number, ({n},) or shaped like y; got shape {shape}.")
+    if (bad := (variance < 0) | variance.isinf()).any():
+        raise ValueError(f"noise_variance must be finite and not negative, but is not in {name_rows(bad.any(0))}.")
+    return variance
+
+
+def check_noise_variance(variance: Tensor | None, needed: Tensor) -> None:
+    """Refuse known variances that do not cover the entries marked in `needed` `(replicates, n)`."""
+    if variance is None:
+        return
+    if len(variance) not in (1, len(needed)):
+        raise ValueError(f"noise_variance has {len(variance)} replicates, but y has {len(needed)}.")
+    if (bad := variance.isnan() & needed).any():
+        raise ValueError(f"noise_variance is NaN in {name_rows(bad.any(0))}; expected a variance for every value.")
