@@ -1,0 +1,1 @@
+"""Ways to fit and predict, each behind the protocol in `protocol`."""

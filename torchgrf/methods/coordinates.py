@@ -1,0 +1,86 @@
+"""Trainable parameters as one vector, with the size of step that suits each entry."""
+
+from collections.abc import Collection
+
+import torch
+from gpytorch.constraints import Interval
+from torch import Tensor, nn
+
+from torchgrf.noise import Nugget
+from torchgrf.parameters import LogScaled
+
+_LOG_STEP = 2.0
+_LEAST_RATIO = 1e-3  # The most that one step multiplies or divides a nugget by.
+
+
+class Coordinates:
+    """The trainable parameters of `root`, bar those `excluded`, as a float64 CPU vector.
+
+    Steps are taken in the raw parameters, with one exception. The likelihood is close to quadratic in a
+    nugget but flat in its logarithm, so a nugget's step is its relative change. That takes it to zero,
+    or back from near zero, in a few iterations.
+    """
+
+    def __init__(self, root: nn.Module, excluded: Collection[Tensor] = ()) -> None:
+        self.names: list[str] = []
+        self.parameters: list[nn.Parameter] = []
+        unitless, relative = [], []
+        for name, parameter in root.named_parameters():
+            if not parameter.requires_grad or not parameter.numel() or any(parameter is p for p in excluded):
+                continue
+            path, _, last = name.rpartition(".")
+            owner = root.get_submodule(path)
+            constraint: Interval | None = getattr(owner, f"{last}_constraint", None)
+            logarithmic = constraint is not None and constraint._transform is torch.exp
+            self.parameters.append(parameter)
+            self.names += [name.replace("raw_", "")] * parameter.numel()
+            unitless += [isinstance(owner, LogScaled) and (logarithmic or constraint is None)] * parameter.numel()
+            relative += [isinstance(owner, Nugget) and logarithmic] * parameter.numel()
+        self.unitless, self.relative = (
+            torch.tensor(unitless, dtype=torch.bool),
+            torch.tensor(relative, dtype=torch.bool),
+        )
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def get(self) -> Tensor:
+        """The raw values `(p,)`."""
+        return _flatten(self.parameters)
+
+    @torch.no_grad()
+    def set(self, point: Tensor) -> None:
+        """Copy `point` `(p,)` into the parameters."""
+        for parameter, values in zip(self.parameters, point.split([p.numel() for p in self.parameters]), strict=False):
+            parameter.copy_(values.reshape(parameter.shape))
+
+    def gradient(self, value: Tensor) -> Tensor:
+        """The gradient `(p,)` of `value`. The parameters' `.grad` is left alone."""
+        if not self.parameters or not value.requires_grad:
+            return torch.zeros(len(self), dtype=torch.float64)
+        return _flatten(torch.autograd.grad(value, self.parameters, materialize_grads=True))
+
+    def moved(self, point: Tensor, step: Tensor) -> Tensor:
+        """`point` after `step`."""
+        return point + torch.where(self.relative, step.log1p(), step)
+
+    def secant(self, point: Tensor, other: Tensor, other_gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """The step from `point` to `other`, and the gradient at `other` in the steps that start at `point`."""
+        change = other - point
+        step = torch.where(self.relative, change.expm1(), change)
+        return step, torch.where(self.relative, other_gradient / change.exp(), other_gradient)
+
+    def sizes(self, point: Tensor) -> Tensor:
+        """A change `(p,)` in each raw value that matters, but is not drastic."""
+        return torch.where(self.unitless, 1.0, point.abs().clamp_min(1.0))
+
+    def limits(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        """How far one step may go down and up, each positive and `(p,)`."""
+        inward, outward = (0.75 * point.abs()).clamp_min(1.0), (2 * point.abs()).clamp_min(1.0)
+        down = torch.where(self.unitless, _LOG_STEP, torch.where(point > 0, inward, outward))
+        up = torch.where(self.unitless, _LOG_STEP, torch.where(point > 0, outward, inward))
+        return down.masked_fill(self.relative, 1 - _LEAST_RATIO), up.masked_fill(self.relative, 1 / _LEAST_RATIO)
+
+
+def _flatten(tensors: Collection[Tensor]) -> Tensor:
+    return torch.cat([torch.empty(0, dtype=torch.float64), *(t.detach().reshape(-1).cpu() for t in tensors)])

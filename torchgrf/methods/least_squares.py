@@ -1,0 +1,66 @@
+"""The coefficients in which the mean is linear, by generalised least squares."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchgrf.errors import NumericalError
+from torchgrf.field import RandomField
+from torchgrf.observations import Block
+
+_COLLINEAR = 1e-9  # The smallest singular value, of standardised columns, that counts as a direction.
+
+
+class LeastSquares:
+    """Solves in an orthonormal basis of the design, so that offsets and units cost no digits."""
+
+    def __init__(self, field: RandomField, x: Tensor, covariates: Tensor | None) -> None:
+        """`x` `(n, d)` and `covariates` `(n, q)` are those of the sites with an observed value."""
+        self.field = field
+        self.parameters: list[nn.Parameter] = [p for p, _ in field.linear_terms(x, covariates) if p.requires_grad]
+        design = self._design(x, covariates)
+        columns = design.shape[1]
+        # The first column of equal values, if any, is the intercept: it can absorb the others' offsets.
+        level = (design == design[0]).all(0)
+        self._centering = torch.eye(columns).to(design)
+        for intercept in (level & (design[0] != 0)).nonzero().flatten()[:1]:
+            self._centering[intercept] -= torch.where(level, design[0], design.mean(0)) / design[0, intercept]
+            self._centering[intercept, intercept] = 1.0
+        centered = design @ self._centering
+        norms = centered.norm(dim=0)
+        norms = torch.where(norms > 1e-14 * design.norm(dim=0), norms, torch.inf)
+        _, singular, directions = torch.linalg.svd(torch.linalg.qr(centered / norms, mode="r").R, full_matrices=False)
+        kept = singular > _COLLINEAR
+        self._rotation = directions[kept].T / singular[kept] / norms[:, None]
+        self.rank, self.redundant = int(kept.sum()), columns - int(kept.sum())
+
+    def _design(self, x: Tensor, covariates: Tensor | None) -> Tensor:
+        terms = self.field.linear_terms(x, covariates)
+        return torch.cat([x[:, :0], *(columns for parameter, columns in terms if parameter.requires_grad)], dim=1)
+
+    def basis(self, block: Block) -> Tensor:
+        """The basis `(k, rank)` at the sites of `block`."""
+        return self._design(block.x, block.covariates) @ self._centering @ self._rotation
+
+    @torch.no_grad()
+    def solve(self, blocks: Sequence[Block], whiteners: Sequence[Callable[[Tensor], Tensor]]) -> None:
+        """Set the coefficients to their best values. A whitener maps `(k, c)` to independent unit terms."""
+        if not self.rank:
+            return
+        moments = self._rotation.new_zeros(self.rank, self.rank + 1)
+        for block, whiten in zip(blocks, whiteners, strict=True):
+            residual = block.values.mean(1) - self.field.mean_at(block.x, block.covariates)
+            whitened = whiten(torch.cat([self.basis(block), residual[:, None]], dim=1))
+            moments = moments + block.values.shape[1] * whitened[:, :-1].T @ whitened
+        self.shift(moments)
+
+    @torch.no_grad()
+    def shift(self, moments: Tensor) -> None:
+        """Move the coefficients by the solution of the normal equations `(rank, rank + 1)` in the basis."""
+        if not moments.isfinite().all():
+            raise NumericalError("The mean's normal equations are not finite. Check that the variances suit y.")
+        step = torch.linalg.pinv(moments[:, :-1], hermitian=True) @ moments[:, -1]
+        changes = (self._centering @ (self._rotation @ step)).split([p.numel() for p in self.parameters])
+        for parameter, change in zip(self.parameters, changes, strict=True):
+            parameter.add_(change.reshape(parameter.shape))

@@ -1,0 +1,202 @@
+"""A Gaussian log-likelihood as a sum of terms, one for each observed site. Methods differ in their `Layout`."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+from torchgrf.arrays import read_covariates, read_matrix, read_noise_variance
+from torchgrf.errors import NumericalError, warn
+from torchgrf.field import RandomField, check_field
+from torchgrf.kernels.evaluate import marginal_variance
+from torchgrf.methods.jitter import describe_jitter, with_jitter
+from torchgrf.observations import Block, Observations, Pattern, read_sites, site_labels, without_exact_repeats
+from torchgrf.parameters import device_only, restored_on_error
+
+_SPARE_LAYOUTS = 4  # Kept beyond those of the last call, so that alternating data sets cost nothing.
+
+
+class Factor(ABC):
+    """Each term's distribution given the values that it conditions on."""
+
+    variance: Tensor  # (t,)
+
+    @abstractmethod
+    def innovations(self, values: Tensor) -> Tensor:
+        """Each term's value less its conditional mean `(t, r)`, for centred `values` `(k, r)`."""
+
+    def deviance(self, values: Tensor) -> Tensor:
+        """Twice the negative log density of all terms together, bar the constant."""
+        squares = self.innovations(values).square().sum(1)
+        return (squares / self.variance + values.shape[1] * self.variance.log()).sum()
+
+
+class Layout(ABC):
+    """Which values each term conditions on. It depends on no parameter."""
+
+    rows: Tensor  # (k,), the rows of the data that the terms involve
+    terms: Tensor  # (t,), the row that each term belongs to
+
+    @abstractmethod
+    def factor(self, kernel: Kernel, x: Tensor, noise: Tensor) -> Factor:
+        """The factor for locations `(k, d)` and noise variances `(k,)` at `rows`."""
+
+    @abstractmethod
+    def select(self, positions: Tensor) -> "Layout":
+        """The layout of some of the terms."""
+
+    def sample(self, size: int) -> tuple["Layout", Tensor | float]:
+        """About `size` terms that are cheaper than all, with weights `(t, 1)` that make their sum unbiased."""
+        return self, 1.0
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A layout with its data: all that is needed to evaluate some terms."""
+
+    layout: Layout
+    block: Block
+    weight: Tensor | float = 1.0
+
+    def factor(self, field: RandomField, jitter: float) -> Factor:
+        """The factor at the field's present parameters."""
+        x = self.block.x
+        noise = field.noise_at(x) + self.block.known_noise
+        if jitter:
+            noise = noise + jitter * marginal_variance(field.kernel, x)
+        return self.layout.factor(field.kernel, x, noise)
+
+    def residuals(self, field: RandomField) -> Tensor:
+        """The values less the mean, `(k, r)`."""
+        return self.block.values - field.mean_at(self.block.x, self.block.covariates)[:, None]
+
+    @property
+    def count(self) -> int:
+        """The number of values that the terms cover."""
+        return len(self.layout.terms) * self.block.values.shape[1]
+
+
+def negative_log_likelihood(
+    field: RandomField, pieces: list[Piece], factors: list[Factor], scale: float = 1.0
+) -> Tensor:
+    """`scale` times the summed terms, less the field's log prior."""
+    deviances = [factor.deviance(piece.residuals(field)) for piece, factor in zip(pieces, factors, strict=True)]
+    constant = sum(piece.count for piece in pieces) * math.log(2 * math.pi)
+    value = (torch.stack(deviances).sum() + constant) * (scale / 2) - field.log_prior()
+    if not value.isfinite():
+        raise NumericalError(
+            f"The negative log-likelihood is {value.item()}. Check that the variances suit the scale of y, "
+            "and that each parameter lies where its prior has density."
+        )
+    return value
+
+
+class Likelihood(nn.Module, ABC):
+    """The negative log-likelihood of `field` at the sites `x`, as a function of the values there."""
+
+    x: Tensor
+    covariates: Tensor | None
+    noise_variance: Tensor | None
+
+    def __init__(self, field: RandomField, x: Any, covariates: Any = None, noise_variance: Any = None) -> None:
+        super().__init__()
+        check_field(field)
+        sites = read_sites(x)
+        inputs = {
+            "x": (x, sites),
+            "covariates": (covariates, read_covariates(covariates, sites)),
+            "noise_variance": (noise_variance, read_noise_variance(noise_variance, sites)),
+        }
+        for name, (given, checked) in inputs.items():
+            # A tensor that is being trained is kept as it is, so that its updates are seen.
+            trained = isinstance(given, Tensor) and given.requires_grad
+            self.register_buffer(name, given if trained or checked is None else checked.clone(), persistent=False)
+        with restored_on_error(field):
+            field.bind(sites, inputs["covariates"][1])
+        self.field = field
+        self._labels: np.ndarray | None = None
+        self._layouts: dict[bytes, tuple[Layout, Tensor]] = {}
+
+    @abstractmethod
+    def _layout(self, pattern: Pattern) -> Layout:
+        """The layout of all terms of `pattern`, which has at least one row."""
+
+    def refresh(self, distortion: float = 1.0) -> bool:
+        """Choose again what the terms condition on, if the kernel's metric has changed by over `distortion`.
+
+        Returns whether anything changed. Call it now and then while an anisotropy is being learned.
+        """
+        return False
+
+    def forward(self, y: Any, terms: Any = None, x: Any = None) -> Tensor:
+        """The summed negative log-likelihood, 2 pi term included, less the log density of any priors.
+
+        Args:
+            y: Values `(n,)` or `(replicates, n)`, optionally with a last axis of 1. NaN is missing.
+            terms: Row numbers `(b,)` of a minibatch. Their terms are scaled by n / b, which is unbiased
+                for a uniformly drawn batch. `y` is still given whole.
+            x: Locations `(n, d)` to use in place of the loss's own, with the same conditioning sets.
+        """
+        if x is not None and len(x := read_matrix("x", x, self.x.device)) != len(self.x):
+            raise ValueError(f"x must have the {len(self.x)} rows that the loss was built for; got {len(x)}.")
+        data = Observations.read(self.x if x is None else x, y, self.covariates, self.noise_variance)
+        batch = None if terms is None else _read_terms(terms, data.x)
+        pieces = []
+        for pattern, layout, position in self.arrange(data, same_sites=x is None):
+            if batch is not None:
+                layout = layout.select(position[batch][position[batch] >= 0])
+            pieces.append(Piece(layout, pattern.at(layout.rows)))
+        factors, jitter = with_jitter(lambda jitter: [piece.factor(self.field, jitter) for piece in pieces])
+        if jitter:
+            warn(describe_jitter(jitter))
+        return negative_log_likelihood(self.field, pieces, factors, 1.0 if batch is None else len(data.x) / len(batch))
+
+    def arrange(self, data: Observations, same_sites: bool = True) -> list[tuple[Pattern, Layout, Tensor]]:
+        """Each pattern of gaps in `data`, with its layout and each row's term `(n,)` in that, or -1."""
+        if self.field.noise is None:
+            if self._labels is None:
+                self._labels = site_labels(read_sites(self.x))
+            if same_sites or self._labels.max() + 1 < len(self.x):
+                data = without_exact_repeats(data, self._labels if same_sites else site_labels(data.x))
+        arranged = []
+        for pattern in data.patterns():
+            if not len(pattern.rows):
+                continue
+            key = b"" if len(pattern.rows) == len(data.x) else pattern.rows.cpu().numpy().tobytes()
+            self._layouts[key] = self._layouts.pop(key) if key in self._layouts else self._indexed_layout(pattern)
+            arranged.append((pattern, *self._layouts[key]))
+        for key in list(self._layouts)[: -len(arranged) - _SPARE_LAYOUTS]:
+            del self._layouts[key]
+        return arranged
+
+    def _indexed_layout(self, pattern: Pattern) -> tuple[Layout, Tensor]:
+        with torch.inference_mode(False), torch.no_grad():  # It may be used for training later.
+            layout = self._layout(replace(pattern, rows=pattern.rows.clone()))
+            position = layout.terms.new_full((len(self.x),), -1)
+            position[layout.terms] = torch.arange(len(layout.terms), device=position.device)
+        return layout, position
+
+    def _apply(self, fn: Any, recurse: bool = True) -> "Likelihood":
+        if fn(torch.empty(0, device=self.x.device)).device != self.x.device:
+            self._layouts.clear()
+        if recurse:
+            self.field._apply(fn)
+        return super()._apply(device_only(fn), recurse=False)
+
+
+def _read_terms(terms: Any, x: Tensor) -> Tensor:
+    if isinstance(terms, slice):
+        terms = torch.arange(len(x))[terms]
+    batch = (terms if isinstance(terms, Tensor) else torch.from_numpy(np.array(terms))).to(x.device)
+    if batch.dtype == torch.bool and batch.shape == (len(x),):
+        batch = batch.nonzero().flatten()
+    if batch.ndim != 1 or not len(batch) or batch.is_floating_point() or batch.dtype == torch.bool:
+        raise ValueError(f"terms must hold one or more row numbers; got shape {tuple(batch.shape)} of {batch.dtype}.")
+    if batch.min() < 0 or batch.max() >= len(x):
+        raise ValueError(f"terms must lie in 0 to {len(x) - 1}; got {int(batch.min())} to {int(batch.max())}.")
+    return batch.long()

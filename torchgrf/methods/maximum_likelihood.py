@@ -1,0 +1,40 @@
+"""What the methods that maximise a likelihood share."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+from torchgrf.errors import check_count, check_positive
+from torchgrf.field import RandomField
+from torchgrf.methods.likelihood import Likelihood
+from torchgrf.methods.protocol import Method, Trainer
+from torchgrf.methods.trainer import LikelihoodTrainer
+from torchgrf.observations import Observations
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MaximumLikelihood(Method):
+    """A method with a differentiable loss, which its trainer minimises."""
+
+    max_iterations: int = 200
+    tolerance: float = 1e-9
+
+    def __post_init__(self) -> None:
+        check_count("max_iterations", self.max_iterations, 1)
+        check_positive("tolerance", self.tolerance)
+
+    @abstractmethod
+    def loss(self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None) -> Likelihood:
+        """The negative log-likelihood of `field` as a module, for your own training loop: `loss(y).backward()`.
+
+        Args:
+            x: Locations `(n, d)` or `(n,)`.
+            covariates: `(n, q)` or `(n,)`.
+            noise_variance: Known error variances: one number, `(n,)` or `(replicates, n)`.
+        """
+
+    def trainer(self, field: RandomField, data: Observations) -> Trainer:
+        def loss() -> Likelihood:
+            return self.loss(field, data.x, covariates=data.covariates, noise_variance=data.noise_variance)
+
+        return LikelihoodTrainer(field, data, loss, self.max_iterations, self.tolerance)

@@ -1,0 +1,117 @@
+"""What every method supplies: a trainer and a predictor. Nothing outside `methods` knows more."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchgrf.errors import check_count
+from torchgrf.field import RandomField
+from torchgrf.observations import Observations
+
+
+@dataclasses.dataclass
+class Status:
+    """Where a trainer stands. Plain values only, so that a checkpoint loads without running code."""
+
+    history: list[float] = dataclasses.field(default_factory=list)  # The objective after each step.
+    finished: bool = False
+    converged: bool = False
+    message: str = ""  # Why it finished.
+    jitter: float = 0.0
+    notes: list[str] = dataclasses.field(default_factory=list)
+
+
+class Trainer(nn.Module, ABC):
+    """Trains `field` in place, a `step` at a time. Its `state_dict` resumes it in a new trainer."""
+
+    def __init__(self, field: RandomField) -> None:
+        super().__init__()
+        self.field = field
+        self.status = Status()
+
+    @abstractmethod
+    def step(self) -> None:
+        """Do one iteration or stage and update `status`. If interrupted, leave the best parameters so far."""
+
+    def finish(self, converged: bool, message: str) -> None:
+        """Mark the training as over."""
+        self.status.finished, self.status.converged, self.status.message = True, converged, message
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"status": dataclasses.asdict(self.status)}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.status = Status(**dataclasses.asdict(Status(**state["status"])))  # Copies the lists.
+
+
+class Predictor(ABC):
+    """The distribution of the noise-free field less its mean, at new locations `x` `(k, d)`, given data."""
+
+    jitter: float = 0.0  # What it took to factorise the data's covariance.
+
+    @abstractmethod
+    def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
+        """The mean and the variance, each `(replicates, k)`."""
+
+    @abstractmethod
+    def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """Joint draws `(count, replicates, k)`."""
+
+    @abstractmethod
+    def covariance(self, x: Tensor) -> Tensor:
+        """The joint covariance `(replicates, k, k)`."""
+
+
+class Method(ABC):
+    """A way to fit and predict. Subclasses are frozen dataclasses of settings, some of which may be arrays."""
+
+    @abstractmethod
+    def trainer(self, field: RandomField, data: Observations) -> Trainer:
+        """A trainer for `field`, whose unset parameters it initialises from `data`."""
+
+    @abstractmethod
+    def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
+        """A predictor that takes `field` as fixed. `jitter` is what training needed."""
+
+    def _settings(self) -> dict[str, Any]:
+        return {setting.name: getattr(self, setting.name) for setting in dataclasses.fields(self)}  # type: ignore[arg-type]
+
+    def _key(self) -> tuple[Any, ...]:
+        values = self._settings().values()
+        return type(self), *((v.shape, v.tobytes()) if isinstance(v, np.ndarray) else v for v in values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Method) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __repr__(self) -> str:
+        """The main settings, and any other that differs from its default."""
+        shown = []
+        for setting in dataclasses.fields(self):  # type: ignore[arg-type]
+            value = getattr(self, setting.name)
+            if isinstance(value, np.ndarray):
+                shown.append(f"{setting.name}=<array {value.shape}>")
+            elif not setting.kw_only or value != setting.default:
+                shown.append(f"{setting.name}={value!r}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def normal_draws(generator: torch.Generator, like: Tensor, *shape: int) -> Tensor:
+    """Standard normal draws from a CPU `generator`, with the dtype and device of `like`."""
+    return torch.randn(shape, generator=generator, dtype=like.dtype).to(like.device)
+
+
+def seeded_generator(seed: int | None) -> torch.Generator:
+    """A generator of our own, so that torch's global one is left alone. `None` seeds it afresh."""
+    generator = torch.Generator()
+    if seed is None:
+        generator.seed()
+        return generator
+    check_count("seed", seed)
+    return generator.manual_seed(int(seed))
