@@ -1,0 +1,1 @@
+"""Vecchia's approximation: each point conditions on a few earlier neighbours."""

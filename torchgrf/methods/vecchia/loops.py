@@ -1,0 +1,225 @@
+"""Compiled conditional distributions of a radial kernel, and their adjoint, eight neighbourhoods at a time.
+
+`sites` has one row per point: its coordinates, its scale, its noise variance. A row of `index` lists a
+point's neighbours, padded with -1, and then the point itself. Triangles are packed by rows.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from torchgrf.methods.vecchia.simd import LANES, exp, lesser, load, lookup, splat, sqrt, store, total, vectors
+from torchgrf.methods.vecchia.threads import compiled, helper
+
+TABULATED, HALF, THREE_HALVES, FIVE_HALVES, GAUSSIAN = range(5)
+
+
+@compiled
+def condition(
+    sites: np.ndarray,
+    index: np.ndarray,
+    profile: int,
+    table: np.ndarray,
+    weights: np.ndarray,
+    variance: np.ndarray,
+    margin: np.ndarray,
+) -> None:
+    """Fill the kriging `weights`, the conditional `variance` and each term's smallest relative pivot."""
+    terms, size = index.shape
+    last, width = size - 1, sites.shape[1]
+    local, matrix, result = vectors(size * width), vectors(_row(size)), vectors(size + 1)
+    for first in range(0, terms, LANES):
+        _gather(sites, index, first, local)
+        for i in range(size):
+            scale = load(local, i * width + width - 2)
+            for j in range(i):
+                correlation, _ = _profile(profile, table, table, _squared_distance(local, width, i, j))
+                store(matrix, _row(i) + j, scale * load(local, j * width + width - 2) * correlation)
+            store(matrix, _row(i) + i, scale * scale + load(local, i * width + width - 1))
+        pivot, worst = _cholesky(matrix, size)
+        for j in range(last):
+            store(result, j, load(matrix, _row(last) + j))
+        _solve_upper(matrix, last, result)
+        store(result, last, pivot)
+        store(result, size, worst)
+        for lane in range(min(LANES, terms - first)):
+            for j in range(last):
+                weights[first + lane, j] = result[j, lane]
+            variance[first + lane], margin[first + lane] = result[last, lane], result[size, lane]
+
+
+@compiled
+def condition_adjoint(
+    sites: np.ndarray,
+    index: np.ndarray,
+    profile: int,
+    table: np.ndarray,
+    slope_table: np.ndarray,
+    nu_table: np.ndarray,
+    weights: np.ndarray,
+    variance: np.ndarray,
+    by_weights: np.ndarray,
+    by_variance: np.ndarray,
+    by_sites: np.ndarray,
+) -> float:
+    """Add the gradient in coordinates, log scale and noise to `by_sites`; return that in nu, if it has a table.
+
+    With v = (-weights, 1) and a = (K_cc^-1 by_weights, 0) + by_variance v, the gradient in a neighbourhood's
+    covariance K is the symmetric part of a v'. Factorising K again is cheaper than storing it.
+    """
+    terms, size = index.shape
+    last, width = size - 1, sites.shape[1]
+    dims, with_nu = width - 2, len(nu_table) > 0
+    local, by_local = vectors(size * width), vectors(size * width)
+    matrix, slopes, nu_slopes = vectors(_row(size)), vectors(_row(size)), vectors(_row(size))
+    v, a, k_times_a, scalars = vectors(size), vectors(size), vectors(size), vectors(2)
+    by_nu = splat(0.0)
+    for first in range(0, terms, LANES):
+        _gather(sites, index, first, local)
+        for lane in range(LANES):
+            term = min(first + lane, terms - 1)
+            live = 1.0 if first + lane < terms else 0.0
+            for j in range(last):
+                v[j, lane], k_times_a[j, lane] = -weights[term, j], live * by_weights[term, j]
+            scalars[0, lane], scalars[1, lane] = variance[term], live * by_variance[term]
+        for i in range(size):
+            scale = load(local, i * width + dims)
+            for j in range(i):
+                squared, scales = _squared_distance(local, width, i, j), scale * load(local, j * width + dims)
+                correlation, slope = _profile(profile, table, slope_table, squared)
+                store(matrix, _row(i) + j, scales * correlation)
+                store(slopes, _row(i) + j, 2.0 * scales * slope)
+                if with_nu:
+                    store(nu_slopes, _row(i) + j, scales * correlation * lookup(nu_table, squared))
+            store(matrix, _row(i) + i, scale * scale + load(local, i * width + dims + 1))
+        _cholesky(matrix, last)
+        _solve_lower(matrix, last, k_times_a, a)
+        _solve_upper(matrix, last, a)
+        own_variance, by_own = load(scalars, 0), load(scalars, 1)
+        closing = by_own * own_variance
+        for j in range(last):
+            store(a, j, load(a, j) + by_own * load(v, j))
+            closing -= load(v, j) * load(k_times_a, j)
+        store(v, last, 1.0)
+        store(a, last, by_own)
+        store(k_times_a, last, closing + by_own * own_variance)  # The second part is a_last (K v)_last.
+
+        for i in range(size):
+            a_i, v_i = load(a, i), load(v, i)
+            for j in range(i):
+                pair = a_i * load(v, j) + v_i * load(a, j)
+                store(slopes, _row(i) + j, pair * load(slopes, _row(i) + j))
+                if with_nu:
+                    by_nu += pair * load(nu_slopes, _row(i) + j)
+            for axis in range(dims):
+                here, pull = load(local, i * width + axis), splat(0.0)
+                for j in range(i):
+                    force = load(slopes, _row(i) + j) * (here - load(local, j * width + axis))
+                    store(by_local, j * width + axis, load(by_local, j * width + axis) - force)
+                    pull += force
+                store(by_local, i * width + axis, pull)
+            # K v and K a are known, so the gradient in the log scale needs no sum over pairs.
+            noise = load(local, i * width + dims + 1)
+            store(by_local, i * width + dims, v_i * (load(k_times_a, i) - 2.0 * a_i * noise))
+            store(by_local, i * width + dims + 1, a_i * v_i)
+        for lane in range(min(LANES, terms - first)):
+            for i in range(size):
+                site = index[first + lane, i]
+                if site >= 0:
+                    for column in range(width):
+                        by_sites[site, column] += by_local[i * width + column, lane]
+    return total(by_nu)
+
+
+@helper
+def _row(i: int) -> int:
+    return i * (i + 1) >> 1
+
+
+@helper
+def _gather(sites: np.ndarray, index: np.ndarray, first: int, local: np.ndarray) -> None:
+    """Copy eight neighbourhoods into lanes. Padding becomes pure noise, which nothing depends on."""
+    terms, size = index.shape
+    width = sites.shape[1]
+    for lane in range(LANES):
+        term = min(first + lane, terms - 1)
+        for i in range(size):
+            site = index[term, i]
+            for column in range(width):
+                local[i * width + column, lane] = sites[max(site, 0), column]
+            if site < 0:
+                local[i * width + width - 2, lane], local[i * width + width - 1, lane] = 0.0, 1.0
+
+
+@helper
+def _squared_distance(local: np.ndarray, width: int, i: int, j: int) -> Any:
+    squared = splat(0.0)
+    for axis in range(width - 2):
+        difference = load(local, i * width + axis) - load(local, j * width + axis)
+        squared += difference * difference
+    return squared
+
+
+@helper
+def _profile(profile: int, table: np.ndarray, slope_table: np.ndarray, squared: Any) -> tuple[Any, Any]:
+    """The correlation and its derivative in the squared distance, which is dropped where it is not used."""
+    if profile == TABULATED:
+        value = exp(lookup(table, squared))
+        return value, value * lookup(slope_table, squared)
+    if profile == GAUSSIAN:
+        value = exp(-0.5 * squared)
+        return value, -0.5 * value
+    z = sqrt((2.0 * profile - 1.0) * squared)
+    decay = exp(0.0 - z)
+    if profile == HALF:
+        return decay, -0.5 * decay / (z + 1e-100)
+    if profile == THREE_HALVES:
+        return (1.0 + z) * decay, -1.5 * decay
+    return (1.0 + z + (5 / 3) * squared) * decay, (-5 / 6) * (1.0 + z) * decay
+
+
+@helper
+def _cholesky(matrix: np.ndarray, size: int) -> tuple[Any, Any]:
+    """Factorise in place, with reciprocals on the diagonal. Returns the last pivot and the worst relative one."""
+    pivot, worst, reciprocal = splat(1.0), splat(1.0), splat(1.0)
+    for j in range(size):
+        top = _row(j)
+        diagonal = load(matrix, top + j)
+        for i in range(j, size, 4):  # Four rows share each load; past the end, the last row repeats.
+            p, q = _row(i), _row(min(i + 1, size - 1))
+            r, s = _row(min(i + 2, size - 1)), _row(min(i + 3, size - 1))
+            at_p, at_q = load(matrix, p + j), load(matrix, q + j)
+            at_r, at_s = load(matrix, r + j), load(matrix, s + j)
+            for k in range(j):
+                shared = load(matrix, top + k)
+                at_p -= shared * load(matrix, p + k)
+                at_q -= shared * load(matrix, q + k)
+                at_r -= shared * load(matrix, r + k)
+                at_s -= shared * load(matrix, s + k)
+            if i == j:
+                pivot, reciprocal = at_p, 1.0 / sqrt(at_p)
+                worst = lesser(worst, pivot / diagonal)
+            store(matrix, p + j, at_p * reciprocal)
+            store(matrix, q + j, at_q * reciprocal)
+            store(matrix, r + j, at_r * reciprocal)
+            store(matrix, s + j, at_s * reciprocal)
+        store(matrix, top + j, reciprocal)
+    return pivot, worst
+
+
+@helper
+def _solve_lower(factor: np.ndarray, size: int, right: np.ndarray, out: np.ndarray) -> None:
+    for i in range(size):
+        value = load(right, i)
+        for j in range(i):
+            value -= load(factor, _row(i) + j) * load(out, j)
+        store(out, i, value * load(factor, _row(i) + i))
+
+
+@helper
+def _solve_upper(factor: np.ndarray, size: int, values: np.ndarray) -> None:
+    for i in range(size - 1, -1, -1):
+        value = load(values, i) * load(factor, _row(i) + i)
+        store(values, i, value)
+        for j in range(i):
+            store(values, j, load(values, j) - load(factor, _row(i) + j) * value)

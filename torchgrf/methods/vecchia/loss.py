@@ -1,0 +1,104 @@
+"""Vecchia's likelihood."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from torchgrf.field import RandomField
+from torchgrf.kernels.geometry import distortion as measure_distortion
+from torchgrf.kernels.geometry import search_coordinates
+from torchgrf.methods.dense import USE_VECCHIA, DenseLayout
+from torchgrf.methods.jitter import LEAST_PIVOT
+from torchgrf.methods.likelihood import Factor, Layout, Likelihood
+from torchgrf.methods.memory import check_dense
+from torchgrf.methods.vecchia.conditionals import conditionals
+from torchgrf.methods.vecchia.graph import compact
+from torchgrf.methods.vecchia.settings import Neighborhoods
+from torchgrf.methods.vecchia.sparse import innovations
+from torchgrf.observations import Pattern, read_sites
+
+_MOST_COMPLETE = 100  # Beyond this many sites, one factorisation beats conditioning each on all the others.
+
+
+class SparseFactor(Factor):
+    """The rows of the sparse inverse Cholesky factor, as weights `(t, m)` and variances `(t,)`."""
+
+    def __init__(self, index: np.ndarray, weights: Tensor, variance: Tensor, compiled: bool) -> None:
+        self.index, self.weights, self.variance, self.compiled = index, weights, variance, compiled
+
+    def innovations(self, values: Tensor) -> Tensor:
+        return innovations(self.index, self.weights, values, compiled=self.compiled)
+
+
+class SparseLayout(Layout):
+    """Terms that each condition on a row of `index` `(t, m + 1)`, which points into `rows`."""
+
+    def __init__(self, rows: Tensor, index: np.ndarray, ranks: np.ndarray, compiled: bool) -> None:
+        self.rows, self.index, self.ranks, self.compiled = rows, index, ranks, compiled
+        self.terms = rows[index[:, -1]]
+
+    def factor(self, kernel: Kernel, x: Tensor, noise: Tensor) -> SparseFactor:
+        rows = conditionals(kernel, x, noise, self.index, compiled=self.compiled, least_pivot=LEAST_PIVOT)
+        return SparseFactor(self.index, *rows, self.compiled)
+
+    def select(self, positions: Tensor) -> "SparseLayout":
+        chosen = positions.cpu().numpy()
+        used, index = compact(self.index[chosen], len(self.rows))
+        return SparseLayout(self.rows[used], index, self.ranks[chosen], self.compiled)
+
+    def sample(self, size: int) -> tuple["SparseLayout", Tensor | float]:
+        count = len(self.index)
+        if count <= 1.5 * size:
+            return self, 1.0
+        # Early terms span long distances, and hold nearly all that is known of variance and range apart.
+        chance = np.minimum(1.0, size / (2 * np.log(count)) / (1.0 + self.ranks) + size / (2 * count))
+        chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0.0))
+        weights = torch.from_numpy(1 / chance[chosen, None]).to(self.rows.device)
+        return self.select(torch.from_numpy(chosen)), weights
+
+
+class VecchiaLikelihood(Likelihood):
+    """Neighbours are found in the kernel's metric as it stands now, and kept until `refresh`."""
+
+    search_coordinates: Tensor
+
+    def __init__(
+        self, settings: Neighborhoods, field: RandomField, x: Any, covariates: Any = None, noise_variance: Any = None
+    ) -> None:
+        settings.check_rows(len(read_sites(x)))
+        super().__init__(field, x, covariates, noise_variance)
+        self.settings = settings
+        # Every graph follows from these, so they are all that a checkpoint needs.
+        self.register_buffer("search_coordinates", self._coordinates())
+
+    def _coordinates(self) -> Tensor:
+        x = read_sites(self.x).detach()
+        return search_coordinates(self.field.kernel, x, x.amin(0))
+
+    def refresh(self, distortion: float = 1.0) -> bool:
+        complete = self.settings.neighbors >= len(self.x) - 1
+        if self.settings.neighbor_sets is not None or complete or not self.settings.neighbors:
+            return False
+        coordinates = self._coordinates()
+        if measure_distortion(self.search_coordinates, coordinates) <= distortion + 1e-9:
+            return False
+        self.search_coordinates = coordinates
+        self._layouts.clear()
+        return True
+
+    def _layout(self, pattern: Pattern) -> Layout:
+        settings, rows = self.settings, pattern.rows
+        if settings.neighbor_sets is None and settings.neighbors + 1 >= len(rows) > _MOST_COMPLETE:
+            check_dense(f"Vecchia(neighbors={settings.neighbors})", len(rows), 8, USE_VECCHIA)
+            return DenseLayout(rows)
+        # Values only tell repeated sites apart, which keeps the result independent of the row order.
+        labels = torch.cat([read_sites(self.x)[rows], pattern.data.y[pattern.replicates[0], rows, None]], dim=1)
+        graph = settings.graph(self.search_coordinates[rows], labels, rows)
+        return SparseLayout(rows[graph.rows], graph.index, graph.ranks, settings.compiled)
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        self._layouts.clear()
+        super()._load_from_state_dict(*args)

@@ -1,0 +1,138 @@
+"""Prediction that extends the Vecchia graph: new points come after the data, in max-min order."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgrf.errors import warn
+from torchgrf.kernels.evaluate import marginal_variance
+from torchgrf.kernels.geometry import search_coordinates
+from torchgrf.methods.dense import DensePredictor
+from torchgrf.methods.jitter import LEAST_PREDICTION_PIVOT, PREDICTION_FLOOR, describe_jitter, with_jitter
+from torchgrf.methods.memory import check_dense
+from torchgrf.methods.patterns import Evidence
+from torchgrf.methods.protocol import Predictor, normal_draws
+from torchgrf.methods.vecchia.conditionals import conditionals
+from torchgrf.methods.vecchia.graph import Cloud, compact, ordered_graph
+from torchgrf.methods.vecchia.settings import Neighborhoods
+from torchgrf.methods.vecchia.sparse import innovations, propagate
+from torchgrf.methods.vecchia.threads import as_array
+from torchgrf.methods.vecchia.tree import nearest
+from torchgrf.methods.vecchia.variance import marginal_variances
+
+BLOCK_ENTRIES = 1 << 23  # New points times neighbours that are predicted together, which bounds the memory.
+_MOST_DENSE_DRAWS = 2000
+
+
+@dataclass(frozen=True)
+class Extension:
+    """New points as a recursion: value = weights . neighbours + a shock."""
+
+    rows: np.ndarray  # (k,), each stored point's row in the request
+    data_rows: np.ndarray  # (u,), the data that are anyone's neighbour
+    index: np.ndarray  # (k, m + 1), into those data and then the new points
+    weights: Tensor  # (k, m)
+    variance: Tensor  # (k,), of the shocks
+    floor: Tensor  # (k,), the part of that which is jitter
+
+    def among_new(self) -> np.ndarray:
+        """`index` with the data as padding."""
+        return np.maximum(self.index - np.int32(len(self.data_rows)), np.int32(-1))
+
+    def values(self, data: Tensor, shocks: Tensor | None = None) -> Tensor:
+        """The new values `(k, r)`, in stored order, from `data` `(n, r)` and `shocks` `(k, r)` or none."""
+        known = torch.cat([data[self.data_rows], data.new_zeros(len(self.rows), data.shape[1])])
+        driving = -innovations(self.index, self.weights, known)
+        return propagate(self.among_new(), self.weights, driving if shocks is None else driving + shocks)
+
+    def unstore(self, values: Tensor) -> Tensor:
+        """`values` `(k, ...)` in the order of the request."""
+        return values[np.argsort(self.rows)]
+
+
+class VecchiaPredictor(Predictor):
+    """Each new point conditions on its nearest among the noisy data and the earlier, noise-free new points."""
+
+    def __init__(self, evidence: Evidence, settings: Neighborhoods, jitter: float) -> None:
+        self.kernel, self.settings, self.jitter = evidence.kernel, settings, jitter
+        self.neighbors = settings.neighbors_to_predict()
+        x = evidence.x
+        self.origin = x.amin(0) if len(x) else None
+        labels = torch.cat([x, evidence.residuals[:, :1]], dim=1)
+        cloud = Cloud.build(self._coordinates(x), as_array(labels), settings.seed)
+        self.tree = cloud.tree
+        self.x, self.noise, self.residuals = x[cloud.rows], evidence.noise[cloud.rows], evidence.residuals[cloud.rows]
+        # With room for all the data among the neighbours, there is nothing to approximate.
+        self.dense = DensePredictor(evidence, jitter) if len(x) <= self.neighbors else None
+        self.jitter = self.dense.jitter if self.dense else jitter
+
+    def _coordinates(self, x: Tensor) -> np.ndarray:
+        origin = self.origin if self.origin is not None else x.amin(0) if len(x) else x.new_zeros(())
+        return as_array(search_coordinates(self.kernel, x, origin))
+
+    def _cloud(self, x: Tensor) -> Cloud:
+        return Cloud.build(self._coordinates(x), as_array(x), (self.settings.seed, 2))
+
+    def extend(self, x: Tensor, joint: bool = True) -> Extension:
+        """The conditional distributions of the new points `x` `(k, d)`."""
+        if joint:
+            graph = ordered_graph(self._cloud(x), self.neighbors, given=self.tree)
+            rows, index = graph.rows, graph.index
+        else:
+            rows, index = np.arange(len(x)), nearest(self.tree, self._coordinates(x), min(self.neighbors, len(self.x)))
+        used, index = compact(index, len(self.x) + len(x))
+        used = used[: len(used) - len(x)]
+        points = torch.cat([self.x[used], x[rows]])
+        prior = marginal_variance(self.kernel, points).clamp_min(1e-290)
+        noise = torch.cat([self.noise[used], x.new_zeros(len(x))])
+
+        def attempt(jitter: float) -> Extension:
+            floor = max(jitter, PREDICTION_FLOOR) * prior
+            terms = conditionals(
+                self.kernel,
+                points,
+                noise + floor,
+                index,
+                compiled=self.settings.compiled,
+                least_pivot=LEAST_PREDICTION_PIVOT,
+            )
+            return Extension(rows, used, index, *terms, floor[len(used) :])
+
+        extension, jitter = with_jitter(attempt, self.jitter)
+        if jitter > self.jitter:
+            warn(describe_jitter(jitter))
+        return extension
+
+    def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
+        if self.dense:
+            return self.dense.moments(x, joint)
+        blocks = [np.arange(len(x))]
+        while len(blocks) * BLOCK_ENTRIES < len(x) * (self.neighbors + 1):  # Halves are compact regions.
+            order = self._cloud(x).rows if len(blocks) == 1 else np.concatenate(blocks)
+            blocks = np.array_split(order, 2 * len(blocks))
+        parts = [self._block_moments(x[block], joint) for block in blocks]
+        result = torch.cat(parts)[np.argsort(np.concatenate(blocks))].T
+        return result[:-1], result[-1:].expand(len(result) - 1, -1)
+
+    def _block_moments(self, x: Tensor, joint: bool) -> Tensor:
+        new = self.extend(x, joint)
+        variance = marginal_variances(new.among_new(), new.weights, new.variance) if joint else new.variance
+        return new.unstore(torch.cat([new.values(self.residuals), (variance - new.floor).clamp_min(0)[:, None]], 1))
+
+    def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        if self.dense and len(x) <= _MOST_DENSE_DRAWS:
+            return self.dense.sample(x, count, generator)
+        new, replicates = self.extend(x), self.residuals.shape[1]
+        shocks = new.variance.sqrt()[:, None] * normal_draws(generator, x, len(x), count * replicates)
+        deviations = propagate(new.among_new(), new.weights, shocks).reshape(len(x), count, replicates)
+        return new.unstore(new.values(self.residuals)[:, None] + deviations).permute(1, 2, 0)
+
+    def covariance(self, x: Tensor) -> Tensor:
+        if self.dense:
+            return self.dense.covariance(x)
+        check_dense("A joint distribution", len(x), 4, "Ask for fewer points, or draw samples.")
+        new = self.extend(x)
+        root = new.unstore(propagate(new.among_new(), new.weights, new.variance.sqrt().diag()))
+        return (root @ root.T).expand(self.residuals.shape[1], -1, -1)
