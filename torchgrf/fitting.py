@@ -1,0 +1,98 @@
+"""From a field and data to a posterior, with or without training."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from torchgrf.arrays import column_names
+from torchgrf.errors import warn
+from torchgrf.field import RandomField, check_field
+from torchgrf.methods.choice import choose_method
+from torchgrf.methods.jitter import describe_jitter
+from torchgrf.methods.protocol import Method
+from torchgrf.observations import Observations
+from torchgrf.parameters import in_eval_mode, mark_as_set, restored_on_error, warn_if_unset
+from torchgrf.posterior import Posterior
+from torchgrf.progress import progress_bar
+from torchgrf.report import Report
+
+
+def fit(
+    field: RandomField,
+    x: Any,
+    y: Any,
+    method: Method | None = None,
+    *,
+    covariates: Any = None,
+    noise_variance: Any = None,
+    progress: bool | None = None,
+) -> Posterior:
+    """Train `field` in place, and condition it on the data.
+
+    Parameters that were left `None` start from the data, and those with `requires_grad` off stay fixed. An
+    error leaves the field as it was; Ctrl-C leaves it with the best parameters so far. A fit that does not
+    converge warns, and says why in its report.
+
+    Args:
+        x: Locations `(n, d)`, or `(n,)` in one dimension.
+        y: Values `(n,)`, or `(replicates, n)`; either may have a last axis of 1. NaN is a missing value.
+        method: If `None`, `Exact()` for up to 1,000 sites and `Vecchia()` beyond.
+        covariates: `(n, q)` or `(n,)`, which add a linear term to the mean.
+        noise_variance: Known error variances, added to the field's noise: one number, `(n,)` or shaped like y.
+        progress: Whether to show a progress bar; if `None`, only on a terminal or in a notebook.
+    """
+    start = time.perf_counter()
+    check_field(field)
+    with torch.inference_mode(False), restored_on_error(field):
+        data = Observations.read(x, y, covariates, noise_variance).snapshot()
+        method = choose_method(method, len(data.x))
+        with progress_bar(method, progress) as show:
+            trainer = method.trainer(field.double(), data)
+            status = trainer.status
+            while not status.finished:
+                trainer.step()
+                show(status)
+        del trainer  # Its graph would double the memory that prediction needs.
+        mark_as_set(field)
+        history, notes = tuple(status.history), tuple(status.notes)
+        report = Report(method, status.converged, len(history), history, 0.0, status.message, status.jitter, notes)
+        posterior = _posterior(field, data, report, x, covariates, start)
+    if not status.converged:
+        warn(f"The fit did not converge: {status.message}.")
+    return posterior
+
+
+def condition(
+    field: RandomField,
+    x: Any,
+    y: Any,
+    method: Method | None = None,
+    *,
+    covariates: Any = None,
+    noise_variance: Any = None,
+) -> Posterior:
+    """Condition `field` on the data without training: every parameter, the mean's too, stays as it is.
+
+    The arguments are those of `fit`.
+    """
+    start = time.perf_counter()
+    check_field(field)
+    with torch.inference_mode(False), restored_on_error(field), in_eval_mode(field):
+        data = Observations.read(x, y, covariates, noise_variance).snapshot()
+        report = Report(choose_method(method, len(data.x)), True, 0, (), 0.0, "conditioned without training")
+        field.bind(data.x, data.covariates)
+        posterior = _posterior(field, data, report, x, covariates, start)
+        warn_if_unset(field)
+    return posterior
+
+
+def _posterior(
+    field: RandomField, data: Observations, report: Report, x: Any, covariates: Any, start: float
+) -> Posterior:
+    posterior = Posterior(field, data, report, {"x": column_names(x), "covariates": column_names(covariates)})
+    jitter = posterior._ready()[1].jitter  # Built now, so that any fault shows here and in the report.
+    notes = (*report.notes, describe_jitter(jitter)) if jitter else report.notes
+    posterior.report = replace(report, jitter=jitter, notes=notes, seconds=time.perf_counter() - start)
+    return posterior

@@ -1,0 +1,162 @@
+"""A field together with the data that it has seen."""
+
+import copy
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from linear_operator.operators import DenseLinearOperator
+from torch import Tensor, nn
+
+from torchgrf.arrays import check_column_names, check_noise_variance, read_covariates, read_matrix, read_noise_variance
+from torchgrf.errors import NumericalError, check_count
+from torchgrf.field import RandomField
+from torchgrf.methods.protocol import Predictor, normal_draws, seeded_generator
+from torchgrf.observations import Observations, site_labels, without_exact_repeats
+from torchgrf.parameters import device_only
+from torchgrf.prediction import Prediction
+from torchgrf.report import Report, summarize
+
+ColumnNames = dict[str, tuple[str, ...] | None]
+
+
+class Posterior(nn.Module):
+    """What `fit` and `condition` return: a snapshot, with its own copy of the `field` and of the data.
+
+    It stays in float64, whatever `.to()` asks for. Its results are differentiable in the new locations.
+
+    Attributes:
+        field: The copy. Changing the field that was fitted does not affect it.
+        report: How the fit went.
+    """
+
+    x: Tensor
+    y: Tensor
+    covariates: Tensor | None
+    noise_variance: Tensor | None
+
+    def __init__(self, field: RandomField, data: Observations, report: Report, names: ColumnNames) -> None:
+        super().__init__()
+        self.field, self.report = copy.deepcopy(field).double(), report
+        self.field.zero_grad()
+        for name in ("x", "y", "covariates", "noise_variance"):
+            self.register_buffer(name, getattr(data, name))
+        self._shape, self._names = data.shape, names
+        self._cache: tuple[RandomField, Predictor] | None = None
+
+    def predict(
+        self, x: Any, noise: bool = False, *, joint: bool = True, covariates: Any = None, noise_variance: Any = None
+    ) -> Prediction:
+        """Means and variances at `x` `(k, d)`, each `(k,)` or `(replicates, k)` as the training y was.
+
+        Args:
+            noise: Whether to predict a new observation, rather than the noise-free field.
+            joint: With Vecchia methods, whether new points also condition on each other. That is more
+                accurate across gaps, but a point's result then depends slightly on what else is asked for.
+            covariates: `(k, q)`, if the field has any.
+            noise_variance: Known error variances of the new observations, added to the field's noise.
+        """
+        x, mean, extra = self._read(x, noise, covariates, noise_variance)
+        with torch.set_grad_enabled(_needs_grad(x)):
+            shift, variance = self._ready()[1].moments(x, joint) if len(x) else (extra, extra)
+        return Prediction(self._result(mean + shift), self._result(variance + extra))
+
+    def forward(self, x: Any, noise: bool = False, **options: Any) -> Prediction:
+        """The same as `predict`."""
+        return self.predict(x, noise, **options)
+
+    def sample(
+        self,
+        x: Any,
+        n: int = 1,
+        seed: int | None = None,
+        *,
+        noise: bool = False,
+        covariates: Any = None,
+        noise_variance: Any = None,
+    ) -> Tensor:
+        """`n` joint draws at `x` `(k, d)`, as `(n, k)` or `(n, replicates, k)`. See `predict` for the rest.
+
+        Without a `seed` each call draws afresh. Torch's global generator is neither read nor advanced.
+        """
+        check_count("n", n, 1)
+        generator = seeded_generator(seed)
+        x, mean, extra = self._read(x, noise, covariates, noise_variance)
+        with torch.set_grad_enabled(_needs_grad(x)):
+            draws = self._ready()[1].sample(x, n, generator) if len(x) else extra.expand(n, -1, -1)
+        if noise:
+            draws = draws + Prediction(mean, extra).stddev * normal_draws(generator, x, *draws.shape)
+        return self._result(mean + draws)
+
+    def distribution(
+        self, x: Any, noise: bool = False, *, covariates: Any = None, noise_variance: Any = None
+    ) -> MultivariateNormal:
+        """The joint distribution at `x` `(k, d)`, with replicates as its batch. Its covariance is dense."""
+        x, mean, extra = self._read(x, noise, covariates, noise_variance)
+        if not len(x):
+            raise ValueError("x has no rows, but a distribution needs at least one.")
+        predictor = self._ready()[1]
+        with torch.set_grad_enabled(_needs_grad(x)):
+            matrix, shift = predictor.covariance(x), predictor.moments(x, True)[0]
+        matrix = matrix.diagonal_scatter(matrix.diagonal(dim1=1, dim2=2).clamp_min(0) + extra, dim1=1, dim2=2)
+        which = 0 if self._shape.replicates is None else slice(None)
+        return MultivariateNormal((mean + shift)[which], DenseLinearOperator(matrix[which]))
+
+    def summary(self) -> str:
+        """The method, how the fit ended, and a table of the parameters."""
+        return summarize(self.field, self.report, self.y)
+
+    def _read(self, x: Any, noise: bool, covariates: Any, noise_variance: Any) -> tuple[Tensor, Tensor, Tensor]:
+        """Checked locations `(k, d)`, the mean `(k,)`, and the noise variance `(replicates, k)` asked for."""
+        check_column_names("x", x, self._names["x"])
+        check_column_names("covariates", covariates, self._names["covariates"])
+        x, dims = read_matrix("x", x, self.x.device), self.x.shape[1]
+        x = x.reshape(0, dims) if x.shape == (0, 1) else x
+        if x.shape[1] != dims:
+            hint = f" For a single point, pass shape (1, {dims})." if x.shape == (dims, 1) else ""
+            raise ValueError(f"x has {x.shape[1]} columns, but the training data had {dims}.{hint}")
+        known, extra = read_noise_variance(noise_variance, x), x.new_zeros(len(self.y), len(x))
+        check_noise_variance(known, extra == 0)
+        if known is not None and not noise:
+            raise ValueError("noise_variance describes new observations: pass noise=True with it.")
+        field = self._ready()[0]
+        if noise:
+            extra = extra + field.noise_at(x) + (0.0 if known is None else known)
+        return x, field.mean_at(x, read_covariates(covariates, x)), extra
+
+    def _result(self, values: Tensor) -> Tensor:
+        if not values.isfinite().all():
+            raise NumericalError("The prediction is not finite. Check that the kernel is defined at every new x.")
+        return self._shape.restore(values)
+
+    def _ready(self) -> tuple[RandomField, Predictor]:
+        """A frozen copy of the field and its predictor, built again if `self.field` has been changed."""
+        if self._cache is None or not _same_state(self._cache[0], self.field):
+            with torch.inference_mode(False), torch.no_grad():
+                field = copy.deepcopy(self.field).double().requires_grad_(False).eval()
+                data = Observations(self.x, self.y, self.covariates, self.noise_variance, self._shape)
+                if field.noise is None:
+                    data = without_exact_repeats(data, site_labels(data.x))
+                self._cache = field, self.report.method.predictor(field, data, self.report.jitter)
+        return self._cache
+
+    def _apply(self, fn: Any, recurse: bool = True) -> "Posterior":
+        self._cache = None
+        return super()._apply(device_only(fn), recurse)
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        self._cache = None
+        super()._load_from_state_dict(*args)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_cache": None}
+
+
+def _needs_grad(x: Tensor) -> bool:
+    return torch.is_grad_enabled() and x.requires_grad
+
+
+def _same_state(a: nn.Module, b: nn.Module) -> bool:
+    first, second = ([*module.parameters(), *module.buffers()] for module in (a, b))
+    same_parts = [type(part) for part in a.modules()] == [type(part) for part in b.modules()]
+    return same_parts and len(first) == len(second) and all(map(torch.equal, first, second))

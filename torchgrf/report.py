@@ -1,0 +1,86 @@
+"""What a fit did, and how it is put into words."""
+
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from torchgrf.field import RandomField
+from torchgrf.kernels.radial import RadialKernel
+from torchgrf.methods.protocol import Method
+
+_MOST_SHOWN = 24
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a posterior came about.
+
+    Attributes:
+        method: The settings that were used, also when `fit` chose them.
+        converged: Whether the stopping rule was met. True after `condition`, which has nothing to converge.
+        iterations: The number of steps taken.
+        history: The objective after each step. It can rise where neighbours were found again.
+        seconds: The wall time.
+        message: Why training stopped.
+        jitter: What was added to the covariance's diagonal, relative to the kernel's variance. Usually 0.
+        notes: Anything else worth knowing, such as parameters that ended at a boundary.
+    """
+
+    method: Method
+    converged: bool
+    iterations: int
+    history: tuple[float, ...]
+    seconds: float
+    message: str
+    jitter: float = 0.0
+    notes: tuple[str, ...] = ()
+
+
+class Summary(str):
+    """Text that a notebook or prompt shows as it would be printed."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def summarize(field: RandomField, report: Report, y: Tensor) -> Summary:
+    """The report and the field's parameters as a table; `y` is `(replicates, n)`."""
+    replicates = f" in {len(y):,} replicates" if len(y) > 1 else ""
+    lines = [f"{report.method!r} on {int((~y.isnan()).sum()):,} values{replicates} at {y.shape[1]:,} sites"]
+    if report.history or not report.converged:
+        outcome = "Converged" if report.converged else "NOT CONVERGED"
+        lines.append(f"{outcome} after {report.iterations} iterations and {report.seconds:.1f} s: {report.message}.")
+        lines += [f"Objective: {value:,.3f}" for value in report.history[-1:]]
+    else:
+        lines.append(f"{report.message.capitalize()}.")
+    with torch.no_grad():
+        rows = list(_rows(field, ""))
+    width = max((len(name) for name, _ in rows), default=0)
+    lines += ["", *(f"{name:<{width}}  {text}" for name, text in rows)]
+    for note in report.notes:
+        lines += ["", textwrap.fill(note, 100)]
+    return Summary("\n".join(lines))
+
+
+def _rows(module: nn.Module, prefix: str) -> Iterator[tuple[str, str]]:
+    if isinstance(module, RadialKernel) and hasattr(module, "fixed_nu"):
+        yield prefix + "nu", _format(module.nu) + " (fixed)"
+    for raw, parameter in module.named_parameters(recurse=False):
+        name = raw.removeprefix("raw_")
+        if isinstance(module, RadialKernel) and name == "shear":
+            name = "metric_matrix"
+        value = getattr(module, name, None)
+        name, value = (name, value) if isinstance(value, Tensor) else (raw, parameter)
+        yield prefix + name, _format(value) + ("" if parameter.requires_grad else " (fixed)")
+    for name, child in module.named_children():
+        yield from _rows(child, f"{prefix}{name}.")
+
+
+def _format(value: Tensor) -> str:
+    value = value.squeeze()
+    if value.numel() > _MOST_SHOWN:
+        return f"<{' x '.join(map(str, value.shape))} values>"
+    return f"[{', '.join(map(_format, value))}]" if value.ndim else f"{value.item():.5g}"
