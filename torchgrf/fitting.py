@@ -1,6 +1,8 @@
 """From a field and data to a posterior, with or without training."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +15,7 @@ from torchgrf.methods.choice import choose_method
 from torchgrf.methods.jitter import describe_jitter
 from torchgrf.methods.protocol import Method
 from torchgrf.observations import Observations
-from torchgrf.parameters import in_eval_mode, mark_as_set, restored_on_error, warn_if_unset
+from torchgrf.parameters import in_eval_mode, leave_inference_mode, mark_as_set, restored_on_error, warn_if_unset
 from torchgrf.posterior import Posterior
 from torchgrf.progress import progress_bar
 from torchgrf.report import Report
@@ -44,8 +46,7 @@ def fit(
         progress: Whether to show a progress bar; if `None`, only on a terminal or in a notebook.
     """
     start = time.perf_counter()
-    check_field(field)
-    with torch.inference_mode(False), restored_on_error(field):
+    with _safely(field):
         data = Observations.read(x, y, covariates, noise_variance).snapshot()
         method = choose_method(method, len(data.x))
         with progress_bar(method, progress) as show:
@@ -78,14 +79,22 @@ def condition(
     The arguments are those of `fit`.
     """
     start = time.perf_counter()
-    check_field(field)
-    with torch.inference_mode(False), restored_on_error(field), in_eval_mode(field):
+    with _safely(field), in_eval_mode(field):
         data = Observations.read(x, y, covariates, noise_variance).snapshot()
         report = Report(choose_method(method, len(data.x)), True, 0, (), 0.0, "conditioned without training")
         field.bind(data.x, data.covariates)
         posterior = _posterior(field, data, report, x, covariates, start)
         warn_if_unset(field)
     return posterior
+
+
+@contextmanager
+def _safely(field: RandomField) -> Iterator[None]:
+    check_field(field)
+    with torch.inference_mode(False):
+        leave_inference_mode(field)
+        with restored_on_error(field):
+            yield
 
 
 def _posterior(

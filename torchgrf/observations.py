@@ -68,6 +68,14 @@ class Pattern:
     replicates: Tensor  # (r,)
     rows: Tensor  # (k,)
 
+    def labels(self, x: Tensor) -> np.ndarray:
+        """What tells the rows apart, `(k, d + 1)`: their locations in `x` `(n, d)`, and then their values.
+
+        Sorting by it makes a result independent of the order of the rows.
+        """
+        values = self.data.y[self.replicates[0], self.rows, None]
+        return torch.cat([x[self.rows], values], dim=1).detach().cpu().numpy()
+
     def at(self, rows: Tensor) -> "Block":
         """The data of these replicates at `rows`, which are some of `self.rows` in any order."""
         data = self.data

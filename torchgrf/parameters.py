@@ -173,6 +173,21 @@ def device_only(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tenso
     return move
 
 
+def leave_inference_mode(root: nn.Module) -> None:
+    """Replace the tensors that `root` got in inference mode, which can be neither trained nor changed."""
+    copies: dict[int, Any] = {}
+    for module in root.modules():
+        for store in (module._parameters, module._buffers):
+            for name, tensor in store.items():
+                if tensor is not None and not nn.parameter.is_lazy(tensor) and tensor.is_inference():
+                    values = torch.empty(tensor.shape, dtype=tensor.dtype, device=tensor.device)
+                    with torch.inference_mode():
+                        values.copy_(tensor)
+                    is_parameter = isinstance(tensor, nn.Parameter)
+                    fresh = nn.Parameter(values, tensor.requires_grad) if is_parameter else values
+                    store[name] = copies.setdefault(id(tensor), (fresh, tensor))[0]
+
+
 @torch.no_grad()
 def mark_as_set(root: nn.Module) -> None:
     """Turn every mark of `unset` in `root` into an ordinary zero."""

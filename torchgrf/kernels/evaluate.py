@@ -1,12 +1,13 @@
 """One safe way to evaluate any GPyTorch kernel, and to recognise those that the compiled path can take."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import gpytorch
 import torch
-from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, ProductKernel, RBFKernel, ScaleKernel
 from linear_operator import to_dense
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
@@ -18,9 +19,23 @@ CHUNK_ENTRIES = 1 << 20  # Covariances evaluated at once: kernels keep dozens of
 
 def covariance(kernel: Kernel, x1: Tensor, x2: Tensor | None = None) -> Tensor:
     """Dense covariances `(..., n, m)` between `x1` `(..., n, d)` and `x2` `(..., m, d)`."""
+    if (composed := _composed(kernel, x1, x2)) is not None:
+        return composed
     # Without trace mode, second derivatives of GPyTorch's Matérn and RBF are silently wrong.
     with gpytorch.settings.lazily_evaluate_kernels(False), gpytorch.settings.trace_mode(True):
         return to_dense(kernel(x1, x2))
+
+
+def _composed(kernel: Kernel, x1: Tensor, x2: Tensor | None) -> Tensor | None:
+    """Sums and products entry by entry. GPyTorch would factorise their parts, which fails at repeated sites."""
+    scale = 1.0
+    x1, x2 = active_columns(kernel, x1), None if x2 is None else active_columns(kernel, x2)
+    while type(kernel) is ScaleKernel:
+        scale, kernel = scale * kernel.outputscale, kernel.base_kernel
+    if type(kernel) not in (AdditiveKernel, ProductKernel):
+        return None
+    combine = torch.add if type(kernel) is AdditiveKernel else torch.mul
+    return scale * functools.reduce(combine, (covariance(part, x1, x2) for part in kernel.kernels))
 
 
 def marginal_variance(kernel: Kernel, x: Tensor) -> Tensor:

@@ -12,8 +12,8 @@ from torchgrf.kernels.radial import RadialKernel
 from torchgrf.kernels.table import tabulated_matern
 from torchgrf.parameters import get_positive, positive_tensor, set_positive, unset
 
-# On very smooth data the likelihood rises with nu for ever, while the kernel has stopped changing.
-LARGEST_LEARNED_NU = 100.0
+# Beyond these the kernel is a nugget or a squared exponential, yet a likelihood can go on rising.
+_LEARNED_NU = (1 / 64, 100.0)
 
 
 class Matern(RadialKernel):
@@ -25,7 +25,7 @@ class Matern(RadialKernel):
         variance: The marginal variance. `fit` initialises this and `lengthscale` if they are `None`.
         dims: The number of input columns; if `None`, taken from the first data.
         metric: `"isotropic"`, `"diagonal"` (a lengthscale per column) or `"full"` (rotated as well).
-        learn_nu: Whether `nu` is a parameter. A learned `nu` stays below 100.
+        learn_nu: Whether `nu` is a parameter. A learned `nu` stays between 1/64 and 100.
         **options: GPyTorch's `active_dims`, `batch_shape`, `ard_num_dims`, `lengthscale_prior` and
             `lengthscale_constraint`; likewise `variance_prior` and `variance_constraint`.
     """
@@ -45,7 +45,7 @@ class Matern(RadialKernel):
         self._learn_nu = learn_nu
         if learn_nu:
             self.raw_nu = unset(*self.batch_shape)
-            self.register_constraint("raw_nu", Interval(0.0, LARGEST_LEARNED_NU).double())
+            self.register_constraint("raw_nu", Interval(*_LEARNED_NU).double())
         else:
             self.register_buffer("fixed_nu", torch.empty(self.batch_shape, dtype=torch.float64))
         self.nu = nu

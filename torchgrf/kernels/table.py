@@ -6,6 +6,8 @@ remaining bits are the polynomial's argument, so a lookup needs neither a logari
 """
 
 import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -27,12 +29,8 @@ LAST_ROW = ((_HIGHEST - _LOWEST) << SPLIT_BITS) + 1
 @functools.lru_cache(maxsize=32)
 def matern_table(nu: float, distance_order: int = 0, nu_order: int = 0) -> np.ndarray:
     """Coefficients `(LAST_ROW + 1, COEFFICIENTS)`, lowest power first, of a derivative of the log correlation."""
-    nodes = chebyshev.chebpts1(_OCTAVE_NODES)
-    with torch.inference_mode(False), torch.enable_grad():
-        grid = np.outer(2.0 ** np.arange(_LOWEST, _HIGHEST), (nodes + 3) / 2)
-        squared = torch.from_numpy(grid).requires_grad_(distance_order > 0)
-        order = torch.full_like(squared, nu, requires_grad=nu_order > 0)
-        values = log_matern(order, squared)
+    squared, order, values = _log_correlation_at_nodes(nu)
+    with _own_graph():
         for variable in [squared] * distance_order + [order] * nu_order:
             (values,) = torch.autograd.grad(values.sum(), variable, create_graph=True)
     at_nodes = values.detach().numpy()
@@ -48,6 +46,24 @@ def matern_table(nu: float, distance_order: int = 0, nu_order: int = 0) -> np.nd
     elif 0 < distance_order < nu:  # The derivative has a finite limit at distance zero.
         table[0, 0] = table[1, 0]
     return table
+
+
+@functools.lru_cache(maxsize=4)
+def _log_correlation_at_nodes(nu: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Squared distances and nu, each `(octaves, nodes)`, and the values there, ready to be differentiated."""
+    with _own_graph():
+        grid = np.outer(2.0 ** np.arange(_LOWEST, _HIGHEST), (chebyshev.chebpts1(_OCTAVE_NODES) + 3) / 2)
+        squared = torch.from_numpy(grid).requires_grad_()
+        order = torch.full_like(squared, nu, requires_grad=True)
+        return squared, order, log_matern(order, squared)
+
+
+@contextmanager
+def _own_graph() -> Iterator[None]:
+    """Record a graph whatever the caller's mode, and keep it out of the caller's checkpointing."""
+    hooks = torch.autograd.graph.saved_tensors_hooks(torch.detach, torch.detach)
+    with torch.inference_mode(False), torch.enable_grad(), hooks:
+        yield
 
 
 @functools.cache
@@ -67,7 +83,7 @@ def tabulated_matern(squared_distance: Tensor, nu: Tensor) -> Tensor:
 
 
 class _Lookup(torch.autograd.Function):
-    """One derivative of the log correlation. Its backward looks up the next, so any order works."""
+    """One derivative of the log correlation. Its backward looks up the next."""
 
     @staticmethod
     def forward(ctx: Any, squared: Tensor, nu: Tensor, distance_order: int, nu_order: int) -> Tensor:

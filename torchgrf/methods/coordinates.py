@@ -24,7 +24,7 @@ class Coordinates:
     def __init__(self, root: nn.Module, excluded: Collection[Tensor] = ()) -> None:
         self.names: list[str] = []
         self.parameters: list[nn.Parameter] = []
-        unitless, relative = [], []
+        kinds = []
         for name, parameter in root.named_parameters():
             if not parameter.requires_grad or not parameter.numel() or any(parameter is p for p in excluded):
                 continue
@@ -34,12 +34,13 @@ class Coordinates:
             logarithmic = constraint is not None and constraint._transform is torch.exp
             self.parameters.append(parameter)
             self.names += [name.replace("raw_", "")] * parameter.numel()
-            unitless += [isinstance(owner, LogScaled) and (logarithmic or constraint is None)] * parameter.numel()
-            relative += [isinstance(owner, Nugget) and logarithmic] * parameter.numel()
-        self.unitless, self.relative = (
-            torch.tensor(unitless, dtype=torch.bool),
-            torch.tensor(relative, dtype=torch.bool),
-        )
+            unitless = isinstance(owner, LogScaled) and (logarithmic or constraint is None or last == "raw_nu")
+            variance = logarithmic and last == "raw_variance"
+            kinds += [
+                (unitless, constraint is not None, variance, variance and isinstance(owner, Nugget))
+            ] * parameter.numel()
+        columns = torch.tensor(kinds, dtype=torch.bool).reshape(-1, 4).T
+        self._unitless, self._constrained, self.variances, self.relative = columns
 
     def __len__(self) -> int:
         return len(self.names)
@@ -60,9 +61,14 @@ class Coordinates:
             return torch.zeros(len(self), dtype=torch.float64)
         return _flatten(torch.autograd.grad(value, self.parameters, materialize_grads=True))
 
-    def moved(self, point: Tensor, step: Tensor) -> Tensor:
-        """`point` after `step`."""
-        return point + torch.where(self.relative, step.log1p(), step)
+    def moved(self, point: Tensor, step: Tensor, trading: bool = False) -> Tensor:
+        """`point` after `step`. With `trading`, every variance moves as a nugget does.
+
+        The two curves set out in the same direction. The first follows a ridge on which variance grows as a
+        power of the range; the second, one on which variances keep their sum.
+        """
+        relative = self.variances if trading else self.relative
+        return point + torch.where(relative, step.clamp_min(_LEAST_RATIO - 1).log1p(), step)
 
     def secant(self, point: Tensor, other: Tensor, other_gradient: Tensor) -> tuple[Tensor, Tensor]:
         """The step from `point` to `other`, and the gradient at `other` in the steps that start at `point`."""
@@ -70,15 +76,18 @@ class Coordinates:
         step = torch.where(self.relative, change.expm1(), change)
         return step, torch.where(self.relative, other_gradient / change.exp(), other_gradient)
 
+    def _logarithmic(self, point: Tensor) -> Tensor:
+        return self._unitless | (self._constrained & (point < 0))  # Softplus is exp on that side.
+
     def sizes(self, point: Tensor) -> Tensor:
         """A change `(p,)` in each raw value that matters, but is not drastic."""
-        return torch.where(self.unitless, 1.0, point.abs().clamp_min(1.0))
+        return torch.where(self._logarithmic(point), 1.0, point.abs().clamp_min(1.0))
 
     def limits(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """How far one step may go down and up, each positive and `(p,)`."""
         inward, outward = (0.75 * point.abs()).clamp_min(1.0), (2 * point.abs()).clamp_min(1.0)
-        down = torch.where(self.unitless, _LOG_STEP, torch.where(point > 0, inward, outward))
-        up = torch.where(self.unitless, _LOG_STEP, torch.where(point > 0, outward, inward))
+        down = torch.where(self._logarithmic(point), _LOG_STEP, torch.where(point > 0, inward, outward))
+        up = torch.where(self._logarithmic(point), _LOG_STEP, torch.where(point > 0, outward, inward))
         return down.masked_fill(self.relative, 1 - _LEAST_RATIO), up.masked_fill(self.relative, 1 / _LEAST_RATIO)
 
 

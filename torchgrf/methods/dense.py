@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -13,6 +14,7 @@ from torchgrf.methods.likelihood import Factor, Layout
 from torchgrf.methods.memory import check_dense
 from torchgrf.methods.patterns import Evidence
 from torchgrf.methods.protocol import Predictor, normal_draws
+from torchgrf.observations import Pattern
 
 USE_VECCHIA = "Use Vecchia(neighbors=30), whose cost is linear in the number of points."
 
@@ -23,6 +25,11 @@ class DenseLayout(Layout):
     def __init__(self, rows: Tensor, positions: Tensor | None = None) -> None:
         self.rows, self.positions = rows, positions
         self.terms = rows if positions is None else rows[positions]
+
+    @classmethod
+    def of(cls, pattern: Pattern, x: Tensor) -> "DenseLayout":
+        """All rows of `pattern`, in an order that depends on the sites `x` `(n, d)` but not on their row order."""
+        return cls(pattern.rows[np.lexsort(pattern.labels(x).T)])
 
     def factor(self, kernel: Kernel, x: Tensor, noise: Tensor) -> Factor:
         return _DenseFactor(_with_noise(kernel, x, noise), self.positions)

@@ -34,4 +34,4 @@ class Exact(MaximumLikelihood):
 
 class _ExactLikelihood(Likelihood):
     def _layout(self, pattern: Pattern) -> Layout:
-        return DenseLayout(pattern.rows)
+        return DenseLayout.of(pattern, read_sites(self.x))

@@ -11,7 +11,7 @@ from torchgrf.errors import NumericalError
 from torchgrf.methods.coordinates import Coordinates
 from torchgrf.methods.jitter import SingularError
 
-Outcome = Literal["moved", "converged", "rounding", "stalled"]
+Outcome = Literal["moved", "converged", "rounding", "flat", "stalled"]
 
 MOST_FOR_SCORING = 40  # The information costs one evaluation per parameter.
 _SECANTS, _MEMORY = 4, 20
@@ -42,7 +42,12 @@ class Optimizer:
 
     def restart(self) -> None:
         """Start again from the parameters as they stand, as is needed when the objective has changed."""
-        self._accept(self.coordinates.get(), self.objective())
+        value = self.objective()
+        if not self._accept(self.coordinates.get(), value):
+            raise NumericalError(
+                "The gradient of the likelihood is not finite at the starting values. Start elsewhere, and check "
+                "that any module of your own is differentiable there."
+            )
         self.past = []
 
     def step(self) -> Outcome:
@@ -93,25 +98,29 @@ class Optimizer:
             self.met_singular |= isinstance(error, SingularError)
             return None
 
-    def _accept(self, point: Tensor, value: Tensor) -> None:
+    def _accept(self, point: Tensor, value: Tensor) -> bool:
+        """Move to `point`, unless the gradient there is not finite."""
         gradient = self.coordinates.gradient(value)
         if not gradient.isfinite().all():
-            name = self.coordinates.names[int((~gradient.isfinite()).nonzero()[0])]
-            raise NumericalError(f"The gradient in {name} is not finite. Start it elsewhere, or hold it fixed.")
+            return False
         self.past = [*self.past, (self.point, self.gradient)][-_MEMORY:]
         self.point, self.gradient, self.value = point, gradient, value.item()
+        return True
 
     def _search(self, direction: Tensor) -> float | None:
         """Move along `direction`. If no step helps, return the size of the objective's rounding error."""
         length, slope, rises = 1.0, -2 * self.promised, []
-        for _ in range(_BACKTRACKS):
-            point = self.coordinates.moved(self.point, length * direction)
-            value = self._evaluate(point)
-            rise = math.inf if value is None else value.item() - self.value
-            if value is not None and rise < 0.01 * length * slope:
-                self._accept(point, value)
-                return None
-            del value  # Its graph is as large as the data.
+        may_trade = direction[self.coordinates.variances & ~self.coordinates.relative].abs().sum() > 0.05
+        for attempt in range(_BACKTRACKS):
+            for trading in (False, True) if may_trade and attempt < 2 else (False,):
+                point = self.coordinates.moved(self.point, length * direction, trading)
+                value = self._evaluate(point)
+                rise = math.inf if value is None else value.item() - self.value
+                if value is not None and rise < 0.01 * length * slope:
+                    if self._accept(point, value):
+                        return None
+                    rise = math.inf
+                del value  # Its graph is as large as the data.
             rises.append(rise)
             if len(rises) >= 3 and -length * slope < 0.1 * self.tolerance:
                 break
@@ -135,8 +144,7 @@ class Optimizer:
                 value = self._evaluate(point)
                 if value is None or value.item() > self.value + self.tolerance:
                     break
-                if value.item() < self.value - 100 * self.tolerance:
-                    self._accept(point, value)
+                if value.item() < self.value - 100 * self.tolerance and self._accept(point, value):
                     return True
         self.met_singular = False
         self.coordinates.set(self.point)

@@ -1,7 +1,10 @@
 """Starting values from the data, for the parameters that the user left unset. All scale with the units."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import product
+from typing import Any
 
 import torch
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
@@ -11,10 +14,11 @@ from torchgrf.errors import NumericalError
 from torchgrf.field import RandomField
 from torchgrf.kernels.evaluate import active_columns, marginal_variance
 from torchgrf.kernels.geometry import RANGED, leaves
+from torchgrf.methods.coordinates import Coordinates
 from torchgrf.noise import Nugget
 from torchgrf.parameters import HasVariance, get_positive, is_unset, set_positive
 
-_NOISE_SHARE = 0.1
+_NOISE_SHARES = (0.02, 0.2, 0.8)
 _SHRINK = 3.0  # Between the lengthscales that are tried, and between those of the parts of a sum.
 
 
@@ -32,7 +36,7 @@ def start_lengthscales(kernel: Kernel, x: Tensor) -> list[Kernel]:
         if isinstance(part, RANGED) and waits(part, "lengthscale"):
             spread = torch.where(seen.amax(0) > seen.amin(0), seen.std(0, correction=0), 0.0)
             overall = spread.norm() if spread.any() else 1.0
-            per_axis = torch.where(spread > 0, spread * len(spread) ** 0.5, overall)
+            per_axis = torch.where(spread > 0, spread * spread.count_nonzero().item() ** 0.5, overall)
             # Identical parts would stay identical for ever, so each starts shorter than the last.
             value = (per_axis if part.lengthscale.numel() > 1 else overall) / _SHRINK ** (2 * len(started))
             if _try_setting(part, "lengthscale", value):
@@ -40,33 +44,40 @@ def start_lengthscales(kernel: Kernel, x: Tensor) -> list[Kernel]:
     return started
 
 
-def scan_lengthscales(kernels: list[Kernel], spacings: float, loss: Callable[[], float]) -> None:
-    """Shrink the lengthscales of `kernels` together while that lowers `loss`, at most by a factor `spacings`.
+def start_covariance(
+    field: RandomField, started: list[Kernel], x: Tensor, variance: float, profile: Callable[[], tuple[float, float]]
+) -> None:
+    """Set the unset variances, and shrink the `started` lengthscales together, to the best point of a coarse grid.
 
-    Starting far too long is the usual way to end at a local optimum where everything is noise.
+    A start far too long or too short ends at a local optimum where everything is noise.
+
+    Args:
+        x: The sites `(n, d)`.
+        variance: That of the data about the mean.
+        profile: The deviance if all variances were scaled by their best common factor, and that factor.
     """
-    if not kernels:
-        return
-    longest = [get_positive(kernel, "lengthscale").detach() for kernel in kernels]
+    coordinates, few = Coordinates(field), x[:: max(1, len(x) // 1000)]
+    blank = coordinates.get()
 
-    def attempt(factor: float) -> float:
-        for kernel, lengthscale in zip(kernels, longest, strict=True):
-            _try_setting(kernel, "lengthscale", lengthscale / factor)
+    def attempt(shrink: float, share: float, scale: float = 1.0) -> tuple[float, float]:
+        coordinates.set(blank)
+        for kernel in started:
+            _try_setting(kernel, "lengthscale", get_positive(kernel, "lengthscale") / shrink)
+        if open_noise:
+            _try_setting(field.noise, "variance", scale * share * variance)
+        _share(field.kernel, few, scale * (1 - share) * variance)
         with suppress(NumericalError):
-            return loss()
-        return torch.inf
+            return profile()
+        return math.inf, 1.0
 
-    factors = [1.0]
-    while factors[-1] < spacings:
-        factors.append(factors[-1] * _SHRINK)
-    attempt(min(factors, key=attempt))
-
-
-def start_variances(field: RandomField, x: Tensor, variance: float) -> None:
-    """Share `variance` between the unset variances of the kernel and of the noise, given sites `x` `(n, d)`."""
-    if isinstance(field.noise, Nugget) and waits(field.noise, "variance"):
-        _try_setting(field.noise, "variance", _NOISE_SHARE * variance)
-    _share(field.kernel, x, variance if field.noise is None else (1 - _NOISE_SHARE) * variance)
+    open_noise = isinstance(field.noise, Nugget) and waits(field.noise, "variance")
+    spacings = len(x) ** (1 / max(1, int((x != x[0]).any(0).sum()))) if started else 1.0
+    shrinks = [_SHRINK**power for power in range(math.ceil(math.log(spacings, _SHRINK)) + 1)]
+    grid = {start: attempt(*start) for start in product(shrinks, _NOISE_SHARES if open_noise else [0.0])}
+    best = min(grid, key=lambda start: grid[start][0])
+    # The factor helps only if it reaches every variance, in which case it leaves nothing to be scaled.
+    if abs(attempt(*best, grid[best][1])[1] - 1) > 0.1:
+        attempt(*best)
 
 
 def _share(kernel: Kernel, x: Tensor, variance: float) -> bool:
@@ -86,7 +97,7 @@ def _share(kernel: Kernel, x: Tensor, variance: float) -> bool:
     return False
 
 
-def _try_setting(module: nn.Module, name: str, value: Tensor | float) -> bool:
+def _try_setting(module: Any, name: str, value: Tensor | float) -> bool:
     with suppress(ValueError):  # The user's constraint excludes the value, so its own default stands.
         set_positive(module, name, value)
         return True

@@ -1,5 +1,6 @@
 """The trainer of every method that minimises a `Likelihood`."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -18,7 +19,7 @@ from torchgrf.methods.least_squares import LeastSquares
 from torchgrf.methods.likelihood import Factor, Likelihood, Piece, negative_log_likelihood
 from torchgrf.methods.optimizer import Optimizer
 from torchgrf.methods.protocol import Trainer
-from torchgrf.methods.starting import scan_lengthscales, start_lengthscales, start_variances
+from torchgrf.methods.starting import start_covariance, start_lengthscales
 from torchgrf.observations import Observations
 from torchgrf.parameters import in_eval_mode
 
@@ -26,6 +27,12 @@ _SAMPLED_TERMS, _SAMPLED_REPLICATES = 3000, 64  # Behind the information, which 
 _DISTORTION = 1.2  # Of the metric, beyond which neighbours are found again.
 _EARLY_REFRESHES, _REFRESHES = 3, 6  # Before convergence, and in all.
 _SETTLED = 1e-2  # The promised gain per value below which the metric is worth acting on.
+_PATIENCE, _FLAT = 10, 300  # So many steps that gain under so many tolerances follow a ridge without a top.
+_REASONS = {
+    "converged": "no step promises more than the tolerance",
+    "rounding": "no step promises more than rounding error",
+    "flat": "the likelihood has become flat, so some parameters are poorly determined",
+}
 
 
 class LikelihoodTrainer(Trainer):
@@ -49,12 +56,10 @@ class LikelihoodTrainer(Trainer):
             self.least_squares = LeastSquares(field, x, covariates)
             variance = self._start_mean()
             started = start_lengthscales(field.kernel, x)
-            if variance:
-                start_variances(field, x[:: max(1, len(x) // 1000)], variance)
             self.loss = loss()  # Only now is there a metric to find neighbours in.
             self._arrange()
             if variance:
-                scan_lengthscales(started, len(x) ** (1 / x.shape[1]), self._sampled_loss)
+                start_covariance(field, started, x, variance, self._profile)
         self.coordinates = Coordinates(field, excluded=self.least_squares.parameters)
         self.optimizer = Optimizer(self.coordinates, self._objective, self._information, tolerance * self.count)
         self.refreshes = self.singular_steps = 0
@@ -94,12 +99,14 @@ class LikelihoodTrainer(Trainer):
         factors = [(piece, piece.factor(self.field, self.status.jitter)) for piece in self.sample]
         return [(f.innovations(piece.residuals(self.field)), f.variance, piece.weight) for piece, f in factors]
 
-    def _sampled_loss(self) -> float:
-        """The deviance of the sample, at the best overall scale."""
-        terms = self._sampled_terms()
-        squares = sum((weight * left.square() / variance[:, None]).sum() for left, variance, weight in terms)
-        logs = sum((weight * variance.log()[:, None]).sum() * left.shape[1] for left, variance, weight in terms)
-        return float(self.count * torch.log(squares) + logs)  # type: ignore[arg-type]
+    def _profile(self) -> tuple[float, float]:
+        squares = logs = count = 0.0
+        for left, variance, weight in self._sampled_terms():
+            weights = torch.ones_like(left) * weight
+            squares += float((weights * left.square() / variance[:, None]).sum())
+            logs += float((weights * variance.log()[:, None]).sum())
+            count += float(weights.sum())
+        return count * math.log(max(squares, 1e-300)) + logs, squares / count
 
     def _information(self) -> Tensor:
         return information(self.field, self.coordinates, self._sampled_terms)
@@ -138,6 +145,10 @@ class LikelihoodTrainer(Trainer):
                 outcome = optimizer.step()
         except SingularError:  # Even the information's small steps cross the edge.
             outcome, optimizer.met_singular = "stalled", True
+        earlier = self.status.history[-_PATIENCE:]
+        if outcome == "moved" and len(earlier) == _PATIENCE:
+            negligible = _FLAT * optimizer.tolerance
+            outcome = "flat" if max(max(earlier) - optimizer.value, optimizer.promised) < negligible else outcome
         self.singular_steps = self.singular_steps + 1 if optimizer.met_singular else 0
         # One wild trial proves nothing, but a search that keeps meeting the edge has its optimum beyond it.
         if self.singular_steps >= (2 if outcome == "moved" else 1) and jitter < LADDER[-1]:
@@ -154,9 +165,7 @@ class LikelihoodTrainer(Trainer):
                 "try a nugget, a rougher kernel or other starting values",
             )
         elif outcome != "moved":
-            self.finish(
-                True, "no step promises more than " + ("the tolerance" if outcome == "converged" else "rounding error")
-            )
+            self.finish(True, _REASONS[outcome])
             self.status.notes += boundary_notes(self.coordinates, optimizer.curvature)
         return None
 

@@ -8,11 +8,11 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from torchgrf.compiling import as_array, in_threads, refuse_second_derivative
 from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, in_chunks, radial_form
 from torchgrf.kernels.table import COEFFICIENTS, matern_table
 from torchgrf.methods.jitter import check_pivots, checked_cholesky
 from torchgrf.methods.vecchia import loops
-from torchgrf.methods.vecchia.threads import as_array, in_threads, refuse_second_derivative
 
 _CLOSED_FORMS = {0.5: loops.HALF, 1.5: loops.THREE_HALVES, 2.5: loops.FIVE_HALVES, math.inf: loops.GAUSSIAN}
 _NO_TABLE = np.empty((0, COEFFICIENTS))

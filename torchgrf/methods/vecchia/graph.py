@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchgrf.methods.vecchia.threads import compiled
+from torchgrf.compiling import compiled
 from torchgrf.methods.vecchia.tree import Tree, build_tree, maxmin_order, nearest_earlier, spatial_order, with_order
 
 _TIE_BREAK = 1e-9  # Of the extent: far above rounding, so that a change of units breaks ties the same way.

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from torchgrf.compiling import compiled, helper
 from torchgrf.methods.vecchia.simd import LANES, exp, lesser, load, lookup, splat, sqrt, store, total, vectors
-from torchgrf.methods.vecchia.threads import compiled, helper
 
 TABULATED, HALF, THREE_HALVES, FIVE_HALVES, GAUSSIAN = range(5)
 

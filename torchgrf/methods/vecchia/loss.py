@@ -90,13 +90,11 @@ class VecchiaLikelihood(Likelihood):
         return True
 
     def _layout(self, pattern: Pattern) -> Layout:
-        settings, rows = self.settings, pattern.rows
+        settings, rows, x = self.settings, pattern.rows, read_sites(self.x)
         if settings.neighbor_sets is None and settings.neighbors + 1 >= len(rows) > _MOST_COMPLETE:
             check_dense(f"Vecchia(neighbors={settings.neighbors})", len(rows), 8, USE_VECCHIA)
-            return DenseLayout(rows)
-        # Values only tell repeated sites apart, which keeps the result independent of the row order.
-        labels = torch.cat([read_sites(self.x)[rows], pattern.data.y[pattern.replicates[0], rows, None]], dim=1)
-        graph = settings.graph(self.search_coordinates[rows], labels, rows)
+            return DenseLayout.of(pattern, x)
+        graph = settings.graph(self.search_coordinates[rows], pattern.labels(x), rows)
         return SparseLayout(rows[graph.rows], graph.index, graph.ranks, settings.compiled)
 
     def _load_from_state_dict(self, *args: Any) -> None:

@@ -1,11 +1,13 @@
 """Prediction that extends the Vecchia graph: new points come after the data, in max-min order."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchgrf.compiling import as_array
 from torchgrf.errors import warn
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.kernels.geometry import search_coordinates
@@ -18,7 +20,6 @@ from torchgrf.methods.vecchia.conditionals import conditionals
 from torchgrf.methods.vecchia.graph import Cloud, compact, ordered_graph
 from torchgrf.methods.vecchia.settings import Neighborhoods
 from torchgrf.methods.vecchia.sparse import innovations, propagate
-from torchgrf.methods.vecchia.threads import as_array
 from torchgrf.methods.vecchia.tree import nearest
 from torchgrf.methods.vecchia.variance import marginal_variances
 
@@ -108,12 +109,16 @@ class VecchiaPredictor(Predictor):
     def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
         if self.dense:
             return self.dense.moments(x, joint)
-        blocks = [np.arange(len(x))]
-        while len(blocks) * BLOCK_ENTRIES < len(x) * (self.neighbors + 1):  # Halves are compact regions.
-            order = self._cloud(x).rows if len(blocks) == 1 else np.concatenate(blocks)
-            blocks = np.array_split(order, 2 * len(blocks))
-        parts = [self._block_moments(x[block], joint) for block in blocks]
-        result = torch.cat(parts)[np.argsort(np.concatenate(blocks))].T
+        room = max(16, BLOCK_ENTRIES // (self.neighbors + 1))
+        if len(x) <= room:
+            result = self._block_moments(x, joint).T
+        else:
+            # Blocks are compact regions. A thin sample of all the points joins each, to span wide gaps.
+            order, parts = self._cloud(x).rows, []
+            shared = order[:: 8 * len(x) // room + 1] if joint else order[:0]
+            for block in np.array_split(order, 2 ** math.ceil(math.log2(len(x) / (room - len(shared))))):
+                parts.append(self._block_moments(x[np.r_[block, np.setdiff1d(shared, block)]], joint)[: len(block)])
+            result = torch.cat(parts)[np.argsort(order)].T
         return result[:-1], result[-1:].expand(len(result) - 1, -1)
 
     def _block_moments(self, x: Tensor, joint: bool) -> Tensor:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchgrf.compiling import as_array
 from torchgrf.errors import check_choice, check_count
 from torchgrf.methods.vecchia.graph import Cloud, Graph, listed_graph, ordered_graph
-from torchgrf.methods.vecchia.threads import as_array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +45,7 @@ class Neighborhoods:
             if isinstance(value := getattr(self, name), np.ndarray) and len(value) != count:
                 raise ValueError(f"{name} has {len(value)} rows, but x has {count}; expected one for each.")
 
-    def graph(self, coordinates: Tensor, labels: Tensor, rows: Tensor) -> Graph:
+    def graph(self, coordinates: Tensor, labels: np.ndarray, rows: Tensor) -> Graph:
         """The graph of the data's `rows` `(k,)`, from their search `coordinates` and `labels`, as in `Cloud`."""
         if self.neighbor_sets is not None:
             return listed_graph(self.neighbor_sets, as_array(rows))
@@ -54,7 +54,7 @@ class Neighborhoods:
             ordering = np.argsort(ordering)[as_array(rows)]
         elif ordering == "given":
             ordering = as_array(rows)
-        cloud = Cloud.build(as_array(coordinates), as_array(labels), self.seed)
+        cloud = Cloud.build(as_array(coordinates), labels, self.seed)
         return ordered_graph(cloud, self.neighbors, ordering, self.seed)
 
 

@@ -15,8 +15,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from torchgrf.compiling import helper
 from torchgrf.kernels.table import COEFFICIENTS, LAST_ROW, ROW_OFFSET, ROW_SHIFT
-from torchgrf.methods.vecchia.threads import helper
 
 LANES = 8
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)

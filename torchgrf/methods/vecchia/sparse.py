@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgrf.methods.vecchia.threads import as_array, compiled, in_threads, refuse_second_derivative
+from torchgrf.compiling import as_array, compiled, in_threads, refuse_second_derivative
 
 
 def innovations(index: np.ndarray, weights: Tensor, values: Tensor, *, compiled: bool = True) -> Tensor:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from torchgrf.methods.vecchia.threads import compiled, helper, in_threads
+from torchgrf.compiling import compiled, helper, in_threads
 
 _LEAF_SIZE = 24
 

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgrf.compiling import as_array, compiled, helper, in_threads, refuse_second_derivative
 from torchgrf.methods.vecchia.simd import LANES, load, splat, store, total, vectors
-from torchgrf.methods.vecchia.threads import as_array, compiled, helper, in_threads, refuse_second_derivative
 
 _VECTORS = 4
 _GROUP = _VECTORS * LANES
