@@ -1,0 +1,216 @@
+"""What every method must do. The fixtures in conftest.py list the methods."""
+
+import copy
+import io
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from scipy import optimize
+from torch.func import functional_call
+
+import torchgrf as grf
+from tests.reference import (
+    MEAN,
+    NUGGET,
+    assert_predicts,
+    assert_same,
+    draw,
+    known_field,
+    krige,
+    nll,
+    parameters_of,
+    sites,
+)
+from torchgrf.observations import Observations
+
+X, NEW = sites(40), sites(7, seed=2)
+
+
+def data_case(name):
+    """Sites, values and known variances."""
+    rng, x, known = np.random.default_rng(3), X.copy(), None
+    y = draw(x, 4 if "replicates" in name else None)
+    if name == "missing":
+        y[::5] = np.nan
+    if name == "replicates with gaps":
+        y[0, :9], y[2, :9], y[1, 5::3], y[3] = np.nan, np.nan, np.nan, np.nan
+    if name == "repeated sites":
+        x[10:14], x[20] = x[0], x[1] + 1e-13
+    if "known noise" in name:
+        known = rng.random(y.shape)
+    return x, y, known
+
+
+CASES = [
+    "plain",
+    "missing",
+    "replicates",
+    "replicates with gaps",
+    "repeated sites",
+    "known noise",
+    "replicates, known noise",
+]
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_loss_equals_dense_algebra(exact_loss_method, case):
+    x, y, known = data_case(case)
+    value = exact_loss_method.loss(known_field(), x, noise_variance=known)(y)
+    assert value.item() == pytest.approx(nll(x, y, NUGGET + (0 if known is None else known)), rel=0, abs=1e-8)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_prediction_equals_dense_algebra(exact_limit, case):
+    x, y, known = data_case(case)
+    posterior = grf.condition(known_field(), x, y, exact_limit, noise_variance=known)
+    mean, covariance = krige(x, y, NEW, NUGGET + (0 if known is None else known))
+    assert_predicts(posterior.predict(NEW), (mean, covariance))
+    assert_predicts(posterior.predict(NEW, noise=True, noise_variance=0.2), (mean, covariance + 0.3 * np.eye(7)))
+    distribution = posterior.distribution(NEW, noise=True)
+    np.testing.assert_allclose(distribution.mean, mean, rtol=0, atol=1e-8)
+    np.testing.assert_allclose(distribution.covariance_matrix, covariance + NUGGET * np.eye(7), rtol=0, atol=1e-8)
+
+
+def test_linear_mean_and_covariates_equal_dense_algebra(exact_limit, rng):
+    field = grf.RandomField(known_field().kernel, "linear", grf.Nugget(NUGGET))
+    field.mean.constant, field.mean.slopes, field.covariate_coefficients = MEAN, [1.0, -2.0], [3.0]
+    z, new_z, y = rng.random(40), rng.random(7), draw(X)
+    expected = krige(X, y, NEW, mean=MEAN + X @ [1, -2] + 3 * z, new_mean=MEAN + NEW @ [1, -2] + 3 * new_z)
+    assert_predicts(grf.condition(field, X, y, exact_limit, covariates=z).predict(NEW, covariates=new_z), expected)
+
+
+@pytest.mark.parametrize("case", ["plain", "replicates with gaps", "replicates, known noise"])
+def test_fit_finds_the_dense_optimum(exact_loss_method, case):
+    x, y, known = data_case(case)
+    field = grf.RandomField(grf.Matern())
+    report = grf.fit(field, x, y, exact_loss_method, noise_variance=known).report
+
+    def objective(p):
+        noise = np.exp(p[2]) + (0 if known is None else known)
+        return nll(x, y, noise, p[3], lengthscale=np.exp(p[0]), variance=np.exp(p[1]))
+
+    best = optimize.minimize(objective, [-1, 0, -2, 0], method="L-BFGS-B", tol=1e-12)
+    found = parameters_of(field)
+    found["noise"] += 0 if known is None else known
+    assert report.converged
+    assert report.history[-1] == pytest.approx(nll(x, y, **found), abs=1e-8)
+    assert report.history[-1] == pytest.approx(best.fun, abs=1e-5)
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.5, 2.5, "learned"])
+def test_loss_passes_gradcheck_in_parameters_x_and_y(loss_method, nu):
+    kernel = grf.Matern(1.2 if nu == "learned" else nu, lengthscale=[0.3, 0.5], metric="full", learn_nu=nu == "learned")
+    kernel.raw_shear.data.fill_(0.4)
+    x = torch.tensor(X[:14], requires_grad=True)
+    y = torch.tensor(draw(X[:14], 2), requires_grad=True)
+    loss = loss_method.loss(grf.RandomField(kernel, "linear", grf.Nugget(0.2)), X[:14], covariates=X[:14, 0] ** 2)
+    names, values = zip(*((n, p.detach().clone().requires_grad_()) for n, p in loss.named_parameters()), strict=True)
+
+    def value(x, y, *parameters):
+        return functional_call(loss, dict(zip(names, parameters, strict=True)), (y,), {"x": x})
+
+    assert torch.autograd.gradcheck(value, (x, y, *values))
+
+
+@pytest.mark.parametrize("joint", [True, False])
+def test_prediction_passes_gradcheck_in_x(method, joint):
+    posterior = grf.condition(known_field(), X, draw(X), method)
+
+    def moments(x):
+        prediction = posterior.predict(x, joint=joint)
+        return prediction.mean, prediction.variance
+
+    assert torch.autograd.gradcheck(moments, torch.tensor(NEW / 3, requires_grad=True))
+    assert all(parameter.grad is None for parameter in posterior.parameters())
+
+
+def test_minibatches_average_to_the_loss(loss_method, rng):
+    x, y, _ = data_case("replicates with gaps")
+    loss = loss_method.loss(known_field(), x)
+    whole = loss(y)
+    parts = torch.stack([loss(y, terms=batch) for batch in rng.permutation(40).reshape(20, 2)]).mean()
+    assert parts.item() == pytest.approx(whole.item(), rel=1e-12)
+    torch.testing.assert_close(*(torch.autograd.grad(value, list(loss.parameters())) for value in (parts, whole)))
+
+
+@pytest.mark.parametrize("design", ["grid", "repeats"])
+def test_row_order_does_not_matter(method, design, rng):
+    x = np.stack(np.meshgrid(np.arange(12), np.arange(12)), -1).reshape(-1, 2) / 12
+    x, new = (x if design == "grid" else np.tile(x[::3], (3, 1))), x[::2] + 1 / 24
+    y, rows, new_rows = draw(x), rng.permutation(144), rng.permutation(72)
+    first = grf.fit(grf.RandomField(grf.Matern()), x, y, method).predict(new)
+    second = grf.fit(grf.RandomField(grf.Matern()), x[rows], y[rows], method).predict(new[new_rows])
+    assert_same(grf.Prediction(first.mean[new_rows], first.variance[new_rows]), second, 1e-7)
+
+
+def test_samples_have_the_predicted_distribution(method):
+    x, y, _ = data_case("replicates with gaps")
+    posterior = grf.condition(known_field(), x, y, method)
+    draws, distribution = posterior.sample(NEW / 2, 20_000, seed=0, noise=True), posterior.distribution(NEW / 2, True)
+    assert draws.shape == (20_000, 4, 7)
+    white = torch.linalg.solve_triangular(
+        distribution.scale_tril, (draws - distribution.mean).permute(1, 2, 0), upper=False
+    )
+    assert white.mean(-1).abs().max() < 4 / 20_000**0.5
+    assert (white @ white.mT / 20_000 - torch.eye(7)).abs().max() < 5 / 20_000**0.5
+    assert torch.equal(posterior.sample(NEW, 2, seed=5), posterior.sample(NEW, 2, seed=5))
+    assert not torch.equal(posterior.sample(NEW, 2), posterior.sample(NEW, 2))
+
+
+@pytest.mark.parametrize("predict_first", [False, True])
+def test_copies_predict_the_same(method, predict_first):
+    def build(y):
+        return grf.fit(grf.RandomField(grf.Matern(metric="full"), "linear"), X, y, method, covariates=X[:, 0] ** 3)
+
+    posterior, other = build(draw(X)), build(draw(X, seed=9))
+    if predict_first:
+        for each in (posterior, other):
+            each.predict(NEW, covariates=NEW[:, 0])
+    other.load_state_dict(posterior.state_dict())
+    copies = [
+        other,
+        copy.deepcopy(posterior),
+        pickle.loads(pickle.dumps(posterior)),
+        copy.deepcopy(posterior).to("cpu"),
+    ]
+    for duplicate in [*copies, copy.deepcopy(posterior).to(torch.float32)]:
+        assert_same(duplicate.predict(NEW, covariates=NEW[:, 0]), posterior.predict(NEW, covariates=NEW[:, 0]))
+
+
+def test_loss_and_method_survive_pickling(loss_method):
+    loss, y = loss_method.loss(known_field(), X), draw(X)
+    before = pickle.loads(pickle.dumps(loss))
+    value = loss(y)
+    assert before(y) == value == pickle.loads(pickle.dumps(loss))(y) == copy.deepcopy(loss)(y)
+    assert {pickle.loads(pickle.dumps(loss_method))} == {loss_method}
+
+
+@pytest.mark.parametrize("steps", [1, 4])
+def test_trainer_resumes_from_its_state_dict(method, steps):
+    x = sites(150)
+    data = Observations.read(x, draw(x, lengthscale=[0.1, 0.6]))
+    first, second = (method.trainer(grf.RandomField(grf.Matern(metric="diagonal")), data) for _ in range(2))
+    for _ in range(steps):
+        first.step()
+    file = io.BytesIO()
+    torch.save(first.state_dict(), file)
+    second.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    for trainer in (first, second):
+        while not trainer.status.finished:
+            trainer.step()
+    assert first.status == second.status
+    torch.testing.assert_close(first.field.state_dict(), second.field.state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(
+    "frozen", ["kernel.raw_lengthscale", "kernel.raw_variance", "noise.raw_variance", "mean.raw_constant"]
+)
+def test_frozen_parameters_stay_fixed(method, frozen):
+    field = known_field()
+    field.get_parameter(frozen).requires_grad_(False)
+    before = copy.deepcopy(field)
+    grf.fit(field, X, draw(X), method)
+    unchanged = [name for name, value in field.named_parameters() if torch.equal(value, before.get_parameter(name))]
+    assert unchanged == [frozen]
