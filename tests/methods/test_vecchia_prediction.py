@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 import torchgrf as grf
 from tests.reference import NUGGET, assert_predicts, assert_same, draw, known_field, krige, sites
-from torchgrf.methods.vecchia import predictor
+from torchgrf.methods.vecchia import predictor, variance
 
 
 @pytest.fixture(scope="module")
@@ -67,6 +67,18 @@ def test_variance_gradient_over_several_groups_of_points():
     posterior = grf.condition(known_field(), x, draw(x), grf.Vecchia(3))
     new = torch.tensor(sites(70, seed=2), requires_grad=True)
     assert torch.autograd.gradcheck(lambda new: posterior.predict(new).variance, new, fast_mode=True)
+
+
+def test_skipping_negligible_ancestors_keeps_variances_and_gradients(monkeypatch):
+    x, new, results = sites(100), torch.tensor(sites(6000, seed=2), requires_grad=True), []
+    posterior = grf.condition(known_field(), x, draw(x), grf.Vecchia(10))
+    for negligible in (variance.NEGLIGIBLE, 0.0):
+        monkeypatch.setattr(variance, "NEGLIGIBLE", negligible)
+        found = posterior.predict(new).variance
+        results.append((found, torch.autograd.grad(found.sum(), new)[0]))
+    (fast, fast_gradient), (full, full_gradient) = results
+    assert 0 < (fast / full - 1).abs().max() < 3e-5
+    assert (fast_gradient - full_gradient).norm() < 1e-4 * full_gradient.norm()
 
 
 def test_repeated_new_points_get_one_answer():

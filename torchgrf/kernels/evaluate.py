@@ -14,7 +14,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchgrf.kernels.matern import Matern, SquaredExponential
 
-CHUNK_ENTRIES = 1 << 20  # Covariances evaluated at once: kernels keep dozens of temporaries of this size.
+CHUNK_ENTRIES = 1 << 18  # Covariances evaluated at once: kernels keep dozens of temporaries of this size.
 
 
 def covariance(kernel: Kernel, x1: Tensor, x2: Tensor | None = None) -> Tensor:
@@ -46,16 +46,23 @@ def marginal_variance(kernel: Kernel, x: Tensor) -> Tensor:
 
 def covariance_matrix(kernel: Kernel, x: Tensor) -> Tensor:
     """The covariance `(n, n)` of `x` `(n, d)`, with temporaries of bounded size."""
-    if len(x) ** 2 <= 4 * CHUNK_ENTRIES:
+    if len(x) ** 2 <= 16 * CHUNK_ENTRIES:
         return covariance(kernel, x)
     return in_chunks(lambda rows: covariance(kernel, rows, x), x.split(max(1, CHUNK_ENTRIES // len(x))))
 
 
 def in_chunks(function: Callable[[Tensor], Tensor], chunks: Sequence[Tensor]) -> Tensor:
     """Concatenate `function` over `chunks`, recomputing each in the backward pass rather than storing it."""
-    if len(chunks) == 1 or not torch.is_grad_enabled():
-        return torch.cat([function(chunk) for chunk in chunks])
-    return torch.cat([checkpoint(function, chunk, use_reentrant=False) for chunk in chunks])
+    if len(chunks) == 1:
+        return function(chunks[0])
+    if torch.is_grad_enabled():
+        return torch.cat([checkpoint(function, chunk, use_reentrant=False) for chunk in chunks])
+    # One allocation: small results kept between large temporaries fragment the heap by gigabytes.
+    first, sizes = function(chunks[0]), [len(chunk) for chunk in chunks]
+    result = first.new_empty(sum(sizes), *first.shape[1:])
+    for chunk, part in zip(chunks, result.split(sizes), strict=True):
+        part.copy_(first if chunk is chunks[0] else function(chunk))
+    return result
 
 
 @dataclass(frozen=True)
