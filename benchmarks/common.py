@@ -1,0 +1,64 @@
+"""What the benchmarks share: data, timing, fresh processes, and tables."""
+
+import multiprocessing
+import os
+import platform
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+DATA = Path(os.environ.get("TORCHGRF_DATA", Path(__file__).parents[2] / "shared" / "data"))
+THREADS = int(os.environ.get("OMP_NUM_THREADS", os.cpu_count()))
+os.environ["OMP_NUM_THREADS"] = str(THREADS)  # For torch and its peers alike, in every process.
+
+
+def read_table(name):
+    import pandas as pd
+
+    if not (DATA / name).exists():
+        sys.exit(f"{DATA / name} is missing. Set TORCHGRF_DATA to its folder; docs/benchmarks.md names the source.")
+    return pd.read_csv(DATA / name)
+
+
+def timed(function, *arguments):
+    start = time.perf_counter()
+    result = function(*arguments)
+    return time.perf_counter() - start, result
+
+
+def best_times(functions, repeats):
+    """The least time of each function after one warm-up. They take turns, so a busy spell hits them alike."""
+    rounds = [[timed(function)[0] for function in functions] for _ in range(repeats + 1)]
+    return [min(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def in_fresh_process(function, *arguments):
+    """The result of `function`, and the peak memory in GB of a process that does nothing else."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak_memory, function, *arguments).result()
+
+
+def _with_peak_memory(function, *arguments):
+    result = function(*arguments)
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, getrusage would count the parent's peak too.
+        return result, int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    import resource
+
+    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def print_header(*packages):
+    from importlib.metadata import version
+
+    versions = ", ".join(f"{name} {version(name)}" for name in ("torch", "numba", *packages))
+    print(f"{platform.machine()}, {THREADS} threads, Python {platform.python_version()}, {versions}")
+
+
+def print_table(header, rows):
+    print()
+    for cells in (header, ["---"] * len(header), *rows):
+        print(
+            "|", " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells), "|", flush=True
+        )
