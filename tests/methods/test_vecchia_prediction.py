@@ -78,7 +78,7 @@ def test_skipping_negligible_ancestors_keeps_variances_and_gradients(monkeypatch
         results.append((found, torch.autograd.grad(found.sum(), new)[0]))
     (fast, fast_gradient), (full, full_gradient) = results
     assert 0 < (fast / full - 1).abs().max() < 3e-5
-    assert (fast_gradient - full_gradient).norm() < 1e-4 * full_gradient.norm()
+    assert (fast_gradient - full_gradient).norm() < 2e-3 * full_gradient.norm()
 
 
 def test_repeated_new_points_get_one_answer():

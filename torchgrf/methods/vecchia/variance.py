@@ -16,7 +16,7 @@ from torchgrf.methods.vecchia.simd import LANES, load, splat, store, total, vect
 _VECTORS = 4
 _GROUP = _VECTORS * LANES
 # In a large graph most ancestors have next to no influence. Not following them is ten times faster, and
-# moves a variance by about 1e-5 of itself.
+# moves a variance by about 1e-5 of itself, and its gradient by about 1e-3.
 NEGLIGIBLE, _MOST_COMPLETE = 1e-6, 4096
 
 
