@@ -195,10 +195,24 @@ def mark_as_set(root: nn.Module) -> None:
         parameter.add_(0)
 
 
+def public_name(name: str) -> str:
+    """The attribute through which users read the parameter `name`."""
+    return name.replace("raw_shear", "metric_matrix").replace("raw_", "")
+
+
+def named_values(root: nn.Module) -> Iterator[tuple[str, Tensor, bool]]:
+    """Each parameter as users read it: its name, a copy of its value, and whether it is trained."""
+    for name, parameter in root.named_parameters():
+        path, _, last = name.rpartition(".")
+        value = getattr(root.get_submodule(path), public_name(last), None)
+        name, value = (public_name(name), value) if isinstance(value, Tensor) else (name, parameter)
+        yield name, value.detach().clone(), parameter.requires_grad
+
+
 def warn_if_unset(root: nn.Module, harmless: Collection[Tensor] = ()) -> None:
     """Warn about trainable parameters, bar the `harmless`, that are about to be used without a value."""
     names = [
-        name.replace("raw_", "")
+        public_name(name)
         for name, p in root.named_parameters()
         if p.requires_grad and p.numel() and is_unset(p) and not any(p is other for other in harmless)
     ]

@@ -1,15 +1,13 @@
 """What a fit did, and how it is put into words."""
 
 import textwrap
-from collections.abc import Iterator
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchgrf.field import RandomField
-from torchgrf.kernels.radial import RadialKernel
 from torchgrf.methods.protocol import Method
+from torchgrf.parameters import named_values
 
 _MOST_SHOWN = 24
 
@@ -56,8 +54,7 @@ def summarize(field: RandomField, report: Report, y: Tensor) -> Summary:
         lines += [f"Objective: {value:,.3f}" for value in report.history[-1:]]
     else:
         lines.append(f"{report.message.capitalize()}.")
-    with torch.no_grad():
-        rows = list(_rows(field, ""))
+    rows = _rows(field)
     width = max((len(name) for name, _ in rows), default=0)
     lines += ["", *(f"{name:<{width}}  {text}" for name, text in rows)]
     for note in report.notes:
@@ -65,18 +62,12 @@ def summarize(field: RandomField, report: Report, y: Tensor) -> Summary:
     return Summary("\n".join(lines))
 
 
-def _rows(module: nn.Module, prefix: str) -> Iterator[tuple[str, str]]:
-    if isinstance(module, RadialKernel) and hasattr(module, "fixed_nu"):
-        yield prefix + "nu", _format(module.nu) + " (fixed)"
-    for raw, parameter in module.named_parameters(recurse=False):
-        name = raw.removeprefix("raw_")
-        if isinstance(module, RadialKernel) and name == "shear":
-            name = "metric_matrix"
-        value = getattr(module, name, None)
-        name, value = (name, value) if isinstance(value, Tensor) else (raw, parameter)
-        yield prefix + name, _format(value) + ("" if parameter.requires_grad else " (fixed)")
-    for name, child in module.named_children():
-        yield from _rows(child, f"{prefix}{name}.")
+def _rows(field: RandomField) -> list[tuple[str, str]]:
+    fixed = [
+        (name.replace("fixed_", ""), nu, False) for name, nu in field.named_buffers() if name.endswith(".fixed_nu")
+    ]
+    rows = sorted([*fixed, *named_values(field)], key=lambda row: row[0].rpartition(".")[0])
+    return [(name, _format(value) + ("" if trained else " (fixed)")) for name, value, trained in rows]
 
 
 def _format(value: Tensor) -> str:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchgrf.kernels.matern import Matern, SquaredExponential
+from torchgrf.kernels.modulated import Modulated
 
 CHUNK_ENTRIES = 1 << 18  # Covariances evaluated at once: kernels keep dozens of temporaries of this size.
 
@@ -32,6 +33,10 @@ def _composed(kernel: Kernel, x1: Tensor, x2: Tensor | None) -> Tensor | None:
     x1, x2 = active_columns(kernel, x1), None if x2 is None else active_columns(kernel, x2)
     while type(kernel) is ScaleKernel:
         scale, kernel = scale * kernel.outputscale, kernel.base_kernel
+    if type(kernel) is Modulated:
+        left = kernel.scale_at(x1)
+        right = left if x2 is None else kernel.scale_at(x2)
+        return scale * covariance(kernel.base_kernel, x1, x2) * left[..., :, None] * right[..., None, :]
     if type(kernel) not in (AdditiveKernel, ProductKernel):
         return None
     combine = torch.add if type(kernel) is AdditiveKernel else torch.mul
@@ -85,6 +90,9 @@ def _radial_form(kernel: Kernel, x: Tensor) -> RadialForm | None:
     if kind is ScaleKernel:  # It has taken over its base kernel's active_dims.
         form = _radial_form(kernel.base_kernel, x)
         return form and replace(form, scale=form.scale * kernel.outputscale.sqrt())
+    if kind is Modulated:
+        form = radial_form(kernel.base_kernel, x)
+        return form and replace(form, scale=form.scale * kernel.scale_at(x))
     if kind in (Matern, SquaredExponential):
         scale = kernel.variance.sqrt().to(x.dtype).expand(len(x))
         return RadialForm(kernel.embed(_centered(x)), scale, kernel.smoothness())

@@ -17,6 +17,7 @@ from gpytorch.kernels import (
 from torch import Tensor
 
 from torchgrf.kernels.evaluate import active_columns
+from torchgrf.kernels.modulated import Modulated
 from torchgrf.kernels.radial import RadialKernel
 
 # Kernels whose lengthscale is a distance in x. A periodic kernel's, for one, is not.
@@ -28,7 +29,9 @@ def leaves(kernel: Kernel, x: Tensor) -> Iterator[tuple[Kernel, Tensor]]:
     x = active_columns(kernel, x)
     while isinstance(kernel, ScaleKernel):  # It has taken over its base kernel's active_dims.
         kernel = kernel.base_kernel
-    if isinstance(kernel, AdditiveKernel | ProductKernel):
+    if isinstance(kernel, Modulated):
+        yield from leaves(kernel.base_kernel, x)
+    elif isinstance(kernel, AdditiveKernel | ProductKernel):
         for part in kernel.kernels:
             yield from leaves(part, x)
     else:

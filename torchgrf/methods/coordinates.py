@@ -6,8 +6,9 @@ import torch
 from gpytorch.constraints import Interval
 from torch import Tensor, nn
 
+from torchgrf.knots import KnotWeights
 from torchgrf.noise import Nugget
-from torchgrf.parameters import LogScaled
+from torchgrf.parameters import LogScaled, public_name
 
 _LOG_STEP = 2.0
 _LEAST_RATIO = 1e-3  # The most that one step multiplies or divides a nugget by.
@@ -33,12 +34,11 @@ class Coordinates:
             constraint: Interval | None = getattr(owner, f"{last}_constraint", None)
             logarithmic = constraint is not None and constraint._transform is torch.exp
             self.parameters.append(parameter)
-            self.names += [name.replace("raw_", "")] * parameter.numel()
+            self.names += [public_name(name)] * parameter.numel()
             unitless = isinstance(owner, LogScaled) and (logarithmic or constraint is None or last == "raw_nu")
-            variance = logarithmic and last == "raw_variance"
-            kinds += [
-                (unitless, constraint is not None, variance, variance and isinstance(owner, Nugget))
-            ] * parameter.numel()
+            nugget = logarithmic and isinstance(owner, Nugget | KnotWeights) and owner is getattr(root, "noise", None)
+            variance = nugget or (logarithmic and last == "raw_variance")
+            kinds += [(unitless, constraint is not None, variance, nugget)] * parameter.numel()
         columns = torch.tensor(kinds, dtype=torch.bool).reshape(-1, 4).T
         self._unitless, self._constrained, self.variances, self.relative = columns
 
@@ -60,6 +60,11 @@ class Coordinates:
         if not self.parameters or not value.requires_grad:
             return torch.zeros(len(self), dtype=torch.float64)
         return _flatten(torch.autograd.grad(value, self.parameters, materialize_grads=True))
+
+    def linearized(self, value: float, gradient: Tensor) -> Tensor:
+        """A tensor that has this `value`, and this `gradient` `(p,)` in the parameters."""
+        live = torch.cat([gradient[:0], *(parameter.reshape(-1).cpu() for parameter in self.parameters)])
+        return value + gradient @ (live - live.detach())
 
     def moved(self, point: Tensor, step: Tensor, trading: bool = False) -> Tensor:
         """`point` after `step`. With `trading`, every variance moves as a nugget does.

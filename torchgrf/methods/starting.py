@@ -14,9 +14,11 @@ from torchgrf.errors import NumericalError
 from torchgrf.field import RandomField
 from torchgrf.kernels.evaluate import active_columns, marginal_variance
 from torchgrf.kernels.geometry import RANGED, leaves
+from torchgrf.kernels.modulated import Modulated
+from torchgrf.knots import KnotWeights
 from torchgrf.methods.coordinates import Coordinates
 from torchgrf.noise import Nugget
-from torchgrf.parameters import HasVariance, get_positive, is_unset, set_positive
+from torchgrf.parameters import HasVariance, LogScaled, get_positive, is_unset, set_positive
 
 _NOISE_SHARES = (0.02, 0.2, 0.8)
 _SHRINK = 3.0  # Between the lengthscales that are tried, and between those of the parts of a sum.
@@ -26,7 +28,7 @@ def waits(module: nn.Module, name: str) -> bool:
     """Whether `module.raw_<name>` is trainable and has never been given a value."""
     raw = getattr(module, f"raw_{name}")
     # GPyTorch's own kernels have no mark; they start at a raw value of zero.
-    return raw.requires_grad and (is_unset(raw) if isinstance(module, HasVariance) else not raw.any())
+    return raw.requires_grad and (is_unset(raw) if isinstance(module, LogScaled) else not raw.any())
 
 
 def start_lengthscales(kernel: Kernel, x: Tensor) -> list[Kernel]:
@@ -64,13 +66,14 @@ def start_covariance(
         for kernel in started:
             _try_setting(kernel, "lengthscale", get_positive(kernel, "lengthscale") / shrink)
         if open_noise:
-            _try_setting(field.noise, "variance", scale * share * variance)
+            _try_setting(field.noise, level, scale * share * variance)
         _share(field.kernel, few, scale * (1 - share) * variance)
         with suppress(NumericalError):
             return profile()
         return math.inf, 1.0
 
-    open_noise = isinstance(field.noise, Nugget) and waits(field.noise, "variance")
+    level = "values" if isinstance(field.noise, KnotWeights) else "variance"
+    open_noise = isinstance(field.noise, Nugget | KnotWeights) and waits(field.noise, level)
     spacings = len(x) ** (1 / max(1, int((x != x[0]).any(0).sum()))) if started else 1.0
     shrinks = [_SHRINK**power for power in range(math.ceil(math.log(spacings, _SHRINK)) + 1)]
     grid = {start: attempt(*start) for start in product(shrinks, _NOISE_SHARES if open_noise else [0.0])}
@@ -84,6 +87,10 @@ def _share(kernel: Kernel, x: Tensor, variance: float) -> bool:
     """Give `kernel` about this marginal variance, and say whether any parameter was free to do so."""
     if isinstance(kernel, HasVariance):
         return waits(kernel, "variance") and _try_setting(kernel, "variance", variance)
+    if isinstance(kernel, Modulated):
+        if isinstance(kernel.scale, KnotWeights) and waits(kernel.scale, "values"):
+            return _try_setting(kernel.scale, "values", (variance / marginal_variance(kernel, x).mean()).sqrt())
+        return _share(kernel.base_kernel, x, variance / max(kernel.scale_at(x).square().mean().item(), 1e-300))
     if isinstance(kernel, ScaleKernel):
         if waits(kernel, "outputscale"):
             rest = marginal_variance(kernel, x).mean() / kernel.outputscale

@@ -1,0 +1,48 @@
+"""A kernel whose scale varies from place to place."""
+
+from typing import Any
+
+from gpytorch.kernels import Kernel
+from linear_operator import to_dense
+from torch import Tensor, nn
+
+from torchgrf.knots import KnotWeights
+from torchgrf.parameters import HasVariance, evaluate_at, is_unset
+
+
+class Modulated(Kernel):
+    """scale(x) kernel(x, x') scale(x'). It takes the compiled path whenever `kernel` does.
+
+    Args:
+        kernel: Any kernel. If `scale` is a `KnotWeights`, which can take any size, a variance that was left `None`
+            is fixed at 1, and the scale is then the field's standard deviation.
+        scale: A module from all columns of x `(n, d)` to `(n,)` or `(n, 1)`.
+    """
+
+    def __init__(self, kernel: Kernel, scale: nn.Module) -> None:
+        if not isinstance(kernel, Kernel) or not isinstance(scale, nn.Module):
+            found = f"{type(kernel).__name__} and {type(scale).__name__}"
+            raise TypeError(f"Modulated takes a kernel and then a module, such as KnotWeights; got {found}.")
+        super().__init__()
+        if isinstance(scale, KnotWeights) and isinstance(kernel, HasVariance) and is_unset(kernel.raw_variance):
+            kernel.variance = 1.0
+            kernel.raw_variance.requires_grad_(False)
+        self.base_kernel, self.scale = kernel, scale
+        self.double()
+
+    def scale_at(self, x: Tensor) -> Tensor:
+        """The scale `(..., n)` at `x` `(..., n, d)`."""
+        return evaluate_at("scale", self.scale, x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        """Covariances `(..., n, m)` between `x1` `(..., n, d)` and `x2` `(..., m, d)`; `(..., n)` if `diag`."""
+        base, left, right = (
+            to_dense(self.base_kernel(x1, x2, diag=diag, **params)),
+            self.scale_at(x1),
+            self.scale_at(x2),
+        )
+        return base * left * right if diag else base * left[..., :, None] * right[..., None, :]
+
+    def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
+        """That of the base kernel."""
+        return self.base_kernel.num_outputs_per_input(x1, x2)
