@@ -12,10 +12,10 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 WITH_LOSS = [grf.Exact(), grf.Vecchia(neighbors=8), grf.Vecchia(neighbors=8, compiled=False)]
-METHODS = [grf.Exact(), grf.Vecchia(neighbors=8)]
+METHODS = [grf.Exact(), grf.Vecchia(neighbors=8), grf.EMVecchia(neighbors=8)]
 # Settings under which nothing is approximated, for up to 60 sites.
 EXACT_WITH_LOSS = [grf.Exact(), grf.Vecchia(neighbors=60), grf.Vecchia(neighbors=60, compiled=False)]
-EXACT_LIMITS = [grf.Exact(), grf.Vecchia(neighbors=60)]
+EXACT_LIMITS = [grf.Exact(), grf.Vecchia(neighbors=60), grf.EMVecchia(neighbors=60)]
 
 
 def _over(methods):

@@ -4,17 +4,24 @@ from torchgrf.errors import GRFWarning, NumericalError
 from torchgrf.field import RandomField
 from torchgrf.fitting import condition, fit
 from torchgrf.kernels.matern import Matern, SquaredExponential
+from torchgrf.kernels.modulated import Modulated
+from torchgrf.knots import KnotWeights
+from torchgrf.methods.em.method import EMVecchia
 from torchgrf.methods.exact import Exact
 from torchgrf.methods.vecchia.method import Vecchia
 from torchgrf.noise import Nugget
 from torchgrf.posterior import Posterior
 from torchgrf.prediction import Prediction, scores
 from torchgrf.simulation import simulate
+from torchgrf.trace import hutchinson
 
 __all__ = [
+    "EMVecchia",
     "Exact",
     "GRFWarning",
+    "KnotWeights",
     "Matern",
+    "Modulated",
     "Nugget",
     "NumericalError",
     "Posterior",
@@ -24,6 +31,7 @@ __all__ = [
     "Vecchia",
     "condition",
     "fit",
+    "hutchinson",
     "scores",
     "simulate",
 ]

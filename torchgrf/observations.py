@@ -15,6 +15,7 @@ from torchgrf.arrays import (
     read_noise_variance,
     read_values,
 )
+from torchgrf.field import RandomField
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,11 @@ class Observations:
         noise_variance = read_noise_variance(noise_variance, x)
         check_noise_variance(noise_variance, ~y.isnan())
         return cls(x, y, read_covariates(covariates, x), noise_variance, shape)
+
+    @property
+    def count(self) -> int:
+        """The number of observed values."""
+        return int((~self.y.isnan()).sum())
 
     def snapshot(self) -> "Observations":
         """A copy that shares neither memory nor gradients with the caller's arrays."""
@@ -94,6 +100,10 @@ class Block:
     values: Tensor  # (k, r)
     covariates: Tensor | None  # (k, q)
     known_noise: Tensor | float  # (k,), or zero
+
+    def residuals(self, field: RandomField) -> Tensor:
+        """The values less the mean, `(k, r)`."""
+        return self.values - field.mean_at(self.x, self.covariates)[:, None]
 
 
 def read_sites(x: Any) -> Tensor:

@@ -7,7 +7,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from scipy import optimize
+from scipy import optimize, stats
 from torch.func import functional_call
 
 import torchgrf as grf
@@ -153,7 +153,7 @@ def test_samples_have_the_predicted_distribution(method):
     white = torch.linalg.solve_triangular(
         distribution.scale_tril, (draws - distribution.mean).permute(1, 2, 0), upper=False
     )
-    assert white.mean(-1).abs().max() < 4 / 20_000**0.5
+    assert stats.chi2(28).sf(20_000 * white.mean(-1).square().sum()) > 1e-3
     assert (white @ white.mT / 20_000 - torch.eye(7)).abs().max() < 5 / 20_000**0.5
     assert torch.equal(posterior.sample(NEW, 2, seed=5), posterior.sample(NEW, 2, seed=5))
     assert not torch.equal(posterior.sample(NEW, 2), posterior.sample(NEW, 2))

@@ -17,6 +17,8 @@ KERNELS = {
     "gaussian": lambda: grf.SquaredExponential(lengthscale=[0.1, 0.5, 2.0], metric="diagonal"),
     "short range": lambda: grf.Matern(lengthscale=1e-3),
     "some columns": lambda: kernels.ScaleKernel(grf.Matern(lengthscale=0.2, active_dims=[0, 2])),
+    "knot scale": lambda: grf.Modulated(grf.Matern(lengthscale=0.2), grf.KnotWeights([0, 1], [1, 4], active_dims=[2])),
+    "signed scale": lambda: grf.Modulated(grf.Matern(0.8, lengthscale=0.2, active_dims=[1]), torch.nn.Linear(3, 1)),
     "stock": lambda: kernels.ScaleKernel(kernels.MaternKernel(2.5, ard_num_dims=3)),
 }
 
@@ -26,12 +28,13 @@ def value_and_gradients(method, field, count=203, replicates=9):
     y = torch.tensor(sites(replicates, count, seed=1), requires_grad=True)
     known = torch.tensor(sites(count, 1, seed=2)[:, 0] / 10, requires_grad=True)
     value = method.loss(field, x, noise_variance=known)(y)
-    return value, *torch.autograd.grad(value, [x, y, known, *field.parameters()])
+    return value, *torch.autograd.grad(value, [x, y, known, *(p for p in field.parameters() if p.requires_grad)])
 
 
 @pytest.mark.parametrize("name", KERNELS)
 @pytest.mark.parametrize("neighbors", [0, 1, 13])
 def test_paths_agree_in_value_and_gradient(name, neighbors, monkeypatch):
+    torch.manual_seed(0)
     field = grf.RandomField(KERNELS[name](), noise=grf.Nugget(0.05))
     monkeypatch.setattr(conditionals, "CHUNK_ENTRIES", 10_000)
     expected = value_and_gradients(grf.Vecchia(neighbors, compiled=False), field)

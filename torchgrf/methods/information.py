@@ -21,37 +21,42 @@ def information(field: RandomField, coordinates: Coordinates, terms: Callable[[]
     A term with mean m and variance v carries dm dm' / v + dlog(v) dlog(v)' / 2. The derivatives are finite
     differences, which work for any module and are accurate enough to steer an optimiser.
     """
-    point, base = coordinates.get(), terms()
+    base = terms()
 
-    def derivative(entry: int, sign: float) -> Tensor:
-        step = torch.zeros_like(point)
-        step[entry] = sign * _STEP * coordinates.sizes(point)[entry]
-        coordinates.set(coordinates.moved(point, step))
+    def change() -> Tensor:
         parts = []
         for (old, variance, weight), (new, new_variance, _) in zip(base, terms(), strict=True):
             by_mean = (new - old) * variance.rsqrt()[:, None]
             by_variance = (new_variance / variance).log()[:, None] * (old.shape[1] / 2) ** 0.5
             parts.append((torch.cat([by_mean, by_variance], dim=1) * weight**0.5).flatten())
-        return torch.cat(parts) / step[entry]
+        return torch.cat(parts)
 
-    columns = []
-    for entry in range(len(point)):
+    jacobian = derivatives(coordinates, change)
+    return (jacobian @ jacobian.T).cpu() + prior_curvature(field, coordinates).diag()
+
+
+def derivatives(coordinates: Coordinates, change: Callable[[], Tensor]) -> Tensor:
+    """The derivatives `(p, c)` of `change` `(c,)`, which is zero at the parameters as they stand."""
+    point, rows = coordinates.get(), []
+    for entry, step in enumerate((_STEP * coordinates.sizes(point)).diag()):
         try:
-            columns.append(derivative(entry, 1.0))
+            coordinates.set(coordinates.moved(point, step))
+            rows.append(change() / step[entry])
         except NumericalError:
-            columns.append(derivative(entry, -1.0))
-    jacobian = torch.stack(columns)
-    result = (jacobian @ jacobian.T).cpu() + _prior_curvature(field, coordinates, point).diag()
+            coordinates.set(coordinates.moved(point, -step))
+            rows.append(change() / -step[entry])
     coordinates.set(point)
-    return result
+    return torch.stack(rows)
 
 
-def _prior_curvature(field: RandomField, coordinates: Coordinates, point: Tensor) -> Tensor:
+def prior_curvature(field: RandomField, coordinates: Coordinates) -> Tensor:
+    """The second derivative `(p,)` of minus the log prior along each parameter, where that is positive."""
+    point = coordinates.get()
     curvature = torch.zeros_like(point)
     if next(field.named_priors(), None) is None:
         return curvature
     for entry, step in enumerate((_STEP * coordinates.sizes(point)).diag()):
-        for multiple, coefficient in ((-1, -1), (0, 2), (1, -1)):
+        for multiple, coefficient in ((-1, -1), (1, -1), (0, 2)):
             coordinates.set(coordinates.moved(point, multiple * step))
             curvature[entry] += coefficient * float(field.log_prior()) / step[entry] ** 2
     return curvature.nan_to_num(0.0, 0.0, 0.0).clamp_min(0)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchgrf.errors import NumericalError
 from torchgrf.field import RandomField
-from torchgrf.observations import Block
+from torchgrf.observations import Block, Observations
 
 _COLLINEAR = 1e-9  # The smallest singular value, of standardised columns, that counts as a direction.
 
@@ -15,8 +15,9 @@ _COLLINEAR = 1e-9  # The smallest singular value, of standardised columns, that 
 class LeastSquares:
     """Solves in an orthonormal basis of the design, so that offsets and units cost no digits."""
 
-    def __init__(self, field: RandomField, x: Tensor, covariates: Tensor | None) -> None:
-        """`x` `(n, d)` and `covariates` `(n, q)` are those of the sites with an observed value."""
+    def __init__(self, field: RandomField, data: Observations) -> None:
+        seen = (~data.y.isnan()).any(0)
+        x, covariates = data.x[seen], None if data.covariates is None else data.covariates[seen]
         self.field = field
         self.parameters: list[nn.Parameter] = [p for p, _ in field.linear_terms(x, covariates) if p.requires_grad]
         design = self._design(x, covariates)
@@ -50,17 +51,20 @@ class LeastSquares:
             return
         moments = self._rotation.new_zeros(self.rank, self.rank + 1)
         for block, whiten in zip(blocks, whiteners, strict=True):
-            residual = block.values.mean(1) - self.field.mean_at(block.x, block.covariates)
+            residual = block.residuals(self.field).mean(1)
             whitened = whiten(torch.cat([self.basis(block), residual[:, None]], dim=1))
             moments = moments + block.values.shape[1] * whitened[:, :-1].T @ whitened
         self.shift(moments)
 
     @torch.no_grad()
-    def shift(self, moments: Tensor) -> None:
-        """Move the coefficients by the solution of the normal equations `(rank, rank + 1)` in the basis."""
+    def shift(self, moments: Tensor) -> Tensor:
+        """Move the coefficients by the solution `(rank,)` of normal equations `(rank, rank + 1)`, and return it."""
+        if not self.rank:
+            return moments.new_zeros(0)
         if not moments.isfinite().all():
             raise NumericalError("The mean's normal equations are not finite. Check that the variances suit y.")
         step = torch.linalg.pinv(moments[:, :-1], hermitian=True) @ moments[:, -1]
         changes = (self._centering @ (self._rotation @ step)).split([p.numel() for p in self.parameters])
         for parameter, change in zip(self.parameters, changes, strict=True):
             parameter.add_(change.reshape(parameter.shape))
+        return step

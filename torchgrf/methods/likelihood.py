@@ -71,10 +71,6 @@ class Piece:
             noise = noise + jitter * marginal_variance(field.kernel, x)
         return self.layout.factor(field.kernel, x, noise)
 
-    def residuals(self, field: RandomField) -> Tensor:
-        """The values less the mean, `(k, r)`."""
-        return self.block.values - field.mean_at(self.block.x, self.block.covariates)[:, None]
-
     @property
     def count(self) -> int:
         """The number of values that the terms cover."""
@@ -85,7 +81,7 @@ def negative_log_likelihood(
     field: RandomField, pieces: list[Piece], factors: list[Factor], scale: float = 1.0
 ) -> Tensor:
     """`scale` times the summed terms, less the field's log prior."""
-    deviances = [factor.deviance(piece.residuals(field)) for piece, factor in zip(pieces, factors, strict=True)]
+    deviances = [factor.deviance(piece.block.residuals(field)) for piece, factor in zip(pieces, factors, strict=True)]
     constant = sum(piece.count for piece in pieces) * math.log(2 * math.pi)
     value = (torch.stack(deviances).sum() + constant) * (scale / 2) - field.log_prior()
     if not value.isfinite():

@@ -50,25 +50,28 @@ class Optimizer:
             )
         self.past = []
 
+    def plan(self) -> bool:
+        """Measure the curvature at `point`, and say whether a step still promises more than the tolerance."""
+        self.met_singular, self.promised = False, 0.0
+        if len(self.coordinates):
+            self.curvature = self.information() if len(self.coordinates) <= MOST_FOR_SCORING else None
+            self.promised = -float(self.gradient @ self._direction()) / 2
+        return self.promised > self.tolerance
+
     def step(self) -> Outcome:
         """Take one step, or say why there is none to take."""
-        self.met_singular = False
-        if not len(self.coordinates):
-            return "converged"
-        self.curvature = self.information() if len(self.coordinates) <= MOST_FOR_SCORING else None
-        while True:
-            direction = self.direction()
-            self.promised = -float(self.gradient @ direction) / 2
-            if self.promised <= self.tolerance:
-                return "moved" if self._leave_plateau(direction) else "converged"
-            noise = self._search(direction)
+        self.plan()
+        while self.promised > self.tolerance:
+            noise = self._search(self._direction())
             if noise is None:
                 return "moved"
             if not self.past:
                 return "rounding" if self.promised <= min(10 * noise, 0.5) else "stalled"
             self.past = []
+            self.promised = -float(self.gradient @ self._direction()) / 2
+        return "moved" if self.curvature is not None and self._leave_plateau(self._direction()) else "converged"
 
-    def direction(self) -> Tensor:
+    def _direction(self) -> Tensor:
         """The step `(p,)` that the curvature and the past gradients suggest."""
         down, up = self.coordinates.limits(self.point)
         pairs = []
@@ -133,8 +136,6 @@ class Optimizer:
 
         A variance far too small has a tiny gradient in its logarithm, just like one that belongs at zero.
         """
-        if self.curvature is None:
-            return False
         down, up = self.coordinates.limits(self.point)
         cut_short = (direction > 0.9 * up) | ((direction < -0.9 * down) & ~self.coordinates.relative)
         for entry in cut_short.nonzero().flatten():

@@ -20,6 +20,7 @@ class Evidence:
     x: Tensor  # (n, d)
     noise: Tensor  # (n,)
     residuals: Tensor  # (n, replicates)
+    rows: Tensor  # (n,), in the user's data
 
 
 def by_pattern(field: RandomField, data: Observations, build: Callable[[Evidence], Predictor]) -> Predictor:
@@ -29,7 +30,9 @@ def by_pattern(field: RandomField, data: Observations, build: Callable[[Evidence
     for pattern in patterns:
         rows, block = pattern.rows, pattern.at(pattern.rows)
         parts.append(
-            build(Evidence(field.kernel, block.x, noise[rows] + block.known_noise, block.values - mean[rows, None]))
+            build(
+                Evidence(field.kernel, block.x, noise[rows] + block.known_noise, block.values - mean[rows, None], rows)
+            )
         )
     if len(parts) == 1:
         return parts[0]

@@ -48,6 +48,14 @@ class Extension:
         driving = -innovations(self.index, self.weights, known)
         return propagate(self.among_new(), self.weights, driving if shocks is None else driving + shocks)
 
+    def loadings(self) -> Tensor:
+        """The derivative `(k, u)` of the new values in the data that they condition on."""
+        used = len(self.data_rows)
+        places = np.where((self.index[:, :-1] >= 0) & (self.index[:, :-1] < used), self.index[:, :-1], used)
+        columns = torch.from_numpy(places).to(self.weights.device, torch.int64)
+        direct = self.weights.new_zeros(len(self.rows), used + 1).scatter_add(1, columns, self.weights)
+        return propagate(self.among_new(), self.weights, direct[:, :used])
+
     def unstore(self, values: Tensor) -> Tensor:
         """`values` `(k, ...)` in the order of the request."""
         return values[np.argsort(self.rows)]
@@ -56,17 +64,17 @@ class Extension:
 class VecchiaPredictor(Predictor):
     """Each new point conditions on its nearest among the noisy data and the earlier, noise-free new points."""
 
-    def __init__(self, evidence: Evidence, settings: Neighborhoods, jitter: float) -> None:
+    def __init__(self, evidence: Evidence, settings: Neighborhoods, jitter: float, allow_dense: bool = True) -> None:
         self.kernel, self.settings, self.jitter = evidence.kernel, settings, jitter
         self.neighbors = settings.neighbors_to_predict()
         x = evidence.x
         self.origin = x.amin(0) if len(x) else None
         labels = torch.cat([x, evidence.residuals[:, :1]], dim=1)
         cloud = Cloud.build(self._coordinates(x), as_array(labels), settings.seed)
-        self.tree = cloud.tree
+        self.tree, self.order = cloud.tree, cloud.rows
         self.x, self.noise, self.residuals = x[cloud.rows], evidence.noise[cloud.rows], evidence.residuals[cloud.rows]
         # With room for all the data among the neighbours, there is nothing to approximate.
-        self.dense = DensePredictor(evidence, jitter) if len(x) <= self.neighbors else None
+        self.dense = DensePredictor(evidence, jitter) if allow_dense and len(x) <= self.neighbors else None
         self.jitter = self.dense.jitter if self.dense else jitter
 
     def _coordinates(self, x: Tensor) -> np.ndarray:
@@ -123,15 +131,14 @@ class VecchiaPredictor(Predictor):
 
     def _block_moments(self, x: Tensor, joint: bool) -> Tensor:
         new = self.extend(x, joint)
-        variance = marginal_variances(new.among_new(), new.weights, new.variance) if joint else new.variance
-        return new.unstore(torch.cat([new.values(self.residuals), (variance - new.floor).clamp_min(0)[:, None]], 1))
+        variance = (self._variances(new, joint) - new.floor).clamp_min(0)
+        return new.unstore(torch.cat([new.values(self.residuals), variance[:, None]], dim=1))
 
     def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
         if self.dense and len(x) <= _MOST_DENSE_DRAWS:
             return self.dense.sample(x, count, generator)
         new, replicates = self.extend(x), self.residuals.shape[1]
-        shocks = new.variance.sqrt()[:, None] * normal_draws(generator, x, len(x), count * replicates)
-        deviations = propagate(new.among_new(), new.weights, shocks).reshape(len(x), count, replicates)
+        deviations = self._deviations(new, count * replicates, generator).reshape(len(x), count, replicates)
         return new.unstore(new.values(self.residuals)[:, None] + deviations).permute(1, 2, 0)
 
     def covariance(self, x: Tensor) -> Tensor:
@@ -139,5 +146,17 @@ class VecchiaPredictor(Predictor):
             return self.dense.covariance(x)
         check_dense("A joint distribution", len(x), 4, "Ask for fewer points, or draw samples.")
         new = self.extend(x)
-        root = new.unstore(propagate(new.among_new(), new.weights, new.variance.sqrt().diag()))
-        return (root @ root.T).expand(self.residuals.shape[1], -1, -1)
+        return new.unstore(new.unstore(self._covariance(new)).T).expand(self.residuals.shape[1], -1, -1)
+
+    # The spread of the new values about their mean, in stored order: as variances, as draws and as a matrix.
+
+    def _variances(self, new: Extension, joint: bool) -> Tensor:
+        return marginal_variances(new.among_new(), new.weights, new.variance) if joint else new.variance
+
+    def _deviations(self, new: Extension, count: int, generator: torch.Generator) -> Tensor:
+        shocks = new.variance.sqrt()[:, None] * normal_draws(generator, self.x, len(new.rows), count)
+        return propagate(new.among_new(), new.weights, shocks)
+
+    def _covariance(self, new: Extension) -> Tensor:
+        root = propagate(new.among_new(), new.weights, new.variance.sqrt().diag())
+        return root @ root.T

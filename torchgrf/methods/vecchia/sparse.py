@@ -37,6 +37,27 @@ def multiply(index: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.n
     return out
 
 
+def multiply_transposed(index: np.ndarray, weights: np.ndarray, values: np.ndarray, points: int) -> np.ndarray:
+    """B' values `(points, r)`, on arrays."""
+    out = np.zeros((points, values.shape[1]))
+    _scatter(index, weights, -1.0, 1.0, np.ascontiguousarray(values), out)
+    return out
+
+
+def solve(index: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """B^-1 values, on arrays."""
+    out = np.array(values, order="C")
+    _substitute(index, weights, 1.0, out, out)
+    return out
+
+
+def solve_transposed(index: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """B'^-1 values, on arrays."""
+    out = np.array(values, order="C")
+    _scatter(index, weights, 1.0, 0.0, out, out)
+    return out
+
+
 class _Product(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, index: np.ndarray, weights: Tensor, values: Tensor) -> Tensor:
@@ -51,18 +72,14 @@ class _Product(torch.autograd.Function):
         by_weights = _on_pattern(ctx.index, -by_result, values) if ctx.needs_input_grad[1] else None
         if not ctx.needs_input_grad[2]:
             return None, by_weights, None
-        by_values = np.zeros(values.shape)
-        by_rows = as_array(by_result)
-        _scatter(ctx.index, as_array(weights), -1.0, 1.0, by_rows, by_values)
+        by_values = multiply_transposed(ctx.index, as_array(weights), as_array(by_result), len(values))
         return None, by_weights, torch.from_numpy(by_values)
 
 
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, index: np.ndarray, weights: Tensor, shocks: Tensor) -> Tensor:
-        values = as_array(shocks).copy()
-        _substitute(index, as_array(weights), 1.0, values, values)
-        result = torch.from_numpy(values)
+        result = torch.from_numpy(solve(index, as_array(weights), as_array(shocks)))
         ctx.index = index
         ctx.save_for_backward(weights, result)
         return result
@@ -71,9 +88,7 @@ class _Solve(torch.autograd.Function):
     def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
         weights, values = ctx.saved_tensors
-        solved = as_array(by_result).copy()
-        _scatter(ctx.index, as_array(weights), 1.0, 0.0, solved, solved)
-        by_shocks = torch.from_numpy(solved)
+        by_shocks = torch.from_numpy(solve_transposed(ctx.index, as_array(weights), as_array(by_result)))
         return None, _on_pattern(ctx.index, by_shocks, values), by_shocks
 
 

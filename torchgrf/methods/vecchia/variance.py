@@ -20,9 +20,9 @@ _GROUP = _VECTORS * LANES
 NEGLIGIBLE, _MOST_COMPLETE = 1e-6, 4096
 
 
-def marginal_variances(index: np.ndarray, weights: Tensor, variance: Tensor) -> Tensor:
-    """Variances `(n,)` of `propagate(index, weights, shocks)` for independent shocks of `variance` `(n,)`."""
-    return _Marginals.apply(index, weights.cpu(), variance.cpu()).to(variance.device)
+def marginal_variances(index: np.ndarray, weights: Tensor, variance: Tensor, first: int = 0) -> Tensor:
+    """Variances `(n - first,)` of `propagate(index, weights, shocks)[first:]`, for shocks of `variance` `(n,)`."""
+    return _Marginals.apply(index, weights.cpu(), variance.cpu(), first).to(variance.device)
 
 
 def _negligible(index: np.ndarray) -> float:
@@ -31,12 +31,13 @@ def _negligible(index: np.ndarray) -> float:
 
 class _Marginals(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, index: np.ndarray, weights: Tensor, variance: Tensor) -> Tensor:
+    def forward(ctx: Any, index: np.ndarray, weights: Tensor, variance: Tensor, first: int) -> Tensor:
         ctx.index = index
         ctx.save_for_backward(weights, variance)
         arrays, out = (index, as_array(weights), as_array(variance), _negligible(index)), np.empty(len(index))
-        in_threads(lambda start, stop: _diagonal(*arrays, start, stop, out), len(index), 100 * index.shape[1])
-        return torch.from_numpy(out)
+        work = 100 * index.shape[1]
+        in_threads(lambda start, stop: _diagonal(*arrays, first + start, first + stop, out), len(index) - first, work)
+        return torch.from_numpy(out[first:])
 
     @staticmethod
     def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor | None, ...]:
@@ -46,7 +47,7 @@ class _Marginals(torch.autograd.Function):
         _diagonal_adjoint(
             ctx.index, weights, variance, _negligible(ctx.index), as_array(by_result), by_weights, by_variance
         )
-        return None, torch.from_numpy(by_weights), torch.from_numpy(by_variance)
+        return None, torch.from_numpy(by_weights), torch.from_numpy(by_variance), None
 
 
 @helper
@@ -142,11 +143,12 @@ def _diagonal_adjoint(
     size = len(index)
     slots, found = np.full(size, -1), np.empty(size, np.int64)
     rows, seeds = vectors(size * _VECTORS), vectors(_VECTORS)
-    for first in range(0, size, _GROUP):
+    start = size - len(by_out)
+    for first in range(start, size, _GROUP):
         end = min(first + _GROUP, size)
         count = _sweep(index, weights, first, end, slots, found, rows, negligible)
         for k in range(_GROUP):
-            seeds[k // LANES, k % LANES] = by_out[first + k] if first + k < end else 0.0
+            seeds[k // LANES, k % LANES] = by_out[first - start + k] if first + k < end else 0.0
         for k in range(count - 1, -1, -1):
             followed = weights.shape[1] if found[k] >= 0 else 0
             point = found[k] = max(found[k], -1 - found[k])

@@ -1,0 +1,140 @@
+"""The E step, and the E function that it prepares."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgrf.compiling import as_array
+from torchgrf.errors import NumericalError
+from torchgrf.field import RandomField
+from torchgrf.methods.em.latent import LatentSites, Smoother
+from torchgrf.methods.em.quadratic import innovation_products, side_by_side
+from torchgrf.methods.em.settings import EMSettings
+from torchgrf.methods.least_squares import LeastSquares
+from torchgrf.observations import Block, Observations
+
+_SPARE_PROBES = 8  # Symmetrised ones for the determinant, where the E function's are not.
+
+
+@dataclass(frozen=True)
+class Group:
+    """Replicates with the same gaps."""
+
+    block: Block
+    sites: LatentSites
+    number: int
+
+    def noise(self, field: RandomField) -> Tensor:
+        """The noise variances `(k,)`."""
+        return field.noise_at(self.block.x) + self.block.known_noise
+
+    def signs(self, seed: int, stream: int, count: int) -> np.ndarray:
+        """Rademacher columns `(u, count)`. They depend on these arguments alone, and more columns extend fewer."""
+        sites = len(self.sites.labels)
+        words = np.random.default_rng((seed, 3, self.number, stream)).bit_generator.random_raw((count, sites // 64 + 1))
+        bits = np.unpackbits(words.astype("<u8").view(np.uint8), axis=1)
+        return np.ascontiguousarray(bits.T)[self.sites.labels] * 2.0 - 1.0
+
+
+def make_groups(settings: EMSettings, data: Observations, coordinates: Tensor) -> list[Group]:
+    """The groups of `data`, with neighbours found in the search `coordinates` `(n, d')`."""
+    groups = []
+    for number, pattern in enumerate(data.patterns()):
+        if len(rows := pattern.rows):
+            groups.append(
+                Group(pattern.at(rows), LatentSites.build(settings, data.x[rows], coordinates[rows], rows), number)
+            )
+    return groups
+
+
+class Moments:
+    """One group's latent field given its data, at the parameters of the E step."""
+
+    def __init__(self, field: RandomField, group: Group, basis: Tensor, settings: EMSettings, jitter: float) -> None:
+        self.group, self.replicates = group, group.block.values.shape[1]
+        self.smoother = Smoother(group.sites, field.kernel, group.noise(field), jitter, settings.max_solver_iterations)
+        precision = self.smoother.precision
+        values = as_array(torch.cat([group.block.residuals(field), basis], dim=1))
+        # Probes come in pairs that differ in the sign of their second part. That cancels the cross terms, whose
+        # variance would swamp the gradient in a small nugget.
+        count = settings.probes if settings.symmetrize else _SPARE_PROBES
+        first, second = (group.signs(settings.seed, stream, -(-count // 2)).repeat(2, axis=1) for stream in (0, 1))
+        second[:, 1::2] *= -1
+        plain = group.signs(settings.seed, 2, 0 if settings.symmetrize else settings.probes)
+        columns = np.concatenate(
+            [self.smoother.weigh(values), precision.perturbation(first, second)[:, :count], plain], 1
+        )
+        del first, second
+        data_end, draws_end = values.shape[1], values.shape[1] + count
+        traces = precision.solve_in_place(columns)
+        self.latent, self.draws = columns[:, :data_end].copy(), columns[:, data_end : data_end + min(2, count)].copy()
+        self.white = self.smoother.whiten(values, self.latent)
+        log_det, error = precision.log_determinant(traces[data_end:draws_end])
+        log_det += 2 * np.log(self.smoother.prior.stddev).sum() + np.log(2 * math.pi * self.smoother.noise).sum()
+        self.normalizer, self.error = self.replicates * log_det / 2, self.replicates * error / 2
+        weight = math.sqrt(self.replicates / settings.probes)
+        blank = np.zeros((len(columns), self.replicates))  # For the latent means, once the mean is settled.
+        self.left = side_by_side(blank, weight * (columns[:, data_end:] if settings.symmetrize else plain))
+        self.right = self.left if settings.symmetrize else side_by_side(blank, weight * columns[:, draws_end:])
+        self.spread = self._at_observations(np.einsum("uc,uc->u", self.left, self.right))
+
+    def _at_observations(self, values: np.ndarray) -> Tensor:
+        return torch.from_numpy(values[self.group.sites.site]).to(self.group.block.x.device)
+
+    def normal_equations(self) -> np.ndarray:
+        """This group's share `(q, q + 1)` of the generalised least squares problem for the mean."""
+        data, basis = np.hsplit(self.white, [self.replicates])
+        return np.einsum("ki,kj->ij", basis, np.column_stack([self.replicates * basis, data.sum(1)]))
+
+    def settle(self, step: np.ndarray) -> None:
+        """Follow a `step` `(q,)` of the mean's coefficients; everything is linear in the data."""
+        self.latent, self.white = (
+            part[:, : self.replicates] - np.einsum("kq,q->k", part[:, self.replicates :], step)[:, None]
+            for part in (self.latent, self.white)
+        )
+        self.left[:, : self.replicates] = self.right[:, : self.replicates] = self.latent
+        self.fitted = self._at_observations(self.latent)
+
+    def expected_deviance(self, field: RandomField, jitter: float) -> Tensor:
+        """Twice the expected negative log density of the latent field and the data together."""
+        factor, noise = self.group.sites.factor(field.kernel, jitter), self.group.noise(field)
+        products = innovation_products(factor.index, factor.weights, self.left, self.right)
+        squares = (self.group.block.residuals(field) - self.fitted).square().sum(1) + self.spread
+        parts = ((products, factor.variance), (squares, noise))
+        return sum((s / v + self.replicates * torch.log(2 * math.pi * v)).sum() for s, v in parts)  # type: ignore[return-value]
+
+
+class Expectation:
+    """The E step at the field's present parameters. It first moves the linear mean to its marginal optimum.
+
+    Attributes:
+        objective: An estimate of the marginal negative log-likelihood there, which is (4) in the paper.
+        error: The standard error of that estimate.
+    """
+
+    @torch.no_grad()
+    def __init__(
+        self, field: RandomField, groups: list[Group], mean: LeastSquares, settings: EMSettings, jitter: float
+    ) -> None:
+        self.field, self.jitter = field, jitter
+        self.parts = [Moments(field, group, mean.basis(group.block), settings, jitter) for group in groups]
+        equations = torch.from_numpy(np.sum([part.normal_equations() for part in self.parts], axis=0))
+        step = as_array(mean.shift(equations.to(groups[0].block.x.device)))
+        for part in self.parts:
+            part.settle(step)
+        self.objective = float(sum(p.normalizer + np.square(p.white).sum() / 2 for p in self.parts) - field.log_prior())
+        self.error = math.hypot(*(part.error for part in self.parts))
+
+    def __call__(self) -> Tensor:
+        """The E function (the paper's Proposition 1, with a Hutchinson trace) at the field's parameters now.
+
+        At the parameters of the E step, its gradient estimates that of `objective`.
+        """
+        deviances = [part.expected_deviance(self.field, self.jitter) for part in self.parts]
+        value = torch.stack(deviances).sum() / 2 - self.field.log_prior()
+        if not value.isfinite():
+            raise NumericalError(f"The E function is {value.item()}. Check that the variances suit the scale of y.")
+        return value

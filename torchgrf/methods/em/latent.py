@@ -1,0 +1,66 @@
+"""One latent value for each distinct site, and the link from those to the observations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from torchgrf.compiling import as_array
+from torchgrf.errors import NumericalError
+from torchgrf.kernels.evaluate import marginal_variance
+from torchgrf.methods.em.precision import Precision, Prior
+from torchgrf.methods.vecchia.loss import SparseFactor, SparseLayout
+from torchgrf.methods.vecchia.settings import Neighborhoods
+from torchgrf.observations import site_labels
+
+
+@dataclass(frozen=True)
+class LatentSites:
+    """The u distinct sites among k observations, in the graph's storage order."""
+
+    x: Tensor  # (u, d)
+    layout: SparseLayout
+    site: np.ndarray  # (k,), each observation's site
+    labels: np.ndarray  # (u,), each site's rank by location, which no ordering changes
+
+    @classmethod
+    def build(cls, settings: Neighborhoods, x: Tensor, coordinates: Tensor, rows: Tensor) -> "LatentSites":
+        """For the observations at `x` `(k, d)`, with their search `coordinates` and their `rows` in the data."""
+        labels = site_labels(x)
+        first = np.unique(labels, return_index=True)[1]
+        graph = settings.graph(coordinates[first], as_array(x[first]), rows[first])
+        layout = SparseLayout(torch.arange(len(first), device=x.device), graph.index, graph.ranks, settings.compiled)
+        return cls(x[first[graph.rows]], layout, np.argsort(graph.rows)[labels], graph.rows)
+
+    def factor(self, kernel: Kernel, jitter: float, layout: SparseLayout | None = None) -> SparseFactor:
+        """The noise-free conditionals of all sites, or of a selection from `self.layout`."""
+        x = self.x if layout is None else self.x[layout.rows]
+        noise = jitter * marginal_variance(kernel, x) if jitter else x.new_zeros(len(x))
+        return (layout or self.layout).factor(kernel, x, noise)
+
+
+class Smoother:
+    """The latent field given noisy observations, at fixed parameters. It works on arrays, a column per data set."""
+
+    def __init__(self, sites: LatentSites, kernel: Kernel, noise: Tensor, jitter: float, max_iterations: int) -> None:
+        self.site, self.noise = sites.site, as_array(noise)[:, None]
+        if not self.noise.min() > 1e-150:
+            raise NumericalError("EMVecchia needs noise on every observation, but some have none. Use Vecchia().")
+        count = len(self.site)
+        self._weighing = csr_array((1 / self.noise[:, 0], (self.site, np.arange(count))), (len(sites.x), count))
+        self.prior = Prior(sites.factor(kernel, jitter))
+        self.precision = Precision(self.prior, self._weighing @ np.ones(count), max_iterations)
+
+    def weigh(self, values: np.ndarray) -> np.ndarray:
+        """The right-hand sides `(u, c)` whose solutions are the latent means given `values` `(k, c)`."""
+        return self._weighing @ values
+
+    def whiten(self, values: np.ndarray, latent: np.ndarray) -> np.ndarray:
+        """Columns `(u + k, c)` whose inner products are those of `values` under the marginal precision.
+
+        `latent` holds their latent means, an error in which enters the products only squared.
+        """
+        return np.concatenate([self.prior.whiten(latent), (values - latent[self.site]) / np.sqrt(self.noise)])

@@ -1,0 +1,113 @@
+"""The `EMVecchia` method."""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from torchgrf.errors import check_count
+from torchgrf.field import RandomField, check_field
+from torchgrf.kernels.geometry import search_coordinates
+from torchgrf.methods.coordinates import Coordinates
+from torchgrf.methods.em.curvature import marginal_information
+from torchgrf.methods.em.expectation import Expectation, make_groups
+from torchgrf.methods.em.predictor import LatentPredictor
+from torchgrf.methods.em.settings import EMSettings
+from torchgrf.methods.em.steps import ProbeCheck, maximize, standard_errors_moved
+from torchgrf.methods.em.trainer import EMTrainer
+from torchgrf.methods.jitter import with_jitter
+from torchgrf.methods.least_squares import LeastSquares
+from torchgrf.methods.patterns import Evidence, by_pattern
+from torchgrf.methods.protocol import Method, Predictor, Trainer
+from torchgrf.methods.vecchia.predictor import VecchiaPredictor
+from torchgrf.observations import Observations
+from torchgrf.parameters import named_values, warn_if_unset
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EMVecchia(EMSettings, Method):
+    """Vecchia's approximation for the noise-free field alone, fitted by EM from the plain Vecchia estimate.
+
+    See Geoga and Stein, A Scalable Method to Exploit Screening in Gaussian Process Models with Noise.
+
+    Args:
+        neighbors: The number of neighbours of each distinct site.
+        probes: The number S of Rademacher vectors in the trace estimate. They stay fixed for the fit.
+        symmetrize: Whether to use the paper's form (6), which has the lower variance, rather than (7).
+        accelerate: `False` takes plain M steps throughout, which reach the same estimate far more slowly.
+        max_iterations: The most steps that `fit` takes; the plain fit counts as one.
+        tolerance: `fit` has converged when the marginal likelihood promises less than this per observed value.
+        max_solver_iterations: The most conjugate gradient iterations in one solve.
+        seed: Decides the probes too. For it, `ordering`, `neighbor_sets`, `prediction_neighbors` and `compiled`,
+            see `Vecchia`.
+    """
+
+    def trainer(self, field: RandomField, data: Observations) -> Trainer:
+        self._check(field, data)
+        return EMTrainer(field, data, self)
+
+    def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
+        def build(evidence: Evidence) -> Predictor:
+            small = len(evidence.x) <= self.neighbors_to_predict()  # Then the plain predictor is exact.
+            return (VecchiaPredictor if small else LatentPredictor)(evidence, self, jitter)
+
+        self._check(field, data)
+        return by_pattern(field, data, build)
+
+    def check_probes(
+        self,
+        field: RandomField,
+        x: Any,
+        y: Any,
+        *,
+        extra: int | None = None,
+        covariates: Any = None,
+        noise_variance: Any = None,
+    ) -> ProbeCheck:
+        """The paper's diagnostic: repeat one M step from the fitted `field` with `extra` probes added.
+
+        The data are those given to `fit`, and `extra` is three times `probes` if `None`. The field is not changed.
+        """
+        check_field(field)
+        extra = 3 * self.probes if extra is None else extra
+        check_count("extra", extra, 1)
+        with torch.inference_mode(False), torch.enable_grad():
+            data = Observations.read(x, y, covariates, noise_variance).snapshot()
+            field = copy.deepcopy(field).double().eval()
+            self._check(field, data)
+            field.bind(data.x, data.covariates)
+            warn_if_unset(field)
+            return self._compare(field, data, replace(self, probes=self.probes + extra))
+
+    def _compare(self, field: RandomField, data: Observations, more: EMSettings) -> ProbeCheck:
+        mean = LeastSquares(field, data)
+        coordinates = Coordinates(field, excluded=mean.parameters)
+        if not len(coordinates):
+            raise ValueError("Every covariance parameter of the field is fixed, so the probes can move nothing.")
+        groups = make_groups(self, data, search_coordinates(field.kernel, data.x, data.x.amin(0)))
+        first, jitter = with_jitter(lambda jitter: Expectation(field, groups, mean, self, jitter))
+        start, information = coordinates.get(), marginal_information(first, coordinates)
+        gradients, estimates = [], []
+        for expectation in (first, Expectation(field, groups, mean, more, jitter)):
+            gradients.append(coordinates.gradient(expectation()))
+            maximize(expectation, coordinates, self.tolerance * data.count)
+            estimates.append({name: value for name, value, _ in named_values(field) if name in coordinates.names})
+            coordinates.set(start)
+        before, after = estimates
+        change = max(
+            float((after[name] - value).norm() / value.norm().clamp_min(1e-300)) for name, value in before.items()
+        )
+        shift = standard_errors_moved(coordinates, information, *gradients)
+        return ProbeCheck((self.probes, more.probes), before, after, change, shift)
+
+    def _check(self, field: RandomField, data: Observations) -> None:
+        observed = ~data.y.isnan()
+        if not observed.any():  # Simulation, which needs neither noise nor the data's ordering.
+            return
+        self.check_rows(len(data.x))
+        if field.noise is None and (data.noise_variance is None or ((data.noise_variance == 0) & observed).any()):
+            raise ValueError(
+                "EMVecchia separates a field from its noise, but this field has noise=None and not every value has a "
+                "positive noise_variance. Without noise, use Vecchia(), which then needs no such remedy."
+            )

@@ -1,0 +1,92 @@
+"""Prediction from the latent field: new points condition on noise-free values, whose uncertainty is carried along."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgrf.compiling import as_array
+from torchgrf.kernels.geometry import search_coordinates
+from torchgrf.methods.em.latent import LatentSites, Smoother
+from torchgrf.methods.em.settings import EMSettings
+from torchgrf.methods.jitter import with_jitter
+from torchgrf.methods.memory import check_dense
+from torchgrf.methods.patterns import Evidence
+from torchgrf.methods.protocol import normal_draws
+from torchgrf.methods.vecchia import sparse
+from torchgrf.methods.vecchia.predictor import Extension, VecchiaPredictor
+from torchgrf.methods.vecchia.variance import marginal_variances
+
+_COLUMNS = 64  # Solved at once.
+
+
+class LatentPredictor(VecchiaPredictor):
+    """`VecchiaPredictor` on the latent means, plus the effect of the latent field's covariance A^-1."""
+
+    def __init__(self, evidence: Evidence, settings: EMSettings, jitter: float) -> None:
+        kernel, x, limit = evidence.kernel, evidence.x, settings.max_solver_iterations
+        sites = LatentSites.build(settings, x, search_coordinates(kernel, x, x.amin(0)), evidence.rows)
+        smoother, jitter = with_jitter(lambda extra: Smoother(sites, kernel, evidence.noise, extra, limit), jitter)
+        self.precision, self.probes = smoother.precision, settings.probes
+        self.labels = sites.labels
+        latent = torch.from_numpy(self.precision.solve(smoother.weigh(as_array(evidence.residuals)))).to(x.device)
+        noise_free = Evidence(kernel, sites.x, x.new_zeros(len(latent)), latent, sites.layout.rows)
+        super().__init__(noise_free, settings, jitter, allow_dense=False)
+        self._controls: tuple[Tensor, Tensor] | None = None
+
+    def _as_data(self, values: np.ndarray) -> Tensor:
+        """Latent `values` `(u, c)` in the order of `self.x`."""
+        return torch.from_numpy(values[self.order]).to(self.x.device)
+
+    def _variances(self, new: Extension, joint: bool) -> Tensor:
+        """Exact under the incomplete factor U, plus an unbiased estimate of the little that U misses."""
+        index, (weights, variance) = self.precision.prior.index, self.precision.approximation()
+        sites, width = len(index), max(index.shape[1], new.index.shape[1])
+        places = np.r_[self.order[new.data_rows], sites + np.arange(len(new.rows)), -1].astype(np.int32)
+        both = np.concatenate(
+            [np.pad(i, ((0, 0), (width - i.shape[1], 0)), constant_values=-1) for i in (index, places[new.index])]
+        )
+        padded = [
+            torch.nn.functional.pad(w, (width - 1 - w.shape[1], 0))
+            for w in (torch.from_numpy(weights), new.weights.cpu())
+        ]
+        variances = torch.cat([torch.from_numpy(variance).to(new.variance), new.variance])
+        approximate = marginal_variances(both, torch.cat(padded), variances, first=sites)
+        draws, misses = (new.values(columns) for columns in self._control_variates())
+        # The bound acts only if U is so poor that the estimate's noise could make a variance negative.
+        return torch.maximum(approximate + (draws * misses).mean(1), approximate / 4)
+
+    def _control_variates(self) -> tuple[Tensor, Tensor]:
+        """Draws v = A^-1 b and their differences from (U'U)^-1 b: the mean product is A^-1 - (U'U)^-1."""
+        if self._controls is None:
+            shape = 2, len(self.labels), self.probes
+            signs = np.random.default_rng((self.settings.seed, 4)).integers(0, 2, shape, dtype=np.int8)
+            columns = self.precision.perturbation(*(2 * signs[:, self.labels] - 1))
+            index, (weights, variance) = self.precision.prior.index, self.precision.approximation()
+            rough = sparse.solve(index, weights, variance[:, None] * sparse.solve_transposed(index, weights, columns))
+            self.precision.solve_in_place(columns)
+            with torch.inference_mode(False):
+                self._controls = self._as_data(columns), self._as_data(columns - rough)
+        return self._controls
+
+    def _deviations(self, new: Extension, count: int, generator: torch.Generator) -> Tensor:
+        parts = []
+        for start in range(0, count, _COLUMNS):
+            white = as_array(normal_draws(generator, self.x, 2, len(self.labels), min(_COLUMNS, count - start)))
+            parts.append(new.values(self._as_data(self.precision.solve(self.precision.perturbation(*white)))))
+        return super()._deviations(new, count, generator) + torch.cat(parts, dim=1)
+
+    def _covariance(self, new: Extension) -> Tensor:
+        used, rows = len(new.data_rows), self.order[new.data_rows]
+        check_dense(
+            "A joint distribution", len(new.rows), 6 * used / len(new.rows), "Ask for fewer points, or draw samples."
+        )
+        loadings = new.loadings()
+        solved = []
+        for chunk in loadings.detach().split(_COLUMNS):
+            columns = np.zeros((len(self.labels), len(chunk)))
+            columns[rows] = as_array(chunk).T
+            self.precision.solve_in_place(columns)
+            solved.append(torch.from_numpy(columns[rows]).to(loadings))
+        half = loadings @ torch.cat(solved, dim=1)
+        # Symmetric, and with the right derivative although the solve is not differentiated.
+        return super()._covariance(new) + half + half.T - (half + half.T).detach() / 2

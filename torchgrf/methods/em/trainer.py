@@ -1,0 +1,152 @@
+"""The plain Vecchia fit, and from there accelerated EM."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgrf.errors import NumericalError
+from torchgrf.field import RandomField
+from torchgrf.methods.coordinates import Coordinates
+from torchgrf.methods.em.curvature import marginal_information
+from torchgrf.methods.em.expectation import Expectation, Group, make_groups
+from torchgrf.methods.em.precision import SolveError
+from torchgrf.methods.em.settings import EMSettings
+from torchgrf.methods.em.steps import maximize, standard_errors_moved
+from torchgrf.methods.optimizer import Outcome
+from torchgrf.methods.scoring import ScoringTrainer
+from torchgrf.methods.trainer import LikelihoodTrainer
+from torchgrf.methods.vecchia.loss import VecchiaLikelihood
+from torchgrf.observations import Observations
+
+_PLAIN_ITERATIONS, _PLAIN_TOLERANCE = 100, 1e-7  # The plain fit is only a start.
+_MOST_CHECKED = 30  # Neighbours. Beyond this the bias is slight, and the check dearer than the fit.
+_REJECTED_SOLVE = "Conjugate gradients failed at some trial parameters, which were rejected."
+
+
+class EMTrainer(ScoringTrainer):
+    """The first step is the plain fit, the second an M step, and the later ones are accelerated.
+
+    The E function's gradient at the E step is that of the marginal likelihood. So an accelerated step is a scoring
+    step with the data's own information, where an M step uses the far larger information of the latent field. Both
+    have the same fixed point, and an M step takes over whenever an accelerated one finds no gain.
+    """
+
+    def __init__(self, field: RandomField, data: Observations, settings: EMSettings) -> None:
+        super().__init__(field, data, settings.max_iterations)
+        self.settings = settings
+
+        def loss() -> VecchiaLikelihood:
+            return VecchiaLikelihood(settings, field, data.x, data.covariates, data.noise_variance)
+
+        self.plain = LikelihoodTrainer(field, data, loss, _PLAIN_ITERATIONS, _PLAIN_TOLERANCE)
+        self._prepare(self.plain.least_squares, settings.tolerance)
+        self.status = replace(self.plain.status, history=[], notes=list(self.plain.status.notes))
+        self.groups: list[Group] = []
+        self.latest: tuple[Tensor, Expectation] | None = None
+        # Every E step moves the mean from the plain estimate, so that it repeats exactly after a checkpoint.
+        self.linear = Coordinates(field, excluded=self.coordinates.parameters)
+        self.plain_mean = self.linear.get()
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {**super().get_extra_state(), "plain_mean": self.plain_mean}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        super().set_extra_state(state)
+        self.groups, self.latest, self.plain_mean = [], None, state["plain_mean"]
+
+    def _begin(self) -> None:
+        if not self.status.history:
+            while not self.plain.status.finished:
+                self.plain.step()
+            self.plain.loss.refresh()
+            self.plain_mean = self.linear.get()
+        if not self.groups:
+            self.groups = self._make_groups(self.settings)
+
+    def _make_groups(self, settings: EMSettings) -> list[Group]:
+        return make_groups(settings, self.data, self.plain.loss.get_buffer("search_coordinates"))
+
+    def _expect(self, settings: EMSettings, groups: list[Group]) -> Expectation:
+        self.linear.set(self.plain_mean)
+        return Expectation(self.field, groups, self.plain.least_squares, settings, self.status.jitter)
+
+    def _expectation(self) -> Expectation:
+        """The E step at the parameters as they stand."""
+        point = self.coordinates.get()
+        if self.latest is None or not torch.equal(self.latest[0], point) or self.latest[1].jitter != self.status.jitter:
+            self.latest = None  # Frees its probes before the next are solved.
+            self.latest = point, self._expect(self.settings, self.groups)
+        return self.latest[1]
+
+    def _objective(self) -> Tensor:
+        """The marginal objective, with the E function's gradient."""
+        try:
+            expectation = self._expectation()
+        except SolveError:
+            self.status.notes = list(dict.fromkeys([*self.status.notes, _REJECTED_SOLVE]))
+            raise
+        gradient, optimizer = self.coordinates.gradient(expectation()), self.optimizer
+        # Value and gradient have separate sampling errors. A line search needs them to agree, so over a step
+        # that the value cannot resolve, its change is taken from the gradients at both ends.
+        step, ahead = self.coordinates.secant(optimizer.point, self.coordinates.get(), gradient)
+        integrated = optimizer.value + float((optimizer.gradient + ahead) @ step) / 2
+        agrees = abs(integrated - expectation.objective) < 4 * expectation.error + 1.0
+        return self.coordinates.linearized(integrated if agrees else expectation.objective, gradient)
+
+    def _information(self) -> Tensor:
+        return marginal_information(self._expectation(), self.coordinates)
+
+    def _restart(self, least_jitter: float) -> None:
+        super()._restart(least_jitter)
+        self.optimizer.value = self._expectation().objective
+
+    def _step(self) -> Outcome:
+        if not self.status.history:
+            return "moved"
+        if self.settings.accelerate and len(self.status.history) > 1:
+            outcome = self.optimizer.step()
+        else:
+            outcome = "stalled" if self.optimizer.plan() else "converged"
+        if outcome == "stalled" and not self.optimizer.met_singular:
+            start = self.optimizer.point
+            maximize(self._expectation(), self.coordinates, self.optimizer.tolerance)
+            outcome = "stalled" if torch.equal(self.coordinates.get(), start) else "moved"
+            self._restart(self.status.jitter)
+        elif outcome == "moved":
+            self.optimizer.value = self._expectation().objective
+        return outcome
+
+    def _conclude(self, outcome: Outcome) -> None:
+        super()._conclude(outcome)
+        if not self.status.converged or self.optimizer.curvature is None:
+            return
+        self.latest, probes, neighbors = None, self.settings.probes, self.settings.neighbors
+        # Half of the probes differ from all of them by as much as all of them differ from the exact trace.
+        if probes >= 4 and (shift := self._shift(replace(self.settings, probes=probes // 4 * 2), self.groups)) > 1:
+            self.status.notes.append(
+                f"The probes' sampling error moves the estimate by about {shift:.1f} standard errors. "
+                f"Raise probes above {probes}: four times as many halve it."
+            )
+        # Unlike the plain approximation, this one biases the estimate, the more so the smoother the field is.
+        if self.settings.neighbor_sets is None and neighbors <= min(_MOST_CHECKED, len(self.data.x) - 2):
+            more = replace(self.settings, neighbors=2 * neighbors)
+            if (shift := self._shift(more, self._make_groups(more))) > 1:
+                self.status.notes.append(
+                    f"Twice the neighbours would move the estimate by about {shift:.1f} standard errors. "
+                    f"Raise neighbors above {neighbors}; for a smooth field, Vecchia() may do better."
+                )
+
+    def _shift(self, settings: EMSettings, groups: list[Group]) -> float:
+        """How far other `settings` would move the estimate, in standard errors. It changes nothing."""
+        information, estimate = self.optimizer.curvature, self.linear.get()
+        assert information is not None
+        try:
+            gradient = self.coordinates.gradient(self._expect(settings, groups)())
+        except NumericalError as error:
+            self.status.notes.append(f"The estimate's sensitivity to the settings could not be checked. {error}")
+            return 0.0
+        finally:
+            self.linear.set(estimate)
+        return standard_errors_moved(self.coordinates, information, self.optimizer.gradient, gradient)
