@@ -5,6 +5,8 @@ from torchgrf.field import RandomField
 from torchgrf.fitting import condition, fit
 from torchgrf.kernels.matern import Matern, SquaredExponential
 from torchgrf.kernels.modulated import Modulated
+from torchgrf.kernels.multivariate_matern import MultivariateMatern
+from torchgrf.kernels.separable import Separable
 from torchgrf.knots import KnotWeights
 from torchgrf.methods.em.method import EMVecchia
 from torchgrf.methods.exact import Exact
@@ -22,11 +24,13 @@ __all__ = [
     "KnotWeights",
     "Matern",
     "Modulated",
+    "MultivariateMatern",
     "Nugget",
     "NumericalError",
     "Posterior",
     "Prediction",
     "RandomField",
+    "Separable",
     "SquaredExponential",
     "Vecchia",
     "condition",

@@ -75,62 +75,75 @@ def read_covariates(value: Any, x: Tensor) -> Tensor | None:
 
 @dataclass(frozen=True)
 class ValueShape:
-    """How the caller lays out values, which the library holds as `(replicates, n)`."""
+    """How the caller lays out values, which the library holds as `(replicates, n p)`, site by site."""
 
     replicates: int | None
-    column: bool
+    column: bool  # Whether there is an axis of outputs.
+    outputs: int = 1
 
     def restore(self, values: Tensor) -> Tensor:
-        """`values` `(..., replicates, n)` in the caller's layout."""
+        """`values` `(..., replicates, n p)` in the caller's layout."""
         values = values.squeeze(-2) if self.replicates is None else values
-        return values.unsqueeze(-1) if self.column else values
+        return values.unflatten(-1, (values.shape[-1] // self.outputs, self.outputs)) if self.column else values
 
 
-def read_values(value: Any, x: Tensor) -> tuple[Tensor, ValueShape]:
-    """y as `(replicates, n)`, with NaN where it is missing, and the layout that it came in."""
+def read_values(value: Any, x: Tensor, outputs: int = 1) -> tuple[Tensor, ValueShape]:
+    """y as `(replicates, n, outputs)`, with NaN where it is missing, and the layout that it came in."""
     y, n = as_tensor("y", value, x.device), len(x)
-    shape = tuple(y.shape)
-    if shape in ((n,), (n, 1)):
-        layout = ValueShape(None, len(shape) == 2)
-    elif shape[1:] in ((n,), (n, 1)):
-        layout = ValueShape(shape[0], len(shape) == 3)
+    shape, one = tuple(y.shape), ((n,), (n, 1)) if outputs == 1 else ((n, outputs),)
+    if shape in one:
+        layout = ValueShape(None, len(shape) == 2, outputs)
+    elif shape[1:] in one:
+        layout = ValueShape(shape[0], len(shape) == 3, outputs)
+    elif outputs > 1:
+        raise ValueError(
+            f"y has shape {shape}, but x has {n} rows and the kernel {outputs} outputs: expected ({n}, {outputs}) or "
+            f"(replicates, {n}, {outputs}), with NaN for what is missing."
+        )
     else:
         hint = " If its columns are replicates, transpose it." if len(shape) == 2 and shape[0] == n else ""
+        if len(shape) > 1 and shape[-2] == n:
+            hint += f" If they are outputs, use a kernel such as Separable(kernel, {shape[-1]})."
         raise ValueError(
             f"y has shape {shape}, but x has {n} rows: expected ({n},), ({n}, 1) or (replicates, {n}).{hint}"
         )
     if y.isnan().all():
         raise ValueError(f"y has no observed value: all {y.numel()} entries are missing (NaN). Pass at least one.")
-    y = y.reshape(-1, n)
+    y = y.reshape(-1, n, outputs)
     if y.isinf().any():
-        raise ValueError(f"y has inf in {name_rows(y.isinf().any(0))}; expected finite values, or NaN for missing.")
+        raise ValueError(f"y has inf in {_rows_with(y.isinf())}; expected finite values, or NaN for missing.")
     return y, layout
 
 
-def read_noise_variance(value: Any, x: Tensor) -> Tensor | None:
-    """Known error variances as `(1, n)` or `(replicates, n)`. NaN is left for `check_noise_variance`."""
+def read_noise_variance(value: Any, x: Tensor, outputs: int = 1) -> Tensor | None:
+    """Known error variances as `(1 or replicates, n, outputs)`. NaN is left for `check_noise_variance`."""
     if value is None:
         return None
     variance, n = as_tensor("noise_variance", value, x.device), len(x)
-    shape = tuple(variance.shape)
-    if shape == ():
-        variance = variance.expand(1, n)
-    elif shape in ((n,), (n, 1)):
-        variance = variance.reshape(1, n)
-    elif shape[1:] in ((n,), (n, 1)):
-        variance = variance.reshape(shape[0], n)
+    shape, one = tuple(variance.shape), ((n,), (n, 1)) if outputs == 1 else ((n, outputs),)
+    if shape == () or (outputs > 1 and shape in ((outputs,), (n, 1))):
+        variance = variance.expand(1, n, outputs)
+    elif shape in one:
+        variance = variance.reshape(1, n, outputs)
+    elif shape[1:] in one:
+        variance = variance.reshape(shape[0], n, outputs)
     else:
-        raise ValueError(f"noise_variance must be one number, ({n},) or shaped like y; got shape {shape}.")
+        others = f"({n},)" if outputs == 1 else f"({outputs},) by output, ({n}, 1) by site,"
+        raise ValueError(f"noise_variance must be one number, {others} or shaped like y; got shape {shape}.")
     if (bad := (variance < 0) | variance.isinf()).any():
-        raise ValueError(f"noise_variance must be finite and not negative, but is not in {name_rows(bad.any(0))}.")
+        raise ValueError(f"noise_variance must be finite and not negative, but is not in {_rows_with(bad)}.")
     return variance
 
 
 def check_noise_variance(variance: Tensor | None, needed: Tensor) -> None:
-    """Refuse known variances that do not cover the entries marked in `needed` `(replicates, n)`."""
+    """Refuse known variances that do not cover the entries marked in `needed` `(replicates, n, outputs)`."""
     if variance is None:
         return
     if len(variance) not in (1, len(needed)):
         raise ValueError(f"noise_variance has {len(variance)} replicates, but y has {len(needed)}.")
     if (bad := variance.isnan() & needed).any():
-        raise ValueError(f"noise_variance is NaN in {name_rows(bad.any(0))}; expected a variance for every value.")
+        raise ValueError(f"noise_variance is NaN in {_rows_with(bad)}; expected a variance for every value.")
+
+
+def _rows_with(flags: Tensor) -> str:
+    return name_rows(flags.any(0).any(1))

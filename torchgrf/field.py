@@ -9,9 +9,11 @@ from torch import Tensor, nn
 
 from torchgrf.errors import check_choice
 from torchgrf.kernels.evaluate import marginal_variance
+from torchgrf.kernels.outputs import count_outputs
+from torchgrf.kernels.stacked import Stacked, stack, unstack
 from torchgrf.means import MEANS, Term, ZeroMean, evaluate_term
 from torchgrf.noise import Nugget
-from torchgrf.parameters import evaluate_at, resize, set_coefficients, unset
+from torchgrf.parameters import evaluate_at, one_per_output, set_coefficients, unset
 
 
 class RandomField(gpytorch.Module):
@@ -20,10 +22,10 @@ class RandomField(gpytorch.Module):
     It holds parameters and no data. The modules passed in are converted to float64, in place.
 
     Args:
-        kernel: One of this library's kernels, or any GPyTorch kernel.
-        mean: `"zero"`, `"constant"`, `"linear"` (in x), or a module from `(n, d)` to `(n,)` or `(n, 1)`.
+        kernel: One of this library's kernels, or any GPyTorch kernel. It decides the number p of `outputs`.
+        mean: `"zero"`, `"constant"`, `"linear"` (in x), or a module from `(n, d)` to `(n,)` or `(n, p)`.
             Covariates, where they are passed, add a linear term to any of these.
-        noise: `"nugget"`, a module from `(n, d)` to variances `(n,)`, or `None`.
+        noise: `"nugget"`, a module from `(n, d)` to variances `(n,)` or `(n, p)`, or `None`.
     """
 
     raw_covariate_coefficients: nn.Parameter | None
@@ -48,15 +50,29 @@ class RandomField(gpytorch.Module):
         self.kernel, self.mean, self.noise = kernel, mean, noise
         self.register_parameter("raw_covariate_coefficients", None)
         self.double()
+        self.outputs = count_outputs(kernel)
+        if self.outputs == count_outputs(kernel, 2):  # A kernel of derivatives has to wait for x.
+            self._bind_outputs(self.outputs)
+
+    def _bind_outputs(self, outputs: int) -> None:
+        if isinstance(self.noise, Nugget):
+            one_per_output("The nugget's variance", self.noise.raw_variance, outputs)
+        if isinstance(self.mean, ZeroMean):
+            self.mean.bind(outputs)
+        self.outputs = outputs
+
+    def _per_output(self, count: int) -> tuple[int, ...]:
+        return (count,) if self.outputs == 1 else (self.outputs, count)
 
     @property
     def covariate_coefficients(self) -> Tensor | None:
-        """The coefficients b `(q,)`, or `None` for a field that has seen no covariates."""
+        """The coefficients b `(q,)` or `(p, q)`, or `None` for a field that has seen no covariates."""
         return self.raw_covariate_coefficients
 
     @covariate_coefficients.setter
     def covariate_coefficients(self, value: Any) -> None:
-        coefficients = unset(0) if self.raw_covariate_coefficients is None else self.raw_covariate_coefficients
+        coefficients = self.raw_covariate_coefficients
+        coefficients = unset(*self._per_output(0)) if coefficients is None else coefficients
         set_coefficients(coefficients, "covariate_coefficients", value)
         self.raw_covariate_coefficients = coefficients
 
@@ -67,46 +83,59 @@ class RandomField(gpytorch.Module):
                 raise ValueError(f"x is on {x.device}, but the field is on {parameter.device}. Move one with .to().")
             if not isinstance(parameter, nn.UninitializedParameter) and not parameter.isfinite().all():
                 raise ValueError(f"The field's parameter {name} is NaN or inf. Set it, or build the field again.")
-        few = x[:2].detach()
-        if self.kernel.num_outputs_per_input(few, few) != 1:
-            raise ValueError("kernel has several outputs per location, but a RandomField models one.")
+        self._bind_outputs(count_outputs(self.kernel, x.shape[1]))
         if covariates is not None and self.raw_covariate_coefficients is None:
-            self.raw_covariate_coefficients = unset(0)
-            resize(self.raw_covariate_coefficients, covariates.shape[1:])
+            self.raw_covariate_coefficients = unset(*self._per_output(covariates.shape[1]))
             self.raw_covariate_coefficients.data = self.raw_covariate_coefficients.data.to(x.device)
         with torch.no_grad():
+            few = stack(x[:2], self.outputs)
             try:
-                marginal_variance(self.kernel, few)
+                marginal_variance(self.point_kernel, few)
             except (IndexError, RuntimeError) as error:
                 raise ValueError(f"The kernel cannot take x with {x.shape[1]} columns: {error}") from error
-            self.mean_at(few, None if covariates is None else covariates[:2])
+            self.mean_at(few, None if covariates is None else covariates[:2].repeat_interleave(self.outputs, dim=0))
             self.noise_at(few)
 
-    def linear_terms(self, x: Tensor, covariates: Tensor | None) -> list[Term]:
-        """The parameters in which the mean is linear, each with its design columns `(n, k)`."""
-        terms = self.mean.terms(x) if isinstance(self.mean, ZeroMean) else []
+    # Methods see the field through what follows, on points: pairs of a site and an output (see `kernels.stacked`).
+
+    @property
+    def point_kernel(self) -> Kernel:
+        """The kernel on points."""
+        return self.kernel if self.outputs == 1 else Stacked(self.kernel, self.outputs)
+
+    def locations(self, points: Tensor) -> Tensor:
+        """Where the n `points` are, `(n, d)`."""
+        return points if self.outputs == 1 else unstack(points)[0]
+
+    def own_output(self, points: Tensor, values: Tensor) -> Tensor:
+        """From `values` `(n, p)`, the entry `(n,)` that belongs to each of the n `points`."""
+        return (values if self.outputs == 1 else values.gather(1, unstack(points)[1][:, None]))[:, 0]
+
+    def linear_terms(self, points: Tensor, covariates: Tensor | None) -> list[Term]:
+        """The parameters in which the mean is linear, each with its design columns `(n, k)` at the n `points`."""
+        terms = self.mean.terms(self.locations(points)) if isinstance(self.mean, ZeroMean) else []
         coefficients = self.raw_covariate_coefficients
-        expected, found = (
-            0 if coefficients is None else len(coefficients),
-            0 if covariates is None else covariates.shape[1],
-        )
-        if found != expected:
+        expected = 0 if coefficients is None else coefficients.shape[-1]
+        if (found := 0 if covariates is None else covariates.shape[1]) != expected:
             raise ValueError(
                 f"covariates has {found or 'no'} columns, but the field has coefficients for {expected or 'none'}. "
                 "Pass the same covariates as in training, at these locations."
             )
         return terms if coefficients is None or covariates is None else [*terms, (coefficients, covariates)]
 
-    def mean_at(self, x: Tensor, covariates: Tensor | None = None) -> Tensor:
-        """The mean `(n,)` at `x` `(n, d)`, with the effect of `covariates` `(n, q)`."""
-        start = x.new_zeros(len(x)) if isinstance(self.mean, ZeroMean) else evaluate_at("mean", self.mean, x)
-        return sum(map(evaluate_term, self.linear_terms(x, covariates)), start)
+    def mean_at(self, points: Tensor, covariates: Tensor | None = None) -> Tensor:
+        """The mean `(n,)` at the n `points`, with the effect of `covariates` `(n, q)`."""
+        start = points.new_zeros(len(points), self.outputs)
+        if not isinstance(self.mean, ZeroMean):
+            start = evaluate_at("mean", self.mean, self.locations(points), self.outputs)
+        return self.own_output(points, sum(map(evaluate_term, self.linear_terms(points, covariates)), start))
 
-    def noise_at(self, x: Tensor) -> Tensor:
-        """The noise variance `(n,)` at `x` `(n, d)`."""
+    def noise_at(self, points: Tensor) -> Tensor:
+        """The noise variance `(n,)` at the n `points`."""
         if self.noise is None:
-            return x.new_zeros(len(x))
-        variance = evaluate_at("noise", self.noise, x)
+            return points.new_zeros(len(points))
+        x = self.locations(points)
+        variance = self.own_output(points, evaluate_at("noise", self.noise, x, self.outputs))
         if (variance < 0).any():
             raise ValueError(
                 f"The noise module gave a negative variance at x = {x[variance.argmin()].tolist()}. "

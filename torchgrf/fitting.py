@@ -39,15 +39,17 @@ def fit(
 
     Args:
         x: Locations `(n, d)`, or `(n,)` in one dimension.
-        y: Values `(n,)`, or `(replicates, n)`; either may have a last axis of 1. NaN is a missing value.
-        method: If `None`, `Exact()` for up to 1,000 sites and `Vecchia()` beyond.
+        y: Values `(n,)` or `(replicates, n)`. A last axis holds the outputs; with one, it may be left out. NaN is
+            a missing value.
+        method: If `None`, `Exact()` for up to 1,000 sites times outputs, and `Vecchia()` beyond.
         covariates: `(n, q)` or `(n,)`, which add a linear term to the mean.
-        noise_variance: Known error variances, added to the field's noise: one number, `(n,)` or shaped like y.
+        noise_variance: Known error variances, added to the field's noise: one number, or shaped like y with or
+            without its replicates.
         progress: Whether to show a progress bar; if `None`, only on a terminal or in a notebook.
     """
     start = time.perf_counter()
     with _safely(field):
-        data = Observations.read(x, y, covariates, noise_variance).snapshot()
+        data = Observations.read(x, y, covariates, noise_variance, field).snapshot()
         method = choose_method(method, len(data.x))
         with progress_bar(method, progress) as show:
             trainer = method.trainer(field.double(), data)
@@ -80,9 +82,9 @@ def condition(
     """
     start = time.perf_counter()
     with _safely(field), in_eval_mode(field):
-        data = Observations.read(x, y, covariates, noise_variance).snapshot()
+        data = Observations.read(x, y, covariates, noise_variance, field).snapshot()
         report = Report(choose_method(method, len(data.x)), True, 0, (), 0.0, "conditioned without training")
-        field.bind(data.x, data.covariates)
+        data.bind(field)
         posterior = _posterior(field, data, report, x, covariates, start)
         warn_if_unset(field)
     return posterior

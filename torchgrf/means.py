@@ -5,21 +5,27 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchgrf.parameters import resize, set_coefficients, unset
+from torchgrf.parameters import one_per_output, resize, set_coefficients, unset
 
-Term = tuple[nn.Parameter, Tensor]  # Coefficients, and the columns `(n, k)` that they multiply.
+Term = tuple[nn.Parameter, Tensor]  # Coefficients (k for each output), and the columns `(n, k)` that they multiply.
 
 
 class ZeroMean(nn.Module):
     """The mean 0."""
+
+    outputs = 1
+
+    def bind(self, outputs: int) -> None:
+        """Give each of these `outputs` coefficients of its own."""
+        self.outputs = outputs
 
     def terms(self, x: Tensor) -> list[Term]:
         """Each parameter with its columns of the design matrix at `x` `(n, d)`."""
         return []
 
     def forward(self, x: Tensor) -> Tensor:
-        """The mean `(n,)` at `x` `(n, d)`."""
-        return sum((evaluate_term(term) for term in self.terms(x)), x.new_zeros(len(x)))
+        """The mean `(n,)`, or `(n, p)` for p outputs, at `x` `(n, d)`."""
+        return sum(map(evaluate_term, self.terms(x)), x.new_zeros(len(x), self.outputs)).squeeze(1)
 
 
 class ConstantMean(ZeroMean):
@@ -29,14 +35,19 @@ class ConstantMean(ZeroMean):
         super().__init__()
         self.raw_constant = unset()
 
+    def bind(self, outputs: int) -> None:
+        one_per_output("The mean's constant", self.raw_constant, outputs)
+        super().bind(outputs)
+
     @property
     def constant(self) -> Tensor:
-        """The level, of shape `()`."""
+        """The level, of shape `()`, or `(p,)` for p outputs."""
         return self.raw_constant
 
     @constant.setter
     def constant(self, value: Any) -> None:
-        set_coefficients(self.raw_constant, "constant", value)
+        level = torch.as_tensor(value, dtype=torch.float64)
+        set_coefficients(self.raw_constant, "constant", level if level.ndim else level.expand(self.outputs))
 
     def terms(self, x: Tensor) -> list[Term]:
         return [(self.raw_constant, x.new_ones(len(x), 1))]
@@ -49,9 +60,14 @@ class LinearMean(ConstantMean):
         super().__init__()
         self.raw_slopes = unset(0)
 
+    def bind(self, outputs: int) -> None:
+        super().bind(outputs)
+        if outputs > 1 and self.raw_slopes.ndim == 1:
+            resize(self.raw_slopes, (outputs, len(self.raw_slopes)), self.raw_slopes)
+
     @property
     def slopes(self) -> Tensor:
-        """The change per unit of each column of x, of shape `(d,)`."""
+        """The change per unit of each column of x, of shape `(d,)`, or `(p, d)` for p outputs."""
         return self.raw_slopes
 
     @slopes.setter
@@ -59,22 +75,22 @@ class LinearMean(ConstantMean):
         set_coefficients(self.raw_slopes, "slopes", value)
 
     def terms(self, x: Tensor) -> list[Term]:
-        if not len(self.raw_slopes):
-            resize(self.raw_slopes, x.shape[-1:])
-        if len(self.raw_slopes) != x.shape[-1]:
-            raise ValueError(f"x has {x.shape[-1]} columns, but the linear mean has {len(self.raw_slopes)} slopes.")
+        if not self.raw_slopes.numel():
+            resize(self.raw_slopes, (*self.raw_slopes.shape[:-1], x.shape[-1]))
+        if (count := self.raw_slopes.shape[-1]) != x.shape[-1]:
+            raise ValueError(f"x has {x.shape[-1]} columns, but the linear mean has {count} slopes.")
         return [*super().terms(x), (self.raw_slopes, x)]
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        if not len(self.raw_slopes) and prefix + "raw_slopes" in state_dict:
+        if not self.raw_slopes.numel() and prefix + "raw_slopes" in state_dict:
             resize(self.raw_slopes, state_dict[prefix + "raw_slopes"].shape)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 
 def evaluate_term(term: Term) -> Tensor:
-    """A term's share `(n,)` of the mean."""
+    """A term's share `(n, p)` of the mean."""
     coefficients, columns = term
-    return torch.mv(columns, coefficients.reshape(-1).to(columns.dtype))
+    return columns @ coefficients.reshape(-1, columns.shape[1]).T.to(columns.dtype)
 
 
 MEANS = {"zero": ZeroMean, "constant": ConstantMean, "linear": LinearMean}

@@ -16,11 +16,13 @@ from torchgrf.arrays import (
     read_values,
 )
 from torchgrf.field import RandomField
+from torchgrf.kernels.outputs import count_outputs
+from torchgrf.kernels.stacked import stack
 
 
 @dataclass(frozen=True)
 class Observations:
-    """Values at sites, in float64 and in the caller's row order."""
+    """Values in float64 and in the caller's row order. With p outputs, a site is p rows (see `kernels.stacked`)."""
 
     x: Tensor  # (n, d)
     y: Tensor  # (replicates, n), NaN where missing
@@ -29,13 +31,40 @@ class Observations:
     shape: ValueShape
 
     @classmethod
-    def read(cls, x: Any, y: Any, covariates: Any = None, noise_variance: Any = None) -> "Observations":
-        """Check and convert what the user passed. Gradients flow back to it."""
+    def read(
+        cls, x: Any, y: Any, covariates: Any = None, noise_variance: Any = None, field: RandomField | None = None
+    ) -> "Observations":
+        """Check and convert what the user passed, for the outputs of `field` or for one. Gradients flow back."""
         x = read_sites(x)
-        y, shape = read_values(y, x)
-        noise_variance = read_noise_variance(noise_variance, x)
-        check_noise_variance(noise_variance, ~y.isnan())
-        return cls(x, y, read_covariates(covariates, x), noise_variance, shape)
+        outputs = 1 if field is None else count_outputs(field.kernel, x.shape[1])
+        y, shape = read_values(y, x, outputs)
+        points, covariates, known = read_points(x, covariates, noise_variance, ~y.isnan())
+        return cls(points, y.flatten(1), covariates, known, shape)
+
+    @property
+    def outputs(self) -> int:
+        """The number of rows that make a site."""
+        return self.shape.outputs
+
+    @property
+    def sites(self) -> Tensor:
+        """The location `(n / p, d)` of each site."""
+        return self.x if self.outputs == 1 else self.x[:: self.outputs, :-1]
+
+    @property
+    def observed_sites(self) -> Tensor:
+        """The locations of the sites that have any value."""
+        return self.sites[~self.y.isnan().all(0).reshape(-1, self.outputs).all(1)]
+
+    def design(self) -> dict[str, Any]:
+        """All but the values, in the form that users pass: `x`, `covariates` and `noise_variance`."""
+        covariates = None if self.covariates is None else self.covariates[:: self.outputs]
+        known = None if self.noise_variance is None else self.noise_variance.unflatten(1, (-1, self.outputs))
+        return {"x": self.sites, "covariates": covariates, "noise_variance": known}
+
+    def bind(self, field: RandomField) -> None:
+        """Size the parameters of `field` for these data, and check that it can take them."""
+        field.bind(self.sites, self.design()["covariates"])
 
     @property
     def count(self) -> int:
@@ -114,6 +143,34 @@ def read_sites(x: Any) -> Tensor:
     return sites
 
 
+def read_points(
+    x: Tensor, covariates: Any, noise_variance: Any, needed: Tensor
+) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """The points of the sites `x` `(n, d)`, their covariates `(n p, q)` and known variances `(1 or replicates, n p)`.
+
+    `needed` `(replicates, n, p)` marks the values that must have a known variance if any has.
+    """
+    outputs = needed.shape[2]
+    known, covariates = read_noise_variance(noise_variance, x, outputs), read_covariates(covariates, x)
+    check_noise_variance(known, needed)
+    if covariates is not None and outputs > 1:
+        covariates = covariates.repeat_interleave(outputs, dim=0)
+    return stack(x, outputs), covariates, None if known is None else known.flatten(1)
+
+
+def by_site(rows: np.ndarray, labels: np.ndarray, outputs: int) -> tuple[np.ndarray, np.ndarray]:
+    """Group some `rows` `(k,)` of the data into their u sites.
+
+    Returns each site's positions in `rows` `(u, p)`, -1 for an output that it lacks, and its rows' `labels` `(k, c)`
+    side by side, `(u, c p)`.
+    """
+    sites, site = np.unique(rows // outputs, return_inverse=True)
+    table = np.full((len(sites), outputs), -1)
+    table[site, rows % outputs] = np.arange(len(rows))
+    padded = np.concatenate([labels, np.full((1, labels.shape[1]), np.inf)])
+    return table, padded[table].reshape(len(sites), outputs * labels.shape[1])
+
+
 def site_labels(x: Tensor) -> np.ndarray:
     """A number `(n,)` for each row of `x` `(n, d)`, shared by the rows at the same location."""
     points = x.detach().cpu().numpy()
@@ -139,9 +196,9 @@ def without_exact_repeats(data: Observations, labels: np.ndarray) -> Observation
     _, first, group = np.unique(replicate * len(labels) + labels[shared[position]], True, True)
     rows, found = shared[position], values[exact]
     for clash in np.flatnonzero(found != found[first[group]])[:1]:
-        other = first[group[clash]]
+        other, sites = first[group[clash]], rows // data.outputs
         raise ValueError(
-            f"x has the same location in rows {rows[other]} and {rows[clash]}, but y differs there "
+            f"x has the same location in rows {sites[other]} and {sites[clash]}, but y differs there "
             f"({found[other]:.10g} and {found[clash]:.10g}), which a field without noise cannot explain. "
             "Give it a nugget (noise='nugget'), or average the repeats."
         )

@@ -103,23 +103,27 @@ def set_coefficients(parameter: Tensor, name: str, value: Any) -> None:
     if not tensor.isfinite().all():
         raise ValueError(f"{name} must be finite; got {tensor.tolist()}.")
     if not parameter.numel():
-        resize(parameter, (tensor.numel(),))
+        rows = parameter.shape[:-1]
+        resize(parameter, (*rows, max(1, tensor.numel() // rows.numel())))
     if tensor.numel() != parameter.numel():
         raise ValueError(f"{name} takes {parameter.numel()} values; got {tensor.numel()}.")
+    if parameter.ndim == 2 and tensor.ndim == 2 and tensor.shape != parameter.shape:
+        raise ValueError(f"{name} takes a row for each output, {tuple(parameter.shape)}; got {tuple(tensor.shape)}.")
     with torch.no_grad():
         parameter.copy_(tensor.reshape(parameter.shape) + 0.0)  # The sum turns the mark of `unset` into a zero.
 
 
-def evaluate_at(name: str, module: nn.Module, x: Tensor) -> Tensor:
-    """A user's `module` at `x` `(n, d)`, checked to give one finite number for each row, as `(n,)`."""
+def evaluate_at(name: str, module: nn.Module, x: Tensor, outputs: int = 1) -> Tensor:
+    """A user's `module` at `x` `(n, d)`, checked and as `(n, outputs)`. One number for a row serves all outputs."""
     dtype = next((p.dtype for p in module.parameters() if p.is_floating_point()), x.dtype)
     values = module(x.to(dtype))
-    if not isinstance(values, Tensor) or tuple(values.shape) not in ((len(x),), (len(x), 1)):
+    if not isinstance(values, Tensor) or tuple(values.shape) not in ((len(x),), (len(x), 1), (len(x), outputs)):
         found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
-        raise ValueError(f"The {name} module must map x {tuple(x.shape)} to shape ({len(x)},); it gave {found}.")
-    values = values.reshape(len(x)).to(x.dtype)
+        expected = (len(x),) if outputs == 1 else (len(x), outputs)
+        raise ValueError(f"The {name} module must map x {tuple(x.shape)} to shape {expected}; it gave {found}.")
+    values = (values[:, None] if values.ndim == 1 else values).to(x.dtype).expand(-1, outputs)
     if not values.isfinite().all():
-        where = x[~values.isfinite()][0].tolist()
+        where = x[~values.isfinite().all(1)][0].tolist()
         raise NumericalError(f"The {name} module gave NaN or inf at x = {where}. Check its parameters and domain.")
     return values
 
@@ -129,6 +133,14 @@ def resize(parameter: Tensor, shape: Sequence[int], values: Tensor | float = -0.
     with torch.inference_mode(False):
         parameter.data = parameter.new_empty(tuple(shape)).copy_(torch.as_tensor(values).detach())
     parameter.grad = None
+
+
+def one_per_output(name: str, parameter: Tensor, outputs: int) -> None:
+    """Give `parameter` shape `(outputs,)` if it is one number, and refuse it if it is for other outputs."""
+    if parameter.numel() not in (1, outputs):
+        raise ValueError(f"{name} has {parameter.numel()} values, but the kernel has {outputs} output(s).")
+    if parameter.numel() < outputs:
+        resize(parameter, (outputs,), parameter)
 
 
 @contextmanager

@@ -4,15 +4,15 @@ import copy
 from typing import Any
 
 import torch
-from gpytorch.distributions import MultivariateNormal
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor, nn
 
-from torchgrf.arrays import check_column_names, check_noise_variance, read_covariates, read_matrix, read_noise_variance
+from torchgrf.arrays import check_column_names, read_matrix
 from torchgrf.errors import NumericalError, check_count
 from torchgrf.field import RandomField
 from torchgrf.methods.protocol import Predictor, normal_draws, seeded_generator
-from torchgrf.observations import Observations, site_labels, without_exact_repeats
+from torchgrf.observations import Observations, read_points, site_labels, without_exact_repeats
 from torchgrf.parameters import device_only
 from torchgrf.prediction import Prediction
 from torchgrf.report import Report, summarize
@@ -47,7 +47,7 @@ class Posterior(nn.Module):
     def predict(
         self, x: Any, noise: bool = False, *, joint: bool = True, covariates: Any = None, noise_variance: Any = None
     ) -> Prediction:
-        """Means and variances at `x` `(k, d)`, each `(k,)` or `(replicates, k)` as the training y was.
+        """Means and variances at `x` `(k, d)`, each `([replicates,] k[, outputs])` as the training y was.
 
         Args:
             noise: Whether to predict a new observation, rather than the noise-free field.
@@ -57,9 +57,17 @@ class Posterior(nn.Module):
             noise_variance: Known error variances of the new observations, added to the field's noise.
         """
         x, mean, extra = self._read(x, noise, covariates, noise_variance)
-        with torch.set_grad_enabled(_needs_grad(x)):
-            shift, variance = self._ready()[1].moments(x, joint) if len(x) else (extra, extra)
-        return Prediction(self._result(mean + shift), self._result(variance + extra))
+        outputs = self._shape.outputs
+        shift, spread = extra, extra.new_zeros(len(extra), 0, outputs, outputs)
+        if len(x):
+            with torch.set_grad_enabled(_needs_grad(x)):
+                shift, spread = self._ready()[1].moments(x, joint)
+        variance = spread.diagonal(dim1=2, dim2=3).clamp_min(0) + extra.reshape(spread.shape[:3])
+        marginals = self._result(mean + shift), self._result(variance.flatten(1))
+        if outputs == 1:
+            return Prediction(*marginals)
+        spread = spread.diagonal_scatter(variance, dim1=2, dim2=3)
+        return Prediction(*marginals, spread[0] if self._shape.replicates is None else spread)
 
     def forward(self, x: Any, noise: bool = False, **options: Any) -> Prediction:
         """The same as `predict`."""
@@ -75,7 +83,7 @@ class Posterior(nn.Module):
         covariates: Any = None,
         noise_variance: Any = None,
     ) -> Tensor:
-        """`n` joint draws at `x` `(k, d)`, as `(n, k)` or `(n, replicates, k)`. See `predict` for the rest.
+        """`n` joint draws at `x` `(k, d)`, as `(n, [replicates,] k[, outputs])`. See `predict` for the rest.
 
         Without a `seed` each call draws afresh. Torch's global generator is neither read nor advanced.
         """
@@ -91,7 +99,10 @@ class Posterior(nn.Module):
     def distribution(
         self, x: Any, noise: bool = False, *, covariates: Any = None, noise_variance: Any = None
     ) -> MultivariateNormal:
-        """The joint distribution at `x` `(k, d)`, with replicates as its batch. Its covariance is dense."""
+        """The joint distribution at `x` `(k, d)`, with replicates as its batch. Its covariance is dense.
+
+        With several outputs it is a `MultitaskMultivariateNormal`.
+        """
         x, mean, extra = self._read(x, noise, covariates, noise_variance)
         if not len(x):
             raise ValueError("x has no rows, but a distribution needs at least one.")
@@ -100,29 +111,32 @@ class Posterior(nn.Module):
             matrix, shift = predictor.covariance(x), predictor.moments(x, True)[0]
         matrix = matrix.diagonal_scatter(matrix.diagonal(dim1=1, dim2=2).clamp_min(0) + extra, dim1=1, dim2=2)
         which = 0 if self._shape.replicates is None else slice(None)
-        return MultivariateNormal((mean + shift)[which], DenseLinearOperator(matrix[which]))
+        mean, operator = (mean + shift)[which], DenseLinearOperator(matrix[which])
+        if (outputs := self._shape.outputs) > 1:
+            return MultitaskMultivariateNormal(mean.unflatten(-1, (-1, outputs)), operator, interleaved=True)
+        return MultivariateNormal(mean, operator)
 
     def summary(self) -> str:
         """The method, how the fit ended, and a table of the parameters."""
         return summarize(self.field, self.report, self.y)
 
     def _read(self, x: Any, noise: bool, covariates: Any, noise_variance: Any) -> tuple[Tensor, Tensor, Tensor]:
-        """Checked locations `(k, d)`, the mean `(k,)`, and the noise variance `(replicates, k)` asked for."""
+        """The k checked points, the mean `(k,)`, and the noise variance `(replicates, k)` asked for."""
         check_column_names("x", x, self._names["x"])
         check_column_names("covariates", covariates, self._names["covariates"])
-        x, dims = read_matrix("x", x, self.x.device), self.x.shape[1]
+        x, dims = read_matrix("x", x, self.x.device), self.field.locations(self.x).shape[1]
         x = x.reshape(0, dims) if x.shape == (0, 1) else x
         if x.shape[1] != dims:
             hint = f" For a single point, pass shape (1, {dims})." if x.shape == (dims, 1) else ""
             raise ValueError(f"x has {x.shape[1]} columns, but the training data had {dims}.{hint}")
-        known, extra = read_noise_variance(noise_variance, x), x.new_zeros(len(self.y), len(x))
-        check_noise_variance(known, extra == 0)
+        extra = x.new_zeros(len(self.y), len(x), self._shape.outputs)
+        (x, covariates, known), extra = read_points(x, covariates, noise_variance, extra == 0), extra.flatten(1)
         if known is not None and not noise:
             raise ValueError("noise_variance describes new observations: pass noise=True with it.")
         field = self._ready()[0]
         if noise:
             extra = extra + field.noise_at(x) + (0.0 if known is None else known)
-        return x, field.mean_at(x, read_covariates(covariates, x)), extra
+        return x, field.mean_at(x, covariates), extra
 
     def _result(self, values: Tensor) -> Tensor:
         if not values.isfinite().all():

@@ -13,10 +13,14 @@ from torchgrf.arrays import as_tensor
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """The predictive `mean` and `variance` at each location, laid out as the training y was."""
+    """The predictive `mean` and `variance` at each location, laid out as the training y was.
+
+    With p > 1 outputs, `output_covariance` `(..., k, p, p)` is their joint covariance at each location.
+    """
 
     mean: Tensor
     variance: Tensor
+    output_covariance: Tensor | None = None
 
     @property
     def stddev(self) -> Tensor:

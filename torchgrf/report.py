@@ -9,7 +9,7 @@ from torchgrf.field import RandomField
 from torchgrf.methods.protocol import Method
 from torchgrf.parameters import named_values
 
-_MOST_SHOWN = 24
+_MOST_SHOWN = 25
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,10 @@ class Summary(str):
 
 
 def summarize(field: RandomField, report: Report, y: Tensor) -> Summary:
-    """The report and the field's parameters as a table; `y` is `(replicates, n)`."""
+    """The report and the field's parameters as a table; `y` is `(replicates, n p)`."""
     replicates = f" in {len(y):,} replicates" if len(y) > 1 else ""
-    lines = [f"{report.method!r} on {int((~y.isnan()).sum()):,} values{replicates} at {y.shape[1]:,} sites"]
+    outputs, sites = f" of {field.outputs} outputs" if field.outputs > 1 else "", y.shape[1] // field.outputs
+    lines = [f"{report.method!r} on {int((~y.isnan()).sum()):,} values{outputs}{replicates} at {sites:,} sites"]
     if report.history or not report.converged:
         outcome = "Converged" if report.converged else "NOT CONVERGED"
         lines.append(f"{outcome} after {report.iterations} iterations and {report.seconds:.1f} s: {report.message}.")

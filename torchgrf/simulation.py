@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgrf.arrays import ValueShape, check_noise_variance, read_covariates, read_matrix, read_noise_variance
+from torchgrf.arrays import ValueShape, read_matrix
 from torchgrf.errors import check_count
 from torchgrf.field import RandomField, check_field
+from torchgrf.kernels.outputs import count_outputs
 from torchgrf.methods.choice import choose_method
 from torchgrf.methods.protocol import Method, normal_draws, seeded_generator
-from torchgrf.observations import Observations
+from torchgrf.observations import Observations, read_points
 from torchgrf.parameters import warn_if_unset
 
 
@@ -28,10 +29,12 @@ def simulate(
 ) -> Tensor:
     """Draw the observed process, mean and noise included, at `x` `(n, d)`: `(n,)` or `(replicates, n)`.
 
+    Several outputs add a last axis.
+
     Args:
         seed: Without one, each call draws afresh. Torch's global generator is neither read nor advanced.
-        method: If `None`, the draw is exact for up to 2,000 points. Beyond that it takes linear time, and
-            each point conditions on 60 neighbours. `Exact()` asks for an exact draw at any size.
+        method: If `None`, the draw is exact for up to 2,000 values. Beyond that it takes linear time, and
+            each site conditions on 60 neighbours. `Exact()` asks for an exact draw at any size.
         covariates: `(n, q)`, for a field with `covariate_coefficients`.
         noise_variance: Known error variances, added to the field's noise.
     """
@@ -39,17 +42,17 @@ def simulate(
     if replicates is not None:
         check_count("replicates", replicates, 1)
     generator, x = seeded_generator(seed), read_matrix("x", x)
-    covariates, known = read_covariates(covariates, x), read_noise_variance(noise_variance, x)
-    draws = x.new_zeros(replicates or 1, len(x))
-    check_noise_variance(known, draws == 0)
+    outputs = count_outputs(field.kernel, x.shape[1])
+    draws, shape = x.new_zeros(replicates or 1, len(x), outputs), ValueShape(replicates, outputs > 1, outputs)
+    points, covariates, known = read_points(x, covariates, noise_variance, draws == 0)
+    draws = draws.flatten(1)
     if len(x):
-        field = copy.deepcopy(field).double().eval()
-        field.bind(x, covariates)
+        # The prior is the posterior given one site whose values are missing.
+        first = None if covariates is None else covariates[:outputs]
+        nothing = Observations(points[:outputs], x.new_full((1, outputs), torch.nan), first, None, shape)
+        nothing.bind(field := copy.deepcopy(field).double().eval())
         warn_if_unset(field, harmless=list(field.mean.parameters()))
-        # The prior is the posterior given one missing value.
-        first = None if covariates is None else covariates[:1]
-        nothing = Observations(x[:1], x.new_full((1, 1), torch.nan), first, None, ValueShape(None, False))
-        draws = choose_method(method, len(x)).predictor(field, nothing).sample(x, len(draws), generator)[:, 0]
-        noise = field.noise_at(x) + (0.0 if known is None else known)
-        draws = field.mean_at(x, covariates) + draws + noise.sqrt() * normal_draws(generator, x, *draws.shape)
-    return ValueShape(replicates, False).restore(draws).contiguous()
+        draws = choose_method(method, len(points)).predictor(field, nothing).sample(points, len(draws), generator)[:, 0]
+        noise = field.noise_at(points) + (0.0 if known is None else known)
+        draws = field.mean_at(points, covariates) + draws + noise.sqrt() * normal_draws(generator, x, *draws.shape)
+    return shape.restore(draws).contiguous()

@@ -56,10 +56,10 @@ def method(**settings):
     return grf.EMVecchia(NEIGHBORS, **{"ordering": "given", **settings})
 
 
-def e_step(field, y, settings):
+def e_step(field, y, settings, centered=False):
     field.mean.requires_grad_(False)
     data = Observations.read(X, y)
-    return Expectation(field, make_groups(settings, data, data.x), LeastSquares(field, data), settings, 0.0)
+    return Expectation(field, make_groups(settings, data, data.x), LeastSquares(field, data), settings, 0.0, centered)
 
 
 def e_function_at_other(y, settings):
@@ -94,10 +94,11 @@ def test_probes_are_unbiased(symmetrize, probes):
     assert np.mean(values) == pytest.approx(proposition_1(y, **OTHER), abs=3 * stats.sem(values))
 
 
-@pytest.mark.parametrize("symmetrize", [True, False])
-def test_e_function_has_the_marginal_gradient(exact_traces, symmetrize):
+@pytest.mark.parametrize(("symmetrize", "centered"), [(True, False), (False, False), (True, True)])
+def test_e_function_has_the_marginal_gradient(exact_traces, symmetrize, centered):
     field, y = known_field(), draw(X, 3)
-    gradient = Coordinates(field.kernel).gradient(e_step(field, y, method(symmetrize=symmetrize, **exact_traces))())
+    expectation = e_step(field, y, method(symmetrize=symmetrize, **exact_traces), centered)
+    gradient = Coordinates(field.kernel).gradient(expectation())
     names, point = ("lengthscale", "variance"), np.log([0.3, 2.0])
     expected = optimize.approx_fprime(point, lambda p: marginal(y, **dict(zip(names, np.exp(p), strict=True))), 1e-6)
     np.testing.assert_allclose(gradient, expected, atol=1e-3)
@@ -180,7 +181,7 @@ def test_latent_prediction_is_exact_with_complete_conditioning(joint):
     y, settings = draw(x, 2), grf.EMVecchia(SITES)
     predictor = by_pattern(field, Observations.read(x, y), lambda evidence: LatentPredictor(evidence, settings, 0.0))
     (mean, variance), expected = predictor.moments(torch.tensor(new), joint), krige(x, y, new)
-    assert_predicts(grf.Prediction(mean + MEAN, variance), expected)
+    assert_predicts(grf.Prediction(mean + MEAN, variance[..., 0, 0]), expected)
     np.testing.assert_allclose(predictor.covariance(torch.tensor(new)), expected[1], atol=1e-8)
 
 

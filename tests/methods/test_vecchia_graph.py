@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 import torchgrf as grf
 from tests.reference import MEAN, NUGGET, draw, known_field, matern, nll, sites
-from torchgrf.methods.vecchia.graph import Cloud, ordered_graph
+from torchgrf.methods.vecchia.graph import Cloud
 
 
 def vecchia_by_hand(x, y, sets, **kernel):
@@ -33,7 +33,7 @@ def nearest_earlier_by_hand(x, order, count):
 def test_order_is_maxmin_and_neighbours_are_nearest(count, known, dims, neighbors, seed):
     points = sites(known + count, dims, seed) ** 3  # Clustered.
     first, rest = Cloud.build(points[:known], points[:known], 0), Cloud.build(points[known:], points[known:], 1)
-    graph = ordered_graph(rest, neighbors, given=first.tree)
+    graph = rest.graph(neighbors, given=first)
     stored = np.concatenate([points[first.rows], points[known + graph.rows]])
     ranks, distances = np.r_[np.full(known, -1), graph.ranks], cdist(stored, stored)
     assert sorted(graph.rows) == sorted(graph.ranks) == list(range(count))

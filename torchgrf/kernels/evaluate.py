@@ -1,18 +1,15 @@
-"""One safe way to evaluate any GPyTorch kernel, and to recognise those that the compiled path can take."""
+"""One safe way to evaluate any GPyTorch kernel."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 
 import gpytorch
 import torch
-from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, ProductKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from linear_operator import to_dense
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchgrf.kernels.matern import Matern, SquaredExponential
 from torchgrf.kernels.modulated import Modulated
 
 CHUNK_ENTRIES = 1 << 18  # Covariances evaluated at once: kernels keep dozens of temporaries of this size.
@@ -33,7 +30,7 @@ def _composed(kernel: Kernel, x1: Tensor, x2: Tensor | None) -> Tensor | None:
     x1, x2 = active_columns(kernel, x1), None if x2 is None else active_columns(kernel, x2)
     while type(kernel) is ScaleKernel:
         scale, kernel = scale * kernel.outputscale, kernel.base_kernel
-    if type(kernel) is Modulated:
+    if type(kernel) is Modulated and kernel.num_outputs_per_input(x1, x1) == 1:
         left = kernel.scale_at(x1)
         right = left if x2 is None else kernel.scale_at(x2)
         return scale * covariance(kernel.base_kernel, x1, x2) * left[..., :, None] * right[..., None, :]
@@ -44,9 +41,9 @@ def _composed(kernel: Kernel, x1: Tensor, x2: Tensor | None) -> Tensor | None:
 
 
 def marginal_variance(kernel: Kernel, x: Tensor) -> Tensor:
-    """The kernel's variance `(n,)` at `x` `(n, d)`."""
+    """The kernel's variance `(n,)` at `x` `(n, d)`; `(n p,)` if it has p outputs."""
     with gpytorch.settings.lazily_evaluate_kernels(False):
-        return to_dense(kernel(x, diag=True)).reshape(len(x))
+        return to_dense(kernel(x, diag=True)).flatten()
 
 
 def covariance_matrix(kernel: Kernel, x: Tensor) -> Tensor:
@@ -70,43 +67,6 @@ def in_chunks(function: Callable[[Tensor], Tensor], chunks: Sequence[Tensor]) ->
     return result
 
 
-@dataclass(frozen=True)
-class RadialForm:
-    """A covariance written as scale_i scale_j matern(|coordinates_i - coordinates_j|; nu)."""
-
-    coordinates: Tensor  # (n, d)
-    scale: Tensor  # (n,)
-    nu: Tensor  # (), infinite for the squared exponential
-
-
-def radial_form(kernel: Kernel, x: Tensor) -> RadialForm | None:
-    """`kernel` at `x` `(n, d)` in radial form, or `None` if it has none."""
-    return _radial_form(kernel, active_columns(kernel, x))
-
-
-def _radial_form(kernel: Kernel, x: Tensor) -> RadialForm | None:
-    # Exact types only, since a subclass may compute anything.
-    kind = type(kernel)
-    if kind is ScaleKernel:  # It has taken over its base kernel's active_dims.
-        form = _radial_form(kernel.base_kernel, x)
-        return form and replace(form, scale=form.scale * kernel.outputscale.sqrt())
-    if kind is Modulated:
-        form = radial_form(kernel.base_kernel, x)
-        return form and replace(form, scale=form.scale * kernel.scale_at(x))
-    if kind in (Matern, SquaredExponential):
-        scale = kernel.variance.sqrt().to(x.dtype).expand(len(x))
-        return RadialForm(kernel.embed(_centered(x)), scale, kernel.smoothness())
-    if kind in (MaternKernel, RBFKernel):
-        nu = x.new_tensor(getattr(kernel, "nu", math.inf))
-        return RadialForm(_centered(x) / kernel.lengthscale, x.new_ones(len(x)), nu)
-    return None
-
-
 def active_columns(kernel: Kernel, x: Tensor) -> Tensor:
     """The columns of `x` that `kernel` looks at."""
     return x if kernel.active_dims is None else x.index_select(-1, kernel.active_dims)
-
-
-def _centered(x: Tensor) -> Tensor:
-    # The corner of the bounding box rather than the mean, whose rounding would depend on the row order.
-    return x - x.detach().amin(0) if len(x) else x

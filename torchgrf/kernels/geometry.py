@@ -7,7 +7,9 @@ import torch
 from gpytorch.kernels import (
     AdditiveKernel,
     Kernel,
+    LCMKernel,
     MaternKernel,
+    MultitaskKernel,
     PiecewisePolynomialKernel,
     ProductKernel,
     RBFKernel,
@@ -19,6 +21,8 @@ from torch import Tensor
 from torchgrf.kernels.evaluate import active_columns
 from torchgrf.kernels.modulated import Modulated
 from torchgrf.kernels.radial import RadialKernel
+from torchgrf.kernels.separable import Separable
+from torchgrf.kernels.stacked import Stacked
 
 # Kernels whose lengthscale is a distance in x. A periodic kernel's, for one, is not.
 RANGED = (RadialKernel, MaternKernel, RBFKernel, RQKernel, PiecewisePolynomialKernel)
@@ -29,10 +33,12 @@ def leaves(kernel: Kernel, x: Tensor) -> Iterator[tuple[Kernel, Tensor]]:
     x = active_columns(kernel, x)
     while isinstance(kernel, ScaleKernel):  # It has taken over its base kernel's active_dims.
         kernel = kernel.base_kernel
-    if isinstance(kernel, Modulated):
-        yield from leaves(kernel.base_kernel, x)
-    elif isinstance(kernel, AdditiveKernel | ProductKernel):
-        for part in kernel.kernels:
+    if isinstance(kernel, Modulated | Separable | Stacked):
+        yield from leaves(kernel.base_kernel, x[:, :-1] if isinstance(kernel, Stacked) else x)
+    elif isinstance(kernel, MultitaskKernel):
+        yield from leaves(kernel.data_covar_module, x)
+    elif isinstance(kernel, AdditiveKernel | ProductKernel | LCMKernel):
+        for part in kernel.covar_module_list if isinstance(kernel, LCMKernel) else kernel.kernels:
             yield from leaves(part, x)
     else:
         yield kernel, x

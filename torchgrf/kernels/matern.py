@@ -70,10 +70,10 @@ class Matern(RadialKernel):
     def correlation(self, squared: Tensor) -> Tensor:
         nu = self.nu
         if nu.numel() == 1:
-            return _matern_correlation(squared, nu.reshape(()))
+            return matern_correlation(squared, nu.reshape(()))
         batch = squared.shape[:-2]
         members = zip(squared.flatten(0, -3), nu.expand(batch).flatten(), strict=True)
-        return torch.stack([_matern_correlation(*member) for member in members]).reshape(squared.shape)
+        return torch.stack([matern_correlation(*member) for member in members]).reshape(squared.shape)
 
     def extra_repr(self) -> str:
         return f"nu={self.nu.tolist()}, {super().extra_repr()}"
@@ -89,7 +89,8 @@ class SquaredExponential(RadialKernel):
         return torch.exp(-0.5 * squared)
 
 
-def _matern_correlation(squared: Tensor, nu: Tensor) -> Tensor:
+def matern_correlation(squared: Tensor, nu: Tensor) -> Tensor:
+    """The correlation at `squared` distances (any shape, in lengthscales), for a scalar `nu`."""
     value = nu.item()
     if nu.requires_grad or value not in (0.5, 1.5, 2.5):
         return tabulated_matern(squared, nu)

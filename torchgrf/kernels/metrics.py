@@ -1,7 +1,11 @@
 """Distances, and the parametrisation of geometric anisotropy."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
+
+from torchgrf.arrays import as_tensor
 
 METRICS = ("isotropic", "diagonal", "full")
 
@@ -38,3 +42,22 @@ def factor_to_shear(factor: Tensor) -> Tensor:
     """The inverse of `shear_to_factor`; the scale of each row of `factor` is ignored."""
     rows, columns = torch.tril_indices(factor.shape[-1], factor.shape[-1], -1, device=factor.device)
     return (factor[..., rows, columns] / factor[..., rows, rows]).asinh()
+
+
+def positive_definite(name: str, value: Any) -> Tensor:
+    """`value` as detached float64 matrices `(..., d, d)`, refused unless symmetric and positive definite."""
+    matrix = as_tensor(name, value).detach()
+    if not is_symmetric(matrix) or torch.linalg.cholesky_ex(matrix)[1].any():
+        raise ValueError(
+            f"{name} must be symmetric and positive definite; got {matrix.tolist()}. "
+            "If it is singular, add a little to its diagonal."
+        )
+    return matrix
+
+
+def is_symmetric(matrix: Tensor) -> bool:
+    """Whether `matrix` `(..., d, d)` is square, finite, and symmetric up to the rounding of float32."""
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or not matrix.isfinite().all():
+        return False
+    scale = matrix.diagonal(dim1=-2, dim2=-1).abs().sqrt()
+    return bool(((matrix - matrix.mT).abs() <= 1e-5 * (matrix.abs() + scale[..., None] * scale[..., None, :])).all())

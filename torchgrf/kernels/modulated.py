@@ -24,7 +24,8 @@ class Modulated(Kernel):
             found = f"{type(kernel).__name__} and {type(scale).__name__}"
             raise TypeError(f"Modulated takes a kernel and then a module, such as KnotWeights; got {found}.")
         super().__init__()
-        if isinstance(scale, KnotWeights) and isinstance(kernel, HasVariance) and is_unset(kernel.raw_variance):
+        has_one_variance = isinstance(kernel, HasVariance) and kernel.raw_variance.numel() == 1
+        if isinstance(scale, KnotWeights) and has_one_variance and is_unset(kernel.raw_variance):
             kernel.variance = 1.0
             kernel.raw_variance.requires_grad_(False)
         self.base_kernel, self.scale = kernel, scale
@@ -36,11 +37,8 @@ class Modulated(Kernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """Covariances `(..., n, m)` between `x1` `(..., n, d)` and `x2` `(..., m, d)`; `(..., n)` if `diag`."""
-        base, left, right = (
-            to_dense(self.base_kernel(x1, x2, diag=diag, **params)),
-            self.scale_at(x1),
-            self.scale_at(x2),
-        )
+        base = to_dense(self.base_kernel(x1, x2, diag=diag, **params))
+        left, right = (self.scale_at(x).repeat_interleave(self.num_outputs_per_input(x, x), dim=-1) for x in (x1, x2))
         return base * left * right if diag else base * left[..., :, None] * right[..., None, :]
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:

@@ -9,7 +9,7 @@ from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from torchgrf.errors import check_choice, check_count
-from torchgrf.kernels.metrics import METRICS, factor_to_shear, shear_to_factor, squared_distance
+from torchgrf.kernels.metrics import METRICS, factor_to_shear, positive_definite, shear_to_factor, squared_distance
 from torchgrf.parameters import HasVariance, log_constraint, positive_tensor, resize, set_positive, unset
 
 _GPYTORCH_OPTIONS = ("active_dims", "batch_shape", "lengthscale_prior", "lengthscale_constraint", "ard_num_dims")
@@ -85,10 +85,7 @@ class RadialKernel(Kernel, HasVariance):
     def metric_matrix(self, value: Any) -> None:
         if self.metric != "full":
             raise ValueError("metric_matrix can be set only with metric='full'; set lengthscale instead.")
-        matrix = torch.as_tensor(value, dtype=torch.float64).detach()
-        square = matrix.ndim >= 2 and matrix.shape[-1] == matrix.shape[-2]
-        if not square or not torch.allclose(matrix, matrix.mT, atol=0) or torch.linalg.cholesky_ex(matrix)[1].any():
-            raise ValueError(f"metric_matrix must be symmetric and positive definite; got {matrix.tolist()}.")
+        matrix = positive_definite("metric_matrix", value)
         self.bind(matrix.shape[-1])
         self.lengthscale = matrix.diagonal(dim1=-2, dim2=-1).rsqrt().unsqueeze(-2)
         self.raw_shear.data.copy_(factor_to_shear(torch.linalg.cholesky(matrix)))
@@ -118,16 +115,20 @@ class RadialKernel(Kernel, HasVariance):
             return scaled @ shear_to_factor(self.raw_shear, x.shape[-1]).to(scaled.dtype)
         return scaled
 
+    def squared_distances(self, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
+        """In lengthscales, `(..., n, m)` from `x1` `(..., n, d)` to `x2` `(..., m, d)`; `(..., n, 1)` if `diag`."""
+        # Differences of projected coordinates keep their digits only if taken before scaling.
+        origin = x1[..., :1, :].detach().to(self.raw_lengthscale.dtype) if x1.shape[-2] else 0.0
+        a, b = self.embed(x1 - origin), self.embed(x2 - origin)
+        return (a - b).square().sum(-1, keepdim=True) if diag else squared_distance(a, b)
+
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor:
         """Covariances `(..., n, m)` between `x1` `(..., n, d)` and `x2` `(..., m, d)`; `(..., n)` if `diag`."""
         if last_dim_is_batch:
             raise ValueError("last_dim_is_batch is not supported: add kernels with active_dims instead.")
-        # Differences of projected coordinates keep their digits only if taken before scaling.
-        origin = x1[..., :1, :].detach().to(self.raw_lengthscale.dtype) if x1.shape[-2] else 0.0
-        a, b = self.embed(x1 - origin), self.embed(x2 - origin)
-        squared = (a - b).square().sum(-1, keepdim=True) if diag else squared_distance(a, b)
+        squared = self.squared_distances(x1, x2, diag)
         covariance = self.variance[..., None, None] * self.correlation(squared)
         # GPyTorch's models need the dtype of their inputs back, whatever it was computed in.
         dtype = x1.dtype if x1.is_floating_point() else covariance.dtype

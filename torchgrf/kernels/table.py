@@ -26,7 +26,7 @@ ROW_OFFSET = ((1023 + _LOWEST) << SPLIT_BITS) - 1
 LAST_ROW = ((_HIGHEST - _LOWEST) << SPLIT_BITS) + 1
 
 
-@functools.lru_cache(maxsize=32)
+@functools.lru_cache(maxsize=256)
 def matern_table(nu: float, distance_order: int = 0, nu_order: int = 0) -> np.ndarray:
     """Coefficients `(LAST_ROW + 1, COEFFICIENTS)`, lowest power first, of a derivative of the log correlation."""
     squared, order, values = _log_correlation_at_nodes(nu)

@@ -2,20 +2,20 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchgrf.errors import warn
 from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, covariance_matrix, in_chunks, marginal_variance
+from torchgrf.kernels.stacked import outputs_of, site_covariance
 from torchgrf.methods.jitter import LEAST_PIVOT, PREDICTION_FLOOR, checked_cholesky, describe_jitter, with_jitter
 from torchgrf.methods.likelihood import Factor, Layout
 from torchgrf.methods.memory import check_dense
 from torchgrf.methods.patterns import Evidence
-from torchgrf.methods.protocol import Predictor, normal_draws
-from torchgrf.observations import Pattern
+from torchgrf.methods.protocol import Predictor, normal_draws, split_moments
 
+MATRICES = 8  # Alive at the peak of one value and gradient.
 USE_VECCHIA = "Use Vecchia(neighbors=30), whose cost is linear in the number of points."
 
 
@@ -26,12 +26,8 @@ class DenseLayout(Layout):
         self.rows, self.positions = rows, positions
         self.terms = rows if positions is None else rows[positions]
 
-    @classmethod
-    def of(cls, pattern: Pattern, x: Tensor) -> "DenseLayout":
-        """All rows of `pattern`, in an order that depends on the sites `x` `(n, d)` but not on their row order."""
-        return cls(pattern.rows[np.lexsort(pattern.labels(x).T)])
-
     def factor(self, kernel: Kernel, x: Tensor, noise: Tensor) -> Factor:
+        check_dense("An exact likelihood", len(x), MATRICES, USE_VECCHIA)
         return _DenseFactor(_with_noise(kernel, x, noise), self.positions)
 
     def select(self, positions: Tensor) -> Layout:
@@ -101,13 +97,17 @@ class DensePredictor(Predictor):
         return torch.linalg.solve_triangular(self.lower, covariance(self.kernel, self.x, x), upper=False)
 
     def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
-        def both(chunk: Tensor) -> Tensor:
-            loadings = self._loadings(chunk)
-            variance = marginal_variance(self.kernel, chunk) - loadings.square().sum(0)
-            return torch.cat([loadings.T @ self.whitened, variance[:, None].clamp_min(0)], dim=1)
+        outputs = outputs_of(self.kernel)
 
-        result = in_chunks(both, x.split(max(64, CHUNK_ENTRIES // max(1, len(self.x))))).T
-        return result[:-1], result[-1:].expand(len(result) - 1, -1)
+        def both(chunk: Tensor) -> Tensor:
+            loadings = self._loadings(chunk).T
+            sites = loadings.unflatten(0, (len(chunk) // outputs, outputs))
+            explained = torch.stack([(sites * sites[:, output, None]).sum(2) for output in range(outputs)], dim=2)
+            spread = site_covariance(self.kernel, chunk) - explained
+            return torch.cat([loadings @ self.whitened, spread.flatten(0, 1)], dim=1)
+
+        size = outputs * max(64, CHUNK_ENTRIES // max(1, len(self.x) * outputs))
+        return split_moments(in_chunks(both, x.split(size)), outputs)
 
     def _joint(self, x: Tensor) -> tuple[Tensor, Tensor]:
         check_dense("A joint distribution", len(x), 4, "Ask for fewer points, or draw samples with Vecchia().")

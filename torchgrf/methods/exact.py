@@ -4,15 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchgrf.field import RandomField
-from torchgrf.methods.dense import USE_VECCHIA, DenseLayout, DensePredictor
+from torchgrf.methods.dense import MATRICES, USE_VECCHIA
+from torchgrf.methods.kronecker import exact_layout, exact_predictor
 from torchgrf.methods.likelihood import Layout, Likelihood
 from torchgrf.methods.maximum_likelihood import MaximumLikelihood
 from torchgrf.methods.memory import check_dense
 from torchgrf.methods.patterns import by_pattern
 from torchgrf.methods.protocol import Predictor
 from torchgrf.observations import Observations, Pattern, read_sites
-
-_MATRICES = 8  # Alive at the peak of one value and gradient.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,13 +24,13 @@ class Exact(MaximumLikelihood):
     """
 
     def loss(self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None) -> Likelihood:
-        check_dense("Exact()", len(read_sites(x)), _MATRICES, USE_VECCHIA)
+        check_dense("Exact()", len(read_sites(x)), MATRICES, USE_VECCHIA)
         return _ExactLikelihood(field, x, covariates, noise_variance)
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
-        return by_pattern(field, data, lambda evidence: DensePredictor(evidence, jitter))
+        return by_pattern(field, data, lambda evidence: exact_predictor(evidence, jitter))
 
 
 class _ExactLikelihood(Likelihood):
     def _layout(self, pattern: Pattern) -> Layout:
-        return DenseLayout.of(pattern, read_sites(self.x))
+        return exact_layout(pattern, self._points())

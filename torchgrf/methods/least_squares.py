@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchgrf.errors import NumericalError
 from torchgrf.field import RandomField
+from torchgrf.kernels.stacked import unstack
 from torchgrf.observations import Block, Observations
 
 _COLLINEAR = 1e-9  # The smallest singular value, of standardised columns, that counts as a direction.
@@ -34,15 +35,18 @@ class LeastSquares:
         _, singular, directions = torch.linalg.svd(torch.linalg.qr(centered / norms, mode="r").R, full_matrices=False)
         kept = singular > _COLLINEAR
         self._rotation = directions[kept].T / singular[kept] / norms[:, None]
-        self.rank, self.redundant = int(kept.sum()), columns - int(kept.sum())
+        self.rank, self.redundant = int(kept.sum()) * field.outputs, columns - int(kept.sum())
 
     def _design(self, x: Tensor, covariates: Tensor | None) -> Tensor:
         terms = self.field.linear_terms(x, covariates)
         return torch.cat([x[:, :0], *(columns for parameter, columns in terms if parameter.requires_grad)], dim=1)
 
     def basis(self, block: Block) -> Tensor:
-        """The basis `(k, rank)` at the sites of `block`."""
-        return self._design(block.x, block.covariates) @ self._centering @ self._rotation
+        """The basis `(k, rank)` at the points of `block`. Each output has columns of its own."""
+        shared = self._design(block.x, block.covariates) @ self._centering @ self._rotation
+        if self.field.outputs == 1:
+            return shared
+        return (nn.functional.one_hot(unstack(block.x)[1], self.field.outputs)[:, :, None] * shared[:, None]).flatten(1)
 
     @torch.no_grad()
     def solve(self, blocks: Sequence[Block], whiteners: Sequence[Callable[[Tensor], Tensor]]) -> None:
@@ -63,8 +67,11 @@ class LeastSquares:
             return moments.new_zeros(0)
         if not moments.isfinite().all():
             raise NumericalError("The mean's normal equations are not finite. Check that the variances suit y.")
-        step = torch.linalg.pinv(moments[:, :-1], hermitian=True) @ moments[:, -1]
-        changes = (self._centering @ (self._rotation @ step)).split([p.numel() for p in self.parameters])
+        scale = moments.diagonal().where(moments.diagonal() > 0, 1.0).rsqrt()  # Outputs can have any units.
+        inverse = torch.linalg.pinv(moments[:, :-1] * scale[:, None] * scale, rtol=1e-14, hermitian=True)
+        step, outputs = scale * (inverse @ (scale * moments[:, -1])), self.field.outputs
+        changes = step.reshape(outputs, -1) @ self._rotation.T @ self._centering.T
+        changes = changes.split([p.numel() // outputs for p in self.parameters], dim=1)
         for parameter, change in zip(self.parameters, changes, strict=True):
             parameter.add_(change.reshape(parameter.shape))
         return step

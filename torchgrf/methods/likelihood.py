@@ -1,4 +1,4 @@
-"""A Gaussian log-likelihood as a sum of terms, one for each observed site. Methods differ in their `Layout`."""
+"""A Gaussian log-likelihood as a sum of terms, one for each observed point. Methods differ in their `Layout`."""
 
 import math
 from abc import ABC, abstractmethod
@@ -14,6 +14,8 @@ from torchgrf.arrays import read_covariates, read_matrix, read_noise_variance
 from torchgrf.errors import NumericalError, warn
 from torchgrf.field import RandomField, check_field
 from torchgrf.kernels.evaluate import marginal_variance
+from torchgrf.kernels.outputs import count_outputs
+from torchgrf.kernels.stacked import stack
 from torchgrf.methods.jitter import describe_jitter, with_jitter
 from torchgrf.observations import Block, Observations, Pattern, read_sites, site_labels, without_exact_repeats
 from torchgrf.parameters import device_only, restored_on_error
@@ -68,8 +70,8 @@ class Piece:
         x = self.block.x
         noise = field.noise_at(x) + self.block.known_noise
         if jitter:
-            noise = noise + jitter * marginal_variance(field.kernel, x)
-        return self.layout.factor(field.kernel, x, noise)
+            noise = noise + jitter * marginal_variance(field.point_kernel, x)
+        return self.layout.factor(field.point_kernel, x, noise)
 
     @property
     def count(self) -> int:
@@ -103,10 +105,11 @@ class Likelihood(nn.Module, ABC):
         super().__init__()
         check_field(field)
         sites = read_sites(x)
+        outputs = count_outputs(field.kernel, sites.shape[1])
         inputs = {
             "x": (x, sites),
             "covariates": (covariates, read_covariates(covariates, sites)),
-            "noise_variance": (noise_variance, read_noise_variance(noise_variance, sites)),
+            "noise_variance": (noise_variance, read_noise_variance(noise_variance, sites, outputs)),
         }
         for name, (given, checked) in inputs.items():
             # A tensor that is being trained is kept as it is, so that its updates are seen.
@@ -122,6 +125,9 @@ class Likelihood(nn.Module, ABC):
     def _layout(self, pattern: Pattern) -> Layout:
         """The layout of all terms of `pattern`, which has at least one row."""
 
+    def _points(self) -> Tensor:
+        return stack(read_sites(self.x).detach(), self.field.outputs)
+
     def refresh(self, distortion: float = 1.0) -> bool:
         """Choose again what the terms condition on, if the kernel's metric has changed by over `distortion`.
 
@@ -133,15 +139,18 @@ class Likelihood(nn.Module, ABC):
         """The summed negative log-likelihood, 2 pi term included, less the log density of any priors.
 
         Args:
-            y: Values `(n,)` or `(replicates, n)`, optionally with a last axis of 1. NaN is missing.
+            y: Values `(n,)` or `(replicates, n)`, with any outputs in a last axis. NaN is missing.
             terms: Row numbers `(b,)` of a minibatch. Their terms are scaled by n / b, which is unbiased
                 for a uniformly drawn batch. `y` is still given whole.
             x: Locations `(n, d)` to use in place of the loss's own, with the same conditioning sets.
         """
         if x is not None and len(x := read_matrix("x", x, self.x.device)) != len(self.x):
             raise ValueError(f"x must have the {len(self.x)} rows that the loss was built for; got {len(x)}.")
-        data = Observations.read(self.x if x is None else x, y, self.covariates, self.noise_variance)
-        batch = None if terms is None else _read_terms(terms, data.x)
+        data = Observations.read(self.x if x is None else x, y, self.covariates, self.noise_variance, self.field)
+        batch = None
+        if terms is not None:  # A site brings the terms of all its outputs.
+            within = torch.arange(data.outputs, device=data.x.device)
+            batch = (_read_terms(terms, data.sites)[:, None] * data.outputs + within).flatten()
         pieces = []
         for pattern, layout, position in self.arrange(data, same_sites=x is None):
             if batch is not None:
@@ -156,8 +165,8 @@ class Likelihood(nn.Module, ABC):
         """Each pattern of gaps in `data`, with its layout and each row's term `(n,)` in that, or -1."""
         if self.field.noise is None:
             if self._labels is None:
-                self._labels = site_labels(read_sites(self.x))
-            if same_sites or self._labels.max() + 1 < len(self.x):
+                self._labels = site_labels(self._points())
+            if same_sites or self._labels.max() + 1 < len(data.x):
                 data = without_exact_repeats(data, self._labels if same_sites else site_labels(data.x))
         arranged = []
         for pattern in data.patterns():
@@ -173,7 +182,7 @@ class Likelihood(nn.Module, ABC):
     def _indexed_layout(self, pattern: Pattern) -> tuple[Layout, Tensor]:
         with torch.inference_mode(False), torch.no_grad():  # It may be used for training later.
             layout = self._layout(replace(pattern, rows=pattern.rows.clone()))
-            position = layout.terms.new_full((len(self.x),), -1)
+            position = layout.terms.new_full((len(pattern.data.x),), -1)
             position[layout.terms] = torch.arange(len(layout.terms), device=position.device)
         return layout, position
 

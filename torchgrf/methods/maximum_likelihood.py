@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from torchgrf.errors import check_count, check_positive
@@ -30,11 +31,9 @@ class MaximumLikelihood(Method):
         Args:
             x: Locations `(n, d)` or `(n,)`.
             covariates: `(n, q)` or `(n,)`.
-            noise_variance: Known error variances: one number, `(n,)` or `(replicates, n)`.
+            noise_variance: Known error variances: one number, or shaped like y with or without its replicates.
         """
 
     def trainer(self, field: RandomField, data: Observations) -> Trainer:
-        def loss() -> Likelihood:
-            return self.loss(field, data.x, covariates=data.covariates, noise_variance=data.noise_variance)
-
+        loss = partial(self.loss, field, **data.design())
         return LikelihoodTrainer(field, data, loss, self.max_iterations, self.tolerance)

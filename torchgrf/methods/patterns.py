@@ -16,7 +16,7 @@ from torchgrf.observations import Observations
 class Evidence:
     """Complete data with the mean taken off. It may have no rows, which leaves the prior."""
 
-    kernel: Kernel
+    kernel: Kernel  # On points, like all that follows
     x: Tensor  # (n, d)
     noise: Tensor  # (n,)
     residuals: Tensor  # (n, replicates)
@@ -31,7 +31,9 @@ def by_pattern(field: RandomField, data: Observations, build: Callable[[Evidence
         rows, block = pattern.rows, pattern.at(pattern.rows)
         parts.append(
             build(
-                Evidence(field.kernel, block.x, noise[rows] + block.known_noise, block.values - mean[rows, None], rows)
+                Evidence(
+                    field.point_kernel, block.x, noise[rows] + block.known_noise, block.values - mean[rows, None], rows
+                )
             )
         )
     if len(parts) == 1:

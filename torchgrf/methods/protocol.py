@@ -49,13 +49,13 @@ class Trainer(nn.Module, ABC):
 
 
 class Predictor(ABC):
-    """The distribution of the noise-free field less its mean, at new locations `x` `(k, d)`, given data."""
+    """The distribution of the noise-free field less its mean, at the k points `x` of whole new sites, given data."""
 
     jitter: float = 0.0  # What it took to factorise the data's covariance.
 
     @abstractmethod
     def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
-        """The mean and the variance, each `(replicates, k)`."""
+        """The mean `(replicates, k)`, and the covariance `(replicates, k / p, p, p)` of the p outputs at each site."""
 
     @abstractmethod
     def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
@@ -100,6 +100,12 @@ class Method(ABC):
             elif not setting.kw_only or value != setting.default:
                 shown.append(f"{setting.name}={value!r}")
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def split_moments(columns: Tensor, outputs: int) -> tuple[Tensor, Tensor]:
+    """What `Predictor.moments` returns, from `(k, replicates + p)`: each point's means, and its row of covariances."""
+    mean, spread = columns[:, :-outputs].T, columns[:, -outputs:]
+    return mean, spread.reshape(-1, outputs, outputs).expand(len(mean), -1, -1, -1)
 
 
 def normal_draws(generator: torch.Generator, like: Tensor, *shape: int) -> Tensor:

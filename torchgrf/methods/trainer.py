@@ -9,14 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgrf.errors import warn
 from torchgrf.field import RandomField
 from torchgrf.methods.information import Terms, information
-from torchgrf.methods.least_squares import LeastSquares
 from torchgrf.methods.likelihood import Factor, Likelihood, Piece, negative_log_likelihood
 from torchgrf.methods.optimizer import Outcome
 from torchgrf.methods.scoring import ScoringTrainer
-from torchgrf.methods.starting import start_covariance, start_lengthscales
+from torchgrf.methods.starting import nothing_to_explain, start_covariance, start_lengthscales, start_mean
 from torchgrf.observations import Observations
 from torchgrf.parameters import in_eval_mode
 
@@ -38,38 +36,17 @@ class LikelihoodTrainer(ScoringTrainer):
         tolerance: float,
     ) -> None:
         super().__init__(field, data, max_iterations)
-        x = data.x[(~data.y.isnan()).any(0)]
         with torch.no_grad(), in_eval_mode(field):
-            field.bind(data.x, data.covariates)
-            self.least_squares = LeastSquares(field, data)
-            variance = self._start_mean()
-            started = start_lengthscales(field.kernel, x)
+            self.least_squares, variance = start_mean(field, data, self.status.notes)
+            started = start_lengthscales(field.kernel, data.observed_sites)
             self.loss = loss()  # Only now is there a metric to find neighbours in.
             self._arrange()
-            if variance:
-                start_covariance(field, started, x, variance, self._profile)
+            if variance.all():
+                start_covariance(field, started, data.observed_sites, variance, self._profile)
         self._prepare(self.least_squares, tolerance)
         self.refreshes = 0
-        if not variance and len(self.coordinates):
-            self.finish(False, "the mean explains y exactly, so the data say nothing about the covariance")
-
-    def _start_mean(self) -> float:
-        """Fit the mean by ordinary least squares, and return the variance left to explain, or zero."""
-        blocks = [pattern.at(pattern.rows) for pattern in self.data.patterns() if len(pattern.rows)]
-        for _ in range(2):  # The second pass removes the rounding error of a large offset.
-            self.least_squares.solve(blocks, [lambda values: values] * len(blocks))
-        if self.least_squares.redundant and self.data.count > self.least_squares.rank:
-            self.status.notes.append(
-                "The mean's columns are collinear (a constant column of x, or covariates that repeat each other), "
-                "so its coefficients are one choice among many. Drop the redundant columns to interpret them."
-            )
-            warn(self.status.notes[-1])
-        residuals = self.data.y - self.field.mean_at(self.data.x, self.data.covariates)
-        variance = residuals.square().nanmean().item()
-        known = 0.0 if self.data.noise_variance is None else self.data.noise_variance.nanmean().item()
-        if variance <= 1e-28 * self.data.y.square().nanmean():
-            return 0.0
-        return max(variance - known, variance / 10)
+        if not variance.all() and len(self.coordinates):
+            self.finish(False, nothing_to_explain(variance))
 
     def _arrange(self) -> None:
         self.pieces, self.sample = [], []

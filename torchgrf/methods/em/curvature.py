@@ -27,7 +27,7 @@ def complete_information(expectation: Expectation, coordinates: Coordinates) -> 
     def terms() -> Terms:
         result: Terms = []
         for part, layout, draws, weight in samples:
-            factor = part.group.sites.factor(field.kernel, expectation.jitter, layout)
+            factor = part.group.sites.factor(field.point_kernel, expectation.jitter, layout)
             result.append((factor.innovations(draws), factor.variance, weight))
             result.append((part.group.block.residuals(field)[:, :1], part.group.noise(field), part.replicates))
         return result
@@ -51,7 +51,7 @@ def marginal_information(expectation: Expectation, coordinates: Coordinates) -> 
         pieces = []
         for part, pull, error in zip(parts, pulls, errors, strict=True):
             group = part.group
-            signal = Prior(group.sites.factor(field.kernel, expectation.jitter)).covariance_times(pull)
+            signal = Prior(group.sites.factor(field.point_kernel, expectation.jitter)).covariance_times(pull)
             noise = as_array(group.noise(field))[:, None] / part.smoother.noise * error
             mean = as_array(field.mean_at(group.block.x, group.block.covariates))[:, None]
             pieces += [signal[group.sites.site] / math.sqrt(2), noise / math.sqrt(2), mean + 0 * noise]

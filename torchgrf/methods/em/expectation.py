@@ -1,7 +1,7 @@
 """The E step, and the E function that it prepares."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from torchgrf.methods.em.latent import LatentSites, Smoother
 from torchgrf.methods.em.quadratic import innovation_products, side_by_side
 from torchgrf.methods.em.settings import EMSettings
 from torchgrf.methods.least_squares import LeastSquares
+from torchgrf.methods.vecchia import sparse
 from torchgrf.observations import Block, Observations
 
 _SPARE_PROBES = 8  # Symmetrised ones for the determinant, where the E function's are not.
@@ -44,18 +45,22 @@ def make_groups(settings: EMSettings, data: Observations, coordinates: Tensor) -
     groups = []
     for number, pattern in enumerate(data.patterns()):
         if len(rows := pattern.rows):
-            groups.append(
-                Group(pattern.at(rows), LatentSites.build(settings, data.x[rows], coordinates[rows], rows), number)
-            )
+            sites = LatentSites.build(settings, data.x[rows], coordinates[rows], rows, data.outputs)
+            groups.append(Group(pattern.at(rows), sites, number))
     return groups
 
 
 class Moments:
     """One group's latent field given its data, at the parameters of the E step."""
 
-    def __init__(self, field: RandomField, group: Group, basis: Tensor, settings: EMSettings, jitter: float) -> None:
-        self.group, self.replicates = group, group.block.values.shape[1]
-        self.smoother = Smoother(group.sites, field.kernel, group.noise(field), jitter, settings.max_solver_iterations)
+    def __init__(
+        self, field: RandomField, group: Group, basis: Tensor, settings: EMSettings, jitter: float, centered: bool
+    ) -> None:
+        self.group, self.replicates, self.centered = group, group.block.values.shape[1], centered
+        settings = replace(settings, symmetrize=True) if centered else settings
+        self.smoother = Smoother(
+            group.sites, field.point_kernel, group.noise(field), jitter, settings.max_solver_iterations
+        )
         precision = self.smoother.precision
         values = as_array(torch.cat([group.block.residuals(field), basis], dim=1))
         # Probes come in pairs that differ in the sign of their second part. That cancels the cross terms, whose
@@ -67,6 +72,7 @@ class Moments:
         columns = np.concatenate(
             [self.smoother.weigh(values), precision.perturbation(first, second)[:, :count], plain], 1
         )
+        shocks = first[:, :count] if centered else None
         del first, second
         data_end, draws_end = values.shape[1], values.shape[1] + count
         traces = precision.solve_in_place(columns)
@@ -80,6 +86,13 @@ class Moments:
         self.left = side_by_side(blank, weight * (columns[:, data_end:] if settings.symmetrize else plain))
         self.right = self.left if settings.symmetrize else side_by_side(blank, weight * columns[:, draws_end:])
         self.spread = self._at_observations(np.einsum("uc,uc->u", self.left, self.right))
+        if shocks is not None:
+            # A draw from the prior less its partner here is the latent mean of a simulated data set.
+            prior = self.smoother.prior
+            simulated = weight * (
+                sparse.solve(prior.index, prior.weights, shocks * prior.stddev) - columns[:, data_end:]
+            )
+            self.left, self.right = side_by_side(blank, simulated), side_by_side(blank, -simulated)
 
     def _at_observations(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values[self.group.sites.site]).to(self.group.block.x.device)
@@ -100,15 +113,21 @@ class Moments:
 
     def expected_deviance(self, field: RandomField, jitter: float) -> Tensor:
         """Twice the expected negative log density of the latent field and the data together."""
-        factor, noise = self.group.sites.factor(field.kernel, jitter), self.group.noise(field)
+        factor, noise = self.group.sites.factor(field.point_kernel, jitter), self.group.noise(field)
         products = innovation_products(factor.index, factor.weights, self.left, self.right)
         squares = (self.group.block.residuals(field) - self.fitted).square().sum(1) + self.spread
-        parts = ((products, factor.variance), (squares, noise))
-        return sum((s / v + self.replicates * torch.log(2 * math.pi * v)).sum() for s, v in parts)  # type: ignore[return-value]
+        latent = products / factor.variance
+        if not self.centered:
+            latent = latent + self.replicates * torch.log(2 * math.pi * factor.variance)
+        return latent.sum() + (squares / noise + self.replicates * torch.log(2 * math.pi * noise)).sum()
 
 
 class Expectation:
     """The E step at the field's present parameters. It first moves the linear mean to its marginal optimum.
+
+    The trace's sampling error grows with what the latent field would tell about a parameter, however little the data
+    do. If `centered`, the trace and the latent determinant give way to the quadratic form's mean over simulated data
+    sets. That leaves no E function, but the same expected gradient, with an error in proportion to the data's own.
 
     Attributes:
         objective: An estimate of the marginal negative log-likelihood there, which is (4) in the paper.
@@ -117,10 +136,16 @@ class Expectation:
 
     @torch.no_grad()
     def __init__(
-        self, field: RandomField, groups: list[Group], mean: LeastSquares, settings: EMSettings, jitter: float
+        self,
+        field: RandomField,
+        groups: list[Group],
+        mean: LeastSquares,
+        settings: EMSettings,
+        jitter: float,
+        centered: bool = False,
     ) -> None:
         self.field, self.jitter = field, jitter
-        self.parts = [Moments(field, group, mean.basis(group.block), settings, jitter) for group in groups]
+        self.parts = [Moments(field, group, mean.basis(group.block), settings, jitter, centered) for group in groups]
         equations = torch.from_numpy(np.sum([part.normal_equations() for part in self.parts], axis=0))
         step = as_array(mean.shift(equations.to(groups[0].block.x.device)))
         for part in self.parts:

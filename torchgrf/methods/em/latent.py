@@ -19,21 +19,27 @@ from torchgrf.observations import site_labels
 
 @dataclass(frozen=True)
 class LatentSites:
-    """The u distinct sites among k observations, in the graph's storage order."""
+    """The u distinct sites among k observations, in the graph's storage order. Each output counts apart."""
 
     x: Tensor  # (u, d)
     layout: SparseLayout
     site: np.ndarray  # (k,), each observation's site
     labels: np.ndarray  # (u,), each site's rank by location, which no ordering changes
+    rows: Tensor  # (u,), a row of the data for each, such that the outputs at one location share a site
 
     @classmethod
-    def build(cls, settings: Neighborhoods, x: Tensor, coordinates: Tensor, rows: Tensor) -> "LatentSites":
+    def build(
+        cls, settings: Neighborhoods, x: Tensor, coordinates: Tensor, rows: Tensor, outputs: int
+    ) -> "LatentSites":
         """For the observations at `x` `(k, d)`, with their search `coordinates` and their `rows` in the data."""
         labels = site_labels(x)
         first = np.unique(labels, return_index=True)[1]
-        graph = settings.graph(coordinates[first], as_array(x[first]), rows[first])
+        if outputs > 1:
+            _, leaders, location = np.unique(site_labels(x[:, :-1]), return_index=True, return_inverse=True)
+            rows = rows[leaders[location]] // outputs * outputs + rows % outputs
+        graph = settings.graph(coordinates[first], as_array(x[first]), rows[first], outputs)
         layout = SparseLayout(torch.arange(len(first), device=x.device), graph.index, graph.ranks, settings.compiled)
-        return cls(x[first[graph.rows]], layout, np.argsort(graph.rows)[labels], graph.rows)
+        return cls(x[first[graph.rows]], layout, np.argsort(graph.rows)[labels], graph.rows, rows[first[graph.rows]])
 
     def factor(self, kernel: Kernel, jitter: float, layout: SparseLayout | None = None) -> SparseFactor:
         """The noise-free conditionals of all sites, or of a selection from `self.layout`."""

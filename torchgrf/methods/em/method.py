@@ -49,7 +49,8 @@ class EMVecchia(EMSettings, Method):
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
         def build(evidence: Evidence) -> Predictor:
-            small = len(evidence.x) <= self.neighbors_to_predict()  # Then the plain predictor is exact.
+            sites = len((evidence.rows // data.outputs).unique_consecutive())
+            small = sites <= self.neighbors_to_predict()  # Then the plain predictor is exact.
             return (VecchiaPredictor if small else LatentPredictor)(evidence, self, jitter)
 
         self._check(field, data)
@@ -73,10 +74,10 @@ class EMVecchia(EMSettings, Method):
         extra = 3 * self.probes if extra is None else extra
         check_count("extra", extra, 1)
         with torch.inference_mode(False), torch.enable_grad():
-            data = Observations.read(x, y, covariates, noise_variance).snapshot()
+            data = Observations.read(x, y, covariates, noise_variance, field).snapshot()
             field = copy.deepcopy(field).double().eval()
             self._check(field, data)
-            field.bind(data.x, data.covariates)
+            data.bind(field)
             warn_if_unset(field)
             return self._compare(field, data, replace(self, probes=self.probes + extra))
 
@@ -85,7 +86,7 @@ class EMVecchia(EMSettings, Method):
         coordinates = Coordinates(field, excluded=mean.parameters)
         if not len(coordinates):
             raise ValueError("Every covariance parameter of the field is fixed, so the probes can move nothing.")
-        groups = make_groups(self, data, search_coordinates(field.kernel, data.x, data.x.amin(0)))
+        groups = make_groups(self, data, search_coordinates(field.point_kernel, data.x, data.x.amin(0)))
         first, jitter = with_jitter(lambda jitter: Expectation(field, groups, mean, self, jitter))
         start, information = coordinates.get(), marginal_information(first, coordinates)
         gradients, estimates = [], []
@@ -105,7 +106,7 @@ class EMVecchia(EMSettings, Method):
         observed = ~data.y.isnan()
         if not observed.any():  # Simulation, which needs neither noise nor the data's ordering.
             return
-        self.check_rows(len(data.x))
+        self.check_rows(len(data.sites))
         if field.noise is None and (data.noise_variance is None or ((data.noise_variance == 0) & observed).any()):
             raise ValueError(
                 "EMVecchia separates a field from its noise, but this field has noise=None and not every value has a "

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchgrf.compiling import as_array
 from torchgrf.kernels.geometry import search_coordinates
+from torchgrf.kernels.stacked import outputs_of
 from torchgrf.methods.em.latent import LatentSites, Smoother
 from torchgrf.methods.em.settings import EMSettings
 from torchgrf.methods.jitter import with_jitter
@@ -14,7 +15,7 @@ from torchgrf.methods.patterns import Evidence
 from torchgrf.methods.protocol import normal_draws
 from torchgrf.methods.vecchia import sparse
 from torchgrf.methods.vecchia.predictor import Extension, VecchiaPredictor
-from torchgrf.methods.vecchia.variance import marginal_variances
+from torchgrf.methods.vecchia.spread import followed_by, site_covariances
 
 _COLUMNS = 64  # Solved at once.
 
@@ -24,12 +25,14 @@ class LatentPredictor(VecchiaPredictor):
 
     def __init__(self, evidence: Evidence, settings: EMSettings, jitter: float) -> None:
         kernel, x, limit = evidence.kernel, evidence.x, settings.max_solver_iterations
-        sites = LatentSites.build(settings, x, search_coordinates(kernel, x, x.amin(0)), evidence.rows)
+        sites = LatentSites.build(
+            settings, x, search_coordinates(kernel, x, x.amin(0)), evidence.rows, outputs_of(kernel)
+        )
         smoother, jitter = with_jitter(lambda extra: Smoother(sites, kernel, evidence.noise, extra, limit), jitter)
         self.precision, self.probes = smoother.precision, settings.probes
         self.labels = sites.labels
         latent = torch.from_numpy(self.precision.solve(smoother.weigh(as_array(evidence.residuals)))).to(x.device)
-        noise_free = Evidence(kernel, sites.x, x.new_zeros(len(latent)), latent, sites.layout.rows)
+        noise_free = Evidence(kernel, sites.x, x.new_zeros(len(latent)), latent, sites.rows)
         super().__init__(noise_free, settings, jitter, allow_dense=False)
         self._controls: tuple[Tensor, Tensor] | None = None
 
@@ -37,23 +40,17 @@ class LatentPredictor(VecchiaPredictor):
         """Latent `values` `(u, c)` in the order of `self.x`."""
         return torch.from_numpy(values[self.order]).to(self.x.device)
 
-    def _variances(self, new: Extension, joint: bool) -> Tensor:
+    def _site_covariances(self, new: Extension, joint: bool) -> Tensor:
         """Exact under the incomplete factor U, plus an unbiased estimate of the little that U misses."""
-        index, (weights, variance) = self.precision.prior.index, self.precision.approximation()
-        sites, width = len(index), max(index.shape[1], new.index.shape[1])
-        places = np.r_[self.order[new.data_rows], sites + np.arange(len(new.rows)), -1].astype(np.int32)
-        both = np.concatenate(
-            [np.pad(i, ((0, 0), (width - i.shape[1], 0)), constant_values=-1) for i in (index, places[new.index])]
-        )
-        padded = [
-            torch.nn.functional.pad(w, (width - 1 - w.shape[1], 0))
-            for w in (torch.from_numpy(weights), new.weights.cpu())
-        ]
-        variances = torch.cat([torch.from_numpy(variance).to(new.variance), new.variance])
-        approximate = marginal_variances(both, torch.cat(padded), variances, first=sites)
-        draws, misses = (new.values(columns) for columns in self._control_variates())
-        # The bound acts only if U is so poor that the estimate's noise could make a variance negative.
-        return torch.maximum(approximate + (draws * misses).mean(1), approximate / 4)
+        index, (weights, variance) = self.precision.prior.index, map(torch.from_numpy, self.precision.approximation())
+        places = np.r_[self.order[new.data_rows], len(index) + np.arange(len(new.rows)), -1].astype(np.int32)
+        both = followed_by((index, weights, variance), (places[new.index], new.weights, new.variance))
+        approximate = site_covariances(both, self.outputs, first=len(index))
+        draws, misses = (new.values(part).unflatten(0, (-1, self.outputs)) for part in self._control_variates())
+        missed = (draws @ misses.mT + misses @ draws.mT) / (2 * self.probes)
+        # The estimate is dropped only where U is so poor that its noise could make a variance negative.
+        trusted = torch.linalg.cholesky_ex((0.75 * approximate + missed).detach()).info == 0
+        return approximate + missed * trusted[:, None, None]
 
     def _control_variates(self) -> tuple[Tensor, Tensor]:
         """Draws v = A^-1 b and their differences from (U'U)^-1 b: the mean product is A^-1 - (U'U)^-1."""

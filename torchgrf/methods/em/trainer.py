@@ -1,6 +1,8 @@
 """The plain Vecchia fit, and from there accelerated EM."""
 
+import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -21,7 +23,14 @@ from torchgrf.methods.vecchia.loss import VecchiaLikelihood
 from torchgrf.observations import Observations
 
 _PLAIN_ITERATIONS, _PLAIN_TOLERANCE = 100, 1e-7  # The plain fit is only a start.
+_SUSPECT_LOSS, _MOST_LOST = 0.25, 2.0  # In log-likelihood, of which an error of one standard error costs 0.5.
+_MOST_STEPS = 20  # Twice what a well-determined fit takes.
+_CENTERED = (
+    "Some parameter is too poorly determined for the paper's trace estimate, so the fit went on with the gradient "
+    "centred on simulated data."
+)
 _MOST_CHECKED = 30  # Neighbours. Beyond this the bias is slight, and the check dearer than the fit.
+_SAVED = ("plain_mean", "best", "centered")
 _REJECTED_SOLVE = "Conjugate gradients failed at some trial parameters, which were rejected."
 
 
@@ -36,10 +45,7 @@ class EMTrainer(ScoringTrainer):
     def __init__(self, field: RandomField, data: Observations, settings: EMSettings) -> None:
         super().__init__(field, data, settings.max_iterations)
         self.settings = settings
-
-        def loss() -> VecchiaLikelihood:
-            return VecchiaLikelihood(settings, field, data.x, data.covariates, data.noise_variance)
-
+        loss = partial(VecchiaLikelihood, settings, field, **data.design())
         self.plain = LikelihoodTrainer(field, data, loss, _PLAIN_ITERATIONS, _PLAIN_TOLERANCE)
         self._prepare(self.plain.least_squares, settings.tolerance)
         self.status = replace(self.plain.status, history=[], notes=list(self.plain.status.notes))
@@ -48,13 +54,15 @@ class EMTrainer(ScoringTrainer):
         # Every E step moves the mean from the plain estimate, so that it repeats exactly after a checkpoint.
         self.linear = Coordinates(field, excluded=self.coordinates.parameters)
         self.plain_mean = self.linear.get()
+        self.best = self.coordinates.get()  # Where the history is least.
+        self.centered = False  # See `Expectation`.
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {**super().get_extra_state(), "plain_mean": self.plain_mean}
+        return {**super().get_extra_state(), **{name: getattr(self, name) for name in _SAVED}}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
-        self.groups, self.latest, self.plain_mean = [], None, state["plain_mean"]
+        vars(self).update({name: state[name] for name in _SAVED}, groups=[], latest=None)
 
     def _begin(self) -> None:
         if not self.status.history:
@@ -70,7 +78,7 @@ class EMTrainer(ScoringTrainer):
 
     def _expect(self, settings: EMSettings, groups: list[Group]) -> Expectation:
         self.linear.set(self.plain_mean)
-        return Expectation(self.field, groups, self.plain.least_squares, settings, self.status.jitter)
+        return Expectation(self.field, groups, self.plain.least_squares, settings, self.status.jitter, self.centered)
 
     def _expectation(self) -> Expectation:
         """The E step at the parameters as they stand."""
@@ -102,6 +110,29 @@ class EMTrainer(ScoringTrainer):
         super()._restart(least_jitter)
         self.optimizer.value = self._expectation().objective
 
+    def _iterate(self) -> None:
+        super()._iterate()
+        history = self.status.history
+        if self.optimizer.value < (record := min(history, default=math.inf)):
+            self.best = self.optimizer.point
+        if self.status.finished or not history:
+            return
+        # Where the data say far less than the latent field would, the probes' error can outweigh the gradient.
+        lost = self.optimizer.value - record - 2 * self._expectation().error
+        if self.settings.accelerate and not self.centered and (lost > _SUSPECT_LOSS or len(history) == _MOST_STEPS):
+            self.coordinates.set(self.best)
+            self.centered, self.latest = True, None
+            self._restart(self.status.jitter)
+            self.status.notes.append(_CENTERED)
+        elif lost > _MOST_LOST:
+            self.coordinates.set(self.best)
+            self._restart(self.status.jitter)
+            self.finish(
+                False,
+                f"probes={self.settings.probes} are too few to steer some poorly determined parameter, so it kept the "
+                "best values that it had seen; raise probes, or use Vecchia()",
+            )
+
     def _step(self) -> Outcome:
         if not self.status.history:
             return "moved"
@@ -109,7 +140,7 @@ class EMTrainer(ScoringTrainer):
             outcome = self.optimizer.step()
         else:
             outcome = "stalled" if self.optimizer.plan() else "converged"
-        if outcome == "stalled" and not self.optimizer.met_singular:
+        if outcome == "stalled" and not self.optimizer.met_singular and not self.centered:
             start = self.optimizer.point
             maximize(self._expectation(), self.coordinates, self.optimizer.tolerance)
             outcome = "stalled" if torch.equal(self.coordinates.get(), start) else "moved"
@@ -130,7 +161,7 @@ class EMTrainer(ScoringTrainer):
                 f"Raise probes above {probes}: four times as many halve it."
             )
         # Unlike the plain approximation, this one biases the estimate, the more so the smoother the field is.
-        if self.settings.neighbor_sets is None and neighbors <= min(_MOST_CHECKED, len(self.data.x) - 2):
+        if self.settings.neighbor_sets is None and neighbors <= min(_MOST_CHECKED, len(self.data.sites) - 2):
             more = replace(self.settings, neighbors=2 * neighbors)
             if (shift := self._shift(more, self._make_groups(more))) > 1:
                 self.status.notes.append(

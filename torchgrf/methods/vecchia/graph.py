@@ -5,7 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchgrf.compiling import compiled
-from torchgrf.methods.vecchia.tree import Tree, build_tree, maxmin_order, nearest_earlier, spatial_order, with_order
+from torchgrf.methods.vecchia.tree import (
+    Tree,
+    build_tree,
+    maxmin_order,
+    nearest,
+    nearest_earlier,
+    spatial_order,
+    with_order,
+)
 
 _TIE_BREAK = 1e-9  # Of the extent: far above rounding, so that a change of units breaks ties the same way.
 
@@ -37,32 +45,38 @@ class Cloud:
         order = spatial_order(points)
         return cls(rows[order], build_tree(points[order]))
 
+    def graph(
+        self, neighbors: int, ordering: str | np.ndarray = "maxmin", seed: int = 0, given: "Cloud | None" = None
+    ) -> Graph:
+        """Connect each point to its nearest earlier ones; all of `given` count as earlier.
 
-def ordered_graph(
-    cloud: Cloud, neighbors: int, ordering: str | np.ndarray = "maxmin", seed: int = 0, given: Tree | None = None
-) -> Graph:
-    """Connect each point to its nearest earlier ones; all of `given` count as earlier.
+        `ordering` is `"maxmin"`, `"random"`, or a sort key `(n,)` for the input rows.
+        """
+        earlier = build_tree(self.tree.points[:0]) if given is None else given.tree
+        tree = ranked(self.tree, ordering if isinstance(ordering, str) else ordering[self.rows], seed, earlier)
+        index = nearest_earlier(earlier, tree, min(neighbors, len(earlier.points) + len(self.rows) - 1))
+        stored, index = store(index, len(earlier.points))
+        return Graph(self.rows[stored], index, tree.ranks[stored])
 
-    `ordering` is `"maxmin"`, `"random"`, or a sort key `(n,)` for the input rows.
-    """
-    given = given or build_tree(cloud.tree.points[:0])
+    def nearest(self, queries: np.ndarray, neighbors: int) -> np.ndarray:
+        """The index that connects each of `queries` `(k, d)` to its nearest points here, and to no other site."""
+        return nearest(self.tree, queries, min(neighbors, len(self.rows)))
+
+
+def ranked(tree: Tree, ordering: str | np.ndarray, seed: int, given: Tree) -> Tree:
+    """`tree` with the ranks of a named `ordering`, or of a sort key `(n,)` for its points."""
     if not isinstance(ordering, str):
-        order = np.argsort(ordering[cloud.rows])
-    elif ordering == "random":
-        order = np.random.default_rng((seed, 1)).permutation(len(cloud.rows))
-    else:
-        order = maxmin_order(cloud.tree, given)
-    tree = with_order(cloud.tree, order)
-    index = nearest_earlier(given, tree, min(neighbors, len(given.points) + len(order) - 1))
-    stored, index = _store(index, len(given.points))
-    return Graph(cloud.rows[stored], index, tree.ranks[stored])
+        return with_order(tree, np.argsort(ordering))
+    if ordering == "random":
+        return with_order(tree, np.random.default_rng((seed, 1)).permutation(len(tree.points)))
+    return with_order(tree, maxmin_order(tree, given))
 
 
 def listed_graph(neighbor_sets: np.ndarray, rows: np.ndarray) -> Graph:
     """The graph of a user's `neighbor_sets` `(n, m)`, restricted to `rows`, in which it numbers the points."""
     position = np.full(len(neighbor_sets) + 1, -1, np.int32)  # The spare entry maps padding to itself.
     position[rows] = np.arange(len(rows))
-    stored, index = _store(position[np.column_stack([neighbor_sets[rows], rows])], 0, rows)
+    stored, index = store(position[np.column_stack([neighbor_sets[rows], rows])], 0, rows)
     return Graph(stored, index, np.arange(len(rows)))
 
 
@@ -88,7 +102,8 @@ def _sorted_rows(labels: np.ndarray) -> np.ndarray:
     return rows
 
 
-def _store(index: np.ndarray, given: int, names: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+def store(index: np.ndarray, given: int, names: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """An order `(n,)` in which each row of `index` follows its neighbours, and `index` renumbered to it."""
     stored, renumbered = np.empty(len(index), np.int64), np.empty(index.shape, np.int32)
     if (looped := _depth_first(np.ascontiguousarray(index), given, stored, renumbered)) >= 0:
         raise ValueError(

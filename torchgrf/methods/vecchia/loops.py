@@ -27,19 +27,21 @@ def condition(
     """Fill the kriging `weights`, the conditional `variance` and each term's smallest relative pivot."""
     terms, size = index.shape
     last, width = size - 1, sites.shape[1]
-    local, matrix, result = vectors(size * width), vectors(_row(size)), vectors(size + 1)
+    local, matrix, result = vectors(size * width), vectors(row_start(size)), vectors(size + 1)
     for first in range(0, terms, LANES):
         _gather(sites, index, first, local)
         for i in range(size):
             scale = load(local, i * width + width - 2)
             for j in range(i):
-                correlation, _ = _profile(profile, table, table, _squared_distance(local, width, i, j))
-                store(matrix, _row(i) + j, scale * load(local, j * width + width - 2) * correlation)
-            store(matrix, _row(i) + i, scale * scale + load(local, i * width + width - 1))
-        pivot, worst = _cholesky(matrix, size)
+                correlation, _ = evaluate_profile(
+                    profile, table, table, squared_distance(local, width, width - 2, i, j)
+                )
+                store(matrix, row_start(i) + j, scale * load(local, j * width + width - 2) * correlation)
+            store(matrix, row_start(i) + i, scale * scale + load(local, i * width + width - 1))
+        pivot, worst = cholesky(matrix, size)
         for j in range(last):
-            store(result, j, load(matrix, _row(last) + j))
-        _solve_upper(matrix, last, result)
+            store(result, j, load(matrix, row_start(last) + j))
+        solve_upper(matrix, last, result)
         store(result, last, pivot)
         store(result, size, worst)
         for lane in range(min(LANES, terms - first)):
@@ -71,7 +73,7 @@ def condition_adjoint(
     last, width = size - 1, sites.shape[1]
     dims, with_nu = width - 2, len(nu_table) > 0
     local, by_local = vectors(size * width), vectors(size * width)
-    matrix, slopes, nu_slopes = vectors(_row(size)), vectors(_row(size)), vectors(_row(size))
+    matrix, slopes, nu_slopes = vectors(row_start(size)), vectors(row_start(size)), vectors(row_start(size))
     v, a, k_times_a, scalars = vectors(size), vectors(size), vectors(size), vectors(2)
     by_nu = splat(0.0)
     for first in range(0, terms, LANES):
@@ -85,16 +87,16 @@ def condition_adjoint(
         for i in range(size):
             scale = load(local, i * width + dims)
             for j in range(i):
-                squared, scales = _squared_distance(local, width, i, j), scale * load(local, j * width + dims)
-                correlation, slope = _profile(profile, table, slope_table, squared)
-                store(matrix, _row(i) + j, scales * correlation)
-                store(slopes, _row(i) + j, 2.0 * scales * slope)
+                squared, scales = squared_distance(local, width, width - 2, i, j), scale * load(local, j * width + dims)
+                correlation, slope = evaluate_profile(profile, table, slope_table, squared)
+                store(matrix, row_start(i) + j, scales * correlation)
+                store(slopes, row_start(i) + j, 2.0 * scales * slope)
                 if with_nu:
-                    store(nu_slopes, _row(i) + j, scales * correlation * lookup(nu_table, squared))
-            store(matrix, _row(i) + i, scale * scale + load(local, i * width + dims + 1))
-        _cholesky(matrix, last)
-        _solve_lower(matrix, last, k_times_a, a)
-        _solve_upper(matrix, last, a)
+                    store(nu_slopes, row_start(i) + j, scales * correlation * lookup(nu_table, squared))
+            store(matrix, row_start(i) + i, scale * scale + load(local, i * width + dims + 1))
+        cholesky(matrix, last)
+        solve_lower(matrix, last, k_times_a, a)
+        solve_upper(matrix, last, a)
         own_variance, by_own = load(scalars, 0), load(scalars, 1)
         closing = by_own * own_variance
         for j in range(last):
@@ -108,13 +110,13 @@ def condition_adjoint(
             a_i, v_i = load(a, i), load(v, i)
             for j in range(i):
                 pair = a_i * load(v, j) + v_i * load(a, j)
-                store(slopes, _row(i) + j, pair * load(slopes, _row(i) + j))
+                store(slopes, row_start(i) + j, pair * load(slopes, row_start(i) + j))
                 if with_nu:
-                    by_nu += pair * load(nu_slopes, _row(i) + j)
+                    by_nu += pair * load(nu_slopes, row_start(i) + j)
             for axis in range(dims):
                 here, pull = load(local, i * width + axis), splat(0.0)
                 for j in range(i):
-                    force = load(slopes, _row(i) + j) * (here - load(local, j * width + axis))
+                    force = load(slopes, row_start(i) + j) * (here - load(local, j * width + axis))
                     store(by_local, j * width + axis, load(by_local, j * width + axis) - force)
                     pull += force
                 store(by_local, i * width + axis, pull)
@@ -132,7 +134,7 @@ def condition_adjoint(
 
 
 @helper
-def _row(i: int) -> int:
+def row_start(i: int) -> int:
     return i * (i + 1) >> 1
 
 
@@ -152,16 +154,16 @@ def _gather(sites: np.ndarray, index: np.ndarray, first: int, local: np.ndarray)
 
 
 @helper
-def _squared_distance(local: np.ndarray, width: int, i: int, j: int) -> Any:
+def squared_distance(local: np.ndarray, width: int, dims: int, i: int, j: int) -> Any:
     squared = splat(0.0)
-    for axis in range(width - 2):
+    for axis in range(dims):
         difference = load(local, i * width + axis) - load(local, j * width + axis)
         squared += difference * difference
     return squared
 
 
 @helper
-def _profile(profile: int, table: np.ndarray, slope_table: np.ndarray, squared: Any) -> tuple[Any, Any]:
+def evaluate_profile(profile: int, table: np.ndarray, slope_table: np.ndarray, squared: Any) -> tuple[Any, Any]:
     """The correlation and its derivative in the squared distance, which is dropped where it is not used."""
     if profile == TABULATED:
         value = exp(lookup(table, squared))
@@ -179,15 +181,15 @@ def _profile(profile: int, table: np.ndarray, slope_table: np.ndarray, squared: 
 
 
 @helper
-def _cholesky(matrix: np.ndarray, size: int) -> tuple[Any, Any]:
+def cholesky(matrix: np.ndarray, size: int) -> tuple[Any, Any]:
     """Factorise in place, with reciprocals on the diagonal. Returns the last pivot and the worst relative one."""
     pivot, worst, reciprocal = splat(1.0), splat(1.0), splat(1.0)
     for j in range(size):
-        top = _row(j)
+        top = row_start(j)
         diagonal = load(matrix, top + j)
         for i in range(j, size, 4):  # Four rows share each load; past the end, the last row repeats.
-            p, q = _row(i), _row(min(i + 1, size - 1))
-            r, s = _row(min(i + 2, size - 1)), _row(min(i + 3, size - 1))
+            p, q = row_start(i), row_start(min(i + 1, size - 1))
+            r, s = row_start(min(i + 2, size - 1)), row_start(min(i + 3, size - 1))
             at_p, at_q = load(matrix, p + j), load(matrix, q + j)
             at_r, at_s = load(matrix, r + j), load(matrix, s + j)
             for k in range(j):
@@ -208,18 +210,18 @@ def _cholesky(matrix: np.ndarray, size: int) -> tuple[Any, Any]:
 
 
 @helper
-def _solve_lower(factor: np.ndarray, size: int, right: np.ndarray, out: np.ndarray) -> None:
+def solve_lower(factor: np.ndarray, size: int, right: np.ndarray, out: np.ndarray) -> None:
     for i in range(size):
         value = load(right, i)
         for j in range(i):
-            value -= load(factor, _row(i) + j) * load(out, j)
-        store(out, i, value * load(factor, _row(i) + i))
+            value -= load(factor, row_start(i) + j) * load(out, j)
+        store(out, i, value * load(factor, row_start(i) + i))
 
 
 @helper
-def _solve_upper(factor: np.ndarray, size: int, values: np.ndarray) -> None:
+def solve_upper(factor: np.ndarray, size: int, values: np.ndarray) -> None:
     for i in range(size - 1, -1, -1):
-        value = load(values, i) * load(factor, _row(i) + i)
+        value = load(values, i) * load(factor, row_start(i) + i)
         store(values, i, value)
         for j in range(i):
-            store(values, j, load(values, j) - load(factor, _row(i) + j) * value)
+            store(values, j, load(values, j) - load(factor, row_start(i) + j) * value)

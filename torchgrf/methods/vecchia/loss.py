@@ -10,10 +10,9 @@ from torch import Tensor
 from torchgrf.field import RandomField
 from torchgrf.kernels.geometry import distortion as measure_distortion
 from torchgrf.kernels.geometry import search_coordinates
-from torchgrf.methods.dense import USE_VECCHIA, DenseLayout
 from torchgrf.methods.jitter import LEAST_PIVOT
+from torchgrf.methods.kronecker import exact_layout
 from torchgrf.methods.likelihood import Factor, Layout, Likelihood
-from torchgrf.methods.memory import check_dense
 from torchgrf.methods.vecchia.conditionals import conditionals
 from torchgrf.methods.vecchia.graph import compact
 from torchgrf.methods.vecchia.settings import Neighborhoods
@@ -75,8 +74,8 @@ class VecchiaLikelihood(Likelihood):
         self.register_buffer("search_coordinates", self._coordinates())
 
     def _coordinates(self) -> Tensor:
-        x = read_sites(self.x).detach()
-        return search_coordinates(self.field.kernel, x, x.amin(0))
+        x = self._points()
+        return search_coordinates(self.field.point_kernel, x, x.amin(0))
 
     def refresh(self, distortion: float = 1.0) -> bool:
         complete = self.settings.neighbors >= len(self.x) - 1
@@ -90,11 +89,11 @@ class VecchiaLikelihood(Likelihood):
         return True
 
     def _layout(self, pattern: Pattern) -> Layout:
-        settings, rows, x = self.settings, pattern.rows, read_sites(self.x)
-        if settings.neighbor_sets is None and settings.neighbors + 1 >= len(rows) > _MOST_COMPLETE:
-            check_dense(f"Vecchia(neighbors={settings.neighbors})", len(rows), 8, USE_VECCHIA)
-            return DenseLayout.of(pattern, x)
-        graph = settings.graph(self.search_coordinates[rows], pattern.labels(x), rows)
+        settings, rows, x, outputs = self.settings, pattern.rows, self._points(), self.field.outputs
+        sites = len((rows // outputs).unique_consecutive())
+        if settings.neighbor_sets is None and settings.neighbors + 1 >= sites > _MOST_COMPLETE:
+            return exact_layout(pattern, x)
+        graph = settings.graph(self.search_coordinates[rows], pattern.labels(x), rows, outputs)
         return SparseLayout(rows[graph.rows], graph.index, graph.ranks, settings.compiled)
 
     def _load_from_state_dict(self, *args: Any) -> None:

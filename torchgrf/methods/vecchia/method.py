@@ -19,7 +19,8 @@ class Vecchia(Neighborhoods, MaximumLikelihood):
     """Each value conditions on its nearest earlier neighbours alone: n m^3 time and n m memory.
 
     Args:
-        neighbors: The number m of neighbours, which are found in the kernel's own metric.
+        neighbors: The number m of neighbours, which are found in the kernel's own metric. With several outputs
+            it counts sites.
         ordering: `"maxmin"`, `"random"`, `"given"` (the row order), or a permutation `(n,)` of the rows.
         neighbor_sets: Your own conditioning sets, in place of the two settings above: row numbers `(n, m)`
             padded with -1, or a list for each row. They must not form a cycle.

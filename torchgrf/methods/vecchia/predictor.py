@@ -11,17 +11,18 @@ from torchgrf.compiling import as_array
 from torchgrf.errors import warn
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.kernels.geometry import search_coordinates
-from torchgrf.methods.dense import DensePredictor
+from torchgrf.kernels.stacked import outputs_of
 from torchgrf.methods.jitter import LEAST_PREDICTION_PIVOT, PREDICTION_FLOOR, describe_jitter, with_jitter
+from torchgrf.methods.kronecker import exact_predictor
 from torchgrf.methods.memory import check_dense
 from torchgrf.methods.patterns import Evidence
-from torchgrf.methods.protocol import Predictor, normal_draws
+from torchgrf.methods.protocol import Predictor, normal_draws, split_moments
 from torchgrf.methods.vecchia.conditionals import conditionals
-from torchgrf.methods.vecchia.graph import Cloud, compact, ordered_graph
+from torchgrf.methods.vecchia.graph import Cloud, compact
+from torchgrf.methods.vecchia.outputs import build_cloud
 from torchgrf.methods.vecchia.settings import Neighborhoods
 from torchgrf.methods.vecchia.sparse import innovations, propagate
-from torchgrf.methods.vecchia.tree import nearest
-from torchgrf.methods.vecchia.variance import marginal_variances
+from torchgrf.methods.vecchia.spread import site_covariances
 
 BLOCK_ENTRIES = 1 << 23  # New points times neighbours that are predicted together, which bounds the memory.
 _MOST_DENSE_DRAWS = 2000
@@ -66,15 +67,18 @@ class VecchiaPredictor(Predictor):
 
     def __init__(self, evidence: Evidence, settings: Neighborhoods, jitter: float, allow_dense: bool = True) -> None:
         self.kernel, self.settings, self.jitter = evidence.kernel, settings, jitter
-        self.neighbors = settings.neighbors_to_predict()
+        self.neighbors, self.outputs = settings.neighbors_to_predict(), outputs_of(evidence.kernel)
         x = evidence.x
         self.origin = x.amin(0) if len(x) else None
         labels = torch.cat([x, evidence.residuals[:, :1]], dim=1)
-        cloud = Cloud.build(self._coordinates(x), as_array(labels), settings.seed)
-        self.tree, self.order = cloud.tree, cloud.rows
+        cloud = build_cloud(
+            self._coordinates(x), as_array(labels), settings.seed, as_array(evidence.rows), self.outputs
+        )
+        self.cloud, self.order = cloud, cloud.rows
         self.x, self.noise, self.residuals = x[cloud.rows], evidence.noise[cloud.rows], evidence.residuals[cloud.rows]
         # With room for all the data among the neighbours, there is nothing to approximate.
-        self.dense = DensePredictor(evidence, jitter) if allow_dense and len(x) <= self.neighbors else None
+        few = len(cloud.tree.points) <= self.neighbors
+        self.dense = exact_predictor(evidence, jitter) if allow_dense and few else None
         self.jitter = self.dense.jitter if self.dense else jitter
 
     def _coordinates(self, x: Tensor) -> np.ndarray:
@@ -82,15 +86,15 @@ class VecchiaPredictor(Predictor):
         return as_array(search_coordinates(self.kernel, x, origin))
 
     def _cloud(self, x: Tensor) -> Cloud:
-        return Cloud.build(self._coordinates(x), as_array(x), (self.settings.seed, 2))
+        return build_cloud(self._coordinates(x), as_array(x), (self.settings.seed, 2), np.arange(len(x)), self.outputs)
 
     def extend(self, x: Tensor, joint: bool = True) -> Extension:
         """The conditional distributions of the new points `x` `(k, d)`."""
         if joint:
-            graph = ordered_graph(self._cloud(x), self.neighbors, given=self.tree)
+            graph = self._cloud(x).graph(self.neighbors, given=self.cloud)
             rows, index = graph.rows, graph.index
         else:
-            rows, index = np.arange(len(x)), nearest(self.tree, self._coordinates(x), min(self.neighbors, len(self.x)))
+            rows, index = np.arange(len(x)), self.cloud.nearest(self._coordinates(x), self.neighbors)
         used, index = compact(index, len(self.x) + len(x))
         used = used[: len(used) - len(x)]
         points = torch.cat([self.x[used], x[rows]])
@@ -117,22 +121,20 @@ class VecchiaPredictor(Predictor):
     def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
         if self.dense:
             return self.dense.moments(x, joint)
-        room = max(16, BLOCK_ENTRIES // (self.neighbors + 1))
-        if len(x) <= room:
-            result = self._block_moments(x, joint).T
-        else:
-            # Blocks are compact regions. A thin sample of all the points joins each, to span wide gaps.
-            order, parts = self._cloud(x).rows, []
-            shared = order[:: 8 * len(x) // room + 1] if joint else order[:0]
-            for block in np.array_split(order, 2 ** math.ceil(math.log2(len(x) / (room - len(shared))))):
-                parts.append(self._block_moments(x[np.r_[block, np.setdiff1d(shared, block)]], joint)[: len(block)])
-            result = torch.cat(parts)[np.argsort(order)].T
-        return result[:-1], result[-1:].expand(len(result) - 1, -1)
+        room = max(16, BLOCK_ENTRIES // ((self.neighbors + 1) * self.outputs**2))  # In sites.
+        if len(x) <= room * self.outputs:
+            return split_moments(self._block_moments(x, joint), self.outputs)
+        # Blocks are compact regions. A thin sample of all the sites joins each, to span wide gaps.
+        order, parts = self._cloud(x).rows.reshape(-1, self.outputs), []
+        shared = order[:: 8 * len(order) // room + 1] if joint else order[:0]
+        for block in np.array_split(order, 2 ** math.ceil(math.log2(len(order) / (room - len(shared))))):
+            parts.append(self._block_moments(x[np.r_[block.ravel(), np.setdiff1d(shared, block)]], joint)[: block.size])
+        return split_moments(torch.cat(parts)[np.argsort(order.ravel())], self.outputs)
 
     def _block_moments(self, x: Tensor, joint: bool) -> Tensor:
         new = self.extend(x, joint)
-        variance = (self._variances(new, joint) - new.floor).clamp_min(0)
-        return new.unstore(torch.cat([new.values(self.residuals), variance[:, None]], dim=1))
+        spread = self._site_covariances(new, joint) - new.floor.reshape(-1, self.outputs).diag_embed()
+        return new.unstore(torch.cat([new.values(self.residuals), spread.flatten(0, 1)], dim=1))
 
     def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
         if self.dense and len(x) <= _MOST_DENSE_DRAWS:
@@ -148,10 +150,12 @@ class VecchiaPredictor(Predictor):
         new = self.extend(x)
         return new.unstore(new.unstore(self._covariance(new)).T).expand(self.residuals.shape[1], -1, -1)
 
-    # The spread of the new values about their mean, in stored order: as variances, as draws and as a matrix.
+    # The spread of the new values about their mean, in stored order: site by site, as draws and as a matrix.
 
-    def _variances(self, new: Extension, joint: bool) -> Tensor:
-        return marginal_variances(new.among_new(), new.weights, new.variance) if joint else new.variance
+    def _site_covariances(self, new: Extension, joint: bool) -> Tensor:
+        if not joint and self.outputs == 1:
+            return new.variance[:, None, None]
+        return site_covariances((new.among_new(), new.weights, new.variance), self.outputs)
 
     def _deviations(self, new: Extension, count: int, generator: torch.Generator) -> Tensor:
         shocks = new.variance.sqrt()[:, None] * normal_draws(generator, self.x, len(new.rows), count)

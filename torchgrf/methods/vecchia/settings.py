@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchgrf.compiling import as_array
 from torchgrf.errors import check_choice, check_count
-from torchgrf.methods.vecchia.graph import Cloud, Graph, listed_graph, ordered_graph
+from torchgrf.methods.vecchia.graph import Graph
+from torchgrf.methods.vecchia.outputs import build_cloud, listed_site_graph
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,17 +46,17 @@ class Neighborhoods:
             if isinstance(value := getattr(self, name), np.ndarray) and len(value) != count:
                 raise ValueError(f"{name} has {len(value)} rows, but x has {count}; expected one for each.")
 
-    def graph(self, coordinates: Tensor, labels: np.ndarray, rows: Tensor) -> Graph:
+    def graph(self, coordinates: Tensor, labels: np.ndarray, rows: Tensor, outputs: int = 1) -> Graph:
         """The graph of the data's `rows` `(k,)`, from their search `coordinates` and `labels`, as in `Cloud`."""
         if self.neighbor_sets is not None:
-            return listed_graph(self.neighbor_sets, as_array(rows))
+            return listed_site_graph(self.neighbor_sets, as_array(rows), outputs)
         ordering = self.ordering
         if isinstance(ordering, np.ndarray):
-            ordering = np.argsort(ordering)[as_array(rows)]
+            ordering = np.argsort(ordering)[as_array(rows) // outputs]
         elif ordering == "given":
             ordering = as_array(rows)
-        cloud = Cloud.build(as_array(coordinates), labels, self.seed)
-        return ordered_graph(cloud, self.neighbors, ordering, self.seed)
+        cloud = build_cloud(as_array(coordinates), labels, self.seed, as_array(rows), outputs)
+        return cloud.graph(self.neighbors, ordering, self.seed)
 
 
 def _row_numbers(name: str, value: Any) -> np.ndarray:

@@ -45,6 +45,14 @@ def with_order(tree: Tree, order: np.ndarray) -> Tree:
     return tree._replace(ranks=ranks, earliest=_per_node(np.minimum, ranks, tree.edges))
 
 
+def only(tree: Tree, kept: np.ndarray) -> Tree:
+    """`tree` with the points that are not `kept` `(n,)` hidden from searches."""
+    if kept.all():
+        return tree
+    ranks = np.where(kept, tree.ranks, np.iinfo(np.int32).max).astype(np.int32)
+    return tree._replace(ranks=ranks, earliest=_per_node(np.minimum, ranks, tree.edges))
+
+
 def maxmin_order(tree: Tree, given: Tree) -> np.ndarray:
     """The order `(n,)` in which each point is the farthest from the earlier ones and from all of `given`."""
     points = tree.points
@@ -69,9 +77,9 @@ def nearest(given: Tree, queries: np.ndarray, count: int) -> np.ndarray:
     return _search(given, nothing, np.ascontiguousarray(queries), np.zeros(len(queries), np.int32), count)
 
 
-def nearest_earlier(given: Tree, tree: Tree, count: int) -> np.ndarray:
-    """Like `nearest` for the points of `tree`, which may also choose those of a lower rank in `tree`."""
-    return _search(given, tree, tree.points, tree.ranks, count)
+def nearest_earlier(given: Tree, tree: Tree, count: int, kept: np.ndarray | None = None) -> np.ndarray:
+    """Like `nearest` for the points of `tree`, which may also choose its `kept` points of a lower rank."""
+    return _search(given, tree if kept is None else only(tree, kept), tree.points, tree.ranks, count)
 
 
 def _search(given: Tree, tree: Tree, queries: np.ndarray, ranks: np.ndarray, count: int) -> np.ndarray:

@@ -1,0 +1,41 @@
+"""Vecchia with three outputs, a third of the values missing, beside one output. About 2 minutes."""
+
+from benchmarks.common import best_times, in_fresh_process, print_header, print_table, timed
+
+SITES, NEIGHBORS = 100_000, 30
+GAMMA = [[2.0, 0.9, -0.3], [0.9, 1.0, 0.1], [-0.3, 0.1, 0.5]]
+
+
+def evaluation_times():
+    """Seconds for a value and gradient with one output and with three, and the whole job with three."""
+    import numpy as np
+
+    import torchgrf as grf
+
+    rng, method = np.random.default_rng(0), grf.Vecchia(NEIGHBORS)
+    x = rng.random((SITES + 5000, 2))
+    one = grf.RandomField(grf.Matern(lengthscale=0.01, variance=2.0), noise=grf.Nugget(0.1))
+    kernel = grf.Separable(grf.Matern(lengthscale=0.01), 3, output_covariance=GAMMA)
+    three = grf.RandomField(kernel, noise=grf.Nugget([0.1, 0.3, 0.05]))
+    complete = grf.simulate(three, x, seed=0, method=grf.Vecchia(15)).numpy()
+    y = np.where(rng.random((SITES, 3)) < 1 / 3, np.nan, complete[:SITES])
+    losses = [method.loss(field, x[:SITES]) for field in (one, three)]
+    times = best_times([lambda: losses[0](complete[:SITES, 0]).backward(), lambda: losses[1](y).backward()], repeats=7)
+    losses.clear()
+    field = grf.RandomField(grf.Separable(grf.Matern(), 3))
+    posterior = grf.fit(field, x[:SITES], y, method)
+    seconds, prediction = timed(posterior.predict, x[SITES:], True)
+    coverage = grf.scores(prediction, complete[SITES:])["coverage"]
+    error = np.abs(field.kernel.output_covariance.detach().numpy() - GAMMA).max()
+    return *times, times[1] / times[0], posterior.report.seconds, error, seconds, coverage
+
+
+def main():
+    print_header()
+    result, memory = in_fresh_process(evaluation_times)
+    header = ["one output (s)", "three (s)", "ratio", "fit (s)", "largest error in Gamma", "predict 5,000 (s)"]
+    print_table([*header, "95% coverage", "peak GB"], [[*result, memory]])
+
+
+if __name__ == "__main__":
+    main()
