@@ -12,7 +12,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 WITH_LOSS = [grf.Exact(), grf.Vecchia(neighbors=8), grf.Vecchia(neighbors=8, compiled=False)]
-METHODS = [grf.Exact(), grf.Vecchia(neighbors=8), grf.EMVecchia(neighbors=8)]
+LIKELIHOODS = [grf.Exact(), grf.Vecchia(neighbors=8), grf.EMVecchia(neighbors=8)]
+METHODS = [*LIKELIHOODS, grf.SPS(block_size=40)]
 # Settings under which nothing is approximated, for up to 60 sites.
 EXACT_WITH_LOSS = [grf.Exact(), grf.Vecchia(neighbors=60), grf.Vecchia(neighbors=60, compiled=False)]
 EXACT_LIMITS = [grf.Exact(), grf.Vecchia(neighbors=60), grf.EMVecchia(neighbors=60)]
@@ -22,7 +23,7 @@ def _over(methods):
     return pytest.fixture(params=methods, ids=repr)(lambda request: request.param)
 
 
-method, loss_method = _over(METHODS), _over(WITH_LOSS)
+method, likelihood_method, loss_method = _over(METHODS), _over(LIKELIHOODS), _over(WITH_LOSS)
 exact_limit, exact_loss_method = _over(EXACT_LIMITS), _over(EXACT_WITH_LOSS)
 noiseless_method = _over([grf.Exact(), grf.Vecchia(neighbors=8)])
 

@@ -81,3 +81,11 @@ def assert_predicts(prediction, expected, tolerance=1e-8):
 def assert_same(a, b, tolerance=1e-12):
     np.testing.assert_allclose(a.mean, b.mean, rtol=0, atol=tolerance)
     np.testing.assert_allclose(a.variance, b.variance, rtol=0, atol=tolerance)
+
+
+def ideal_replicates(covariance, copies=1):
+    """Replicates that look random, but have exactly mean zero and this sample covariance."""
+    size = len(covariance)
+    frame = np.linalg.qr(np.random.default_rng(5).standard_normal((copies * size, size)))[0]
+    half = np.sqrt(len(frame)) * frame @ np.linalg.cholesky(covariance).T
+    return np.r_[half, -half]

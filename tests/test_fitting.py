@@ -1,5 +1,6 @@
 """`fit` needs no tuning."""
 
+import gpytorch
 import numpy as np
 import pytest
 import torch
@@ -146,3 +147,18 @@ def test_station_replicates_with_gaps(real_data):
     ]
     exact, vecchia = (grf.scores(prediction, y[:, held]) for prediction in predictions)
     assert vecchia["crps"] == pytest.approx(exact["crps"], rel=0.01) and exact["rmse"] < 0.6 * np.nanstd(y)
+
+
+def test_restarts_escape_a_local_optimum():
+    x = 3 * sites(40, 1)
+    y = np.sin(2 * np.pi * x[:, 0] / 0.9) + 0.1 * np.random.default_rng(0).standard_normal(40)
+
+    def run(restarts):
+        field = grf.RandomField(gpytorch.kernels.CosineKernel(), noise=grf.Nugget(0.5))
+        field.kernel.period_length = 0.2
+        return field, grf.fit(field, x, y, grf.Exact(restarts=restarts)).report
+
+    (_, stuck), (field, report) = run(0), run(20)
+    assert report.history[0] == stuck.history[-1] > report.history[-1] + 10 and report.iterations == 21
+    assert field.kernel.period_length.item() == pytest.approx(0.45, rel=0.02)  # GPyTorch's is half the period.
+    assert grf.Exact().loss(field, x)(y).item() == pytest.approx(report.history[-1])

@@ -39,6 +39,7 @@ def test_the_fit_is_the_same_up_to_units(method, shift, x_unit, y_unit, y_shift)
     torch.testing.assert_close(fields[1].kernel.lengthscale / x_unit, fields[0].kernel.lengthscale, rtol=1e-4, atol=0)
 
 
+@pytest.mark.filterwarnings("ignore:The fitted model's errors")  # Least squares finds no nugget in this one draw.
 def test_float32_far_from_the_origin(method):
     x = torch.tensor(500 + sites(500, 1), dtype=torch.float32)
     y = torch.tensor(draw(x.double().numpy() - 500, lengthscale=0.05), dtype=torch.float32)

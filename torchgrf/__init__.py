@@ -10,6 +10,8 @@ from torchgrf.kernels.separable import Separable
 from torchgrf.knots import KnotWeights
 from torchgrf.methods.em.method import EMVecchia
 from torchgrf.methods.exact import Exact
+from torchgrf.methods.sps.method import GSPS, SPS
+from torchgrf.methods.sps.precision import sparse_precision
 from torchgrf.methods.vecchia.method import Vecchia
 from torchgrf.noise import Nugget
 from torchgrf.posterior import Posterior
@@ -18,6 +20,8 @@ from torchgrf.simulation import simulate
 from torchgrf.trace import hutchinson
 
 __all__ = [
+    "GSPS",
+    "SPS",
     "EMVecchia",
     "Exact",
     "GRFWarning",
@@ -38,4 +42,5 @@ __all__ = [
     "hutchinson",
     "scores",
     "simulate",
+    "sparse_precision",
 ]

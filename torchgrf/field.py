@@ -1,5 +1,7 @@
 """The model: a mean, a covariance kernel and noise."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import gpytorch
@@ -13,7 +15,14 @@ from torchgrf.kernels.outputs import count_outputs
 from torchgrf.kernels.stacked import Stacked, stack, unstack
 from torchgrf.means import MEANS, Term, ZeroMean, evaluate_term
 from torchgrf.noise import Nugget
-from torchgrf.parameters import evaluate_at, one_per_output, set_coefficients, unset
+from torchgrf.parameters import (
+    evaluate_at,
+    leave_inference_mode,
+    one_per_output,
+    restored_on_error,
+    set_coefficients,
+    unset,
+)
 
 
 class RandomField(gpytorch.Module):
@@ -159,3 +168,13 @@ def check_field(field: object) -> None:
     if not isinstance(field, RandomField):
         hint = " Wrap the kernel: RandomField(kernel)." if isinstance(field, Kernel) else ""
         raise TypeError(f"field must be a RandomField; got {type(field).__name__}.{hint}")
+
+
+@contextmanager
+def safely(field: RandomField) -> Iterator[None]:
+    """A block in which `field` can be trained whatever the caller's mode, and which an error undoes."""
+    check_field(field)
+    with torch.inference_mode(False):
+        leave_inference_mode(field)
+        with restored_on_error(field):
+            yield

@@ -1,21 +1,17 @@
 """From a field and data to a posterior, with or without training."""
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-import torch
-
 from torchgrf.arrays import column_names
 from torchgrf.errors import warn
-from torchgrf.field import RandomField, check_field
+from torchgrf.field import RandomField, safely
 from torchgrf.methods.choice import choose_method
 from torchgrf.methods.jitter import describe_jitter
 from torchgrf.methods.protocol import Method
 from torchgrf.observations import Observations
-from torchgrf.parameters import in_eval_mode, leave_inference_mode, mark_as_set, restored_on_error, warn_if_unset
+from torchgrf.parameters import in_eval_mode, mark_as_set, warn_if_unset
 from torchgrf.posterior import Posterior
 from torchgrf.progress import progress_bar
 from torchgrf.report import Report
@@ -48,20 +44,20 @@ def fit(
         progress: Whether to show a progress bar; if `None`, only on a terminal or in a notebook.
     """
     start = time.perf_counter()
-    with _safely(field):
+    with safely(field):
         data = Observations.read(x, y, covariates, noise_variance, field).snapshot()
         method = choose_method(method, len(data.x))
         with progress_bar(method, progress) as show:
             trainer = method.trainer(field.double(), data)
-            status = trainer.status
-            while not status.finished:
+            while not (status := trainer.status).finished:
                 trainer.step()
-                show(status)
-        del trainer  # Its graph would double the memory that prediction needs.
+                show(trainer.status)
         mark_as_set(field)
+        fitted, details = trainer.result()
+        del trainer  # Its graph would double the memory that prediction needs.
         history, notes = tuple(status.history), tuple(status.notes)
-        report = Report(method, status.converged, len(history), history, 0.0, status.message, status.jitter, notes)
-        posterior = _posterior(field, data, report, x, covariates, start)
+        outcome = status.converged, len(history), history, 0.0, status.message, status.jitter, notes
+        posterior = _posterior(fitted, data, Report(method, *outcome, details), x, covariates, start)
     if not status.converged:
         warn(f"The fit did not converge: {status.message}.")
     return posterior
@@ -81,22 +77,13 @@ def condition(
     The arguments are those of `fit`.
     """
     start = time.perf_counter()
-    with _safely(field), in_eval_mode(field):
+    with safely(field), in_eval_mode(field):
         data = Observations.read(x, y, covariates, noise_variance, field).snapshot()
         report = Report(choose_method(method, len(data.x)), True, 0, (), 0.0, "conditioned without training")
         data.bind(field)
         posterior = _posterior(field, data, report, x, covariates, start)
         warn_if_unset(field)
     return posterior
-
-
-@contextmanager
-def _safely(field: RandomField) -> Iterator[None]:
-    check_field(field)
-    with torch.inference_mode(False):
-        leave_inference_mode(field)
-        with restored_on_error(field):
-            yield
 
 
 def _posterior(

@@ -1,7 +1,8 @@
 """What a fit did, and how it is put into words."""
 
+import dataclasses
 import textwrap
-from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -9,10 +10,10 @@ from torchgrf.field import RandomField
 from torchgrf.methods.protocol import Method
 from torchgrf.parameters import named_values
 
-_MOST_SHOWN = 25
+_MOST_SHOWN, _MOST_ROWS = 25, 40
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Report:
     """How a posterior came about.
 
@@ -25,6 +26,7 @@ class Report:
         message: Why training stopped.
         jitter: What was added to the covariance's diagonal, relative to the kernel's variance. Usually 0.
         notes: Anything else worth knowing, such as parameters that ended at a boundary.
+        details: What the method found on the way, such as the precision matrices of `SPS`; otherwise `None`.
     """
 
     method: Method
@@ -35,6 +37,7 @@ class Report:
     message: str
     jitter: float = 0.0
     notes: tuple[str, ...] = ()
+    details: Any = dataclasses.field(default=None, repr=False, compare=False)
 
 
 class Summary(str):
@@ -56,6 +59,8 @@ def summarize(field: RandomField, report: Report, y: Tensor) -> Summary:
     else:
         lines.append(f"{report.message.capitalize()}.")
     rows = _rows(field)
+    if len(rows) > _MOST_ROWS:
+        rows = [*rows[:_MOST_ROWS], ("...", f"and {len(rows) - _MOST_ROWS:,} more, in posterior.field")]
     width = max((len(name) for name, _ in rows), default=0)
     lines += ["", *(f"{name:<{width}}  {text}" for name, text in rows)]
     for note in report.notes:

@@ -85,10 +85,10 @@ def test_any_kernel_has_its_dense_likelihood(exact_loss_method, name):
 
 
 @pytest.mark.parametrize("name", FOREIGN)
-def test_any_kernel_fits_and_predicts(method, name):
+def test_any_kernel_fits_and_predicts(likelihood_method, name):
     x = sites(150)
     y = np.sin(5 * x[:, 1]) + 0.1 * np.random.default_rng(0).standard_normal(150)
-    posterior = grf.fit(grf.RandomField(FOREIGN[name]()), x[:120], y[:120], method)
+    posterior = grf.fit(grf.RandomField(FOREIGN[name]()), x[:120], y[:120], likelihood_method)
     assert grf.scores(posterior.predict(x[120:], noise=True), y[120:])["rmse"] < 0.16
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+import numpy as np
 import torch
 from gpytorch.constraints import Interval
 from torch import Tensor, nn
@@ -87,6 +88,10 @@ class Coordinates:
     def sizes(self, point: Tensor) -> Tensor:
         """A change `(p,)` in each raw value that matters, but is not drastic."""
         return torch.where(self._logarithmic(point), 1.0, point.abs().clamp_min(1.0))
+
+    def scattered(self, point: Tensor, generator: np.random.Generator) -> Tensor:
+        """A random start about `point`: a positive parameter is typically within a factor of four of it."""
+        return point + 1.5 * self.sizes(point) * torch.from_numpy(generator.standard_normal(len(self)))
 
     def limits(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """How far one step may go down and up, each positive and `(p,)`."""

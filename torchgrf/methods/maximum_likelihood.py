@@ -35,5 +35,8 @@ class MaximumLikelihood(Method):
         """
 
     def trainer(self, field: RandomField, data: Observations) -> Trainer:
+        return self._trainer(field, data)
+
+    def _trainer(self, field: RandomField, data: Observations) -> LikelihoodTrainer:
         loss = partial(self.loss, field, **data.design())
         return LikelihoodTrainer(field, data, loss, self.max_iterations, self.tolerance)

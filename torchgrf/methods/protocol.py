@@ -37,6 +37,10 @@ class Trainer(nn.Module, ABC):
     def step(self) -> None:
         """Do one iteration or stage and update `status`. If interrupted, leave the best parameters so far."""
 
+    def result(self) -> tuple[RandomField, Any]:
+        """Once it has finished: the field to predict with, and whatever else the report should keep."""
+        return self.field, None
+
     def finish(self, converged: bool, message: str) -> None:
         """Mark the training as over."""
         self.status.finished, self.status.converged, self.status.message = True, converged, message

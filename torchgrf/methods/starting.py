@@ -65,17 +65,17 @@ def nothing_to_explain(variance: Tensor) -> str:
     return f"the mean explains {what} exactly, so the data say nothing about the covariance"
 
 
-def start_lengthscales(kernel: Kernel, x: Tensor) -> list[Kernel]:
-    """Set unset lengthscales to the spread of `x` `(n, d)`, and return the kernels that own them."""
+def start_lengthscales(kernel: Kernel, x: Tensor, again: bool = False) -> list[Kernel]:
+    """Set unset lengthscales (with `again`, all trainable ones) to the spread of `x` `(n, d)`; return their kernels."""
     started: list[Kernel] = []
     for part, seen in leaves(kernel, x):
-        if isinstance(part, RANGED) and waits(part, "lengthscale"):
+        if isinstance(part, RANGED) and (part.raw_lengthscale.requires_grad if again else waits(part, "lengthscale")):
             spread = torch.where(seen.amax(0) > seen.amin(0), seen.std(0, correction=0), 0.0)
             overall = spread.norm() if spread.any() else 1.0
             per_axis = torch.where(spread > 0, spread * spread.count_nonzero().item() ** 0.5, overall)
             # Identical parts would stay identical for ever, so each starts shorter than the last.
             value = (per_axis if part.lengthscale.numel() > 1 else overall) / _SHRINK ** (2 * len(started))
-            if _try_setting(part, "lengthscale", value):
+            if try_setting(part, "lengthscale", value):
                 started.append(part)
     return started
 
@@ -98,7 +98,7 @@ def start_covariance(
     def attempt(shrink: float, share: float, scale: float = 1.0) -> tuple[float, float]:
         coordinates.set(blank)
         for kernel in started:
-            _try_setting(kernel, "lengthscale", get_positive(kernel, "lengthscale") / shrink)
+            try_setting(kernel, "lengthscale", get_positive(kernel, "lengthscale") / shrink)
         start_variances(field, few, scale * variance, share)
         with suppress(NumericalError):
             return profile()
@@ -114,12 +114,12 @@ def start_covariance(
         attempt(*best)
 
 
-def start_variances(field: RandomField, x: Tensor, variance: Tensor, share: float) -> None:
+def start_variances(field: RandomField, x: Tensor, variance: Tensor, share: float = 0.2) -> None:
     """Where unset, give the noise this `share` of `variance` `(p,)`, and the kernel the rest at `x` `(n, d)`."""
     if _open_noise(field):
         name, level = ("variance", variance) if isinstance(field.noise, Nugget) else ("values", variance.mean())
-        _try_setting(field.noise, name, share * level)
-    _share(field.kernel, x, (1 - share) * variance)
+        try_setting(field.noise, name, share * level)
+    _share(field.kernel, x, variance if field.noise is None else (1 - share) * variance)
 
 
 def _open_noise(field: RandomField) -> bool:
@@ -135,19 +135,19 @@ def _share(kernel: Kernel, x: Tensor, variance: Tensor) -> bool:
         if not waits(kernel, "variance"):
             return _share(kernel.base_kernel, x, (variance / kernel.variance).mean())
         _share(kernel.base_kernel, x, x.new_ones(1))
-        return _try_setting(kernel, "variance", variance / marginal_variance(kernel.base_kernel, x).mean())
+        return try_setting(kernel, "variance", variance / marginal_variance(kernel.base_kernel, x).mean())
     if isinstance(kernel, HasVariance):
-        return waits(kernel, "variance") and _try_setting(kernel, "variance", variance)
+        return waits(kernel, "variance") and try_setting(kernel, "variance", variance)
     if isinstance(kernel, Modulated):
         if _share(kernel.base_kernel, x, variance / kernel.scale_at(x).square().mean().clamp_min(1e-300)):
             return True
         scale = (variance.mean() / marginal_variance(kernel, x).mean()).sqrt()
         is_open = isinstance(kernel.scale, KnotWeights) and waits(kernel.scale, "values")
-        return is_open and _try_setting(kernel.scale, "values", scale)
+        return is_open and try_setting(kernel.scale, "values", scale)
     if isinstance(kernel, ScaleKernel):
         if waits(kernel, "outputscale"):
             rest = marginal_variance(kernel, x).mean() / kernel.outputscale
-            return _try_setting(kernel, "outputscale", variance.mean() / rest)
+            return try_setting(kernel, "outputscale", variance.mean() / rest)
         return _share(kernel.base_kernel, x, variance / kernel.outputscale.item())
     if isinstance(kernel, AdditiveKernel | ProductKernel):
         x, parts = active_columns(kernel, x), kernel.kernels
@@ -157,7 +157,8 @@ def _share(kernel: Kernel, x: Tensor, variance: Tensor) -> bool:
     return False
 
 
-def _try_setting(module: Any, name: str, value: Tensor | float) -> bool:
+def try_setting(module: Any, name: str, value: Tensor | float) -> bool:
+    """Set a positive parameter if its constraint allows `value`, and say whether it did."""
     with suppress(ValueError):  # The user's constraint excludes the value, so its own default stands.
         set_positive(module, name, value)
         return True

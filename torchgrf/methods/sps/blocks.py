@@ -1,0 +1,107 @@
+"""The data in blocks, and their sample moments."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgrf.compiling import as_array
+from torchgrf.field import RandomField
+from torchgrf.kernels.geometry import search_coordinates
+from torchgrf.methods.partition import divide
+from torchgrf.methods.sps.settings import TwoStageSettings
+from torchgrf.observations import Observations, site_labels, without_exact_repeats
+
+_BATCH_ENTRIES = 1 << 18
+
+
+@dataclass(frozen=True, eq=False)
+class Segment:
+    """One block's sites, and its values less the mean."""
+
+    rows: Tensor  # (n,), in the user's data
+    x: Tensor  # (n, d)
+    coordinates: Tensor  # (n, d'), in which the penalty measures distance
+    residuals: Tensor  # (replicates, n, p), NaN where missing
+    noise_variance: Tensor  # (1 or replicates, n, p), the known part
+
+    def at(self, kept: Tensor) -> "Segment":
+        """The segment of the sites that `kept` `(n,)` marks."""
+        per_site = {name: getattr(self, name)[kept] for name in ("rows", "x", "coordinates")}
+        return replace(self, **per_site, residuals=self.residuals[:, kept], noise_variance=self.noise_variance[:, kept])
+
+    def counts(self) -> Tensor:
+        """How many replicates have both of two values, `(n p, n p)`."""
+        seen = (~self.residuals.isnan()).flatten(1).to(self.x.dtype)
+        if seen.all():
+            return seen.new_tensor(len(seen)).expand(seen.shape[1], seen.shape[1])
+        return seen.T @ seen
+
+    def sample_covariance(self) -> Tensor:
+        """The mean product `(n p, n p)` of two values over the replicates that have both, or zero."""
+        filled = self.residuals.nan_to_num(0.0).flatten(1)
+        return filled.T @ filled / self.counts().clamp_min(1)
+
+    def known_noise(self) -> Tensor:
+        """The part `(n p,)` of the sample covariance's diagonal that the known error variances explain."""
+        return self.noise_variance.where(~self.residuals.isnan(), torch.nan).nanmean(0).nan_to_num(0.0).flatten()
+
+    def pooled(self, between: Tensor) -> tuple[Tensor, Tensor]:
+        """The sample correlation `(n, n)` that all outputs share, and the number of products behind each entry.
+
+        With the outputs' covariance `between` `(p, p)`, it is tr(between^-1 S_ij) / p on complete data. A site that
+        lacks some outputs is whitened by the inverse of the rest.
+        """
+        seen = ~self.residuals.isnan()
+        both, root = seen[..., :, None] & seen[..., None, :], torch.linalg.cholesky(between)
+        inverses = torch.linalg.inv(between.where(both, between.diagonal().diag())) * both
+        white = (self.residuals.nan_to_num(0.0)[..., None, :] @ inverses @ root).transpose(0, 1).flatten(1)
+        shares = (root.T @ inverses @ root).transpose(0, 1).flatten(1)
+        counts = shares @ shares.T
+        return white @ white.T / counts.where(counts > 1e-9, torch.inf), counts
+
+
+def make_segments(field: RandomField, data: Observations, settings: TwoStageSettings) -> list[Segment]:
+    """Divide the sites that have values. Distances are in the kernel's metric as it stands, or the paper's raw ones."""
+    x, partition = data.sites, settings.partition
+    if isinstance(partition, np.ndarray) and len(partition) != len(x):
+        raise ValueError(f"partition has {len(partition)} labels, but x has {len(x)} rows; expected one for each.")
+    if field.noise is None:
+        data = without_exact_repeats(data, site_labels(data.x))
+    residuals = (data.y - field.mean_at(data.x, data.covariates)).reshape(len(data.y), len(x), data.outputs)
+    known = data.design()["noise_variance"]
+    known = torch.zeros_like(residuals[:1]) if known is None else known.nan_to_num(0.0)
+    coordinates = x if settings.scaling == "paper" else search_coordinates(field.kernel, x, x.amin(0))
+    whole = Segment(torch.arange(len(x), device=x.device), x, coordinates, residuals, known)
+    whole = whole.at(~residuals.isnan().all(0).all(1))
+    labels = as_array(torch.cat([whole.x, whole.residuals.nan_to_num(0.0).sum(0)], dim=1))
+    partition = partition if isinstance(partition, str) else partition[as_array(whole.rows)]
+    blocks = divide(partition, as_array(whole.coordinates), labels, settings.block_size, settings.seed)
+    if len(whole.rows) > 1 and max(map(len, blocks)) < 2:
+        raise ValueError("partition puts every site in a block of its own, which hides all correlation. Merge labels.")
+    return [whole.at(torch.from_numpy(rows).to(x.device)) for rows in blocks]
+
+
+def output_moments(segments: Sequence[Segment]) -> Tensor:
+    """The mean product `(p, p)` of the outputs at a site, made positive definite."""
+    values = torch.cat([segment.residuals.flatten(0, 1) for segment in segments])
+    seen, filled = (~values.isnan()).to(values.dtype), values.nan_to_num(0.0)
+    return nearest_covariance(filled.T @ filled / (seen.T @ seen).clamp_min(1), 1e-6)
+
+
+def nearest_covariance(matrix: Tensor, least: float) -> Tensor:
+    """`matrix` `(p, p)` with its variances kept, and the eigenvalues of its correlation raised to about `least`."""
+    scale = matrix.diagonal().clamp_min(1e-300).sqrt()
+    values, vectors = torch.linalg.eigh((matrix / scale.outer(scale)).clamp(-1, 1).fill_diagonal_(1))
+    correlation = (vectors * values.clamp_min(least)) @ vectors.T
+    scale = scale / correlation.diagonal().sqrt()
+    return correlation * scale.outer(scale)
+
+
+def batches(sizes: Sequence[int]) -> Iterator[list[int]]:
+    """Positions in `sizes`, in groups of equal matrices that are small enough to be worked on together."""
+    for size in sorted(set(sizes)):
+        members, room = [k for k, each in enumerate(sizes) if each == size], max(1, _BATCH_ENTRIES // size**2)
+        yield from (members[start : start + room] for start in range(0, len(members), room))

@@ -1,0 +1,122 @@
+"""Stage II of SPS: the kernel and the noise that come closest to the blocks' covariances."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from gpytorch.kernels import ScaleKernel
+from torch import Tensor, nn
+
+from torchgrf.field import RandomField
+from torchgrf.kernels.evaluate import covariance, in_chunks, marginal_variance
+from torchgrf.methods.coordinates import Coordinates
+from torchgrf.methods.sps.blocks import batches
+from torchgrf.methods.sps.search import Search
+from torchgrf.methods.sps.stage_one import BlockEstimate
+from torchgrf.noise import Nugget
+from torchgrf.parameters import HasVariance, get_positive, set_positive
+
+LEAST_SHARE = 1e-8  # Of the total variance, for a part whose estimate is zero: parameters must stay positive.
+
+
+@dataclass(frozen=True)
+class StageTwo:
+    """The result of stage II, whose estimates are in the field.
+
+    Attributes:
+        misfit: The squared distance of the model from the blocks' covariances, as a share of their squared size.
+        converged: Whether the search met its stopping rule.
+        at_boundary: The parameters that ended at zero, or at the edge of what was searched.
+    """
+
+    misfit: float
+    converged: bool
+    at_boundary: tuple[str, ...]
+
+
+class Targets:
+    """Matrices to be fitted, with a weight for each entry, stacked in batches of equal size."""
+
+    def __init__(self, x: Sequence[Tensor], matrices: Sequence[Tensor], weights: Sequence[Tensor]) -> None:
+        self.batches = []
+        for members in batches([len(matrix) for matrix in matrices]):
+            weight = torch.stack([weights[k] for k in members])
+            if (weight == weight[:, :1, :1]).all():
+                weight = weight[:, :1, :1].clone().expand_as(weight)
+            self.batches.append(
+                (torch.stack([x[k] for k in members]), torch.stack([matrices[k] for k in members]), weight)
+            )
+        self.size = sum((weight * matrix.square()).sum() for _, matrix, weight in self.batches)
+
+    def total(self, sums: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Tensor:
+        """Add up `sums(x, matrices, weights)` over the batches, holding the graph of one at a time."""
+        return in_chunks(lambda k: sums(*self.batches[int(k)])[None], torch.arange(len(self.batches)).split(1)).sum(0)
+
+
+def best_multiples(kk: Tensor, kn: Tensor, nn: Tensor, kc: Tensor, nc: Tensor) -> tuple[Tensor, Tensor]:
+    """The s, t >= 0 that bring s K + t N closest to C, from the inner products of the three, entry by entry.
+
+    With K a correlation and N the identity, this is Theorem 4 of the SPS paper; with N = 0, its Corollary 5.
+    """
+    determinant = kk * nn - kn * kn
+    distinct = determinant > 1e-12 * kk * nn
+    inner = (kc * nn - nc * kn) / determinant.where(distinct, 1.0)
+    alone = (kc / kk.clamp_min(1e-300)).clamp_min(0)
+    no_noise = (nn == 0) | (distinct & (nc * kk <= kc * kn))
+    scale = torch.where(no_noise, alone, inner.clamp_min(0) * distinct)
+    return scale, ((nc - scale * kn) / nn.where(nn > 0, 1.0)).clamp_min(0)
+
+
+def free_scale(module: nn.Module | None) -> str | None:
+    """The name of a parameter that multiplies all of `module` and may take any positive value, if there is one."""
+    name = "variance" if isinstance(module, HasVariance) else "outputscale" if isinstance(module, ScaleKernel) else None
+    if name is None or not getattr(module, f"raw_{name}").requires_grad:
+        return None
+    constraint = getattr(module, f"raw_{name}_constraint")
+    return name if (constraint.lower_bound == 0).all() and constraint.upper_bound.isinf().all() else None
+
+
+def fit_scalar(field: RandomField, blocks: Sequence[BlockEstimate], starts: int, seed: int) -> StageTwo:
+    """Fit the kernel and the noise of a one-output `field`. Their scales are profiled out where they are free."""
+    kernel, segments = field.kernel, [block.segment for block in blocks]
+    matrices = [block.covariance - block.segment.known_noise().diag() for block in blocks]
+    targets = Targets([s.x for s in segments], matrices, [s.counts() for s in segments])
+    del matrices
+    scale, nugget = free_scale(kernel), free_scale(field.noise) if isinstance(field.noise, Nugget) else None
+    profiled = [
+        (label, part, name) for label, part, name in (("kernel", kernel, scale), ("noise", field.noise, nugget)) if name
+    ]
+    excluded = [*field.mean.parameters(), *field.parameters(recurse=False)]
+    coordinates = Coordinates(field, [*excluded, *(getattr(part, f"raw_{name}") for _, part, name in profiled)])
+
+    def sums(x: Tensor, target: Tensor, weight: Tensor) -> Tensor:
+        signal, noise = covariance(kernel, x), field.noise_at(x.flatten(0, 1)).reshape(x.shape[:2])
+        weighted, own = weight * signal, weight.diagonal(dim1=1, dim2=2) * noise
+        products = weighted * signal, own * signal.diagonal(dim1=1, dim2=2), own * noise, weighted * target
+        return torch.stack([part.sum() for part in (*products, own * target.diagonal(dim1=1, dim2=2))])
+
+    def solve() -> tuple[Tensor, Tensor, Tensor]:
+        kk, kn, nn, kc, nc = totals = targets.total(sums)
+        s = t = totals.new_ones(())
+        with torch.no_grad():  # At their optimum the multiples contribute nothing to the gradient.
+            if scale and nugget:
+                s, t = best_multiples(kk, kn, nn, kc, nc)
+            elif scale:
+                s = ((kc - kn) / kk).clamp_min(0)
+            elif nugget:
+                t = ((nc - kn) / nn).clamp_min(0)
+        return s * s * kk + 2 * s * t * kn + t * t * nn - 2 * s * kc - 2 * t * nc, s, t
+
+    search = Search(coordinates, lambda: solve()[0])
+    search.run(kernel, torch.cat([segment.x for segment in segments]), starts, seed)
+    at_boundary = search.at_edge
+    with torch.no_grad():
+        value, *multiples = solve()
+        level = torch.cat([segment.residuals.flatten() for segment in segments]).square().nanmean().clamp_min(1e-290)
+        for label, part, name in profiled:
+            multiple = multiples[label == "noise"]
+            own = field.noise_at(segments[0].x) if label == "noise" else marginal_variance(kernel, segments[0].x)
+            if multiple < (least := LEAST_SHARE * level / own.mean()):
+                at_boundary.append(f"{label}.{name}")
+            set_positive(part, name, get_positive(part, name) * torch.maximum(multiple, least))
+    return StageTwo(float(1 + value / targets.size), search.converged, tuple(dict.fromkeys(at_boundary)))

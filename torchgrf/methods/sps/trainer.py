@@ -1,0 +1,168 @@
+"""The two stages as the two steps of a trainer."""
+
+import copy
+import dataclasses
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgrf.errors import warn
+from torchgrf.field import RandomField
+from torchgrf.kernels.geometry import search_coordinates
+from torchgrf.kernels.segmented import Regions, SegmentedKernel, SegmentedNoise
+from torchgrf.methods.coordinates import Coordinates
+from torchgrf.methods.least_squares import LeastSquares
+from torchgrf.methods.protocol import Trainer
+from torchgrf.methods.sps.blocks import Segment, make_segments
+from torchgrf.methods.sps.search import Search
+from torchgrf.methods.sps.settings import TwoStageSettings
+from torchgrf.methods.sps.stage_one import BlockEstimate, StageOne, check_memory, solve_blocks
+from torchgrf.methods.sps.stage_two import StageTwo
+from torchgrf.methods.sps.validation import cross_validate, overconfidence
+from torchgrf.methods.starting import nothing_to_explain, start_lengthscales, start_mean, start_variances
+from torchgrf.observations import Observations
+from torchgrf.parameters import in_eval_mode, mark_as_set
+
+_MOST_OVERCONFIDENT = 4.0  # Errors twice their claimed size, at which a 95% interval covers two thirds.
+
+
+class TwoStages(TwoStageSettings):
+    """What the trainer needs of `SPS` and `GSPS`."""
+
+    reduced: bool
+    stationary: bool
+
+    @abstractmethod
+    def fit_blocks(self, field: RandomField, blocks: Sequence[BlockEstimate], reduced: bool) -> StageTwo:
+        """Stage II on `blocks`, which changes `field` in place."""
+
+
+class TwoStageTrainer(Trainer):
+    """Least squares finds the mean beforehand. The history holds stage I's objective, and then stage II's misfit."""
+
+    def __init__(self, field: RandomField, data: Observations, method: TwoStages) -> None:
+        super().__init__(field)
+        self.method, self.data = method, data
+        self.first: StageOne | None = None
+        self.local: list[Tensor] = []  # Each segment's parameters, for a nonstationary fit.
+        with torch.no_grad(), in_eval_mode(field):
+            least_squares, variance = start_mean(field, data, self.status.notes)
+            if not _fit_module_mean(field, data, least_squares):
+                self.status.notes.append("Least squares for the mean module stopped before it had converged.")
+            start_lengthscales(field.kernel, data.observed_sites)
+            self.segments = make_segments(field, data, method)
+            check_memory(self.segments, method.reduced)
+            if not variance.all():
+                self.finish(False, nothing_to_explain(variance))
+                return
+            start_variances(field, self.segments[0].x, variance)
+        self.metric = search_coordinates(field.kernel, torch.eye(data.sites.shape[1]).to(data.x), data.x.new_zeros(()))
+
+    def step(self) -> None:
+        if self.status.finished:
+            return
+        with in_eval_mode(self.field):
+            if self.first is None:
+                self.first = self._stage_one()
+                self.status.history.append(sum(block.objective for block in self.first.blocks))
+            else:
+                self._stage_two(self.first)
+
+    def _stage_one(self) -> StageOne:
+        method = self.method
+
+        def first(segments: Sequence[Segment], penalty: float, start: StageOne | None = None) -> StageOne:
+            return solve_blocks(segments, method, penalty, method.reduced, start)
+
+        def second(field: RandomField, stage: StageOne) -> StageTwo:
+            return method.fit_blocks(field, stage.blocks, stage.reduced)
+
+        if not isinstance(method.penalty, str):
+            return first(self.segments, method.penalty)
+        scores = cross_validate(self.field, self.segments, method.seed, first, second)
+        penalty = min(scores, key=scores.__getitem__)
+        self.status.notes.append(f"Cross-validation chose penalty={penalty:g}.")
+        return dataclasses.replace(first(self.segments, penalty), cross_validation=scores)
+
+    def _stage_two(self, first: StageOne) -> None:
+        results, self.local = [self.method.fit_blocks(self.field, first.blocks, first.reduced)], []
+        fields = [self.field if self.method.stationary else copy.deepcopy(self.field) for _ in first.blocks]
+        if not self.method.stationary:
+            results += [
+                self.method.fit_blocks(own, [block], False) for own, block in zip(fields, first.blocks, strict=True)
+            ]
+            self.local = [Coordinates(own).get() for own in fields]
+        self.status.history.append(results[0].misfit)
+        predicting = results[1:] or results
+        if names := dict.fromkeys(name for result in predicting for name in result.at_boundary):
+            affected = sum(bool(result.at_boundary) for result in predicting)
+            where = f" in {affected} of {len(predicting)} segments" if self.local else ""
+            self.status.notes.append(f"At a boundary{where}: {', '.join(names)}.")
+        if (ratio := overconfidence(list(zip(fields, self.segments, strict=True)))) > _MOST_OVERCONFIDENT:
+            self.status.notes.append(
+                f"The fitted model's errors on the training data are {ratio**0.5:.2g} times as large as it claims, so "
+                "its predictions are not to be trusted. Least squares often sets the nugget too low. Fit the field "
+                "again with Exact() or Vecchia(), which start from here."
+            )
+            warn(self.status.notes[-1])
+        if not first.converged:
+            worst = max(block.gap / len(block.covariance) for block in first.blocks)
+            limit = (
+                f"stage I reached max_iterations={self.method.max_iterations} at a duality gap of {worst:.2g} per row"
+            )
+            self.finish(False, f"{limit}; raise that or the penalty, or lower block_size")
+        elif not all(result.converged for result in results):
+            self.finish(False, "stage II's search stopped early; raise starts, or fit again to go on")
+        else:
+            self.finish(True, "stage II converged" if self.method.covariogram else "both stages converged")
+
+    def result(self) -> tuple[RandomField, Any]:
+        if not self.local:
+            return self.field, self.first
+        parts = [copy.deepcopy(self.field) for _ in self.local]
+        for part, point in zip(parts, self.local, strict=True):
+            Coordinates(part).set(point)
+            mark_as_set(part)
+        labels = torch.cat([torch.full_like(segment.rows, k) for k, segment in enumerate(self.segments)])
+        regions, field = (
+            Regions(torch.cat([s.x for s in self.segments]), labels, self.metric),
+            copy.deepcopy(self.field),
+        )
+        field.kernel = SegmentedKernel(regions, [part.kernel for part in parts])
+        if field.noise is not None:
+            field.noise = SegmentedNoise(regions, [part.get_submodule("noise") for part in parts])
+        return field, self.first
+
+    def get_extra_state(self) -> dict[str, Any]:
+        first = None
+        if self.first is not None:
+            blocks = [{**vars(block), "segment": dict(vars(block.segment))} for block in self.first.blocks]
+            first = {**vars(self.first), "blocks": blocks}
+        return {**super().get_extra_state(), "first": first, "local": self.local}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        super().set_extra_state(state)
+        self.first, self.local = None, list(state["local"])
+        if (first := state["first"]) is not None:
+            blocks = tuple(BlockEstimate(**{**each, "segment": Segment(**each["segment"])}) for each in first["blocks"])
+            self.first, self.segments = StageOne(**{**first, "blocks": blocks}), [block.segment for block in blocks]
+
+
+def _fit_module_mean(field: RandomField, data: Observations, least_squares: LeastSquares) -> bool:
+    """Ordinary least squares for a mean with parameters of its own. Returns whether it converged."""
+    if not len(coordinates := Coordinates(field.mean, least_squares.parameters)):
+        return True
+    blocks = [pattern.at(pattern.rows) for pattern in data.patterns() if len(pattern.rows)]
+
+    def objective() -> Tensor:
+        least_squares.solve(blocks, [lambda values: values] * len(blocks))
+        squares = (data.y - field.mean_at(data.x, data.covariates)).nan_to_num(0.0).square()
+        return squares.reshape(-1, data.outputs).sum(0).clamp_min(1e-300).log().mean().exp()  # Free of units.
+
+    search = Search(coordinates, objective, bounded=False)
+    search.run(None, data.x, 1, 0)
+    objective()
+    return search.converged
