@@ -26,7 +26,7 @@ y[test, 0] = np.nan  # Cadmium is hidden at the test sites; nickel and zinc are 
 fits = {
     "cadmium alone": (grf.Matern(0.5), y[:, :1], grf.Exact()),
     "with nickel and zinc": (grf.Separable(grf.Matern(0.5), 3), y, grf.Exact()),
-    "the same by Vecchia": (grf.Separable(grf.Matern(0.5), 3), y, grf.Vecchia()),
+    "the same by GSPS": (grf.Separable(grf.Matern(0.5), 3), y, grf.GSPS()),
 }
 figure, axes = plt.subplots(1, len(fits), sharex=True, sharey=True, figsize=(11, 4.2), layout="constrained")
 for (name, (kernel, values, method)), axis in zip(fits.items(), axes, strict=True):
@@ -40,6 +40,9 @@ for (name, (kernel, values, method)), axis in zip(fits.items(), axes, strict=Tru
     axis.errorbar(truth, median, [median - lower, upper - median], fmt="o", markersize=3, ecolor="0.8")
     axis.axline((1, 1), (2, 2), color="black", linewidth=0.8)
     axis.set(xscale="log", yscale="log", xlabel="measured cadmium (mg/kg)", title=f"{name}\n{result}")
+ticks = [0.25, 0.5, 1, 2, 4]
+axes[0].minorticks_off()
+axes[0].set(xticks=ticks, xticklabels=ticks, yticks=ticks, yticklabels=ticks)
 axes[0].set(ylabel="predicted median and 95% interval (mg/kg)")
 figure.savefig(picture, dpi=110)
 print(f"Saved {picture}")

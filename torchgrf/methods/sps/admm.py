@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_MEMORY, _RELAXATION = 10, 1.6
+_MEMORY, _RELAXATION = 10, 1.8
 _FIRST_STEP, _BALANCE = 1 / 12, 0.6
-_RESCALE_AT, _CHECK_EVERY = (5, 15, 40), 5
+_RESCALE_AT, _CHECK_EVERY = (5, 15, 40, 100, 200, 400, 800), 5
 MATRICES = 2 * _MEMORY + 20  # Alive at the peak.
 
 Bounds = tuple[float, float] | None

@@ -120,10 +120,12 @@ class GSPS(_TwoStageMethod):
     Multivariate Gaussian Random Fields to Large Data Sets. The other arguments are those of `SPS`.
 
     Args:
+        block_size: The most sites in a block, whose matrix has p rows for each.
         reduced: Whether stage I works on the n x n correlation that the outputs share (the paper's section 5),
             rather than on the n p x n p covariance.
     """
 
+    block_size: int = 100
     _: KW_ONLY
     reduced: bool = False
     stationary = True

@@ -1,0 +1,59 @@
+"""Table 3 of the SPS paper: one draw of a squared exponential field, in spatial and random blocks. About 10 minutes.
+
+The paper has 100 replicates of the small case and 5 of the large one; this has 30 and 1.
+"""
+
+from benchmarks.common import in_fresh_process, print_header, print_table
+
+TRUTH = {"range": 4.0, "variance": 8.0, "nugget": 4.0}  # The range is sqrt(2) lengthscales.
+
+
+def draw(sites, seed):
+    """On [0, 100]^2, as white noise on a fine grid smoothed by a Gaussian. That is exact to rounding at any size."""
+    import numpy as np
+
+    rng, width = np.random.default_rng(seed), TRUTH["range"]
+    x, grid = 100 * rng.random((sites, 2)), np.arange(-4 * width, 100 + 4 * width, width / 4)
+    east, north = (np.exp(-2 * ((x[:, [axis]] - grid) / width) ** 2) for axis in range(2))
+    signal = (east @ rng.standard_normal((len(grid), len(grid))) * north).sum(1)
+    signal /= np.linalg.norm(east, axis=1) * np.linalg.norm(north, axis=1)
+    return x, TRUTH["variance"] ** 0.5 * signal + TRUTH["nugget"] ** 0.5 * rng.standard_normal(sites)
+
+
+def estimates(sites, replicates, name, settings):
+    import warnings
+
+    import torchgrf as grf
+
+    warnings.simplefilter("ignore", grf.GRFWarning)  # They are counted below.
+    rows = []
+    for seed in range(replicates):
+        field = grf.RandomField(grf.SquaredExponential(), "zero")
+        report = grf.fit(field, *draw(sites, seed), getattr(grf, name)(**settings)).report
+        found = 2**0.5 * field.kernel.lengthscale, field.kernel.variance, field.noise.variance
+        rows.append([*(value.item() for value in found), report.seconds, not report.converged or bool(report.notes)])
+    return rows
+
+
+def main():
+    import numpy as np
+
+    print_header()
+    for sites, replicates, size, likelihood in ((1000, 30, 112, "Exact"), (64_000, 1, 200, "Vecchia")):
+        rows, methods = [], {likelihood: (likelihood, {})}
+        for partition in ("spatial", "random"):
+            settings = {"block_size": size, "partition": partition}
+            methods[f"SPS, {partition}"] = "SPS", settings
+            methods[f"covariogram, {partition}"] = "SPS", {**settings, "covariogram": True}
+        for label, method in methods.items():
+            found, memory = in_fresh_process(estimates, sites, replicates, *method)
+            means, spreads = np.mean(found, 0), np.std(found, 0)
+            cells = [
+                f"{m:.2f} ({s:.2f})" if replicates > 1 else f"{m:.2f}" for m, s in zip(means[:3], spreads, strict=False)
+            ]
+            rows.append([label, *cells, means[3], memory, round(means[4] * replicates)])
+        print_table([f"{sites:,} sites, blocks of {size}: mean (sd)", *TRUTH, "seconds", "peak GB", "with notes"], rows)
+
+
+if __name__ == "__main__":
+    main()
