@@ -3,6 +3,7 @@
 Like the paper it has 5 replicates. Maximum likelihood has 3 starts, where the paper has 1, 10 and 100.
 """
 
+from functools import partial
 from itertools import product
 
 from benchmarks.common import print_header, print_table
@@ -16,7 +17,7 @@ def on_sphere(rng, dims):
     return np.abs(point := rng.standard_normal(dims)) / np.linalg.norm(point)
 
 
-def compare(case, methods, replicates, errors):
+def compare(case, methods, replicates, errors, dimensions):
     """Tabulate mean errors and seconds. `case` gives a fresh field, x, y and a function from a fit to its `errors`."""
     import warnings
 
@@ -25,7 +26,7 @@ def compare(case, methods, replicates, errors):
     import torchgrf as grf
 
     warnings.simplefilter("ignore", grf.GRFWarning)  # Fits that do not converge are counted below.
-    for dims, sites in product((2, 10), (100, 500)):
+    for dims, sites in product(dimensions, (100, 500)):
         rows = []
         for count, (name, method) in product((1, 40), methods.items()):
             results = []
@@ -38,13 +39,13 @@ def compare(case, methods, replicates, errors):
         print_table(["d", "n", "N", "method", *errors, "seconds", "not converged"], rows)
 
 
-def case(dims, sites, count, seed):
+def case(dims, sites, count, seed, side=10):
     import numpy as np
 
     import torchgrf as grf
 
     rng = np.random.default_rng((dims, seed))
-    ranges, x = 10 * on_sphere(rng, dims), 10 * rng.random((sites, dims))
+    ranges, x = 10 * on_sphere(rng, dims), side * rng.random((sites, dims))
     kernel = grf.SquaredExponential(lengthscale=ranges / 2**0.5, variance=1.0, metric="diagonal")
     y = grf.simulate(grf.RandomField(kernel, "zero", grf.Nugget(0.1)), x, replicates=count, seed=seed)
 
@@ -56,12 +57,12 @@ def case(dims, sites, count, seed):
     return grf.RandomField(grf.SquaredExponential(metric="diagonal"), "zero"), x, y, judge
 
 
-def main():
+def main(dimensions=(2, 10), side=10):
     import torchgrf as grf
 
     print_header()
     methods = {"SPS": grf.SPS(500), "covariogram": grf.SPS(500, covariogram=True), "likelihood": grf.Exact(restarts=2)}
-    compare(case, methods, REPLICATES, ["error"])
+    compare(partial(case, side=side), methods, REPLICATES, ["error"], dimensions)
 
 
 if __name__ == "__main__":
