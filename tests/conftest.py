@@ -13,7 +13,7 @@ settings.load_profile("seeded")
 
 WITH_LOSS = [grf.Exact(), grf.Vecchia(neighbors=8), grf.Vecchia(neighbors=8, compiled=False)]
 LIKELIHOODS = [grf.Exact(), grf.Vecchia(neighbors=8), grf.EMVecchia(neighbors=8)]
-METHODS = [*LIKELIHOODS, grf.SPS(block_size=40)]
+METHODS = [*LIKELIHOODS, grf.SPS(block_size=40, tolerance=1e-7)]
 # Settings under which nothing is approximated, for up to 60 sites.
 EXACT_WITH_LOSS = [grf.Exact(), grf.Vecchia(neighbors=60), grf.Vecchia(neighbors=60, compiled=False)]
 EXACT_LIMITS = [grf.Exact(), grf.Vecchia(neighbors=60), grf.EMVecchia(neighbors=60)]

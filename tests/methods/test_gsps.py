@@ -95,10 +95,10 @@ def test_recovers_the_parameters(reduced, case, rng):
 @BOTH
 def test_units_and_row_order_do_not_matter(reduced, rng):
     y, units, rows = np.where(rng.random(Y.shape) < 0.2, np.nan, Y), np.array([1e-6, 1, 1e6]), rng.permutation(20)
-    expected = grf.fit(fresh("linear"), X, y, grf.GSPS(10, reduced=reduced)).predict(NEW)
-    found = grf.fit(fresh("linear"), 1e3 * X[rows], (y * units)[:, rows], grf.GSPS(10, reduced=reduced)).predict(
-        1e3 * NEW
-    )
+    expected = grf.fit(fresh("linear"), X, y, grf.GSPS(10, reduced=reduced, tolerance=1e-10)).predict(NEW)
+    found = grf.fit(
+        fresh("linear"), 1e3 * X[rows], (y * units)[:, rows], grf.GSPS(10, reduced=reduced, tolerance=1e-10)
+    ).predict(1e3 * NEW)
     np.testing.assert_allclose(found.mean.numpy() / units, expected.mean, atol=1e-5)
 
 
@@ -128,6 +128,36 @@ def test_one_replicate_with_repeated_sites_gives_a_valid_model_and_a_warning(red
     with pytest.warns(grf.GRFWarning, match="times as large as it claims"):  # So few values give no nugget.
         posterior = grf.fit(fresh("constant"), x, draw(x), grf.GSPS(reduced=reduced))
     assert torch.linalg.eigvalsh(posterior.predict(NEW, noise=True).output_covariance).min() > 0
+
+
+@BOTH
+def test_an_output_without_signal_leaves_the_others_alone(reduced):
+    x, between = sites(100), np.array([[1, 0.9, 0], [0.9, 1, 0], [0, 0, 1e-12]])
+    for seed in range(3):
+        y = draw(x, 10, lambda a, b: separable_matrix(a, b, 1.5, 0.1, between), np.array([0.3, 0.3, 1]), seed) - MEANS
+        field, method = fresh(), grf.GSPS(25, reduced=reduced)
+        method.stage_two(field, method.stage_one(field, x, y))
+        assert field.kernel.output_correlation[0, 1].item() == pytest.approx(0.9, abs=0.1)
+
+
+def test_outputs_that_meet_once_use_all_pairs_of_sites():
+    x, correlations = sites(150), []
+    y = draw(x, 3) - MEANS
+    for shared in (0, 1):
+        gaps, field, method = y.copy(), fresh(), grf.GSPS(covariogram=True)
+        gaps[:, 2 * shared :: 2, 0], gaps[:, 1::2, 1] = np.nan, np.nan
+        method.stage_two(field, method.stage_one(field, x, gaps))
+        correlations.append(field.kernel.output_correlation[0, 1].item())
+    assert correlations[1] == pytest.approx(correlations[0], abs=0.05)
+
+
+def test_reduced_copes_with_gaps_in_strongly_correlated_outputs(rng):
+    x, between, method = sites(100), 0.05 * np.eye(3) + 0.95, grf.GSPS(reduced=True)
+    for seed in range(6):
+        y = draw(x, 1, lambda a, b: separable_matrix(a, b, 1.5, 0.1, between), np.zeros(3), seed) - MEANS
+        field = fresh(noise=None)
+        method.stage_two(field, method.stage_one(field, x, np.where(rng.random(y.shape) < 1 / 3, np.nan, y)))
+        assert 0.04 < field.kernel.base_kernel.lengthscale.item() < 0.25
 
 
 def test_cross_validation_and_a_likelihood_fit_after_it():

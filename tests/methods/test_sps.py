@@ -123,6 +123,27 @@ def test_recovers_the_parameters(partition, case, rng):
     assert found["noise"] == pytest.approx(0.5, abs=0.1) and field.mean.slopes[0].item() == pytest.approx(3, abs=0.3)
 
 
+def test_sites_with_a_close_twin_keep_their_range():
+    x = np.r_[X, X + 1e-6]
+    grf.fit(field := fresh(), x, ideal_replicates(matern(x, x) + 0.3 * np.eye(120)), grf.SPS())
+    assert field.kernel.lengthscale.item() == pytest.approx(0.3, rel=0.03)
+
+
+def test_values_with_huge_known_errors_count_for_little(rng):
+    known = np.where(rng.random(Y.shape) < 0.05, 1e4, 0.0)
+    gaps, noisy = fresh(), fresh()
+    grf.fit(gaps, X, np.where(known > 0, np.nan, Y), grf.SPS())
+    grf.fit(noisy, X, Y + known**0.5 * rng.standard_normal(Y.shape), grf.SPS(), noise_variance=known)
+    for name, value in parameters_of(gaps).items():
+        assert parameters_of(noisy)[name] == pytest.approx(value, abs=0.02)
+
+
+def test_a_parameter_far_from_its_default_is_reached():
+    y = ideal_replicates(matern(X, X) + 1000 * X @ X.T + 0.2 * np.eye(60))
+    grf.fit(field := grf.RandomField(grf.Matern() + gpytorch.kernels.LinearKernel()), X, y, grf.SPS(covariogram=True))
+    assert field.kernel.kernels[1].variance.item() == pytest.approx(1000, rel=0.01)
+
+
 def test_predicts_by_kriging_with_its_estimate():
     posterior = grf.fit(field := fresh(), X, Y, grf.SPS())
     assert_predicts(posterior.predict(NEW), krige(X, Y, NEW, **parameters_of(field)))
@@ -198,6 +219,8 @@ def test_segments_get_parameters_of_their_own(two_regions):
         for kernel, noise in zip(field.kernel.segments, field.noise.segments, strict=True)
     ]
     np.testing.assert_allclose(found, [[0.2, 2.0, 0.3], [0.05, 8.0, 2.0]], rtol=0.03)
+    alone = grf.SPS(stationary=False).stage_two(fresh(), two_regions[-1].report.details).segments
+    assert [each.noise.variance.item() for each in alone] == pytest.approx([row[2] for row in found], rel=1e-4)
 
 
 def test_each_segment_predicts_with_its_own_model(two_regions):

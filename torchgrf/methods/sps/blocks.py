@@ -15,6 +15,7 @@ from torchgrf.methods.sps.settings import TwoStageSettings
 from torchgrf.observations import Observations, site_labels, without_exact_repeats
 
 _BATCH_ENTRIES = 1 << 18
+_MEDIAN_SQUARE = 0.455  # Of a standard normal variable.
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,27 +27,30 @@ class Segment:
     coordinates: Tensor  # (n, d'), in which the penalty measures distance
     residuals: Tensor  # (replicates, n, p), NaN where missing
     noise_variance: Tensor  # (1 or replicates, n, p), the known part
+    reliability: Tensor  # (replicates, n, p), each value's weight: 0 where missing, and usually 1
 
     def at(self, kept: Tensor) -> "Segment":
         """The segment of the sites that `kept` `(n,)` marks."""
         per_site = {name: getattr(self, name)[kept] for name in ("rows", "x", "coordinates")}
-        return replace(self, **per_site, residuals=self.residuals[:, kept], noise_variance=self.noise_variance[:, kept])
+        per_value = {name: getattr(self, name)[:, kept] for name in ("residuals", "noise_variance", "reliability")}
+        return replace(self, **per_site, **per_value)
 
     def counts(self) -> Tensor:
-        """How many replicates have both of two values, `(n p, n p)`."""
-        seen = (~self.residuals.isnan()).flatten(1).to(self.x.dtype)
-        if seen.all():
-            return seen.new_tensor(len(seen)).expand(seen.shape[1], seen.shape[1])
-        return seen.T @ seen
+        """How many replicates, by weight, have both of two values, `(n p, n p)`."""
+        weight = self.reliability.flatten(1)
+        if (weight == 1).all():
+            return weight.new_tensor(len(weight)).expand(weight.shape[1], weight.shape[1])
+        return weight.T @ weight
 
     def sample_covariance(self) -> Tensor:
         """The mean product `(n p, n p)` of two values over the replicates that have both, or zero."""
-        filled = self.residuals.nan_to_num(0.0).flatten(1)
-        return filled.T @ filled / self.counts().clamp_min(1)
+        filled = (self.residuals.nan_to_num(0.0) * self.reliability).flatten(1)
+        return filled.T @ filled / self.counts().clamp_min(1e-300)
 
     def known_noise(self) -> Tensor:
         """The part `(n p,)` of the sample covariance's diagonal that the known error variances explain."""
-        return self.noise_variance.where(~self.residuals.isnan(), torch.nan).nanmean(0).nan_to_num(0.0).flatten()
+        weight = self.reliability.square()
+        return ((self.noise_variance * weight).sum(0) / weight.sum(0).clamp_min(1e-300)).flatten()
 
     def pooled(self, between: Tensor) -> tuple[Tensor, Tensor]:
         """The sample correlation `(n, n)` that all outputs share, and the number of products behind each entry.
@@ -57,10 +61,27 @@ class Segment:
         seen = ~self.residuals.isnan()
         both, root = seen[..., :, None] & seen[..., None, :], torch.linalg.cholesky(between)
         inverses = torch.linalg.inv(between.where(both, between.diagonal().diag())) * both
+        inverses = inverses * self.reliability.where(seen, 1.0).amin(2)[..., None, None]
         white = (self.residuals.nan_to_num(0.0)[..., None, :] @ inverses @ root).transpose(0, 1).flatten(1)
         shares = (root.T @ inverses @ root).transpose(0, 1).flatten(1)
         counts = shares @ shares.T
-        return white @ white.T / counts.where(counts > 1e-9, torch.inf), counts
+        informed = counts > 1e-9 * counts.diagonal().outer(counts.diagonal()).sqrt()
+        return white @ white.T / counts.where(informed, torch.inf), counts * informed
+
+
+def read_residuals(field: RandomField, data: Observations) -> tuple[Tensor, Tensor, Tensor]:
+    """The `residuals`, `noise_variance` and `reliability` of all sites, as a `Segment` holds them.
+
+    A value whose known error variance is above the median counts for less, or its products would swamp the rest.
+    """
+    residuals = (data.y - field.mean_at(data.x, data.covariates)).reshape(len(data.y), -1, data.outputs)
+    seen, known = ~residuals.isnan(), data.design()["noise_variance"]
+    if known is None:
+        return residuals, torch.zeros_like(residuals[:1]), seen.to(residuals.dtype)
+    known = known.nan_to_num(0.0)
+    squares, usual = (part.flatten(0, 1).nanmedian(0).values for part in (residuals**2, known.where(seen, torch.nan)))
+    typical = (squares / _MEDIAN_SQUARE).maximum(usual).clamp_min(1e-300)
+    return residuals, known, seen * (typical / (typical + (known - usual).clamp_min(0)))
 
 
 def make_segments(field: RandomField, data: Observations, settings: TwoStageSettings) -> list[Segment]:
@@ -70,12 +91,9 @@ def make_segments(field: RandomField, data: Observations, settings: TwoStageSett
         raise ValueError(f"partition has {len(partition)} labels, but x has {len(x)} rows; expected one for each.")
     if field.noise is None:
         data = without_exact_repeats(data, site_labels(data.x))
-    residuals = (data.y - field.mean_at(data.x, data.covariates)).reshape(len(data.y), len(x), data.outputs)
-    known = data.design()["noise_variance"]
-    known = torch.zeros_like(residuals[:1]) if known is None else known.nan_to_num(0.0)
     coordinates = x if settings.scaling == "paper" else search_coordinates(field.kernel, x, x.amin(0))
-    whole = Segment(torch.arange(len(x), device=x.device), x, coordinates, residuals, known)
-    whole = whole.at(~residuals.isnan().all(0).all(1))
+    whole = Segment(torch.arange(len(x), device=x.device), x, coordinates, *read_residuals(field, data))
+    whole = whole.at(~whole.residuals.isnan().all(0).all(1))
     labels = as_array(torch.cat([whole.x, whole.residuals.nan_to_num(0.0).sum(0)], dim=1))
     partition = partition if isinstance(partition, str) else partition[as_array(whole.rows)]
     blocks = divide(partition, as_array(whole.coordinates), labels, settings.block_size, settings.seed)
@@ -87,8 +105,13 @@ def make_segments(field: RandomField, data: Observations, settings: TwoStageSett
 def output_moments(segments: Sequence[Segment]) -> Tensor:
     """The mean product `(p, p)` of the outputs at a site, made positive definite."""
     values = torch.cat([segment.residuals.flatten(0, 1) for segment in segments])
-    seen, filled = (~values.isnan()).to(values.dtype), values.nan_to_num(0.0)
-    return nearest_covariance(filled.T @ filled / (seen.T @ seen).clamp_min(1), 1e-6)
+    weight = torch.cat([segment.reliability.flatten(0, 1) for segment in segments])
+    filled = values.nan_to_num(0.0) * weight
+    # Each correlation comes from the values that its two outputs share, or it could exceed 1.
+    shared = (filled.square().T @ weight.sign()).clamp_min(1e-300).sqrt()
+    scale = shared.diagonal() / weight.norm(dim=0).clamp_min(1e-150)
+    moments = filled.T @ filled / shared / shared.T * scale.outer(scale)
+    return nearest_covariance(moments, 0.02 if values.isnan().any() else 1e-6)
 
 
 def nearest_covariance(matrix: Tensor, least: float) -> Tensor:

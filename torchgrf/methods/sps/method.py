@@ -48,13 +48,13 @@ class _TwoStageMethod(TwoStages, Method):
         return trainer.first
 
     def stage_two(self, field: RandomField, stage_one: StageOne) -> StageTwo:
-        """Stage II alone, for all blocks together. It trains the field's kernel and noise in place, not its mean."""
+        """Stage II alone. It trains the field's kernel and noise in place, not its mean."""
         if not isinstance(stage_one, StageOne):
             raise TypeError(f"stage_two takes what stage_one or report.details gives; got {type(stage_one).__name__}.")
         with safely(field), in_eval_mode(field):
             _start_from(field.double(), [block.segment for block in stage_one.blocks])
             self._check(field)
-            result = self.fit_blocks(field, stage_one.blocks, stage_one.reduced)
+            result = self.fit_stage_two(field, stage_one)
         if not result.converged:
             warn("Stage II's search stopped early. Raise starts, or run it again to go on.")
         return result
@@ -105,6 +105,8 @@ class SPS(_TwoStageMethod):
             raise ValueError("stationary=False needs blocks that are regions. Use partition='spatial', or labels.")
 
     def fit_blocks(self, field: RandomField, blocks: Sequence[BlockEstimate], reduced: bool) -> StageTwo:
+        if reduced:
+            raise ValueError("A reduced stage I holds correlations alone. Pass it to GSPS().stage_two.")
         return fit_scalar(field, blocks, self.starts, self.seed)
 
     def _check_kernel(self, field: RandomField) -> None:

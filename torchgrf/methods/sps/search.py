@@ -85,22 +85,25 @@ class Search:
         self.converged = optimize.minimize_scalar(lambda step: self._evaluate(grid[best] + step), **options).success
 
     def _descend(self, start: Tensor, center: Tensor) -> None:
+        sizes, reach = self.coordinates.sizes(center), self.reach
         record, unit = self.value, abs(self.value) if math.isfinite(self.value) and self.value else 1.0
 
         def value_and_gradient(step: np.ndarray) -> tuple[float, np.ndarray]:
             with torch.enable_grad():
-                value = self._at(center + torch.from_numpy(step))
+                value = self._at(center + sizes * torch.from_numpy(step))
                 gradient = self.coordinates.gradient(value)
             if not (value.isfinite() and gradient.isfinite().all()):
                 return 1e10, np.zeros(len(step))
-            return value.item() / unit, gradient.numpy() / unit
+            return value.item() / unit, (sizes * gradient).numpy() / unit
 
-        reach = self.reach * self.coordinates.sizes(center).numpy()
         options = {"maxiter": _MOST_STEPS, "ftol": 1e-13, "gtol": 1e-8}
-        bounds, step = optimize.Bounds(-reach, reach), (start - center).numpy()
+        bounds, step = optimize.Bounds(-reach, reach), ((start - center) / sizes).numpy()
         found = optimize.minimize(value_and_gradient, step, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
         if self.value < record - 1e-10 * unit:
             edge = np.abs(found.x) >= 0.999 * reach
             # A line search that fails on rounding error has converged too.
             self.converged = bool(found.success or np.abs(found.jac[~edge]).max(initial=0) < 1e-5)
             self.at_edge = [name for name, ended in zip(self.coordinates.names, edge, strict=True) if ended]
+            # A parameter that is not a logarithm may simply have a long way to go. Its steps grow with it.
+            if (self.coordinates.sizes(self.point) > 2 * sizes)[torch.from_numpy(edge)].any():
+                self._descend(self.point, self.point)

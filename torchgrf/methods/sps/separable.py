@@ -16,7 +16,7 @@ from torchgrf.methods.sps.stage_one import BlockEstimate
 from torchgrf.methods.sps.stage_two import LEAST_SHARE, StageTwo, Targets, best_multiples, free_scale
 from torchgrf.parameters import set_positive
 
-_LEAST_EIGENVALUE = 1e-3  # Of a correlation between outputs that the nuggets have made indefinite.
+_LEAST_EIGENVALUE = 1e-3  # Of a standardised Gamma that the nuggets have made indefinite.
 
 
 def fit_separable(
@@ -79,10 +79,11 @@ def _profile(
     """The misfit less a constant, Gamma `(p, p)` and the nuggets `(p,)`, given any fixed `variance` or `correlation`.
 
     Gamma and the nuggets add up to the mean diagonal block, which is (3.8). Theorem 4 divides its diagonal between
-    them. Two outputs that never meet at a site have no such block, and get the least squares estimate.
+    them. Two outputs that seldom meet at a site get the least squares estimate from all pairs of sites instead.
     """
     rr, ri, ii, rc, ic = sums
-    between = torch.where(ii > 0, ic / ri.where(ii > 0, 1.0), rc / rr.where(rr > 0, 1.0))
+    meet = ii > torch.minimum(ii.diagonal(), ii.diagonal()[:, None]) / 2
+    between = torch.where(meet, ic / ri.where(meet, 1.0), rc / rr.where(rr > 0, 1.0))
     if variance is None:
         variance = between.diagonal().clamp_min(0)
         if nugget:
@@ -99,18 +100,22 @@ def _profile(
 def _settle(field: RandomField, between: Tensor, noise: Tensor, units: Tensor, nugget: bool) -> list[str]:
     """Put the estimates, made valid, into the parameters that are free. Returns those that had to be moved."""
     kernel, moved = field.kernel, []
-    for name, part, values, free in (
-        ("kernel", kernel, between.diagonal(), kernel.raw_variance.requires_grad),
-        ("noise", field.noise, noise, nugget),
-    ):
-        if free:
-            set_positive(part, "variance", values.clamp_min(LEAST_SHARE) * units.diagonal())
-            moved += [f"{name}.variance"] * bool(values.min() < LEAST_SHARE)
-    if kernel.raw_output_correlation.requires_grad:
+    free = kernel.raw_variance.requires_grad, kernel.raw_output_correlation.requires_grad
+    if free[0] and between.diagonal().min() < LEAST_SHARE:
         between = between.diagonal_scatter(between.diagonal().clamp_min(LEAST_SHARE))
+        moved.append("kernel.variance")
+    if free[1]:
         scale = between.diagonal().rsqrt()
         if torch.linalg.eigvalsh(between * scale.outer(scale))[0] < LEAST_SHARE:
-            between = nearest_covariance(between, _LEAST_EIGENVALUE)
+            # Not as a correlation, if that can be helped: an output with no signal would then distort all the others.
+            values, vectors = torch.linalg.eigh(between)
+            raised = (vectors * values.clamp_min(_LEAST_EIGENVALUE)) @ vectors.T
+            between = raised if free[0] else nearest_covariance(between, _LEAST_EIGENVALUE)
             moved.append("kernel.output_correlation")
         kernel.raw_output_correlation.copy_(factor_to_shear(torch.linalg.cholesky(between)))
+    if free[0]:
+        set_positive(kernel, "variance", between.diagonal() * units.diagonal())
+    if nugget:
+        set_positive(field.noise, "variance", noise.clamp_min(LEAST_SHARE) * units.diagonal())
+        moved += ["noise.variance"] * bool(noise.min() < LEAST_SHARE)
     return moved

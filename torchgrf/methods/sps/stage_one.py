@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgrf.kernels.metrics import squared_distance
+from torchgrf.methods.dense import MATRICES
 from torchgrf.methods.memory import check_dense
 from torchgrf.methods.sps import admm
 from torchgrf.methods.sps.blocks import Segment, batches, output_moments
@@ -64,13 +65,17 @@ class StageOne:
     cross_validation: dict[float, float] | None = None
 
 
-def check_memory(segments: Sequence[Segment], reduced: bool) -> None:
+def check_memory(segments: Sequence[Segment], settings: TwoStageSettings, reduced: bool) -> None:
     """Refuse blocks that cannot be solved and stored."""
     outputs = segments[0].residuals.shape[2]
     sizes = [len(segment.rows) * (1 if reduced else outputs) for segment in segments]
     stored = _STORED * (outputs if reduced else 1) ** 2 * sum(size**2 for size in sizes) / max(sizes) ** 2
-    remedy = "Lower block_size, or give the partition more labels" + (", or set reduced=True." if outputs > 1 else ".")
-    check_dense("Stage I in blocks", max(sizes), admm.MATRICES + stored, remedy)
+    remedy = "Lower block_size, or give the partition more labels" + ", or set reduced=True" * (
+        outputs > 1 and not reduced
+    )
+    check_dense(
+        "A fit in blocks", max(sizes), (MATRICES if settings.covariogram else admm.MATRICES) + stored, remedy + "."
+    )
 
 
 @torch.no_grad()
@@ -99,11 +104,11 @@ def solve_blocks(
         weights = penalty * torch.stack([_weights(each, between, settings.scaling, reduced) for each in chosen])
         level = (between.new_ones(1) if reduced else between.diagonal().sqrt()).repeat(len(chosen[0].rows))
         units, repair = level.outer(level), torch.zeros_like(sample)
-        if any(each.residuals.isnan().any() for each in chosen):
+        if any((each.reliability < 1).any() for each in chosen):
             # Pairwise products can be indefinite, and then the problem has no solution. The repair is taken off again
             # afterwards, because it would pass for a nugget. Entries that no replicate informs are left free.
             repair = _negative_part(sample, units)
-            weights = weights + (counts <= 1e-9) * (10 * units - 9 * units.diagonal().diag())
+            weights = weights + (counts == 0) * (10 * units - 9 * units.diagonal().diag())
         warm = None
         if start is not None:
             warm = [
@@ -135,7 +140,9 @@ def _weights(segment: Segment, between: Tensor, scaling: str, reduced: bool) -> 
         distance, units = (distance / nearest.min()).clamp_min(1.0), torch.ones_like(between)
     else:
         scale = between.diagonal().sqrt()
-        distance, units = (distance / nearest.median()).clamp_min(_LEAST_DISTANCE), scale.outer(scale)
+        # Where most sites have a close twin, their spacing alone would penalise every other correlation away.
+        spacing = torch.maximum(nearest.median(), distance.median() / (4 * math.sqrt(len(distance))))
+        distance, units = (distance / spacing).clamp_min(_LEAST_DISTANCE), scale.outer(scale)
     replicates = int((~segment.residuals.isnan()).flatten(1).any(1).sum())
     rate = math.sqrt(math.log(max(2, len(distance) * len(between))) / replicates)
     if reduced:  # The penalty of precision (x) between^-1, over p like the rest of the objective.

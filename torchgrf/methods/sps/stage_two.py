@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchgrf.field import RandomField
 from torchgrf.kernels.evaluate import covariance, in_chunks, marginal_variance
 from torchgrf.methods.coordinates import Coordinates
-from torchgrf.methods.sps.blocks import batches
+from torchgrf.methods.sps.blocks import batches, output_moments
 from torchgrf.methods.sps.search import Search
 from torchgrf.methods.sps.stage_one import BlockEstimate
 from torchgrf.noise import Nugget
@@ -27,11 +27,13 @@ class StageTwo:
         misfit: The squared distance of the model from the blocks' covariances, as a share of their squared size.
         converged: Whether the search met its stopping rule.
         at_boundary: The parameters that ended at zero, or at the edge of what was searched.
+        segments: With `stationary=False`, a field fitted to each block alone.
     """
 
     misfit: float
     converged: bool
     at_boundary: tuple[str, ...]
+    segments: tuple[RandomField, ...] = ()
 
 
 class Targets:
@@ -112,7 +114,7 @@ def fit_scalar(field: RandomField, blocks: Sequence[BlockEstimate], starts: int,
     at_boundary = search.at_edge
     with torch.no_grad():
         value, *multiples = solve()
-        level = torch.cat([segment.residuals.flatten() for segment in segments]).square().nanmean().clamp_min(1e-290)
+        level = output_moments(segments)[0, 0].clamp_min(1e-290)
         for label, part, name in profiled:
             multiple = multiples[label == "noise"]
             own = field.noise_at(segments[0].x) if label == "noise" else marginal_variance(kernel, segments[0].x)

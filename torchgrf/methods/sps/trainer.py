@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 from abc import abstractmethod
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +17,7 @@ from torchgrf.kernels.segmented import Regions, SegmentedKernel, SegmentedNoise
 from torchgrf.methods.coordinates import Coordinates
 from torchgrf.methods.least_squares import LeastSquares
 from torchgrf.methods.protocol import Trainer
-from torchgrf.methods.sps.blocks import Segment, make_segments
+from torchgrf.methods.sps.blocks import Segment, make_segments, read_residuals
 from torchgrf.methods.sps.search import Search
 from torchgrf.methods.sps.settings import TwoStageSettings
 from torchgrf.methods.sps.stage_one import BlockEstimate, StageOne, check_memory, solve_blocks
@@ -39,6 +40,17 @@ class TwoStages(TwoStageSettings):
     def fit_blocks(self, field: RandomField, blocks: Sequence[BlockEstimate], reduced: bool) -> StageTwo:
         """Stage II on `blocks`, which changes `field` in place."""
 
+    def fit_stage_two(self, field: RandomField, first: StageOne) -> StageTwo:
+        """Stage II on all blocks together, in place, and then on each alone unless the field is `stationary`."""
+        pooled = self.fit_blocks(field, first.blocks, first.reduced)
+        if self.stationary:
+            return pooled
+        fields = tuple(copy.deepcopy(field) for _ in first.blocks)
+        results = [self.fit_blocks(own, [block], False) for own, block in zip(fields, first.blocks, strict=True)]
+        counts = Counter(name for result in results for name in result.at_boundary)
+        at_boundary = tuple(f"{name} in {count} of {len(results)} segments" for name, count in counts.items())
+        return StageTwo(pooled.misfit, all(result.converged for result in (pooled, *results)), at_boundary, fields)
+
 
 class TwoStageTrainer(Trainer):
     """Least squares finds the mean beforehand. The history holds stage I's objective, and then stage II's misfit."""
@@ -50,11 +62,11 @@ class TwoStageTrainer(Trainer):
         self.local: list[Tensor] = []  # Each segment's parameters, for a nonstationary fit.
         with torch.no_grad(), in_eval_mode(field):
             least_squares, variance = start_mean(field, data, self.status.notes)
-            if not _fit_module_mean(field, data, least_squares):
+            if not _refine_mean(field, data, least_squares):
                 self.status.notes.append("Least squares for the mean module stopped before it had converged.")
             start_lengthscales(field.kernel, data.observed_sites)
             self.segments = make_segments(field, data, method)
-            check_memory(self.segments, method.reduced)
+            check_memory(self.segments, method, method.reduced)
             if not variance.all():
                 self.finish(False, nothing_to_explain(variance))
                 return
@@ -88,19 +100,12 @@ class TwoStageTrainer(Trainer):
         return dataclasses.replace(first(self.segments, penalty), cross_validation=scores)
 
     def _stage_two(self, first: StageOne) -> None:
-        results, self.local = [self.method.fit_blocks(self.field, first.blocks, first.reduced)], []
-        fields = [self.field if self.method.stationary else copy.deepcopy(self.field) for _ in first.blocks]
-        if not self.method.stationary:
-            results += [
-                self.method.fit_blocks(own, [block], False) for own, block in zip(fields, first.blocks, strict=True)
-            ]
-            self.local = [Coordinates(own).get() for own in fields]
-        self.status.history.append(results[0].misfit)
-        predicting = results[1:] or results
-        if names := dict.fromkeys(name for result in predicting for name in result.at_boundary):
-            affected = sum(bool(result.at_boundary) for result in predicting)
-            where = f" in {affected} of {len(predicting)} segments" if self.local else ""
-            self.status.notes.append(f"At a boundary{where}: {', '.join(names)}.")
+        result = self.method.fit_stage_two(self.field, first)
+        fields = result.segments or [self.field] * len(first.blocks)
+        self.local = [Coordinates(own).get() for own in result.segments]
+        self.status.history.append(result.misfit)
+        if result.at_boundary:
+            self.status.notes.append(f"At a boundary: {', '.join(result.at_boundary)}.")
         if (ratio := overconfidence(list(zip(fields, self.segments, strict=True)))) > _MOST_OVERCONFIDENT:
             self.status.notes.append(
                 f"The fitted model's errors on the training data are {ratio**0.5:.2g} times as large as it claims, so "
@@ -114,7 +119,7 @@ class TwoStageTrainer(Trainer):
                 f"stage I reached max_iterations={self.method.max_iterations} at a duality gap of {worst:.2g} per row"
             )
             self.finish(False, f"{limit}; raise that or the penalty, or lower block_size")
-        elif not all(result.converged for result in results):
+        elif not result.converged:
             self.finish(False, "stage II's search stopped early; raise starts, or fit again to go on")
         else:
             self.finish(True, "stage II converged" if self.method.covariogram else "both stages converged")
@@ -151,16 +156,22 @@ class TwoStageTrainer(Trainer):
             self.first, self.segments = StageOne(**{**first, "blocks": blocks}), [block.segment for block in blocks]
 
 
-def _fit_module_mean(field: RandomField, data: Observations, least_squares: LeastSquares) -> bool:
-    """Ordinary least squares for a mean with parameters of its own. Returns whether it converged."""
-    if not len(coordinates := Coordinates(field.mean, least_squares.parameters)):
+def _refine_mean(field: RandomField, data: Observations, least_squares: LeastSquares) -> bool:
+    """Least squares that heeds known error variances, and a mean's own parameters. Returns whether it converged."""
+    coordinates = Coordinates(field.mean, least_squares.parameters)
+    if not len(coordinates) and data.noise_variance is None:
         return True
-    blocks = [pattern.at(pattern.rows) for pattern in data.patterns() if len(pattern.rows)]
+    patterns, roots = (
+        [pattern for pattern in data.patterns() if len(pattern.rows)],
+        read_residuals(field, data)[2].sqrt(),
+    )
+    blocks = [pattern.at(pattern.rows) for pattern in patterns]
+    whiteners = [roots.flatten(1)[pattern.replicates[0], pattern.rows, None].mul for pattern in patterns]
 
     def objective() -> Tensor:
-        least_squares.solve(blocks, [lambda values: values] * len(blocks))
-        squares = (data.y - field.mean_at(data.x, data.covariates)).nan_to_num(0.0).square()
-        return squares.reshape(-1, data.outputs).sum(0).clamp_min(1e-300).log().mean().exp()  # Free of units.
+        least_squares.solve(blocks, whiteners)
+        residuals = (data.y - field.mean_at(data.x, data.covariates)).nan_to_num(0.0).reshape(roots.shape)
+        return (roots * residuals).square().sum((0, 1)).clamp_min(1e-300).log().mean().exp()  # Free of units.
 
     search = Search(coordinates, objective, bounded=False)
     search.run(None, data.x, 1, 0)
