@@ -45,3 +45,4 @@ def main(dimensions=(2, 10), side=10):
 
 if __name__ == "__main__":
     main()
+    main(dimensions=[10], side=3)  # In the paper's cube of side 10, the sites are all but uncorrelated.

@@ -1,10 +1,9 @@
-"""The ten-dimensional cases of both papers in a cube of side 3. About 10 minutes.
+"""The ten-dimensional case of `sps_tables` in a cube of side 3. About 10 minutes.
 
-In the papers' cube of side 10, even a site's nearest neighbour is all but uncorrelated with it.
+In the paper's cube of side 10, even a site's nearest neighbour is all but uncorrelated with it.
 """
 
-from benchmarks import gsps_tables, sps_tables
+from benchmarks.sps_tables import main
 
 if __name__ == "__main__":
-    for tables in (sps_tables, gsps_tables):
-        tables.main(dimensions=[10], side=3)
+    main(dimensions=[10], side=3)

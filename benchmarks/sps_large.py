@@ -1,7 +1,9 @@
-"""Table 3 of the SPS paper: one draw of a squared exponential field, in spatial and random blocks. About 10 minutes.
+"""Table 3 of the SPS paper: one draw of a squared exponential field, in spatial and random blocks. About 14 minutes.
 
 The paper has 100 replicates of the small case and 5 of the large one; this has 30 and 1.
 """
+
+from itertools import product
 
 from benchmarks.common import in_fresh_process, print_header, print_table
 
@@ -35,24 +37,27 @@ def estimates(sites, replicates, name, settings):
     return rows
 
 
-def main():
+def table(sites, replicates, size, kinds):
     import numpy as np
 
+    rows, methods = [], {kind: (kind, {}) for kind in kinds if kind in ("Exact", "Vecchia")}
+    for partition, kind in product(("spatial", "random"), [kind for kind in kinds if kind not in methods]):
+        settings = {"block_size": size, "partition": partition, "covariogram": kind == "covariogram"}
+        methods[f"{kind}, {partition}"] = "SPS", settings
+    for label, method in methods.items():
+        found, memory = in_fresh_process(estimates, sites, replicates, *method)
+        means, spreads = np.mean(found, 0), np.std(found, 0)
+        cells = [f"{means[k]:.2f}" + f" ({spreads[k]:.2f})" * (replicates > 1) for k in range(3)]
+        rows.append([label, *cells, means[3], memory, round(means[4] * replicates)])
+    title = f"{sites:,} sites, blocks of {size}, {replicates} draws: mean (sd)"
+    print_table([title, *TRUTH, "seconds", "peak GB", "with notes"], rows)
+
+
+def main():
     print_header()
-    for sites, replicates, size, likelihood in ((1000, 30, 112, "Exact"), (64_000, 1, 200, "Vecchia")):
-        rows, methods = [], {likelihood: (likelihood, {})}
-        for partition in ("spatial", "random"):
-            settings = {"block_size": size, "partition": partition}
-            methods[f"SPS, {partition}"] = "SPS", settings
-            methods[f"covariogram, {partition}"] = "SPS", {**settings, "covariogram": True}
-        for label, method in methods.items():
-            found, memory = in_fresh_process(estimates, sites, replicates, *method)
-            means, spreads = np.mean(found, 0), np.std(found, 0)
-            cells = [
-                f"{m:.2f} ({s:.2f})" if replicates > 1 else f"{m:.2f}" for m, s in zip(means[:3], spreads, strict=False)
-            ]
-            rows.append([label, *cells, means[3], memory, round(means[4] * replicates)])
-        print_table([f"{sites:,} sites, blocks of {size}: mean (sd)", *TRUTH, "seconds", "peak GB", "with notes"], rows)
+    table(1000, 30, 112, ["Exact", "SPS", "covariogram"])
+    table(64_000, 1, 200, ["Vecchia", "SPS", "covariogram"])
+    table(64_000, 12, 200, ["covariogram"])  # It is all but equal to SPS, and cheap enough to show the spread.
 
 
 if __name__ == "__main__":
