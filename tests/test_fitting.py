@@ -43,7 +43,9 @@ def test_a_module_mean_reaches_the_linear_fit(method, offset):
     torch.testing.assert_close(module.field.mean.weight[0], linear.field.mean.slopes, rtol=0, atol=1e-2)
 
 
-def test_a_module_with_many_parameters_is_trained_too(loss_method):
+def test_a_module_with_many_parameters_is_trained_too(loss_method, monkeypatch):
+    monkeypatch.setattr("torchgrf.methods.optimizer.MOST_FOR_SCORING", 40)
+
     class Levels(nn.Module):
         def __init__(self):
             super().__init__()

@@ -13,7 +13,7 @@ from torchgrf.methods.jitter import SingularError
 
 Outcome = Literal["moved", "converged", "rounding", "flat", "stalled"]
 
-MOST_FOR_SCORING = 40  # The information costs one evaluation per parameter.
+MOST_FOR_SCORING = 100  # The information costs one evaluation per parameter.
 _SECANTS, _MEMORY = 4, 20
 _BACKTRACKS = 12
 

@@ -173,7 +173,10 @@ def _refine_mean(field: RandomField, data: Observations, least_squares: LeastSqu
         residuals = (data.y - field.mean_at(data.x, data.covariates)).nan_to_num(0.0).reshape(roots.shape)
         return (roots * residuals).square().sum((0, 1)).clamp_min(1e-300).log().mean().exp()  # Free of units.
 
-    search = Search(coordinates, objective, bounded=False)
-    search.run(None, data.x, 1, 0)
+    for _ in range(3):  # A search's tolerance is relative to where it starts, and that can be far off.
+        search = Search(coordinates, objective, bounded=False)
+        search.run(None, data.x, 1, 0)
+        if not search.converged:
+            break
     objective()
     return search.converged
