@@ -45,17 +45,17 @@ def test_prediction_equals_dense_algebra(exact_limit, rng):
     assert_same(prediction, grf.Prediction(y @ weights, variance), 1e-8)
 
 
-def test_fit_recovers_scale_and_noise_from_no_starting_values(method):
+def test_fit_recovers_scale_and_noise_from_no_starting_values(likelihood_method):
     x = sites(400)
     y = grf.simulate(true_field(), x, replicates=8, seed=0)
     field = grf.RandomField(grf.Modulated(grf.Matern(), knot_weights()), "zero", knot_weights())
-    posterior = pickle.loads(pickle.dumps(grf.fit(field, x, y, method)))
+    posterior = pickle.loads(pickle.dumps(grf.fit(field, x, y, likelihood_method)))
     np.testing.assert_allclose(posterior.field.kernel.scale.values.detach(), SCALES, rtol=0.2)
     np.testing.assert_allclose(posterior.field.noise.values.detach(), NOISES, rtol=0.2, atol=0.015)
     assert "kernel.base_kernel.variance     1 (fixed)" in posterior.summary()
 
 
-def test_any_modules_serve_as_scale_and_noise(method):
+def test_any_modules_serve_as_scale_and_noise(likelihood_method):
     class LogLinear(nn.Linear):
         def forward(self, x):
             return super().forward(x).exp()
@@ -67,7 +67,12 @@ def test_any_modules_serve_as_scale_and_noise(method):
         return grf.RandomField(grf.Modulated(grf.Matern(**kernel), scale), noise=noise)
 
     x, fitted = sites(400), field(0.0, 0.0)
-    grf.fit(fitted, x, grf.simulate(field(1.5, -2.0, lengthscale=0.15, variance=1.0), x, replicates=8, seed=0), method)
+    grf.fit(
+        fitted,
+        x,
+        grf.simulate(field(1.5, -2.0, lengthscale=0.15, variance=1.0), x, replicates=8, seed=0),
+        likelihood_method,
+    )
     np.testing.assert_allclose(
         torch.cat([fitted.kernel.scale.weight, fitted.noise.weight]).detach(), [[1.5, 0], [0, -2]], atol=0.5
     )

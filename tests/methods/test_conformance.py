@@ -214,3 +214,7 @@ def test_frozen_parameters_stay_fixed(method, frozen):
     grf.fit(field, X, draw(X), method)
     unchanged = [name for name, value in field.named_parameters() if torch.equal(value, before.get_parameter(name))]
     assert unchanged == [frozen]
+
+
+def test_restarts_resume_too():
+    test_trainer_resumes_from_its_state_dict(grf.Exact(restarts=3), 2)

@@ -188,6 +188,17 @@ def test_any_kernel_is_recovered():
     assert field.noise.variance.item() == pytest.approx(0.2, abs=1e-4)
 
 
+def test_a_varying_scale_and_noise_are_recovered():
+    def knots(values=None):
+        return grf.KnotWeights([0.2, 0.8], values, active_dims=[0])
+
+    scale, noise = (knots(values)(torch.tensor(X)).detach().numpy() for values in ([1.0, 3.0], [0.8, 0.2]))
+    y = ideal_replicates(np.outer(scale, scale) * matern(X, X, variance=1.0) + np.diag(noise))
+    grf.fit(field := grf.RandomField(grf.Modulated(grf.Matern(), knots()), noise=knots()), X, y, grf.SPS())
+    np.testing.assert_allclose(field.kernel.scale.values.detach(), [1, 3], atol=0.03)
+    np.testing.assert_allclose(field.noise.values.detach(), [0.8, 0.2], atol=0.03)
+
+
 def test_a_nugget_at_zero_is_noted():
     report = grf.fit(fresh(nu=0.5), X, draw(X, 20, nu=2.5, noise=0.0), grf.SPS()).report
     assert "At a boundary: noise.variance" in report.notes[0]
