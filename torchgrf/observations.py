@@ -76,6 +76,10 @@ class Observations:
         tensors = {name: value.detach().clone() for name, value in vars(self).items() if isinstance(value, Tensor)}
         return replace(self, **tensors)  # type: ignore[arg-type]
 
+    def observed_patterns(self) -> list["Pattern"]:
+        """The `patterns` that have any value."""
+        return [pattern for pattern in self.patterns() if len(pattern.rows)]
+
     def patterns(self) -> list["Pattern"]:
         """The replicates, grouped by the sites that they observe and their known variances there."""
         observed = ~self.y.isnan()
@@ -156,6 +160,11 @@ def read_points(
     if covariates is not None and outputs > 1:
         covariates = covariates.repeat_interleave(outputs, dim=0)
     return stack(x, outputs), covariates, None if known is None else known.flatten(1)
+
+
+def count_sites(rows: Tensor, outputs: int) -> int:
+    """The number of sites that some `rows` `(k,)` of the data belong to."""
+    return len(rows) if outputs == 1 else len((rows // outputs).unique())
 
 
 def by_site(rows: np.ndarray, labels: np.ndarray, outputs: int) -> tuple[np.ndarray, np.ndarray]:

@@ -23,7 +23,7 @@ from torchgrf.methods.likelihood import Factor
 from torchgrf.methods.memory import check_dense
 from torchgrf.methods.patterns import Evidence
 from torchgrf.methods.protocol import Predictor
-from torchgrf.observations import Pattern, by_site
+from torchgrf.observations import Pattern, by_site, count_sites
 
 
 def exact_layout(pattern: Pattern, x: Tensor) -> DenseLayout:
@@ -36,7 +36,7 @@ def exact_layout(pattern: Pattern, x: Tensor) -> DenseLayout:
 def exact_predictor(evidence: Evidence, jitter: float) -> Predictor:
     """Kriging without approximation, by the cheapest route."""
     outputs, rows = outputs_of(evidence.kernel), evidence.rows
-    whole = len(rows) == outputs * len((rows // outputs).unique()) and bool((rows.diff() > 0).all())
+    whole = len(rows) == outputs * count_sites(rows, outputs) and bool((rows.diff() > 0).all())
     if whole and (parts := _structure(evidence.kernel, evidence.noise)):
         with suppress(SingularError):  # The outputs are then collinear, which only the dense jitter can repair.
             return _MixedPredictor(evidence, *parts, jitter)

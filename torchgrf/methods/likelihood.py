@@ -169,9 +169,7 @@ class Likelihood(nn.Module, ABC):
             if same_sites or self._labels.max() + 1 < len(data.x):
                 data = without_exact_repeats(data, self._labels if same_sites else site_labels(data.x))
         arranged = []
-        for pattern in data.patterns():
-            if not len(pattern.rows):
-                continue
+        for pattern in data.observed_patterns():
             key = b"" if len(pattern.rows) == len(data.x) else pattern.rows.cpu().numpy().tobytes()
             self._layouts[key] = self._layouts.pop(key) if key in self._layouts else self._indexed_layout(pattern)
             arranged.append((pattern, *self._layouts[key]))

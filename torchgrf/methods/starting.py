@@ -44,7 +44,7 @@ def start_mean(field: RandomField, data: Observations, notes: list[str]) -> tupl
     for output in by_output(data.y).isnan().nonzero().flatten().tolist():
         raise ValueError(f"y has no value of output {output}, so nothing about it can be fitted. Drop that output.")
     least_squares = LeastSquares(field, data)
-    blocks = [pattern.at(pattern.rows) for pattern in data.patterns() if len(pattern.rows)]
+    blocks = [pattern.at(pattern.rows) for pattern in data.observed_patterns()]
     for _ in range(2):  # The second pass removes the rounding error of a large offset.
         least_squares.solve(blocks, [lambda values: values] * len(blocks))
     if least_squares.redundant and data.count > least_squares.rank:

@@ -21,7 +21,7 @@ from torchgrf.methods.least_squares import LeastSquares
 from torchgrf.methods.patterns import Evidence, by_pattern
 from torchgrf.methods.protocol import Method, Predictor, Trainer
 from torchgrf.methods.vecchia.predictor import VecchiaPredictor
-from torchgrf.observations import Observations
+from torchgrf.observations import Observations, count_sites
 from torchgrf.parameters import named_values, warn_if_unset
 
 
@@ -49,7 +49,7 @@ class EMVecchia(EMSettings, Method):
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
         def build(evidence: Evidence) -> Predictor:
-            sites = len((evidence.rows // data.outputs).unique_consecutive())
+            sites = count_sites(evidence.rows, data.outputs)
             small = sites <= self.neighbors_to_predict()  # Then the plain predictor is exact.
             return (VecchiaPredictor if small else LatentPredictor)(evidence, self, jitter)
 

@@ -70,12 +70,10 @@ def check_memory(segments: Sequence[Segment], settings: TwoStageSettings, reduce
     outputs = segments[0].residuals.shape[2]
     sizes = [len(segment.rows) * (1 if reduced else outputs) for segment in segments]
     stored = _STORED * (outputs if reduced else 1) ** 2 * sum(size**2 for size in sizes) / max(sizes) ** 2
-    remedy = "Lower block_size, or give the partition more labels" + ", or set reduced=True" * (
-        outputs > 1 and not reduced
-    )
-    check_dense(
-        "A fit in blocks", max(sizes), (MATRICES if settings.covariogram else admm.MATRICES) + stored, remedy + "."
-    )
+    working = MATRICES if settings.covariogram else admm.MATRICES
+    ending = ", or set reduced=True." if outputs > 1 and not reduced else "."
+    remedy = f"Lower block_size, or give the partition more labels{ending}"
+    check_dense("A fit in blocks", max(sizes), working + stored, remedy)
 
 
 @torch.no_grad()

@@ -161,10 +161,7 @@ def _refine_mean(field: RandomField, data: Observations, least_squares: LeastSqu
     coordinates = Coordinates(field.mean, least_squares.parameters)
     if not len(coordinates) and data.noise_variance is None:
         return True
-    patterns, roots = (
-        [pattern for pattern in data.patterns() if len(pattern.rows)],
-        read_residuals(field, data)[2].sqrt(),
-    )
+    patterns, roots = data.observed_patterns(), read_residuals(field, data)[2].sqrt()
     blocks = [pattern.at(pattern.rows) for pattern in patterns]
     whiteners = [roots.flatten(1)[pattern.replicates[0], pattern.rows, None].mul for pattern in patterns]
 

@@ -17,7 +17,7 @@ from torchgrf.methods.vecchia.conditionals import conditionals
 from torchgrf.methods.vecchia.graph import compact
 from torchgrf.methods.vecchia.settings import Neighborhoods
 from torchgrf.methods.vecchia.sparse import innovations
-from torchgrf.observations import Pattern, read_sites
+from torchgrf.observations import Pattern, count_sites, read_sites
 
 _MOST_COMPLETE = 100  # Beyond this many sites, one factorisation beats conditioning each on all the others.
 
@@ -90,7 +90,7 @@ class VecchiaLikelihood(Likelihood):
 
     def _layout(self, pattern: Pattern) -> Layout:
         settings, rows, x, outputs = self.settings, pattern.rows, self._points(), self.field.outputs
-        sites = len((rows // outputs).unique_consecutive())
+        sites = count_sites(rows, outputs)
         if settings.neighbor_sets is None and settings.neighbors + 1 >= sites > _MOST_COMPLETE:
             return exact_layout(pattern, x)
         graph = settings.graph(self.search_coordinates[rows], pattern.labels(x), rows, outputs)
