@@ -1,22 +1,30 @@
 """The methods that the shared tests run over. A new method joins by adding itself to these lists."""
 
+import os
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import torchgrf as grf
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # The workers have the cores between them.
+    torch.set_num_threads(1)
+    threadpool_limits(1)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
-WITH_LOSS = [grf.Exact(), grf.Vecchia(neighbors=8), grf.Vecchia(neighbors=8, compiled=False)]
-LIKELIHOODS = [grf.Exact(), grf.Vecchia(neighbors=8), grf.EMVecchia(neighbors=8)]
+BLOCKS = grf.Composite(block_size=12, max_blocks=2)
+WITH_LOSS = [grf.Exact(), grf.Vecchia(neighbors=8), grf.Vecchia(neighbors=8, compiled=False), BLOCKS]
+LIKELIHOODS = [grf.Exact(), grf.Vecchia(neighbors=8), grf.EMVecchia(neighbors=8), BLOCKS]
 METHODS = [*LIKELIHOODS, grf.SPS(block_size=40, tolerance=1e-7)]
 # Settings under which nothing is approximated, for up to 60 sites.
-EXACT_WITH_LOSS = [grf.Exact(), grf.Vecchia(neighbors=60), grf.Vecchia(neighbors=60, compiled=False)]
-EXACT_LIMITS = [grf.Exact(), grf.Vecchia(neighbors=60), grf.EMVecchia(neighbors=60)]
+EXACT_WITH_LOSS = [grf.Exact(), grf.Vecchia(neighbors=60), grf.Vecchia(neighbors=60, compiled=False), grf.Composite()]
+EXACT_LIMITS = [grf.Exact(), grf.Vecchia(neighbors=60), grf.EMVecchia(neighbors=60), grf.Composite()]
 
 
 def _over(methods):
@@ -25,7 +33,7 @@ def _over(methods):
 
 method, likelihood_method, loss_method = _over(METHODS), _over(LIKELIHOODS), _over(WITH_LOSS)
 exact_limit, exact_loss_method = _over(EXACT_LIMITS), _over(EXACT_WITH_LOSS)
-noiseless_method = _over([grf.Exact(), grf.Vecchia(neighbors=8)])
+noiseless_method = _over([grf.Exact(), grf.Vecchia(neighbors=8), BLOCKS])
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Gaussian random fields for large data, as PyTorch modules. The names exported here are the public API."""
 
+from torchgrf.designs import sliced_latin_hypercube
 from torchgrf.errors import GRFWarning, NumericalError
 from torchgrf.field import RandomField
 from torchgrf.fitting import condition, fit
@@ -8,6 +9,7 @@ from torchgrf.kernels.modulated import Modulated
 from torchgrf.kernels.multivariate_matern import MultivariateMatern
 from torchgrf.kernels.separable import Separable
 from torchgrf.knots import KnotWeights
+from torchgrf.methods.composite.method import Composite
 from torchgrf.methods.em.method import EMVecchia
 from torchgrf.methods.exact import Exact
 from torchgrf.methods.sps.method import GSPS, SPS
@@ -22,6 +24,7 @@ from torchgrf.trace import hutchinson
 __all__ = [
     "GSPS",
     "SPS",
+    "Composite",
     "EMVecchia",
     "Exact",
     "GRFWarning",
@@ -42,5 +45,6 @@ __all__ = [
     "hutchinson",
     "scores",
     "simulate",
+    "sliced_latin_hypercube",
     "sparse_precision",
 ]

@@ -47,6 +47,6 @@ def refuse_second_derivative() -> None:
     """Call in a compiled backward pass, whose result would otherwise silently count as a constant."""
     if torch.is_grad_enabled():
         raise RuntimeError(
-            "The compiled Vecchia path has first derivatives only, but create_graph=True asks for more. "
-            "For second derivatives of a loss use Vecchia(compiled=False); of a prediction, Exact()."
+            "The compiled path has first derivatives only, but create_graph=True asks for more. For second "
+            "derivatives of a loss give the method compiled=False; of a Vecchia prediction, use Exact()."
         )

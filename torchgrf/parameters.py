@@ -7,6 +7,7 @@ from typing import Any
 import gpytorch
 import torch
 from gpytorch.constraints import Interval, Positive
+from gpytorch.kernels import ScaleKernel
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
@@ -95,6 +96,15 @@ def positive_tensor(name: str, value: Any) -> Tensor:
     if not (tensor.isfinite() & (tensor > 0)).all():
         raise ValueError(f"{name} must be positive and finite; got {tensor.tolist()}.")
     return tensor
+
+
+def free_scale(module: nn.Module | None) -> str | None:
+    """The name of a parameter that multiplies all of `module` and may take any positive value, if there is one."""
+    name = "variance" if isinstance(module, HasVariance) else "outputscale" if isinstance(module, ScaleKernel) else None
+    if name is None or not getattr(module, f"raw_{name}").requires_grad:
+        return None
+    constraint = getattr(module, f"raw_{name}_constraint")
+    return name if (constraint.lower_bound == 0).all() and constraint.upper_bound.isinf().all() else None
 
 
 def set_coefficients(parameter: Tensor, name: str, value: Any) -> None:
@@ -219,6 +229,13 @@ def named_values(root: nn.Module) -> Iterator[tuple[str, Tensor, bool]]:
         value = getattr(root.get_submodule(path), public_name(last), None)
         name, value = (public_name(name), value) if isinstance(value, Tensor) else (name, parameter)
         yield name, value.detach().clone(), parameter.requires_grad
+
+
+def is_positive(root: nn.Module, name: str) -> bool:
+    """Whether a constraint keeps the parameter that `named_values` calls `name` above zero."""
+    path, _, last = name.rpartition(".")
+    constraint = getattr(root.get_submodule(path), f"raw_{last}_constraint", None)
+    return constraint is not None and bool((constraint.lower_bound >= 0).all())
 
 
 def warn_if_unset(root: nn.Module, harmless: Collection[Tensor] = ()) -> None:

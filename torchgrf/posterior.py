@@ -9,12 +9,12 @@ from linear_operator.operators import DenseLinearOperator
 from torch import Tensor, nn
 
 from torchgrf.arrays import check_column_names, read_matrix
-from torchgrf.errors import NumericalError, check_count
+from torchgrf.errors import NumericalError, check_count, warn
 from torchgrf.field import RandomField
 from torchgrf.methods.protocol import Predictor, normal_draws, seeded_generator
 from torchgrf.observations import Observations, read_points, site_labels, without_exact_repeats
-from torchgrf.parameters import device_only
-from torchgrf.prediction import Prediction
+from torchgrf.parameters import device_only, is_positive, named_values
+from torchgrf.prediction import Prediction, normal_quantile
 from torchgrf.report import Report, summarize
 
 ColumnNames = dict[str, tuple[str, ...] | None]
@@ -116,6 +116,36 @@ class Posterior(nn.Module):
             return MultitaskMultivariateNormal(mean.unflatten(-1, (-1, outputs)), operator, interleaved=True)
         return MultivariateNormal(mean, operator)
 
+    def standard_errors(self, *, draws: int = 400, seed: int = 0) -> dict[str, Tensor]:
+        """The standard error of each trained parameter, under its name in `summary` and in its shape.
+
+        After a `Composite` fit they are sandwich estimates, from this many `draws` of the fitted field. A parameter at
+        a boundary has none: it gets NaN, with a warning.
+        """
+        check_count("draws", draws, 10)
+        with torch.inference_mode(False), torch.no_grad():
+            field, report = copy.deepcopy(self.field).double().eval(), self.report
+            errors = report.method.standard_errors(field, self._data(), report.jitter, draws, seed)
+        if lacking := [name for name, error in errors.items() if error.isnan().any()]:
+            warn(
+                f"At a boundary, or not determined by the data, and so without a standard error: {', '.join(lacking)}. "
+                "Hold it fixed or drop it."
+            )
+        return errors
+
+    def confidence_intervals(
+        self, level: float = 0.95, *, draws: int = 400, seed: int = 0
+    ) -> dict[str, tuple[Tensor, Tensor]]:
+        """Lower and upper limits from `standard_errors`. Those of a positive parameter are even on the log scale."""
+        quantile = normal_quantile(level)
+        errors, intervals = self.standard_errors(draws=draws, seed=seed), {}
+        for name, value, _ in named_values(self.field):
+            if name in errors:
+                reach, positive = quantile * errors[name], is_positive(self.field, name)
+                lower, upper = (value * (s * reach / value).exp() if positive else value + s * reach for s in (-1, 1))
+                intervals[name] = lower, upper
+        return intervals
+
     def summary(self) -> str:
         """The method, how the fit ended, and a table of the parameters."""
         return summarize(self.field, self.report, self.y)
@@ -138,6 +168,9 @@ class Posterior(nn.Module):
             extra = extra + field.noise_at(x) + (0.0 if known is None else known)
         return x, field.mean_at(x, covariates), extra
 
+    def _data(self) -> Observations:
+        return Observations(self.x, self.y, self.covariates, self.noise_variance, self._shape)
+
     def _result(self, values: Tensor) -> Tensor:
         if not values.isfinite().all():
             raise NumericalError("The prediction is not finite. Check that the kernel is defined at every new x.")
@@ -148,7 +181,7 @@ class Posterior(nn.Module):
         if self._cache is None or not _same_state(self._cache[0], self.field):
             with torch.inference_mode(False), torch.no_grad():
                 field = copy.deepcopy(self.field).double().requires_grad_(False).eval()
-                data = Observations(self.x, self.y, self.covariates, self.noise_variance, self._shape)
+                data = self._data()
                 if field.noise is None:
                     data = without_exact_repeats(data, site_labels(data.x))
                 self._cache = field, self.report.method.predictor(field, data, self.report.jitter)

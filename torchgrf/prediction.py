@@ -30,10 +30,15 @@ class Prediction:
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of the central interval that has probability `level`."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
-        half = NormalDist().inv_cdf((1 + level) / 2) * self.stddev
+        half = normal_quantile(level) * self.stddev
         return self.mean - half, self.mean + half
+
+
+def normal_quantile(level: float) -> float:
+    """How many standard deviations each way a central interval needs to have probability `level`."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    return NormalDist().inv_cdf((1 + level) / 2)
 
 
 @torch.no_grad()

@@ -64,7 +64,7 @@ def test_loss_equals_dense_algebra(exact_loss_method, name, case):
 
 
 @pytest.mark.parametrize(("name", "case"), EVERY_CASE)
-@pytest.mark.parametrize("method", [grf.Exact(), grf.Vecchia(), grf.EMVecchia(30)], ids=repr)
+@pytest.mark.parametrize("method", [grf.Exact(), grf.Vecchia(), grf.EMVecchia(30), grf.Composite()], ids=repr)
 def test_prediction_equals_dense_algebra(method, name, case):
     build, matrix = KERNELS[name]
     x, y, known = data_case(case, matrix)

@@ -10,7 +10,7 @@ from torchgrf.errors import warn
 from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, covariance_matrix, in_chunks, marginal_variance
 from torchgrf.kernels.stacked import outputs_of, site_covariance
 from torchgrf.methods.jitter import LEAST_PIVOT, PREDICTION_FLOOR, checked_cholesky, describe_jitter, with_jitter
-from torchgrf.methods.likelihood import Factor, Layout
+from torchgrf.methods.likelihood import Factor, Layout, StoredFactor
 from torchgrf.methods.memory import check_dense
 from torchgrf.methods.patterns import Evidence
 from torchgrf.methods.protocol import Predictor, normal_draws, split_moments
@@ -39,7 +39,7 @@ def _with_noise(kernel: Kernel, x: Tensor, noise: Tensor) -> Tensor:
     return matrix.diagonal_scatter(matrix.diagonal() + noise)
 
 
-class _DenseFactor(Factor):
+class _DenseFactor(StoredFactor):
     def __init__(self, matrix: Tensor, positions: Tensor | None) -> None:
         self.matrix, self.lower = matrix, checked_cholesky(matrix, LEAST_PIVOT)
         self.positions = slice(None) if positions is None else positions

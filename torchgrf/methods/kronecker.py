@@ -19,7 +19,7 @@ from torchgrf.kernels.separable import separable_parts
 from torchgrf.kernels.stacked import Stacked, outputs_of
 from torchgrf.methods.dense import MATRICES, USE_VECCHIA, DenseLayout, DensePredictor
 from torchgrf.methods.jitter import LEAST_PIVOT, SingularError, checked_cholesky
-from torchgrf.methods.likelihood import Factor
+from torchgrf.methods.likelihood import Factor, StoredFactor
 from torchgrf.methods.memory import check_dense
 from torchgrf.methods.patterns import Evidence
 from torchgrf.methods.protocol import Predictor
@@ -83,7 +83,7 @@ class _WholeSites(DenseLayout):
         return _KroneckerFactor(covariance_matrix(parts[0], sites), parts[1], noise)
 
 
-class _KroneckerFactor(Factor):
+class _KroneckerFactor(StoredFactor):
     """Only its `deviance` is differentiable. The terms are those of the dense factor, and so free of the basis."""
 
     def __init__(self, spatial: Tensor, root: Tensor, noise: Tensor) -> None:

@@ -69,9 +69,15 @@ class LeastSquares:
             raise NumericalError("The mean's normal equations are not finite. Check that the variances suit y.")
         scale = moments.diagonal().where(moments.diagonal() > 0, 1.0).rsqrt()  # Outputs can have any units.
         inverse = torch.linalg.pinv(moments[:, :-1] * scale[:, None] * scale, rtol=1e-14, hermitian=True)
-        step, outputs = scale * (inverse @ (scale * moments[:, -1])), self.field.outputs
-        changes = step.reshape(outputs, -1) @ self._rotation.T @ self._centering.T
+        step = scale * (inverse @ (scale * moments[:, -1]))
+        self.move(step)
+        return step
+
+    @torch.no_grad()
+    def move(self, step: Tensor) -> None:
+        """Add `step` `(rank,)` times the basis to the mean."""
+        outputs = self.field.outputs
+        changes = step.to(self._rotation).reshape(outputs, -1) @ self._rotation.T @ self._centering.T
         changes = changes.split([p.numel() // outputs for p in self.parameters], dim=1)
         for parameter, change in zip(self.parameters, changes, strict=True):
             parameter.add_(change.reshape(parameter.shape))
-        return step

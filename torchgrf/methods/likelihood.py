@@ -1,4 +1,4 @@
-"""A Gaussian log-likelihood as a sum of terms, one for each observed point. Methods differ in their `Layout`."""
+"""A Gaussian log-likelihood as a sum of terms, which belong to observed points. Methods differ in their `Layout`."""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchgrf.arrays import read_covariates, read_matrix, read_noise_variance
 from torchgrf.errors import NumericalError, warn
@@ -26,16 +27,31 @@ _SPARE_LAYOUTS = 4  # Kept beyond those of the last call, so that alternating da
 class Factor(ABC):
     """Each term's distribution given the values that it conditions on."""
 
+    @abstractmethod
+    def evaluate(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """For centred `values` `(k, r)`: each term's value less its conditional mean `(t, r)`; its variance `(t,)`."""
+
+    def deviance(self, values: Tensor) -> Tensor:
+        """Twice the negative log density of all terms together, bar the constant."""
+        return deviance(*self.evaluate(values))
+
+
+class StoredFactor(Factor):
+    """A factor small enough to keep, so that it is computed once for any number of values."""
+
     variance: Tensor  # (t,)
 
     @abstractmethod
     def innovations(self, values: Tensor) -> Tensor:
-        """Each term's value less its conditional mean `(t, r)`, for centred `values` `(k, r)`."""
+        """The first part of `evaluate`."""
 
-    def deviance(self, values: Tensor) -> Tensor:
-        """Twice the negative log density of all terms together, bar the constant."""
-        squares = self.innovations(values).square().sum(1)
-        return (squares / self.variance + values.shape[1] * self.variance.log()).sum()
+    def evaluate(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        return self.innovations(values), self.variance
+
+
+def deviance(innovations: Tensor, variance: Tensor) -> Tensor:
+    """Twice the negative log density of `innovations` `(t, r)` with `variance` `(t,)`, bar the constant."""
+    return (innovations.square().sum(1) / variance + innovations.shape[1] * variance.log()).sum()
 
 
 class Layout(ABC):
@@ -75,15 +91,37 @@ class Piece:
 
     @property
     def count(self) -> int:
-        """The number of values that the terms cover."""
+        """The number of terms in all replicates."""
         return len(self.layout.terms) * self.block.values.shape[1]
+
+    def deviance(self, field: RandomField, factor: Factor) -> Tensor:
+        """That of the piece's own values under its `factor`."""
+        return factor.deviance(self.block.residuals(field))
+
+
+@dataclass(frozen=True)
+class Owners:
+    """The terms of a layout, by the row that they belong to."""
+
+    order: Tensor  # (t,), the terms' positions, row by row
+    starts: Tensor  # (n + 1,), where each row's begin in that
+
+    @classmethod
+    def build(cls, terms: Tensor, rows: int) -> "Owners":
+        """From the row `(t,)` of each term, and the number of `rows`."""
+        return cls(terms.argsort(stable=True), pad(terms.bincount(minlength=rows).cumsum(0), (1, 0)))
+
+    def positions(self, rows: Tensor) -> Tensor:
+        """The positions of all terms of `rows` `(b,)`."""
+        counts = self.starts[rows + 1] - self.starts[rows]
+        offsets = (self.starts[rows + 1] - counts.cumsum(0)).repeat_interleave(counts)
+        return self.order[offsets + torch.arange(len(offsets), device=rows.device)]
 
 
 def negative_log_likelihood(
-    field: RandomField, pieces: list[Piece], factors: list[Factor], scale: float = 1.0
+    field: RandomField, pieces: list[Piece], deviances: list[Tensor], scale: float = 1.0
 ) -> Tensor:
-    """`scale` times the summed terms, less the field's log prior."""
-    deviances = [factor.deviance(piece.block.residuals(field)) for piece, factor in zip(pieces, factors, strict=True)]
+    """`scale` times the summed terms of `pieces`, given their `deviances`, less the field's log prior."""
     constant = sum(piece.count for piece in pieces) * math.log(2 * math.pi)
     value = (torch.stack(deviances).sum() + constant) * (scale / 2) - field.log_prior()
     if not value.isfinite():
@@ -119,7 +157,7 @@ class Likelihood(nn.Module, ABC):
             field.bind(sites, inputs["covariates"][1])
         self.field = field
         self._labels: np.ndarray | None = None
-        self._layouts: dict[bytes, tuple[Layout, Tensor]] = {}
+        self._layouts: dict[bytes, tuple[Layout, Owners]] = {}
 
     @abstractmethod
     def _layout(self, pattern: Pattern) -> Layout:
@@ -152,17 +190,18 @@ class Likelihood(nn.Module, ABC):
             within = torch.arange(data.outputs, device=data.x.device)
             batch = (_read_terms(terms, data.sites)[:, None] * data.outputs + within).flatten()
         pieces = []
-        for pattern, layout, position in self.arrange(data, same_sites=x is None):
+        for pattern, layout, owners in self.arrange(data, same_sites=x is None):
             if batch is not None:
-                layout = layout.select(position[batch][position[batch] >= 0])
+                layout = layout.select(owners.positions(batch))
             pieces.append(Piece(layout, pattern.at(layout.rows)))
-        factors, jitter = with_jitter(lambda jitter: [piece.factor(self.field, jitter) for piece in pieces])
+        field = self.field
+        deviances, jitter = with_jitter(lambda jitter: [p.deviance(field, p.factor(field, jitter)) for p in pieces])
         if jitter:
             warn(describe_jitter(jitter))
-        return negative_log_likelihood(self.field, pieces, factors, 1.0 if batch is None else len(data.x) / len(batch))
+        return negative_log_likelihood(field, pieces, deviances, 1.0 if batch is None else len(data.x) / len(batch))
 
-    def arrange(self, data: Observations, same_sites: bool = True) -> list[tuple[Pattern, Layout, Tensor]]:
-        """Each pattern of gaps in `data`, with its layout and each row's term `(n,)` in that, or -1."""
+    def arrange(self, data: Observations, same_sites: bool = True) -> list[tuple[Pattern, Layout, Owners]]:
+        """Each pattern of gaps in `data`, with its layout and each row's terms in that."""
         if self.field.noise is None:
             if self._labels is None:
                 self._labels = site_labels(self._points())
@@ -177,12 +216,10 @@ class Likelihood(nn.Module, ABC):
             del self._layouts[key]
         return arranged
 
-    def _indexed_layout(self, pattern: Pattern) -> tuple[Layout, Tensor]:
+    def _indexed_layout(self, pattern: Pattern) -> tuple[Layout, Owners]:
         with torch.inference_mode(False), torch.no_grad():  # It may be used for training later.
             layout = self._layout(replace(pattern, rows=pattern.rows.clone()))
-            position = layout.terms.new_full((len(pattern.data.x),), -1)
-            position[layout.terms] = torch.arange(len(layout.terms), device=position.device)
-        return layout, position
+            return layout, Owners.build(layout.terms, len(pattern.data.x))
 
     def _apply(self, fn: Any, recurse: bool = True) -> "Likelihood":
         if fn(torch.empty(0, device=self.x.device)).device != self.x.device:

@@ -26,6 +26,12 @@ def read_partition(value: Any) -> str | np.ndarray:
     return numbers
 
 
+def check_labels(partition: str | np.ndarray, sites: int) -> None:
+    """Refuse labels that were made for other data."""
+    if isinstance(partition, np.ndarray) and len(partition) != sites:
+        raise ValueError(f"partition has {len(partition)} labels, but x has {sites} rows; expected one for each.")
+
+
 def divide(
     partition: str | np.ndarray, coordinates: np.ndarray, labels: np.ndarray, block_size: int, seed: int
 ) -> list[np.ndarray]:

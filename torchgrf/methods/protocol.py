@@ -81,6 +81,12 @@ class Method(ABC):
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
         """A predictor that takes `field` as fixed. `jitter` is what training needed."""
 
+    def standard_errors(
+        self, field: RandomField, data: Observations, jitter: float, draws: int, seed: int
+    ) -> dict[str, Tensor]:
+        """Of each trained parameter of `field`, an estimate from `data`. NaN marks one that has none."""
+        raise ValueError(f"{type(self).__name__} has no standard errors. Fit with Composite() to get them.")
+
     def _settings(self) -> dict[str, Any]:
         return {setting.name: getattr(self, setting.name) for setting in dataclasses.fields(self)}  # type: ignore[arg-type]
 

@@ -1,7 +1,7 @@
 """Running an `Optimizer` as a trainer: jitter, interruptions and the verdict."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -33,8 +33,8 @@ class ScoringTrainer(Trainer):
         self.data, self.max_iterations = data, max_iterations
         self.singular_steps = 0
 
-    def _prepare(self, profiled: LeastSquares, tolerance: float) -> None:
-        self.coordinates = Coordinates(self.field, excluded=profiled.parameters)
+    def _prepare(self, profiled: LeastSquares, tolerance: float, held: Sequence[Tensor] = ()) -> None:
+        self.coordinates = Coordinates(self.field, excluded=[*profiled.parameters, *held])
         self.optimizer = Optimizer(self.coordinates, self._objective, self._information, tolerance * self.data.count)
 
     @abstractmethod

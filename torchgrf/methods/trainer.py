@@ -60,8 +60,8 @@ class LikelihoodTrainer(ScoringTrainer):
             self.sample.append(Piece(some, replace(pattern, replicates=few).at(some.rows), weight))
 
     def _sampled_terms(self) -> Terms:
-        factors = [(piece, piece.factor(self.field, self.status.jitter)) for piece in self.sample]
-        return [(f.innovations(piece.block.residuals(self.field)), f.variance, piece.weight) for piece, f in factors]
+        field, jitter = self.field, self.status.jitter
+        return [(*p.factor(field, jitter).evaluate(p.block.residuals(field)), p.weight) for p in self.sample]
 
     def _profile(self) -> tuple[float, float]:
         squares = logs = count = 0.0
@@ -79,7 +79,8 @@ class LikelihoodTrainer(ScoringTrainer):
         factors = [piece.factor(self.field, self.status.jitter) for piece in self.pieces]
         # At their optimum the coefficients contribute nothing to the gradient, so they count as constants.
         self.least_squares.solve([piece.block for piece in self.pieces], [partial(_whiten, f) for f in factors])
-        return negative_log_likelihood(self.field, self.pieces, factors)
+        deviances = [piece.deviance(self.field, f) for piece, f in zip(self.pieces, factors, strict=True)]
+        return negative_log_likelihood(self.field, self.pieces, deviances)
 
     def _begin(self) -> None:
         if not self.pieces:
@@ -103,4 +104,5 @@ class LikelihoodTrainer(ScoringTrainer):
 
 
 def _whiten(factor: Factor, values: Tensor) -> Tensor:
-    return factor.innovations(values) * factor.variance.rsqrt()[:, None]
+    innovations, variance = factor.evaluate(values)
+    return innovations * variance.rsqrt()[:, None]

@@ -3,14 +3,13 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchgrf.compiling import as_array
 from torchgrf.field import RandomField
 from torchgrf.kernels.geometry import search_coordinates
-from torchgrf.methods.partition import divide
+from torchgrf.methods.partition import check_labels, divide
 from torchgrf.methods.sps.settings import TwoStageSettings
 from torchgrf.observations import Observations, site_labels, without_exact_repeats
 
@@ -87,8 +86,7 @@ def read_residuals(field: RandomField, data: Observations) -> tuple[Tensor, Tens
 def make_segments(field: RandomField, data: Observations, settings: TwoStageSettings) -> list[Segment]:
     """Divide the sites that have values. Distances are in the kernel's metric as it stands, or the paper's raw ones."""
     x, partition = data.sites, settings.partition
-    if isinstance(partition, np.ndarray) and len(partition) != len(x):
-        raise ValueError(f"partition has {len(partition)} labels, but x has {len(x)} rows; expected one for each.")
+    check_labels(partition, len(x))
     if field.noise is None:
         data = without_exact_repeats(data, site_labels(data.x))
     coordinates = x if settings.scaling == "paper" else search_coordinates(field.kernel, x, x.amin(0))

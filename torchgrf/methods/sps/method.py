@@ -15,12 +15,12 @@ from torchgrf.methods.protocol import Method, Predictor
 from torchgrf.methods.sps.blocks import Segment, output_moments
 from torchgrf.methods.sps.separable import fit_separable
 from torchgrf.methods.sps.stage_one import BlockEstimate, StageOne
-from torchgrf.methods.sps.stage_two import StageTwo, fit_scalar, free_scale
+from torchgrf.methods.sps.stage_two import StageTwo, fit_scalar
 from torchgrf.methods.sps.trainer import TwoStages, TwoStageTrainer
 from torchgrf.methods.starting import start_lengthscales, start_variances
 from torchgrf.noise import Nugget
 from torchgrf.observations import Observations
-from torchgrf.parameters import in_eval_mode, mark_as_set
+from torchgrf.parameters import free_scale, in_eval_mode, mark_as_set
 
 
 class _TwoStageMethod(TwoStages, Method):

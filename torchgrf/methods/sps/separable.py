@@ -13,8 +13,8 @@ from torchgrf.methods.coordinates import Coordinates
 from torchgrf.methods.sps.blocks import nearest_covariance, output_moments
 from torchgrf.methods.sps.search import Search
 from torchgrf.methods.sps.stage_one import BlockEstimate
-from torchgrf.methods.sps.stage_two import LEAST_SHARE, StageTwo, Targets, best_multiples, free_scale
-from torchgrf.parameters import set_positive
+from torchgrf.methods.sps.stage_two import LEAST_SHARE, StageTwo, Targets, best_multiples
+from torchgrf.parameters import free_scale, set_positive
 
 _LEAST_EIGENVALUE = 1e-3  # Of a standardised Gamma that the nuggets have made indefinite.
 

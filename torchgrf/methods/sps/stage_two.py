@@ -4,8 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
-from gpytorch.kernels import ScaleKernel
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchgrf.field import RandomField
 from torchgrf.kernels.evaluate import covariance, in_chunks, marginal_variance
@@ -14,7 +13,7 @@ from torchgrf.methods.sps.blocks import batches, output_moments
 from torchgrf.methods.sps.search import Search
 from torchgrf.methods.sps.stage_one import BlockEstimate
 from torchgrf.noise import Nugget
-from torchgrf.parameters import HasVariance, get_positive, set_positive
+from torchgrf.parameters import free_scale, get_positive, set_positive
 
 LEAST_SHARE = 1e-8  # Of the total variance, for a part whose estimate is zero: parameters must stay positive.
 
@@ -67,15 +66,6 @@ def best_multiples(kk: Tensor, kn: Tensor, nn: Tensor, kc: Tensor, nc: Tensor) -
     no_noise = (nn == 0) | (distinct & (nc * kk <= kc * kn))
     scale = torch.where(no_noise, alone, inner.clamp_min(0) * distinct)
     return scale, ((nc - scale * kn) / nn.where(nn > 0, 1.0)).clamp_min(0)
-
-
-def free_scale(module: nn.Module | None) -> str | None:
-    """The name of a parameter that multiplies all of `module` and may take any positive value, if there is one."""
-    name = "variance" if isinstance(module, HasVariance) else "outputscale" if isinstance(module, ScaleKernel) else None
-    if name is None or not getattr(module, f"raw_{name}").requires_grad:
-        return None
-    constraint = getattr(module, f"raw_{name}_constraint")
-    return name if (constraint.lower_bound == 0).all() and constraint.upper_bound.isinf().all() else None
 
 
 def fit_scalar(field: RandomField, blocks: Sequence[BlockEstimate], starts: int, seed: int) -> StageTwo:

@@ -1,6 +1,5 @@
 """Each point's distribution given its neighbours: the one place where Vecchia methods meet a kernel."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,9 @@ from torchgrf.compiling import as_array, in_threads, refuse_second_derivative
 from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, in_chunks
 from torchgrf.kernels.forms import radial_form
 from torchgrf.kernels.stacked import outputs_of, unstack
-from torchgrf.kernels.table import COEFFICIENTS, matern_table
 from torchgrf.methods.jitter import check_pivots, checked_cholesky
 from torchgrf.methods.vecchia import block_loops, loops
-
-_CLOSED_FORMS = {0.5: loops.HALF, 1.5: loops.THREE_HALVES, 2.5: loops.FIVE_HALVES, math.inf: loops.GAUSSIAN}
-_NO_TABLE = np.empty((0, COEFFICIENTS))
+from torchgrf.methods.vecchia.profiles import adjoint_profile, value_profile
 
 Blocks = tuple[np.ndarray, np.ndarray]  # The last term of each, and its number of terms.
 
@@ -63,8 +59,7 @@ class _Compiled(torch.autograd.Function):
     ) -> tuple[Tensor, Tensor]:
         sites = np.column_stack([as_array(coordinates), as_array(loadings), as_array(noise)])
         (terms, size), dims = index.shape, coordinates.shape[1]
-        profile = _CLOSED_FORMS.get(nu.item(), loops.TABULATED)
-        table = matern_table(nu.item()) if profile == loops.TABULATED else _NO_TABLE
+        profile, table = value_profile(nu.item())
         weights = (np.empty if blocks is None else np.zeros)((terms, size - 1))
         variance, margin = np.empty(terms), np.empty(terms)
 
@@ -80,23 +75,22 @@ class _Compiled(torch.autograd.Function):
         check_pivots(margin.min(initial=1.0), least)
         outputs = torch.from_numpy(weights), torch.from_numpy(variance)
         ctx.save_for_backward(*outputs)
-        ctx.problem = sites, dims, index, blocks, profile, table, nu.item(), nu.shape
+        ctx.problem = sites, dims, index, blocks, nu.item(), nu.shape
         return outputs
 
     @staticmethod
     def backward(ctx: Any, *by_outputs: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
-        sites, dims, index, blocks, profile, table, nu, nu_shape = ctx.problem
+        sites, dims, index, blocks, nu, nu_shape = ctx.problem
         per_term = [as_array(tensor) for tensor in (*ctx.saved_tensors, *by_outputs)]
-        slope_table = matern_table(nu, 1, 0) if profile == loops.TABULATED else _NO_TABLE
-        tables = table, slope_table, matern_table(nu, 0, 1) if ctx.needs_input_grad[3] else _NO_TABLE
+        profile = adjoint_profile(nu, ctx.needs_input_grad[3])
 
         def task(start: int, stop: int) -> tuple[np.ndarray, float]:
             by_sites, part = np.zeros(sites.shape), slice(start, stop)
             if blocks is None:
                 parts = [array[part] for array in per_term]
-                return by_sites, loops.condition_adjoint(sites, index[part], profile, *tables, *parts, by_sites)
-            problem = sites, dims, index, blocks[0][part], blocks[1][part], profile, *tables
+                return by_sites, loops.condition_adjoint(sites, index[part], *profile, *parts, by_sites)
+            problem = sites, dims, index, blocks[0][part], blocks[1][part], *profile
             return by_sites, block_loops.condition_adjoint(*problem, per_term[0], *per_term[2:], by_sites)
 
         count = len(index if blocks is None else blocks[0])

@@ -8,11 +8,10 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchgrf.field import RandomField
-from torchgrf.kernels.geometry import distortion as measure_distortion
-from torchgrf.kernels.geometry import search_coordinates
 from torchgrf.methods.jitter import LEAST_PIVOT
 from torchgrf.methods.kronecker import exact_layout
-from torchgrf.methods.likelihood import Factor, Layout, Likelihood
+from torchgrf.methods.likelihood import Layout, StoredFactor
+from torchgrf.methods.searching import SearchingLikelihood
 from torchgrf.methods.vecchia.conditionals import conditionals
 from torchgrf.methods.vecchia.graph import compact
 from torchgrf.methods.vecchia.settings import Neighborhoods
@@ -22,7 +21,7 @@ from torchgrf.observations import Pattern, count_sites, read_sites
 _MOST_COMPLETE = 100  # Beyond this many sites, one factorisation beats conditioning each on all the others.
 
 
-class SparseFactor(Factor):
+class SparseFactor(StoredFactor):
     """The rows of the sparse inverse Cholesky factor, as weights `(t, m)` and variances `(t,)`."""
 
     def __init__(self, index: np.ndarray, weights: Tensor, variance: Tensor, compiled: bool) -> None:
@@ -59,10 +58,8 @@ class SparseLayout(Layout):
         return self.select(torch.from_numpy(chosen)), weights
 
 
-class VecchiaLikelihood(Likelihood):
-    """Neighbours are found in the kernel's metric as it stands now, and kept until `refresh`."""
-
-    search_coordinates: Tensor
+class VecchiaLikelihood(SearchingLikelihood):
+    """Each term conditions on its nearest earlier neighbours."""
 
     def __init__(
         self, settings: Neighborhoods, field: RandomField, x: Any, covariates: Any = None, noise_variance: Any = None
@@ -70,23 +67,9 @@ class VecchiaLikelihood(Likelihood):
         settings.check_rows(len(read_sites(x)))
         super().__init__(field, x, covariates, noise_variance)
         self.settings = settings
-        # Every graph follows from these, so they are all that a checkpoint needs.
-        self.register_buffer("search_coordinates", self._coordinates())
 
-    def _coordinates(self) -> Tensor:
-        x = self._points()
-        return search_coordinates(self.field.point_kernel, x, x.amin(0))
-
-    def refresh(self, distortion: float = 1.0) -> bool:
-        complete = self.settings.neighbors >= len(self.x) - 1
-        if self.settings.neighbor_sets is not None or complete or not self.settings.neighbors:
-            return False
-        coordinates = self._coordinates()
-        if measure_distortion(self.search_coordinates, coordinates) <= distortion + 1e-9:
-            return False
-        self.search_coordinates = coordinates
-        self._layouts.clear()
-        return True
+    def _searches(self) -> bool:
+        return self.settings.neighbor_sets is None and 0 < self.settings.neighbors < len(self.x) - 1
 
     def _layout(self, pattern: Pattern) -> Layout:
         settings, rows, x, outputs = self.settings, pattern.rows, self._points(), self.field.outputs
@@ -95,7 +78,3 @@ class VecchiaLikelihood(Likelihood):
             return exact_layout(pattern, x)
         graph = settings.graph(self.search_coordinates[rows], pattern.labels(x), rows, outputs)
         return SparseLayout(rows[graph.rows], graph.index, graph.ranks, settings.compiled)
-
-    def _load_from_state_dict(self, *args: Any) -> None:
-        self._layouts.clear()
-        super()._load_from_state_dict(*args)

@@ -42,15 +42,18 @@ def with_order(tree: Tree, order: np.ndarray) -> Tree:
     """`tree` with its points ranked by the permutation `order` `(n,)`."""
     ranks = np.empty(len(order), np.int32)
     ranks[order] = np.arange(len(order))
+    return with_ranks(tree, ranks)
+
+
+def with_ranks(tree: Tree, ranks: np.ndarray) -> Tree:
+    """`tree` with these `ranks` `(n,)`, which points may share."""
+    ranks = ranks.astype(np.int32, copy=False)
     return tree._replace(ranks=ranks, earliest=_per_node(np.minimum, ranks, tree.edges))
 
 
 def only(tree: Tree, kept: np.ndarray) -> Tree:
     """`tree` with the points that are not `kept` `(n,)` hidden from searches."""
-    if kept.all():
-        return tree
-    ranks = np.where(kept, tree.ranks, np.iinfo(np.int32).max).astype(np.int32)
-    return tree._replace(ranks=ranks, earliest=_per_node(np.minimum, ranks, tree.edges))
+    return tree if kept.all() else with_ranks(tree, np.where(kept, tree.ranks, np.iinfo(np.int32).max))
 
 
 def maxmin_order(tree: Tree, given: Tree) -> np.ndarray:
@@ -82,11 +85,24 @@ def nearest_earlier(given: Tree, tree: Tree, count: int, kept: np.ndarray | None
     return _search(given, tree if kept is None else only(tree, kept), tree.points, tree.ranks, count)
 
 
-def _search(given: Tree, tree: Tree, queries: np.ndarray, ranks: np.ndarray, count: int) -> np.ndarray:
+def nearest_ranks(tree: Tree, queries: np.ndarray, limits: np.ndarray, count: int) -> np.ndarray:
+    """The `count` different ranks below its limit `(k,)` that come nearest to each query `(k, d)`, or -1."""
+    queries, limits = np.ascontiguousarray(queries), limits.astype(np.int32)
+    points = _search(build_tree(queries[:0]), tree, queries, limits, count, distinct=True)[:, :-1]
+    return np.where(points >= 0, tree.ranks[points], -1)
+
+
+def _search(
+    given: Tree, tree: Tree, queries: np.ndarray, ranks: np.ndarray, count: int, distinct: bool = False
+) -> np.ndarray:
     index = np.full((len(queries), count + 1), -1, np.int32)
     index[:, -1] = len(given.points) + np.arange(len(queries))
+
+    def task(start: int, stop: int) -> None:
+        _query(given, tree, queries[start:stop], ranks[start:stop], index[start:stop], distinct)
+
     if count:
-        in_threads(lambda a, b: _query(given, tree, queries[a:b], ranks[a:b], index[a:b]), len(queries), 200 * count)
+        in_threads(task, len(queries), 200 * count)
     return index
 
 
@@ -152,7 +168,7 @@ def _maxmin(tree: Tree, squared: np.ndarray, farthest: np.ndarray, order: np.nda
 
 
 @compiled
-def _query(given: Tree, tree: Tree, queries: np.ndarray, ranks: np.ndarray, index: np.ndarray) -> None:
+def _query(given: Tree, tree: Tree, queries: np.ndarray, ranks: np.ndarray, index: np.ndarray, distinct: bool) -> None:
     count = index.shape[1] - 1
     best, stack, bounds = np.empty(count), np.empty(128, np.int64), np.empty(128)
     for query in range(len(queries)):
@@ -180,7 +196,12 @@ def _query(given: Tree, tree: Tree, queries: np.ndarray, ranks: np.ndarray, inde
                     squared = _to_point(points, point, queries, query)
                     if squared < best[count - 1]:
                         place = min(filled, count - 1)
-                        filled += 1
+                        for rival in range(min(filled, count) if distinct else 0):
+                            if point_ranks[index[query, rival]] == point_ranks[point]:
+                                place = rival
+                        if best[place] <= squared:
+                            continue
+                        filled += place == filled
                         while place > 0 and best[place - 1] > squared:
                             best[place], index[query, place] = best[place - 1], index[query, place - 1]
                             place -= 1

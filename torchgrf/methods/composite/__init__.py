@@ -1,0 +1,1 @@
+"""Composite likelihoods, and the best linear unbiased block predictor."""

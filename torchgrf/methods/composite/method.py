@@ -1,0 +1,73 @@
+"""The `Composite` method."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from torchgrf.field import RandomField
+from torchgrf.methods.composite.loss import CompositeLikelihood
+from torchgrf.methods.composite.predictor import BlockPredictor
+from torchgrf.methods.composite.settings import CompositeSettings
+from torchgrf.methods.composite.trainer import CompositeTrainer
+from torchgrf.methods.likelihood import Likelihood
+from torchgrf.methods.maximum_likelihood import MaximumLikelihood
+from torchgrf.methods.partition import check_labels
+from torchgrf.methods.patterns import Evidence, by_pattern
+from torchgrf.methods.protocol import Predictor, Trainer
+from torchgrf.methods.sandwich import sandwich
+from torchgrf.methods.vecchia.predictor import prior_predictor
+from torchgrf.observations import Observations
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Composite(CompositeSettings, MaximumLikelihood):
+    """Composite likelihoods over blocks or pairs of sites, and prediction from blocks.
+
+    See Li, Tsui and Cabrera, Composite Inference for Gaussian Processes, whose equations the numbers refer to.
+
+    Args:
+        kind: `"optimal"` (6); `"marginal"` (5) or `"conditional"` (4) over blocks; `"pairwise"` (5) or
+            `"pairwise_conditional"` (4) over near pairs.
+        block_size: The most sites in a block.
+        partition: `"spatial"`, `"random"`, or a label `(n,)` for each site, which overrides `block_size`. Blocks are
+            taken in the labels' sorted order.
+        max_blocks: The most other blocks that a term or a new site uses; `None` for all, which takes n^3 time.
+            `"auto"` is all for up to 1,000 values in 40 blocks, and beyond that 3 to fit and 8 to predict.
+        prediction_blocks: The same for new sites alone.
+        within_block: Whether a point of the optimal kind also conditions on the earlier points of its own block, which
+            (6) leaves out. Blocks that are regions need it. If `None`, it is on for `partition="spatial"`.
+        neighbors: How many nearest sites the pairwise kinds pair each site with.
+        prediction: `"block"` for the best linear unbiased block predictor (13), or `"weighted"` for rule (9).
+        seed: Decides random blocks, the order within blocks, and ties in distance.
+        compiled: `False` forces the PyTorch path, which is slower but has second derivatives.
+        max_iterations: The most optimiser steps that `fit` takes.
+        tolerance: `fit` has converged when a step promises less log-likelihood than this per observed value.
+    """
+
+    def __post_init__(self) -> None:
+        CompositeSettings.__post_init__(self)
+        MaximumLikelihood.__post_init__(self)
+
+    def loss(self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None) -> Likelihood:
+        return CompositeLikelihood(self, field, x, covariates, noise_variance)
+
+    def trainer(self, field: RandomField, data: Observations) -> Trainer:
+        loss = partial(self.loss, field, **data.design())
+        return CompositeTrainer(field, data, loss, self.max_iterations, self.tolerance)
+
+    def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
+        def build(evidence: Evidence) -> Predictor:
+            if len(evidence.x):
+                return BlockPredictor(evidence, self, jitter)
+            return prior_predictor(evidence.kernel, evidence.x, evidence.residuals.shape[1], jitter)
+
+        if data.count:  # `simulate` has no data to label.
+            check_labels(self.partition, len(data.sites))
+        return by_pattern(field, data, build)
+
+    def standard_errors(
+        self, field: RandomField, data: Observations, jitter: float, draws: int, seed: int
+    ) -> dict[str, Tensor]:
+        return sandwich(self.loss(field, **data.design()), data, jitter, draws, seed)

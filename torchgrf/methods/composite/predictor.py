@@ -1,0 +1,140 @@
+"""The best linear unbiased block predictor, and the weighted rule that it improves on."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchgrf.compiling import as_array
+from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, covariance_matrix, in_chunks, marginal_variance
+from torchgrf.kernels.geometry import search_coordinates
+from torchgrf.kernels.stacked import outputs_of, site_covariance, stack, unstack
+from torchgrf.methods.composite.blocks import Division
+from torchgrf.methods.composite.covariances import Covariances
+from torchgrf.methods.composite.experts import WEIGHT_ENTRIES, Opinions, consult
+from torchgrf.methods.composite.loss import block_layout, check_blocks
+from torchgrf.methods.composite.settings import CompositeSettings
+from torchgrf.methods.jitter import with_jitter
+from torchgrf.methods.memory import check_dense
+from torchgrf.methods.patterns import Evidence
+from torchgrf.methods.protocol import Predictor, normal_draws, split_moments
+from torchgrf.methods.vecchia.predictor import prior_predictor
+
+
+class BlockPredictor(Predictor):
+    """Equation (13) or (9) of the paper. Both are linear in the data, and the spread is that of their errors."""
+
+    def __init__(self, evidence: Evidence, settings: CompositeSettings, jitter: float) -> None:
+        self.kernel, self.settings, self.outputs = evidence.kernel, settings, outputs_of(evidence.kernel)
+        x, self.evidence, self.origin = evidence.x, evidence, evidence.x.amin(0)
+        labels = as_array(torch.cat([x, evidence.residuals[:, :1]], dim=1))
+        self.division = Division.build(settings, self._coordinates(x), labels, evidence.rows, self.outputs)
+        check_blocks(self.division)
+        order, self.blocks = self.division.order, self.division.blocks
+        self.x, self.residuals = x[order], evidence.residuals[order]
+        self.experts = settings.blocks_to_predict(len(x), len(self.blocks))
+        alone, prior = (
+            block_layout(settings, "marginal", self.division, evidence.rows),
+            marginal_variance(self.kernel, self.x),
+        )
+
+        def attempt(jitter: float) -> Tensor:
+            noise = evidence.noise[order] + jitter * prior
+            alone.factor(self.kernel, self.x, noise).evaluate(self.residuals[:, :1])
+            return noise
+
+        self.noise, self.jitter = with_jitter(attempt, jitter)
+
+    def _coordinates(self, x: Tensor) -> Tensor:
+        return search_coordinates(self.kernel, x, self.origin)
+
+    def _plan(self, x: Tensor, columns: int = 0) -> tuple[np.ndarray, tuple[Tensor, ...]]:
+        """The blocks `(k / p, m)` that each site of `x` uses, and the sites in chunks that share many of them."""
+        sites = as_array(self._coordinates(x[:: self.outputs]))
+        if self.experts < len(self.blocks):
+            experts = self.division.nearest(sites, np.full(len(sites), len(self.blocks)), self.experts)
+        else:
+            experts = np.broadcast_to(np.arange(self.experts), (len(sites), self.experts))
+        each = self.experts * self.outputs**2 * (int(self.blocks.sizes.max()) + 8 * self.experts + columns)
+        return experts, torch.from_numpy(np.argsort(experts[:, 0], kind="stable")).split(max(1, WEIGHT_ENTRIES // each))
+
+    def _consult(self, x: Tensor, experts: np.ndarray, values: Tensor) -> tuple[Opinions, Tensor, Tensor]:
+        """What `experts` say of the sites `x` `(t, p, d)`, their shares `(t, m, p)`, and the prior `(t, p, p)`."""
+        (blocks, kept, experts), x = self.blocks.subset(experts), x.flatten(0, 1)
+        noise = pad(self.noise[kept], (0, len(x)))
+        source = Covariances(self.kernel, torch.cat([self.x[kept], x]), noise, self.settings.compiled)
+        targets = len(kept) + np.arange(len(x)).reshape(-1, self.outputs)
+        opinions = consult(source, blocks, values[kept], targets, experts, blocks.sizes[experts])
+        prior = site_covariance(self.kernel, x)
+        weigh = opinions.best_shares if self.settings.prediction == "block" else opinions.precision_shares
+        return opinions, weigh(prior), prior
+
+    def _columns(self, x: Tensor, values: Tensor) -> Tensor:
+        """The predictions from `values` `(n, r)`, and each point's row of its site's covariance: `(k, r + p)`."""
+        (experts, chunks), sites = self._plan(x, values.shape[1]), x.unflatten(0, (-1, self.outputs))
+
+        def run(chunk: Tensor) -> Tensor:
+            opinions, shares, prior = self._consult(sites[chunk], experts[chunk.numpy()], values)
+            mean = (opinions.means * shares[..., None]).sum(1)
+            return torch.cat([mean, opinions.error_covariance(prior, shares)], dim=2)
+
+        return in_chunks(run, chunks)[torch.cat(chunks).argsort()].flatten(0, 1)
+
+    def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
+        return split_moments(self._columns(x, self.residuals), self.outputs)
+
+    def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        # The error that the predictor makes on a draw from the prior has the distribution of its error on the data.
+        used, replicates = (
+            self.blocks.subset(self._plan(x)[0][: 1 if self._unlimited else None])[1],
+            self.residuals.shape[1],
+        )
+        data, position = self._whole_sites(used)
+        draws = prior_predictor(self.kernel, x, 1, self.jitter)
+        truth = draws.sample(torch.cat([x, data]), count * replicates, generator)[:, 0].T
+        fake = truth[len(x) + position] + self.noise[used, None].sqrt() * normal_draws(
+            generator, x, len(used), truth.shape[1]
+        )
+        values = self.residuals.repeat(1, count)
+        values[used] -= fake
+        result = truth[: len(x)] + self._columns(x, values)[:, : -self.outputs]
+        return result.T.reshape(count, replicates, len(x))
+
+    @property
+    def _unlimited(self) -> bool:
+        return self.experts == len(self.blocks)
+
+    def _whole_sites(self, points: np.ndarray) -> tuple[Tensor, Tensor]:
+        """All points of the sites that some data `points` `(u,)` belong to, and the place `(u,)` of each among them."""
+        rows = self.evidence.rows[self.division.order[points]]
+        sites, site = (rows // self.outputs).unique(return_inverse=True)
+        locations = self.x.new_empty(len(sites), self.x.shape[1]).index_copy(0, site, self.x[points])
+        whole = locations if self.outputs == 1 else stack(unstack(locations)[0], self.outputs)
+        return whole, site * self.outputs + rows % self.outputs
+
+    def covariance(self, x: Tensor) -> Tensor:
+        (experts, chunks), sites = self._plan(x), x.unflatten(0, (-1, self.outputs))
+        used = self.blocks.subset(experts[: 1 if self._unlimited else None])[1]
+        size = math.isqrt(len(x) * (len(x) + len(used)))
+        check_dense("A joint distribution", size, 4, "Ask for fewer points, or draw samples.")
+
+        def run(chunk: Tensor) -> Tensor:
+            opinions, shares, _ = self._consult(sites[chunk], some := experts[chunk.numpy()], self.residuals[:, :1])
+            table = self.blocks.table(some.ravel()).reshape(len(some), 1, -1)
+            columns = torch.from_numpy(np.where(table < 0, len(used), np.searchsorted(used, table))).to(x.device)
+            weights = (opinions.weights[opinions.places] * shares[..., None]).transpose(1, 2).flatten(2)
+            return x.new_zeros(len(some), self.outputs, len(used) + 1).scatter_add(
+                2, columns.expand_as(weights), weights
+            )
+
+        weights = in_chunks(run, chunks)[torch.cat(chunks).argsort()].flatten(0, 1)[:, :-1].T
+        data = self.x[used]
+
+        def pushed(rows: Tensor) -> Tensor:
+            signal = covariance(self.kernel, data[rows], data) @ weights + self.noise[used][rows, None] * weights[rows]
+            return signal / 2 - covariance(self.kernel, data[rows], x)
+
+        half = weights.T @ in_chunks(pushed, torch.arange(len(used)).split(max(1, CHUNK_ENTRIES // len(used))))
+        return (covariance_matrix(self.kernel, x) + half + half.T).expand(self.residuals.shape[1], -1, -1)

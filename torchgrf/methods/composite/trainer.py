@@ -1,0 +1,106 @@
+"""Maximising a composite likelihood."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgrf.methods.information import Terms, information
+from torchgrf.methods.least_squares import LeastSquares
+from torchgrf.methods.likelihood import deviance, negative_log_likelihood
+from torchgrf.methods.trainer import LikelihoodTrainer
+from torchgrf.noise import Nugget
+from torchgrf.parameters import free_scale, get_positive, set_positive
+
+_MOST_RATIO = 10.0  # Of the nugget to the variance at the start. Far beyond it the likelihood is flat.
+
+
+class CompositeTrainer(LikelihoodTrainer):
+    """Profiles the mean coefficients, and the variance if a common factor of all variances is free.
+
+    In that case the optimiser sees the kernel's variance as fixed, and so the nugget as a ratio. Between steps the
+    field holds the best factor times both.
+    """
+
+    def _prepare(self, profiled: LeastSquares, tolerance: float, held: Sequence[Tensor] = ()) -> None:
+        field, known = self.field, self.data.noise_variance
+        parts = [field.kernel] if field.noise is None else [field.kernel, field.noise]
+        self.scaled = [(part, name) for part in parts if (name := free_scale(part))]
+        if (
+            len(self.scaled) < len(parts)
+            or field.outputs > 1
+            or not isinstance(field.noise, Nugget | None)
+            or (known is not None and known.any())
+            or next(field.named_priors(), None)
+        ):
+            self.scaled = []
+        if len(self.scaled) == 2:
+            most = _MOST_RATIO * get_positive(*self.scaled[0])
+            set_positive(*self.scaled[1], torch.minimum(get_positive(*self.scaled[1]), most))
+        self.held = [getattr(part, f"raw_{name}") for part, name in self.scaled[:1]]
+        self.base = [parameter.detach().clone() for parameter in self.held]
+        self.scales: dict[float, float] = {}  # The best factor behind each value of the objective in this step.
+        super()._prepare(profiled, tolerance, [*held, *self.held])
+
+    def _objective(self) -> Tensor:
+        # A pass over the blocks is dear, so the mean's basis shares it with the residuals.
+        field, rank, found = self.field, self.least_squares.rank, []
+        moments = self.data.y.new_zeros(rank, rank + 1)
+        for piece in self.pieces:
+            columns = torch.cat([self.least_squares.basis(piece.block), piece.block.residuals(field)], dim=1)
+            innovations, variance = piece.factor(field, self.status.jitter).evaluate(columns)
+            basis, left = innovations[:, :rank], innovations[:, rank:]
+            moments += (basis.T / variance @ torch.cat([left.shape[1] * basis, left.sum(1, True)], dim=1)).detach()
+            found.append((basis, left, variance))
+        step = self.least_squares.shift(moments)
+        terms = [(left - (basis @ step)[:, None], variance) for basis, left, variance in found]
+        scale = 1.0
+        if self.scaled:
+            squares = sum((left.square().sum(1) / variance).sum().item() for left, variance in terms)
+            scale = max(squares / sum(piece.count for piece in self.pieces), 1e-100)
+        value = negative_log_likelihood(field, self.pieces, [deviance(left, scale * v) for left, v in terms])
+        self.scales[value.item()] = scale
+        return value
+
+    def _information(self) -> Tensor:
+        if not self.scaled:
+            return super()._information()
+        levels = []
+
+        def terms() -> Terms:
+            # What a parameter does to all variances alike, the factor undoes.
+            found = self._sampled_terms()
+            weights = [torch.ones_like(left) * weight for left, _, weight in found]
+            logs = sum((w.sum(1) * variance.log()).sum() for w, (_, variance, _) in zip(weights, found, strict=True))
+            levels.append(torch.as_tensor(logs / sum(w.sum() for w in weights)))
+            scale = self.scales[self.optimizer.value] * (levels[0] - levels[-1]).exp()
+            return [(left, scale * variance, weight) for left, variance, weight in found]
+
+        return information(self.field, self.coordinates, terms)
+
+    def step(self) -> None:
+        if not self.status.finished:
+            with self._unscaled():
+                super().step()
+
+    @contextmanager
+    def _unscaled(self) -> Iterator[None]:
+        for parameter, value in zip(self.held, self.base, strict=True):
+            parameter.data.copy_(value)
+        self.coordinates.set(self.optimizer.point)
+        try:
+            yield
+        finally:
+            scale = self.scales.get(self.optimizer.value, 1.0)
+            self.scales = {self.optimizer.value: scale}
+            for part, name in self.scaled:
+                set_positive(part, name, scale * get_positive(part, name))
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {**super().get_extra_state(), "base": self.base, "scales": dict(self.scales)}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        super().set_extra_state(state)
+        self.base, self.scales = state["base"], dict(state["scales"])

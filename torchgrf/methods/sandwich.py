@@ -1,0 +1,111 @@
+"""The sampling covariance of a maximum composite likelihood estimate: H^-1 J H^-1, after Godambe."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchgrf.field import RandomField
+from torchgrf.methods.coordinates import Coordinates
+from torchgrf.methods.information import derivatives, prior_curvature
+from torchgrf.methods.least_squares import LeastSquares
+from torchgrf.methods.likelihood import Likelihood, Piece
+from torchgrf.methods.optimizer import MOST_FOR_SCORING
+from torchgrf.methods.protocol import normal_draws, seeded_generator
+from torchgrf.methods.vecchia.predictor import prior_predictor
+from torchgrf.observations import Observations
+from torchgrf.parameters import named_values
+
+_ENTRIES = 1 << 25  # Of the derivatives that are held at once.
+_FLAT = 1e-4  # Information about a change that matters, below which a parameter is at a boundary.
+_RIDGE = 1e-9  # An eigenvalue of the scaled information that belongs to a direction which changes nothing.
+
+
+@torch.no_grad()
+def sandwich(loss: Likelihood, data: Observations, jitter: float, draws: int, seed: int) -> dict[str, Tensor]:
+    """The standard errors of the parameters of `loss.field`, taken as the estimate from `data`.
+
+    J is the covariance of the score over `draws` from the field itself, and H the summed information of the terms.
+    """
+    field = loss.field
+    least_squares = LeastSquares(field, data)  # Its basis keeps a mean with large offsets well conditioned.
+    coordinates = Coordinates(field, excluded=least_squares.parameters)
+    if len(coordinates) > MOST_FOR_SCORING:
+        raise ValueError(
+            f"Standard errors cost an evaluation for each parameter, and the field has {len(coordinates):,}; the most "
+            f"is {MOST_FOR_SCORING}. Hold the others fixed in posterior.field, with requires_grad_(False)."
+        )
+    size = len(coordinates) + least_squares.rank
+    sensitivity, variability = torch.zeros(2, size, size, dtype=torch.float64)
+    pieces = [Piece(layout, pattern.at(layout.rows)) for pattern, layout, _ in loss.arrange(data)]
+    batch = max(1, _ENTRIES // (max(len(piece.layout.terms) for piece in pieces) * (size + 2)))
+    for piece, residuals in _simulated(field, data, pieces, jitter, draws, batch, seed):
+        information, scores = _moments(field, piece, residuals, jitter, coordinates, least_squares)
+        sensitivity += piece.block.values.shape[1] / draws * information
+        variability += piece.block.values.shape[1] / draws * scores @ scores.T
+    free = slice(len(coordinates))
+    for matrix in (sensitivity, variability):
+        matrix[free, free] += prior_curvature(field, coordinates).diag()
+    flat = torch.zeros(size, dtype=torch.bool)
+    flat[free] = sensitivity.diagonal()[free] * coordinates.sizes(coordinates.get()).square() < _FLAT
+    scale = sensitivity.diagonal().rsqrt().masked_fill(flat, 0.0)
+    values, axes = torch.linalg.eigh(scale[:, None] * sensitivity * scale)
+    inverse = scale[:, None] * (axes / values.where(values > _RIDGE, torch.inf)) @ axes.T * scale
+    undetermined = axes[:, values <= _RIDGE].square().sum(1) > 1e-6
+    return _in_public_terms(field, coordinates, least_squares, inverse @ variability @ inverse, undetermined)
+
+
+def _simulated(
+    field: RandomField, data: Observations, pieces: list[Piece], jitter: float, draws: int, batch: int, seed: int
+) -> Iterator[tuple[Piece, Tensor]]:
+    """Each piece with draws `(k, r)` of its values less the mean, at most `batch` at a time."""
+    generator, prior = seeded_generator(seed), prior_predictor(field.point_kernel, data.x, 1, jitter)
+    for some in torch.arange(draws).split(max(batch, _ENTRIES // len(data.x))):
+        for signal in prior.sample(data.x, len(some), generator)[:, 0].T.split(batch, dim=1):
+            for piece in pieces:
+                noise, rows = field.noise_at(piece.block.x) + piece.block.known_noise, piece.layout.rows
+                yield piece, signal[rows] + noise.sqrt()[:, None] * normal_draws(generator, noise, *signal[rows].shape)
+
+
+def _moments(
+    field: RandomField, piece: Piece, residuals: Tensor, jitter: float, coordinates: Coordinates, mean: LeastSquares
+) -> tuple[Tensor, Tensor]:
+    """The information `(p, p)` in all of `residuals` `(k, r)`, and the score `(p, r)` of each."""
+    block, count = piece.block, residuals.shape[1]
+    level = field.mean_at(block.x, block.covariates)
+    innovations, variance = piece.factor(field, jitter).evaluate(torch.cat([residuals, mean.basis(block)], dim=1))
+    innovations, basis = (innovations * variance.rsqrt()[:, None]).tensor_split([count], dim=1)
+
+    def change() -> Tensor:
+        moved = residuals + (level - field.mean_at(block.x, block.covariates))[:, None]
+        new, new_variance = piece.factor(field, jitter).evaluate(moved)
+        return torch.column_stack([new * variance.rsqrt()[:, None] - innovations, (new_variance / variance).log()])
+
+    linear = torch.cat([-basis.T[:, :, None].expand(-1, -1, count), torch.zeros_like(basis.T[:, :, None])], dim=2)
+    slopes = torch.cat([derivatives(coordinates, change), linear]) if len(coordinates) else linear
+    by_mean, by_variance = slopes[..., :-1].flatten(1), slopes[..., -1]
+    scores = (slopes[..., :-1] * innovations).sum(1) + by_variance @ (1 - innovations.square()) / 2
+    return (by_mean @ by_mean.T + count / 2 * by_variance @ by_variance.T).cpu(), scores.cpu()
+
+
+def _in_public_terms(
+    field: RandomField, coordinates: Coordinates, mean: LeastSquares, covariance: Tensor, undetermined: Tensor
+) -> dict[str, Tensor]:
+    """From the `covariance` of coordinates and basis coefficients to the parameters that users read."""
+
+    def read() -> Tensor:
+        return torch.cat([value.flatten().cpu() for _, value, trained in named_values(field) if trained])
+
+    base, everything = read(), Coordinates(field)
+    start, rows = everything.get(), [derivatives(coordinates, lambda: read() - base)] if len(coordinates) else []
+    for step in covariance.diagonal()[len(coordinates) :].sqrt().diag():
+        mean.move(step)
+        rows.append((read() - base)[None] / step.sum())
+        everything.set(start)
+    jacobian = torch.cat(rows)
+    errors = (
+        (jacobian * (covariance @ jacobian)).sum(0).sqrt().masked_fill((jacobian[undetermined] != 0).any(0), torch.nan)
+    )
+    named = [(name, value) for name, value, trained in named_values(field) if trained]
+    parts = errors.split([value.numel() for _, value in named])
+    return {name: part.reshape(value.shape).to(value.device) for (name, value), part in zip(named, parts, strict=True)}
