@@ -39,6 +39,20 @@ def in_fresh_process(function, *arguments):
         return pool.submit(_with_peak_memory, function, *arguments).result()
 
 
+def in_workers(function, cases):
+    """The result of `function` for each tuple of arguments, from one-thread processes. For accuracy, not for time."""
+    with ProcessPoolExecutor(THREADS, multiprocessing.get_context("spawn"), _one_thread) as pool:
+        return list(pool.map(function, *zip(*cases, strict=True)))
+
+
+def _one_thread():
+    import torch
+    from threadpoolctl import threadpool_limits
+
+    torch.set_num_threads(1)
+    threadpool_limits(1)
+
+
 def _with_peak_memory(function, *arguments):
     result = function(*arguments)
     status = Path("/proc/self/status")
