@@ -231,11 +231,18 @@ def named_values(root: nn.Module) -> Iterator[tuple[str, Tensor, bool]]:
         yield name, value.detach().clone(), parameter.requires_grad
 
 
-def is_positive(root: nn.Module, name: str) -> bool:
-    """Whether a constraint keeps the parameter that `named_values` calls `name` above zero."""
+def interval_about(root: nn.Module, name: str, value: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
+    """`value` plus and minus `reach`, on a scale that keeps the parameter of `named_values` in its range."""
     path, _, last = name.rpartition(".")
     constraint = getattr(root.get_submodule(path), f"raw_{last}_constraint", None)
-    return constraint is not None and bool((constraint.lower_bound >= 0).all())
+    steps = torch.stack([-reach, reach])
+    limits = value + steps
+    if last == "output_correlation":  # Fisher's z, off the diagonal.
+        limits = torch.where(value.abs() < 1 - 1e-12, (value.atanh() + steps / (1 - value.square())).tanh(), value)
+    elif constraint is not None:
+        limits = value * (steps / value).exp() if (constraint.lower_bound >= 0).all() else limits
+        limits = limits.clamp(constraint.lower_bound, constraint.upper_bound)
+    return limits[0], limits[1]
 
 
 def warn_if_unset(root: nn.Module, harmless: Collection[Tensor] = ()) -> None:

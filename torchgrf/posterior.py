@@ -13,7 +13,7 @@ from torchgrf.errors import NumericalError, check_count, warn
 from torchgrf.field import RandomField
 from torchgrf.methods.protocol import Predictor, normal_draws, seeded_generator
 from torchgrf.observations import Observations, read_points, site_labels, without_exact_repeats
-from torchgrf.parameters import device_only, is_positive, named_values
+from torchgrf.parameters import device_only, interval_about, named_values
 from torchgrf.prediction import Prediction, normal_quantile
 from torchgrf.report import Report, summarize
 
@@ -138,13 +138,9 @@ class Posterior(nn.Module):
     ) -> dict[str, tuple[Tensor, Tensor]]:
         """Lower and upper limits from `standard_errors`. Those of a positive parameter are even on the log scale."""
         quantile = normal_quantile(level)
-        errors, intervals = self.standard_errors(draws=draws, seed=seed), {}
-        for name, value, _ in named_values(self.field):
-            if name in errors:
-                reach, positive = quantile * errors[name], is_positive(self.field, name)
-                lower, upper = (value * (s * reach / value).exp() if positive else value + s * reach for s in (-1, 1))
-                intervals[name] = lower, upper
-        return intervals
+        errors = self.standard_errors(draws=draws, seed=seed)
+        values = {name: value for name, value, _ in named_values(self.field)}
+        return {name: interval_about(self.field, name, values[name], quantile * errors[name]) for name in errors}
 
     def summary(self) -> str:
         """The method, how the fit ended, and a table of the parameters."""

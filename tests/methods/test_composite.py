@@ -12,6 +12,7 @@ from torch.func import functional_call
 import torchgrf as grf
 from tests import reference_outputs as several
 from tests.reference import MEAN, NUGGET, assert_predicts, assert_same, draw, known_field, krige, matern, nll, sites
+from torchgrf.methods import sandwich
 from torchgrf.methods.composite import blocks, covariances, experts, layout, predictor
 
 KINDS = ["optimal", "marginal", "conditional", "pairwise", "pairwise_conditional"]
@@ -308,3 +309,41 @@ def test_sliced_designs_are_latin_as_a_whole_and_slice_by_slice():
     assert x.shape == (24, 3) and torch.equal(x, grf.sliced_latin_hypercube(4, 6, 3, seed=0)[0])
     large = grf.sliced_latin_hypercube(20, 200, 2, seed=1)[0]
     assert abs(np.corrcoef(large.T)[0, 1]) < 0.06
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_flat_likelihood_keeps_the_right_variance(seed):
+    field, y = grf.RandomField(grf.Matern()), draw(X, seed=seed)
+    grf.fit(field, X, y, grf.Composite("marginal", 1))
+    assert (field.kernel.variance + field.noise.variance).item() == pytest.approx(y.var(), rel=1e-6)
+
+
+@pytest.mark.parametrize("outputs", [1, 3])
+def test_samples_of_many_points_come_from_draws_of_the_prior(outputs, monkeypatch):
+    monkeypatch.setattr(predictor, "_MOST_DENSE_POINTS", 0)
+    field, y = (known_field(), draw(X, 2)) if outputs == 1 else (several.field_of(), several.draw(X, 2))
+    y.reshape(2, -1)[:, ::7] = np.nan
+    posterior = grf.condition(field, X, y, grf.Composite(block_size=8, max_blocks=2))
+    prediction = posterior.predict(NEW / 3)
+    white = (posterior.sample(NEW / 3, 4000, seed=0) - prediction.mean) / prediction.stddev
+    assert white.mean(0).abs().max() < 4 / 4000**0.5 and (white.var(0) - 1).abs().max() < 4 * (2 / 4000) ** 0.5
+
+
+def test_a_very_smooth_field_gets_exact_draws_or_a_warning(monkeypatch):
+    x, new = sites(2100, 4), sites(3, 4, seed=2)
+    field = grf.RandomField(grf.SquaredExponential(lengthscale=0.5, variance=2.0), "zero", grf.Nugget(1e-6))
+    posterior = grf.condition(field, x, x[:, 0], grf.Composite("marginal", 300))
+    assert (posterior.sample(new, 500, seed=0).var(0) / posterior.predict(new).variance - 1).abs().max() < 0.25
+    monkeypatch.setattr(predictor, "_MOST_DENSE_POINTS", 0)
+    monkeypatch.setattr(sandwich, "MOST_EXACT", 0)
+    for call in (lambda: posterior.sample(new, 50, seed=0), lambda: posterior.standard_errors(draws=10)):
+        with pytest.warns(grf.GRFWarning, match="too wide"):
+            call()
+
+
+def test_intervals_stay_in_range_and_need_a_free_parameter():
+    posterior = grf.condition(several.field_of(), X[:12], several.draw(X[:12]), grf.Composite(block_size=4))
+    lower, upper = posterior.confidence_intervals(draws=50)["kernel.output_correlation"]
+    assert (lower <= upper).all() and lower.min() > -1 and upper.triu(1).max() < 1
+    posterior.field.requires_grad_(False)
+    assert posterior.standard_errors() == {}

@@ -118,13 +118,19 @@ class DensePredictor(Predictor):
         return self._joint(x)[1].expand(self.whitened.shape[1], -1, -1)
 
     def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        mean, matrix = self._joint(x)
-        prior = marginal_variance(self.kernel, x).clamp_min(torch.finfo(x.dtype).tiny)
-        lower, jitter = with_jitter(
-            lambda extra: checked_cholesky(
-                matrix.diagonal_scatter(matrix.diagonal() + max(extra, PREDICTION_FLOOR) * prior), 0.0
-            )
+        return dense_draws(*self._joint(x), marginal_variance(self.kernel, x), count, generator, self.jitter)
+
+
+def dense_draws(
+    mean: Tensor, matrix: Tensor, prior: Tensor, count: int, generator: torch.Generator, reported: float
+) -> Tensor:
+    """Draws `(count, r, k)` about `mean` `(r, k)`. Jitter, times `prior` `(k,)`, beyond the `reported` one warns."""
+    prior = prior.clamp_min(torch.finfo(prior.dtype).tiny)
+    lower, jitter = with_jitter(
+        lambda extra: checked_cholesky(
+            matrix.diagonal_scatter(matrix.diagonal() + max(extra, PREDICTION_FLOOR) * prior), 0.0
         )
-        if jitter > self.jitter:
-            warn(describe_jitter(jitter))
-        return mean + normal_draws(generator, x, count, *mean.shape) @ lower.T
+    )
+    if jitter > reported:
+        warn(describe_jitter(jitter))
+    return mean + normal_draws(generator, mean, count, *mean.shape) @ lower.T

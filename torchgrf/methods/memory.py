@@ -12,8 +12,8 @@ def check_dense(what: str, size: int, copies: float, remedy: str) -> None:
     needed = 8.0 * copies * size * size
     if needed > 1e8 and needed > (available := _memory()):
         raise TooLargeError(
-            f"{what} on {size:,} points needs about {needed / 1e9:,.0f} GB of memory "
-            f"({8 * size * size / 1e9:,.1f} GB for each dense matrix), but there is {available / 1e9:,.0f} GB. {remedy}"
+            f"{what} on {size:,} points needs about {needed / 1e9:,.0f} GB of memory, but there is "
+            f"{available / 1e9:,.0f} GB. {remedy}"
         )
 
 

@@ -5,14 +5,17 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchgrf.errors import warn
 from torchgrf.field import RandomField
+from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.methods.coordinates import Coordinates
 from torchgrf.methods.information import derivatives, prior_curvature
+from torchgrf.methods.jitter import describe_jitter, with_jitter
 from torchgrf.methods.least_squares import LeastSquares
 from torchgrf.methods.likelihood import Likelihood, Piece
 from torchgrf.methods.optimizer import MOST_FOR_SCORING
+from torchgrf.methods.prior import MOST_EXACT, check_draws, prior_predictor
 from torchgrf.methods.protocol import normal_draws, seeded_generator
-from torchgrf.methods.vecchia.predictor import prior_predictor
 from torchgrf.observations import Observations
 from torchgrf.parameters import named_values
 
@@ -36,13 +39,20 @@ def sandwich(loss: Likelihood, data: Observations, jitter: float, draws: int, se
             f"is {MOST_FOR_SCORING}. Hold the others fixed in posterior.field, with requires_grad_(False)."
         )
     size = len(coordinates) + least_squares.rank
+    if not size:
+        return {}
     sensitivity, variability = torch.zeros(2, size, size, dtype=torch.float64)
     pieces = [Piece(layout, pattern.at(layout.rows)) for pattern, layout, _ in loss.arrange(data)]
-    batch = max(1, _ENTRIES // (max(len(piece.layout.terms) for piece in pieces) * (size + 2)))
+    _, needed = with_jitter(lambda extra: [p.deviance(field, p.factor(field, extra)) for p in pieces], jitter)
+    if needed > jitter:
+        warn(describe_jitter(jitter := needed))
+    squares, batch = 0.0, max(1, _ENTRIES // (max(len(piece.layout.terms) for piece in pieces) * (size + 2)))
     for piece, residuals in _simulated(field, data, pieces, jitter, draws, batch, seed):
-        information, scores = _moments(field, piece, residuals, jitter, coordinates, least_squares)
+        information, scores, square = _moments(field, piece, residuals, jitter, coordinates, least_squares)
         sensitivity += piece.block.values.shape[1] / draws * information
         variability += piece.block.values.shape[1] / draws * scores @ scores.T
+        squares += piece.block.values.shape[1] / draws * square
+    check_draws("The standard errors are", squares / sum(piece.count for piece in pieces), 100 * draws)
     free = slice(len(coordinates))
     for matrix in (sensitivity, variability):
         matrix[free, free] += prior_curvature(field, coordinates).diag()
@@ -59,18 +69,20 @@ def _simulated(
     field: RandomField, data: Observations, pieces: list[Piece], jitter: float, draws: int, batch: int, seed: int
 ) -> Iterator[tuple[Piece, Tensor]]:
     """Each piece with draws `(k, r)` of its values less the mean, at most `batch` at a time."""
-    generator, prior = seeded_generator(seed), prior_predictor(field.point_kernel, data.x, 1, jitter)
+    generator = seeded_generator(seed)
+    prior = prior_predictor(field.point_kernel, data.x, 1, jitter, exact=len(data.x) <= MOST_EXACT)
     for some in torch.arange(draws).split(max(batch, _ENTRIES // len(data.x))):
         for signal in prior.sample(data.x, len(some), generator)[:, 0].T.split(batch, dim=1):
             for piece in pieces:
                 noise, rows = field.noise_at(piece.block.x) + piece.block.known_noise, piece.layout.rows
+                noise = noise + jitter * marginal_variance(field.point_kernel, piece.block.x)
                 yield piece, signal[rows] + noise.sqrt()[:, None] * normal_draws(generator, noise, *signal[rows].shape)
 
 
 def _moments(
     field: RandomField, piece: Piece, residuals: Tensor, jitter: float, coordinates: Coordinates, mean: LeastSquares
-) -> tuple[Tensor, Tensor]:
-    """The information `(p, p)` in all of `residuals` `(k, r)`, and the score `(p, r)` of each."""
+) -> tuple[Tensor, Tensor, float]:
+    """The information `(p, p)` in all `residuals` `(k, r)`, the score `(p, r)` of each, and their whitened squares."""
     block, count = piece.block, residuals.shape[1]
     level = field.mean_at(block.x, block.covariates)
     innovations, variance = piece.factor(field, jitter).evaluate(torch.cat([residuals, mean.basis(block)], dim=1))
@@ -85,7 +97,8 @@ def _moments(
     slopes = torch.cat([derivatives(coordinates, change), linear]) if len(coordinates) else linear
     by_mean, by_variance = slopes[..., :-1].flatten(1), slopes[..., -1]
     scores = (slopes[..., :-1] * innovations).sum(1) + by_variance @ (1 - innovations.square()) / 2
-    return (by_mean @ by_mean.T + count / 2 * by_variance @ by_variance.T).cpu(), scores.cpu()
+    information = by_mean @ by_mean.T + count / 2 * by_variance @ by_variance.T
+    return information.cpu(), scores.cpu(), innovations.square().sum().item()
 
 
 def _in_public_terms(

@@ -60,6 +60,8 @@ def block_layout(settings: CompositeSettings, kind: str, division: Division, row
     blocks, points = division.blocks, np.arange(len(rows))
     own, count = blocks.of(points), min(settings.blocks_to_fit(len(rows), len(blocks)), len(blocks) - 1)
     given, exact = np.full((len(rows), 1), -1), len(rows)
+    copies = {"marginal": 0, "optimal": 2, "conditional": 16}[kind] * count / len(rows)
+    check_dense(f"Listing {count:,} blocks for each term", len(rows), copies, "Lower max_blocks, or raise block_size.")
     if kind == "optimal" and count:
         given, exact = division.nearest(division.coordinates, own, count), int(blocks.starts[2])
     if kind == "conditional" and count:

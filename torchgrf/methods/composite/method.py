@@ -15,9 +15,9 @@ from torchgrf.methods.likelihood import Likelihood
 from torchgrf.methods.maximum_likelihood import MaximumLikelihood
 from torchgrf.methods.partition import check_labels
 from torchgrf.methods.patterns import Evidence, by_pattern
+from torchgrf.methods.prior import prior_predictor
 from torchgrf.methods.protocol import Predictor, Trainer
 from torchgrf.methods.sandwich import sandwich
-from torchgrf.methods.vecchia.predictor import prior_predictor
 from torchgrf.observations import Observations
 
 

@@ -16,11 +16,14 @@ from torchgrf.methods.composite.covariances import Covariances
 from torchgrf.methods.composite.experts import WEIGHT_ENTRIES, Opinions, consult
 from torchgrf.methods.composite.loss import block_layout, check_blocks
 from torchgrf.methods.composite.settings import CompositeSettings
-from torchgrf.methods.jitter import with_jitter
+from torchgrf.methods.dense import dense_draws
+from torchgrf.methods.jitter import LEAST_PIVOT, with_jitter
 from torchgrf.methods.memory import check_dense
 from torchgrf.methods.patterns import Evidence
+from torchgrf.methods.prior import check_draws, prior_predictor
 from torchgrf.methods.protocol import Predictor, normal_draws, split_moments
-from torchgrf.methods.vecchia.predictor import prior_predictor
+
+_MOST_DENSE_POINTS, _MOST_DENSE_WORK = 2000, 2e11  # Up to which samples come from the joint covariance.
 
 
 class BlockPredictor(Predictor):
@@ -86,25 +89,25 @@ class BlockPredictor(Predictor):
         return split_moments(self._columns(x, self.residuals), self.outputs)
 
     def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        used, replicates = self._used(self._plan(x)[0]), self.residuals.shape[1]
+        if len(x) <= _MOST_DENSE_POINTS and len(used) ** 2 * (len(x) + 300) <= _MOST_DENSE_WORK:
+            moments = self.moments(x, True)[0], self.covariance(x)[0], marginal_variance(self.kernel, x)
+            return dense_draws(*moments, count, generator, self.jitter)
         # The error that the predictor makes on a draw from the prior has the distribution of its error on the data.
-        used, replicates = (
-            self.blocks.subset(self._plan(x)[0][: 1 if self._unlimited else None])[1],
-            self.residuals.shape[1],
-        )
-        data, position = self._whole_sites(used)
-        draws = prior_predictor(self.kernel, x, 1, self.jitter)
-        truth = draws.sample(torch.cat([x, data]), count * replicates, generator)[:, 0].T
-        fake = truth[len(x) + position] + self.noise[used, None].sqrt() * normal_draws(
-            generator, x, len(used), truth.shape[1]
-        )
-        values = self.residuals.repeat(1, count)
-        values[used] -= fake
-        result = truth[: len(x)] + self._columns(x, values)[:, : -self.outputs]
-        return result.T.reshape(count, replicates, len(x))
+        (data, position), prior = self._whole_sites(used), prior_predictor(self.kernel, x, 1, self.jitter)
+        truth = prior.sample(torch.cat([x, data]), count * replicates, generator)[:, 0].T
+        noise = self.noise[used, None].sqrt() * normal_draws(generator, x, len(used), truth.shape[1])
+        fake = x.new_zeros(len(self.x), truth.shape[1])
+        fake[used] = truth[len(x) + position] + noise
+        means, spread = split_moments(self._columns(x, torch.cat([self.residuals, fake], dim=1)), self.outputs)
+        errors = truth[: len(x)].T - means[replicates:]
+        variance = spread[0].diagonal(dim1=1, dim2=2).flatten() + LEAST_PIVOT * marginal_variance(self.kernel, x)
+        check_draws("The samples are", (errors.square() / variance).mean().item(), len(errors))
+        return means[:replicates] + errors.unflatten(0, (count, replicates))
 
-    @property
-    def _unlimited(self) -> bool:
-        return self.experts == len(self.blocks)
+    def _used(self, experts: np.ndarray) -> np.ndarray:
+        """The data points `(u,)` in any of `experts` `(k, m)`."""
+        return self.blocks.subset(experts[: 1 if self.experts == len(self.blocks) else None])[1]
 
     def _whole_sites(self, points: np.ndarray) -> tuple[Tensor, Tensor]:
         """All points of the sites that some data `points` `(u,)` belong to, and the place `(u,)` of each among them."""
@@ -116,7 +119,7 @@ class BlockPredictor(Predictor):
 
     def covariance(self, x: Tensor) -> Tensor:
         (experts, chunks), sites = self._plan(x), x.unflatten(0, (-1, self.outputs))
-        used = self.blocks.subset(experts[: 1 if self._unlimited else None])[1]
+        used = self._used(experts)
         size = math.isqrt(len(x) * (len(x) + len(used)))
         check_dense("A joint distribution", size, 4, "Ask for fewer points, or draw samples.")
 

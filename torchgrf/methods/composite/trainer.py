@@ -61,7 +61,7 @@ class CompositeTrainer(LikelihoodTrainer):
             squares = sum((left.square().sum(1) / variance).sum().item() for left, variance in terms)
             scale = max(squares / sum(piece.count for piece in self.pieces), 1e-100)
         value = negative_log_likelihood(field, self.pieces, [deviance(left, scale * v) for left, v in terms])
-        self.scales[value.item()] = scale
+        self.scales.setdefault(value.item(), scale)  # A later trial with the same value is never the one accepted.
         return value
 
     def _information(self) -> Tensor:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchgrf.compiling import as_array
@@ -165,10 +164,3 @@ class VecchiaPredictor(Predictor):
     def _covariance(self, new: Extension) -> Tensor:
         root = propagate(new.among_new(), new.weights, new.variance.sqrt().diag())
         return root @ root.T
-
-
-def prior_predictor(kernel: Kernel, like: Tensor, replicates: int, jitter: float) -> Predictor:
-    """The field given no data, on points `like` these. Draws are exact for few points, and take linear time."""
-    x = like[:0]
-    nothing = Evidence(kernel, x, x[:, 0], x.new_zeros(0, replicates), x[:, 0].long())
-    return VecchiaPredictor(nothing, Neighborhoods(), jitter)
