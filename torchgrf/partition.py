@@ -48,10 +48,10 @@ def divide(
         return np.split(rows, np.flatnonzero(np.diff(partition[rows])) + 1)
     if partition == "random":
         return np.array_split(np.random.default_rng((seed, 5)).permutation(rows), count)
-    return _bisect(coordinates, rows, count)
+    return bisect(coordinates, rows, count)
 
 
-def _bisect(coordinates: np.ndarray, rows: np.ndarray, count: int) -> list[np.ndarray]:
+def bisect(coordinates: np.ndarray, rows: np.ndarray, count: int) -> list[np.ndarray]:
     """Cut across the widest side, so that both parts get their share of the `count` blocks."""
     if count == 1:
         return [rows]
@@ -59,4 +59,4 @@ def _bisect(coordinates: np.ndarray, rows: np.ndarray, count: int) -> list[np.nd
     widest = np.argmax(widths >= (1 - 1e-6) * widths.max())  # Rounding must not decide between equal sides.
     rows = rows[np.argsort(coordinates[rows, widest], kind="stable")]
     cut = len(rows) * (count // 2) // count
-    return _bisect(coordinates, rows[:cut], count // 2) + _bisect(coordinates, rows[cut:], count - count // 2)
+    return bisect(coordinates, rows[:cut], count // 2) + bisect(coordinates, rows[cut:], count - count // 2)

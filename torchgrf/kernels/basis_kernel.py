@@ -1,0 +1,220 @@
+"""The covariance of a random combination of basis functions."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from linear_operator import LinearOperator
+from linear_operator.operators import (
+    ConstantDiagLinearOperator,
+    InterpolatedLinearOperator,
+    LowRankRootLinearOperator,
+    MatmulLinearOperator,
+)
+from torch import Tensor, nn
+
+from torchgrf.arrays import as_tensor, read_matrix
+from torchgrf.errors import NumericalError, check_count
+from torchgrf.kernels.bases import Basis
+from torchgrf.kernels.metrics import is_symmetric
+from torchgrf.parameters import is_unset, resize, unset
+
+_MOST_DENSE = 1 << 20  # Entries of a matrix with some shared sites, below which a sparse term is the slower.
+
+
+class BasisKernel(Kernel):
+    """f(x)' M f(x') for K basis functions f, plus a fine-scale variance where x and x' are the same site.
+
+    It can be nonstationary, and with several outputs asymmetric. Its matrices are low-rank operators.
+
+    Args:
+        basis: Any module from locations `(n, d)` to features `(n, K)`.
+        outputs: The number p of outputs.
+        coefficient_covariance: M `(K p, K p)`, in which function k of output a has index k p + a. If `None`, `fit`
+            finds it or starts it from the data.
+        fine_variance: The variance v^2 of what varies from site to site, for all outputs. From zero, `FixedRank`
+            moves it and a gradient does not, since to a likelihood it is one more nugget.
+        active_dims: The columns of x that the basis sees.
+    """
+
+    unit: Tensor
+
+    def __init__(
+        self,
+        basis: nn.Module,
+        outputs: int = 1,
+        *,
+        coefficient_covariance: Any = None,
+        fine_variance: float = 0.0,
+        active_dims: Any = None,
+    ) -> None:
+        check_count("outputs", outputs, 1)
+        super().__init__(active_dims=active_dims)
+        self.outputs = int(outputs)
+        # M = root root' with root = unit (I + raw), so that an unset M is valid, and a step of 1 is a fair size.
+        self.raw_coefficient_covariance, self.raw_fine_variance = unset(0, 0), unset()
+        self.register_buffer("unit", torch.ones(0, dtype=torch.float64))
+        self.use_basis(basis)
+        self.fine_variance = fine_variance
+        if coefficient_covariance is not None:
+            self.coefficient_covariance = coefficient_covariance
+
+    def use_basis(self, basis: nn.Module) -> None:
+        """Replace the basis. M becomes unset."""
+        check_basis(basis)
+        self.basis = basis
+        self._resize(basis.size * self.outputs if isinstance(basis, Basis) else 0)
+
+    def _resize(self, size: int) -> None:
+        resize(self.raw_coefficient_covariance, (size, size))
+        with torch.inference_mode(False):
+            self.unit = self.unit.new_ones(size)
+
+    def root(self) -> Tensor:
+        """A root `(K p, r)` of M, without the columns that are zero."""
+        raw = self.raw_coefficient_covariance
+        if not len(raw):
+            raise ValueError("The basis has not been called yet, so M has no size. Fit the kernel, or set M.")
+        root = self.unit[:, None] * (torch.eye(len(raw)).to(raw) + raw)
+        kept = root.detach().any(0)
+        return root[:, kept] if kept.any() else root[:, :1]
+
+    @torch.no_grad()
+    def set_root(self, root: Tensor) -> None:
+        """Set M from a `root` `(K p, r)`, with r at most K p."""
+        if len(root) != len(self.unit):
+            self._resize(len(root))
+        norms = root.norm(dim=1)
+        self.unit.copy_(norms.where(norms > 0, 1.0))
+        raw = nn.functional.pad(root / self.unit[:, None], (0, len(root) - root.shape[1]))
+        self.raw_coefficient_covariance.copy_(raw - torch.eye(len(root)).to(raw))
+
+    @property
+    def coefficient_covariance(self) -> Tensor:
+        """M `(K p, K p)`. Assign a positive semi-definite matrix to set it."""
+        root = self.root()
+        return root @ root.T
+
+    @coefficient_covariance.setter
+    def coefficient_covariance(self, value: Any) -> None:
+        matrix, size = as_tensor("coefficient_covariance", value).detach().to(self.unit.device), len(self.unit)
+        if matrix.ndim != 2 or not is_symmetric(matrix) or len(matrix) % self.outputs or size not in (0, len(matrix)):
+            shape = f"{size} x {size}" if size else f"K p x K p for p = {self.outputs}"
+            raise ValueError(f"coefficient_covariance must be symmetric and {shape}; got shape {tuple(matrix.shape)}.")
+        scale = matrix.diagonal().where(matrix.diagonal() > 0, 1.0).sqrt()
+        values, axes = torch.linalg.eigh(matrix / scale.outer(scale))
+        if values[0] < -1e-6 * values[-1].abs():
+            raise ValueError(
+                f"coefficient_covariance must be positive semi-definite; an eigenvalue is {values[0]:.2g}."
+            )
+        kept = values > 1e-13 * values[-1]
+        self.set_root((scale[:, None] * axes[:, kept] * values[kept].sqrt()).flip(1))
+
+    @property
+    def rank(self) -> int:
+        """The rank of M."""
+        root = self.root().detach()
+        return int(torch.linalg.matrix_rank(root / self.unit[:, None], rtol=1e-14))
+
+    @property
+    def fine_variance(self) -> Tensor:
+        """v^2. Assign a number to set it."""
+        return self.raw_fine_variance.square()
+
+    @fine_variance.setter
+    def fine_variance(self, value: Any) -> None:
+        variance = as_tensor("fine_variance", value).detach()
+        if variance.numel() != 1 or not 0 <= variance.item() < np.inf:
+            raise ValueError(f"fine_variance must be one number, zero or more; got {variance.tolist()}.")
+        self.raw_fine_variance.data.fill_(abs(variance.item()) ** 0.5)
+
+    @torch.no_grad()
+    def start(self, x: Tensor, variance: Tensor) -> bool:
+        """If M is unset, share `variance` `(p,)` equally among the functions at `x` `(n, d)`, and say so."""
+        squares, raw = self.features(x).square().mean(0), self.raw_coefficient_covariance
+        if not (raw.requires_grad and is_unset(raw)):
+            return False
+        squares = squares.where(squares > 0, squares.max().clamp_min(1e-300))
+        self.unit.copy_((variance / (len(squares) * squares[:, None])).sqrt().expand(-1, self.outputs).flatten())
+        return True
+
+    def features(self, x: Tensor) -> Tensor:
+        """The basis `(..., n, K)` at `x` `(..., n, d)`, checked."""
+        values = evaluate_basis(self.basis, x.flatten(0, -2))
+        if not len(self.unit):
+            self._resize(values.shape[1] * self.outputs)
+        if values.shape[1] * self.outputs != len(self.unit):
+            raise ValueError(
+                f"The basis gave {values.shape[1]} features, but M is for {len(self.unit) // self.outputs}."
+            )
+        return values.reshape(*x.shape[:-1], values.shape[1])
+
+    def loadings(self, x: Tensor) -> Tensor:
+        """The site-major factor `(..., n p, r)` of the low-rank part at `x` `(..., n, d)`."""
+        features, root = self.features(x), self.root()
+        loadings = features @ root.double().reshape(features.shape[-1], -1)
+        return loadings.reshape(*x.shape[:-2], x.shape[-2] * self.outputs, root.shape[1])
+
+    def cross_covariance(self, x1: Any, x2: Any = None) -> Tensor:
+        """`(p, p, n, m)`: at `[a, b]`, the covariance of output a at `x1` `(n, d)` with output b at `x2` `(m, d)`."""
+        x1 = read_matrix("x1", x1, self.unit.device)
+        x2 = x1 if x2 is None else read_matrix("x2", x2, self.unit.device)
+        return self(x1, x2).to_dense().reshape(len(x1), self.outputs, len(x2), self.outputs).permute(1, 3, 0, 2)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor | LinearOperator:
+        """Site-major covariances `(..., n p, m p)` of `x1` `(..., n, d)` and `x2` `(..., m, d)`, or their diagonal."""
+        dtype, p = x1.dtype if x1.is_floating_point() else torch.float64, self.outputs
+        # Equal inputs get a cheaper operator with the same entries.
+        same = x1 is x2 or (not (x1.requires_grad or x2.requires_grad) and torch.equal(x1, x2))
+        left, fine = self.loadings(x1).to(dtype), self.fine_variance.to(dtype)
+        right = left if same else self.loadings(x2).to(dtype)
+        if diag:
+            return (left * right).sum(-1) + fine * (x1 == x2).all(-1).repeat_interleave(p, dim=-1)
+        if x1.ndim > 2 or x2.ndim > 2:
+            equal = (x1[..., :, None, :] == x2[..., None, :, :]).all(-1).to(dtype)
+            return left @ right.mT + fine * torch.kron(equal.contiguous(), torch.eye(p).to(equal))
+        smooth = LowRankRootLinearOperator(left) if same else MatmulLinearOperator(left, right.mT)
+        if not fine:
+            return smooth
+        distinct, labels = torch.cat([x1, x2]).detach().unique(dim=0, return_inverse=True)
+        white = ConstantDiagLinearOperator(fine[None], len(distinct) * p)
+        if same and len(distinct) == len(x1):
+            return smooth + white
+        rows, columns = (labels[:, None] * p + torch.arange(p).to(labels)).reshape(-1, 1).tensor_split([len(left)])
+        if not torch.isin(rows, columns).any():
+            return smooth
+        if len(rows) * len(columns) <= _MOST_DENSE:
+            return left @ right.mT + fine * (rows == columns.T)
+        shared = InterpolatedLinearOperator(
+            white, rows, left.new_ones(rows.shape), columns, left.new_ones(columns.shape)
+        )
+        return shared + MatmulLinearOperator(left, right.mT)
+
+    def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
+        """The number of outputs."""
+        return self.outputs
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        if not len(self.unit) and prefix + "unit" in state_dict:
+            self._resize(len(state_dict[prefix + "unit"]))
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def check_basis(basis: object) -> None:
+    """Refuse anything but a module."""
+    if not isinstance(basis, nn.Module) or isinstance(basis, Kernel):
+        raise TypeError(f"A basis is a module from locations to features, such as BisquareBasis; got {basis!r}.")
+
+
+def evaluate_basis(basis: nn.Module, x: Tensor) -> Tensor:
+    """`basis` at `x` `(n, d)`, checked and in float64, `(n, K)`."""
+    dtype = next((p.dtype for p in basis.parameters() if p.is_floating_point()), torch.float64)
+    values = basis(x.to(dtype))
+    if not isinstance(values, Tensor) or values.ndim != 2 or len(values) != len(x) or not values.shape[1]:
+        found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+        raise ValueError(f"The basis must map x {tuple(x.shape)} to shape ({len(x)}, K); it gave {found}.")
+    if not values.sum().isfinite():
+        where = x[~values.isfinite().all(1)][:1].tolist()
+        raise NumericalError(f"The basis gave NaN or inf at x = {where}. Check its parameters and domain.")
+    return values.double()
