@@ -44,7 +44,7 @@ def test_a_module_mean_reaches_the_linear_fit(method, offset):
 
 
 def test_a_module_with_many_parameters_is_trained_too(loss_method, monkeypatch):
-    monkeypatch.setattr("torchgrf.methods.optimizer.MOST_FOR_SCORING", 40)
+    monkeypatch.setattr("torchgrf.methods.coordinates.MOST_FOR_SCORING", 40)
 
     class Levels(nn.Module):
         def __init__(self):

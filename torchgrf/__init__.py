@@ -4,6 +4,8 @@ from torchgrf.designs import sliced_latin_hypercube
 from torchgrf.errors import GRFWarning, NumericalError
 from torchgrf.field import RandomField
 from torchgrf.fitting import condition, fit
+from torchgrf.kernels.bases import BisquareBasis, BSplineBasis, ThinPlateBasis
+from torchgrf.kernels.basis_kernel import BasisKernel
 from torchgrf.kernels.matern import Matern, SquaredExponential
 from torchgrf.kernels.modulated import Modulated
 from torchgrf.kernels.multivariate_matern import MultivariateMatern
@@ -12,6 +14,7 @@ from torchgrf.knots import KnotWeights
 from torchgrf.methods.composite.method import Composite
 from torchgrf.methods.em.method import EMVecchia
 from torchgrf.methods.exact import Exact
+from torchgrf.methods.fixed_rank.method import FixedRank
 from torchgrf.methods.sps.method import GSPS, SPS
 from torchgrf.methods.sps.precision import sparse_precision
 from torchgrf.methods.vecchia.method import Vecchia
@@ -24,9 +27,13 @@ from torchgrf.trace import hutchinson
 __all__ = [
     "GSPS",
     "SPS",
+    "BSplineBasis",
+    "BasisKernel",
+    "BisquareBasis",
     "Composite",
     "EMVecchia",
     "Exact",
+    "FixedRank",
     "GRFWarning",
     "KnotWeights",
     "Matern",
@@ -39,6 +46,7 @@ __all__ = [
     "RandomField",
     "Separable",
     "SquaredExponential",
+    "ThinPlateBasis",
     "Vecchia",
     "condition",
     "fit",

@@ -37,7 +37,8 @@ def fit(
         x: Locations `(n, d)`, or `(n,)` in one dimension.
         y: Values `(n,)` or `(replicates, n)`. A last axis holds the outputs; with one, it may be left out. NaN is
             a missing value.
-        method: If `None`, `Exact()` for up to 1,000 sites times outputs, and `Vecchia()` beyond.
+        method: If `None`: `FixedRank()` for a `BasisKernel` that it can fit; otherwise `Exact()` for up to 1,000 sites
+            times outputs, and `Vecchia()` beyond.
         covariates: `(n, q)` or `(n,)`, which add a linear term to the mean.
         noise_variance: Known error variances, added to the field's noise: one number, or shaped like y with or
             without its replicates.
@@ -46,7 +47,7 @@ def fit(
     start = time.perf_counter()
     with safely(field):
         data = Observations.read(x, y, covariates, noise_variance, field).snapshot()
-        method = choose_method(method, len(data.x))
+        method = choose_method(method, field, len(data.x), training=True)
         with progress_bar(method, progress) as show:
             trainer = method.trainer(field.double(), data)
             while not (status := trainer.status).finished:
@@ -79,7 +80,7 @@ def condition(
     start = time.perf_counter()
     with safely(field), in_eval_mode(field):
         data = Observations.read(x, y, covariates, noise_variance, field).snapshot()
-        report = Report(choose_method(method, len(data.x)), True, 0, (), 0.0, "conditioned without training")
+        report = Report(choose_method(method, field, len(data.x)), True, 0, (), 0.0, "conditioned without training")
         data.bind(field)
         posterior = _posterior(field, data, report, x, covariates, start)
         warn_if_unset(field)

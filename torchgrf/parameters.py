@@ -157,7 +157,10 @@ def one_per_output(name: str, parameter: Tensor, outputs: int) -> None:
 def restored_on_error(root: nn.Module) -> Iterator[None]:
     """Undo every change to `root`'s values, shapes and dtypes if the block raises (Ctrl-C aside)."""
     attributes = [
-        (module, {**vars(module), "_parameters": dict(module._parameters), "_buffers": dict(module._buffers)})
+        (
+            module,
+            {**vars(module), **{name: dict(vars(module)[name]) for name in ("_parameters", "_buffers", "_modules")}},
+        )
         for module in root.modules()
     ]
     tensors = (*root.parameters(), *root.buffers())

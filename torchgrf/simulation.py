@@ -52,7 +52,8 @@ def simulate(
         nothing = Observations(points[:outputs], x.new_full((1, outputs), torch.nan), first, None, shape)
         nothing.bind(field := copy.deepcopy(field).double().eval())
         warn_if_unset(field, harmless=list(field.mean.parameters()))
-        draws = choose_method(method, len(points)).predictor(field, nothing).sample(points, len(draws), generator)[:, 0]
+        predictor = choose_method(method, field, len(points)).predictor(field, nothing)
+        draws = predictor.sample(points, len(draws), generator)[:, 0]
         noise = field.noise_at(points) + (0.0 if known is None else known)
         draws = field.mean_at(points, covariates) + draws + noise.sqrt() * normal_draws(generator, x, *draws.shape)
     return shape.restore(draws).contiguous()

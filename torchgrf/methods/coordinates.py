@@ -7,10 +7,12 @@ import torch
 from gpytorch.constraints import Interval
 from torch import Tensor, nn
 
+from torchgrf.kernels.basis_kernel import BasisKernel
 from torchgrf.knots import KnotWeights
 from torchgrf.noise import Nugget
 from torchgrf.parameters import LogScaled, public_name
 
+MOST_FOR_SCORING = 100  # The information costs one evaluation per parameter.
 _LOG_STEP = 2.0
 _LEAST_RATIO = 1e-3  # The most that one step multiplies or divides a nugget by.
 
@@ -42,6 +44,9 @@ class Coordinates:
             kinds += [(unitless, constraint is not None, variance, nugget)] * parameter.numel()
         columns = torch.tensor(kinds, dtype=torch.bool).reshape(-1, 4).T
         self._unitless, self._constrained, self.variances, self.relative = columns
+        # A root of a matrix that may lose rank has no information where it matters most.
+        roots = [part.raw_coefficient_covariance for part in root.modules() if isinstance(part, BasisKernel)]
+        self.suit_scoring = len(self) <= MOST_FOR_SCORING and not any(root.requires_grad for root in roots)
 
     def __len__(self) -> int:
         return len(self.names)

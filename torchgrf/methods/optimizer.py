@@ -13,7 +13,6 @@ from torchgrf.methods.jitter import SingularError
 
 Outcome = Literal["moved", "converged", "rounding", "flat", "stalled"]
 
-MOST_FOR_SCORING = 100  # The information costs one evaluation per parameter.
 _SECANTS, _MEMORY = 4, 20
 _BACKTRACKS = 12
 
@@ -54,7 +53,7 @@ class Optimizer:
         """Measure the curvature at `point`, and say whether a step still promises more than the tolerance."""
         self.met_singular, self.promised = False, 0.0
         if len(self.coordinates):
-            self.curvature = self.information() if len(self.coordinates) <= MOST_FOR_SCORING else None
+            self.curvature = self.information() if self.coordinates.suit_scoring else None
             self.promised = -float(self.gradient @ self._direction()) / 2
         return self.promised > self.tolerance
 

@@ -103,7 +103,7 @@ class Method(ABC):
     def __repr__(self) -> str:
         """The main settings, and any other that differs from its default."""
         shown = []
-        for setting in dataclasses.fields(self):  # type: ignore[arg-type]
+        for setting in sorted(dataclasses.fields(self), key=lambda setting: bool(setting.kw_only)):  # type: ignore[arg-type]
             value = getattr(self, setting.name)
             if isinstance(value, np.ndarray):
                 shown.append(f"{setting.name}=<array {value.shape}>")

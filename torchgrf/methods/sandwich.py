@@ -8,12 +8,11 @@ from torch import Tensor
 from torchgrf.errors import warn
 from torchgrf.field import RandomField
 from torchgrf.kernels.evaluate import marginal_variance
-from torchgrf.methods.coordinates import Coordinates
+from torchgrf.methods.coordinates import MOST_FOR_SCORING, Coordinates
 from torchgrf.methods.information import derivatives, prior_curvature
 from torchgrf.methods.jitter import describe_jitter, with_jitter
 from torchgrf.methods.least_squares import LeastSquares
 from torchgrf.methods.likelihood import Likelihood, Piece
-from torchgrf.methods.optimizer import MOST_FOR_SCORING
 from torchgrf.methods.prior import MOST_EXACT, check_draws, prior_predictor
 from torchgrf.methods.protocol import normal_draws, seeded_generator
 from torchgrf.observations import Observations

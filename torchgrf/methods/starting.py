@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchgrf.errors import NumericalError, warn
 from torchgrf.field import RandomField
+from torchgrf.kernels.basis_kernel import BasisKernel
 from torchgrf.kernels.evaluate import active_columns, marginal_variance
 from torchgrf.kernels.geometry import RANGED, leaves
 from torchgrf.kernels.modulated import Modulated
@@ -136,6 +137,8 @@ def _share(kernel: Kernel, x: Tensor, variance: Tensor) -> bool:
             return _share(kernel.base_kernel, x, (variance / kernel.variance).mean())
         _share(kernel.base_kernel, x, x.new_ones(1))
         return try_setting(kernel, "variance", variance / marginal_variance(kernel.base_kernel, x).mean())
+    if isinstance(kernel, BasisKernel):
+        return kernel.start(active_columns(kernel, x), variance)
     if isinstance(kernel, HasVariance):
         return waits(kernel, "variance") and try_setting(kernel, "variance", variance)
     if isinstance(kernel, Modulated):

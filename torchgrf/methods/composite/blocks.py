@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchgrf.compiling import as_array
 from torchgrf.methods.composite.settings import CompositeSettings
-from torchgrf.methods.partition import divide
 from torchgrf.methods.vecchia.graph import Cloud
 from torchgrf.methods.vecchia.simd import LANES
 from torchgrf.methods.vecchia.tree import Tree, nearest_ranks, with_ranks
 from torchgrf.observations import by_site
+from torchgrf.partition import divide
 
 BATCH_ENTRIES = 1 << 20  # Of the matrices that are multiplied or factorised in one call.
 

@@ -13,11 +13,11 @@ from torchgrf.methods.composite.layout import BlockLayout
 from torchgrf.methods.composite.settings import CompositeSettings
 from torchgrf.methods.likelihood import Layout
 from torchgrf.methods.memory import check_dense
-from torchgrf.methods.partition import check_labels
 from torchgrf.methods.searching import SearchingLikelihood
 from torchgrf.methods.vecchia.graph import Cloud
 from torchgrf.methods.vecchia.loss import SparseLayout
 from torchgrf.observations import Pattern, by_site, read_sites
+from torchgrf.partition import check_labels
 
 
 class CompositeLikelihood(SearchingLikelihood):

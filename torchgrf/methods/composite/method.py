@@ -13,12 +13,12 @@ from torchgrf.methods.composite.settings import CompositeSettings
 from torchgrf.methods.composite.trainer import CompositeTrainer
 from torchgrf.methods.likelihood import Likelihood
 from torchgrf.methods.maximum_likelihood import MaximumLikelihood
-from torchgrf.methods.partition import check_labels
 from torchgrf.methods.patterns import Evidence, by_pattern
 from torchgrf.methods.prior import prior_predictor
 from torchgrf.methods.protocol import Predictor, Trainer
 from torchgrf.methods.sandwich import sandwich
 from torchgrf.observations import Observations
+from torchgrf.partition import check_labels
 
 
 @dataclass(frozen=True, eq=False, repr=False)

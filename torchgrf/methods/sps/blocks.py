@@ -9,9 +9,9 @@ from torch import Tensor
 from torchgrf.compiling import as_array
 from torchgrf.field import RandomField
 from torchgrf.kernels.geometry import search_coordinates
-from torchgrf.methods.partition import check_labels, divide
 from torchgrf.methods.sps.settings import TwoStageSettings
 from torchgrf.observations import Observations, site_labels, without_exact_repeats
+from torchgrf.partition import check_labels, divide
 
 _BATCH_ENTRIES = 1 << 18
 _MEDIAN_SQUARE = 0.455  # Of a standard normal variable.

@@ -30,7 +30,7 @@ class _TwoStageMethod(TwoStages, Method):
         return TwoStageTrainer(field, data, self)
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
-        return choose_method(None, len(data.x)).predictor(field, data, jitter)
+        return choose_method(None, field, len(data.x)).predictor(field, data, jitter)
 
     def stage_one(
         self, field: RandomField, x: Any, y: Any, *, covariates: Any = None, noise_variance: Any = None

@@ -15,15 +15,14 @@ from torchgrf.field import RandomField
 from torchgrf.kernels.geometry import search_coordinates
 from torchgrf.kernels.segmented import Regions, SegmentedKernel, SegmentedNoise
 from torchgrf.methods.coordinates import Coordinates
-from torchgrf.methods.least_squares import LeastSquares
 from torchgrf.methods.protocol import Trainer
-from torchgrf.methods.sps.blocks import Segment, make_segments, read_residuals
-from torchgrf.methods.sps.search import Search
+from torchgrf.methods.sps.blocks import Segment, make_segments
+from torchgrf.methods.sps.mean import fit_mean
 from torchgrf.methods.sps.settings import TwoStageSettings
 from torchgrf.methods.sps.stage_one import BlockEstimate, StageOne, check_memory, solve_blocks
 from torchgrf.methods.sps.stage_two import StageTwo
 from torchgrf.methods.sps.validation import cross_validate, overconfidence
-from torchgrf.methods.starting import nothing_to_explain, start_lengthscales, start_mean, start_variances
+from torchgrf.methods.starting import nothing_to_explain, start_lengthscales, start_variances
 from torchgrf.observations import Observations
 from torchgrf.parameters import in_eval_mode, mark_as_set
 
@@ -61,9 +60,7 @@ class TwoStageTrainer(Trainer):
         self.first: StageOne | None = None
         self.local: list[Tensor] = []  # Each segment's parameters, for a nonstationary fit.
         with torch.no_grad(), in_eval_mode(field):
-            least_squares, variance = start_mean(field, data, self.status.notes)
-            if not _refine_mean(field, data, least_squares):
-                self.status.notes.append("Least squares for the mean module stopped before it had converged.")
+            variance = fit_mean(field, data, self.status.notes)
             start_lengthscales(field.kernel, data.observed_sites)
             self.segments = make_segments(field, data, method)
             check_memory(self.segments, method, method.reduced)
@@ -154,26 +151,3 @@ class TwoStageTrainer(Trainer):
         if (first := state["first"]) is not None:
             blocks = tuple(BlockEstimate(**{**each, "segment": Segment(**each["segment"])}) for each in first["blocks"])
             self.first, self.segments = StageOne(**{**first, "blocks": blocks}), [block.segment for block in blocks]
-
-
-def _refine_mean(field: RandomField, data: Observations, least_squares: LeastSquares) -> bool:
-    """Least squares that heeds known error variances, and a mean's own parameters. Returns whether it converged."""
-    coordinates = Coordinates(field.mean, least_squares.parameters)
-    if not len(coordinates) and data.noise_variance is None:
-        return True
-    patterns, roots = data.observed_patterns(), read_residuals(field, data)[2].sqrt()
-    blocks = [pattern.at(pattern.rows) for pattern in patterns]
-    whiteners = [roots.flatten(1)[pattern.replicates[0], pattern.rows, None].mul for pattern in patterns]
-
-    def objective() -> Tensor:
-        least_squares.solve(blocks, whiteners)
-        residuals = (data.y - field.mean_at(data.x, data.covariates)).nan_to_num(0.0).reshape(roots.shape)
-        return (roots * residuals).square().sum((0, 1)).clamp_min(1e-300).log().mean().exp()  # Free of units.
-
-    for _ in range(3):  # A search's tolerance is relative to where it starts, and that can be far off.
-        search = Search(coordinates, objective, bounded=False)
-        search.run(None, data.x, 1, 0)
-        if not search.converged:
-            break
-    objective()
-    return search.converged

@@ -1,0 +1,1 @@
+"""Regularised fixed-rank kriging."""

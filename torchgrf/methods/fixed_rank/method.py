@@ -1,0 +1,61 @@
+"""The `FixedRank` method."""
+
+from dataclasses import dataclass
+
+from torchgrf.field import RandomField
+from torchgrf.kernels.basis_kernel import BasisKernel
+from torchgrf.methods.fixed_rank.predictor import WoodburyPredictor
+from torchgrf.methods.fixed_rank.settings import FixedRankSettings
+from torchgrf.methods.fixed_rank.trainer import FixedRankTrainer
+from torchgrf.methods.patterns import by_pattern
+from torchgrf.methods.protocol import Method, Predictor, Trainer
+from torchgrf.noise import Nugget
+from torchgrf.observations import Observations
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FixedRank(FixedRankSettings, Method):
+    """The closed-form, nuclear-norm penalised estimate of a `BasisKernel`, and kriging with it: n K^2 time.
+
+    See Tzeng and Huang, Non-Stationary Multivariate Spatial Covariance Estimation via Low-Rank Regularization. A
+    trainable nugget is estimated, and a fixed one is taken as known. The basis itself is not trained.
+
+    Args:
+        penalty: The weight tau, in the units of y squared; a list of them to choose from; or `"cv"` for a whole path.
+        folds: The number of random folds of sites, or each site's fold `(n,)`, with -1 for never held out.
+        bases: More bases to choose from. The best replaces the kernel's own.
+        bin_size: For a single replicate, the most sites in a bin, or a list to choose from; 1 for no bins. `"auto"`
+            is 4 or more if there are sites enough.
+        seed: Decides the random folds.
+        max_iterations: The most rounds of filling gaps in the replicates.
+        tolerance: Those have converged when a round changes no second moment by more than this share.
+    """
+
+    def trainer(self, field: RandomField, data: Observations) -> Trainer:
+        _check_kernel(field)
+        if obstacle := why_not_trainable(field):
+            raise ValueError(f"FixedRank cannot fit {obstacle}. Change that, or use Exact() or Vecchia().")
+        return FixedRankTrainer(field, data, self)
+
+    def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
+        _check_kernel(field)
+        return by_pattern(field, data, lambda evidence: WoodburyPredictor(evidence, jitter))
+
+
+def why_not_trainable(field: RandomField) -> str:
+    """What keeps the closed form from a `field` with a `BasisKernel`, if anything does."""
+    for name, *_ in field.named_priors():
+        return f"a field with the prior {name}"
+    if not field.kernel.raw_coefficient_covariance.requires_grad:
+        return "a kernel whose coefficient_covariance is held fixed"
+    if not isinstance(field.noise, Nugget | None) and any(p.requires_grad for p in field.noise.parameters()):
+        return "noise that is neither a Nugget nor held fixed"
+    return ""
+
+
+def _check_kernel(field: RandomField) -> None:
+    if type(field.kernel) is not BasisKernel:
+        raise ValueError(
+            f"FixedRank needs a BasisKernel; got {type(field.kernel).__name__}. Use one, such as "
+            "BasisKernel(BisquareBasis.from_data(x)), or choose Exact() or Vecchia()."
+        )

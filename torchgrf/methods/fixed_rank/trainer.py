@@ -1,0 +1,176 @@
+"""One step for each basis and bin size. The field holds the best estimate so far."""
+
+import copy
+import dataclasses
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgrf.field import RandomField
+from torchgrf.kernels.basis_kernel import evaluate_basis
+from torchgrf.methods.fixed_rank.estimator import Errors, Estimate
+from torchgrf.methods.fixed_rank.settings import FixedRankSettings
+from torchgrf.methods.fixed_rank.sums import Sample
+from torchgrf.methods.fixed_rank.validation import Candidate, assign_folds
+from torchgrf.methods.protocol import Trainer
+from torchgrf.methods.sps.mean import fit_mean
+from torchgrf.methods.starting import nothing_to_explain
+from torchgrf.noise import Nugget
+from torchgrf.observations import Observations
+from torchgrf.parameters import in_eval_mode
+
+_LEAST_NUGGET = 1e-14  # Times the variance of y. It stands for zero, which a nugget cannot be.
+_MOST_BINS = 10_000  # By default, unless the basis needs more.
+
+
+@dataclasses.dataclass(frozen=True)
+class Path:
+    """The cross-validation of one basis and bin size."""
+
+    basis: int  # 0 for the kernel's own, and then those in `bases`
+    bin_size: int
+    penalties: list[float]
+    errors: list[float]  # Mean squared errors on held-out values; empty if there was nothing to choose
+
+
+@dataclasses.dataclass(frozen=True)
+class Selection:
+    """What `FixedRank` chose, and from what."""
+
+    penalty: float
+    basis: int
+    bin_size: int
+    eigenvalues: Tensor  # (rank,), of the low-rank part of the covariance at the training sites or bins
+    cross_validation: tuple[Path, ...] = ()
+
+
+class FixedRankTrainer(Trainer):
+    """The history holds the least cross-validated error so far or, with nothing to choose, the objective."""
+
+    def __init__(self, field: RandomField, data: Observations, settings: FixedRankSettings) -> None:
+        super().__init__(field)
+        kernel, self.settings = field.kernel, settings
+        self.bases = [kernel.basis, *(copy.deepcopy(basis).to(data.x).eval() for basis in settings.bases)]
+        with torch.no_grad(), in_eval_mode(field):
+            self.variance, self.sample = fit_mean(field, data, self.status.notes), Sample.read(field, data)
+            self.candidates = [(basis, size) for basis in range(len(self.bases)) for size in self._bin_sizes(basis)]
+        nugget = field.noise if isinstance(field.noise, Nugget) else None
+        free = nugget is not None and nugget.raw_variance.requires_grad
+        given = 0.0 if nugget is None or free else nugget.variance.detach()
+        fine = None if kernel.raw_fine_variance.requires_grad else kernel.fine_variance.detach()
+        self.errors = Errors(self.sample.level + given, torch.zeros_like(self.variance), free, fine)
+        choosing = len(self.candidates) > 1 or not isinstance(settings.penalty, float)
+        self.paths: list[Path] = []
+        self.best: Selection | None = None
+        self.findings: list[str] = []  # About the best
+        self.settled = True
+        if not self.variance.all():
+            self.finish(False, nothing_to_explain(self.variance))
+        self.folds = assign_folds(self.sample, settings, len(data.sites)) if choosing and self.variance.all() else None
+
+    def _bin_sizes(self, basis: int) -> list[int]:
+        sample, given = self.sample, self.settings.bin_size
+        functions, replicates = evaluate_basis(self.bases[basis], sample.x[:1]).shape[1], sample.values.shape[2]
+        if functions > (sites := len(sample.x)):
+            raise ValueError(
+                f"The basis has {functions:,} functions, but only {sites:,} sites have values. Use fewer functions."
+            )
+        if isinstance(given, str):
+            size = max(4, sites // max(_MOST_BINS, 20 * functions))
+            return [size if replicates == 1 and sites >= 4 * size * functions else 1]
+        sizes = np.atleast_1d(given).tolist()
+        if max(sizes) > 1 and replicates > 1:
+            raise ValueError(f"Bins are for a single replicate, but y has {replicates}. Leave bin_size at its default.")
+        if functions > (bins := -(-sites // max(sizes))):
+            raise ValueError(
+                f"The basis has {functions:,} functions, but bin_size={max(sizes)} leaves {bins:,} bins. Lower either."
+            )
+        return sizes
+
+    def step(self) -> None:
+        if self.status.finished:
+            return
+        basis, bin_size = self.candidates[len(self.paths)]
+        with torch.no_grad(), in_eval_mode(self.field):
+            candidate = Candidate(self.sample, self.bases[basis], bin_size, self.folds, self.settings)
+            whole = candidate.estimate(self.errors)
+            whole, settled = self._within_constraint(candidate, whole), whole.converged
+            penalties = candidate.penalties(whole)
+            scores: list[float] = []
+            if self.folds is not None:
+                scores, folds_settled = candidate.cross_validate(whole.errors, penalties)
+                settled = settled and folds_settled
+            penalty = penalties[int(np.argmin(scores)) if scores else 0]
+            fine = whole.errors.fine_variance(whole.spectrum, penalty)
+            score = min(scores, default=whole.spectrum.objective(penalty, fine))
+            if score < min(self.status.history, default=np.inf):
+                self.best = Selection(penalty, basis, bin_size, whole.spectrum.shrunk(penalty, fine))
+                self._adopt(candidate, whole, self.best, fine)
+        self.paths.append(Path(basis, bin_size, penalties, scores))
+        self.status.history.append(min([score, *self.status.history]))
+        self.settled = self.settled and settled
+        if len(self.paths) == len(self.candidates):
+            self._conclude()
+
+    def _within_constraint(self, candidate: Candidate, whole: Estimate) -> Estimate:
+        if not self.errors.free:
+            return whole
+        limits, found = self.field.get_submodule("noise.raw_variance_constraint"), whole.errors.nugget
+        lower, upper = limits.get_buffer("lower_bound"), limits.get_buffer("upper_bound")
+        inside = found.clamp(lower * (1 + 1e-9) + _LEAST_NUGGET * self.variance, upper * (1 - 1e-9))
+        errors = dataclasses.replace(whole.errors, nugget=inside, free=False)
+        if (found >= lower).all() and (found < upper).all():
+            return dataclasses.replace(whole, errors=errors)
+        return candidate.estimate(errors)
+
+    def _adopt(self, candidate: Candidate, whole: Estimate, best: Selection, fine: Tensor) -> None:
+        kernel, features, values = self.field.kernel, candidate.features, best.eigenvalues
+        root = features.to_basis @ whole.directions[:, :, : len(values)] * values.sqrt()
+        kernel.use_basis(self.bases[best.basis])
+        kernel.set_root(root.transpose(0, 1).flatten(0, 1))
+        if self.errors.fine is None:
+            kernel.fine_variance = fine
+        if self.errors.free and isinstance(self.field.noise, Nugget):
+            self.field.noise.variance = whole.errors.nugget
+        self.findings = []
+        if whole.rank < features.functions:
+            self.findings.append(
+                f"At these sites the {features.functions} basis functions have rank {whole.rank}. What the sites do "
+                "not see gets no variance, so predictions that depend on it are too confident."
+            )
+        if len(values) >= (replicates := self.sample.values.shape[2]):
+            self.findings.append(
+                f"M has rank {len(values)} from {replicates} replicate(s), so it probably misses directions in which "
+                "the field varies. The error variances of predictions are then too small."
+            )
+
+    def _conclude(self) -> None:
+        assert self.best is not None
+        best, rank = self.best, len(self.best.eigenvalues)
+        if self.folds is not None:
+            basis = "the kernel's basis" if not best.basis else f"bases[{best.basis - 1}]"
+            among = f", {basis} and bin_size={best.bin_size}" if len(self.candidates) > 1 else ""
+            self.status.notes.append(f"Cross-validation chose penalty={best.penalty:.4g}{among}. M has rank {rank}.")
+        self.status.notes += self.findings
+        if self.settled:
+            return self.finish(True, "the estimate has a closed form")
+        limit = f"max_iterations={self.settings.max_iterations}"
+        return self.finish(
+            False, f"filling gaps or finding the nuggets reached {limit}; raise that, or use fewer functions"
+        )
+
+    def result(self) -> tuple[RandomField, Any]:
+        return self.field, self.best and dataclasses.replace(self.best, cross_validation=tuple(self.paths))
+
+    def get_extra_state(self) -> dict[str, Any]:
+        found = {"best": self.best and dict(vars(self.best)), "paths": [dict(vars(path)) for path in self.paths]}
+        return {**super().get_extra_state(), **found, "findings": list(self.findings), "settled": self.settled}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        super().set_extra_state(state)
+        self.best, self.paths = state["best"] and Selection(**state["best"]), [Path(**path) for path in state["paths"]]
+        self.findings, self.settled = list(state["findings"]), state["settled"]
+        if self.best:  # The field loads after this, and must have the right shape.
+            self.field.kernel.use_basis(self.bases[self.best.basis])
