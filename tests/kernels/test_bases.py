@@ -133,7 +133,7 @@ def test_a_network_serves_as_a_basis_and_is_trained_by_gradient():
         (lambda: grf.BisquareBasis(CENTERS, [1, 2]), "one for each of 4 centers"),
         (lambda: grf.BisquareBasis(CENTERS, 0), "radii must be positive"),
         (lambda: grf.ThinPlateBasis(CENTERS)(sites(3, 3)), "takes 2 input column.*x has 3"),
-        (lambda: grf.ThinPlateBasis.from_data(X, 51), "only 50 different sites"),
+        (lambda: grf.ThinPlateBasis.from_data(X, 51), "the 50 different sites"),
         (lambda: grf.BisquareBasis.from_data(X[:1]), "two different sites"),
         (lambda: grf.BSplineBasis([0, 2, 1]), "increasing"),
         (lambda: grf.BasisKernel(grf.Matern()), "module from locations to features"),
@@ -146,3 +146,11 @@ def test_a_network_serves_as_a_basis_and_is_trained_by_gradient():
 def test_bad_arguments_are_named(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+def test_thin_plates_from_data_keep_the_smoothest_combinations(rng):
+    basis = grf.ThinPlateBasis.from_data(rng.random((300, 2)), 6)
+    whole = grf.ThinPlateBasis(basis.centers, origin=basis.origin, unit=basis.unit.item())(basis.centers).numpy()
+    projection = np.eye(len(whole)) - whole[:, :3] @ np.linalg.pinv(whole[:, :3])
+    leading = np.linalg.eigh(projection @ whole[:, 3:] @ projection)[1][:, ::-1][:, :6]
+    np.testing.assert_allclose(np.abs(leading.T @ basis(basis.centers).numpy()[:, 3:]), np.eye(6), atol=1e-8)

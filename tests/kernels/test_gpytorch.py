@@ -84,6 +84,8 @@ def test_any_kernel_has_its_dense_likelihood(exact_loss_method, name):
     assert exact_loss_method.loss(field, x)(y).item() == pytest.approx(expected, abs=1e-8)
 
 
+# Whether EM's noise-free field needs jitter under the smoothest of these depends on the processor's rounding.
+@pytest.mark.filterwarnings("ignore:The covariance was singular to working precision")
 @pytest.mark.parametrize("name", FOREIGN)
 def test_any_kernel_fits_and_predicts(likelihood_method, name):
     x = sites(150)

@@ -282,3 +282,12 @@ def test_bad_input_is_named_and_changes_nothing(build, options, message):
     with pytest.raises(ValueError, match=message):
         grf.fit(field, X, draw(), grf.FixedRank(**options))
     torch.testing.assert_close(field.state_dict(), before, rtol=0, atol=0)
+
+
+def test_cross_validation_ignores_a_function_that_a_fold_can_hardly_see(rng):
+    x, basis = np.linspace(0, 1, 10), grf.BSplineBasis(np.linspace(0, 1, 5))
+    y = 3 * rng.standard_normal((50, 7)) @ basis(x).numpy().T + rng.standard_normal((50, 10))
+    folds = np.array([-1, 0, 0, 1, 2, 1, 2, 3, 3, -1])  # The first and the last leave an end almost bare.
+    field = grf.RandomField(grf.BasisKernel(basis), "zero")
+    grf.fit(field, x, y, grf.FixedRank(folds=folds))
+    assert field.kernel.rank >= 4

@@ -68,7 +68,8 @@ class BisquareBasis(Basis):
             centers.append(grid)
             radii.append(grid.new_full((len(grid),), 1.5 * spacing))
         whole = cls(torch.cat(centers), torch.cat(radii))
-        support = sum(whole(chunk).square().sum(0) for chunk in x[:: max(1, len(x) // 50_000)].split(2048))
+        chunks = x[:: max(1, len(x) // 50_000)].split(2048)
+        support = torch.stack([whole(chunk).square().sum(0) for chunk in chunks]).sum(0)
         if not (kept := support >= _LEAST_SUPPORT).any():
             raise ValueError(f"x has too few sites, {len(x)}, for resolutions={resolutions}. Lower them.")
         return cls(whole.centers[kept], whole.radii[kept])
@@ -92,13 +93,16 @@ class ThinPlateBasis(Basis):
         centers: `(K - d - 1, d)`, or a vector in one dimension.
         origin: Where the coordinates are zero, `(d,)`.
         unit: The length in which coordinates and distances are measured.
+        count: If given, the centres' functions give way to this many of their smoothest combinations. See Tzeng and
+            Huang, Resolution Adaptive Fixed Rank Kriging.
     """
 
     centers: Tensor
     origin: Tensor
     unit: Tensor
+    combinations: Tensor | None
 
-    def __init__(self, centers: Any, *, origin: Any = 0.0, unit: float = 1.0) -> None:
+    def __init__(self, centers: Any, *, origin: Any = 0.0, unit: float = 1.0, count: int | None = None) -> None:
         super().__init__()
         centers = _read_centers(centers)
         check_positive("unit", unit)
@@ -106,22 +110,34 @@ class ThinPlateBasis(Basis):
         self.register_buffer("centers", centers)
         self.register_buffer("origin", as_tensor("origin", origin).expand(self.dims).clone())
         self.register_buffer("unit", centers.new_tensor(unit))
+        self.register_buffer("combinations", None)
+        if count is not None:
+            check_count("count", count, 1)
+            if count > (most := len(centers.unique(dim=0)) - self.dims - 1):
+                raise ValueError(f"count is {count}, but these centers have only {most} combinations. Lower it.")
+            trend, bending = self(centers).tensor_split([self.dims + 1], dim=1)
+            free = torch.linalg.qr(trend, mode="complete").Q[:, self.dims + 1 :]
+            values, axes = torch.linalg.eigh(free.T @ bending @ free)
+            self.combinations, self.size = (free @ axes / values)[:, -count:].flip(1), count + self.dims + 1
 
     @classmethod
     def from_data(cls, x: Any, count: int = 25) -> "ThinPlateBasis":
-        """With the centres of `count` compact cells, which hold equally many of the sites `x` `(n, d)`."""
+        """With `count` smooth combinations, from the centres of twice as many cells of equally many sites `(n, d)`."""
         check_count("count", count, 1)
         sites = np.unique(_read_sites(x).cpu().numpy(), axis=0)
-        if count > len(sites):
-            raise ValueError(f"count is {count}, but x has only {len(sites)} different sites. Lower it.")
-        centers = np.array([sites[cell].mean(0) for cell in bisect(sites, np.arange(len(sites)), count)])
-        return cls(centers, origin=(sites.min(0) + sites.max(0)) / 2, unit=float(np.ptp(sites, axis=0).max()))
+        if count > (most := len(sites) - sites.shape[1] - 1):
+            raise ValueError(f"count is {count}, but the {len(sites)} different sites of x allow {most}. Lower it.")
+        cells = bisect(sites, np.arange(len(sites)), min(len(sites), 2 * count + sites.shape[1] + 1))
+        origin, unit = (sites.min(0) + sites.max(0)) / 2, float(np.ptp(sites, axis=0).max())
+        return cls(np.array([sites[cell].mean(0) for cell in cells]), origin=origin, unit=unit, count=count)
 
     def forward(self, x: Any) -> Tensor:
         """The values `(..., n, K)` at `x` `(..., n, d)`."""
         x = (self._read(x) - self.origin) / self.unit
         squared = squared_distance(x, (self.centers.double() - self.origin) / self.unit).clamp_min(1e-150)
-        return torch.cat([torch.ones_like(x[..., :1]), x, squared * squared.log() / (16 * math.pi)], dim=-1)
+        bending = squared * squared.log() / (16 * math.pi)
+        bending = bending if self.combinations is None else bending @ self.combinations.double()
+        return torch.cat([torch.ones_like(x[..., :1]), x, bending], dim=-1)
 
 
 class BSplineBasis(Basis):

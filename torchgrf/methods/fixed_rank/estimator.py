@@ -49,18 +49,22 @@ class Spectrum:
     trace: Tensor  # (p,)
     count: Tensor  # (p,)
 
-    def fine_variance(self, penalty: float) -> Tensor:
-        """The minimiser v^2 of (2.5), whose derivative is the largest of a few straight lines, one for each rank."""
+    def fine_variance(self, penalty: float | Tensor) -> Tensor:
+        """The minimiser v^2 of (2.5), whose derivative is the largest of a few straight lines, one for each rank.
+
+        Here and below, penalties `(b, 1)` give results with a leading axis.
+        """
         total = int(self.count.sum())
-        taken = pad((self.values - penalty).cumsum(0), (1, 0))[: max(1, total)]
-        left = (total - torch.arange(len(taken)).to(taken)).clamp_min(1)
-        fine = ((self.trace.sum() - taken) / left).min()
+        taken = pad((self.values - penalty).cumsum(-1), (1, 0))[..., : max(1, total)]
+        left = (total - torch.arange(taken.shape[-1]).to(taken)).clamp_min(1)
+        fine = ((self.trace.sum() - taken) / left).amin(-1, keepdim=taken.ndim > 1)
         return fine.where(fine * total > 1e-13 * self.trace.sum().abs(), 0.0)
 
-    def shrunk(self, penalty: float, fine: Tensor) -> Tensor:
+    def shrunk(self, penalty: float | Tensor, fine: Tensor) -> Tensor:
         """The positive eigenvalues `(r,)` of the low-rank part. Those within rounding error of zero are left out."""
         values = self.values - penalty - fine
-        return values[values > 1e-12 * self.values[0].abs()]
+        kept = values > 1e-12 * self.values[0].abs()
+        return (values * kept)[..., : int(kept.sum(-1).max())]
 
     def objective(self, penalty: float, fine: Tensor) -> float:
         """(2.3) at the estimate, less half the squared norm of S without the errors, which no estimate changes."""
@@ -82,7 +86,7 @@ class Errors:
         floor = _LEAST_NOISE * sums.squares.abs() / sums.count.clamp_min(1) + 1e-290
         return torch.maximum(self.known + self.nugget + fine, floor)
 
-    def fine_variance(self, spectrum: Spectrum, penalty: float) -> Tensor:
+    def fine_variance(self, spectrum: Spectrum, penalty: float | Tensor) -> Tensor:
         """As it is held, or at its best."""
         return spectrum.fine_variance(penalty) if self.fine is None else self.fine
 

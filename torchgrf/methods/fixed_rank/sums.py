@@ -16,6 +16,7 @@ from torchgrf.noise import Nugget
 from torchgrf.observations import Observations
 
 _LEAST_EIGENVALUE = 1e-12  # Of a Gram matrix, relative to its largest.
+_LEAST_SHARE = 0.2  # Of what so many sites would hold of a function that is spread evenly.
 
 
 @dataclass(frozen=True)
@@ -130,6 +131,12 @@ class Sums:
             extra=extra,
         )
 
+    def well_seen(self, whole: "Sums") -> Tensor:
+        """Combinations `(p, k, k)` that span what these sites hold a fair share of, among those of `whole`."""
+        basis = whole.orthonormal()
+        shares, axes = torch.linalg.eigh(basis.mT @ self.gram @ basis)
+        return basis @ axes * (shares > _LEAST_SHARE * (self.count / whole.count)[:, None])[:, None]
+
     def orthonormal(self) -> Tensor:
         """Combinations `(p, k, k)` that are orthonormal at each output's sites, and zero columns for any lost rank."""
         values, axes = torch.linalg.eigh(self.gram)
@@ -138,26 +145,27 @@ class Sums:
     def posterior(self, scale: Tensor, noise: Tensor, pattern: Tensor) -> tuple[Tensor, Tensor]:
         """Kriging of independent coefficients of the leading r features, which all outputs share.
 
-        From their deviations `scale` `(r,)`, the `noise` variances `(p,)`, and each replicate's `pattern` `(T,)`, it
-        gives their means `(r, T)` and covariances `(g, r, r)`.
+        From their deviations `scale` `(..., r)`, the `noise` variances `(..., p)`, and each replicate's `pattern`
+        `(T,)`, it gives their means `(..., r, T)` and covariances `(..., g, r, r)`.
         """
-        r = len(scale)
-        observed = self.gram[:, None, :r, :r] - self.lost[:, :, :r, :r]
-        precision = (observed / noise[:, None, None, None]).sum(0) * scale.outer(scale) + torch.eye(r).to(scale)
-        covariance = torch.linalg.inv(precision) * scale.outer(scale)
-        return by_replicate(covariance, pattern, (self.cross[:, :r] / noise[:, None, None]).sum(0)), covariance
+        r = scale.shape[-1]
+        observed, scales = self.gram[:, None, :r, :r] - self.lost[:, :, :r, :r], scale[..., None, :, None]
+        scales = scales * scales.mT
+        precision = torch.tensordot(1 / noise, observed, 1) * scales + torch.eye(r).to(scale)
+        covariance = torch.linalg.inv(precision) * scales
+        return by_replicate(covariance, pattern, torch.tensordot(1 / noise, self.cross[:, :r], 1)), covariance
 
     def squared_error(self, coefficients: Tensor, pattern: Tensor) -> Tensor:
-        """The summed squared errors of predictions with `coefficients` `(r, T)`, less the squares of the values."""
-        r = len(coefficients)
+        """The summed squared errors `(...)` with `coefficients` `(..., r, T)`, less the squares of the values."""
+        r = coefficients.shape[-2]
         fitted = by_replicate((self.gram[:, None, :r, :r] - self.lost[:, :, :r, :r]).sum(0), pattern, coefficients)
-        return (coefficients * (fitted - 2 * self.cross[:, :r].sum(0))).sum()
+        return (coefficients * (fitted - 2 * self.cross[:, :r].sum(0))).sum((-2, -1))
 
 
 def by_replicate(matrices: Tensor, pattern: Tensor, columns: Tensor) -> Tensor:
-    """Each of `columns` `(k, T)` times the one of `matrices` `(g, j, k)` that its `pattern` `(T,)` names."""
-    if len(matrices) == 1:
-        return matrices[0] @ columns
-    size = max(1, (1 << 22) // max(1, matrices[0].numel()))
-    parts = zip(pattern.split(size), columns.T.split(size), strict=True)
-    return torch.cat([(matrices[some] @ part[..., None])[..., 0] for some, part in parts]).T
+    """Each of `columns` `(..., k, T)` times the one of `matrices` `(..., g, j, k)` that its `pattern` `(T,)` names."""
+    if matrices.shape[-3] == 1:
+        return matrices[..., 0, :, :] @ columns
+    size = max(1, (1 << 22) // max(1, columns[..., 0].numel() * matrices.shape[-2]))
+    parts = zip(pattern.split(size), columns.mT.split(size, dim=-2), strict=True)
+    return torch.cat([(matrices[..., some, :, :] @ part[..., None])[..., 0] for some, part in parts], dim=-2).mT

@@ -18,6 +18,7 @@ from torchgrf.observations import site_labels
 from torchgrf.partition import divide
 
 _PENALTIES = 40
+_BATCH_ENTRIES = 1 << 15  # Small problems take many penalties at once.
 
 
 def assign_folds(sample: Sample, settings: FixedRankSettings, sites: int) -> Tensor:
@@ -62,7 +63,14 @@ class Candidate:
             rows = torch.cat([rows for fold, rows in self.rows.items() if fold != held_out])
             samples = self.sample.binned(self.bins, rows)  # Bins are numbered region by region.
             sums = _add([Sums.over(some, self.features, torch.arange(len(some.x)).to(rows)) for some in samples])
-        return estimate(sums, errors, self.sample.pattern, self.settings.max_iterations, self.settings.tolerance)
+        problem = errors, self.sample.pattern, self.settings.max_iterations, self.settings.tolerance
+        if held_out is None:
+            return estimate(sums, *problem)
+        # A function that lives almost wholly on the held-out sites would be estimated from noise and extrapolated
+        # wildly. Only a penalty far too large for all the sites together could mend that.
+        kept = self.total(held_out).well_seen(self.total())
+        found = estimate(sums.projected(kept), *problem)
+        return replace(found, directions=kept @ found.directions)
 
     def penalties(self, whole: Estimate) -> list[float]:
         """The penalties to try: as given, or zero and a path from well below the noise up to rank zero."""
@@ -81,12 +89,13 @@ class Candidate:
             spectrum, converged = found.spectrum, converged and found.converged
             directions = found.directions[:, :, : len(spectrum.shrunk(0.0, spectrum.values.new_zeros(())))]
             training, test = self.total(fold).projected(directions), self.sums[fold].projected(directions)
-            for position, penalty in enumerate(penalties):
-                fine = errors.fine_variance(spectrum, penalty)
-                scale, noise = spectrum.shrunk(penalty, fine).sqrt(), errors.total(training, fine)
-                squares[position] += test.squared_error(
-                    training.posterior(scale, noise, sample.pattern)[0], sample.pattern
-                ).item()
+            size, found_errors = max(1, _BATCH_ENTRIES // max(1, training.lost.numel())), []
+            for batch in spectrum.values.new_tensor(penalties)[:, None].split(size):
+                fine = errors.fine_variance(spectrum, batch).expand_as(batch)
+                scale, noise = spectrum.shrunk(batch, fine).sqrt(), errors.total(training, fine)
+                means = training.posterior(scale, noise, sample.pattern)[0]
+                found_errors.append(test.squared_error(means, sample.pattern))
+            squares += as_array(torch.cat(found_errors))
             squares += sample.values[:, self.rows[fold]].square().sum().item()
             count += (test.count[:, None] - test.absent)[:, sample.pattern].sum().item()
         return (squares.clip(0) / max(count, 1)).tolist(), converged
