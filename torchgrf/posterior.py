@@ -61,7 +61,7 @@ class Posterior(nn.Module):
         shift, spread = extra, extra.new_zeros(len(extra), 0, outputs, outputs)
         if len(x):
             with torch.set_grad_enabled(_needs_grad(x)):
-                shift, spread = self._ready()[1].moments(x, joint)
+                shift, spread = self._ready()[1].shared_moments(x, joint, outputs)
         variance = spread.diagonal(dim1=2, dim2=3).clamp_min(0) + extra.reshape(spread.shape[:3])
         marginals = self._result(mean + shift), self._result(variance.flatten(1))
         if outputs == 1:

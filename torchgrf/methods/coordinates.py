@@ -11,6 +11,7 @@ from torchgrf.kernels.basis_kernel import BasisKernel
 from torchgrf.knots import KnotWeights
 from torchgrf.noise import Nugget
 from torchgrf.parameters import LogScaled, public_name
+from torchgrf.sharding import averaged
 
 MOST_FOR_SCORING = 100  # The information costs one evaluation per parameter.
 _LOG_STEP = 2.0
@@ -64,8 +65,8 @@ class Coordinates:
     def gradient(self, value: Tensor) -> Tensor:
         """The gradient `(p,)` of `value`. The parameters' `.grad` is left alone."""
         if not self.parameters or not value.requires_grad:
-            return torch.zeros(len(self), dtype=torch.float64)
-        return _flatten(torch.autograd.grad(value, self.parameters, materialize_grads=True))
+            return averaged(torch.zeros(len(self), dtype=torch.float64))
+        return averaged(_flatten(torch.autograd.grad(value, self.parameters, materialize_grads=True)))
 
     def linearized(self, value: float, gradient: Tensor) -> Tensor:
         """A tensor that has this `value`, and this `gradient` `(p,)` in the parameters."""

@@ -14,6 +14,7 @@ from torchgrf.methods.likelihood import Factor, Layout, StoredFactor
 from torchgrf.methods.memory import check_dense
 from torchgrf.methods.patterns import Evidence
 from torchgrf.methods.protocol import Predictor, normal_draws, split_moments
+from torchgrf.sharding import is_own
 
 MATRICES = 8  # Alive at the peak of one value and gradient.
 USE_VECCHIA = "Use Vecchia(neighbors=30), whose cost is linear in the number of points."
@@ -32,6 +33,9 @@ class DenseLayout(Layout):
 
     def select(self, positions: Tensor) -> Layout:
         return DenseLayout(self.rows, positions)
+
+    def share(self, number: int) -> Layout | None:
+        return self if is_own(number) else None  # Some terms cost as much as all.
 
 
 def _with_noise(kernel: Kernel, x: Tensor, noise: Tensor) -> Tensor:

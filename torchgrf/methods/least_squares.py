@@ -51,14 +51,17 @@ class LeastSquares:
     @torch.no_grad()
     def solve(self, blocks: Sequence[Block], whiteners: Sequence[Callable[[Tensor], Tensor]]) -> None:
         """Set the coefficients to their best values. A whitener maps `(k, c)` to independent unit terms."""
-        if not self.rank:
-            return
+        self.shift(self.moments(blocks, whiteners))
+
+    @torch.no_grad()
+    def moments(self, blocks: Sequence[Block], whiteners: Sequence[Callable[[Tensor], Tensor]]) -> Tensor:
+        """The normal equations `(rank, rank + 1)` of `solve`, which add up over blocks."""
         moments = self._rotation.new_zeros(self.rank, self.rank + 1)
-        for block, whiten in zip(blocks, whiteners, strict=True):
+        for block, whiten in zip(blocks, whiteners, strict=True) if self.rank else ():
             residual = block.residuals(self.field).mean(1)
             whitened = whiten(torch.cat([self.basis(block), residual[:, None]], dim=1))
             moments = moments + block.values.shape[1] * whitened[:, :-1].T @ whitened
-        self.shift(moments)
+        return moments
 
     @torch.no_grad()
     def shift(self, moments: Tensor) -> Tensor:

@@ -20,6 +20,7 @@ from torchgrf.kernels.stacked import stack
 from torchgrf.methods.jitter import describe_jitter, with_jitter
 from torchgrf.observations import Block, Observations, Pattern, read_sites, site_labels, without_exact_repeats
 from torchgrf.parameters import device_only, restored_on_error
+from torchgrf.sharding import own_part, rank_count, summed
 
 _SPARE_LAYOUTS = 4  # Kept beyond those of the last call, so that alternating data sets cost nothing.
 
@@ -72,6 +73,13 @@ class Layout(ABC):
         """About `size` terms that are cheaper than all, with weights `(t, 1)` that make their sum unbiased."""
         return self, 1.0
 
+    def share(self, number: int) -> "Layout | None":
+        """The terms that fall to this rank, if any do, of the layout with this `number`."""
+        if rank_count() == 1:
+            return self
+        positions = torch.arange(len(self.terms))[own_part(len(self.terms))]
+        return self.select(positions) if len(positions) else None
+
 
 @dataclass(frozen=True)
 class Piece:
@@ -121,9 +129,10 @@ class Owners:
 def negative_log_likelihood(
     field: RandomField, pieces: list[Piece], deviances: list[Tensor], scale: float = 1.0
 ) -> Tensor:
-    """`scale` times the summed terms of `pieces`, given their `deviances`, less the field's log prior."""
+    """`scale` times the summed terms of all ranks' `pieces`, given their `deviances`, less the field's log prior."""
     constant = sum(piece.count for piece in pieces) * math.log(2 * math.pi)
-    value = (torch.stack(deviances).sum() + constant) * (scale / 2) - field.log_prior()
+    own = torch.stack(deviances).sum() if deviances else torch.zeros((), dtype=torch.float64)
+    value = summed(own + constant) * (scale / 2) - field.log_prior()
     if not value.isfinite():
         raise NumericalError(
             f"The negative log-likelihood is {value.item()}. Check that the variances suit the scale of y, "

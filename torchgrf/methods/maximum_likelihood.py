@@ -8,7 +8,8 @@ from typing import Any
 from torchgrf.errors import check_count, check_positive
 from torchgrf.field import RandomField
 from torchgrf.methods.likelihood import Likelihood
-from torchgrf.methods.protocol import Method, Trainer
+from torchgrf.methods.minibatches import LikelihoodMinibatches
+from torchgrf.methods.protocol import Method, Minibatches, Trainer
 from torchgrf.methods.trainer import LikelihoodTrainer
 from torchgrf.observations import Observations
 
@@ -36,6 +37,9 @@ class MaximumLikelihood(Method):
 
     def trainer(self, field: RandomField, data: Observations) -> Trainer:
         return self._trainer(field, data)
+
+    def minibatch_trainer(self, field: RandomField, data: Observations, batch_size: int, seed: int) -> Minibatches:
+        return LikelihoodMinibatches(self._trainer(field, data), batch_size, seed)
 
     def _trainer(self, field: RandomField, data: Observations) -> LikelihoodTrainer:
         loss = partial(self.loss, field, **data.design())

@@ -47,7 +47,13 @@ class _Stacked(Predictor):
         self.jitter = max(part.jitter for part in parts)
 
     def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
-        means, variances = zip(*(part.moments(x, joint) for part in self.parts), strict=True)
+        return self._joined([part.moments(x, joint) for part in self.parts])
+
+    def shared_moments(self, x: Tensor, joint: bool, outputs: int) -> tuple[Tensor, Tensor]:
+        return self._joined([part.shared_moments(x, joint, outputs) for part in self.parts])
+
+    def _joined(self, moments: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+        means, variances = zip(*moments, strict=True)
         return torch.cat(means)[self.order], torch.cat(variances)[self.order]
 
     def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:

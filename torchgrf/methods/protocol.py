@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchgrf.errors import check_count
 from torchgrf.field import RandomField
 from torchgrf.observations import Observations
+from torchgrf.sharding import by_rows
 
 
 @dataclasses.dataclass
@@ -52,6 +53,16 @@ class Trainer(nn.Module, ABC):
         self.status = Status(**dataclasses.asdict(Status(**state["status"])))  # Copies the lists.
 
 
+class Minibatches(Trainer):
+    """A trainer that only supplies losses. It never finishes. Call `step` after each move of the optimiser."""
+
+    optimized: list[nn.Parameter]  # What the optimiser is to move.
+
+    @abstractmethod
+    def next_loss(self) -> Tensor:
+        """This rank's estimate of the objective from the next batch. Their mean over the ranks is the batch's."""
+
+
 class Predictor(ABC):
     """The distribution of the noise-free field less its mean, at the k points `x` of whole new sites, given data."""
 
@@ -60,6 +71,12 @@ class Predictor(ABC):
     @abstractmethod
     def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
         """The mean `(replicates, k)`, and the covariance `(replicates, k / p, p, p)` of the p outputs at each site."""
+
+    def shared_moments(self, x: Tensor, joint: bool, outputs: int) -> tuple[Tensor, Tensor]:
+        """`moments`, with the sites of that many `outputs` shared among the ranks."""
+        sites = x.unflatten(0, (-1, outputs))
+        mean, spread = by_rows(lambda some: self.moments(sites[some].flatten(0, 1), joint), len(sites), axis=1)
+        return mean, spread
 
     @abstractmethod
     def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
@@ -80,6 +97,12 @@ class Method(ABC):
     @abstractmethod
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
         """A predictor that takes `field` as fixed. `jitter` is what training needed."""
+
+    def minibatch_trainer(self, field: RandomField, data: Observations, batch_size: int, seed: int) -> "Minibatches":
+        """A trainer whose losses an optimiser of the caller's follows."""
+        raise ValueError(
+            f"{type(self).__name__} has no minibatch loss. Leave batch_size unset, or use Vecchia() or Composite()."
+        )
 
     def standard_errors(
         self, field: RandomField, data: Observations, jitter: float, draws: int, seed: int

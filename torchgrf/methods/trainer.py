@@ -17,9 +17,10 @@ from torchgrf.methods.scoring import ScoringTrainer
 from torchgrf.methods.starting import nothing_to_explain, start_covariance, start_lengthscales, start_mean
 from torchgrf.observations import Observations
 from torchgrf.parameters import in_eval_mode
+from torchgrf.sharding import separately, summed
 
 _SAMPLED_TERMS, _SAMPLED_REPLICATES = 3000, 64  # Behind the information, which only steers.
-_DISTORTION = 1.2  # Of the metric, beyond which neighbours are found again.
+DISTORTION = 1.2  # Of the metric, beyond which neighbours are found again.
 _EARLY_REFRESHES, _REFRESHES = 3, 6  # Before convergence, and in all.
 _SETTLED = 1e-2  # The promised gain per value below which the metric is worth acting on.
 
@@ -52,8 +53,9 @@ class LikelihoodTrainer(ScoringTrainer):
         self.pieces, self.sample = [], []
         arranged = self.loss.arrange(self.data)
         terms = sum(len(layout.terms) for _, layout, _ in arranged)
-        for pattern, layout, _ in arranged:
-            self.pieces.append(Piece(layout, pattern.at(layout.rows)))
+        for number, (pattern, layout, _) in enumerate(arranged):
+            if (own := layout.share(number)) is not None:
+                self.pieces.append(Piece(own, pattern.at(own.rows)))
             some, weight = layout.sample(max(200, _SAMPLED_TERMS * len(layout.terms) // terms))
             few = pattern.replicates[:: -(-len(pattern.replicates) // _SAMPLED_REPLICATES)]
             weight = weight * len(pattern.replicates) / len(few)
@@ -75,23 +77,37 @@ class LikelihoodTrainer(ScoringTrainer):
     def _information(self) -> Tensor:
         return information(self.field, self.coordinates, self._sampled_terms)
 
+    def solve_mean(self) -> list[Factor]:
+        """Move the linear mean to its optimum at the present covariance, and return each piece's factor."""
+        self._begin()
+        with separately():
+            factors = [piece.factor(self.field, self.status.jitter) for piece in self.pieces]
+            moments = self.least_squares.moments([p.block for p in self.pieces], [partial(_whiten, f) for f in factors])
+        self.least_squares.shift(summed(moments))
+        return factors
+
     def _objective(self) -> Tensor:
-        factors = [piece.factor(self.field, self.status.jitter) for piece in self.pieces]
         # At their optimum the coefficients contribute nothing to the gradient, so they count as constants.
-        self.least_squares.solve([piece.block for piece in self.pieces], [partial(_whiten, f) for f in factors])
-        deviances = [piece.deviance(self.field, f) for piece, f in zip(self.pieces, factors, strict=True)]
+        factors = self.solve_mean()
+        with separately():
+            deviances = [piece.deviance(self.field, f) for piece, f in zip(self.pieces, factors, strict=True)]
         return negative_log_likelihood(self.field, self.pieces, deviances)
 
     def _begin(self) -> None:
-        if not self.pieces:
+        if not self.sample:
             self._arrange()
+
+    def refresh(self) -> bool:
+        """Find neighbours again if the metric has changed much, and say so."""
+        if changed := self.loss.refresh(DISTORTION):
+            self._arrange()
+        return changed
 
     def _revise(self, outcome: Outcome) -> bool:
         settled = self.optimizer.promised < _SETTLED * self.data.count and self.refreshes < _EARLY_REFRESHES
-        if not ((settled or outcome != "moved") and self.refreshes < _REFRESHES and self.loss.refresh(_DISTORTION)):
+        if not ((settled or outcome != "moved") and self.refreshes < _REFRESHES and self.refresh()):
             return False
         self.refreshes += 1
-        self._arrange()
         return True
 
     def get_extra_state(self) -> dict[str, Any]:
@@ -100,7 +116,7 @@ class LikelihoodTrainer(ScoringTrainer):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
         self.refreshes = state["refreshes"]
-        self.pieces = []  # The loss loads after this, so they are arranged again at the next step.
+        self.sample = []  # The loss loads after this, so the pieces are arranged again at the next step.
 
 
 def _whiten(factor: Factor, values: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torchgrf.methods.likelihood import deviance, negative_log_likelihood
 from torchgrf.methods.trainer import LikelihoodTrainer
 from torchgrf.noise import Nugget
 from torchgrf.parameters import free_scale, get_positive, set_positive
+from torchgrf.sharding import separately, summed
 
 _MOST_RATIO = 10.0  # Of the nugget to the variance at the start. Far beyond it the likelihood is flat.
 
@@ -48,18 +49,20 @@ class CompositeTrainer(LikelihoodTrainer):
         # A pass over the blocks is dear, so the mean's basis shares it with the residuals.
         field, rank, found = self.field, self.least_squares.rank, []
         moments = self.data.y.new_zeros(rank, rank + 1)
-        for piece in self.pieces:
-            columns = torch.cat([self.least_squares.basis(piece.block), piece.block.residuals(field)], dim=1)
-            innovations, variance = piece.factor(field, self.status.jitter).evaluate(columns)
-            basis, left = innovations[:, :rank], innovations[:, rank:]
-            moments += (basis.T / variance @ torch.cat([left.shape[1] * basis, left.sum(1, True)], dim=1)).detach()
-            found.append((basis, left, variance))
-        step = self.least_squares.shift(moments)
+        with separately():
+            for piece in self.pieces:
+                columns = torch.cat([self.least_squares.basis(piece.block), piece.block.residuals(field)], dim=1)
+                innovations, variance = piece.factor(field, self.status.jitter).evaluate(columns)
+                basis, left = innovations[:, :rank], innovations[:, rank:]
+                moments += (basis.T / variance @ torch.cat([left.shape[1] * basis, left.sum(1, True)], dim=1)).detach()
+                found.append((basis, left, variance))
+        step = self.least_squares.shift(summed(moments))
         terms = [(left - (basis @ step)[:, None], variance) for basis, left, variance in found]
         scale = 1.0
         if self.scaled:
             squares = sum((left.square().sum(1) / variance).sum().item() for left, variance in terms)
-            scale = max(squares / sum(piece.count for piece in self.pieces), 1e-100)
+            totals = summed(moments.new_tensor([squares, sum(piece.count for piece in self.pieces)])).tolist()
+            scale = max(totals[0] / totals[1], 1e-100)
         value = negative_log_likelihood(field, self.pieces, [deviance(left, scale * v) for left, v in terms])
         self.scales.setdefault(value.item(), scale)  # A later trial with the same value is never the one accepted.
         return value

@@ -10,7 +10,6 @@ from torch import Tensor
 from torchgrf.compiling import as_array
 from torchgrf.methods.coordinates import Coordinates
 from torchgrf.methods.em.expectation import Expectation
-from torchgrf.methods.em.precision import Prior
 from torchgrf.methods.information import Terms, derivatives, information, prior_curvature
 
 _SAMPLED_TERMS, _SAMPLED_REPLICATES = 3000, 8
@@ -51,7 +50,7 @@ def marginal_information(expectation: Expectation, coordinates: Coordinates) -> 
         pieces = []
         for part, pull, error in zip(parts, pulls, errors, strict=True):
             group = part.group
-            signal = Prior(group.sites.factor(field.point_kernel, expectation.jitter)).covariance_times(pull)
+            signal = group.sites.prior(field.point_kernel, expectation.jitter).covariance_times(pull)
             noise = as_array(group.noise(field))[:, None] / part.smoother.noise * error
             mean = as_array(field.mean_at(group.block.x, group.block.covariates))[:, None]
             pieces += [signal[group.sites.site] / math.sqrt(2), noise / math.sqrt(2), mean + 0 * noise]

@@ -16,6 +16,7 @@ from torchgrf.methods.em.settings import EMSettings
 from torchgrf.methods.least_squares import LeastSquares
 from torchgrf.methods.vecchia import sparse
 from torchgrf.observations import Block, Observations
+from torchgrf.sharding import own_part, separately, summed
 
 _SPARE_PROBES = 8  # Symmetrised ones for the determinant, where the E function's are not.
 
@@ -113,13 +114,15 @@ class Moments:
 
     def expected_deviance(self, field: RandomField, jitter: float) -> Tensor:
         """Twice the expected negative log density of the latent field and the data together."""
-        factor, noise = self.group.sites.factor(field.point_kernel, jitter), self.group.noise(field)
-        products = innovation_products(factor.index, factor.weights, self.left, self.right)
-        squares = (self.group.block.residuals(field) - self.fitted).square().sum(1) + self.spread
-        latent = products / factor.variance
+        sites, noise = self.group.sites, self.group.noise(field)
+        own = sites.part(own_part(len(sites.x)))
+        with separately():
+            factor = sites.factor(field.point_kernel, jitter, own)
+        latent = innovation_products(factor.index, factor.weights, self.left, self.right) / factor.variance
         if not self.centered:
             latent = latent + self.replicates * torch.log(2 * math.pi * factor.variance)
-        return latent.sum() + (squares / noise + self.replicates * torch.log(2 * math.pi * noise)).sum()
+        squares = (self.group.block.residuals(field) - self.fitted).square().sum(1) + self.spread
+        return summed(latent.sum()) + (squares / noise + self.replicates * torch.log(2 * math.pi * noise)).sum()
 
 
 class Expectation:

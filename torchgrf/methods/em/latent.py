@@ -15,6 +15,7 @@ from torchgrf.methods.em.precision import Precision, Prior
 from torchgrf.methods.vecchia.loss import SparseFactor, SparseLayout
 from torchgrf.methods.vecchia.settings import Neighborhoods
 from torchgrf.observations import site_labels
+from torchgrf.sharding import by_rows
 
 
 @dataclass(frozen=True)
@@ -41,11 +42,25 @@ class LatentSites:
         layout = SparseLayout(torch.arange(len(first), device=x.device), graph.index, graph.ranks, settings.compiled)
         return cls(x[first[graph.rows]], layout, np.argsort(graph.rows)[labels], graph.rows, rows[first[graph.rows]])
 
-    def factor(self, kernel: Kernel, jitter: float, layout: SparseLayout | None = None) -> SparseFactor:
-        """The noise-free conditionals of all sites, or of a selection from `self.layout`."""
-        x = self.x if layout is None else self.x[layout.rows]
-        noise = jitter * marginal_variance(kernel, x) if jitter else x.new_zeros(len(x))
-        return (layout or self.layout).factor(kernel, x, noise)
+    def factor(self, kernel: Kernel, jitter: float, layout: SparseLayout) -> SparseFactor:
+        """The noise-free conditionals of a selection from `self.layout`."""
+        x = self.x[layout.rows]
+        return layout.factor(kernel, x, jitter * marginal_variance(kernel, x) if jitter else x.new_zeros(len(x)))
+
+    def part(self, terms: slice) -> SparseLayout:
+        """A run of terms, which number the sites as all do."""
+        whole = self.layout
+        return SparseLayout(whole.rows, whole.index[terms], whole.ranks[terms], whole.compiled)
+
+    def prior(self, kernel: Kernel, jitter: float) -> Prior:
+        """The distribution of all sites, which the ranks work out between them."""
+
+        def rows(terms: slice) -> tuple[Tensor, Tensor]:
+            factor = self.factor(kernel, jitter, self.part(terms))
+            return factor.weights, factor.variance
+
+        weights, variance = by_rows(rows, len(self.x))
+        return Prior(SparseFactor(self.layout.index, weights, variance, self.layout.compiled))
 
 
 class Smoother:
@@ -57,7 +72,7 @@ class Smoother:
             raise NumericalError("EMVecchia needs noise on every observation, but some have none. Use Vecchia().")
         count = len(self.site)
         self._weighing = csr_array((1 / self.noise[:, 0], (self.site, np.arange(count))), (len(sites.x), count))
-        self.prior = Prior(sites.factor(kernel, jitter))
+        self.prior = sites.prior(kernel, jitter)
         self.precision = Precision(self.prior, self._weighing @ np.ones(count), max_iterations)
 
     def weigh(self, values: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from torchgrf.methods.em import solver
 from torchgrf.methods.vecchia import sparse
 from torchgrf.methods.vecchia.loss import SparseFactor
 from torchgrf.methods.vecchia.simd import LANES
+from torchgrf.sharding import gathered, own_part, rank_count, separately
 
 _TOLERANCE = 1e-8
 
@@ -60,10 +61,11 @@ class Precision:
     def solve_in_place(self, columns: np.ndarray) -> list[Trace]:
         """Overwrite the contiguous `columns` `(n, c)` with A^-1 times them, and return how each solve went."""
         system = self._index, self._root, self.diagonal, self._factor, _TOLERANCE
+        own = own_part(-(-columns.shape[1] // LANES))
 
         def task(start: int, stop: int) -> list[Trace]:
             traces = []
-            for first in range(start * LANES, stop * LANES, LANES):
+            for first in range((own.start + start) * LANES, (own.start + stop) * LANES, LANES):
                 steps, errors = np.empty((2, self.max_iterations + 1, LANES))
                 count = solver.conjugate_gradients(*system, columns, first, steps, errors)
                 if count < 0:
@@ -74,8 +76,13 @@ class Precision:
                 traces += [(steps[:count, lane].copy(), errors[:count, lane].copy()) for lane in range(LANES)]
             return traces
 
-        parts = in_threads(task, -(-columns.shape[1] // LANES), 50 * self._index.size)
-        return [trace for part in parts for trace in part][: columns.shape[1]]
+        with separately():
+            parts = in_threads(task, own.stop - own.start, 50 * self._index.size)
+        if rank_count() > 1:
+            some = slice(own.start * LANES, own.stop * LANES)
+            for place, solved in gathered((some, columns[:, some])):
+                columns[:, place] = solved
+        return [trace for rank in gathered(parts) for part in rank for trace in part][: columns.shape[1]]
 
     def perturbation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Columns with covariance A, from two white ones `(n, c)`. Their solutions have covariance A^-1."""

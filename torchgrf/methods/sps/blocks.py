@@ -12,6 +12,7 @@ from torchgrf.kernels.geometry import search_coordinates
 from torchgrf.methods.sps.settings import TwoStageSettings
 from torchgrf.observations import Observations, site_labels, without_exact_repeats
 from torchgrf.partition import check_labels, divide
+from torchgrf.sharding import rank_count
 
 _BATCH_ENTRIES = 1 << 18
 _MEDIAN_SQUARE = 0.455  # Of a standard normal variable.
@@ -124,5 +125,6 @@ def nearest_covariance(matrix: Tensor, least: float) -> Tensor:
 def batches(sizes: Sequence[int]) -> Iterator[list[int]]:
     """Positions in `sizes`, in groups of equal matrices that are small enough to be worked on together."""
     for size in sorted(set(sizes)):
-        members, room = [k for k, each in enumerate(sizes) if each == size], max(1, _BATCH_ENTRIES // size**2)
+        members = [k for k, each in enumerate(sizes) if each == size]
+        room = max(1, min(_BATCH_ENTRIES // size**2, -(-len(members) // rank_count())))
         yield from (members[start : start + room] for start in range(0, len(members), room))

@@ -9,6 +9,7 @@ from torchgrf.methods.sps.blocks import read_residuals
 from torchgrf.methods.sps.search import Search
 from torchgrf.methods.starting import start_mean
 from torchgrf.observations import Observations
+from torchgrf.sharding import sharded
 
 
 def fit_mean(field: RandomField, data: Observations, notes: list[str]) -> Tensor:
@@ -19,6 +20,7 @@ def fit_mean(field: RandomField, data: Observations, notes: list[str]) -> Tensor
     return variance
 
 
+@sharded(False)
 def _refine_mean(field: RandomField, data: Observations, least_squares: LeastSquares) -> bool:
     """Least squares that heeds known error variances, and a mean's own parameters. Returns whether it converged."""
     coordinates = Coordinates(field.mean, least_squares.parameters)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from torchgrf.methods.memory import check_dense
 from torchgrf.methods.sps import admm
 from torchgrf.methods.sps.blocks import Segment, batches, output_moments
 from torchgrf.methods.sps.settings import TwoStageSettings
+from torchgrf.sharding import dealt
 
 _LEAST_DISTANCE = 0.1  # In typical spacings. Without a floor, two nearly coincident sites would go unpenalised.
 _STORED = 5  # Matrices that each block keeps through both stages.
@@ -85,20 +87,19 @@ def solve_blocks(
     start: StageOne | None = None,
 ) -> StageOne:
     """Stage I with the constant c = `penalty`. `start` is a solution for the same segments at another one."""
-    between, results, converged = output_moments(segments), {}, True
-    bounds = settings.bounds
+    between, bounds = output_moments(segments), settings.bounds
     if reduced and bounds is not None:
         eigenvalues = torch.linalg.eigvalsh(between)
         bounds = bounds[0] * eigenvalues[-1].item(), bounds[1] * eigenvalues[0].item()
         if bounds[0] > bounds[1]:
             raise ValueError("bounds are narrower than the spread of the outputs' own covariance. Widen them.")
-    for members in batches([len(segment.rows) * (1 if reduced else len(between)) for segment in segments]):
+
+    def solve(members: list[int]) -> tuple[Tensor | None, Tensor, list[tuple[Any, ...]]]:
         chosen = [segments[k] for k in members]
         moments = [each.pooled(between) if reduced else (each.sample_covariance(), each.counts()) for each in chosen]
         sample, counts = map(torch.stack, zip(*moments, strict=True))
         if settings.covariogram:
-            results.update({k: BlockEstimate(segments[k], None, s) for k, s in zip(members, sample, strict=True)})
-            continue
+            return None, sample, [()] * len(members)
         weights = penalty * torch.stack([_weights(each, between, settings.scaling, reduced) for each in chosen])
         level = (between.new_ones(1) if reduced else between.diagonal().sqrt()).repeat(len(chosen[0].rows))
         units, repair = level.outer(level), torch.zeros_like(sample)
@@ -114,12 +115,16 @@ def solve_blocks(
             ]
         tolerance = settings.tolerance * sample.shape[-1]
         found = admm.solve(sample + repair, weights, bounds, tolerance, settings.max_iterations, warm)
-        converged &= bool((found.gap <= tolerance).all())
-        for k, member in enumerate(members):
-            figures = found.objective[k].item(), found.gap[k].item(), int(found.iterations[k])
-            results[member] = BlockEstimate(
-                segments[member], found.precision[k], found.covariance[k] - repair[k], *figures
-            )
+        figures = zip(found.objective.tolist(), found.gap.tolist(), map(int, found.iterations), strict=True)
+        return found.precision, found.covariance - repair, list(figures)
+
+    groups = list(batches([len(segment.rows) * (1 if reduced else len(between)) for segment in segments]))
+    results = {
+        member: BlockEstimate(segments[member], None if precision is None else precision[k], covariance[k], *figures[k])
+        for members, (precision, covariance, figures) in zip(groups, dealt(solve, groups), strict=True)
+        for k, member in enumerate(members)
+    }
+    converged = all(block.gap <= settings.tolerance * len(block.covariance) for block in results.values())
     return StageOne(tuple(results[k] for k in range(len(segments))), penalty, converged, reduced)
 
 

@@ -25,6 +25,7 @@ from torchgrf.methods.sps.validation import cross_validate, overconfidence
 from torchgrf.methods.starting import nothing_to_explain, start_lengthscales, start_variances
 from torchgrf.observations import Observations
 from torchgrf.parameters import in_eval_mode, mark_as_set
+from torchgrf.sharding import sharded
 
 _MOST_OVERCONFIDENT = 4.0  # Errors twice their claimed size, at which a 95% interval covers two thirds.
 
@@ -86,6 +87,7 @@ class TwoStageTrainer(Trainer):
         def first(segments: Sequence[Segment], penalty: float, start: StageOne | None = None) -> StageOne:
             return solve_blocks(segments, method, penalty, method.reduced, start)
 
+        @sharded(False)
         def second(field: RandomField, stage: StageOne) -> StageTwo:
             return method.fit_blocks(field, stage.blocks, stage.reduced)
 
@@ -96,6 +98,7 @@ class TwoStageTrainer(Trainer):
         self.status.notes.append(f"Cross-validation chose penalty={penalty:g}.")
         return dataclasses.replace(first(self.segments, penalty), cross_validation=scores)
 
+    @sharded(False)
     def _stage_two(self, first: StageOne) -> None:
         result = self.method.fit_stage_two(self.field, first)
         fields = result.segments or [self.field] * len(first.blocks)

@@ -13,6 +13,7 @@ from torchgrf.field import RandomField
 from torchgrf.methods.exact import Exact
 from torchgrf.methods.sps.blocks import Segment
 from torchgrf.methods.sps.stage_one import StageOne
+from torchgrf.sharding import sharded
 
 CANDIDATES = (1e-1, 1e-2, 1e-3, 1e-4)  # The largest is the easiest, and each starts the next.
 _FOLDS, _MOST_BLOCKS, _MOST_REPLICATES = 5, 8, 16
@@ -67,6 +68,7 @@ def _held_out(field: RandomField, whole: Sequence[Segment], training: Sequence[S
 
 
 @torch.no_grad()
+@sharded(False)
 def _loss(field: RandomField, segments: Sequence[Segment]) -> float:
     centered = RandomField(field.kernel, "zero", field.noise)
     with warnings.catch_warnings():

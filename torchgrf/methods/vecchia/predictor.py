@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -23,6 +24,7 @@ from torchgrf.methods.vecchia.outputs import build_cloud
 from torchgrf.methods.vecchia.settings import Neighborhoods
 from torchgrf.methods.vecchia.sparse import innovations, propagate
 from torchgrf.methods.vecchia.spread import site_covariances
+from torchgrf.sharding import by_rows, dealt
 
 BLOCK_ENTRIES = 1 << 23  # New points times neighbours that are predicted together, which bounds the memory.
 _MOST_DENSE_DRAWS = 2000
@@ -103,20 +105,19 @@ class VecchiaPredictor(Predictor):
 
         def attempt(jitter: float) -> Extension:
             floor = max(jitter, PREDICTION_FLOOR) * prior
-            terms = conditionals(
-                self.kernel,
-                points,
-                noise + floor,
-                index,
-                compiled=self.settings.compiled,
-                least_pivot=LEAST_PREDICTION_PIVOT,
-            )
-            return Extension(rows, used, index, *terms, floor[len(used) :])
+            solve = partial(conditionals, self.kernel, points, noise + floor, compiled=self.settings.compiled)
+            weights, variance = by_rows(lambda some: solve(index[some], least_pivot=LEAST_PREDICTION_PIVOT), len(index))
+            return Extension(rows, used, index, weights, variance, floor[len(used) :])
 
         extension, jitter = with_jitter(attempt, self.jitter)
         if jitter > self.jitter:
             warn(describe_jitter(jitter))
         return extension
+
+    def shared_moments(self, x: Tensor, joint: bool, outputs: int) -> tuple[Tensor, Tensor]:
+        if self.dense or not joint:
+            return super().shared_moments(x, joint, outputs)
+        return self.moments(x, joint)  # Splitting the points would change the result, so it shares its own steps.
 
     def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
         if self.dense:
@@ -125,10 +126,13 @@ class VecchiaPredictor(Predictor):
         if len(x) <= room * self.outputs:
             return split_moments(self._block_moments(x, joint), self.outputs)
         # Blocks are compact regions. A thin sample of all the sites joins each, to span wide gaps.
-        order, parts = self._cloud(x).rows.reshape(-1, self.outputs), []
+        order = self._cloud(x).rows.reshape(-1, self.outputs)
         shared = order[:: 8 * len(order) // room + 1] if joint else order[:0]
-        for block in np.array_split(order, 2 ** math.ceil(math.log2(len(order) / (room - len(shared))))):
-            parts.append(self._block_moments(x[np.r_[block.ravel(), np.setdiff1d(shared, block)]], joint)[: block.size])
+
+        def predict(block: np.ndarray) -> Tensor:
+            return self._block_moments(x[np.r_[block.ravel(), np.setdiff1d(shared, block)]], joint)[: block.size]
+
+        parts = dealt(predict, np.array_split(order, 2 ** math.ceil(math.log2(len(order) / (room - len(shared))))))
         return split_moments(torch.cat(parts)[np.argsort(order.ravel())], self.outputs)
 
     def _block_moments(self, x: Tensor, joint: bool) -> Tensor:

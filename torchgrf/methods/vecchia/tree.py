@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from torchgrf.compiling import compiled, helper, in_threads
+from torchgrf.sharding import exchange_rows, own_part
 
 _LEAF_SIZE = 24
 
@@ -98,11 +99,14 @@ def _search(
     index = np.full((len(queries), count + 1), -1, np.int32)
     index[:, -1] = len(given.points) + np.arange(len(queries))
 
+    own = own_part(len(queries))
+
     def task(start: int, stop: int) -> None:
-        _query(given, tree, queries[start:stop], ranks[start:stop], index[start:stop], distinct)
+        _query(given, tree, queries[own][start:stop], ranks[own][start:stop], index[own][start:stop], distinct)
 
     if count:
-        in_threads(task, len(queries), 200 * count)
+        in_threads(task, own.stop - own.start, 200 * count)
+        exchange_rows(index)
     return index
 
 

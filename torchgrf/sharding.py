@@ -1,0 +1,118 @@
+"""Sharing work among the ranks of the default process group. Outside `sharded` nothing is shared or sent.
+
+Every rank runs the same algorithm on the same data, and does its own part of each large sum or loop. So all ranks
+must reach these functions in the same order, and an error on one must be raised on all.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+T = TypeVar("T")
+_ranks: ContextVar[tuple[int, int]] = ContextVar("ranks", default=(0, 1))
+
+
+@contextmanager
+def sharded(on: bool = True) -> Iterator[None]:
+    """A block whose work is shared if there is a process group. With `on` false, each rank works alone."""
+    joined = on and dist.is_available() and dist.is_initialized()
+    token = _ranks.set((dist.get_rank(), dist.get_world_size()) if joined else (0, 1))
+    try:
+        yield
+    finally:
+        _ranks.reset(token)
+
+
+def rank_count() -> int:
+    """How many ranks share the work."""
+    return _ranks.get()[1]
+
+
+def is_own(number: int) -> bool:
+    """Whether the item with this `number` falls to this rank, when items are dealt in turn."""
+    return number % rank_count() == _ranks.get()[0]
+
+
+def parts(count: int) -> list[slice]:
+    """Each rank's run of `count` items."""
+    return [slice(*ends) for ends in pairwise(count * rank // rank_count() for rank in range(rank_count() + 1))]
+
+
+def own_part(count: int) -> slice:
+    """This rank's."""
+    return parts(count)[_ranks.get()[0]]
+
+
+def summed(value: Tensor) -> Tensor:
+    """The sum of `value` over the ranks. The gradient of anything made from it is right once it is `averaged`."""
+    if rank_count() == 1:
+        return value
+    total = value.detach().to(_device(), copy=True).contiguous()
+    dist.all_reduce(total)
+    return total.to(value.device) + rank_count() * (value - value.detach())
+
+
+def averaged(value: Tensor) -> Tensor:
+    """The mean of `value` over the ranks."""
+    return value if rank_count() == 1 else summed(value) / rank_count()
+
+
+def gathered(value: T) -> list[T]:
+    """Every rank's `value`."""
+    values: list[Any] = [value] * rank_count()
+    if len(values) > 1:
+        dist.all_gather_object(values, value)
+    return values
+
+
+@contextmanager
+def separately() -> Iterator[None]:
+    """A block in which each rank works alone. If any of them fails, all raise its error."""
+    if rank_count() == 1:
+        yield
+        return
+    failure = None
+    try:
+        with sharded(False):
+            yield
+    except Exception as error:
+        failure = error
+    if summed(torch.tensor(float(failure is not None))):
+        raise next(error for error in gathered(failure) if error is not None) from failure
+
+
+def dealt(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """`function` of each of `items`, of which each rank works out its own. Gradients do not cross ranks."""
+    own = [item for number, item in enumerate(items) if is_own(number)]
+    with separately():
+        results = [function(item) for item in own]
+    by_rank = gathered(results)
+    return [by_rank[number % len(by_rank)][number // len(by_rank)] for number in range(len(items))]
+
+
+def by_rows(function: Callable[[slice], tuple[Tensor, ...]], count: int, axis: int = 0) -> tuple[Tensor, ...]:
+    """`function` of all `count` rows, joined along `axis` from each rank's run of them."""
+    if rank_count() == 1 or count < rank_count():
+        with separately():
+            return function(slice(0, count))
+    runs = dealt(lambda rows: tuple(part.contiguous() for part in function(rows)), parts(count))
+    return tuple(torch.cat(pieces, dim=axis) for pieces in zip(*runs, strict=True))
+
+
+def exchange_rows(array: np.ndarray) -> None:
+    """Complete the contiguous `array`, in which each rank has filled its `own_part` of the rows."""
+    for rank, rows in enumerate(parts(len(array)) if rank_count() > 1 else ()):
+        part = torch.from_numpy(array[rows])
+        dist.broadcast(sent := part.to(_device()), rank)
+        part.copy_(sent)
+
+
+def _device() -> str:
+    return "cuda" if dist.get_backend() == "nccl" else "cpu"
