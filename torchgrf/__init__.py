@@ -10,6 +10,7 @@ from torchgrf.kernels.matern import Matern, SquaredExponential
 from torchgrf.kernels.modulated import Modulated
 from torchgrf.kernels.multivariate_matern import MultivariateMatern
 from torchgrf.kernels.separable import Separable
+from torchgrf.kernels.warped import Warped
 from torchgrf.knots import KnotWeights
 from torchgrf.methods.composite.method import Composite
 from torchgrf.methods.em.method import EMVecchia
@@ -48,6 +49,7 @@ __all__ = [
     "SquaredExponential",
     "ThinPlateBasis",
     "Vecchia",
+    "Warped",
     "condition",
     "fit",
     "hutchinson",

@@ -10,13 +10,16 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from torchgrf.errors import check_choice
+from torchgrf.kernels.basis_kernel import BasisKernel
 from torchgrf.kernels.evaluate import marginal_variance
+from torchgrf.kernels.geometry import leaves
 from torchgrf.kernels.outputs import count_outputs
 from torchgrf.kernels.stacked import Stacked, stack, unstack
 from torchgrf.means import MEANS, Term, ZeroMean, evaluate_term
 from torchgrf.noise import Nugget
 from torchgrf.parameters import (
     evaluate_at,
+    in_eval_mode,
     leave_inference_mode,
     one_per_output,
     restored_on_error,
@@ -96,9 +99,13 @@ class RandomField(gpytorch.Module):
         if covariates is not None and self.raw_covariate_coefficients is None:
             self.raw_covariate_coefficients = unset(*self._per_output(covariates.shape[1]))
             self.raw_covariate_coefficients.data = self.raw_covariate_coefficients.data.to(x.device)
-        with torch.no_grad():
+        with torch.no_grad(), in_eval_mode(self):
             few = stack(x[:2], self.outputs)
             try:
+                if any(isinstance(part, BasisKernel) for part in self.kernel.modules()):
+                    for part, seen in leaves(self.kernel, x):
+                        if isinstance(part, BasisKernel):
+                            part.place(seen)
                 marginal_variance(self.point_kernel, few)
             except (IndexError, RuntimeError) as error:
                 raise ValueError(f"The kernel cannot take x with {x.shape[1]} columns: {error}") from error

@@ -138,6 +138,19 @@ def evaluate_at(name: str, module: nn.Module, x: Tensor, outputs: int = 1) -> Te
     return values
 
 
+def evaluate_features(name: str, module: nn.Module, x: Tensor) -> Tensor:
+    """A user's `module` at `x` `(n, d)`, checked and in float64, `(n, K)`."""
+    dtype = next((p.dtype for p in module.parameters() if p.is_floating_point()), torch.float64)
+    values = module(x.to(dtype))
+    if not isinstance(values, Tensor) or values.ndim != 2 or len(values) != len(x) or not values.shape[1]:
+        found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+        raise ValueError(f"The {name} must map x {tuple(x.shape)} to shape ({len(x)}, K); it gave {found}.")
+    if not values.sum().isfinite():
+        where = x[~values.isfinite().all(1)][:1].tolist()
+        raise NumericalError(f"The {name} gave NaN or inf at x = {where}. Check its parameters and domain.")
+    return values.double()
+
+
 def resize(parameter: Tensor, shape: Sequence[int], values: Tensor | float = -0.0) -> None:
     """Give `parameter` a new shape in place, so that optimisers that hold it stay valid."""
     with torch.inference_mode(False):

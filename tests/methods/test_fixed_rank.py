@@ -291,3 +291,10 @@ def test_cross_validation_ignores_a_function_that_a_fold_can_hardly_see(rng):
     field = grf.RandomField(grf.BasisKernel(basis), "zero")
     grf.fit(field, x, y, grf.FixedRank(folds=folds))
     assert field.kernel.rank >= 4
+
+
+def test_a_number_stands_for_thin_plates_at_the_data():
+    x = sites(80)
+    y = np.random.default_rng(0).standard_normal((12, 2)) @ np.sin(4 * x.T) + np.cos(99 * x[:, 0])
+    kernels = grf.BasisKernel(6), grf.BasisKernel(grf.ThinPlateBasis.from_data(x, 6))
+    assert_same(*(grf.fit(grf.RandomField(kernel), x, y).predict(x[:5] / 2) for kernel in kernels))

@@ -15,10 +15,10 @@ from linear_operator.operators import (
 from torch import Tensor, nn
 
 from torchgrf.arrays import as_tensor, read_matrix
-from torchgrf.errors import NumericalError, check_count
-from torchgrf.kernels.bases import Basis
+from torchgrf.errors import check_count
+from torchgrf.kernels.bases import Basis, ThinPlateBasis
 from torchgrf.kernels.metrics import is_symmetric
-from torchgrf.parameters import is_unset, resize, unset
+from torchgrf.parameters import evaluate_features, is_unset, resize, unset
 
 _MOST_DENSE = 1 << 20  # Entries of a matrix with some shared sites, below which a sparse term is the slower.
 
@@ -29,7 +29,8 @@ class BasisKernel(Kernel):
     It can be nonstationary, and with several outputs asymmetric. Its matrices are low-rank operators.
 
     Args:
-        basis: Any module from locations `(n, d)` to features `(n, K)`.
+        basis: Any module from locations `(n, d)` to features `(n, K)`. A number stands for
+            `ThinPlateBasis.from_data` with that `count`, at the first sites that the field is given.
         outputs: The number p of outputs.
         coefficient_covariance: M `(K p, K p)`, in which function k of output a has index k p + a. If `None`, `fit`
             finds it or starts it from the data.
@@ -42,7 +43,7 @@ class BasisKernel(Kernel):
 
     def __init__(
         self,
-        basis: nn.Module,
+        basis: nn.Module | int,
         outputs: int = 1,
         *,
         coefficient_covariance: Any = None,
@@ -55,7 +56,7 @@ class BasisKernel(Kernel):
         # M = root root' with root = unit (I + raw), so that an unset M is valid, and a step of 1 is a fair size.
         self.raw_coefficient_covariance, self.raw_fine_variance = unset(0, 0), unset()
         self.register_buffer("unit", torch.ones(0, dtype=torch.float64))
-        self.use_basis(basis)
+        self.use_basis(_Unplaced(basis) if isinstance(basis, int) else basis)
         self.fine_variance = fine_variance
         if coefficient_covariance is not None:
             self.coefficient_covariance = coefficient_covariance
@@ -65,6 +66,12 @@ class BasisKernel(Kernel):
         check_basis(basis)
         self.basis = basis
         self._resize(basis.size * self.outputs if isinstance(basis, Basis) else 0)
+
+    def place(self, x: Tensor) -> None:
+        """Give a basis that is only a number its knots, among the sites `x` `(n, d)`."""
+        if isinstance(self.basis, _Unplaced):
+            with torch.inference_mode(False):
+                self.use_basis(ThinPlateBasis.from_data(x, self.basis.count).to(x.device))
 
     def _resize(self, size: int) -> None:
         resize(self.raw_coefficient_covariance, (size, size))
@@ -201,6 +208,16 @@ class BasisKernel(Kernel):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 
+class _Unplaced(nn.Module):
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        check_count("basis, unless it is a module,", count, 1)
+        self.count = count
+
+    def forward(self, x: Tensor) -> Tensor:
+        raise ValueError("The basis has no knots yet. Fit the field first, or pass ThinPlateBasis.from_data(x).")
+
+
 def check_basis(basis: object) -> None:
     """Refuse anything but a module."""
     if not isinstance(basis, nn.Module) or isinstance(basis, Kernel):
@@ -209,12 +226,4 @@ def check_basis(basis: object) -> None:
 
 def evaluate_basis(basis: nn.Module, x: Tensor) -> Tensor:
     """`basis` at `x` `(n, d)`, checked and in float64, `(n, K)`."""
-    dtype = next((p.dtype for p in basis.parameters() if p.is_floating_point()), torch.float64)
-    values = basis(x.to(dtype))
-    if not isinstance(values, Tensor) or values.ndim != 2 or len(values) != len(x) or not values.shape[1]:
-        found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
-        raise ValueError(f"The basis must map x {tuple(x.shape)} to shape ({len(x)}, K); it gave {found}.")
-    if not values.sum().isfinite():
-        where = x[~values.isfinite().all(1)][:1].tolist()
-        raise NumericalError(f"The basis gave NaN or inf at x = {where}. Check its parameters and domain.")
-    return values.double()
+    return evaluate_features("basis", basis, x)

@@ -11,6 +11,7 @@ from torchgrf.kernels.matern import Matern, SquaredExponential
 from torchgrf.kernels.modulated import Modulated
 from torchgrf.kernels.separable import Separable, separable_parts
 from torchgrf.kernels.stacked import Stacked, unstack
+from torchgrf.kernels.warped import Warped
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ def _radial_form(kernel: Kernel, x: Tensor) -> RadialForm | None:
     if kind is Modulated:
         form = radial_form(kernel.base_kernel, x)
         return form and replace(form, loadings=form.loadings * kernel.scale_at(x)[:, None])
+    if kind is Warped:
+        return radial_form(kernel.base_kernel, kernel.features(x))
     if kind is Stacked:
         return _separable_form(kernel.base_kernel, *unstack(x))
     if kind is Separable:  # Unstacked, so it has one output.
@@ -50,6 +53,8 @@ def _radial_form(kernel: Kernel, x: Tensor) -> RadialForm | None:
 
 
 def _separable_form(kernel: Kernel, x: Tensor, output: Tensor) -> RadialForm | None:
+    if type(kernel) is Warped:
+        return _separable_form(kernel.base_kernel, kernel.features(x), output)
     if type(kernel) is Modulated:
         form = _separable_form(kernel.base_kernel, x, output)
         return form and replace(form, loadings=form.loadings * kernel.scale_at(x)[:, None])

@@ -23,23 +23,34 @@ from torchgrf.kernels.modulated import Modulated
 from torchgrf.kernels.radial import RadialKernel
 from torchgrf.kernels.separable import Separable
 from torchgrf.kernels.stacked import Stacked
+from torchgrf.kernels.warped import Warped
+from torchgrf.parameters import in_eval_mode
 
 # Kernels whose lengthscale is a distance in x. A periodic kernel's, for one, is not.
 RANGED = (RadialKernel, MaternKernel, RBFKernel, RQKernel, PiecewisePolynomialKernel)
 
 
 def leaves(kernel: Kernel, x: Tensor) -> Iterator[tuple[Kernel, Tensor]]:
-    """The kernels inside sums, products and scalings, each with the columns of `x` `(n, d)` that it sees."""
+    """The kernels inside sums, products, scalings and warps, each with what it sees of `x` `(n, d)`."""
+    for part, seen in _parts(kernel, x):
+        if isinstance(part, Warped):
+            yield from leaves(part.base_kernel, part.features(seen))
+        else:
+            yield part, seen
+
+
+def _parts(kernel: Kernel, x: Tensor) -> Iterator[tuple[Kernel, Tensor]]:
+    """The same, but a warp stays whole, so each part sees columns of `x`."""
     x = active_columns(kernel, x)
     while isinstance(kernel, ScaleKernel):  # It has taken over its base kernel's active_dims.
         kernel = kernel.base_kernel
     if isinstance(kernel, Modulated | Separable | Stacked):
-        yield from leaves(kernel.base_kernel, x[:, :-1] if isinstance(kernel, Stacked) else x)
+        yield from _parts(kernel.base_kernel, x[:, :-1] if isinstance(kernel, Stacked) else x)
     elif isinstance(kernel, MultitaskKernel):
-        yield from leaves(kernel.data_covar_module, x)
+        yield from _parts(kernel.data_covar_module, x)
     elif isinstance(kernel, AdditiveKernel | ProductKernel | LCMKernel):
         for part in kernel.covar_module_list if isinstance(kernel, LCMKernel) else kernel.kernels:
-            yield from leaves(part, x)
+            yield from _parts(part, x)
     else:
         yield kernel, x
 
@@ -51,26 +62,40 @@ def search_coordinates(kernel: Kernel, x: Tensor, origin: Tensor) -> Tensor:
     The parts of a sum or product contribute their scaled columns side by side. If some column is seen
     only by parts with no such scale, the columns are used as they are.
     """
-    x = x - origin
-    parts = [(part, seen[0]) for part, seen in leaves(kernel, torch.arange(x.shape[1], device=x.device)[None])]
-    ranged = [(part, columns) for part, columns in parts if isinstance(part, RANGED)]
+    origin = origin.expand(x.shape[1])
+    parts = [(part, seen[0]) for part, seen in _parts(kernel, torch.arange(x.shape[1], device=x.device)[None])]
+    ranged = [(part, columns) for part, columns in parts if isinstance(part, (*RANGED, Warped))]
     needed = torch.cat([columns for _, columns in parts]).unique()
     if not ranged or len(torch.cat([columns for _, columns in ranged]).unique()) < len(needed):
-        return x[:, needed]
-    return torch.cat([_scaled(part, x[:, columns]) for part, columns in ranged], dim=1)
+        return (x - origin)[:, needed]
+    return torch.cat([_scaled(part, x[:, columns], origin[columns]) for part, columns in ranged], dim=1)
 
 
-def _scaled(kernel: Kernel, x: Tensor) -> Tensor:
-    return kernel.embed(x) if isinstance(kernel, RadialKernel) else x / kernel.lengthscale
+def _scaled(kernel: Kernel, x: Tensor, origin: Tensor) -> Tensor:
+    if isinstance(kernel, Warped):
+        with in_eval_mode(kernel):
+            return search_coordinates(kernel.base_kernel, kernel.features(x), x.new_zeros(()))
+    return kernel.embed(x - origin) if isinstance(kernel, RadialKernel) else (x - origin) / kernel.lengthscale
+
+
+def linear_metric(kernel: Kernel, like: Tensor) -> Tensor | None:
+    """The matrix `(d, d')` that `search_coordinates` applies to sites `like` these `(n, d)`, if it is a linear map."""
+    if any(isinstance(part, Warped) for part in kernel.modules()):
+        return None
+    return search_coordinates(kernel, torch.eye(like.shape[1]).to(like), like.new_zeros(()))
 
 
 def distortion(old: Tensor, new: Tensor) -> float:
-    """How much more one direction is stretched than another, from coordinates `old` `(n, d)` to `new`."""
+    """How much more one direction is stretched than another, from coordinates `old` `(n, d)` to `new`.
+
+    What no linear map explains counts too, since a warp can bend without stretching.
+    """
     before, after = ((points - points.mean(0)).cpu().numpy() for points in (old, new))
     spread, axes = np.linalg.eigh(before.T @ before)
     varied = spread > 1e-13 * spread[-1]
     if not varied.any():
-        return 1.0
+        return np.inf if np.ptp(after, axis=0).any() else 1.0
     linear_map = (axes[:, varied] / spread[varied]).T @ (before.T @ after)
     stretch = np.linalg.svd(linear_map, compute_uv=False)
-    return float(stretch[0] / max(stretch[-1], 1e-300))
+    bent = np.linalg.norm(after - before @ (axes[:, varied] @ linear_map)) / (np.linalg.norm(after) + 1e-300)
+    return float(stretch[0] / max(stretch[-1], 1e-300) * (1 + 4 * bent * (bent > 1e-5)))

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchgrf.errors import check_count
 from torchgrf.kernels.outputs import HasOutputs, count_outputs
+from torchgrf.kernels.warped import Warped
 from torchgrf.parameters import HasVariance, get_positive, set_positive
 
 
@@ -35,6 +36,8 @@ class Separable(Kernel, HasOutputs):
         self.base_kernel = kernel
         self._register_variance((), None, None)
         self._register_outputs(outputs)
+        while isinstance(kernel, Warped):
+            kernel = kernel.base_kernel
         if isinstance(kernel, HasVariance | ScaleKernel):
             name = "variance" if isinstance(kernel, HasVariance) else "outputscale"
             raw, given = getattr(kernel, f"raw_{name}"), get_positive(kernel, name).item()

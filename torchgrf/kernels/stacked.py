@@ -14,6 +14,7 @@ from torchgrf.kernels.evaluate import active_columns, covariance, marginal_varia
 from torchgrf.kernels.modulated import Modulated
 from torchgrf.kernels.multivariate_matern import MultivariateMatern
 from torchgrf.kernels.separable import separable_parts
+from torchgrf.kernels.warped import Warped
 
 
 def stack(x: Tensor, outputs: int) -> Tensor:
@@ -46,6 +47,8 @@ class Stacked(Kernel):
         if parts := separable_parts(kernel):
             return covariance(parts[0], x1, x2) * (parts[1][first] @ parts[1][second].mT)
         kind, a, b = type(kernel), active_columns(kernel, x1), active_columns(kernel, x2)
+        if kind is Warped:
+            return self._between(kernel.base_kernel, kernel.features(a), first, kernel.features(b), second)
         if kind is MultivariateMatern:
             return kernel.between(a, first, b, second)
         if kind is ScaleKernel and kernel.active_dims is None:
@@ -61,6 +64,16 @@ class Stacked(Kernel):
         rows, columns = (o + self.outputs * torch.arange(o.shape[-1], device=o.device) for o in (first, second))
         whole = covariance(kernel, x1, x2)
         return whole.take_along_dim(rows[..., :, None], dim=-2).take_along_dim(columns[..., None, :], dim=-1)
+
+
+def unwarped(kernel: Kernel, points: Tensor) -> tuple[Kernel, Tensor]:
+    """A kernel and its points with the same covariances, after one pass through an outermost `Warped`."""
+    if type(kernel) is Warped:
+        return unwarped(kernel.base_kernel, kernel.features(points))
+    if type(kernel) is Stacked and type(inner := kernel.base_kernel) is Warped:
+        features = torch.cat([inner.features(points[:, :-1]), points[:, -1:]], dim=1)
+        return unwarped(Stacked(inner.base_kernel, kernel.outputs), features)
+    return kernel, points
 
 
 def outputs_of(kernel: Kernel) -> int:

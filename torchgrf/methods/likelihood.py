@@ -16,7 +16,7 @@ from torchgrf.errors import NumericalError, warn
 from torchgrf.field import RandomField, check_field
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.kernels.outputs import count_outputs
-from torchgrf.kernels.stacked import stack
+from torchgrf.kernels.stacked import stack, unwarped
 from torchgrf.methods.jitter import describe_jitter, with_jitter
 from torchgrf.observations import Block, Observations, Pattern, read_sites, site_labels, without_exact_repeats
 from torchgrf.parameters import device_only, restored_on_error
@@ -93,9 +93,10 @@ class Piece:
         """The factor at the field's present parameters."""
         x = self.block.x
         noise = field.noise_at(x) + self.block.known_noise
+        kernel, x = unwarped(field.point_kernel, x)
         if jitter:
-            noise = noise + jitter * marginal_variance(field.point_kernel, x)
-        return self.layout.factor(field.point_kernel, x, noise)
+            noise = noise + jitter * marginal_variance(kernel, x)
+        return self.layout.factor(kernel, x, noise)
 
     @property
     def count(self) -> int:

@@ -17,6 +17,7 @@ from torchgrf.kernels.evaluate import active_columns, marginal_variance
 from torchgrf.kernels.geometry import RANGED, leaves
 from torchgrf.kernels.modulated import Modulated
 from torchgrf.kernels.separable import Separable
+from torchgrf.kernels.warped import Warped
 from torchgrf.knots import KnotWeights
 from torchgrf.methods.coordinates import Coordinates
 from torchgrf.methods.least_squares import LeastSquares
@@ -137,6 +138,8 @@ def _share(kernel: Kernel, x: Tensor, variance: Tensor) -> bool:
             return _share(kernel.base_kernel, x, (variance / kernel.variance).mean())
         _share(kernel.base_kernel, x, x.new_ones(1))
         return try_setting(kernel, "variance", variance / marginal_variance(kernel.base_kernel, x).mean())
+    if isinstance(kernel, Warped):
+        return _share(kernel.base_kernel, kernel.features(x), variance)
     if isinstance(kernel, BasisKernel):
         return kernel.start(active_columns(kernel, x), variance)
     if isinstance(kernel, HasVariance):

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from torchgrf.compiling import as_array, in_threads, refuse_second_derivative
 from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, in_chunks, marginal_variance
 from torchgrf.kernels.forms import radial_form
+from torchgrf.kernels.stacked import unwarped
 from torchgrf.methods.composite import loops
 from torchgrf.methods.jitter import LEAST_PIVOT, checked_cholesky
 from torchgrf.methods.vecchia.profiles import adjoint_profile, value_profile
@@ -20,6 +21,7 @@ class Covariances:
     """`kernel` on the points `x` `(n, d)`, which have `noise` variances `(n,)`. Tables of them are padded with -1."""
 
     def __init__(self, kernel: Kernel, x: Tensor, noise: Tensor, compiled: bool) -> None:
+        kernel, x = unwarped(kernel, x)
         self.kernel, self.x, self.noise = kernel, x, noise
         self.form = radial_form(kernel, x) if compiled and x.device.type == "cpu" else None
         if self.form:  # Padding has no loadings.

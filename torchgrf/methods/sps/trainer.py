@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchgrf.errors import warn
 from torchgrf.field import RandomField
-from torchgrf.kernels.geometry import search_coordinates
+from torchgrf.kernels.geometry import linear_metric
 from torchgrf.kernels.segmented import Regions, SegmentedKernel, SegmentedNoise
 from torchgrf.methods.coordinates import Coordinates
 from torchgrf.methods.protocol import Trainer
@@ -69,7 +69,9 @@ class TwoStageTrainer(Trainer):
                 self.finish(False, nothing_to_explain(variance))
                 return
             start_variances(field, self.segments[0].x, variance)
-        self.metric = search_coordinates(field.kernel, torch.eye(data.sites.shape[1]).to(data.x), data.x.new_zeros(()))
+        self.metric = linear_metric(field.kernel, data.sites)
+        if self.metric is None and not method.stationary:
+            raise ValueError("stationary=False needs a kernel with a Euclidean metric. Project or warp x beforehand.")
 
     def step(self) -> None:
         if self.status.finished:
@@ -125,7 +127,7 @@ class TwoStageTrainer(Trainer):
             self.finish(True, "stage II converged" if self.method.covariogram else "both stages converged")
 
     def result(self) -> tuple[RandomField, Any]:
-        if not self.local:
+        if not self.local or self.metric is None:
             return self.field, self.first
         parts = [copy.deepcopy(self.field) for _ in self.local]
         for part, point in zip(parts, self.local, strict=True):

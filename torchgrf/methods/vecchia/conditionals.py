@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from torchgrf.compiling import as_array, in_threads, refuse_second_derivative
 from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, in_chunks
 from torchgrf.kernels.forms import radial_form
-from torchgrf.kernels.stacked import outputs_of, unstack
+from torchgrf.kernels.stacked import outputs_of, unstack, unwarped
 from torchgrf.methods.jitter import check_pivots, checked_cholesky
 from torchgrf.methods.vecchia import block_loops, loops
 from torchgrf.methods.vecchia.profiles import adjoint_profile, value_profile
@@ -31,6 +31,7 @@ def conditionals(
         compiled: Whether to take the compiled path, if the kernel and the device allow it.
         least_pivot: A `NumericalError` is raised if a Cholesky pivot over its diagonal is smaller.
     """
+    kernel, x = unwarped(kernel, x)
     form = radial_form(kernel, x) if compiled and x.device.type == "cpu" else None
     blocks = _blocks(index, as_array(unstack(x)[1])) if outputs_of(kernel) > 1 else None
     if form is None:
