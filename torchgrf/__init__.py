@@ -2,6 +2,7 @@
 
 from torchgrf.designs import sliced_latin_hypercube
 from torchgrf.errors import GRFWarning, NumericalError
+from torchgrf.exact_gp import MarginalLogLikelihood
 from torchgrf.field import RandomField
 from torchgrf.fitting import condition, fit
 from torchgrf.kernels.bases import BisquareBasis, BSplineBasis, ThinPlateBasis
@@ -20,7 +21,7 @@ from torchgrf.methods.sps.method import GSPS, SPS
 from torchgrf.methods.sps.precision import sparse_precision
 from torchgrf.methods.vecchia.method import Vecchia
 from torchgrf.noise import Nugget
-from torchgrf.posterior import Posterior
+from torchgrf.posterior import Posterior, load
 from torchgrf.prediction import Prediction, scores
 from torchgrf.simulation import simulate
 from torchgrf.trace import hutchinson
@@ -37,6 +38,7 @@ __all__ = [
     "FixedRank",
     "GRFWarning",
     "KnotWeights",
+    "MarginalLogLikelihood",
     "Matern",
     "Modulated",
     "MultivariateMatern",
@@ -53,6 +55,7 @@ __all__ = [
     "condition",
     "fit",
     "hutchinson",
+    "load",
     "scores",
     "simulate",
     "sliced_latin_hypercube",

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+ColumnNames = dict[str, tuple[str, ...] | None]  # By argument.
+
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """A tensor, array, pandas object or nested list as float64. Gradients flow back; masked entries are NaN."""

@@ -4,12 +4,12 @@ import time
 from dataclasses import replace
 from typing import Any
 
-from torchgrf.arrays import column_names
+from torchgrf.arrays import ColumnNames, column_names
 from torchgrf.errors import warn
 from torchgrf.field import RandomField, safely
 from torchgrf.methods.choice import choose_method
 from torchgrf.methods.jitter import describe_jitter
-from torchgrf.methods.protocol import Method
+from torchgrf.methods.protocol import Method, Trainer
 from torchgrf.observations import Observations
 from torchgrf.parameters import in_eval_mode, mark_as_set, warn_if_unset
 from torchgrf.posterior import Posterior
@@ -54,11 +54,9 @@ def fit(
                 trainer.step()
                 show(trainer.status)
         mark_as_set(field)
-        fitted, details = trainer.result()
+        fitted, report = outcome(trainer, method)
         del trainer  # Its graph would double the memory that prediction needs.
-        history, notes = tuple(status.history), tuple(status.notes)
-        outcome = status.converged, len(history), history, 0.0, status.message, status.jitter, notes
-        posterior = _posterior(fitted, data, Report(method, *outcome, details), x, covariates, start)
+        posterior = build_posterior(fitted, data, report, names_of(data, x, y, covariates), start)
     if not status.converged:
         warn(f"The fit did not converge: {status.message}.")
     return posterior
@@ -80,17 +78,37 @@ def condition(
     start = time.perf_counter()
     with safely(field), in_eval_mode(field):
         data = Observations.read(x, y, covariates, noise_variance, field).snapshot()
-        report = Report(choose_method(method, field, len(data.x)), True, 0, (), 0.0, "conditioned without training")
+        report = untrained(choose_method(method, field, len(data.x)))
         data.bind(field)
-        posterior = _posterior(field, data, report, x, covariates, start)
+        posterior = build_posterior(field, data, report, names_of(data, x, y, covariates), start)
         warn_if_unset(field)
     return posterior
 
 
-def _posterior(
-    field: RandomField, data: Observations, report: Report, x: Any, covariates: Any, start: float
+def outcome(trainer: Trainer, method: Method) -> tuple[RandomField, Report]:
+    """The field to predict with, and the report on `trainer` as it stands."""
+    status, (fitted, details) = trainer.status, trainer.result()
+    message = status.message or "it was stopped before its own rule was met"
+    progress = status.converged, len(status.history), tuple(status.history), 0.0, message
+    return fitted, Report(method, *progress, status.jitter, tuple(status.notes), details)
+
+
+def untrained(method: Method) -> Report:
+    """The report on conditioning alone."""
+    return Report(method, True, 0, (), 0.0, "conditioned without training")
+
+
+def names_of(data: Observations, x: Any, y: Any, covariates: Any) -> ColumnNames:
+    """The names that the arguments behind `data` carry, if they are pandas objects."""
+    outputs = column_names(y) if data.shape.column else (y.name,) if isinstance(getattr(y, "name", 0), str) else None
+    return {"x": column_names(x), "covariates": column_names(covariates), "y": outputs}
+
+
+def build_posterior(
+    field: RandomField, data: Observations, report: Report, names: ColumnNames, start: float
 ) -> Posterior:
-    posterior = Posterior(field, data, report, {"x": column_names(x), "covariates": column_names(covariates)})
+    """A posterior that is ready to predict, whose report counts the seconds since `start`."""
+    posterior = Posterior(field, data, report, names)
     jitter = posterior._ready()[1].jitter  # Built now, so that any fault shows here and in the report.
     notes = (*report.notes, describe_jitter(jitter)) if jitter else report.notes
     posterior.report = replace(report, jitter=jitter, notes=notes, seconds=time.perf_counter() - start)

@@ -8,16 +8,17 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor, nn
 
-from torchgrf.arrays import check_column_names, read_matrix
+from torchgrf.arrays import ColumnNames, check_column_names, read_matrix
+from torchgrf.deferred import DeferredCovariance, JointSpread
 from torchgrf.errors import NumericalError, check_count, warn
 from torchgrf.field import RandomField
+from torchgrf.files import PathLike
 from torchgrf.methods.protocol import Predictor, normal_draws, seeded_generator
 from torchgrf.observations import Observations, read_points, site_labels, without_exact_repeats
 from torchgrf.parameters import device_only, interval_about, named_values
 from torchgrf.prediction import Prediction, normal_quantile
 from torchgrf.report import Report, summarize
-
-ColumnNames = dict[str, tuple[str, ...] | None]
+from torchgrf.storage.model import read_model, write_model
 
 
 class Posterior(nn.Module):
@@ -99,19 +100,24 @@ class Posterior(nn.Module):
     def distribution(
         self, x: Any, noise: bool = False, *, covariates: Any = None, noise_variance: Any = None
     ) -> MultivariateNormal:
-        """The joint distribution at `x` `(k, d)`, with replicates as its batch. Its covariance is dense.
+        """The joint distribution at `x` `(k, d)`, with replicates as its batch.
 
-        With several outputs it is a `MultitaskMultivariateNormal`.
+        Its covariance is lazy: means, variances and samples need no k x k matrix, unless `x` requires a gradient. With
+        several outputs it is a `MultitaskMultivariateNormal`.
         """
         x, mean, extra = self._read(x, noise, covariates, noise_variance)
         if not len(x):
             raise ValueError("x has no rows, but a distribution needs at least one.")
-        predictor = self._ready()[1]
+        predictor, which = self._ready()[1], 0 if self._shape.replicates is None else slice(None)
         with torch.set_grad_enabled(_needs_grad(x)):
-            matrix, shift = predictor.covariance(x), predictor.moments(x, True)[0]
-        matrix = matrix.diagonal_scatter(matrix.diagonal(dim1=1, dim2=2).clamp_min(0) + extra, dim1=1, dim2=2)
-        which = 0 if self._shape.replicates is None else slice(None)
-        mean, operator = (mean + shift)[which], DenseLinearOperator(matrix[which])
+            shift, spread = predictor.moments(x, True)
+            variance = spread.diagonal(dim1=2, dim2=3).clamp_min(0).flatten(1) + extra
+            joint = JointSpread(predictor, x, shift, extra, which)
+            operator = (
+                DenseLinearOperator(joint.matrix) if _needs_grad(x) else DeferredCovariance(variance[which], joint)
+            )
+        self._result(mean + shift + variance)
+        mean = (mean + shift)[which].contiguous()
         if (outputs := self._shape.outputs) > 1:
             return MultitaskMultivariateNormal(mean.unflatten(-1, (-1, outputs)), operator, interleaved=True)
         return MultivariateNormal(mean, operator)
@@ -145,6 +151,10 @@ class Posterior(nn.Module):
     def summary(self) -> str:
         """The method, how the fit ended, and a table of the parameters."""
         return summarize(self.field, self.report, self.y)
+
+    def save(self, path: PathLike) -> None:
+        """Write the field, the data and the report to one file, atomically. `torchgrf.load` reads it."""
+        write_model(path, self.field, self._data(), self.report, self._names)
 
     def _read(self, x: Any, noise: bool, covariates: Any, noise_variance: Any) -> tuple[Tensor, Tensor, Tensor]:
         """The k checked points, the mean `(k,)`, and the noise variance `(replicates, k)` asked for."""
@@ -193,6 +203,17 @@ class Posterior(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cache": None}
+
+
+def load(path: PathLike, field: RandomField | None = None) -> Posterior:
+    """The posterior that `Posterior.save` wrote, on the CPU. No code in the file is run.
+
+    Args:
+        field: Needed only if the model has modules of your own: a field that is built as the saved one was. Those
+            modules are copied from it and given the saved parameters. It is not changed.
+    """
+    with torch.inference_mode(False):
+        return Posterior(*read_model(path, field))
 
 
 def _needs_grad(x: Tensor) -> bool:

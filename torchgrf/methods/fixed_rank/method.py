@@ -35,6 +35,7 @@ class FixedRank(FixedRankSettings, Method):
         _check_kernel(field)
         if obstacle := why_not_trainable(field):
             raise ValueError(f"FixedRank cannot fit {obstacle}. Change that, or use Exact() or Vecchia().")
+        data.bind(field)
         return FixedRankTrainer(field, data, self)
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:

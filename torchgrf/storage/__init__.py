@@ -1,0 +1,1 @@
+"""The file format of a posterior, which docs/saving.md describes."""

@@ -1,0 +1,60 @@
+"""The container: a zip file of one JSON document and the arrays that it names."""
+
+import hashlib
+import io
+import json
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchgrf.files import PathLike, atomically
+
+VERSION = 1
+_FORMAT, _DOCUMENT = "torchgrf", "torchgrf.json"
+
+Arrays = dict[str, np.ndarray]
+
+
+def add_array(arrays: Arrays, array: np.ndarray) -> str:
+    """Put `array` among `arrays`, unless an equal one is there, and return its name."""
+    array = np.asarray(array, order="C")
+    digest = hashlib.sha256(f"{array.dtype.str}{array.shape}".encode())
+    digest.update(array.reshape(-1).view(np.uint8).data)
+    arrays[name := f"{digest.hexdigest()[:20]}.npy"] = array
+    return name
+
+
+def write_archive(path: PathLike, document: dict[str, Any], arrays: Arrays) -> None:
+    """Write the file, atomically."""
+    text = json.dumps({"format": _FORMAT, "version": VERSION, **document}, allow_nan=False)
+    with atomically(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), text, zipfile.ZIP_DEFLATED)
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(name), "w", force_zip64=array.nbytes > 2**30) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def read_archive(path: PathLike) -> tuple[dict[str, Any], Arrays]:
+    """The document and the arrays, checked against their checksums."""
+    with Path(path).expanduser().open("rb") as file:
+        head = file.read(100)
+        try:
+            with zipfile.ZipFile(file) as archive:
+                document = json.loads(archive.read(_DOCUMENT))
+                version = document["version"] if document["format"] == _FORMAT else None
+                if version == VERSION:
+                    names = (name for name in archive.namelist() if name.endswith(".npy"))
+                    return document, {n: np.load(io.BytesIO(archive.read(n)), allow_pickle=False) for n in names}
+        except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, RuntimeError, OSError):
+            version = None
+    if isinstance(version, int) and version > VERSION:
+        raise ValueError(f"{path} has format version {version}, but this torchgrf reads up to {VERSION}. Upgrade it.")
+    if _DOCUMENT.encode() in head or not head:
+        raise ValueError(f"{path} is truncated or damaged. Copy it again, or save the posterior again.")
+    raise ValueError(
+        f"{path} is not a torchgrf model: load reads what posterior.save wrote. A Lightning checkpoint goes to the "
+        "Trainer's ckpt_path, and a state_dict to load_state_dict."
+    )

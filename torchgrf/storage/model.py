@@ -1,0 +1,86 @@
+"""A field, its data and its report, to a file and back."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgrf.arrays import ColumnNames, ValueShape
+from torchgrf.field import RandomField, check_field
+from torchgrf.files import PathLike
+from torchgrf.kernels.evaluate import covariance
+from torchgrf.observations import Observations
+from torchgrf.report import Report
+from torchgrf.storage.archive import read_archive, write_archive
+from torchgrf.storage.values import Reader, SkeletonError, Writer
+
+_DATA = "x", "y", "covariates", "noise_variance"
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def write_model(path: PathLike, field: RandomField, data: Observations, report: Report, names: ColumnNames) -> None:
+    """Write the file, once its field is known to come back as it is."""
+    field = copy.deepcopy(field).to("cpu", torch.float64)
+    check = _probe(field, data)
+    writer = Writer()
+    encoded = writer.encode(field)
+    found = _probe(Reader(writer.arrays, field).decode(encoded), data)
+    if changed := [name for name in check if not _agree(check[name], found[name])]:
+        writer = Writer(tuple(field.get_submodule(name) for name in changed))
+        encoded = writer.encode(field)
+    rest = {name: getattr(data, name) for name in _DATA} | {"shape": vars(data.shape), "names": names}
+    rest |= {"report": report, "check": check}
+    write_archive(path, {"field": encoded, **{key: writer.encode(value) for key, value in rest.items()}}, writer.arrays)
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def read_model(path: PathLike, skeleton: RandomField | None) -> tuple[RandomField, Observations, Report, ColumnNames]:
+    """What `write_model` was given, on the CPU."""
+    if skeleton is not None:
+        check_field(skeleton)
+    document, arrays = read_archive(path)
+    reader = Reader(arrays, skeleton)
+    try:
+        found: dict[str, Any] = {key: reader.decode(value) for key, value in document.items()}
+        data = Observations(
+            found["x"], found["y"], found["covariates"], found["noise_variance"], ValueShape(**found["shape"])
+        )
+        field, check = found["field"], found["check"]
+        data.bind(field)
+    except SkeletonError:
+        raise
+    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{path} is damaged, or from a newer torchgrf ({error!r}). Upgrade, or save it again."
+        ) from error
+    for name, values in _probe(field, data).items():
+        if not _agree(check[name], values):
+            remedy = "Pass a field that is built as the saved one was" if skeleton else "Use the versions that saved it"
+            raise ValueError(
+                f"The {name} loaded from {path} does not give the values that it gave when saved. {remedy}."
+            )
+    return field, data, found["report"], found["names"]
+
+
+def _probe(field: RandomField, data: Observations) -> dict[str, Tensor]:
+    """Each part's values at a few training points, which tell a module from another with the same parameters."""
+    field = copy.deepcopy(field).eval()
+    data = Observations(
+        data.x.cpu(), data.y, None if data.covariates is None else data.covariates.cpu(), None, data.shape
+    )
+    data.bind(field)
+    rows = torch.arange(len(data.x))[:: len(data.x) // 12 + 1]
+    x, covariates = data.x[rows], None if data.covariates is None else data.covariates[rows]
+    return {
+        "kernel": covariance(field.point_kernel, x),
+        "mean": field.mean_at(x, covariates),
+        "noise": field.noise_at(x),
+    }
+
+
+def _agree(saved: Tensor, found: Tensor) -> bool:
+    # Loose enough for another processor's rounding in an ill-conditioned basis.
+    return bool(((saved - found).abs() <= 1e-6 * saved.abs().max()).all())

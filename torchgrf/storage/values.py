@@ -1,0 +1,153 @@
+"""Tensors, settings and modules as JSON with named arrays, and back. Only listed classes are ever built."""
+
+import copy
+import dataclasses
+import math
+import re
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchgrf.field import RandomField
+from torchgrf.methods.composite.method import Composite
+from torchgrf.methods.em.method import EMVecchia
+from torchgrf.methods.exact import Exact
+from torchgrf.methods.fixed_rank.method import FixedRank
+from torchgrf.methods.fixed_rank.trainer import Path, Selection
+from torchgrf.methods.sps.blocks import Segment
+from torchgrf.methods.sps.method import GSPS, SPS
+from torchgrf.methods.sps.stage_one import BlockEstimate, StageOne
+from torchgrf.methods.vecchia.method import Vecchia
+from torchgrf.report import Report
+from torchgrf.storage import recipes
+from torchgrf.storage.archive import Arrays, add_array
+
+_METHODS = Exact, Vecchia, EMVecchia, SPS, GSPS, Composite, FixedRank
+_RECORDS = {kind.__name__: kind for kind in (*_METHODS, Report, StageOne, BlockEstimate, Segment, Selection, Path)}
+
+
+class SkeletonError(ValueError):
+    """A file that needs modules of the user's own, and did not get the right ones."""
+
+
+class Writer:
+    """Collects `arrays` while it encodes values.
+
+    Args:
+        opaque: Modules to leave to a skeleton, although they seem to have a recipe.
+    """
+
+    def __init__(self, opaque: tuple[nn.Module, ...] = ()) -> None:
+        self.arrays: Arrays = {}
+        self.opaque = opaque
+        self.paths: dict[int, str] = {}  # Within the outermost module that is being encoded
+        self.written: set[int] = set()
+
+    def encode(self, value: Any) -> Any:
+        """`value` as JSON."""
+        if isinstance(value, np.generic):
+            value = value.item()
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"float": str(value)}
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, Tensor):
+            return {"tensor": add_array(self.arrays, value.detach().cpu().numpy())}
+        if isinstance(value, np.ndarray):
+            return {"array": add_array(self.arrays, value)}
+        if isinstance(value, list):
+            return [self.encode(item) for item in value]
+        if isinstance(value, tuple):
+            return {"tuple": self.encode(list(value))}
+        if isinstance(value, dict):
+            return {"items": [[self.encode(key), self.encode(item)] for key, item in value.items()]}
+        if isinstance(value, nn.Module):
+            return self._part(value) if self.paths else self._whole(value)
+        if type(value) not in _RECORDS.values():
+            raise TypeError(f"A {type(value).__name__} cannot be saved. Use plain numbers and this library's methods.")
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        if isinstance(value, FixedRank):  # No skeleton holds the bases that lost, and nothing needs them.
+            fields["bases"] = tuple(basis for basis in value.bases if all(map(recipes.describe, basis.modules())))
+        return {"record": type(value).__name__, "fields": self._each(fields)}
+
+    def _each(self, values: dict[str, Any]) -> dict[str, Any]:
+        return {name: self.encode(value) for name, value in values.items()}
+
+    def _whole(self, module: nn.Module) -> dict[str, Any]:
+        self.paths, self.written = {id(part): path for path, part in module.named_modules()}, set()
+        structure, self.paths = self._part(module), {}
+        fixed = [name for name, p in module.named_parameters(remove_duplicate=False) if not p.requires_grad]
+        return {"module": structure, "state": self._each(module.state_dict()), "fixed": fixed}
+
+    def _part(self, module: nn.Module) -> dict[str, Any]:
+        path = self.paths[id(module)]
+        if id(module) in self.written:
+            return {"same": path}
+        self.written.add(id(module))
+        recipe = None if any(module is other for other in self.opaque) else recipes.describe(module)
+        if recipe is None:
+            return {"skeleton": type(module).__name__, "path": path}
+        return {"class": recipe[0], "path": path, "arguments": self._each(recipe[1])}
+
+
+class Reader:
+    """Decodes what a `Writer` encoded, taking the modules that have no recipe from `skeleton`."""
+
+    def __init__(self, arrays: Arrays, skeleton: RandomField | None) -> None:
+        self.arrays, self.skeleton = arrays, skeleton
+        self.built: dict[str, nn.Module] = {}
+
+    def decode(self, value: Any) -> Any:
+        """The value behind some JSON."""
+        match value:
+            case list():
+                return [self.decode(item) for item in value]
+            case {"float": text}:
+                return float(text)
+            case {"tensor": name}:
+                return torch.from_numpy(self.arrays[name].copy())
+            case {"array": name}:
+                return self.arrays[name]
+            case {"tuple": items}:
+                return tuple(self.decode(items))
+            case {"items": pairs}:
+                return dict(self.decode(pairs))
+            case {"record": name, "fields": fields}:
+                return _RECORDS[name](**self._each(fields))
+            case {"module": structure, "state": state, "fixed": fixed}:
+                return self._loaded(self.decode(structure), self._each(state), fixed)
+            case {"same": path}:
+                return self.built[path]
+            case {"class": name, "path": path, "arguments": arguments}:
+                self.built[path] = recipes.build(name, self._each(arguments))
+                return self.built[path]
+            case {"skeleton": name, "path": path}:
+                self.built[path] = self._borrowed(name, path)
+                return self.built[path]
+        return value
+
+    def _each(self, values: dict[str, Any]) -> dict[str, Any]:
+        return {name: self.decode(value) for name, value in values.items()}
+
+    def _borrowed(self, name: str, path: str) -> nn.Module:
+        parts = {} if self.skeleton is None else dict(self.skeleton.named_modules(remove_duplicate=False))
+        trained = re.sub(r"\.segments\.\d+", "", path)  # A fit by segments repeats the field that it was given.
+        if (part := parts.get(path, parts.get(trained))) is None:
+            raise SkeletonError(
+                f"The model's {trained or 'field'} is a {name}, whose code a file does not hold. Build the field as "
+                "you did to fit it, and pass it in Python: load(path, field=field)."
+            )
+        return copy.deepcopy(part).to("cpu")
+
+    def _loaded(self, module: nn.Module, state: dict[str, Any], fixed: list[str]) -> nn.Module:
+        try:
+            module.double().load_state_dict(state)
+        except RuntimeError as error:
+            if self.skeleton is None:
+                raise
+            raise SkeletonError(f"field is not built as the saved one was. {error}") from None
+        for name, parameter in module.named_parameters(remove_duplicate=False):
+            parameter.requires_grad_(name not in fixed)
+        return module
