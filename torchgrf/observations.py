@@ -1,5 +1,6 @@
 """Checked training data, and its division into groups of replicates that share a covariance matrix."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -73,7 +74,11 @@ class Observations:
 
     def snapshot(self) -> "Observations":
         """A copy that shares neither memory nor gradients with the caller's arrays."""
-        tensors = {name: value.detach().clone() for name, value in vars(self).items() if isinstance(value, Tensor)}
+        return self.mapped(lambda part: part.detach().clone())
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Observations":
+        """With `function` of each tensor in its place."""
+        tensors = {name: function(value) for name, value in vars(self).items() if isinstance(value, Tensor)}
         return replace(self, **tensors)  # type: ignore[arg-type]
 
     def observed_patterns(self) -> list["Pattern"]:

@@ -28,6 +28,11 @@ class Prediction:
         positive = self.variance > 0
         return self.variance.where(positive, 1.0).sqrt() * positive
 
+    def to(self, device: torch.device | str, **options: Any) -> "Prediction":
+        """A copy on `device`, still in float64."""
+        parts = {name: part.to(device=device, **options) for name, part in vars(self).items() if part is not None}
+        return Prediction(**parts)
+
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of the central interval that has probability `level`."""
         half = normal_quantile(level) * self.stddev
@@ -41,6 +46,16 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
+def read_truth(prediction: Prediction, y: Any) -> Tensor:
+    """The values `y` in the shape of `prediction`, from which theirs may differ by a last axis of one."""
+    if not isinstance(prediction, Prediction):
+        raise TypeError(f"prediction must come from posterior.predict; got {type(prediction).__name__}.")
+    y, shape = as_tensor("y", y, prediction.mean.device), tuple(prediction.mean.shape)
+    if shape not in (y.shape, (*y.shape, 1)) and y.shape != (*shape, 1):
+        raise ValueError(f"y has shape {tuple(y.shape)}, but the prediction has shape {shape}.")
+    return y.reshape(shape)
+
+
 @torch.no_grad()
 def scores(prediction: Prediction, y: Any, *, level: float = 0.95) -> dict[str, float]:
     """Average scores of `prediction` against `y`, which has its shape. NaN in `y` is skipped.
@@ -51,12 +66,7 @@ def scores(prediction: Prediction, y: Any, *, level: float = 0.95) -> dict[str, 
         `mae`, `rmse`, `crps`, the `interval` score and `coverage` of the central interval, and `nll`, the
         negative log density. See Gneiting and Raftery, Strictly Proper Scoring Rules, Prediction, and Estimation.
     """
-    if not isinstance(prediction, Prediction):
-        raise TypeError(f"prediction must come from posterior.predict; got {type(prediction).__name__}.")
-    y, shape = as_tensor("y", y, prediction.mean.device), tuple(prediction.mean.shape)
-    if shape not in (y.shape, (*y.shape, 1)) and y.shape != (*shape, 1):
-        raise ValueError(f"y has shape {tuple(y.shape)}, but the prediction has shape {shape}.")
-    y = y.reshape(shape)
+    y = read_truth(prediction, y)
     if y.isinf().any() or y.isnan().all():
         raise ValueError("y must have at least one finite value and no inf; mark missing values with NaN.")
     seen = ~y.isnan()

@@ -68,9 +68,7 @@ def read_model(path: PathLike, skeleton: RandomField | None) -> tuple[RandomFiel
 def _probe(field: RandomField, data: Observations) -> dict[str, Tensor]:
     """Each part's values at a few training points, which tell a module from another with the same parameters."""
     field = copy.deepcopy(field).eval()
-    data = Observations(
-        data.x.cpu(), data.y, None if data.covariates is None else data.covariates.cpu(), None, data.shape
-    )
+    data = data.mapped(Tensor.cpu)
     data.bind(field)
     rows = torch.arange(len(data.x))[:: len(data.x) // 12 + 1]
     x, covariates = data.x[rows], None if data.covariates is None else data.covariates[rows]

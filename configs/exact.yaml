@@ -1,0 +1,18 @@
+# Exact maximum likelihood, for up to a few thousand rows.
+# On your own table: torchgrf fit --config configs/exact.yaml --data.path mine.csv --data.y temperature
+model:
+  field:
+    class_path: torchgrf.RandomField
+    init_args:
+      kernel:
+        class_path: torchgrf.Matern
+        init_args:
+          nu: 1.5
+          metric: diagonal
+      mean: constant
+  method:
+    class_path: torchgrf.Exact
+data:
+  path: data/field.csv
+  y: value
+  x: null  # all other columns

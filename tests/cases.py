@@ -1,0 +1,27 @@
+"""A small problem for every method, for the tests that drive them from outside."""
+
+import numpy as np
+
+import torchgrf as grf
+from tests.reference import draw, sites
+
+X, NEW = sites(90), sites(9, seed=2)
+ONE = draw(X, 12, lengthscale=[0.15, 0.5])
+TWO = np.stack([ONE, ONE / 2 + draw(X, 12, seed=5, lengthscale=[0.15, 0.5])], -1)
+GAPS = np.where(np.random.default_rng(0).random((3, 90, 2)) < 0.2, np.nan, TWO[:3])
+CASES = {
+    "exact": lambda: (grf.Separable(grf.Matern(), 2), GAPS, grf.Exact()),
+    "vecchia": lambda: (grf.Matern(metric="full"), ONE[0], grf.Vecchia(8)),
+    "vecchia, outputs": lambda: (grf.Separable(grf.Matern(), 2), GAPS, grf.Vecchia(6)),
+    "em": lambda: (grf.Matern(0.5), ONE[:2], grf.EMVecchia(8, probes=16)),
+    "composite": lambda: (grf.Matern(metric="diagonal"), ONE[0], grf.Composite(block_size=12, max_blocks=2)),
+    "sps": lambda: (grf.Matern(), ONE, grf.SPS(30, stationary=False)),
+    "gsps": lambda: (grf.Separable(grf.Matern(), 2), TWO, grf.GSPS(30)),
+    "fixed rank": lambda: (grf.BasisKernel(4), ONE, grf.FixedRank(bases=[grf.BisquareBasis.from_data(X, 4)])),
+}
+
+
+def case(name):
+    """A new field, the values and the method."""
+    kernel, y, method = CASES[name]()
+    return grf.RandomField(kernel, "linear"), y, method

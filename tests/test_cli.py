@@ -1,0 +1,64 @@
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchgrf as grf
+from tests.cases import NEW, TWO, X
+from torchgrf.cli import main
+
+CONFIGS = Path(__file__).parents[1] / "configs"
+pytestmark = pytest.mark.filterwarnings("ignore:.*LeafSpec")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    def command(line, config=None):
+        monkeypatch.setattr(sys, "argv", ["torchgrf", *line.split()])
+        sys.argv[2:2] = ["--config", str(CONFIGS / f"{config}.yaml")] if config else []
+        try:
+            main()
+        except SystemExit as stop:
+            return stop.code or None
+
+    monkeypatch.chdir(tmp_path)
+    return command
+
+
+@pytest.mark.parametrize("config", sorted(path.stem for path in CONFIGS.glob("*.yaml")))
+def test_each_config_runs_as_it_stands(config, run):
+    pd.read_csv(CONFIGS / "data" / "sites.csv").to_csv("new.csv", index=False)
+    assert run("fit", config) is run("predict --model model.grf --input new.csv") is None
+    posterior, found = grf.load("model.grf"), pd.read_csv("predictions.csv")
+    assert (type(posterior.report.method).__name__.lower(), posterior.report.converged) == (
+        config.replace("_", ""),
+        True,
+    )
+    expected = posterior.predict(pd.read_csv("new.csv"))
+    np.testing.assert_allclose(found.filter(like="_mean").to_numpy().ravel(), expected.mean.flatten())
+
+
+def test_a_users_table_gives_what_python_does(run):
+    y = np.concatenate([TWO, TWO[:, :, :1] ** 2], axis=2)[:2]
+    rows = pd.DataFrame(np.c_[np.tile(X, (2, 1)), y.reshape(-1, 3)], columns=["Lon", "Lat", "a", "b", "c"])
+    rows.assign(Day=np.repeat(["mon", "tue"], 90)).to_csv("mine.csv.gz", sep=";", decimal=",", index=False)
+    pd.DataFrame({"note": "=A1", "LAT": NEW[:, 1], "lon": NEW[:, 0], "day": "tue"}).to_parquet("new.parquet")
+    assert run("fit --data.path mine.csv.gz --data.y [a,b,c] --data.replicate day --model.method Exact", "gsps") is None
+    assert run("predict --model model.grf --input new.parquet --noise true --level 0.5 --output out.csv.gz") is None
+    expected = grf.fit(grf.RandomField(grf.Separable(grf.Matern(), 3)), X, y).predict(NEW, noise=True)
+    found = pd.read_csv("out.csv.gz")
+    np.testing.assert_allclose(found.b_stddev, expected.stddev[1, :, 1], rtol=1e-6)
+    np.testing.assert_allclose(found.c_upper, expected.interval(0.5)[1][1, :, 2], rtol=1e-6)
+    assert found.note[0] == "'=A1"
+
+
+def test_mistakes_end_with_a_message(run):
+    pd.DataFrame(NEW).to_csv("new.csv", index=False)
+    grf.fit(grf.RandomField(grf.Matern()), X, TWO[0, :, 0]).save("model.grf")
+    assert "no column 'height'" in run("fit --data.y height", "exact")
+    assert "does not exist" in run("fit --output absent/model.grf", "exact")
+    assert "would overwrite" in run("predict --model model.grf --input new.csv --output new.csv")
+    assert "not a torchgrf model" in run("predict --model new.csv --input new.csv")
+    assert "--x" in run("predict --model model.grf --input new.csv")

@@ -1,0 +1,133 @@
+"""The `torchgrf` command: `fit` from a config file, and `predict` from a saved model."""
+
+import logging
+import os
+import sys
+import warnings
+from typing import Any
+
+from jsonargparse.typing import Path_fr
+from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
+
+from torchgrf.errors import GRFWarning, NumericalError
+from torchgrf.files import check_destination
+from torchgrf.posterior import load
+from torchgrf.pytorch_lightning import FieldModule, TableDataModule
+from torchgrf.tables.columns import listed
+from torchgrf.tables.predictions import predict_table, write_table
+
+_Names = str | list[str] | None
+_TRAINER = {"accelerator": "cpu", "max_epochs": -1, "logger": False, "enable_checkpointing": False}
+_TRAINER |= {"enable_model_summary": False, "log_every_n_steps": 1, "num_sanity_val_steps": 0}
+
+
+class _Table(TableDataModule):
+    """The training data.
+
+    Args:
+        path: A CSV, gzipped CSV or Parquet file. In a config file, it is relative to that file.
+    """
+
+    def __init__(self, path: Path_fr, **kwargs: Any) -> None:
+        super().__init__(os.path.relpath(path) if os.name == "posix" else path, **kwargs)
+
+
+class _Command(LightningCLI):
+    @staticmethod
+    def subcommands() -> dict[str, set[str]]:
+        return {"fit": LightningCLI.subcommands()["fit"]}
+
+    def _add_subcommands(self, parser: LightningArgumentParser, **kwargs: Any) -> None:
+        super()._add_subcommands(parser, **kwargs)
+        # Prediction needs no Trainer, and so none of its options.
+        predict = self.init_parser(description=(about := "Predict at the rows of a table, from a saved model."))
+        predict.add_argument("--model", type=str, required=True, help="What fit or posterior.save wrote.")
+        predict.add_argument("--input", type=str, required=True, help="A table of new locations.")
+        predict.add_argument("--output", type=str, default="predictions.csv", help="A .csv, .csv.gz or .parquet file.")
+        predict.add_argument("--noise", type=bool, default=False, help="Describe new observations, noise included.")
+        predict.add_argument("--level", type=float, default=0.95, help="The probability of each interval.")
+        predict.add_argument("--x", type=_Names, help="The coordinates' columns, if not named as in training.")
+        predict.add_argument("--covariates", type=_Names, help="The covariates' columns, likewise.")
+        predict.add_argument("--noise_variance", type=_Names, help="Known error variances to add; needs --noise true.")
+        predict.add_argument("--encoding", type=str | None, help="Such as cp1252, if the table is not Unicode.")
+        predict.add_argument("--decimal", type=str | None, help="'.' or ',', if the numbers leave it open.")
+        predict.add_argument("--missing", type=float | str | list[float | str] | None, help="Missing-value codes.")
+        parser._subcommands_action.add_subcommand("predict", predict, help=about)  # type: ignore[union-attr]
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--output", type=str, default="model.grf", help="Where to save the fitted model.")
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        super().parse_arguments(parser, args)
+        if self.config.subcommand == "predict":
+            _predict(self.config.predict)
+            sys.exit(0)
+
+    def before_instantiate_classes(self) -> None:
+        config = self.config.fit
+        _check_output(config.output, config.data.path)
+        if config.data.batch_size and config.trainer.max_epochs == -1 and config.trainer.max_steps == -1:
+            raise ValueError("Minibatch training has no stopping rule. Set --trainer.max_epochs.")
+        # So that a config for several outputs serves a table with any number of them.
+        kernel, names = config.get("model.field.init_args.kernel.init_args") or {}, listed(config.data.y)
+        if "outputs" in kernel and config.data.wide == "outputs" and "*" not in "".join(names):
+            kernel["outputs"] = len(names)
+
+    def after_fit(self) -> None:
+        if self.trainer.is_global_zero:
+            posterior, names = self.model.posterior, self.datamodule.names
+            posterior.save(self.config.fit.output)
+            used = "; ".join(
+                f"{role}: {', '.join(names[role][:20])}" for role in names if names[role] and role != "replicates"
+            )
+            print(f"{used}\n{posterior.summary()}\n")
+            if found := [f"{k[4:]} {v:.4g}" for k, v in self.trainer.callback_metrics.items() if k.startswith("val_")]:
+                print(f"On the held-out sites: {', '.join(found)}")
+            print(f"Saved {self.config.fit.output}")
+
+
+def _check_output(output: str, *inputs: Any) -> None:
+    target = check_destination(output)
+    if target.exists() and any(os.path.exists(path) and target.samefile(path) for path in inputs):
+        raise ValueError(f"--output would overwrite the input {output}. Choose another name.")
+
+
+def _predict(config: Any) -> None:
+    _check_output(config.output, config.input, config.model)
+    roles = {role: config[role] for role in ("x", "covariates", "noise_variance")}
+    options = {name: config[name] for name in ("noise", "level", "encoding", "decimal", "missing")}
+    frame = predict_table(load(config.model), config.input, roles, **options)
+    write_table(frame, config.output)
+    what = "new observations" if config.noise else "the noise-free field (--noise true adds the noise)"
+    print(f"Saved {len(frame):,} predictions of {what} to {config.output}")
+
+
+def main() -> None:
+    """Run the command in `sys.argv`. Bad input ends with one message and status 1."""
+    logging.getLogger("pytorch_lightning.utilities.rank_zero").setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", module=r"pytorch_lightning\.utilities\._pytree")  # About its own use of torch.
+    usual = warnings.formatwarning
+
+    def format_warning(message: Any, category: type[Warning], *rest: Any) -> str:
+        return f"warning: {message}\n" if category is GRFWarning else usual(message, category, *rest)
+
+    warnings.formatwarning = format_warning  # type: ignore[assignment]
+    try:
+        _Command(
+            FieldModule,
+            _Table,
+            trainer_defaults={**_TRAINER, "enable_progress_bar": sys.stdout.isatty()},
+            seed_everything_default=False,
+            save_config_callback=None,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+            parser_kwargs={
+                "prog": "torchgrf",
+                "description": "Fit a Gaussian random field to a table, and predict from it.",
+                "fit": {"description": "Fit a field to a table, and save it."},
+            },
+        )
+    except (ValueError, TypeError, OSError, NumericalError) as error:
+        sys.exit(f"error: {error}")
+    finally:
+        warnings.formatwarning = usual

@@ -1,0 +1,26 @@
+"""Modules for the Trainer of `lightning`, or of `pytorch_lightning` where only that is installed."""
+
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
+from torchgrf.training.data import ArrayData, TableData
+from torchgrf.training.module import FieldHooks
+
+if not TYPE_CHECKING and find_spec("lightning"):
+    from lightning.pytorch import LightningDataModule, LightningModule
+else:
+    from pytorch_lightning import LightningDataModule, LightningModule
+
+__all__ = ["FieldDataModule", "FieldModule", "TableDataModule"]
+
+
+class FieldModule(FieldHooks, LightningModule):
+    __doc__ = FieldHooks.__doc__
+
+
+class FieldDataModule(ArrayData, LightningDataModule):
+    __doc__ = ArrayData.__doc__
+
+
+class TableDataModule(TableData, LightningDataModule):
+    __doc__ = TableData.__doc__

@@ -1,0 +1,20 @@
+"""Modules for the Trainer of `pytorch_lightning`, which refuses those of `lightning`."""
+
+from pytorch_lightning import LightningDataModule, LightningModule
+
+from torchgrf.training.data import ArrayData, TableData
+from torchgrf.training.module import FieldHooks
+
+__all__ = ["FieldDataModule", "FieldModule", "TableDataModule"]
+
+
+class FieldModule(FieldHooks, LightningModule):
+    __doc__ = FieldHooks.__doc__
+
+
+class FieldDataModule(ArrayData, LightningDataModule):
+    __doc__ = ArrayData.__doc__
+
+
+class TableDataModule(TableData, LightningDataModule):
+    __doc__ = TableData.__doc__
