@@ -61,6 +61,7 @@ def test_parquet_reads_the_same(tmp_path):
         (CLEAN, {"y": "height"}, "no column 'height'.*east"),
         (CLEAN.replace("name", "VALUE").replace("value", "Value"), {}, "2 columns named"),
         (CLEAN.replace("-3.5", "-3,5"), {}, "line 2: it has 5 cells"),
+        (CLEAN + "4,1205,396,Total\n", {}, "line 5 looks like a row of totals"),
         (CLEAN[:-8], {}, "line 4: it has 2 cells"),
         (CLEAN.replace("Gen", '"Gen') + "1,1,1,a\n", {}, "line 2: a quote"),
         (CLEAN.replace("-3.5", "<0.1"), {}, "line 2, column 'value': '<0.1' is not a number"),

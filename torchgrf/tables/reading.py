@@ -27,6 +27,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_TOTALS = {"total", "totals", "grand total", "sum", "mean", "average", "summe", "gesamt"}
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _NAME_THE_ENCODING = (
     "is not UTF-8. Give the encoding, such as cp1252 for Windows in Western Europe, or save it as UTF-8"
@@ -121,7 +122,7 @@ def _read_parquet(source: str, content: bytes) -> Table:
 
 def _decode(source: str, content: bytes, encoding: str | None) -> str:
     marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if not (marked or encoding) and b"\0" in content[:200]:  # UTF-16 without its mark
+    if not (marked or encoding) and 4 * content[:200].count(0) > len(content[:200]):  # UTF-16 without its mark
         marked = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
     try:
         # Bytes that are not UTF-8 matter only in a cell that is used, so they are kept until then.
@@ -191,5 +192,9 @@ def _read_text(source: str, text: str, wanted: Sequence[str], least: int) -> Tab
             f"{source}, line {above + start}: {error}. Repair or remove that line, and quote any cell that holds "
             f"{delimiter!r}."
         ) from None
+    for row, line in zip(rows[-3:], lines[-3:], strict=True):
+        label = next((cell for cell in row if normalized(cell).rstrip(":") in _TOTALS), None)
+        if label and sum(label in other for other in rows) == 1:
+            raise ValueError(f"{source}, line {line} looks like a row of totals: it has {label!r}. Remove it.")
     columns = [pd.Series([row[k].strip() for row in rows], dtype=object) for k in range(len(names))]
     return Table(source, names, columns, np.array(lines), delimiter)
