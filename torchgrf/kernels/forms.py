@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, LCMKernel, MaternKernel, RBFKernel, ScaleKernel
 from torch import Tensor
 
 from torchgrf.kernels.evaluate import active_columns
@@ -23,47 +23,58 @@ class RadialForm:
     nu: Tensor  # (), infinite for the squared exponential
 
 
-def radial_form(kernel: Kernel, x: Tensor) -> RadialForm | None:
-    """`kernel` at `x` `(n, d)` in radial form, or `None` if it has none."""
-    return _radial_form(kernel, active_columns(kernel, x))
+def radial_forms(kernel: Kernel, x: Tensor) -> list[RadialForm]:
+    """`kernel` at `x` `(n, d)` as a sum of radial forms, or an empty list if it is not one."""
+    return _radial_forms(kernel, active_columns(kernel, x))
 
 
-def _radial_form(kernel: Kernel, x: Tensor) -> RadialForm | None:
+def _radial_forms(kernel: Kernel, x: Tensor) -> list[RadialForm]:
     # Exact types only, since a subclass may compute anything.
     kind = type(kernel)
     if kind is ScaleKernel:  # It has taken over its base kernel's active_dims.
-        form = _radial_form(kernel.base_kernel, x)
-        return form and replace(form, loadings=form.loadings * kernel.outputscale.sqrt())
+        return _scaled(_radial_forms(kernel.base_kernel, x), kernel.outputscale.sqrt())
     if kind is Modulated:
-        form = radial_form(kernel.base_kernel, x)
-        return form and replace(form, loadings=form.loadings * kernel.scale_at(x)[:, None])
+        return _scaled(radial_forms(kernel.base_kernel, x), kernel.scale_at(x)[:, None])
+    if kind is AdditiveKernel:
+        return _joined([radial_forms(part, x) for part in kernel.kernels])
     if kind is Warped:
-        return radial_form(kernel.base_kernel, kernel.features(x))
+        return radial_forms(kernel.base_kernel, kernel.features(x))
     if kind is Stacked:
-        return _separable_form(kernel.base_kernel, *unstack(x))
+        return _separable_forms(kernel.base_kernel, *unstack(x))
     if kind is Separable:  # Unstacked, so it has one output.
-        return _separable_form(kernel, x, x.new_zeros(len(x)).long())
+        return _separable_forms(kernel, x, x.new_zeros(len(x)).long())
     if kind in (Matern, SquaredExponential):
         scale = kernel.variance.sqrt().to(x.dtype).expand(len(x), 1)
-        return RadialForm(kernel.embed(_centered(x)), scale, kernel.smoothness())
+        return [RadialForm(kernel.embed(x, _corner(x)), scale, kernel.smoothness())]
     if kind in (MaternKernel, RBFKernel):
         nu = x.new_tensor(getattr(kernel, "nu", math.inf))
-        return RadialForm(_centered(x) / kernel.lengthscale, x.new_ones(len(x), 1), nu)
-    return None
+        return [RadialForm((x - _corner(x)) / kernel.lengthscale, x.new_ones(len(x), 1), nu)]
+    return []
 
 
-def _separable_form(kernel: Kernel, x: Tensor, output: Tensor) -> RadialForm | None:
-    if type(kernel) is Warped:
-        return _separable_form(kernel.base_kernel, kernel.features(x), output)
-    if type(kernel) is Modulated:
-        form = _separable_form(kernel.base_kernel, x, output)
-        return form and replace(form, loadings=form.loadings * kernel.scale_at(x)[:, None])
-    if (parts := separable_parts(kernel)) is None:
-        return None
-    form = radial_form(parts[0], x)
-    return form and replace(form, loadings=form.loadings * parts[1][output])
+def _separable_forms(kernel: Kernel, x: Tensor, output: Tensor) -> list[RadialForm]:
+    if parts := separable_parts(kernel):
+        return _scaled(radial_forms(parts[0], x), parts[1][output])
+    if kernel.active_dims is not None:
+        return []
+    kind = type(kernel)
+    if kind is Warped:
+        return _separable_forms(kernel.base_kernel, kernel.features(x), output)
+    if kind in (Modulated, ScaleKernel):
+        scale = kernel.scale_at(x)[:, None] if kind is Modulated else kernel.outputscale.sqrt()
+        return _scaled(_separable_forms(kernel.base_kernel, x, output), scale)
+    members = kernel.covar_module_list if kind is LCMKernel else kernel.kernels if kind is AdditiveKernel else ()
+    return _joined([_separable_forms(member, x, output) for member in members])
 
 
-def _centered(x: Tensor) -> Tensor:
-    # The corner of the bounding box rather than the mean, whose rounding would depend on the row order.
-    return x - x.detach().amin(0) if len(x) else x
+def _scaled(forms: list[RadialForm], scale: Tensor) -> list[RadialForm]:
+    return [replace(form, loadings=form.loadings * scale) for form in forms]
+
+
+def _joined(parts: list[list[RadialForm]]) -> list[RadialForm]:
+    return [form for forms in parts for form in forms] if all(parts) else []
+
+
+def _corner(x: Tensor) -> Tensor | float:
+    # Of the bounding box. The rounding of the mean would depend on the row order.
+    return x.detach().amin(0) if len(x) else 0.0

@@ -19,6 +19,7 @@ from gpytorch.kernels import (
 from torch import Tensor
 
 from torchgrf.kernels.evaluate import active_columns
+from torchgrf.kernels.metrics import on_globe
 from torchgrf.kernels.modulated import Modulated
 from torchgrf.kernels.radial import RadialKernel
 from torchgrf.kernels.separable import Separable
@@ -28,6 +29,22 @@ from torchgrf.parameters import in_eval_mode
 
 # Kernels whose lengthscale is a distance in x. A periodic kernel's, for one, is not.
 RANGED = (RadialKernel, MaternKernel, RBFKernel, RQKernel, PiecewisePolynomialKernel)
+
+
+def on_sphere(kernel: object) -> bool:
+    """Whether `kernel` itself takes its first two columns as longitude and latitude."""
+    return isinstance(kernel, RadialKernel) and kernel.metric == "sphere"
+
+
+def spread_along(kernel: Kernel, x: Tensor) -> Tensor:
+    """The standard deviation of `x` `(n, d)` along each column; on the sphere, the first two have one, in km."""
+    if not on_sphere(kernel):
+        return _deviation(x)
+    return torch.cat([_deviation(on_globe(x)).norm()[None], _deviation(x)[2:]])
+
+
+def _deviation(x: Tensor) -> Tensor:
+    return torch.where(x.amax(0) > x.amin(0), x.std(0, correction=0), 0.0)
 
 
 def leaves(kernel: Kernel, x: Tensor) -> Iterator[tuple[Kernel, Tensor]]:
@@ -75,12 +92,12 @@ def _scaled(kernel: Kernel, x: Tensor, origin: Tensor) -> Tensor:
     if isinstance(kernel, Warped):
         with in_eval_mode(kernel):
             return search_coordinates(kernel.base_kernel, kernel.features(x), x.new_zeros(()))
-    return kernel.embed(x - origin) if isinstance(kernel, RadialKernel) else (x - origin) / kernel.lengthscale
+    return kernel.embed(x, origin) if isinstance(kernel, RadialKernel) else (x - origin) / kernel.lengthscale
 
 
 def linear_metric(kernel: Kernel, like: Tensor) -> Tensor | None:
     """The matrix `(d, d')` that `search_coordinates` applies to sites `like` these `(n, d)`, if it is a linear map."""
-    if any(isinstance(part, Warped) for part in kernel.modules()):
+    if any(isinstance(part, Warped) or on_sphere(part) for part in kernel.modules()):
         return None
     return search_coordinates(kernel, torch.eye(like.shape[1]).to(like), like.new_zeros(()))
 

@@ -24,7 +24,9 @@ class Matern(RadialKernel):
         lengthscale: One value, or `(dims,)` with a diagonal or full metric: the range along each axis.
         variance: The marginal variance. `fit` initialises this and `lengthscale` if they are `None`.
         dims: The number of input columns; if `None`, taken from the first data.
-        metric: `"isotropic"`, `"diagonal"` (a lengthscale per column) or `"full"` (rotated as well).
+        metric: `"isotropic"`, `"diagonal"` (a lengthscale per column), `"full"` (rotated as well) or `"sphere"`.
+            There, x is longitude and latitude in degrees, and then any further columns. The first lengthscale is of the
+            chordal distance in km, and each further column has its own.
         learn_nu: Whether `nu` is a parameter. A learned `nu` stays between 1/64 and 100.
         **options: GPyTorch's `active_dims`, `batch_shape`, `ard_num_dims`, `lengthscale_prior` and
             `lengthscale_constraint`; likewise `variance_prior` and `variance_constraint`.

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchgrf.arrays import as_tensor
 
-METRICS = ("isotropic", "diagonal", "full")
+METRICS = ("isotropic", "diagonal", "full", "sphere")
+EARTH_RADIUS = 6371.0  # The mean, in km.
 
 
 def squared_distance(a: Tensor, b: Tensor) -> Tensor:
@@ -24,6 +25,18 @@ def squared_distance(a: Tensor, b: Tensor) -> Tensor:
 def safe_sqrt(squared: Tensor) -> Tensor:
     """A square root whose gradient at zero is zero rather than infinite."""
     return squared.clamp_min(torch.finfo(squared.dtype).tiny ** 0.5).sqrt()
+
+
+def on_globe(x: Tensor) -> Tensor:
+    """Positions in space `(..., 3)`, in km, of the longitudes and latitudes in the first two columns of `x`."""
+    degrees = x[..., :2].double()
+    if (beyond := degrees[..., 1].abs() > 90).any():
+        raise ValueError(
+            f"metric='sphere' takes longitude and then latitude, in degrees, but x has a latitude of "
+            f"{degrees[..., 1][beyond][0]:.6g}. Are the two columns swapped?"
+        )
+    east, north = degrees[..., 0].remainder(360).deg2rad(), degrees[..., 1].deg2rad()
+    return EARTH_RADIUS * torch.stack([north.cos() * east.cos(), north.cos() * east.sin(), north.sin()], dim=-1)
 
 
 def shear_to_factor(shear: Tensor, dims: int) -> Tensor:

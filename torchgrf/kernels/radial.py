@@ -9,7 +9,14 @@ from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from torchgrf.errors import check_choice, check_count
-from torchgrf.kernels.metrics import METRICS, factor_to_shear, positive_definite, shear_to_factor, squared_distance
+from torchgrf.kernels.metrics import (
+    METRICS,
+    factor_to_shear,
+    on_globe,
+    positive_definite,
+    shear_to_factor,
+    squared_distance,
+)
 from torchgrf.parameters import HasVariance, log_constraint, positive_tensor, resize, set_positive, unset
 
 _GPYTORCH_OPTIONS = ("active_dims", "batch_shape", "lengthscale_prior", "lengthscale_constraint", "ard_num_dims")
@@ -66,16 +73,21 @@ class RadialKernel(Kernel, HasVariance):
         value = positive_tensor("lengthscale", value)
         width = value.shape[-1] if value.ndim else 1
         if width > 1 and self.metric != "isotropic":
-            self.bind(width)
+            self.bind(self._columns(width))
         elif width > 1 and not self.batch_shape:
             raise ValueError(
                 f"lengthscale has {width} values, but an isotropic kernel takes one. Pass metric='diagonal'."
             )
         set_positive(self, "lengthscale", value)
 
+    def _columns(self, lengthscales: int) -> int:
+        return lengthscales + (self.metric == "sphere")  # Longitude and latitude share one.
+
     @property
     def metric_matrix(self) -> Tensor:
         """The matrix A `(d, d)` for which r^2 = (x - x')' A (x - x'). It can be set if the metric is full."""
+        if self.metric == "sphere":
+            raise ValueError("Distance on the sphere has no metric_matrix; read lengthscale instead.")
         if self.dims is None:
             raise ValueError("metric_matrix needs the number of input columns: pass dims, or fit first.")
         factor = self.embed(torch.eye(self.dims).to(self.raw_lengthscale))
@@ -95,31 +107,41 @@ class RadialKernel(Kernel, HasVariance):
         if self.dims is not None:
             if dims != self.dims:
                 raise ValueError(
-                    f"The kernel has dims={self.dims}, but got {dims} input columns or lengthscales. "
+                    f"The kernel has dims={self.dims}, but got {dims} input columns, or lengthscales for as many. "
                     f"Build it with dims={dims}, or choose columns with active_dims."
                 )
             return
+        if self.metric == "sphere" and dims < 2:
+            raise ValueError("metric='sphere' needs two columns, longitude and latitude; got one. Pass both.")
         self.dims = dims
-        if self.metric != "isotropic":
+        if self.metric == "sphere":
+            resize(self.raw_lengthscale, (*self.batch_shape, 1, dims - 1), self.raw_lengthscale)
+        elif self.metric != "isotropic":
             self.ard_num_dims = dims
             resize(self.raw_lengthscale, (*self.batch_shape, 1, dims), self.raw_lengthscale)
         if self.metric == "full":
             resize(self.raw_shear, (*self.batch_shape, dims * (dims - 1) // 2), 0.0)
 
-    def embed(self, x: Tensor) -> Tensor:
-        """Map `x` `(..., n, d)` to coordinates in which the kernel is isotropic with lengthscale 1."""
+    def embed(self, x: Tensor, origin: Tensor | float = 0.0) -> Tensor:
+        """Map `x` `(..., n, d)` to coordinates in which the kernel is isotropic with lengthscale 1.
+
+        Differences of projected coordinates keep their digits only if an `origin` near them goes before the scaling.
+        """
         if self.dims is not None or self.metric != "isotropic":
             self.bind(x.shape[-1])
-        scaled = x / self.lengthscale
+        if self.metric == "sphere":
+            place, rest = self.lengthscale.tensor_split([1], dim=-1)
+            further = (x - origin)[..., 2:] / rest
+            return torch.cat([(on_globe(x) / place).expand(*further.shape[:-1], 3), further], dim=-1)
+        scaled = (x - origin) / self.lengthscale
         if self.metric == "full":
             return scaled @ shear_to_factor(self.raw_shear, x.shape[-1]).to(scaled.dtype)
         return scaled
 
     def squared_distances(self, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
         """In lengthscales, `(..., n, m)` from `x1` `(..., n, d)` to `x2` `(..., m, d)`; `(..., n, 1)` if `diag`."""
-        # Differences of projected coordinates keep their digits only if taken before scaling.
         origin = x1[..., :1, :].detach().to(self.raw_lengthscale.dtype) if x1.shape[-2] else 0.0
-        a, b = self.embed(x1 - origin), self.embed(x2 - origin)
+        a, b = self.embed(x1, origin), self.embed(x2, origin)
         return (a - b).square().sum(-1, keepdim=True) if diag else squared_distance(a, b)
 
     def forward(
@@ -140,5 +162,5 @@ class RadialKernel(Kernel, HasVariance):
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         saved = state_dict.get(prefix + "raw_lengthscale")
         if saved is not None and self.dims is None and saved.shape[-1] > 1 and self.metric != "isotropic":
-            self.bind(saved.shape[-1])
+            self.bind(self._columns(saved.shape[-1]))
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -14,7 +14,7 @@ from torchgrf.errors import NumericalError, warn
 from torchgrf.field import RandomField
 from torchgrf.kernels.basis_kernel import BasisKernel
 from torchgrf.kernels.evaluate import active_columns, marginal_variance
-from torchgrf.kernels.geometry import RANGED, leaves
+from torchgrf.kernels.geometry import RANGED, leaves, spread_along
 from torchgrf.kernels.modulated import Modulated
 from torchgrf.kernels.separable import Separable
 from torchgrf.kernels.warped import Warped
@@ -72,7 +72,7 @@ def start_lengthscales(kernel: Kernel, x: Tensor, again: bool = False) -> list[K
     started: list[Kernel] = []
     for part, seen in leaves(kernel, x):
         if isinstance(part, RANGED) and (part.raw_lengthscale.requires_grad if again else waits(part, "lengthscale")):
-            spread = torch.where(seen.amax(0) > seen.amin(0), seen.std(0, correction=0), 0.0)
+            spread = spread_along(part, seen)
             overall = spread.norm() if spread.any() else 1.0
             per_axis = torch.where(spread > 0, spread * spread.count_nonzero().item() ** 0.5, overall)
             # Identical parts would stay identical for ever, so each starts shorter than the last.

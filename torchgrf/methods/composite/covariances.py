@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchgrf.compiling import as_array, in_threads, refuse_second_derivative
 from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, in_chunks, marginal_variance
-from torchgrf.kernels.forms import radial_form
+from torchgrf.kernels.forms import radial_forms
 from torchgrf.kernels.stacked import unwarped
 from torchgrf.methods.composite import loops
 from torchgrf.methods.jitter import LEAST_PIVOT, checked_cholesky
@@ -23,9 +23,9 @@ class Covariances:
     def __init__(self, kernel: Kernel, x: Tensor, noise: Tensor, compiled: bool) -> None:
         kernel, x = unwarped(kernel, x)
         self.kernel, self.x, self.noise = kernel, x, noise
-        self.form = radial_form(kernel, x) if compiled and x.device.type == "cpu" else None
-        if self.form:  # Padding has no loadings.
-            self.points = pad(torch.cat([self.form.coordinates, self.form.loadings], dim=1), (0, 0, 0, 1))
+        self.forms = radial_forms(kernel, x) if compiled and x.device.type == "cpu" else []
+        # Padding has no loadings.
+        self.points = [pad(torch.cat([form.coordinates, form.loadings], dim=1), (0, 0, 0, 1)) for form in self.forms]
 
     def variance(self, points: np.ndarray) -> Tensor:
         """The variance `(t,)`, noise included, of `points` `(t,)`."""
@@ -33,9 +33,12 @@ class Covariances:
 
     def between(self, rows: np.ndarray, columns: np.ndarray) -> Tensor:
         """Without noise, `(g, a, b)` for `rows` `(g, a)` and `columns` `(g, b)`; b is a number of whole vectors."""
-        if self.form:
-            dims = self.form.coordinates.shape[1]
-            return _Compiled.apply(self.points[rows], self.points[columns].mT, self.form.nu, dims)
+        if self.forms:
+            first, *others = (
+                _Compiled.apply(points[rows], points[columns].mT, form.nu, form.coordinates.shape[1])
+                for form, points in zip(self.forms, self.points, strict=True)
+            )
+            return sum(others, first)
         left, right = (torch.from_numpy(table).to(self.x.device) for table in (rows, columns))
 
         def some(groups: Tensor) -> Tensor:

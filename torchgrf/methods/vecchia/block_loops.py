@@ -1,7 +1,11 @@
-"""`loops` for a separable kernel, where the terms of one site share a factorisation.
+"""`loops` for a sum of radial forms with any loadings, where the terms of one site share a factorisation.
 
-`sites` has one row per point: `dims` coordinates, its loadings, its noise variance. A block is `depths[b]` consecutive
-terms that end with term `lasts[b]`. Each one's row of `index` is the next one's, shifted right by one.
+`sites` has one row per point: each form's coordinates and loadings, and then the noise variance. A row of `forms` holds
+the columns at which a form's coordinates start, its loadings start and they end, its profile, and whether its nu needs
+a gradient. Each form has its own tables.
+
+A block is `depths[b]` consecutive terms that end with term `lasts[b]`. Each one's row of `index` is the next one's,
+shifted right by one.
 """
 
 from typing import Any
@@ -23,12 +27,11 @@ from torchgrf.methods.vecchia.simd import LANES, load, lookup, splat, store, tot
 @compiled
 def condition(
     sites: np.ndarray,
-    dims: int,
+    forms: np.ndarray,
     index: np.ndarray,
     lasts: np.ndarray,
     depths: np.ndarray,
-    profile: int,
-    table: np.ndarray,
+    tables: np.ndarray,
     weights: np.ndarray,
     variance: np.ndarray,
     margin: np.ndarray,
@@ -38,12 +41,21 @@ def condition(
     local, matrix, result = vectors(most * width), vectors(row_start(most)), vectors(most + 2)
     for first in range(0, len(lasts), LANES):
         lanes = min(LANES, len(lasts) - first)
-        size = _gather(sites, dims, index, lasts, first, local)
-        for i in range(size):
-            for j in range(i):
-                correlation, _ = evaluate_profile(profile, table, table, squared_distance(local, width, dims, i, j))
-                store(matrix, row_start(i) + j, _scales(local, width, dims, i, j) * correlation)
-            store(matrix, row_start(i) + i, _scales(local, width, dims, i, i) + load(local, i * width + width - 1))
+        size = _gather(sites, forms, index, lasts, first, local)
+        _noise_alone(local, width, size, matrix)
+        for form in range(len(forms)):
+            start, middle, end, profile = forms[form, 0], forms[form, 1], forms[form, 2], forms[form, 3]
+            table = tables[form]
+            for i in range(size):
+                row = row_start(i)
+                for j in range(i):
+                    correlation, _ = evaluate_profile(
+                        profile, table, table, squared_distance(local, width, start, middle, i, j)
+                    )
+                    store(
+                        matrix, row + j, load(matrix, row + j) + _scales(local, width, middle, end, i, j) * correlation
+                    )
+                store(matrix, row + i, load(matrix, row + i) + _scales(local, width, middle, end, i, i))
         store(result, most + 1, cholesky(matrix, size)[1])
         for back in range(_deepest(depths, first)):
             own = size - 1 - back
@@ -62,20 +74,20 @@ def condition(
 @compiled
 def condition_adjoint(
     sites: np.ndarray,
-    dims: int,
+    forms: np.ndarray,
     index: np.ndarray,
     lasts: np.ndarray,
     depths: np.ndarray,
-    profile: int,
-    table: np.ndarray,
-    slope_table: np.ndarray,
-    nu_table: np.ndarray,
+    tables: np.ndarray,
+    slope_tables: np.ndarray,
+    nu_tables: np.ndarray,
     weights: np.ndarray,
     by_weights: np.ndarray,
     by_variance: np.ndarray,
     by_sites: np.ndarray,
-) -> float:
-    """Add the gradient in coordinates, loadings and noise to `by_sites`; return that in nu, if it has a table.
+    by_nu: np.ndarray,
+) -> None:
+    """Add the gradient in coordinates, loadings and noise to `by_sites`, and that in each form's nu to `by_nu`.
 
     The gradient in a block's covariance is the sum over its terms of the rank-two matrices of `loops`.
     """
@@ -83,20 +95,29 @@ def condition_adjoint(
     for depth in depths:
         deepest = max(deepest, depth)
     local, by_local = vectors(most * width), vectors(most * width)
-    matrix, correlations, slopes = vectors(row_start(most)), vectors(row_start(most)), vectors(row_start(most))
-    v, a, work, pairs = vectors(deepest * most), vectors(deepest * most), vectors(most + 1), vectors(most)
-    by_nu = splat(0.0)
+    packed = row_start(most)
+    matrix, correlations, slopes = vectors(packed), vectors(len(forms) * packed), vectors(len(forms) * packed)
+    v, a, pairs = vectors(deepest * most), vectors(deepest * most), vectors(most)
+    work, by_scales = vectors(most + 1), vectors(most)
     for first in range(0, len(lasts), LANES):
         lanes, deepest = min(LANES, len(lasts) - first), _deepest(depths, first)
-        size = _gather(sites, dims, index, lasts, first, local)
-        for i in range(size):
-            for j in range(i):
-                squared, scales = squared_distance(local, width, dims, i, j), _scales(local, width, dims, i, j)
-                correlation, slope = evaluate_profile(profile, table, slope_table, squared)
-                store(matrix, row_start(i) + j, scales * correlation)
-                store(correlations, row_start(i) + j, correlation)
-                store(slopes, row_start(i) + j, 2.0 * scales * slope)
-            store(matrix, row_start(i) + i, _scales(local, width, dims, i, i) + load(local, i * width + width - 1))
+        size = _gather(sites, forms, index, lasts, first, local)
+        _noise_alone(local, width, size, matrix)
+        for form in range(len(forms)):
+            left, middle, end, profile = forms[form, 0], forms[form, 1], forms[form, 2], forms[form, 3]
+            table, slope_table = tables[form], slope_tables[form]
+            for i in range(size):
+                row = row_start(i)
+                for j in range(i):
+                    squared, scales = (
+                        squared_distance(local, width, left, middle, i, j),
+                        _scales(local, width, middle, end, i, j),
+                    )
+                    correlation, slope = evaluate_profile(profile, table, slope_table, squared)
+                    store(matrix, row + j, load(matrix, row + j) + scales * correlation)
+                    store(correlations, form * packed + row + j, correlation)
+                    store(slopes, form * packed + row + j, 2.0 * scales * slope)
+                store(matrix, row + i, load(matrix, row + i) + _scales(local, width, middle, end, i, i))
         cholesky(matrix, size - 1)
         for back in range(deepest):
             own, start = size - 1 - back, back * most
@@ -124,26 +145,31 @@ def condition_adjoint(
                 a_i, v_i = load(a, start + i), load(v, start + i)
                 for j in range(i + 1):
                     store(pairs, j, load(pairs, j) + a_i * load(v, start + j) + v_i * load(a, start + j))
-            for j in range(i):
-                store(work, j, load(pairs, j) * load(slopes, row_start(i) + j))
-                store(pairs, j, load(pairs, j) * load(correlations, row_start(i) + j))
-                if len(nu_table):
-                    by_log = load(pairs, j) * _scales(local, width, dims, i, j)
-                    by_nu += by_log * lookup(nu_table, squared_distance(local, width, dims, i, j))
-            for axis in range(dims):
-                here, pull = load(local, i * width + axis), splat(0.0)
+            for form in range(len(forms)):
+                left, middle, end, row = forms[form, 0], forms[form, 1], forms[form, 2], form * packed + row_start(i)
                 for j in range(i):
-                    force = load(work, j) * (here - load(local, j * width + axis))
-                    store(by_local, j * width + axis, load(by_local, j * width + axis) - force)
-                    pull += force
-                store(by_local, i * width + axis, pull)
-            for axis in range(dims, width - 1):
-                here = load(local, i * width + axis)
-                pull = load(pairs, i) * here
-                for j in range(i):
-                    store(by_local, j * width + axis, load(by_local, j * width + axis) + load(pairs, j) * here)
-                    pull += load(pairs, j) * load(local, j * width + axis)
-                store(by_local, i * width + axis, pull)
+                    store(work, j, load(pairs, j) * load(slopes, row + j))
+                    store(by_scales, j, load(pairs, j) * load(correlations, row + j))
+                if forms[form, 4]:
+                    pull, nu_table = splat(0.0), nu_tables[form]
+                    for j in range(i):
+                        by_log = load(by_scales, j) * _scales(local, width, middle, end, i, j)
+                        pull += by_log * lookup(nu_table, squared_distance(local, width, left, middle, i, j))
+                    by_nu[form] += total(pull)
+                for axis in range(left, middle):
+                    here, pull = load(local, i * width + axis), splat(0.0)
+                    for j in range(i):
+                        force = load(work, j) * (here - load(local, j * width + axis))
+                        store(by_local, j * width + axis, load(by_local, j * width + axis) - force)
+                        pull += force
+                    store(by_local, i * width + axis, pull)
+                for axis in range(middle, end):
+                    here = load(local, i * width + axis)
+                    pull = load(pairs, i) * here
+                    for j in range(i):
+                        store(by_local, j * width + axis, load(by_local, j * width + axis) + load(by_scales, j) * here)
+                        pull += load(by_scales, j) * load(local, j * width + axis)
+                    store(by_local, i * width + axis, pull)
             store(by_local, i * width + width - 1, 0.5 * load(pairs, i))
         for lane in range(lanes):
             for i in range(size):
@@ -151,7 +177,6 @@ def condition_adjoint(
                 if site >= 0:
                     for column in range(width):
                         by_sites[site, column] += by_local[i * width + column, lane]
-    return total(by_nu)
 
 
 @helper
@@ -163,7 +188,9 @@ def _deepest(depths: np.ndarray, first: int) -> int:
 
 
 @helper
-def _gather(sites: np.ndarray, dims: int, index: np.ndarray, lasts: np.ndarray, first: int, local: np.ndarray) -> int:
+def _gather(
+    sites: np.ndarray, forms: np.ndarray, index: np.ndarray, lasts: np.ndarray, first: int, local: np.ndarray
+) -> int:
     """Copy eight blocks into lanes, without the leading padding that all of them have, and return their size."""
     most, width = index.shape[1], sites.shape[1]
     skip = most - 1
@@ -179,14 +206,24 @@ def _gather(sites: np.ndarray, dims: int, index: np.ndarray, lasts: np.ndarray, 
             for column in range(width):
                 local[i * width + column, lane] = sites[max(site, 0), column]
             if site < 0:  # Pure noise, which nothing depends on.
-                for column in range(dims, width):
-                    local[i * width + column, lane] = 1.0 if column == width - 1 else 0.0
+                local[i * width + width - 1, lane] = 1.0
+                for form in range(len(forms)):
+                    for column in range(forms[form, 1], forms[form, 2]):
+                        local[i * width + column, lane] = 0.0
     return most - skip
 
 
 @helper
-def _scales(local: np.ndarray, width: int, dims: int, i: int, j: int) -> Any:
+def _noise_alone(local: np.ndarray, width: int, size: int, matrix: np.ndarray) -> None:
+    for i in range(size):
+        for j in range(i):
+            store(matrix, row_start(i) + j, 0.0)
+        store(matrix, row_start(i) + i, load(local, i * width + width - 1))
+
+
+@helper
+def _scales(local: np.ndarray, width: int, start: int, end: int, i: int, j: int) -> Any:
     product = splat(0.0)
-    for axis in range(dims, width - 1):
+    for axis in range(start, end):
         product += load(local, i * width + axis) * load(local, j * width + axis)
     return product

@@ -10,11 +10,11 @@ from torch.nn.functional import pad
 
 from torchgrf.compiling import as_array, in_threads, refuse_second_derivative
 from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, in_chunks
-from torchgrf.kernels.forms import radial_form
+from torchgrf.kernels.forms import radial_forms
 from torchgrf.kernels.stacked import outputs_of, unstack, unwarped
 from torchgrf.methods.jitter import check_pivots, checked_cholesky
 from torchgrf.methods.vecchia import block_loops, loops
-from torchgrf.methods.vecchia.profiles import adjoint_profile, value_profile
+from torchgrf.methods.vecchia.profiles import adjoint_profile, stacked_tables, value_profile
 
 Blocks = tuple[np.ndarray, np.ndarray]  # The last term of each, and its number of terms.
 
@@ -32,11 +32,18 @@ def conditionals(
         least_pivot: A `NumericalError` is raised if a Cholesky pivot over its diagonal is smaller.
     """
     kernel, x = unwarped(kernel, x)
-    form = radial_form(kernel, x) if compiled and x.device.type == "cpu" else None
-    blocks = _blocks(index, as_array(unstack(x)[1])) if outputs_of(kernel) > 1 else None
-    if form is None:
+    forms = radial_forms(kernel, x) if compiled and x.device.type == "cpu" else []
+    if len(forms) == outputs_of(kernel) == 1:
+        return _Compiled.apply(forms[0].coordinates, forms[0].loadings, noise, forms[0].nu, index, least_pivot)
+    blocks = np.arange(len(index)), np.ones(len(index), np.int64)
+    if outputs_of(kernel) > 1:
+        blocks = _blocks(index, as_array(unstack(x)[1]))
+    if not forms:
         return _chunked(kernel, x, noise, index, blocks, least_pivot)
-    return _Compiled.apply(form.coordinates, form.loadings, noise, form.nu, index, blocks, least_pivot)
+    parts = [part for form in forms for part in (form.coordinates, form.loadings)]
+    edges, sites = np.cumsum([0, *(part.shape[1] for part in parts)]), torch.cat([*parts, noise[:, None]], dim=1)
+    columns = np.column_stack([edges[:-1:2], edges[1::2], edges[2::2]])
+    return _CompiledBlocks.apply(sites, columns, index, blocks, least_pivot, *(form.nu for form in forms))
 
 
 def _blocks(index: np.ndarray, output: np.ndarray) -> Blocks:
@@ -47,68 +54,97 @@ def _blocks(index: np.ndarray, output: np.ndarray) -> Blocks:
 
 
 class _Compiled(torch.autograd.Function):
+    """One radial form with one output."""
+
     @staticmethod
     def forward(
-        ctx: Any,
-        coordinates: Tensor,
-        loadings: Tensor,
-        noise: Tensor,
-        nu: Tensor,
-        index: np.ndarray,
-        blocks: Blocks | None,
-        least: float,
+        ctx: Any, coordinates: Tensor, scale: Tensor, noise: Tensor, nu: Tensor, index: np.ndarray, least: float
     ) -> tuple[Tensor, Tensor]:
-        sites = np.column_stack([as_array(coordinates), as_array(loadings), as_array(noise)])
-        (terms, size), dims = index.shape, coordinates.shape[1]
-        profile, table = value_profile(nu.item())
-        weights = (np.empty if blocks is None else np.zeros)((terms, size - 1))
-        variance, margin = np.empty(terms), np.empty(terms)
+        sites = np.column_stack([as_array(coordinates), as_array(scale), as_array(noise)])
+        (terms, size), profile = index.shape, value_profile(nu.item())
+        results = np.empty((terms, size - 1)), np.empty(terms), np.empty(terms)
 
         def task(start: int, stop: int) -> None:
-            part = slice(start, stop)
-            if blocks is None:
-                loops.condition(sites, index[part], profile, table, weights[part], variance[part], margin[part])
-            else:
-                some = blocks[0][part], blocks[1][part]
-                block_loops.condition(sites, dims, index, *some, profile, table, weights, variance, margin)
+            loops.condition(sites, index[start:stop], *profile, *(array[start:stop] for array in results))
 
-        in_threads(task, terms if blocks is None else len(blocks[0]), 4 * size * size)
-        check_pivots(margin.min(initial=1.0), least)
-        outputs = torch.from_numpy(weights), torch.from_numpy(variance)
-        ctx.save_for_backward(*outputs)
-        ctx.problem = sites, dims, index, blocks, nu.item(), nu.shape
-        return outputs
+        in_threads(task, terms, 4 * size * size)
+        ctx.problem = sites, index, nu.item(), nu.shape
+        return _checked(ctx, *results, least)
 
     @staticmethod
     def backward(ctx: Any, *by_outputs: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
-        sites, dims, index, blocks, nu, nu_shape = ctx.problem
+        sites, index, nu, nu_shape = ctx.problem
         per_term = [as_array(tensor) for tensor in (*ctx.saved_tensors, *by_outputs)]
         profile = adjoint_profile(nu, ctx.needs_input_grad[3])
 
         def task(start: int, stop: int) -> tuple[np.ndarray, float]:
-            by_sites, part = np.zeros(sites.shape), slice(start, stop)
-            if blocks is None:
-                parts = [array[part] for array in per_term]
-                return by_sites, loops.condition_adjoint(sites, index[part], *profile, *parts, by_sites)
-            problem = sites, dims, index, blocks[0][part], blocks[1][part], *profile
-            return by_sites, block_loops.condition_adjoint(*problem, per_term[0], *per_term[2:], by_sites)
+            by_sites, parts = np.zeros(sites.shape), [array[start:stop] for array in per_term]
+            return by_sites, loops.condition_adjoint(sites, index[start:stop], *profile, *parts, by_sites)
 
-        count = len(index if blocks is None else blocks[0])
-        (by_sites, by_nu), *others = in_threads(task, count, 6 * index.shape[1] ** 2)
-        for other_sites, other_nu in others:
-            by_sites += other_sites
-            by_nu += other_nu
-        if blocks is None:
-            by_sites[:, -2] /= np.where(sites[:, -2] == 0, np.inf, sites[:, -2])
+        by_sites, by_nu = _added(in_threads(task, len(index), 6 * index.shape[1] ** 2))
+        by_sites[:, -2] /= np.where(sites[:, -2] == 0, np.inf, sites[:, -2])
         result = torch.from_numpy(by_sites)
-        return result[:, :dims], result[:, dims:-1], result[:, -1], result.new_full(nu_shape, by_nu), None, None, None
+        return result[:, :-2], result[:, -2:-1], result[:, -1], result.new_full(nu_shape, by_nu), None, None
+
+
+class _CompiledBlocks(torch.autograd.Function):
+    """Any number of forms and outputs, laid out as in `block_loops`."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, sites: Tensor, columns: np.ndarray, index: np.ndarray, blocks: Blocks, least: float, *nus: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        profiles, tables = zip(*(value_profile(nu.item()) for nu in nus), strict=True)
+        forms, (terms, size) = np.column_stack([columns, profiles, ctx.needs_input_grad[5:]]), index.shape
+        problem, stacked = (as_array(sites), forms, index), stacked_tables(tables)
+        results = np.zeros((terms, size - 1)), np.empty(terms), np.empty(terms)
+
+        def task(start: int, stop: int) -> None:
+            block_loops.condition(*problem, *(part[start:stop] for part in blocks), stacked, *results)
+
+        in_threads(task, len(blocks[0]), 4 * size * size)
+        ctx.problem, ctx.blocks, ctx.nus = problem, blocks, [nu.detach().clone() for nu in nus]
+        return _checked(ctx, *results, least)
+
+    @staticmethod
+    def backward(ctx: Any, *by_outputs: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_second_derivative()
+        (sites, forms, index), blocks = ctx.problem, ctx.blocks
+        per_term = [as_array(tensor) for tensor in (ctx.saved_tensors[0], *by_outputs)]
+        by_form = [adjoint_profile(nu.item(), needed)[1:] for nu, needed in zip(ctx.nus, forms[:, 4], strict=True)]
+        tables = [stacked_tables(kind) for kind in zip(*by_form, strict=True)]
+
+        def task(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+            found, some = (np.zeros(sites.shape), np.zeros(len(forms))), (part[start:stop] for part in blocks)
+            block_loops.condition_adjoint(sites, forms, index, *some, *tables, *per_term, *found)
+            return found
+
+        by_sites, by_nus = _added(in_threads(task, len(blocks[0]), 6 * index.shape[1] ** 2))
+        return torch.from_numpy(by_sites), None, None, None, None, *map(torch.full_like, ctx.nus, by_nus)
+
+
+def _checked(
+    ctx: Any, weights: np.ndarray, variance: np.ndarray, margin: np.ndarray, least: float
+) -> tuple[Tensor, Tensor]:
+    check_pivots(margin.min(initial=1.0), least)
+    outputs = torch.from_numpy(weights), torch.from_numpy(variance)
+    ctx.save_for_backward(*outputs)
+    return outputs
+
+
+def _added(by_thread: list[tuple[np.ndarray, Any]]) -> tuple[np.ndarray, Any]:
+    (by_sites, by_nu), *others = by_thread
+    for other_sites, other_nu in others:
+        by_sites += other_sites
+        by_nu += other_nu
+    return by_sites, by_nu
 
 
 def _chunked(
-    kernel: Kernel, x: Tensor, noise: Tensor, index: np.ndarray, blocks: Blocks | None, least: float
+    kernel: Kernel, x: Tensor, noise: Tensor, index: np.ndarray, blocks: Blocks, least: float
 ) -> tuple[Tensor, Tensor]:
-    lasts, depths = blocks or (np.arange(len(index)), np.ones(len(index), np.int64))
+    lasts, depths = blocks
 
     def solve(rows: Tensor) -> Tensor:
         real = rows >= 0

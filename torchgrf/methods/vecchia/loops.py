@@ -34,7 +34,7 @@ def condition(
             scale = load(local, i * width + width - 2)
             for j in range(i):
                 correlation, _ = evaluate_profile(
-                    profile, table, table, squared_distance(local, width, width - 2, i, j)
+                    profile, table, table, squared_distance(local, width, 0, width - 2, i, j)
                 )
                 store(matrix, row_start(i) + j, scale * load(local, j * width + width - 2) * correlation)
             store(matrix, row_start(i) + i, scale * scale + load(local, i * width + width - 1))
@@ -87,7 +87,10 @@ def condition_adjoint(
         for i in range(size):
             scale = load(local, i * width + dims)
             for j in range(i):
-                squared, scales = squared_distance(local, width, width - 2, i, j), scale * load(local, j * width + dims)
+                squared, scales = (
+                    squared_distance(local, width, 0, width - 2, i, j),
+                    scale * load(local, j * width + dims),
+                )
                 correlation, slope = evaluate_profile(profile, table, slope_table, squared)
                 store(matrix, row_start(i) + j, scales * correlation)
                 store(slopes, row_start(i) + j, 2.0 * scales * slope)
@@ -154,9 +157,9 @@ def _gather(sites: np.ndarray, index: np.ndarray, first: int, local: np.ndarray)
 
 
 @helper
-def squared_distance(local: np.ndarray, width: int, dims: int, i: int, j: int) -> Any:
+def squared_distance(local: np.ndarray, width: int, start: int, end: int, i: int, j: int) -> Any:
     squared = splat(0.0)
-    for axis in range(dims):
+    for axis in range(start, end):
         difference = load(local, i * width + axis) - load(local, j * width + axis)
         squared += difference * difference
     return squared

@@ -1,6 +1,7 @@
 """What the compiled loops need to evaluate a Matérn correlation of any smoothness."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -20,3 +21,11 @@ def adjoint_profile(nu: float, with_nu: bool) -> tuple[int, np.ndarray, np.ndarr
     """The same, and the tables that are needed of the derivatives in the squared distance and in nu."""
     slope_table = _NO_TABLE if nu in _CLOSED_FORMS else matern_table(nu, 1, 0)
     return *value_profile(nu), slope_table, matern_table(nu, 0, 1) if with_nu else _NO_TABLE
+
+
+def stacked_tables(tables: Sequence[np.ndarray]) -> np.ndarray:
+    """One table for each form of a sum, in one array. Those that are not needed are zero."""
+    stacked = np.zeros((len(tables), max(map(len, tables)), COEFFICIENTS))
+    for place, table in zip(stacked, tables, strict=True):
+        place[: len(table)] = table
+    return stacked
