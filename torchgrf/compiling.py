@@ -1,5 +1,6 @@
 """How compiled loops are built, and how they are spread over threads."""
 
+import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -9,13 +10,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgrf.errors import warn
+
 T = TypeVar("T")
 _LEAST_WORK = 500_000  # Operations below which starting a thread costs more than it saves.
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """Compile a loop that Python calls, keeping the machine code on disk for the next process."""
-    return numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})(function)
+    loop = numba.njit(nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})(function)
+    try:
+        loop.enable_caching()
+    except RuntimeError:  # Neither the package's folder nor the user's cache can be written to.
+        _warn_of_no_cache()
+    return loop
+
+
+@functools.cache
+def _warn_of_no_cache() -> None:
+    warn("There is nowhere to keep compiled code, so every run compiles it. Set NUMBA_CACHE_DIR to a writable folder.")
 
 
 def helper(function: Callable[..., T]) -> Callable[..., T]:

@@ -1,7 +1,7 @@
-"""The progress bar of `fit`."""
+"""Progress bars."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -26,12 +26,19 @@ class _CompileNotice(event.Listener):
         """The next iteration replaces the notice."""
 
 
+def _shown(wanted: bool | None) -> bool:
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty()) if wanted is None else wanted
+
+
+def counted(fits: list[Any], wanted: bool | None) -> Iterable[Any]:
+    """`fits`, with a bar that counts them."""
+    return tqdm(fits, "Cross-validation", unit="fit") if _shown(wanted) else fits
+
+
 @contextmanager
 def progress_bar(method: Method, wanted: bool | None) -> Iterator[Callable[[Status], None]]:
     """Yield a function to call after each step. `None` shows the bar only where someone can be watching."""
-    if wanted is None:
-        wanted = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    if not wanted:
+    if not _shown(wanted):
         yield lambda status: None
         return
     layout = "{desc}: {n} iterations [{elapsed}{postfix}]"
