@@ -28,7 +28,7 @@ def results(**options):
 
 if __name__ == "__main__":
     sizes, forward = set(), conditionals._Compiled.forward
-    conditionals._Compiled.forward = lambda ctx, *inputs: sizes.add(len(inputs[-3])) or forward(ctx, *inputs)
+    conditionals._Compiled.forward = lambda ctx, *inputs: sizes.add(len(inputs[-2])) or forward(ctx, *inputs)
     found = results(devices=2, strategy="ddp")
     torch.save(
         (found, sorted(sizes), torch.distributed.get_backend()), f"{sys.argv[1]}/{torch.distributed.get_rank()}.pt"

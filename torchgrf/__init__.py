@@ -1,5 +1,6 @@
 """Gaussian random fields for large data, as PyTorch modules. The names exported here are the public API."""
 
+from torchgrf import plots
 from torchgrf.designs import sliced_latin_hypercube
 from torchgrf.errors import GRFWarning, NumericalError
 from torchgrf.exact_gp import MarginalLogLikelihood
@@ -25,6 +26,7 @@ from torchgrf.posterior import Posterior, load
 from torchgrf.prediction import Prediction, scores
 from torchgrf.simulation import simulate
 from torchgrf.trace import hutchinson
+from torchgrf.validation import cross_validate
 
 __all__ = [
     "GSPS",
@@ -53,9 +55,11 @@ __all__ = [
     "Vecchia",
     "Warped",
     "condition",
+    "cross_validate",
     "fit",
     "hutchinson",
     "load",
+    "plots",
     "scores",
     "simulate",
     "sliced_latin_hypercube",

@@ -41,6 +41,8 @@ class MarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         method = Vecchia() if method is None else method
         if not isinstance(method, MaximumLikelihood):
             raise TypeError(f"method must have a loss, as Vecchia(), Composite() and Exact() do; got {method!r}.")
+        if getattr(method, "reml", False):
+            raise ValueError("reml=True needs a RandomField's linear mean, not a model's own. Use reml=False, or fit.")
         self.method = method
         self._losses: dict[tuple[Any, ...], Likelihood] = {}  # Not a submodule: it holds the model's own kernel.
 

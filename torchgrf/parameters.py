@@ -1,5 +1,6 @@
 """Parameters that are positive, that wait for a value from the data, or that wait for a size."""
 
+import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -257,6 +258,8 @@ def interval_about(root: nn.Module, name: str, value: Tensor, reach: Tensor) -> 
         limits = torch.where(value.abs() < 1 - 1e-12, (value.atanh() + steps / (1 - value.square())).tanh(), value)
     elif constraint is not None:
         limits = value * (steps / value).exp() if (constraint.lower_bound >= 0).all() else limits
+        if last == "variance" and path == "noise":  # Near zero, its likelihood is quadratic but that of its log flat.
+            limits = torch.where(reach < value, limits, value + steps * (math.e - 1))
         limits = limits.clamp(constraint.lower_bound, constraint.upper_bound)
     return limits[0], limits[1]
 

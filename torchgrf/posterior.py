@@ -13,12 +13,16 @@ from torchgrf.deferred import DeferredCovariance, JointSpread
 from torchgrf.errors import NumericalError, check_count, warn
 from torchgrf.field import RandomField
 from torchgrf.files import PathLike
+from torchgrf.inference import Inference
 from torchgrf.methods.protocol import Predictor, normal_draws, seeded_generator
 from torchgrf.observations import Observations, read_points, site_labels, without_exact_repeats
 from torchgrf.parameters import device_only, interval_about, named_values
 from torchgrf.prediction import Prediction, normal_quantile
-from torchgrf.report import Report, summarize
+from torchgrf.report import Report
 from torchgrf.storage.model import read_model, write_model
+from torchgrf.summary import summarize
+
+_DRAWS = 400
 
 
 class Posterior(nn.Module):
@@ -35,6 +39,7 @@ class Posterior(nn.Module):
     y: Tensor
     covariates: Tensor | None
     noise_variance: Tensor | None
+    _inference: Inference | None = None
 
     def __init__(self, field: RandomField, data: Observations, report: Report, names: ColumnNames) -> None:
         super().__init__()
@@ -46,7 +51,14 @@ class Posterior(nn.Module):
         self._cache: tuple[RandomField, Predictor] | None = None
 
     def predict(
-        self, x: Any, noise: bool = False, *, joint: bool = True, covariates: Any = None, noise_variance: Any = None
+        self,
+        x: Any,
+        noise: bool = False,
+        *,
+        joint: bool = True,
+        covariates: Any = None,
+        noise_variance: Any = None,
+        mean_uncertainty: bool = False,
     ) -> Prediction:
         """Means and variances at `x` `(k, d)`, each `([replicates,] k[, outputs])` as the training y was.
 
@@ -56,13 +68,18 @@ class Posterior(nn.Module):
                 accurate across gaps, but a point's result then depends slightly on what else is asked for.
             covariates: `(k, q)`, if the field has any.
             noise_variance: Known error variances of the new observations, added to the field's noise.
+            mean_uncertainty: Whether to take the linear mean's coefficients as unknown (universal kriging). It widens
+                the variances, most of all away from the data.
         """
-        x, mean, extra = self._read(x, noise, covariates, noise_variance)
+        x, covariates, mean, extra = self._read(x, noise, covariates, noise_variance)
         outputs = self._shape.outputs
         shift, spread = extra, extra.new_zeros(len(extra), 0, outputs, outputs)
         if len(x):
             with torch.set_grad_enabled(_needs_grad(x)):
                 shift, spread = self._ready()[1].shared_moments(x, joint, outputs)
+                if mean_uncertainty:
+                    moved, wider = self._infer().mean_uncertainty(x, covariates, joint)
+                    shift, spread = shift + moved, spread + wider
         variance = spread.diagonal(dim1=2, dim2=3).clamp_min(0) + extra.reshape(spread.shape[:3])
         marginals = self._result(mean + shift), self._result(variance.flatten(1))
         if outputs == 1:
@@ -90,7 +107,7 @@ class Posterior(nn.Module):
         """
         check_count("n", n, 1)
         generator = seeded_generator(seed)
-        x, mean, extra = self._read(x, noise, covariates, noise_variance)
+        x, _, mean, extra = self._read(x, noise, covariates, noise_variance)
         with torch.set_grad_enabled(_needs_grad(x)):
             draws = self._ready()[1].sample(x, n, generator) if len(x) else extra.expand(n, -1, -1)
         if noise:
@@ -105,7 +122,7 @@ class Posterior(nn.Module):
         Its covariance is lazy: means, variances and samples need no k x k matrix, unless `x` requires a gradient. With
         several outputs it is a `MultitaskMultivariateNormal`.
         """
-        x, mean, extra = self._read(x, noise, covariates, noise_variance)
+        x, _, mean, extra = self._read(x, noise, covariates, noise_variance)
         if not len(x):
             raise ValueError("x has no rows, but a distribution needs at least one.")
         predictor, which = self._ready()[1], 0 if self._shape.replicates is None else slice(None)
@@ -122,16 +139,14 @@ class Posterior(nn.Module):
             return MultitaskMultivariateNormal(mean.unflatten(-1, (-1, outputs)), operator, interleaved=True)
         return MultivariateNormal(mean, operator)
 
-    def standard_errors(self, *, draws: int = 400, seed: int = 0) -> dict[str, Tensor]:
+    def standard_errors(self, *, draws: int = _DRAWS, seed: int = 0) -> dict[str, Tensor]:
         """The standard error of each trained parameter, under its name in `summary` and in its shape.
 
-        After a `Composite` fit they are sandwich estimates, from this many `draws` of the fitted field. A parameter at
-        a boundary has none: it gets NaN, with a warning.
+        They come from the Fisher information. After a `Composite` fit they are sandwich estimates, from this many
+        `draws` of the fitted field. A parameter at a boundary has none: it gets NaN, with a warning.
         """
         check_count("draws", draws, 10)
-        with torch.inference_mode(False), torch.no_grad():
-            field, report = copy.deepcopy(self.field).double().eval(), self.report
-            errors = report.method.standard_errors(field, self._data(), report.jitter, draws, seed)
+        errors = self._infer().errors(draws, seed)
         if lacking := [name for name, error in errors.items() if error.isnan().any()]:
             warn(
                 f"At a boundary, or not determined by the data, and so without a standard error: {', '.join(lacking)}. "
@@ -140,7 +155,7 @@ class Posterior(nn.Module):
         return errors
 
     def confidence_intervals(
-        self, level: float = 0.95, *, draws: int = 400, seed: int = 0
+        self, level: float = 0.95, *, draws: int = _DRAWS, seed: int = 0
     ) -> dict[str, tuple[Tensor, Tensor]]:
         """Lower and upper limits from `standard_errors`. Those of a positive parameter are even on the log scale."""
         quantile = normal_quantile(level)
@@ -148,16 +163,44 @@ class Posterior(nn.Module):
         values = {name: value for name, value, _ in named_values(self.field)}
         return {name: interval_about(self.field, name, values[name], quantile * errors[name]) for name in errors}
 
-    def summary(self) -> str:
-        """The method, how the fit ended, and a table of the parameters."""
-        return summarize(self.field, self.report, self.y)
+    def log_likelihood(self) -> float:
+        """The log density of the training data, without priors; with `reml=True`, the restricted one."""
+        return self._infer().log_likelihood
+
+    def aic(self) -> float:
+        """Akaike's criterion, after a fit. Lower is better. Those from `reml=True` compare only models of one mean."""
+        return self._infer().aic()
+
+    def summary(self, *, errors: bool | None = None) -> str:
+        """The method, how the fit ended, and a table of the parameters.
+
+        Args:
+            errors: Whether to add standard errors, 95% intervals, the log-likelihood and the AIC, as far as the
+                method has them. If `None`, they are added after a fit that converged, unless they would take long.
+        """
+        report, found, lines, remarks = self.report, {}, [], []
+        if errors or (errors is None and report.converged and report.history):
+            inference = self._infer()
+            if inference.density is not None:
+                kind = "Restricted log-likelihood" if inference.density.restricted else "Log-likelihood"
+                aic = "" if inference.why_no_aic() else f"; AIC: {inference.aic():,.3f}"
+                lines.append(f"{kind}: {inference.log_likelihood:,.3f}{aic}")
+            if errors:
+                found = inference.errors(_DRAWS, 0)
+            elif reason := inference.why_errors_wait():
+                remarks.append(reason)
+            elif inference.has_errors():
+                found = inference.errors(_DRAWS, 0)
+        return summarize(self.field, report, self.y, found, lines, remarks)
 
     def save(self, path: PathLike) -> None:
         """Write the field, the data and the report to one file, atomically. `torchgrf.load` reads it."""
         write_model(path, self.field, self._data(), self.report, self._names)
 
-    def _read(self, x: Any, noise: bool, covariates: Any, noise_variance: Any) -> tuple[Tensor, Tensor, Tensor]:
-        """The k checked points, the mean `(k,)`, and the noise variance `(replicates, k)` asked for."""
+    def _read(
+        self, x: Any, noise: bool, covariates: Any, noise_variance: Any
+    ) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
+        """The k checked points, their covariates, the mean `(k,)`, and the noise `(replicates, k)` asked for."""
         check_column_names("x", x, self._names["x"])
         check_column_names("covariates", covariates, self._names["covariates"])
         x, dims = read_matrix("x", x, self.x.device), self.field.locations(self.x).shape[1]
@@ -172,7 +215,17 @@ class Posterior(nn.Module):
         field = self._ready()[0]
         if noise:
             extra = extra + field.noise_at(x) + (0.0 if known is None else known)
-        return x, field.mean_at(x, covariates), extra
+        return x, covariates, field.mean_at(x, covariates), extra
+
+    def _infer(self) -> Inference:
+        known = self._inference
+        if known is None or not _same_state(known.field, self.field) or _trained(known.field) != _trained(self.field):
+            self._inference = known = Inference(self.field, self._usable_data(), self.report)
+        return known
+
+    def _usable_data(self) -> Observations:
+        data = self._data()
+        return without_exact_repeats(data, site_labels(data.x)) if self.field.noise is None else data
 
     def _data(self) -> Observations:
         return Observations(self.x, self.y, self.covariates, self.noise_variance, self._shape)
@@ -187,22 +240,19 @@ class Posterior(nn.Module):
         if self._cache is None or not _same_state(self._cache[0], self.field):
             with torch.inference_mode(False), torch.no_grad():
                 field = copy.deepcopy(self.field).double().requires_grad_(False).eval()
-                data = self._data()
-                if field.noise is None:
-                    data = without_exact_repeats(data, site_labels(data.x))
-                self._cache = field, self.report.method.predictor(field, data, self.report.jitter)
+                self._cache = field, self.report.method.predictor(field, self._usable_data(), self.report.jitter)
         return self._cache
 
     def _apply(self, fn: Any, recurse: bool = True) -> "Posterior":
-        self._cache = None
+        self._cache = self._inference = None
         return super()._apply(device_only(fn), recurse)
 
     def _load_from_state_dict(self, *args: Any) -> None:
-        self._cache = None
+        self._cache = self._inference = None
         super()._load_from_state_dict(*args)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_cache": None}
+        return {**super().__getstate__(), "_cache": None, "_inference": None}
 
 
 def load(path: PathLike, field: RandomField | None = None) -> Posterior:
@@ -218,6 +268,10 @@ def load(path: PathLike, field: RandomField | None = None) -> Posterior:
 
 def _needs_grad(x: Tensor) -> bool:
     return torch.is_grad_enabled() and x.requires_grad
+
+
+def _trained(field: nn.Module) -> list[bool]:
+    return [parameter.requires_grad for parameter in field.parameters()]
 
 
 def _same_state(a: nn.Module, b: nn.Module) -> bool:

@@ -9,7 +9,7 @@ from torchgrf.field import RandomField
 from torchgrf.methods.dense import MATRICES, USE_VECCHIA
 from torchgrf.methods.kronecker import exact_layout, exact_predictor
 from torchgrf.methods.likelihood import Layout, Likelihood
-from torchgrf.methods.maximum_likelihood import MaximumLikelihood
+from torchgrf.methods.maximum_likelihood import FullLikelihood
 from torchgrf.methods.memory import check_dense
 from torchgrf.methods.patterns import by_pattern
 from torchgrf.methods.protocol import Predictor, Trainer
@@ -18,10 +18,11 @@ from torchgrf.observations import Observations, Pattern, read_sites
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Exact(MaximumLikelihood):
+class Exact(FullLikelihood):
     """No approximation: n^3 time and n^2 memory, which suits up to a few thousand sites.
 
     Args:
+        reml: Whether to maximise the restricted likelihood, which allows for the fitting of a linear mean.
         restarts: How many more fits to run from random starting values. The best is kept.
         seed: Decides those values.
         max_iterations: The most optimiser steps that `fit` takes.
@@ -40,7 +41,7 @@ class Exact(MaximumLikelihood):
         build = partial(self._trainer, field, data)
         return RestartingTrainer(field, build, self.restarts, self.seed) if self.restarts else build()
 
-    def loss(self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None) -> Likelihood:
+    def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any) -> Likelihood:
         check_dense("Exact()", len(read_sites(x)), MATRICES, USE_VECCHIA)
         return _ExactLikelihood(field, x, covariates, noise_variance)
 
@@ -50,4 +51,4 @@ class Exact(MaximumLikelihood):
 
 class _ExactLikelihood(Likelihood):
     def _layout(self, pattern: Pattern) -> Layout:
-        return exact_layout(pattern, self._points())
+        return exact_layout(pattern, self._points(), self.restricted)

@@ -26,11 +26,14 @@ from torchgrf.methods.protocol import Predictor
 from torchgrf.observations import Pattern, by_site, count_sites
 
 
-def exact_layout(pattern: Pattern, x: Tensor) -> DenseLayout:
-    """All rows of `pattern`, site by site, in an order that depends on the points `x` but not on their row order."""
+def exact_layout(pattern: Pattern, x: Tensor, restricted: bool = False) -> DenseLayout:
+    """All rows of `pattern`, site by site, in an order that depends on the points `x` but not on their row order.
+
+    A `restricted` likelihood differentiates the terms one by one, which only the dense factor allows.
+    """
     table, labels = by_site(as_array(pattern.rows), pattern.labels(x), pattern.data.outputs)
     order = table[np.lexsort(labels.T)].ravel()
-    return (_WholeSites if order.min() >= 0 else DenseLayout)(pattern.rows[order[order >= 0]])
+    return (_WholeSites if order.min() >= 0 and not restricted else DenseLayout)(pattern.rows[order[order >= 0]])
 
 
 def exact_predictor(evidence: Evidence, jitter: float) -> Predictor:
@@ -102,14 +105,14 @@ class _KroneckerFactor(StoredFactor):
             self.mixture = stddev[:, :, None] * torch.linalg.solve_triangular(within, mixture, upper=False)
             self.variance = stddev.square().flatten()
 
-    def whiten(self, values: Tensor) -> Tensor:
+    def _white(self, values: Tensor) -> Tensor:
         """Independent unit values `(n, p, r)` from `values` `(n p, r)`."""
         parts = zip(self.lowers, self.basis.split(values), strict=True)
         return torch.stack([torch.linalg.solve_triangular(lower, part, upper=False) for lower, part in parts], dim=1)
 
     @torch.no_grad()
     def innovations(self, values: Tensor) -> Tensor:
-        return (self.mixture @ self.whiten(values)).flatten(0, 1)
+        return (self.mixture @ self._white(values)).flatten(0, 1)
 
     def deviance(self, values: Tensor) -> Tensor:
         return _Deviance.apply(self, *self.inputs, values)
@@ -122,7 +125,7 @@ class _Deviance(torch.autograd.Function):
     def forward(ctx: Any, factor: _KroneckerFactor, *inputs: Tensor) -> Tensor:
         ctx.basis, ctx.lowers, values = factor.basis, factor.lowers, inputs[-1]
         ctx.save_for_backward(*inputs)
-        return values.shape[1] * factor.variance.log().sum() + factor.whiten(values).square().sum()
+        return values.shape[1] * factor.variance.log().sum() + factor._white(values).square().sum()
 
     @staticmethod
     def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor | None, ...]:

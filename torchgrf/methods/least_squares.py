@@ -16,6 +16,7 @@ _COLLINEAR = 1e-9  # The smallest singular value, of standardised columns, that 
 class LeastSquares:
     """Solves in an orthonormal basis of the design, so that offsets and units cost no digits."""
 
+    @torch.no_grad()
     def __init__(self, field: RandomField, data: Observations) -> None:
         seen = (~data.y.isnan()).any(0)
         x, covariates = data.x[seen], None if data.covariates is None else data.covariates[seen]
@@ -41,6 +42,18 @@ class LeastSquares:
         terms = self.field.linear_terms(x, covariates)
         return torch.cat([x[:, :0], *(columns for parameter, columns in terms if parameter.requires_grad)], dim=1)
 
+    def refuse_modules(self, what: str) -> None:
+        """Raise if the mean has trained parameters besides the linear ones, which `what` would overlook."""
+        if any(p.requires_grad and not any(p is own for own in self.parameters) for p in self.field.mean.parameters()):
+            raise ValueError(
+                f"{what} needs a mean that is linear in its parameters, but the field's is a module of its own. "
+                "Use 'constant' or 'linear', and pass any other terms as covariates."
+            )
+
+    def zeros(self) -> Tensor:
+        """The normal equations `(rank, rank + 1)` of no data."""
+        return self._rotation.new_zeros(self.rank, self.rank + 1)
+
     def basis(self, block: Block) -> Tensor:
         """The basis `(k, rank)` at the points of `block`. Each output has columns of its own."""
         shared = self._design(block.x, block.covariates) @ self._centering @ self._rotation
@@ -56,7 +69,7 @@ class LeastSquares:
     @torch.no_grad()
     def moments(self, blocks: Sequence[Block], whiteners: Sequence[Callable[[Tensor], Tensor]]) -> Tensor:
         """The normal equations `(rank, rank + 1)` of `solve`, which add up over blocks."""
-        moments = self._rotation.new_zeros(self.rank, self.rank + 1)
+        moments = self.zeros()
         for block, whiten in zip(blocks, whiteners, strict=True) if self.rank else ():
             residual = block.residuals(self.field).mean(1)
             whitened = whiten(torch.cat([self.basis(block), residual[:, None]], dim=1))
@@ -68,11 +81,7 @@ class LeastSquares:
         """Move the coefficients by the solution `(rank,)` of normal equations `(rank, rank + 1)`, and return it."""
         if not self.rank:
             return moments.new_zeros(0)
-        if not moments.isfinite().all():
-            raise NumericalError("The mean's normal equations are not finite. Check that the variances suit y.")
-        scale = moments.diagonal().where(moments.diagonal() > 0, 1.0).rsqrt()  # Outputs can have any units.
-        inverse = torch.linalg.pinv(moments[:, :-1] * scale[:, None] * scale, rtol=1e-14, hermitian=True)
-        step = scale * (inverse @ (scale * moments[:, -1]))
+        step = invert_normal_equations(moments) @ moments[:, -1]
         self.move(step)
         return step
 
@@ -84,3 +93,13 @@ class LeastSquares:
         changes = changes.split([p.numel() // outputs for p in self.parameters], dim=1)
         for parameter, change in zip(self.parameters, changes, strict=True):
             parameter.add_(change.reshape(parameter.shape))
+
+
+def invert_normal_equations(moments: Tensor) -> Tensor:
+    """The covariance `(rank, rank)` of the solution of `moments` `(rank, rank + 1)`, where they determine it."""
+    if not moments.isfinite().all():
+        raise NumericalError("The mean's normal equations are not finite. Check that the variances suit y.")
+    scale = moments.diagonal().where(moments.diagonal() > 0, 1.0).rsqrt()  # Outputs can have any units.
+    return (
+        scale[:, None] * torch.linalg.pinv(moments[:, :-1] * scale[:, None] * scale, rtol=1e-14, hermitian=True) * scale
+    )

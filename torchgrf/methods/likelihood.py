@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,11 +19,14 @@ from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.kernels.outputs import count_outputs
 from torchgrf.kernels.stacked import stack, unwarped
 from torchgrf.methods.jitter import describe_jitter, with_jitter
+from torchgrf.methods.least_squares import LeastSquares
+from torchgrf.methods.restricted import Restriction
 from torchgrf.observations import Block, Observations, Pattern, read_sites, site_labels, without_exact_repeats
 from torchgrf.parameters import device_only, restored_on_error
 from torchgrf.sharding import own_part, rank_count, summed
 
 _SPARE_LAYOUTS = 4  # Kept beyond those of the last call, so that alternating data sets cost nothing.
+NO_RESTRICTED_BATCHES = "A restricted likelihood is not a sum of terms, so it has no minibatches. Use reml=False."
 
 
 class Factor(ABC):
@@ -35,6 +39,11 @@ class Factor(ABC):
     def deviance(self, values: Tensor) -> Tensor:
         """Twice the negative log density of all terms together, bar the constant."""
         return deviance(*self.evaluate(values))
+
+    def whiten(self, values: Tensor) -> Tensor:
+        """Independent unit terms `(t, r)` from centred `values` `(k, r)`."""
+        innovations, variance = self.evaluate(values)
+        return innovations * variance.rsqrt()[:, None]
 
 
 class StoredFactor(Factor):
@@ -148,6 +157,7 @@ class Likelihood(nn.Module, ABC):
     x: Tensor
     covariates: Tensor | None
     noise_variance: Tensor | None
+    restricted = False  # Whether it is the restricted likelihood wherever the mean is at its optimum.
 
     def __init__(self, field: RandomField, x: Any, covariates: Any = None, noise_variance: Any = None) -> None:
         super().__init__()
@@ -196,6 +206,8 @@ class Likelihood(nn.Module, ABC):
             raise ValueError(f"x must have the {len(self.x)} rows that the loss was built for; got {len(x)}.")
         data = Observations.read(self.x if x is None else x, y, self.covariates, self.noise_variance, self.field)
         batch = None
+        if terms is not None and self.restricted:
+            raise ValueError(NO_RESTRICTED_BATCHES)
         if terms is not None:  # A site brings the terms of all its outputs.
             within = torch.arange(data.outputs, device=data.x.device)
             batch = (_read_terms(terms, data.sites)[:, None] * data.outputs + within).flatten()
@@ -205,10 +217,27 @@ class Likelihood(nn.Module, ABC):
                 layout = layout.select(owners.positions(batch))
             pieces.append(Piece(layout, pattern.at(layout.rows)))
         field = self.field
-        deviances, jitter = with_jitter(lambda jitter: [p.deviance(field, p.factor(field, jitter)) for p in pieces])
-        if jitter:
+        deviances: list[Tensor] = []
+        whiteners: list[Callable[[Tensor], Tensor]] = []
+
+        def attempt(jitter: float) -> None:
+            deviances.clear()
+            whiteners.clear()
+            for piece in pieces:
+                deviances.append(piece.deviance(field, factor := piece.factor(field, jitter)))
+                whiteners.extend([factor.whiten] if self.restricted else [])
+
+        if jitter := with_jitter(attempt)[1]:
             warn(describe_jitter(jitter))
-        return negative_log_likelihood(field, pieces, deviances, 1.0 if batch is None else len(data.x) / len(batch))
+        value = negative_log_likelihood(field, pieces, deviances, 1.0 if batch is None else len(data.x) / len(batch))
+        if not self.restricted:
+            return value
+        blocks = [piece.block for piece in pieces]
+        return value + Restriction(LeastSquares(field, data), blocks)(blocks, whiteners)
+
+    def pieces(self, data: Observations) -> list[Piece]:
+        """All the terms of `data`."""
+        return [Piece(layout, pattern.at(layout.rows)) for pattern, layout, _ in self.arrange(data)]
 
     def arrange(self, data: Observations, same_sites: bool = True) -> list[tuple[Pattern, Layout, Owners]]:
         """Each pattern of gaps in `data`, with its layout and each row's terms in that."""

@@ -44,3 +44,27 @@ class MaximumLikelihood(Method):
     def _trainer(self, field: RandomField, data: Observations) -> LikelihoodTrainer:
         loss = partial(self.loss, field, **data.design())
         return LikelihoodTrainer(field, data, loss, self.max_iterations, self.tolerance)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FullLikelihood(MaximumLikelihood):
+    """A method whose loss is a density of the data, and whose predictor is kriging."""
+
+    reml: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.reml, bool):
+            raise ValueError(f"reml must be True or False; got {self.reml!r}.")
+
+    @abstractmethod
+    def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any) -> Likelihood:
+        """`loss`, unrestricted."""
+
+    def loss(self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None) -> Likelihood:
+        loss = self._loss(field, x, covariates, noise_variance)
+        loss.restricted = self.reml
+        return loss
+
+    def density(self, field: RandomField, data: Observations) -> Likelihood:
+        return self.loss(field, **data.design())

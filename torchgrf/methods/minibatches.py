@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgrf.methods.jitter import with_jitter
+from torchgrf.methods.likelihood import NO_RESTRICTED_BATCHES
 from torchgrf.methods.protocol import Minibatches
 from torchgrf.methods.trainer import LikelihoodTrainer
 from torchgrf.parameters import in_eval_mode, mark_as_set
@@ -21,6 +22,8 @@ class LikelihoodMinibatches(Minibatches):
 
     def __init__(self, whole: LikelihoodTrainer, batch_size: int, seed: int) -> None:
         super().__init__(whole.field)
+        if whole.loss.restricted:
+            raise ValueError(NO_RESTRICTED_BATCHES)
         self.whole, self.seed, self.optimized = whole, seed, whole.coordinates.parameters
         self.status.notes, self.status.message = whole.status.notes, "minibatch training has no stopping rule"
         if whole.status.finished or not self.optimized:

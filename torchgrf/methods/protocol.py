@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchgrf.errors import check_count
 from torchgrf.field import RandomField
+from torchgrf.methods.likelihood import Likelihood
 from torchgrf.observations import Observations
 from torchgrf.sharding import by_rows
 
@@ -104,11 +105,13 @@ class Method(ABC):
             f"{type(self).__name__} has no minibatch loss. Leave batch_size unset, or use Vecchia() or Composite()."
         )
 
-    def standard_errors(
-        self, field: RandomField, data: Observations, jitter: float, draws: int, seed: int
-    ) -> dict[str, Tensor]:
-        """Of each trained parameter of `field`, an estimate from `data`. NaN marks one that has none."""
-        raise ValueError(f"{type(self).__name__} has no standard errors. Fit with Composite() to get them.")
+    def density(self, field: RandomField, data: Observations) -> Likelihood | None:
+        """The likelihood that goes with the predictor, if there is one. Inference after a fit rests on it."""
+        return None
+
+    def pseudo_likelihood(self, field: RandomField, data: Observations) -> Likelihood | None:
+        """Failing a `density`: the objective that was maximised, if a sandwich gives its standard errors."""
+        return None
 
     def _settings(self) -> dict[str, Any]:
         return {setting.name: getattr(self, setting.name) for setting in dataclasses.fields(self)}  # type: ignore[arg-type]

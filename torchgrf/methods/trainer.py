@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -13,6 +12,7 @@ from torchgrf.field import RandomField
 from torchgrf.methods.information import Terms, information
 from torchgrf.methods.likelihood import Factor, Likelihood, Piece, negative_log_likelihood
 from torchgrf.methods.optimizer import Outcome
+from torchgrf.methods.restricted import Restriction
 from torchgrf.methods.scoring import ScoringTrainer
 from torchgrf.methods.starting import nothing_to_explain, start_covariance, start_lengthscales, start_mean
 from torchgrf.observations import Observations
@@ -52,6 +52,9 @@ class LikelihoodTrainer(ScoringTrainer):
     def _arrange(self) -> None:
         self.pieces, self.sample = [], []
         arranged = self.loss.arrange(self.data)
+        self.restriction = None
+        if self.loss.restricted:
+            self.restriction = Restriction(self.least_squares, [p.at(layout.rows) for p, layout, _ in arranged])
         terms = sum(len(layout.terms) for _, layout, _ in arranged)
         for number, (pattern, layout, _) in enumerate(arranged):
             if (own := layout.share(number)) is not None:
@@ -82,7 +85,7 @@ class LikelihoodTrainer(ScoringTrainer):
         self._begin()
         with separately():
             factors = [piece.factor(self.field, self.status.jitter) for piece in self.pieces]
-            moments = self.least_squares.moments([p.block for p in self.pieces], [partial(_whiten, f) for f in factors])
+            moments = self.least_squares.moments([p.block for p in self.pieces], [f.whiten for f in factors])
         self.least_squares.shift(summed(moments))
         return factors
 
@@ -91,7 +94,10 @@ class LikelihoodTrainer(ScoringTrainer):
         factors = self.solve_mean()
         with separately():
             deviances = [piece.deviance(self.field, f) for piece, f in zip(self.pieces, factors, strict=True)]
-        return negative_log_likelihood(self.field, self.pieces, deviances)
+        value = negative_log_likelihood(self.field, self.pieces, deviances)
+        if self.restriction is None:
+            return value
+        return value + self.restriction([piece.block for piece in self.pieces], [f.whiten for f in factors])
 
     def _begin(self) -> None:
         if not self.sample:
@@ -117,8 +123,3 @@ class LikelihoodTrainer(ScoringTrainer):
         super().set_extra_state(state)
         self.refreshes = state["refreshes"]
         self.sample = []  # The loss loads after this, so the pieces are arranged again at the next step.
-
-
-def _whiten(factor: Factor, values: Tensor) -> Tensor:
-    innovations, variance = factor.evaluate(values)
-    return innovations * variance.rsqrt()[:, None]

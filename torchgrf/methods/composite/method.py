@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from torch import Tensor
-
 from torchgrf.field import RandomField
 from torchgrf.methods.composite.loss import CompositeLikelihood
 from torchgrf.methods.composite.predictor import BlockPredictor
@@ -16,7 +14,6 @@ from torchgrf.methods.maximum_likelihood import MaximumLikelihood
 from torchgrf.methods.patterns import Evidence, by_pattern
 from torchgrf.methods.prior import prior_predictor
 from torchgrf.methods.protocol import Predictor, Trainer
-from torchgrf.methods.sandwich import sandwich
 from torchgrf.observations import Observations
 from torchgrf.partition import check_labels
 
@@ -67,7 +64,5 @@ class Composite(CompositeSettings, MaximumLikelihood):
             check_labels(self.partition, len(data.sites))
         return by_pattern(field, data, build)
 
-    def standard_errors(
-        self, field: RandomField, data: Observations, jitter: float, draws: int, seed: int
-    ) -> dict[str, Tensor]:
-        return sandwich(self.loss(field, **data.design()), data, jitter, draws, seed)
+    def pseudo_likelihood(self, field: RandomField, data: Observations) -> Likelihood:
+        return self.loss(field, **data.design())

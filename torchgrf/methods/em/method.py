@@ -18,8 +18,10 @@ from torchgrf.methods.em.steps import ProbeCheck, maximize, standard_errors_move
 from torchgrf.methods.em.trainer import EMTrainer
 from torchgrf.methods.jitter import with_jitter
 from torchgrf.methods.least_squares import LeastSquares
+from torchgrf.methods.likelihood import Likelihood
 from torchgrf.methods.patterns import Evidence, by_pattern
 from torchgrf.methods.protocol import Method, Predictor, Trainer
+from torchgrf.methods.vecchia.loss import VecchiaLikelihood
 from torchgrf.methods.vecchia.predictor import VecchiaPredictor
 from torchgrf.observations import Observations, count_sites
 from torchgrf.parameters import named_values, warn_if_unset
@@ -55,6 +57,10 @@ class EMVecchia(EMSettings, Method):
 
         self._check(field, data)
         return by_pattern(field, data, build)
+
+    def density(self, field: RandomField, data: Observations) -> Likelihood:
+        # Its own likelihood is only estimated from the probes.
+        return VecchiaLikelihood(replace(self, neighbors=max(self.neighbors, 30)), field, **data.design())
 
     def check_probes(
         self,

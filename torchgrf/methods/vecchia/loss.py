@@ -75,6 +75,6 @@ class VecchiaLikelihood(SearchingLikelihood):
         settings, rows, x, outputs = self.settings, pattern.rows, self._points(), self.field.outputs
         sites = count_sites(rows, outputs)
         if settings.neighbor_sets is None and settings.neighbors + 1 >= sites > _MOST_COMPLETE:
-            return exact_layout(pattern, x)
+            return exact_layout(pattern, x, self.restricted)
         graph = settings.graph(self.search_coordinates[rows], pattern.labels(x), rows, outputs)
         return SparseLayout(rows[graph.rows], graph.index, graph.ranks, settings.compiled)

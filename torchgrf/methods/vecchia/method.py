@@ -5,7 +5,7 @@ from typing import Any
 
 from torchgrf.field import RandomField
 from torchgrf.methods.likelihood import Likelihood
-from torchgrf.methods.maximum_likelihood import MaximumLikelihood
+from torchgrf.methods.maximum_likelihood import FullLikelihood
 from torchgrf.methods.patterns import by_pattern
 from torchgrf.methods.protocol import Predictor
 from torchgrf.methods.vecchia.loss import VecchiaLikelihood
@@ -15,7 +15,7 @@ from torchgrf.observations import Observations
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Vecchia(Neighborhoods, MaximumLikelihood):
+class Vecchia(Neighborhoods, FullLikelihood):
     """Each value conditions on its nearest earlier neighbours alone: n m^3 time and n m memory.
 
     Args:
@@ -25,6 +25,7 @@ class Vecchia(Neighborhoods, MaximumLikelihood):
         neighbor_sets: Your own conditioning sets, in place of the two settings above: row numbers `(n, m)`
             padded with -1, or a list for each row. They must not form a cycle.
         prediction_neighbors: The number of neighbours of a new point; twice `neighbors` if `None`.
+        reml: Whether to maximise the restricted likelihood, which allows for the fitting of a linear mean.
         seed: Decides the random ordering, and ties in distance.
         compiled: `False` forces the PyTorch path, which is slower but has second derivatives.
         max_iterations: The most optimiser steps that `fit` takes.
@@ -33,9 +34,9 @@ class Vecchia(Neighborhoods, MaximumLikelihood):
 
     def __post_init__(self) -> None:
         Neighborhoods.__post_init__(self)
-        MaximumLikelihood.__post_init__(self)
+        FullLikelihood.__post_init__(self)
 
-    def loss(self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None) -> Likelihood:
+    def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any) -> Likelihood:
         return VecchiaLikelihood(self, field, x, covariates, noise_variance)
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:

@@ -1,4 +1,4 @@
-"""The sampling covariance of a maximum composite likelihood estimate: H^-1 J H^-1, after Godambe."""
+"""Standard errors: from the inverse information H^-1, or for a composite likelihood from H^-1 J H^-1, after Godambe."""
 
 from collections.abc import Iterator
 
@@ -16,7 +16,7 @@ from torchgrf.methods.likelihood import Likelihood, Piece
 from torchgrf.methods.prior import MOST_EXACT, check_draws, prior_predictor
 from torchgrf.methods.protocol import normal_draws, seeded_generator
 from torchgrf.observations import Observations
-from torchgrf.parameters import named_values
+from torchgrf.parameters import named_values, public_name
 
 _ENTRIES = 1 << 25  # Of the derivatives that are held at once.
 _FLAT = 1e-4  # Information about a change that matters, below which a parameter is at a boundary.
@@ -24,10 +24,12 @@ _RIDGE = 1e-9  # An eigenvalue of the scaled information that belongs to a direc
 
 
 @torch.no_grad()
-def sandwich(loss: Likelihood, data: Observations, jitter: float, draws: int, seed: int) -> dict[str, Tensor]:
-    """The standard errors of the parameters of `loss.field`, taken as the estimate from `data`.
+def standard_errors(
+    loss: Likelihood, data: Observations, jitter: float, draws: int | None = None, seed: int = 0
+) -> dict[str, Tensor]:
+    """Those of the parameters of `loss.field`, taken as the estimate from `data`. NaN marks one that has none.
 
-    J is the covariance of the score over `draws` from the field itself, and H the summed information of the terms.
+    H is the summed information of the terms. With `draws` from the field itself, J is the covariance of their scores.
     """
     field = loss.field
     least_squares = LeastSquares(field, data)  # Its basis keeps a mean with large offsets well conditioned.
@@ -41,17 +43,20 @@ def sandwich(loss: Likelihood, data: Observations, jitter: float, draws: int, se
     if not size:
         return {}
     sensitivity, variability = torch.zeros(2, size, size, dtype=torch.float64)
-    pieces = [Piece(layout, pattern.at(layout.rows)) for pattern, layout, _ in loss.arrange(data)]
+    pieces = loss.pieces(data)
     _, needed = with_jitter(lambda extra: [p.deviance(field, p.factor(field, extra)) for p in pieces], jitter)
     if needed > jitter:
         warn(describe_jitter(jitter := needed))
     squares, batch = 0.0, max(1, _ENTRIES // (max(len(piece.layout.terms) for piece in pieces) * (size + 2)))
-    for piece, residuals in _simulated(field, data, pieces, jitter, draws, batch, seed):
+    observed = ((piece, part) for piece in pieces for part in piece.block.residuals(field).split(batch, dim=1))
+    for piece, residuals in _simulated(field, data, pieces, jitter, draws, batch, seed) if draws else observed:
         information, scores, square = _moments(field, piece, residuals, jitter, coordinates, least_squares)
-        sensitivity += piece.block.values.shape[1] / draws * information
-        variability += piece.block.values.shape[1] / draws * scores @ scores.T
-        squares += piece.block.values.shape[1] / draws * square
-    check_draws("The standard errors are", squares / sum(piece.count for piece in pieces), 100 * draws)
+        weight = piece.block.values.shape[1] / draws if draws else 1.0
+        sensitivity += weight * information
+        variability += weight * scores @ scores.T
+        squares += weight * square
+    if draws:
+        check_draws("The standard errors are", squares / sum(piece.count for piece in pieces), 100 * draws)
     free = slice(len(coordinates))
     for matrix in (sensitivity, variability):
         matrix[free, free] += prior_curvature(field, coordinates).diag()
@@ -61,7 +66,12 @@ def sandwich(loss: Likelihood, data: Observations, jitter: float, draws: int, se
     values, axes = torch.linalg.eigh(scale[:, None] * sensitivity * scale)
     inverse = scale[:, None] * (axes / values.where(values > _RIDGE, torch.inf)) @ axes.T * scale
     undetermined = axes[:, values <= _RIDGE].square().sum(1) > 1e-6
-    return _in_public_terms(field, coordinates, least_squares, inverse @ variability @ inverse, undetermined)
+    covariance = inverse @ variability @ inverse if draws else inverse
+    errors = _in_public_terms(field, coordinates, least_squares, covariance, undetermined)
+    for name, parameter in field.named_parameters() if least_squares.redundant else ():
+        if any(parameter is coefficients for coefficients in least_squares.parameters):
+            errors[public_name(name)].fill_(torch.nan)  # They are one choice among many.
+    return errors
 
 
 def _simulated(

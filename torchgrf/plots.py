@@ -1,0 +1,202 @@
+"""Pictures of a fit. Each draws on the matplotlib axes that it is given, or on new ones, and returns the figure."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from torchgrf import semivariance
+from torchgrf.arrays import as_tensor, read_matrix
+from torchgrf.errors import check_count, check_positive
+from torchgrf.kernels.geometry import on_sphere
+from torchgrf.kernels.stacked import site_covariance
+from torchgrf.posterior import Posterior
+from torchgrf.prediction import Prediction, normal_quantile, read_truth, scores
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["calibration", "convergence", "maps", "output_correlation", "variogram"]
+
+_MOST_MARKED = 500  # Data sites that a map shows.
+
+
+def variogram(
+    posterior: Posterior, *, bins: int = 20, max_distance: float | None = None, output: int = 0, ax: Any = None
+) -> "Figure":
+    """Half the mean squared difference between residuals, by distance, beside the model's for the same pairs.
+
+    Distance is in the units of x, in km on the sphere, and in lengthscales if the kernel has one for each direction.
+    Large data are represented by a few hundred thousand random pairs.
+    """
+    name = _output_name(posterior, output)
+    check_count("bins", bins, 1)
+    if max_distance is not None:
+        check_positive("max_distance", max_distance)
+    found = semivariance.variogram(posterior._ready()[0], posterior._data(), output, bins, max_distance)
+    ax = _axes(ax)
+    sizes = 12 + 50 * np.sqrt(found.pairs / found.pairs.max())
+    ax.scatter(found.distance, found.empirical, sizes, "C0", label="residuals (larger: more pairs)")
+    ax.plot(found.distance, found.model, "C1", label="model, with noise")
+    ax.set(xlabel=f"distance ({found.unit})", ylabel="semivariance", title=f"Variogram of {name}")
+    ax.set(xlim=(0, None), ylim=(0, 1.08 * max(found.empirical.max(), found.model.max())))
+    ax.legend(loc="lower right")
+    return ax.figure
+
+
+def maps(
+    posterior: Posterior,
+    x: Any = None,
+    *,
+    at: Any = None,
+    resolution: int = 150,
+    output: int = 0,
+    replicate: int = 0,
+    axes: Any = None,
+    **options: Any,
+) -> "Figure":
+    """The predicted mean and standard deviation over the first two columns of x, or along a single one.
+
+    Args:
+        x: Locations `(k, d)` to colour; if `None`, a grid over the data with `resolution` cells along each side.
+        at: The values `(d - 2,)` of the other columns on that grid; if `None`, their medians.
+        axes: Two of them.
+        **options: For `predict`, such as `noise` and `covariates`.
+    """
+    name, sites = _output_name(posterior, output), posterior._data().observed_sites.cpu()
+    _check_index("replicate", replicate, len(posterior.y))
+    labels, grid, where = _column_names(posterior), None, ""
+    if x is None:
+        if posterior.covariates is not None:
+            raise ValueError("The field has covariates, which a grid lacks. Pass x, and the covariates there.")
+        x, grid = _grid(sites, resolution, at)
+        where = "".join(f", {label} = {value:.6g}" for label, value in zip(labels[2:], x[0, 2:], strict=True))
+    elif at is not None:
+        raise ValueError("at places the grid, which x replaces. Pass one of them.")
+    with torch.no_grad():
+        found, x = posterior.predict(x, **options), read_matrix("x", x).detach().cpu()
+    panels = [
+        part.reshape(len(posterior.y), len(x), -1)[replicate, :, output].cpu() for part in (found.mean, found.stddev)
+    ]
+    if axes is None:
+        axes = _axes(None, 2, (11, 4.2))
+    titles = f"Mean of {name}{where}", f"Standard deviation of {name}"
+    for ax, values, title, colors in zip(axes, panels, titles, ("cividis", "viridis"), strict=True):
+        ax.set(title=title, xlabel=labels[0])
+        if len(labels) == 1:
+            ax.plot(x[order := x[:, 0].argsort(), 0], values[order])
+            continue
+        if grid is None:
+            size = min(40.0, max(0.5, 6e4 / max(1, len(x))))
+            image = ax.scatter(x[:, 0], x[:, 1], size, values, cmap=colors, linewidths=0, rasterized=True)
+        else:
+            image = ax.pcolormesh(*grid, values.reshape(grid[0].shape), cmap=colors, rasterized=True)
+        if len(sites) <= _MOST_MARKED and len(labels) == 2:
+            ax.scatter(sites[:, 0], sites[:, 1], 7, "white", edgecolors="black", linewidths=0.4)
+        ax.set(ylabel=labels[1])
+        ax.figure.colorbar(image, ax=ax)
+    if len(labels) == 1:
+        data, order = posterior._data(), x[:, 0].argsort()
+        mean, half = panels[0][order], normal_quantile(0.95) * panels[1][order]
+        axes[0].fill_between(x[order, 0], mean - half, mean + half, alpha=0.3, label="95% interval")
+        axes[0].plot(data.sites.cpu(), data.y[replicate, output :: data.outputs].cpu(), "k.", markersize=3, zorder=1)
+        axes[0].legend()
+    return axes[0].figure
+
+
+def calibration(prediction: Prediction, y: Any, *, ax: Any = None) -> "Figure":
+    """How often central intervals of each probability hold the values `y`, which have the prediction's shape."""
+    found = scores(prediction, y)
+    errors = ((read_truth(prediction, y) - prediction.mean) / prediction.stddev).detach().flatten().cpu()
+    needed, levels = np.sort(torch.erf(errors[~errors.isnan()].abs() / 2**0.5).numpy()), np.linspace(0, 1, 201)
+    ax, chance = _axes(ax, size=(5, 4.8)), 1.96 * np.sqrt(levels * (1 - levels) / len(needed))
+    ax.fill_between(levels, levels - chance, levels + chance, color="0.85", label="chance, if errors are independent")
+    ax.plot([0, 1], [0, 1], "k", linewidth=0.8)
+    ax.plot(levels, np.searchsorted(needed, levels, "right") / len(needed), label=f"{len(needed):,} values")
+    ax.text(0.04, 0.95, "intervals too wide", color="0.4", va="top")
+    ax.text(0.96, 0.22, "intervals too narrow", color="0.4", ha="right")
+    ax.set(xlabel="probability of the interval", ylabel="share of values inside it", xlim=(0, 1), ylim=(0, 1))
+    ax.set_title(f"Calibration: 95% intervals cover {found['coverage']:.1%}")
+    ax.legend(loc="lower right")
+    return ax.figure
+
+
+def convergence(posterior: Posterior, *, ax: Any = None) -> "Figure":
+    """How far the objective was above its last value after each iteration. It can jump where neighbours change."""
+    report = _checked(posterior).report
+    if not report.history:
+        raise ValueError("This posterior has no history, since it was not trained. Plot the result of fit.")
+    ax, gaps = _axes(ax), np.array(report.history) - report.history[-1]
+    ax.plot(np.arange(1, len(gaps) + 1), gaps, "o-", markersize=4, clip_on=False)
+    least = 10.0 ** np.floor(np.log10(max(1e-3, np.abs(gaps[gaps != 0]).min()))) if gaps.any() else 1.0
+    ax.set_yscale("symlog", linthresh=least)
+    ax.set_ylim(min(0.0, 2 * gaps.min()), max(least, 2 * gaps.max()))
+    ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    outcome = "converged" if report.converged else "NOT CONVERGED"
+    ax.set(xlabel="iteration", ylabel=f"objective above its last value, {report.history[-1]:,.6g}")
+    ax.set_title(f"{type(report.method).__name__}: {outcome} after {report.iterations} iterations")
+    return ax.figure
+
+
+def output_correlation(posterior: Posterior, *, ax: Any = None) -> "Figure":
+    """The correlation between the noise-free outputs at one site, from their covariance averaged over the sites."""
+    field = _checked(posterior)._ready()[0]
+    if field.outputs == 1:
+        raise ValueError("The field has one output. Correlations need several, as in Separable(kernel, 2).")
+    sites = posterior.x.unflatten(0, (-1, field.outputs))
+    matrix = site_covariance(field.point_kernel, sites[:: len(sites) // 500 + 1].flatten(0, 1)).mean(0).cpu().numpy()
+    scale = np.sqrt(matrix.diagonal().clip(1e-300))
+    matrix, ax = matrix / scale[:, None] / scale, _axes(ax, size=(5.6, 4.6))
+    ax.figure.colorbar(ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), ax=ax)
+    names = [_output_name(posterior, output) for output in range(field.outputs)]
+    ax.set_xticks(range(len(names)), names, rotation=45, ha="right")
+    ax.set_yticks(range(len(names)), names)
+    for (row, column), value in np.ndenumerate(matrix) if len(names) <= 10 else ():
+        ax.text(column, row, f"{value:.2f}", ha="center", va="center", color="white" if abs(value) > 0.6 else "black")
+    ax.set_title("Correlation between outputs")
+    return ax.figure
+
+
+def _axes(given: Any, count: int = 1, size: tuple[float, float] = (6.4, 4.2)) -> Any:
+    if given is not None:
+        return given
+    from matplotlib import pyplot  # Not at the top, so that importing the library does not load it.
+
+    return pyplot.subplots(1, count, figsize=size, layout="constrained")[1]
+
+
+def _checked(posterior: object) -> Posterior:
+    if not isinstance(posterior, Posterior):
+        raise TypeError(f"posterior must be what fit or condition returned; got {type(posterior).__name__}.")
+    return posterior
+
+
+def _check_index(name: str, index: int, count: int) -> None:
+    check_count(name, index)
+    if index >= count:
+        raise ValueError(f"{name} must be from 0 to {count - 1}; got {index}.")
+
+
+def _output_name(posterior: Posterior, output: int) -> str:
+    _check_index("output", output, count := _checked(posterior).field.outputs)
+    names = posterior._names.get("y")
+    return names[output] if names else "y" if count == 1 else f"output {output}"
+
+
+def _column_names(posterior: Posterior) -> list[str]:
+    names = [f"x[{column}]" for column in range(posterior._data().sites.shape[1])]
+    if any(on_sphere(part) and part.active_dims is None for part in posterior.field.modules()):
+        names[:2] = "longitude", "latitude"
+    return list(posterior._names.get("x") or names)
+
+
+def _grid(sites: torch.Tensor, resolution: int, at: Any) -> tuple[torch.Tensor, tuple[torch.Tensor, ...]]:
+    """Locations `(k, d)` over the first two columns of `sites`, and those columns in the grid's shape."""
+    check_count("resolution", resolution, 2)
+    rest = sites[:, 2:].median(0).values if at is None else as_tensor("at", at).flatten().cpu()
+    if len(rest) != sites[:, 2:].shape[1]:
+        raise ValueError(f"at takes a value for each column beyond two, {sites[:, 2:].shape[1]}; got {len(rest)}.")
+    steps = torch.linspace(0, 1, resolution if sites.shape[1] > 1 else 4 * resolution, dtype=torch.float64)
+    grid = torch.meshgrid(*(column.min().lerp(column.max(), steps) for column in sites.T[:2]), indexing="xy")
+    plane = torch.stack([part.flatten() for part in grid], dim=1)
+    return torch.cat([plane, rest.expand(len(plane), -1)], dim=1), grid
