@@ -64,15 +64,18 @@ def test_neighbours_cross_the_date_line_and_the_pole():
 
 
 def test_every_method_recovers_the_range_whichever_way_longitude_is_counted(method):
-    x = places(120)[:, :2]
-    method = replace(method, probes=400) if isinstance(method, grf.EMVecchia) else method  # For so many replicates.
+    x, new, probed = places(120)[:, :2], places(9, 1)[:, :2], isinstance(method, grf.EMVecchia)
+    method = replace(method, probes=400) if probed else method  # For so many replicates.
     truth = grf.RandomField(grf.Matern(0.5, metric="sphere", lengthscale=3000, variance=3), noise=grf.Nugget(0.5))
     y, found = grf.simulate(truth, x, replicates=60, seed=0), []
     for longitude in (x[:, 0], x[:, 0] % 360):
         model = grf.RandomField(grf.Matern(0.5, metric="sphere"))
-        found.append(grf.fit(model, np.column_stack([longitude, x[:, 1]]), y, method).predict(places(9, 1)[:, :2]))
+        found.append(grf.fit(model, np.column_stack([longitude, x[:, 1]]), y, method).predict(new))
         assert model.kernel.lengthscale.item() == pytest.approx(3000, rel=0.2)
-    assert_same(*found, 1e-4)
+    if probed:  # Probes go by the sorted coordinates, so only the means at equal parameters are free of chance.
+        np.testing.assert_allclose(grf.condition(model, x, y, method).predict(new).mean, found[1].mean, atol=1e-4)
+    else:
+        assert_same(*found, 1e-4)
 
 
 def test_swapped_columns_are_refused(method, rng):
