@@ -33,13 +33,15 @@ def value_and_gradients(method, field, count=203, replicates=9):
 
 @pytest.mark.parametrize("name", KERNELS)
 @pytest.mark.parametrize("neighbors", [0, 1, 13])
-def test_paths_agree_in_value_and_gradient(name, neighbors, monkeypatch):
+@pytest.mark.parametrize("replicates", [1, 9])  # One takes the fused pass.
+def test_paths_agree_in_value_and_gradient(name, neighbors, replicates, monkeypatch):
     torch.manual_seed(0)
     field = grf.RandomField(KERNELS[name](), noise=grf.Nugget(0.05))
     monkeypatch.setattr(conditionals, "CHUNK_ENTRIES", 10_000)
-    expected = value_and_gradients(grf.Vecchia(neighbors, compiled=False), field)
+    expected = value_and_gradients(grf.Vecchia(neighbors, compiled=False), field, replicates=replicates)
     monkeypatch.setattr(conditionals, "_chunked", None)  # So the compiled path cannot have fallen back.
-    torch.testing.assert_close(value_and_gradients(grf.Vecchia(neighbors), field), expected, rtol=1e-9, atol=1e-9)
+    found = value_and_gradients(grf.Vecchia(neighbors), field, replicates=replicates)
+    torch.testing.assert_close(found, expected, rtol=1e-9, atol=1e-9)
 
 
 def test_a_subclass_is_evaluated_by_its_own_forward():

@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -74,6 +73,10 @@ class Layout(ABC):
     def factor(self, kernel: Kernel, x: Tensor, noise: Tensor) -> Factor:
         """The factor for locations `(k, d)` and noise variances `(k,)` at `rows`."""
 
+    def deviance(self, kernel: Kernel, x: Tensor, noise: Tensor, values: Tensor) -> Tensor:
+        """That of centred `values` `(k, r)` under a factor that nothing else needs."""
+        return self.factor(kernel, x, noise).deviance(values)
+
     @abstractmethod
     def select(self, positions: Tensor) -> "Layout":
         """The layout of some of the terms."""
@@ -100,12 +103,15 @@ class Piece:
 
     def factor(self, field: RandomField, jitter: float) -> Factor:
         """The factor at the field's present parameters."""
+        return self.layout.factor(*self._problem(field, jitter))
+
+    def _problem(self, field: RandomField, jitter: float) -> tuple[Kernel, Tensor, Tensor]:
         x = self.block.x
         noise = field.noise_at(x) + self.block.known_noise
         kernel, x = unwarped(field.point_kernel, x)
         if jitter:
             noise = noise + jitter * marginal_variance(kernel, x)
-        return self.layout.factor(kernel, x, noise)
+        return kernel, x, noise
 
     @property
     def count(self) -> int:
@@ -115,6 +121,10 @@ class Piece:
     def deviance(self, field: RandomField, factor: Factor) -> Tensor:
         """That of the piece's own values under its `factor`."""
         return factor.deviance(self.block.residuals(field))
+
+    def deviance_alone(self, field: RandomField, jitter: float) -> Tensor:
+        """The same when the factor is not needed, which can be quicker."""
+        return self.layout.deviance(*self._problem(field, jitter), self.block.residuals(field))
 
 
 @dataclass(frozen=True)
@@ -217,23 +227,21 @@ class Likelihood(nn.Module, ABC):
                 layout = layout.select(owners.positions(batch))
             pieces.append(Piece(layout, pattern.at(layout.rows)))
         field = self.field
-        deviances: list[Tensor] = []
-        whiteners: list[Callable[[Tensor], Tensor]] = []
 
-        def attempt(jitter: float) -> None:
-            deviances.clear()
-            whiteners.clear()
-            for piece in pieces:
-                deviances.append(piece.deviance(field, factor := piece.factor(field, jitter)))
-                whiteners.extend([factor.whiten] if self.restricted else [])
+        def attempt(jitter: float) -> tuple[list[Tensor], list[Factor]]:
+            if not self.restricted:
+                return [piece.deviance_alone(field, jitter) for piece in pieces], []
+            factors = [piece.factor(field, jitter) for piece in pieces]
+            return [piece.deviance(field, factor) for piece, factor in zip(pieces, factors, strict=True)], factors
 
-        if jitter := with_jitter(attempt)[1]:
+        (deviances, factors), jitter = with_jitter(attempt)
+        if jitter:
             warn(describe_jitter(jitter))
         value = negative_log_likelihood(field, pieces, deviances, 1.0 if batch is None else len(data.x) / len(batch))
         if not self.restricted:
             return value
         blocks = [piece.block for piece in pieces]
-        return value + Restriction(LeastSquares(field, data), blocks)(blocks, whiteners)
+        return value + Restriction(LeastSquares(field, data), blocks)(blocks, [factor.whiten for factor in factors])
 
     def pieces(self, data: Observations) -> list[Piece]:
         """All the terms of `data`."""

@@ -1,5 +1,7 @@
 """Each point's distribution given its neighbours: the one place where Vecchia methods meet a kernel."""
 
+import operator
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,8 @@ from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, in_chunks
 from torchgrf.kernels.forms import radial_forms
 from torchgrf.kernels.stacked import outputs_of, unstack, unwarped
 from torchgrf.methods.jitter import check_pivots, checked_cholesky
-from torchgrf.methods.vecchia import block_loops, loops
+from torchgrf.methods.likelihood import deviance
+from torchgrf.methods.vecchia import adjoint_loops, block_loops, loops
 from torchgrf.methods.vecchia.profiles import adjoint_profile, stacked_tables, value_profile
 
 Blocks = tuple[np.ndarray, np.ndarray]  # The last term of each, and its number of terms.
@@ -44,6 +47,21 @@ def conditionals(
     edges, sites = np.cumsum([0, *(part.shape[1] for part in parts)]), torch.cat([*parts, noise[:, None]], dim=1)
     columns = np.column_stack([edges[:-1:2], edges[1::2], edges[2::2]])
     return _CompiledBlocks.apply(sites, columns, index, blocks, least_pivot, *(form.nu for form in forms))
+
+
+def fused_deviance(
+    kernel: Kernel, x: Tensor, noise: Tensor, index: np.ndarray, values: Tensor, least_pivot: float
+) -> Tensor | None:
+    """The deviance of centred `values` `(n, r)` if one compiled pass can find it with its gradient, or else `None`.
+
+    That takes one radial form, one output and one replicate, and saves a third of the time of `conditionals`.
+    """
+    if not torch.is_grad_enabled() or x.device.type != "cpu" or values.shape[1] > 1 or outputs_of(kernel) > 1:
+        return None
+    forms = radial_forms(kernel, x)
+    if len(forms) != 1:
+        return None
+    return _Fused.apply(forms[0].coordinates, forms[0].loadings, noise, forms[0].nu, values, index, least_pivot)
 
 
 def _blocks(index: np.ndarray, output: np.ndarray) -> Blocks:
@@ -80,12 +98,56 @@ class _Compiled(torch.autograd.Function):
 
         def task(start: int, stop: int) -> tuple[np.ndarray, float]:
             by_sites, parts = np.zeros(sites.shape), [array[start:stop] for array in per_term]
-            return by_sites, loops.condition_adjoint(sites, index[start:stop], *profile, *parts, by_sites)
+            return by_sites, adjoint_loops.condition_adjoint(sites, index[start:stop], *profile, *parts, by_sites)
 
         by_sites, by_nu = _added(in_threads(task, len(index), 6 * index.shape[1] ** 2))
-        by_sites[:, -2] /= np.where(sites[:, -2] == 0, np.inf, sites[:, -2])
-        result = torch.from_numpy(by_sites)
-        return result[:, :-2], result[:, -2:-1], result[:, -1], result.new_full(nu_shape, by_nu), None, None
+        return *_by_inputs(sites, by_sites, by_nu, nu_shape), None, None
+
+
+class _Fused(torch.autograd.Function):
+    """From the inputs of `_Compiled` and one replicate's values to their deviance."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        coordinates: Tensor,
+        scale: Tensor,
+        noise: Tensor,
+        nu: Tensor,
+        values: Tensor,
+        index: np.ndarray,
+        least: float,
+    ) -> Tensor:
+        sites, column = np.column_stack([as_array(coordinates), as_array(scale), as_array(noise)]), as_array(values)
+        profile, results = adjoint_profile(nu.item(), ctx.needs_input_grad[3]), np.empty((len(index), 3))
+
+        def task(start: int, stop: int) -> tuple[np.ndarray, float, np.ndarray]:
+            by_sites, by_values, some = np.zeros(sites.shape), np.zeros(column.shape), slice(start, stop)
+            found = results[some], by_sites, by_values
+            return (
+                by_sites,
+                adjoint_loops.deviance_with_gradient(sites, column, index[some], *profile, *found),
+                by_values,
+            )
+
+        parts = in_threads(task, len(index), 6 * index.shape[1] ** 2)
+        innovations, variance, margin = torch.from_numpy(results).T
+        check_pivots(margin.numpy().min(initial=1.0), least)
+        by_sites, by_nu, by_values = _added(parts)
+        ctx.gradients = *_by_inputs(sites, by_sites, by_nu, nu.shape), torch.from_numpy(by_values)
+        return deviance(innovations[:, None], variance)
+
+    @staticmethod
+    def backward(ctx: Any, by_deviance: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_second_derivative()
+        return *(by_deviance * gradient for gradient in ctx.gradients), None, None
+
+
+def _by_inputs(sites: np.ndarray, by_sites: np.ndarray, by_nu: float, nu_shape: torch.Size) -> tuple[Tensor, ...]:
+    """The gradients in coordinates, scale, noise and nu. The loops give that in the log of the scale."""
+    by_sites[:, -2] /= np.where(sites[:, -2] == 0, np.inf, sites[:, -2])
+    result = torch.from_numpy(by_sites)
+    return result[:, :-2], result[:, -2:-1], result[:, -1], result.new_full(nu_shape, by_nu)
 
 
 class _CompiledBlocks(torch.autograd.Function):
@@ -133,12 +195,8 @@ def _checked(
     return outputs
 
 
-def _added(by_thread: list[tuple[np.ndarray, Any]]) -> tuple[np.ndarray, Any]:
-    (by_sites, by_nu), *others = by_thread
-    for other_sites, other_nu in others:
-        by_sites += other_sites
-        by_nu += other_nu
-    return by_sites, by_nu
+def _added(by_thread: list[tuple[Any, ...]]) -> list[Any]:
+    return [reduce(operator.iadd, parts) for parts in zip(*by_thread, strict=True)]
 
 
 def _chunked(

@@ -1,4 +1,4 @@
-"""Compiled conditional distributions of a radial kernel, and their adjoint, eight neighbourhoods at a time.
+"""Compiled conditional distributions of a radial kernel, eight neighbourhoods at a time.
 
 `sites` has one row per point: its coordinates, its scale, its noise variance. A row of `index` lists a
 point's neighbours, padded with -1, and then the point itself. Triangles are packed by rows.
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchgrf.compiling import compiled, helper
-from torchgrf.methods.vecchia.simd import LANES, exp, lesser, load, lookup, splat, sqrt, store, total, vectors
+from torchgrf.methods.vecchia.simd import LANES, exp, lesser, load, lookup, splat, sqrt, store, vectors
 
 TABULATED, HALF, THREE_HALVES, FIVE_HALVES, GAUSSIAN = range(5)
 
@@ -29,7 +29,7 @@ def condition(
     last, width = size - 1, sites.shape[1]
     local, matrix, result = vectors(size * width), vectors(row_start(size)), vectors(size + 1)
     for first in range(0, terms, LANES):
-        _gather(sites, index, first, local)
+        gather(sites, index, first, local)
         for i in range(size):
             scale = load(local, i * width + width - 2)
             for j in range(i):
@@ -50,99 +50,13 @@ def condition(
             variance[first + lane], margin[first + lane] = result[last, lane], result[size, lane]
 
 
-@compiled
-def condition_adjoint(
-    sites: np.ndarray,
-    index: np.ndarray,
-    profile: int,
-    table: np.ndarray,
-    slope_table: np.ndarray,
-    nu_table: np.ndarray,
-    weights: np.ndarray,
-    variance: np.ndarray,
-    by_weights: np.ndarray,
-    by_variance: np.ndarray,
-    by_sites: np.ndarray,
-) -> float:
-    """Add the gradient in coordinates, log scale and noise to `by_sites`; return that in nu, if it has a table.
-
-    With v = (-weights, 1) and a = (K_cc^-1 by_weights, 0) + by_variance v, the gradient in a neighbourhood's
-    covariance K is the symmetric part of a v'. Factorising K again is cheaper than storing it.
-    """
-    terms, size = index.shape
-    last, width = size - 1, sites.shape[1]
-    dims, with_nu = width - 2, len(nu_table) > 0
-    local, by_local = vectors(size * width), vectors(size * width)
-    matrix, slopes, nu_slopes = vectors(row_start(size)), vectors(row_start(size)), vectors(row_start(size))
-    v, a, k_times_a, scalars = vectors(size), vectors(size), vectors(size), vectors(2)
-    by_nu = splat(0.0)
-    for first in range(0, terms, LANES):
-        _gather(sites, index, first, local)
-        for lane in range(LANES):
-            term = min(first + lane, terms - 1)
-            live = 1.0 if first + lane < terms else 0.0
-            for j in range(last):
-                v[j, lane], k_times_a[j, lane] = -weights[term, j], live * by_weights[term, j]
-            scalars[0, lane], scalars[1, lane] = variance[term], live * by_variance[term]
-        for i in range(size):
-            scale = load(local, i * width + dims)
-            for j in range(i):
-                squared, scales = (
-                    squared_distance(local, width, 0, width - 2, i, j),
-                    scale * load(local, j * width + dims),
-                )
-                correlation, slope = evaluate_profile(profile, table, slope_table, squared)
-                store(matrix, row_start(i) + j, scales * correlation)
-                store(slopes, row_start(i) + j, 2.0 * scales * slope)
-                if with_nu:
-                    store(nu_slopes, row_start(i) + j, scales * correlation * lookup(nu_table, squared))
-            store(matrix, row_start(i) + i, scale * scale + load(local, i * width + dims + 1))
-        cholesky(matrix, last)
-        solve_lower(matrix, last, k_times_a, a)
-        solve_upper(matrix, last, a)
-        own_variance, by_own = load(scalars, 0), load(scalars, 1)
-        closing = by_own * own_variance
-        for j in range(last):
-            store(a, j, load(a, j) + by_own * load(v, j))
-            closing -= load(v, j) * load(k_times_a, j)
-        store(v, last, 1.0)
-        store(a, last, by_own)
-        store(k_times_a, last, closing + by_own * own_variance)  # The second part is a_last (K v)_last.
-
-        for i in range(size):
-            a_i, v_i = load(a, i), load(v, i)
-            for j in range(i):
-                pair = a_i * load(v, j) + v_i * load(a, j)
-                store(slopes, row_start(i) + j, pair * load(slopes, row_start(i) + j))
-                if with_nu:
-                    by_nu += pair * load(nu_slopes, row_start(i) + j)
-            for axis in range(dims):
-                here, pull = load(local, i * width + axis), splat(0.0)
-                for j in range(i):
-                    force = load(slopes, row_start(i) + j) * (here - load(local, j * width + axis))
-                    store(by_local, j * width + axis, load(by_local, j * width + axis) - force)
-                    pull += force
-                store(by_local, i * width + axis, pull)
-            # K v and K a are known, so the gradient in the log scale needs no sum over pairs.
-            noise = load(local, i * width + dims + 1)
-            store(by_local, i * width + dims, v_i * (load(k_times_a, i) - 2.0 * a_i * noise))
-            store(by_local, i * width + dims + 1, a_i * v_i)
-        for lane in range(min(LANES, terms - first)):
-            for i in range(size):
-                site = index[first + lane, i]
-                if site >= 0:
-                    for column in range(width):
-                        by_sites[site, column] += by_local[i * width + column, lane]
-    return total(by_nu)
-
-
 @helper
 def row_start(i: int) -> int:
     return i * (i + 1) >> 1
 
 
 @helper
-def _gather(sites: np.ndarray, index: np.ndarray, first: int, local: np.ndarray) -> None:
+def gather(sites: np.ndarray, index: np.ndarray, first: int, local: np.ndarray) -> None:
     """Copy eight neighbourhoods into lanes. Padding becomes pure noise, which nothing depends on."""
     terms, size = index.shape
     width = sites.shape[1]

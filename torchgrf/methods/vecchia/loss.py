@@ -12,7 +12,7 @@ from torchgrf.methods.jitter import LEAST_PIVOT
 from torchgrf.methods.kronecker import exact_layout
 from torchgrf.methods.likelihood import Layout, StoredFactor
 from torchgrf.methods.searching import SearchingLikelihood
-from torchgrf.methods.vecchia.conditionals import conditionals
+from torchgrf.methods.vecchia.conditionals import conditionals, fused_deviance
 from torchgrf.methods.vecchia.graph import compact
 from torchgrf.methods.vecchia.settings import Neighborhoods
 from torchgrf.methods.vecchia.sparse import innovations
@@ -41,6 +41,10 @@ class SparseLayout(Layout):
     def factor(self, kernel: Kernel, x: Tensor, noise: Tensor) -> SparseFactor:
         rows = conditionals(kernel, x, noise, self.index, compiled=self.compiled, least_pivot=LEAST_PIVOT)
         return SparseFactor(self.index, *rows, self.compiled)
+
+    def deviance(self, kernel: Kernel, x: Tensor, noise: Tensor, values: Tensor) -> Tensor:
+        fused = fused_deviance(kernel, x, noise, self.index, values, LEAST_PIVOT) if self.compiled else None
+        return super().deviance(kernel, x, noise, values) if fused is None else fused
 
     def select(self, positions: Tensor) -> "SparseLayout":
         chosen = positions.cpu().numpy()
