@@ -20,10 +20,13 @@ table = pd.read_csv(source)
 table["hour"] = (table.time - table.time.min()) / 3600
 x, y = table[["lon", "lat", "hour"]], table.windspeed
 
+# Along a track, distance and time go together. Left to itself, a short scale can mistake one for the other.
+storms = grf.Matern(1.5, metric="sphere", lengthscale=[300.0, 10.0])
+climate = grf.Matern(0.5, metric="sphere", lengthscale=[3000.0, 100.0])
 fields = {
     "space alone": grf.RandomField(grf.Matern(0.5, metric="sphere", active_dims=[0, 1])),
     "space and time": grf.RandomField(grf.Matern(metric="sphere", learn_nu=True)),
-    "two scales": grf.RandomField(grf.Matern(0.5, metric="sphere") + grf.Matern(1.5, metric="sphere")),
+    "two scales": grf.RandomField(storms + climate),
 }
 # Neighbours along a track are nearly alike, so whole hours are held out.
 scores = grf.cross_validate(fields, x, y, grf.Vecchia(), partition=table.hour // 1, folds=4)

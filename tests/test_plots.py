@@ -65,7 +65,12 @@ def test_every_method_can_be_drawn(name):
     field, y, method = case(name)
     posterior = grf.fit(field, X, y, method)
     history = np.array(posterior.report.history)
-    np.testing.assert_allclose(grf.plots.convergence(posterior).axes[0].lines[0].get_ydata(), history - history[-1])
+    if isinstance(method, grf.SPS | grf.GSPS):
+        with pytest.raises(ValueError, match="different objectives"):
+            grf.plots.convergence(posterior)
+    else:
+        drawn = grf.plots.convergence(posterior).axes[0].lines[0].get_ydata()
+        np.testing.assert_allclose(drawn, history - history[-1])
     for figure in (grf.plots.variogram(posterior), grf.plots.maps(posterior, resolution=5, output=field.outputs - 1)):
         figure.canvas.draw()
     if field.outputs > 1:

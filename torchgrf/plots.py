@@ -7,6 +7,7 @@ import torch
 
 from torchgrf import semivariance
 from torchgrf.arrays import as_tensor, read_matrix
+from torchgrf.compiling import as_array
 from torchgrf.errors import check_count, check_positive
 from torchgrf.kernels.geometry import on_sphere
 from torchgrf.kernels.stacked import site_covariance
@@ -74,10 +75,9 @@ def maps(
     elif at is not None:
         raise ValueError("at places the grid, which x replaces. Pass one of them.")
     with torch.no_grad():
-        found, x = posterior.predict(x, **options), read_matrix("x", x).detach().cpu()
-    panels = [
-        part.reshape(len(posterior.y), len(x), -1)[replicate, :, output].cpu() for part in (found.mean, found.stddev)
-    ]
+        found, x = posterior.predict(x, **options), as_array(read_matrix("x", x))
+    shape = len(posterior.y), len(x), -1
+    panels = [as_array(part).reshape(shape)[replicate, :, output] for part in (found.mean, found.stddev)]
     if axes is None:
         axes = _axes(None, 2, (11, 4.2))
     titles = f"Mean of {name}{where}", f"Standard deviation of {name}"
@@ -92,14 +92,15 @@ def maps(
         else:
             image = ax.pcolormesh(*grid, values.reshape(grid[0].shape), cmap=colors, rasterized=True)
         if len(sites) <= _MOST_MARKED and len(labels) == 2:
-            ax.scatter(sites[:, 0], sites[:, 1], 7, "white", edgecolors="black", linewidths=0.4)
+            ax.scatter(*as_array(sites).T, 7, "white", edgecolors="black", linewidths=0.4)
         ax.set(ylabel=labels[1])
         ax.figure.colorbar(image, ax=ax)
     if len(labels) == 1:
         data, order = posterior._data(), x[:, 0].argsort()
         mean, half = panels[0][order], normal_quantile(0.95) * panels[1][order]
         axes[0].fill_between(x[order, 0], mean - half, mean + half, alpha=0.3, label="95% interval")
-        axes[0].plot(data.sites.cpu(), data.y[replicate, output :: data.outputs].cpu(), "k.", markersize=3, zorder=1)
+        values = as_array(data.y[replicate, output :: data.outputs])
+        axes[0].plot(as_array(data.sites), values, "k.", markersize=3, zorder=1)
         axes[0].legend()
     return axes[0].figure
 
@@ -126,6 +127,11 @@ def convergence(posterior: Posterior, *, ax: Any = None) -> "Figure":
     report = _checked(posterior).report
     if not report.history:
         raise ValueError("This posterior has no history, since it was not trained. Plot the result of fit.")
+    if not report.method.one_objective:
+        raise ValueError(
+            f"The stages of {type(report.method).__name__} have different objectives, which make no curve. "
+            "report.converged says whether each met its rule, and report.details holds what they found."
+        )
     ax, gaps = _axes(ax), np.array(report.history) - report.history[-1]
     ax.plot(np.arange(1, len(gaps) + 1), gaps, "o-", markersize=4, clip_on=False)
     least = 10.0 ** np.floor(np.log10(max(1e-3, np.abs(gaps[gaps != 0]).min()))) if gaps.any() else 1.0
@@ -190,7 +196,7 @@ def _column_names(posterior: Posterior) -> list[str]:
     return list(posterior._names.get("x") or names)
 
 
-def _grid(sites: torch.Tensor, resolution: int, at: Any) -> tuple[torch.Tensor, tuple[torch.Tensor, ...]]:
+def _grid(sites: torch.Tensor, resolution: int, at: Any) -> tuple[torch.Tensor, list[np.ndarray]]:
     """Locations `(k, d)` over the first two columns of `sites`, and those columns in the grid's shape."""
     check_count("resolution", resolution, 2)
     rest = sites[:, 2:].median(0).values if at is None else as_tensor("at", at).flatten().cpu()
@@ -199,4 +205,4 @@ def _grid(sites: torch.Tensor, resolution: int, at: Any) -> tuple[torch.Tensor, 
     steps = torch.linspace(0, 1, resolution if sites.shape[1] > 1 else 4 * resolution, dtype=torch.float64)
     grid = torch.meshgrid(*(column.min().lerp(column.max(), steps) for column in sites.T[:2]), indexing="xy")
     plane = torch.stack([part.flatten() for part in grid], dim=1)
-    return torch.cat([plane, rest.expand(len(plane), -1)], dim=1), grid
+    return torch.cat([plane, rest.expand(len(plane), -1)], dim=1), [as_array(part) for part in grid]

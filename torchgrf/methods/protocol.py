@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -90,6 +90,8 @@ class Predictor(ABC):
 
 class Method(ABC):
     """A way to fit and predict. Subclasses are frozen dataclasses of settings, some of which may be arrays."""
+
+    one_objective: ClassVar[bool] = True  # Whether the entries of a fit's history can be compared with each other.
 
     @abstractmethod
     def trainer(self, field: RandomField, data: Observations) -> Trainer:

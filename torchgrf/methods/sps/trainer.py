@@ -33,6 +33,7 @@ _MOST_OVERCONFIDENT = 4.0  # Errors twice their claimed size, at which a 95% int
 class TwoStages(TwoStageSettings):
     """What the trainer needs of `SPS` and `GSPS`."""
 
+    one_objective = False
     reduced: bool
     stationary: bool
 
