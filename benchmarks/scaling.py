@@ -1,4 +1,4 @@
-"""How time and memory grow with the number of points, on simulated data. About 5 minutes."""
+"""How time and memory grow with the number of points, on simulated data. About 10 minutes."""
 
 from benchmarks.common import in_fresh_process, print_header, print_table, timed
 
@@ -35,8 +35,8 @@ def many_predictions(method_name):
 
 def main():
     print_header()
-    runs = [(count, *in_fresh_process(job, count)) for count in (100_000, 1_000_000, 100_000)]
-    small = min(runs[0], runs[2], key=lambda run: run[1][0])
+    runs = [(count, *in_fresh_process(job, count)) for count in (100_000, 1_000_000, 5_000_000, 100_000)]
+    small = min(runs[0], runs[-1], key=lambda run: run[1][0])
     header = [
         "points",
         "ratio",
@@ -47,7 +47,7 @@ def main():
         "simulate (s)",
         "coverage",
     ]
-    rows = [[f"{count:,}", result[0] / small[1][0], *result, memory] for count, result, memory in (small, runs[1])]
+    rows = [[f"{count:,}", result[0] / small[1][0], *result, memory] for count, result, memory in (small, *runs[1:-1])]
     print_table([*header, "peak GB"], rows)
     rows = [[name, *in_fresh_process(many_predictions, name)] for name in ("Exact", "Vecchia")]
     print_table(["2,000,000 predictions from 1,000 values", "seconds", "peak GB"], rows)

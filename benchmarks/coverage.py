@@ -1,0 +1,50 @@
+"""How often 95% intervals from the Fisher information cover the truth. About 12 minutes."""
+
+import warnings
+
+import numpy as np
+
+from benchmarks.common import in_workers, print_header, print_table
+
+RUNS = 300
+NAMES = "kernel.lengthscale", "kernel.variance", "noise.variance", "mean.constant", "mean.slopes"
+# The method, its settings, the number of sites, the lengthscale in the unit square, and the nugget.
+CASES = [
+    ("Exact", {}, 500, 0.05, 0.2),
+    ("Exact", {"reml": True}, 500, 0.05, 0.2),
+    ("Vecchia", {}, 2000, 0.05, 0.2),
+    ("Vecchia", {"reml": True}, 2000, 0.05, 0.2),
+    ("EMVecchia", {"neighbors": 30}, 2000, 0.05, 0.2),
+    ("Vecchia", {}, 2000, 0.2, 0.2),
+    ("Vecchia", {"reml": True}, 2000, 0.2, 0.2),
+    ("Vecchia", {}, 2000, 0.05, 0.0),
+]
+
+
+def run(case, seed):
+    """Whether each interval covers, which a missing one does not, and whether the nugget's is missing."""
+    import torchgrf as grf
+
+    name, settings, sites, lengthscale, nugget = case
+    kernel = grf.Matern(1.5, lengthscale=lengthscale, variance=2.0)
+    x = np.random.default_rng(seed).random((sites, 2))
+    truth = grf.RandomField(kernel, "zero", grf.Nugget(nugget) if nugget else None)
+    y = grf.simulate(truth, x, seed=seed, method=grf.Exact()).numpy() + 1.0 + x @ [3.0, -2.0]
+    with warnings.catch_warnings(action="ignore", category=grf.GRFWarning):
+        posterior = grf.fit(
+            grf.RandomField(grf.Matern(1.5), "linear"), x, y, getattr(grf, name)(**settings), progress=False
+        )
+        intervals = posterior.confidence_intervals()
+    limits = [[limit.flatten()[0].item() for limit in intervals[parameter]] for parameter in NAMES]
+    values = lengthscale, 2.0, nugget, 1.0, 3.0
+    covers = [lower <= value <= upper for (lower, upper), value in zip(limits, values, strict=True)]
+    return [*covers, np.isnan(limits[2][0]), not posterior.report.converged]
+
+
+if __name__ == "__main__":
+    print_header()
+    shares = np.reshape(
+        in_workers(run, [(case, seed) for case in CASES for seed in range(RUNS)]), (len(CASES), RUNS, -1)
+    )
+    header = ["method", "settings", "sites", "lengthscale", "nugget", *NAMES, "nugget at boundary", "not converged"]
+    print_table(header, [[*case, *row] for case, row in zip(CASES, shares.mean(1), strict=True)])

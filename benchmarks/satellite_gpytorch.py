@@ -1,0 +1,77 @@
+"""Vecchia beside GPyTorch's nearest-neighbour variational GP on the satellite temperatures. About 10 minutes."""
+
+import time
+
+from benchmarks.common import in_fresh_process, print_header, print_table
+from benchmarks.satellite import NEIGHBORS, SCORES, our_job, split
+
+BATCH, RATE, EPOCHS = 1024, 0.05, (10, 30, 100)
+
+
+def peer_job():
+    """Seconds so far and the prediction after each of `EPOCHS`, with the same kernel and mean as ours."""
+    import gpytorch
+    import torch
+    from gpytorch.variational import MeanFieldVariationalDistribution, NNVariationalStrategy
+
+    class Model(gpytorch.models.ApproximateGP):
+        def __init__(self, x):
+            distribution = MeanFieldVariationalDistribution(len(x))
+            super().__init__(NNVariationalStrategy(self, x, distribution, NEIGHBORS, BATCH))
+            self.mean_module = gpytorch.means.LinearMean(2)
+            self.covar_module = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(0.5))
+
+        def forward(self, x):
+            return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+        def __call__(self, x):
+            return self.variational_strategy(x)
+
+    torch.manual_seed(0)
+    (x, y), new = map(torch.from_numpy, split("train")), torch.from_numpy(split("test")[0])
+    start, order = time.perf_counter(), torch.randperm(len(x))
+    x, new = (((points - x.mean(0)) / x.std(0).mean()).float() for points in (x[order], new))
+    offset, unit = y.mean(), y.std()
+    y = ((y[order] - offset) / unit).float()
+    model, likelihood = Model(x), gpytorch.likelihoods.GaussianLikelihood()
+    model.mean_module.initialize(weights=0.0, bias=0.0)
+    strategy, bound = model.variational_strategy, gpytorch.mlls.VariationalELBO(likelihood, model, len(x))
+    optimizer, results = torch.optim.Adam(bound.parameters(), RATE), []
+    schedule = torch.optim.lr_scheduler.MultiStepLR(optimizer, [int(share * EPOCHS[-1]) for share in (0.75, 0.9)])
+    for epoch in range(1, EPOCHS[-1] + 1):
+        bound.train()
+        for _ in range(strategy._total_training_batches):
+            optimizer.zero_grad()
+            output = model(None)
+            (-bound(output, y[strategy.current_training_indices])).backward()
+            optimizer.step()
+        schedule.step()
+        if epoch in EPOCHS:
+            paused = time.perf_counter()
+            bound.eval()
+            with torch.no_grad():
+                parts = [likelihood(model(some)) for some in new.split(4096)]
+                mean, variance = torch.cat([p.mean for p in parts]), torch.cat([p.variance for p in parts])
+            moments = (mean.double() * unit + offset).numpy(), (variance.double() * unit**2).numpy()
+            results.append((time.perf_counter() - start, moments))
+            start += time.perf_counter() - paused  # Later rows do not pay for this prediction.
+    return results
+
+
+def main():
+    import torch
+
+    import torchgrf as grf
+
+    print_header("gpytorch", "faiss-cpu")
+    jobs = {"torchgrf, isotropic": in_fresh_process(our_job, "isotropic")[0]}
+    jobs |= {f"GPyTorch, {epoch} epochs": job for epoch, job in zip(EPOCHS, in_fresh_process(peer_job)[0], strict=True)}
+    rows, ours = [], jobs["torchgrf, isotropic"][0]
+    for name, (seconds, moments) in jobs.items():
+        found = grf.scores(grf.Prediction(*map(torch.from_numpy, moments)), split("test")[1])
+        rows.append([name, seconds, seconds / ours, *(found[score] for score in SCORES)])
+    print_table(["whole job", "seconds", "times ours", *SCORES], rows)
+
+
+if __name__ == "__main__":
+    main()
