@@ -1,5 +1,6 @@
 """The library's own warning and error types, and the checks on settings that raise them."""
 
+import contextlib
 import numbers
 import os
 import sys
@@ -20,7 +21,7 @@ class NumericalError(RuntimeError):
 
 def warn(message: str) -> None:
     """Issue a `GRFWarning` that points at the caller's line rather than at ours."""
-    inside = tuple(os.path.dirname(path) + os.sep for path in (__file__, torch.__file__))
+    inside = *(os.path.dirname(path) + os.sep for path in (__file__, torch.__file__)), contextlib.__file__
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(inside):
