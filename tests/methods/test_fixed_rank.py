@@ -1,5 +1,6 @@
 """The closed form against a generic minimiser, and Woodbury's prediction against dense kriging."""
 
+import contextlib
 import copy
 import io
 import pickle
@@ -159,7 +160,7 @@ def test_cross_validation_finds_the_basis_and_the_rank_and_resumes():
             second.step()
         torch.testing.assert_close(second.field.state_dict(), field.state_dict(), rtol=0, atol=0)
     single = grf.fit(fresh(), x, y[0], grf.FixedRank(bin_size=[1, 4, 9])).report
-    assert [path.bin_size for path in single.details.cross_validation] == [1, 4, 9] and "too small" in single.notes[-1]
+    assert [path.bin_size for path in single.details.cross_validation] == [1, 4, 9] and "not trust" in single.notes[-1]
 
 
 def test_an_asymmetric_cross_covariance_is_recovered():
@@ -298,3 +299,24 @@ def test_a_number_stands_for_thin_plates_at_the_data():
     y = np.random.default_rng(0).standard_normal((12, 2)) @ np.sin(4 * x.T) + np.cos(99 * x[:, 0])
     kernels = grf.BasisKernel(6), grf.BasisKernel(grf.ThinPlateBasis.from_data(x, 6))
     assert_same(*(grf.fit(grf.RandomField(kernel), x, y).predict(x[:5] / 2) for kernel in kernels))
+
+
+@pytest.mark.parametrize("fault", ["scales differ", "far more known noise", "extrapolate wildly", None])
+def test_data_that_mislead_least_squares_are_warned_of(fault, rng):
+    x, known = rng.random((200, 2)), np.full((200, 2), 0.09)
+    signal = rng.normal(size=(30, 3)) @ [np.cos(3 * x[:, 0]), x[:, 1] ** 2, np.sin(3 * x.sum(1))]
+    known[:10] = 100 if fault == "far more known noise" else 0.5
+    y = signal[..., None] + known**0.5 * rng.normal(size=(30, 200, 2))
+    y[:, x[:, 0] > 0.5 if fault == "extrapolate wildly" else slice(0, None, 3), 1] = np.nan
+    y[..., 1] *= 30 if fault == "scales differ" else 1
+    with pytest.warns(grf.GRFWarning, match=fault) if fault else contextlib.nullcontext():
+        posterior = grf.fit(grf.RandomField(grf.BasisKernel(25, 2)), x, y, grf.FixedRank(), noise_variance=known)
+    assert fault or np.mean((posterior.predict(x).mean.numpy() - signal[..., None]) ** 2) < 0.03
+
+
+@pytest.mark.parametrize("penalty", [0.0, 20.0])
+def test_a_penalty_that_widens_the_intervals_is_noted(penalty, rng):
+    x = rng.random((200, 2))
+    y = rng.normal(size=(30, 1)) * np.cos(3 * x[:, 0]) + 0.3 * rng.normal(size=(30, 200))
+    notes = grf.fit(grf.RandomField(grf.BasisKernel(10)), x, y, grf.FixedRank(penalty)).report.notes
+    assert any("too wide" in note for note in notes) == bool(penalty)

@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgrf.errors import warn
 from torchgrf.field import RandomField
 from torchgrf.kernels.basis_kernel import evaluate_basis
+from torchgrf.methods.fixed_rank.cautions import cautions
 from torchgrf.methods.fixed_rank.estimator import Errors, Estimate
 from torchgrf.methods.fixed_rank.settings import FixedRankSettings
 from torchgrf.methods.fixed_rank.sums import Sample
@@ -22,6 +24,7 @@ from torchgrf.observations import Observations
 from torchgrf.parameters import in_eval_mode
 
 _LEAST_NUGGET = 1e-14  # Times the variance of y. It stands for zero, which a nugget cannot be.
+_MOST_MOVED = 0.25  # Of the variance that is independent from site to site.
 _MOST_BINS = 10_000  # By default, unless the basis needs more.
 
 
@@ -143,7 +146,12 @@ class FixedRankTrainer(Trainer):
         if len(values) >= (replicates := self.sample.values.shape[2]):
             self.findings.append(
                 f"M has rank {len(values)} from {replicates} replicate(s), so it probably misses directions in which "
-                "the field varies. The error variances of predictions are then too small."
+                "the field varies. Do not trust the variances of predictions."
+            )
+        unpenalized = whole.errors.fine_variance(whole.spectrum, 0.0)
+        if (moved := fine - unpenalized) > _MOST_MOVED * whole.errors.total(candidate.total(), unpenalized).min():
+            self.findings.append(
+                f"The penalty adds {moved.item():.3g} to the fine-scale variance, so intervals are probably too wide."
             )
 
     def _conclude(self) -> None:
@@ -154,6 +162,10 @@ class FixedRankTrainer(Trainer):
             among = f", {basis} and bin_size={best.bin_size}" if len(self.candidates) > 1 else ""
             self.status.notes.append(f"Cross-validation chose penalty={best.penalty:.4g}{among}. M has rank {rank}.")
         self.status.notes += self.findings
+        with torch.no_grad(), in_eval_mode(self.field):
+            for caution in cautions(self.field.kernel, self.sample, self.variance):
+                self.status.notes.append(caution)
+                warn(caution)
         if self.settled:
             return self.finish(True, "the estimate has a closed form")
         limit = f"max_iterations={self.settings.max_iterations}"
