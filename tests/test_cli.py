@@ -62,3 +62,16 @@ def test_mistakes_end_with_a_message(run):
     assert "would overwrite" in run("predict --model model.grf --input new.csv --output new.csv")
     assert "not a torchgrf model" in run("predict --model new.csv --input new.csv")
     assert "--x" in run("predict --model model.grf --input new.csv")
+    assert "cannot be written" in run("predict --model model.grf --input new.csv --x [0,1] --output out.xlsx")
+    assert "Lightning checkpoint" in run("fit --ckpt_path model.grf", "exact")
+
+
+def test_a_copied_config_takes_years_as_names_and_checkpoints(run):
+    Path("own.yaml").write_text(config := (CONFIGS / "exact.yaml").read_text())
+    pd.DataFrame(np.c_[X, TWO[:2, :, 0].T], columns=["e", "n", 2020, 2021]).to_csv("mine.csv", index=False)
+    command = "fit --config own.yaml --data.path mine.csv --data.y [2020,2021] --data.wide replicates"
+    assert "No such file" in run("fit --config own.yaml")
+    assert "would overwrite" in run(f"{command} --output own.yaml") and Path("own.yaml").read_text() == config
+    assert run(f"{command} --trainer.callbacks+=ModelCheckpoint") is None and len(grf.load("model.grf").y) == 2
+    assert run(f"{command} --ckpt_path {next(Path().rglob('*.ckpt'))} --output resumed.grf") is None
+    np.testing.assert_array_equal(*(grf.load(name).predict(NEW).mean for name in ("model.grf", "resumed.grf")))

@@ -70,6 +70,15 @@ def test_parquet_reads_the_same(tmp_path):
         (GERMAN.replace("-3,5", "-3.5"), {}, "decimal mark is ','"),
         ("east;north;value\n1;2;1.234\n", {}, "Set decimal"),
         (CLEAN.replace("-3.5", "-9999"), {}, "Set missing to -9999"),
+        *(
+            (CLEAN.replace("-3.5", code), {"missing": "BDL"}, "far from")
+            for code in ("-32767", "9999", "-3.4028235e38")
+        ),
+        ("east;north;value\n11.512;48.137;1,5\n", {}, "'11.512' could have decimals"),
+        ('east,north,value,note\n1,2,1,"\n2,3,3,"\n3,3,4,x\n', {}, "line 2: a quote"),
+        ("StationID,east,value\n1001,0.5,1\n1007,0.1,2\n", {"x": None}, "'StationID' looks like a label"),
+        (CLEAN.replace(",b", ",NA"), {"replicate": "name"}, "line 3, column 'name' names no replicate"),
+        (CLEAN.replace(",b", ",1").replace(",c", ",1.0"), {"replicate": "name"}, "Spell them alike"),
         (CLEAN, {"x": None}, "'name' looks like a label"),
         ("n,east,value\n1,0.5,1\n2,0.1,2\n", {"x": None}, "'n' looks like a label"),
         (CLEAN, {"x": ["east", "value"]}, "named twice"),

@@ -6,8 +6,9 @@ import sys
 import warnings
 from typing import Any
 
-from jsonargparse.typing import Path_fr
+from jsonargparse.typing import path_type
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from torchgrf.errors import GRFWarning, NumericalError
 from torchgrf.files import check_destination
@@ -17,6 +18,7 @@ from torchgrf.tables.columns import listed
 from torchgrf.tables.predictions import predict_table, write_table
 
 _Names = str | list[str] | None
+_Path = path_type("", "A file's path")  # Not checked yet, since a later option may replace it.
 _TRAINER = {"accelerator": "cpu", "max_epochs": -1, "logger": False, "enable_checkpointing": False}
 _TRAINER |= {"enable_model_summary": False, "log_every_n_steps": 1, "num_sanity_val_steps": 0}
 
@@ -28,7 +30,7 @@ class _Table(TableDataModule):
         path: A CSV, gzipped CSV or Parquet file. In a config file, it is relative to that file.
     """
 
-    def __init__(self, path: Path_fr, **kwargs: Any) -> None:
+    def __init__(self, path: _Path, **kwargs: Any) -> None:  # type: ignore[valid-type]
         super().__init__(os.path.relpath(path) if os.name == "posix" else path, **kwargs)
 
 
@@ -62,10 +64,16 @@ class _Command(LightningCLI):
         if self.config.subcommand == "predict":
             _predict(self.config.predict)
             sys.exit(0)
+        if str(self.config.fit.ckpt_path).endswith(".grf"):
+            raise ValueError("--ckpt_path takes a Lightning checkpoint, not a saved model. Use that with predict.")
 
     def before_instantiate_classes(self) -> None:
         config = self.config.fit
-        _check_output(config.output, config.data.path)
+        _check_output(config.output, config.data.path, *filter(None, [*(config.config or ()), config.ckpt_path]))
+        if "ModelCheckpoint" in str(config.trainer.callbacks):
+            config.trainer.enable_checkpointing = True
+        for role in ("x", "y", "covariates", "noise_variance"):
+            config.data[role] = _split(config.data[role])
         if config.data.batch_size and config.trainer.max_epochs == -1 and config.trainer.max_steps == -1:
             raise ValueError("Minibatch training has no stopping rule. Set --trainer.max_epochs.")
         # So that a config for several outputs serves a table with any number of them.
@@ -86,6 +94,13 @@ class _Command(LightningCLI):
             print(f"Saved {self.config.fit.output}")
 
 
+def _split(names: _Names) -> _Names:
+    """A list arrives as text if YAML would read one of its names as something else, as in [2020, NO]."""
+    if isinstance(names, str) and names.startswith("[") and names.endswith("]"):
+        return [name.strip(" '\"") for name in names[1:-1].split(",")]
+    return names
+
+
 def _check_output(output: str, *inputs: Any) -> None:
     target = check_destination(output)
     if target.exists() and any(os.path.exists(path) and target.samefile(path) for path in inputs):
@@ -94,7 +109,7 @@ def _check_output(output: str, *inputs: Any) -> None:
 
 def _predict(config: Any) -> None:
     _check_output(config.output, config.input, config.model)
-    roles = {role: config[role] for role in ("x", "covariates", "noise_variance")}
+    roles = {role: _split(config[role]) for role in ("x", "covariates", "noise_variance")}
     options = {name: config[name] for name in ("noise", "level", "encoding", "decimal", "missing")}
     frame = predict_table(load(config.model), config.input, roles, **options)
     write_table(frame, config.output)
@@ -127,7 +142,7 @@ def main() -> None:
                 "fit": {"description": "Fit a field to a table, and save it."},
             },
         )
-    except (ValueError, TypeError, OSError, NumericalError) as error:
+    except (ValueError, TypeError, OSError, NumericalError, MisconfigurationException) as error:
         sys.exit(f"error: {error}")
     finally:
         warnings.formatwarning = usual

@@ -1,5 +1,6 @@
 """The columns of a table as the arguments of `fit`."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,10 @@ from torchgrf.arrays import ColumnNames
 from torchgrf.errors import check_choice
 from torchgrf.files import PathLike
 from torchgrf.holdout import Points
-from torchgrf.tables.numbers import Numbers, is_number
+from torchgrf.tables.numbers import MISSING, Numbers, is_number
 from torchgrf.tables.reading import Table, normalized, read_table
 
-_LABELS = {"", "id", "index", "row", "unnamed: 0", "fid", "objectid", "station", "site"}
+_LABELS = {"", "id", "index", "row", "unnamed: 0", "fid", "objectid", "stationid", "siteid", "station", "site"}
 
 
 def listed(names: Any) -> list[str]:
@@ -66,7 +67,7 @@ def _other_columns(table: Table, taken: list[int]) -> list[int]:
     for k in others:
         cells = [str(cell) for cell in table.columns[k][:1000]]
         counts = len(others) > 1 and cells in ([str(n + first) for n in range(len(cells))] for first in (0, 1))
-        name = normalized(table.names[k])
+        name = normalized(re.sub("(?<=[a-z])(?=[A-Z])", " ", table.names[k]))
         if name in _LABELS or name.endswith(" id") or counts or not any(map(is_number, cells)):
             raise ValueError(
                 f"x is not set, so it would be all other columns of {table.source}, but {table.names[k]!r} looks like "
@@ -80,7 +81,7 @@ def _other_columns(table: Table, taken: list[int]) -> list[int]:
 def replicate_labels(table: Table, column: int) -> pd.Series:
     """Each row's replicate, as text."""
     cells = table.text(column)
-    for row in np.flatnonzero(cells.isna() | (cells.astype(str) == ""))[:1]:
+    for row in np.flatnonzero(cells.isna() | cells.astype(str).str.casefold().isin(MISSING))[:1]:
         raise ValueError(f"{table.where(row, column)} names no replicate. Fill it in, or remove the row.")
     return cells.astype(str)
 
@@ -88,6 +89,10 @@ def replicate_labels(table: Table, column: int) -> pd.Series:
 def _by_replicate(rows: Points, table: Table, column: int) -> tuple[Points, tuple[str, ...]]:
     """One site for each location, and one more for each time that a replicate repeats it."""
     replicate, labels = pd.factorize(replicate_labels(table, column))
+    spellings: dict[str, str] = {}
+    for label in labels:
+        if (other := spellings.setdefault(re.sub(r"^([0-9]+)[.,]0+$", r"\1", label), label)) != label:
+            raise ValueError(f"{table.names[column]!r} has the replicates {other!r} and {label!r}. Spell them alike.")
     location = np.unique(rows.x, axis=0, return_inverse=True)[1].ravel()
     repeat = pd.Series(location).groupby([replicate, location]).cumcount().to_numpy()
     _, first, site = np.unique(repeat * len(location) + location, return_index=True, return_inverse=True)

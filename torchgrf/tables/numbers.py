@@ -11,9 +11,11 @@ import pandas as pd
 from torchgrf.errors import check_choice
 from torchgrf.tables.reading import Table
 
-_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "nil", "\\n", ".", "-", "--", "?"}
-_MISSING |= {"missing", "\u2013", "\u2014"}
-_CODES = (-999.0, -999.9, -999.99, -9999.0, -99999.0, -32768.0)  # What stands for a missing value by custom.
+MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "nil", "\\n", ".", "-", "--", "?"}
+MISSING |= {"missing", "\u2013", "\u2014"}
+# What stands for a missing value by custom, with either sign. The last are those of NetCDF and GDAL.
+_CODES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768, 65535)
+_HUGE_CODES = (1e20, 1e30, 1e35, 1e36, 9.96921e36, 3.40282e38, 1.79769e308)
 _PLAIN = re.compile(r"[0-9eE+\-.]*")
 _SPACES = " \u00a0\u202f'\u2019"
 _FORMS = {
@@ -35,17 +37,17 @@ class Numbers:
 
     Args:
         decimal: The decimal mark, or `None` to find it.
-        missing: More spellings of a missing value. Anything but `None` also vouches for numbers such as -9999.
+        missing: More spellings of a missing value. A list counts as complete, which vouches for any -9999.
     """
 
     def __init__(self, table: Table, used: Sequence[int], decimal: str | None, missing: Any) -> None:
-        self.table, self.vouched = table, missing is not None
+        self.table, self.vouched = table, isinstance(missing, list | tuple)
         given = [] if missing is None else missing if isinstance(missing, list | tuple) else [missing]
-        self.spellings = _MISSING | {str(value).strip().casefold() for value in given}
+        self.spellings = MISSING | {str(value).strip().casefold() for value in given}
         self.codes = [float(value) for value in given if re.fullmatch(r"-?[0-9.]+(e[+-]?[0-9]+)?", str(value))]
         if decimal is not None:
             check_choice("decimal", decimal, _FORMS)
-        self.mark = decimal or self._find_mark(used)
+        self.mark, self.guessed = decimal or self._find_mark(used), decimal is None
 
     def _cells(self, column: int) -> list[str] | None:
         """The cells of a column of text, with missing ones empty."""
@@ -86,15 +88,25 @@ class Numbers:
         values[np.isin(values, self.codes)] = np.nan
         for row in np.flatnonzero(np.isinf(values))[:1]:
             raise ValueError(f"{table.where(row, column)} is infinite. Repair it, or leave it empty.")
-        coded = np.isin(values, _CODES)
-        rest = values[~coded & ~np.isnan(values)]
-        for row in np.flatnonzero(coded)[: 0 if self.vouched else 1]:
-            if len(rest) and rest.min() - values[row] > 0.5 * np.ptp(rest):
-                raise ValueError(
-                    f"{table.where(row, column)} is {values[row]:g}, far from the other values, which usually means "
-                    f"missing. Set missing to {values[row]:g} if it does, and to [] if it is a measurement."
-                )
+        if not self.vouched:
+            self._refuse_codes(values, column)
         return values
+
+    def _refuse_codes(self, values: np.ndarray, column: int) -> None:
+        size = np.abs(values)
+        coded = np.isin(size.clip(0, 1e30).astype(np.float32), np.array(_CODES, np.float32))
+        coded &= (values < 0) | (size > 100)  # A percentage can be 99.
+        coded[size > 1e19] = np.isclose(size[size > 1e19, None], _HUGE_CODES, rtol=1e-5).any(1)
+        if not len(rest := values[~coded & ~np.isnan(values)]):
+            return
+        # Data often have a long upper tail, so a code has to stand farther out there.
+        far = (rest.min() - values > 0.5 * np.ptp(rest)) | (values - rest.max() > 3 * np.ptp(rest))
+        for row in np.flatnonzero(coded & far)[:1]:
+            code = repr(float(values[row])).removesuffix(".0")
+            raise ValueError(
+                f"{self.table.where(row, column)} is {code}, far from the other values, which usually means missing. "
+                f"Set missing to {code} if it does, or to a list of all the codes, such as [] if there are none."
+            )
 
     def _parse(self, cells: list[str], column: int) -> np.ndarray:
         if self.mark == "." and _PLAIN.fullmatch("".join(cells)):
@@ -107,8 +119,19 @@ class Numbers:
                 if is_number(cell):
                     remedy = f"The table's decimal mark is {self.mark!r}. Use one throughout, or set decimal."
                 raise ValueError(f"{self.table.where(row, column)}: {cell!r} is not a number. {remedy}")
+        grouped = [row for row, cell in enumerate(cells) if other in cell]
+        if grouped and self.guessed and self.table.delimiter != other:
+            self._refuse_doubt(cells, grouped[0], column, other)
         plain = str.maketrans(self.mark, ".", other + _SPACES)
         return np.array([cell.translate(plain) or "nan" for cell in cells], dtype=np.float64)
+
+    def _refuse_doubt(self, cells: list[str], row: int, column: int, other: str) -> None:
+        """A column that reads just as well with the `other` mark may have come from elsewhere, and have that one."""
+        if all(_FORMS[other].fullmatch(cell) for cell in cells if cell):
+            raise ValueError(
+                f"{self.table.where(row, column)}: {cells[row]!r} could have decimals, but other columns mark those by "
+                f"{self.mark!r}. Use one mark throughout, or set decimal to {self.mark!r} if these are thousands."
+            )
 
     def matrix(self, columns: Sequence[int], complete: bool = False) -> np.ndarray:
         """Several columns `(n, c)`. If they must be `complete`, a gap is an error."""

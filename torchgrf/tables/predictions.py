@@ -1,6 +1,7 @@
 """From a table of new locations to a table of predictions."""
 
 import gzip
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -91,6 +92,8 @@ def _with_replicates(frame: pd.DataFrame, table: Table, posterior: Posterior) ->
 def write_table(frame: pd.DataFrame, path: PathLike) -> None:
     """As Parquet, gzipped CSV or CSV, by the ending of `path`, and atomically."""
     name = str(path).lower()
+    if Path(name).suffix not in ("", ".csv", ".txt", ".gz", ".parquet", ".pq"):
+        raise ValueError(f"{path} names a format that cannot be written. End it with .csv, .csv.gz or .parquet.")
     with atomically(path) as file:
         if name.endswith((".parquet", ".pq")):
             try:

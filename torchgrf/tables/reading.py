@@ -181,7 +181,7 @@ def _read_text(source: str, text: str, wanted: Sequence[str], least: int) -> Tab
                 if len(row) != len(names) and (len(row) < len(names) or "".join(row[len(names) :]).strip()):
                     raise csv.Error(f"it has {len(row)} cells, but the header has {len(names)}")
                 if reader.line_num > start and any(
-                    cell.count(delimiter) >= len(names) and "\n" in cell for cell in row
+                    cell.count(delimiter) >= len(names) - 1 and "\n" in cell for cell in row
                 ):
                     raise csv.Error("a quote that opens there swallows the rows below")
                 rows.append(row)

@@ -141,7 +141,7 @@ class TableData(ArrayData):
         seed: Decides the held-out sites and the minibatches.
         encoding: Such as `"cp1252"`. It is needed only where a name or label is not Unicode.
         decimal: `"."` or `","`. It is needed only where the numbers leave it open.
-        missing: More spellings of a missing value, such as `-9999`.
+        missing: More spellings of a missing value, such as `-9999`. A list is taken as complete.
     """
 
     def __init__(
