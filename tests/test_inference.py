@@ -52,7 +52,7 @@ def test_the_summary_has_intervals_and_marks_a_boundary(likelihood_method):
     assert line.endswith(f"{lower:.4g} to {upper:.4g}") and "95% interval" not in posterior.summary(errors=False)
     assert pickle.loads(pickle.dumps(posterior)).summary() == posterior.summary()
     posterior.field.noise.variance = 1e-12
-    (line,) = (line for line in posterior.summary().splitlines() if line.startswith("noise.variance"))
+    (line,) = (line for line in posterior.summary(errors=True).splitlines() if line.startswith("noise.variance"))
     assert "at a boundary" in line
 
 
@@ -73,7 +73,8 @@ def test_log_likelihood_and_aic(method):
     assert posterior.log_likelihood() == pytest.approx(-nll(X, y, **parameters_of(field)), rel=1e-9)
     assert posterior.aic() == pytest.approx(8 - 2 * posterior.log_likelihood())
     assert f"AIC: {posterior.aic():,.3f}" in posterior.summary()
-    posterior.field.noise.requires_grad_(False)
+    field.noise.requires_grad_(False)
+    posterior = grf.fit(field, X, y, method)
     assert posterior.aic() == pytest.approx(6 - 2 * posterior.log_likelihood())
 
 
@@ -172,3 +173,75 @@ def test_mean_uncertainty_with_few_neighbours_and_two_outputs_is_near_the_exact_
         added.append((wide.output_covariance - posterior.predict(new).output_covariance).detach())
         assert (torch.autograd.grad(wide.variance.sum(), new)[0] > 0).all()
     torch.testing.assert_close(*added, rtol=0.05, atol=0)
+
+
+@pytest.mark.parametrize("kind", ["built in", "stock", "stock with a wide prior"])
+def test_the_means_error_is_that_of_generalised_least_squares(kind):
+    prior = gpytorch.priors.NormalPrior(0.0, 1e3) if "prior" in kind else None
+    field = grf.RandomField(grf.Matern(), "constant" if kind == "built in" else gpytorch.means.ConstantMean(prior))
+    errors = grf.fit(field, X, draw(X)).standard_errors()
+    matrix = field.kernel(torch.tensor(X)).to_dense().detach().numpy() + field.noise.variance.item() * np.eye(len(X))
+    assert errors["mean.constant"].item() == pytest.approx(np.linalg.inv(matrix).sum() ** -0.5, rel=1e-5)
+
+
+def test_gpytorchs_linear_mean_is_found_in_any_units():
+    x, y, method = X * 1e-3, draw(X) * 1e5, grf.Exact(reml=True)
+    ours, stock = (
+        grf.fit(grf.RandomField(grf.Matern(), mean), x, y, method) for mean in ("linear", gpytorch.means.LinearMean(2))
+    )
+    torch.testing.assert_close(stock.field.mean.weights.flatten(), ours.field.mean.slopes, rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize("kind", ["coupling", "nugget"])
+def test_priors_add_their_whole_curvature(kind):
+    kernel, noise = grf.Matern(metric="diagonal", dims=2), grf.Nugget()
+    if kind == "coupling":
+        kernel.register_prior("ratio", gpytorch.priors.NormalPrior(0.0, 0.01), lambda k: k.lengthscale.log().diff())
+    else:
+        noise = grf.Nugget(variance_prior=gpytorch.priors.LogNormalPrior(np.log(NUGGET) - 0.3, 0.02))
+    field, y = grf.RandomField(kernel, "zero", noise), draw(X, 40)
+    errors, value = grf.fit(field, X, y).standard_errors(), grf.Exact().loss(field, X)(y)
+    raw = [kernel.raw_lengthscale, kernel.raw_variance, noise.raw_variance]
+
+    def gradient(of):
+        return torch.cat([part.flatten() for part in torch.autograd.grad(of, raw, create_graph=True)])
+
+    expected = torch.stack([gradient(entry) for entry in gradient(value)]).inverse().diagonal().sqrt()
+    found = torch.cat(
+        [errors[f"{name}"].flatten() for name in ("kernel.lengthscale", "kernel.variance", "noise.variance")]
+    )
+    torch.testing.assert_close(found / torch.cat([part.flatten() for part in raw]).exp(), expected, rtol=0.2, atol=0)
+
+
+def test_the_error_of_a_period_over_thousands_of_cycles(rng):
+    x, kernel = torch.tensor(rng.random((60, 1)) * 3000), gpytorch.kernels.PeriodicKernel()
+    field = grf.RandomField(kernel, "zero", grf.Nugget(0.1)).requires_grad_(False)
+    period = kernel.period_length.item()
+    kernel.raw_period_length.requires_grad_(True)
+
+    def matrix(at):
+        return np.exp(-2 * np.sin(np.pi * (x - x.T).numpy() / at) ** 2 / kernel.lengthscale.item()) + 0.1 * np.eye(60)
+
+    y = rng.multivariate_normal(np.zeros(60), matrix(period), 200)
+    found = grf.condition(field, x, y).standard_errors()["kernel.period_length"].item()
+    slope = np.linalg.solve(matrix(period), matrix(period + 1e-9) - matrix(period - 1e-9)) / 2e-9
+    assert found == pytest.approx((100 * np.trace(slope @ slope)) ** -0.5, rel=0.05)
+
+
+def test_the_diagonal_of_a_metric_has_positive_limits():
+    lower, _ = grf.fit(grf.RandomField(grf.Matern(metric="full")), X, draw(X)).confidence_intervals()[
+        "kernel.metric_matrix"
+    ]
+    assert (lower.diagonal(dim1=-2, dim2=-1) > 0).all()
+
+
+def test_changes_after_the_fit_are_not_passed_off_as_the_fit():
+    frozen, moved = (grf.fit(grf.RandomField(grf.Matern()), X, draw(X)) for _ in range(2))
+    frozen.requires_grad_(False)
+    moved.field.kernel.lengthscale = 5.0
+    for posterior in (frozen, moved):
+        with pytest.raises(ValueError, match="changed since the fit"):
+            posterior.aic()
+    assert "changed since the fit" in moved.summary() and "std. error" not in moved.summary()
+    with pytest.warns(grf.GRFWarning, match="adds nothing"):
+        frozen.predict(NEW, mean_uncertainty=True)

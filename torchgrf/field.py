@@ -15,7 +15,7 @@ from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.kernels.geometry import leaves
 from torchgrf.kernels.outputs import count_outputs
 from torchgrf.kernels.stacked import Stacked, stack, unstack
-from torchgrf.means import MEANS, Term, ZeroMean, evaluate_term
+from torchgrf.means import MEANS, Term, ZeroMean, evaluate_term, terms_of
 from torchgrf.noise import Nugget
 from torchgrf.parameters import (
     evaluate_at,
@@ -129,7 +129,7 @@ class RandomField(gpytorch.Module):
 
     def linear_terms(self, points: Tensor, covariates: Tensor | None) -> list[Term]:
         """The parameters in which the mean is linear, each with its design columns `(n, k)` at the n `points`."""
-        terms = self.mean.terms(self.locations(points)) if isinstance(self.mean, ZeroMean) else []
+        terms = terms_of(self.mean, self.locations(points), self.outputs) or []
         coefficients = self.raw_covariate_coefficients
         expected = 0 if coefficients is None else coefficients.shape[-1]
         if (found := 0 if covariates is None else covariates.shape[1]) != expected:
@@ -142,7 +142,7 @@ class RandomField(gpytorch.Module):
     def mean_at(self, points: Tensor, covariates: Tensor | None = None) -> Tensor:
         """The mean `(n,)` at the n `points`, with the effect of `covariates` `(n, q)`."""
         start = points.new_zeros(len(points), self.outputs)
-        if not isinstance(self.mean, ZeroMean):
+        if terms_of(self.mean, self.locations(points[:0]), self.outputs) is None:
             start = evaluate_at("mean", self.mean, self.locations(points), self.outputs)
         return self.own_output(points, sum(map(evaluate_term, self.linear_terms(points, covariates)), start))
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgrf.arrays import ValueShape
+from torchgrf.errors import warn
 from torchgrf.field import RandomField
 from torchgrf.kernels.basis_kernel import BasisKernel
 from torchgrf.methods.coordinates import MOST_FOR_SCORING, Coordinates
@@ -25,10 +26,10 @@ from torchgrf.report import Report
 class Inference:
     """For a copy of `field` as it stands. Each result is worked out once, when it is first asked for."""
 
-    def __init__(self, field: RandomField, data: Observations, report: Report) -> None:
+    def __init__(self, field: RandomField, data: Observations, report: Report, as_fitted: bool) -> None:
         with torch.inference_mode(False):
             self.field = copy.deepcopy(field).double().eval()
-        self.data, self.report = data, report
+        self.data, self.report, self.as_fitted = data, report, as_fitted
         self._errors: dict[tuple[int, int], dict[str, Tensor]] = {}
 
     @cached_property
@@ -46,10 +47,9 @@ class Inference:
 
     def _needed(self, what: str) -> Likelihood:
         if self.density is None:
-            raise ValueError(
-                f"{type(self.report.method).__name__} has no {what}. Fit the field again with Exact() or Vecchia(), "
-                "or keep its parameters: condition(posterior.field, x, y, Vecchia())."
-            )
+            keep = "" if what == "AIC" else ", or keep its parameters: condition(posterior.field, x, y, Vecchia())"
+            name = type(self.report.method).__name__
+            raise ValueError(f"{name} has no {what}. Fit the field again with Exact() or Vecchia(){keep}.")
         return self.density
 
     def _factors(self, loss: Likelihood) -> tuple[list[Piece], list[Factor]]:
@@ -107,6 +107,8 @@ class Inference:
         """What makes the AIC meaningless here, if anything does."""
         if not (self.report.converged and self.report.history):
             return "the likelihood has not been maximised. Fit the field until it converges"
+        if not self.as_fitted:
+            return "the parameters, or which of them are trained, have changed since the fit. Fit the field again"
         if next(self.field.named_priors(), None) is not None:
             return "priors hold the parameters away from the likelihood's maximum. Use cross_validate"
         if any(isinstance(part, BasisKernel) for part in self.field.modules()):
@@ -128,6 +130,8 @@ class Inference:
         """The coefficients' step to their optimum, their covariance, and each pattern's predictor of the basis."""
         mean, data, loss = self._mean, self.data, self._needed("mean_uncertainty")
         mean.refuse_modules("mean_uncertainty=True")
+        if not mean.rank and self.field.linear_terms(data.x, data.covariates):
+            warn("mean_uncertainty=True adds nothing, since the mean is held fixed. Free it with requires_grad_(True).")
         pieces, factors = self._factors(loss)
         moments = mean.moments([piece.block for piece in pieces], [factor.whiten for factor in factors])
         covariance = invert_normal_equations(moments)

@@ -1,7 +1,9 @@
 """Means that are linear in their parameters, which `fit` therefore finds by generalised least squares."""
 
+from itertools import chain
 from typing import Any
 
+import gpytorch
 import torch
 from torch import Tensor, nn
 
@@ -85,6 +87,23 @@ class LinearMean(ConstantMean):
         if not self.raw_slopes.numel() and prefix + "raw_slopes" in state_dict:
             resize(self.raw_slopes, state_dict[prefix + "raw_slopes"].shape)
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def terms_of(mean: nn.Module, x: Tensor, outputs: int) -> list[Term] | None:
+    """The terms at `x` `(n, d)` of one of these means, or of GPyTorch's like if nothing restrains it; else `None`."""
+    if isinstance(mean, ZeroMean):
+        return mean.terms(x)
+    stock: Any = mean
+    if outputs > 1 or type(mean) not in (gpytorch.means.ConstantMean, gpytorch.means.LinearMean):
+        return None
+    if next(chain(stock.named_priors(), stock.named_constraints()), None) is not None:
+        return None
+    ones = x.new_ones(len(x), 1)
+    if isinstance(mean, gpytorch.means.ConstantMean):
+        return None if stock.batch_shape else [(stock.raw_constant, ones)]
+    if stock.weights.shape != (x.shape[1], 1):
+        return None
+    return [*([] if stock.bias is None else [(stock.bias, ones)]), (stock.weights, x)]
 
 
 def evaluate_term(term: Term) -> Tensor:

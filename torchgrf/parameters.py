@@ -256,6 +256,8 @@ def interval_about(root: nn.Module, name: str, value: Tensor, reach: Tensor) -> 
     limits = value + steps
     if last == "output_correlation":  # Fisher's z, off the diagonal.
         limits = torch.where(value.abs() < 1 - 1e-12, (value.atanh() + steps / (1 - value.square())).tanh(), value)
+    elif last == "metric_matrix":
+        limits = torch.where(torch.eye(value.shape[-1]).to(value).bool(), value * (steps / value).exp(), limits)
     elif constraint is not None:
         limits = value * (steps / value).exp() if (constraint.lower_bound >= 0).all() else limits
         if last == "variance" and path == "noise":  # Near zero, its likelihood is quadratic but that of its log flat.

@@ -70,7 +70,10 @@ def maps(
     if x is None:
         if posterior.covariates is not None:
             raise ValueError("The field has covariates, which a grid lacks. Pass x, and the covariates there.")
+        west, sites = sites[:, 0].min(), _across_the_date_line(sites) if _on_globe(posterior) else sites
         x, grid = _grid(sites, resolution, at)
+        if _on_globe(posterior):  # A mean may depend on how longitude is counted.
+            x[:, 0] -= 360 * (x[:, 0] > west + 360)
         where = "".join(f", {label} = {value:.6g}" for label, value in zip(labels[2:], x[0, 2:], strict=True))
     elif at is not None:
         raise ValueError("at places the grid, which x replaces. Pass one of them.")
@@ -191,9 +194,22 @@ def _output_name(posterior: Posterior, output: int) -> str:
 
 def _column_names(posterior: Posterior) -> list[str]:
     names = [f"x[{column}]" for column in range(posterior._data().sites.shape[1])]
-    if any(on_sphere(part) and part.active_dims is None for part in posterior.field.modules()):
+    if _on_globe(posterior):
         names[:2] = "longitude", "latitude"
     return list(posterior._names.get("x") or names)
+
+
+def _on_globe(posterior: Posterior) -> bool:
+    return any(on_sphere(part) and part.active_dims is None for part in posterior.field.modules())
+
+
+def _across_the_date_line(sites: torch.Tensor) -> torch.Tensor:
+    """`sites` with longitudes that run on past their wrap, if that halves their span."""
+    longitudes = sites[:, 0].sort().values
+    gaps = longitudes.diff(append=longitudes[:1] + 360)
+    if 360 - gaps.max() >= (360 - gaps[-1]) / 2:
+        return sites
+    return torch.column_stack([sites[:, 0] + 360 * (sites[:, 0] <= longitudes[gaps.argmax()]), sites[:, 1:]])
 
 
 def _grid(sites: torch.Tensor, resolution: int, at: Any) -> tuple[torch.Tensor, list[np.ndarray]]:

@@ -1,6 +1,7 @@
 """A field together with the data that it has seen."""
 
 import copy
+import hashlib
 from typing import Any
 
 import torch
@@ -9,11 +10,13 @@ from linear_operator.operators import DenseLinearOperator
 from torch import Tensor, nn
 
 from torchgrf.arrays import ColumnNames, check_column_names, read_matrix
+from torchgrf.compiling import as_array
 from torchgrf.deferred import DeferredCovariance, JointSpread
 from torchgrf.errors import NumericalError, check_count, warn
 from torchgrf.field import RandomField
 from torchgrf.files import PathLike
 from torchgrf.inference import Inference
+from torchgrf.kernels.geometry import places
 from torchgrf.methods.protocol import Predictor, normal_draws, seeded_generator
 from torchgrf.observations import Observations, read_points, site_labels, without_exact_repeats
 from torchgrf.parameters import device_only, interval_about, named_values
@@ -48,6 +51,7 @@ class Posterior(nn.Module):
         for name in ("x", "y", "covariates", "noise_variance"):
             self.register_buffer(name, getattr(data, name))
         self._shape, self._names = data.shape, names
+        self._as_fitted = _fingerprint(self.field), _trained(self.field)
         self._cache: tuple[RandomField, Predictor] | None = None
 
     def predict(
@@ -179,7 +183,9 @@ class Posterior(nn.Module):
                 method has them. If `None`, they are added after a fit that converged, unless they would take long.
         """
         report, found, lines, remarks = self.report, {}, [], []
-        if errors or (errors is None and report.converged and report.history):
+        if changed := self._changed() and bool(report.history):
+            remarks.append("The parameters have been changed since the fit.")
+        if errors or (errors is None and report.converged and report.history and not changed):
             inference = self._infer()
             if inference.density is not None:
                 kind = "Restricted log-likelihood" if inference.density.restricted else "Log-likelihood"
@@ -220,12 +226,18 @@ class Posterior(nn.Module):
     def _infer(self) -> Inference:
         known = self._inference
         if known is None or not _same_state(known.field, self.field) or _trained(known.field) != _trained(self.field):
-            self._inference = known = Inference(self.field, self._usable_data(), self.report)
+            as_fitted = not self._changed() and _trained(self.field) == self._as_fitted[1]
+            self._inference = known = Inference(self.field, self._usable_data(), self.report, as_fitted)
         return known
+
+    def _changed(self) -> bool:
+        return _fingerprint(self.field) != self._as_fitted[0]
 
     def _usable_data(self) -> Observations:
         data = self._data()
-        return without_exact_repeats(data, site_labels(data.x)) if self.field.noise is None else data
+        if self.field.noise is not None:
+            return data
+        return without_exact_repeats(data, site_labels(places(self.field.point_kernel, data.x)))
 
     def _data(self) -> Observations:
         return Observations(self.x, self.y, self.covariates, self.noise_variance, self._shape)
@@ -268,6 +280,10 @@ def load(path: PathLike, field: RandomField | None = None) -> Posterior:
 
 def _needs_grad(x: Tensor) -> bool:
     return torch.is_grad_enabled() and x.requires_grad
+
+
+def _fingerprint(field: nn.Module) -> bytes:
+    return hashlib.sha256(b"".join(as_array(parameter).tobytes() for parameter in field.parameters())).digest()
 
 
 def _trained(field: nn.Module) -> list[bool]:

@@ -3,6 +3,7 @@
 import copy
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from torchgrf.errors import NumericalError, check_count
 from torchgrf.field import RandomField, check_field
 from torchgrf.fitting import fit
 from torchgrf.holdout import hold_out
+from torchgrf.kernels.geometry import places
 from torchgrf.methods.choice import choose_method
 from torchgrf.methods.protocol import Method
 from torchgrf.observations import Observations, site_labels
@@ -47,7 +49,7 @@ def cross_validate(
 
     Args:
         fields: A field, a list, or a dict by name. An entry can also be a pair `(field, method)`, which takes that
-            method alone. The fields are not changed.
+            method, or list of methods, alone. The fields are not changed.
         methods: A method, a list, or a dict by name. `None` is the default of `fit`.
         folds: Their number; if `None`, 5, or one for each label.
         partition: `"random"` locations; `"spatial"` blocks; or a label `(n,)` for each site, whose groups stay whole.
@@ -65,7 +67,10 @@ def cross_validate(
     if any(other.outputs != data.outputs for other in others):
         raise ValueError("The fields have different numbers of outputs, and so read y differently. Compare them apart.")
     data = data.snapshot()
-    fold = assign_folds(data, folds, partition, block_size, seed)
+    located = data.x
+    for field, _ in runs.values():
+        located = places(field.point_kernel, located)
+    fold = assign_folds(replace(data, x=located), folds, partition, block_size, seed)
     results: dict[tuple[str, str], list[tuple[Tensor, float, bool]]] = {key: [] for key in runs}
     # Fold by fold, so that a field and method that do not go together fail early.
     for number, key in counted([(number, key) for number in range(fold.max() + 1) for key in runs], progress):
@@ -101,11 +106,11 @@ def assign_folds(
     _, first, group = np.unique(np.asarray(partition)[seen] if labelled else site_labels(data.sites[seen]), True, True)
     folds = folds or (max(2, len(first)) if labelled else 5)
     if not labelled and partition == "spatial":
-        places = data.sites[seen][first].cpu().numpy()
-        spread = np.where(np.ptp(places, axis=0) > 0, places.std(0), 1.0)  # Columns may have any units.
-        size = block_size or -(-len(places) // (_BLOCKS_PER_FOLD * folds))
-        block = np.empty(len(places), np.int64)
-        for number, rows in enumerate(divide("spatial", places / spread, places, size, seed)):
+        sites = data.sites[seen][first].cpu().numpy()
+        spread = np.where(np.ptp(sites, axis=0) > 0, sites.std(0), 1.0)  # Columns may have any units.
+        size = block_size or -(-len(sites) // (_BLOCKS_PER_FOLD * folds))
+        block = np.empty(len(sites), np.int64)
+        for number, rows in enumerate(divide("spatial", sites / spread, sites, size, seed)):
             block[rows] = number
         group = block[group]
     if (count := group.max() + 1) < folds:
@@ -130,7 +135,7 @@ def _runs(fields: Any, methods: Any) -> dict[tuple[str, str], tuple[RandomField,
 
 
 def _is_pair(entry: Any) -> bool:
-    return isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[1], Method | None)
+    return isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[1], Method | list | dict | None)
 
 
 def _field_name(entry: Any) -> str:

@@ -97,3 +97,20 @@ def test_state_survives(tmp_path, rng):
         assert_same(twin.predict(places(4, 1)), posterior.predict(places(4, 1)))
     (blank := grf.Matern(0.5, metric="sphere")).load_state_dict(model.kernel.state_dict())
     assert blank.dims == 3 and blank.lengthscale.flatten().tolist() == pytest.approx([4000, 2])
+
+
+@pytest.mark.parametrize("twins", [[[180, 10], [-180, 10]], [[0, 90], [50, 90]], [[189.9, 5], [-170.1, 5]]])
+def test_one_place_written_two_ways_is_a_repeat(twins, noiseless_method, rng):
+    x, y, model = (
+        np.r_[twins, places(20)[:, :2]],
+        rng.normal(size=22),
+        grf.RandomField(grf.Matern(metric="sphere"), noise=None),
+    )
+    with pytest.raises(ValueError, match="same location in rows 0 and 1"):
+        grf.fit(model, x, y, noiseless_method)
+
+
+def test_a_map_across_the_date_line_shows_the_region(rng):
+    x = np.column_stack([(rng.uniform(170, 190, 30) + 180) % 360 - 180, rng.uniform(0, 10, 30), np.zeros(30)])
+    west, east = grf.plots.maps(grf.condition(field(), x, rng.normal(size=30)), resolution=9).axes[0].get_xlim()
+    assert 168 < west < 173 and 187 < east < 192

@@ -72,6 +72,18 @@ def _parts(kernel: Kernel, x: Tensor) -> Iterator[tuple[Kernel, Tensor]]:
         yield kernel, x
 
 
+def places(kernel: Kernel, x: Tensor) -> Tensor:
+    """`x` `(n, d)` with one spelling for each place on the globe, if the kernel cannot tell spellings apart."""
+    if not any(map(on_sphere, kernel.modules())):
+        return x
+    x, parts = x.detach().clone(), list(_parts(kernel, torch.arange(x.shape[1], device=x.device)[None]))
+    for part, ((east, *others),) in parts:
+        if on_sphere(part) and all(on_sphere(other) or east not in seen for other, seen in parts):
+            wrapped = x[:, east].remainder(360).round(decimals=11).remainder(360)
+            x[:, east] = wrapped.masked_fill(x[:, others[0]].abs() == 90, 0.0)
+    return x
+
+
 @torch.no_grad()
 def search_coordinates(kernel: Kernel, x: Tensor, origin: Tensor) -> Tensor:
     """Coordinates `(n, d')` of `x` `(n, d)`, about `origin` `(d,)`, in which near means correlated.

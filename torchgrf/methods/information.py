@@ -1,5 +1,6 @@
 """Fisher information of any likelihood that is a product of Gaussian conditionals."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -12,6 +13,7 @@ from torchgrf.methods.coordinates import Coordinates
 Terms = list[tuple[Tensor, Tensor, Tensor | float]]  # Innovations (t, r), variances (t,), weights (t, 1).
 
 _STEP = 1e-3  # Large, because a nearly singular covariance leaves few digits to take differences of.
+_CUTS = (1, 10, 100, 1000, 10_000)
 
 
 @torch.no_grad()
@@ -32,31 +34,48 @@ def information(field: RandomField, coordinates: Coordinates, terms: Callable[[]
         return torch.cat(parts)
 
     jacobian = derivatives(coordinates, change)
-    return (jacobian @ jacobian.T).cpu() + prior_curvature(field, coordinates).diag()
+    return (jacobian @ jacobian.T).cpu() + prior_curvature(field, coordinates)
 
 
-def derivatives(coordinates: Coordinates, change: Callable[[], Tensor]) -> Tensor:
-    """The derivatives `(p, c)` of `change` `(c,)`, which is zero at the parameters as they stand."""
+def derivatives(coordinates: Coordinates, change: Callable[[], Tensor], most: float = math.inf) -> Tensor:
+    """The derivatives `(p, c)` of `change` `(c,)`, which is zero at the parameters as they stand.
+
+    A step is cut while the root mean square of its change is above `most`, as a period's is over many cycles.
+    """
     point, rows = coordinates.get(), []
-    for entry, step in enumerate((_STEP * coordinates.sizes(point)).diag()):
+
+    def after(step: Tensor) -> tuple[Tensor, Tensor]:
         try:
             coordinates.set(coordinates.moved(point, step))
-            rows.append(change() / step[entry])
+            return change(), step.sum()
         except NumericalError:
             coordinates.set(coordinates.moved(point, -step))
-            rows.append(change() / -step[entry])
+            return change(), -step.sum()
+
+    for step in (_STEP * coordinates.sizes(point)).diag():
+        for cut in _CUTS:
+            found, size = after(step / cut)
+            if most == math.inf or found.square().mean().sqrt() <= most:
+                break
+        rows.append(found / size)
     coordinates.set(point)
     return torch.stack(rows)
 
 
-def prior_curvature(field: RandomField, coordinates: Coordinates) -> Tensor:
-    """The second derivative `(p,)` of minus the log prior along each parameter, where that is positive."""
+def prior_curvature(field: RandomField, coordinates: Coordinates, *, raw: bool = False) -> Tensor:
+    """The positive part `(p, p)` of the Hessian of minus the log prior, in steps or in the `raw` values."""
     point = coordinates.get()
-    curvature = torch.zeros_like(point)
-    if next(field.named_priors(), None) is None:
-        return curvature
-    for entry, step in enumerate((_STEP * coordinates.sizes(point)).diag()):
-        for multiple, coefficient in ((-1, -1), (1, -1), (0, 2)):
-            coordinates.set(coordinates.moved(point, multiple * step))
-            curvature[entry] += coefficient * float(field.log_prior()) / step[entry] ** 2
-    return curvature.nan_to_num(0.0, 0.0, 0.0).clamp_min(0)
+    if next(field.named_priors(), None) is None or not len(point):
+        return point.new_zeros(len(point), len(point))
+
+    @torch.enable_grad()
+    def gradient(at: Tensor) -> Tensor:
+        coordinates.set(at)
+        return -coordinates.gradient(torch.as_tensor(field.log_prior()))
+
+    sizes = coordinates.sizes(point)
+    changes = [gradient(point + step) - gradient(point - step) for step in (_STEP * sizes).diag()]
+    scaled, own = torch.stack(changes) * sizes / (2 * _STEP), gradient(point)
+    scaled = scaled if raw else scaled - (own * coordinates.relative).diag()
+    values, axes = torch.linalg.eigh((scaled + scaled.T).nan_to_num(0.0, 0.0, 0.0) / 2)
+    return (axes * values.clamp_min(0)) @ axes.T / sizes.outer(sizes)

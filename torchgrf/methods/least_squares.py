@@ -46,7 +46,7 @@ class LeastSquares:
         """Raise if the mean has trained parameters besides the linear ones, which `what` would overlook."""
         if any(p.requires_grad and not any(p is own for own in self.parameters) for p in self.field.mean.parameters()):
             raise ValueError(
-                f"{what} needs a mean that is linear in its parameters, but the field's is a module of its own. "
+                f"{what} needs a mean that least squares can find, but the field's is a module of its own. "
                 "Use 'constant' or 'linear', and pass any other terms as covariates."
             )
 

@@ -15,6 +15,7 @@ from torchgrf.arrays import read_covariates, read_matrix, read_noise_variance
 from torchgrf.errors import NumericalError, warn
 from torchgrf.field import RandomField, check_field
 from torchgrf.kernels.evaluate import marginal_variance
+from torchgrf.kernels.geometry import places
 from torchgrf.kernels.outputs import count_outputs
 from torchgrf.kernels.stacked import stack, unwarped
 from torchgrf.methods.jitter import describe_jitter, with_jitter
@@ -250,10 +251,11 @@ class Likelihood(nn.Module, ABC):
     def arrange(self, data: Observations, same_sites: bool = True) -> list[tuple[Pattern, Layout, Owners]]:
         """Each pattern of gaps in `data`, with its layout and each row's terms in that."""
         if self.field.noise is None:
+            kernel = self.field.point_kernel
             if self._labels is None:
-                self._labels = site_labels(self._points())
+                self._labels = site_labels(places(kernel, self._points()))
             if same_sites or self._labels.max() + 1 < len(data.x):
-                data = without_exact_repeats(data, self._labels if same_sites else site_labels(data.x))
+                data = without_exact_repeats(data, self._labels if same_sites else site_labels(places(kernel, data.x)))
         arranged = []
         for pattern in data.observed_patterns():
             key = b"" if len(pattern.rows) == len(data.x) else pattern.rows.cpu().numpy().tobytes()

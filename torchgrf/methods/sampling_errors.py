@@ -20,6 +20,7 @@ from torchgrf.parameters import named_values, public_name
 
 _ENTRIES = 1 << 25  # Of the derivatives that are held at once.
 _FLAT = 1e-4  # Information about a change that matters, below which a parameter is at a boundary.
+_MOST_CHANGE = 0.02  # Of whitened terms, for a difference to stand for a derivative.
 _RIDGE = 1e-9  # An eigenvalue of the scaled information that belongs to a direction which changes nothing.
 
 
@@ -58,8 +59,12 @@ def standard_errors(
     if draws:
         check_draws("The standard errors are", squares / sum(piece.count for piece in pieces), 100 * draws)
     free = slice(len(coordinates))
+    # The mean and the covariance are orthogonal. Any information that links them is the chance of these residuals.
+    in_mean = torch.tensor([name.startswith("mean.") for name in coordinates.names] + [True] * least_squares.rank)
+    sensitivity *= in_mean[:, None] == in_mean
+    curvature = prior_curvature(field, coordinates, raw=True)
     for matrix in (sensitivity, variability):
-        matrix[free, free] += prior_curvature(field, coordinates).diag()
+        matrix[free, free] += curvature
     flat = torch.zeros(size, dtype=torch.bool)
     flat[free] = sensitivity.diagonal()[free] * coordinates.sizes(coordinates.get()).square() < _FLAT
     scale = sensitivity.diagonal().rsqrt().masked_fill(flat, 0.0)
@@ -93,7 +98,7 @@ def _moments(
 ) -> tuple[Tensor, Tensor, float]:
     """The information `(p, p)` in all `residuals` `(k, r)`, the score `(p, r)` of each, and their whitened squares."""
     block, count = piece.block, residuals.shape[1]
-    level = field.mean_at(block.x, block.covariates)
+    level = field.mean_at(block.x, block.covariates).clone()  # It may be a view of a parameter.
     innovations, variance = piece.factor(field, jitter).evaluate(torch.cat([residuals, mean.basis(block)], dim=1))
     innovations, basis = (innovations * variance.rsqrt()[:, None]).tensor_split([count], dim=1)
 
@@ -103,7 +108,7 @@ def _moments(
         return torch.column_stack([new * variance.rsqrt()[:, None] - innovations, (new_variance / variance).log()])
 
     linear = torch.cat([-basis.T[:, :, None].expand(-1, -1, count), torch.zeros_like(basis.T[:, :, None])], dim=2)
-    slopes = torch.cat([derivatives(coordinates, change), linear]) if len(coordinates) else linear
+    slopes = torch.cat([derivatives(coordinates, change, _MOST_CHANGE), linear]) if len(coordinates) else linear
     by_mean, by_variance = slopes[..., :-1].flatten(1), slopes[..., -1]
     scores = (slopes[..., :-1] * innovations).sum(1) + by_variance @ (1 - innovations.square()) / 2
     information = by_mean @ by_mean.T + count / 2 * by_variance @ by_variance.T

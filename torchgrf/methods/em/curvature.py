@@ -67,4 +67,4 @@ def marginal_information(expectation: Expectation, coordinates: Coordinates) -> 
             part.smoother.whiten(values, part.smoother.precision.solve(part.smoother.weigh(values)))
         )
         result += white.reshape(-1, count).T @ white.reshape(-1, count) * part.replicates / error.shape[1]
-    return result + prior_curvature(field, coordinates).diag()
+    return result + prior_curvature(field, coordinates)

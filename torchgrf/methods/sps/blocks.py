@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchgrf.compiling import as_array
 from torchgrf.field import RandomField
-from torchgrf.kernels.geometry import search_coordinates
+from torchgrf.kernels.geometry import places, search_coordinates
 from torchgrf.methods.sps.settings import TwoStageSettings
 from torchgrf.observations import Observations, site_labels, without_exact_repeats
 from torchgrf.partition import check_labels, divide
@@ -89,7 +89,7 @@ def make_segments(field: RandomField, data: Observations, settings: TwoStageSett
     x, partition = data.sites, settings.partition
     check_labels(partition, len(x))
     if field.noise is None:
-        data = without_exact_repeats(data, site_labels(data.x))
+        data = without_exact_repeats(data, site_labels(places(field.point_kernel, data.x)))
     coordinates = x if settings.scaling == "paper" else search_coordinates(field.kernel, x, x.amin(0))
     whole = Segment(torch.arange(len(x), device=x.device), x, coordinates, *read_residuals(field, data))
     whole = whole.at(~whole.residuals.isnan().all(0).all(1))
