@@ -1,4 +1,4 @@
-"""Carbon dioxide on the globe and in time, with the error variance of each retrieval known. About 3 minutes."""
+"""Carbon dioxide on the globe and in time, with the error variance of each retrieval known. A minute."""
 
 import numpy as np
 

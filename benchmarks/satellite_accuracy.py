@@ -1,4 +1,4 @@
-"""Choose a model by blocked cross-validation on the training cells, and score the test cells. About 13 minutes."""
+"""Choose a model by blocked cross-validation on the training cells, and score the test cells. About 6 minutes."""
 
 import torchgrf as grf
 from benchmarks.common import print_header, print_table, timed

@@ -5,7 +5,7 @@ import time
 from benchmarks.common import in_fresh_process, print_header, print_table
 from benchmarks.satellite import NEIGHBORS, SCORES, our_job, split
 
-BATCH, RATE, EPOCHS = 1024, 0.05, (10, 30, 100)
+BATCH, RATE, EPOCHS = 1024, 0.01, (10, 30, 100)
 
 
 def peer_job():
@@ -30,12 +30,16 @@ def peer_job():
     torch.manual_seed(0)
     (x, y), new = map(torch.from_numpy, split("train")), torch.from_numpy(split("test")[0])
     start, order = time.perf_counter(), torch.randperm(len(x))
-    x, new = (((points - x.mean(0)) / x.std(0).mean()).float() for points in (x[order], new))
+    x, new = ((points - x.mean(0)) / x.std(0).mean() for points in (x[order], new))
     offset, unit = y.mean(), y.std()
-    y = ((y[order] - offset) / unit).float()
-    model, likelihood = Model(x), gpytorch.likelihoods.GaussianLikelihood()
+    y = (y[order] - offset) / unit
+    model, likelihood = Model(x).double(), gpytorch.likelihoods.GaussianLikelihood().double()
     model.mean_module.initialize(weights=0.0, bias=0.0)
     strategy, bound = model.variational_strategy, gpytorch.mlls.VariationalELBO(likelihood, model, len(x))
+    # Starting the latent values at the data saves it many epochs.
+    strategy._variational_distribution.variational_mean.data.copy_(y)
+    strategy._variational_distribution._variational_stddev.data.fill_(0.01)
+    strategy.variational_params_initialized.fill_(1)
     optimizer, results = torch.optim.Adam(bound.parameters(), RATE), []
     schedule = torch.optim.lr_scheduler.MultiStepLR(optimizer, [int(share * EPOCHS[-1]) for share in (0.75, 0.9)])
     for epoch in range(1, EPOCHS[-1] + 1):
@@ -52,7 +56,7 @@ def peer_job():
             with torch.no_grad():
                 parts = [likelihood(model(some)) for some in new.split(4096)]
                 mean, variance = torch.cat([p.mean for p in parts]), torch.cat([p.variance for p in parts])
-            moments = (mean.double() * unit + offset).numpy(), (variance.double() * unit**2).numpy()
+            moments = (mean * unit + offset).numpy(), (variance * unit**2).numpy()
             results.append((time.perf_counter() - start, moments))
             start += time.perf_counter() - paused  # Later rows do not pay for this prediction.
     return results

@@ -245,3 +245,20 @@ def test_changes_after_the_fit_are_not_passed_off_as_the_fit():
     assert "changed since the fit" in moved.summary() and "std. error" not in moved.summary()
     with pytest.warns(grf.GRFWarning, match="adds nothing"):
         frozen.predict(NEW, mean_uncertainty=True)
+
+
+@pytest.mark.parametrize("method", [grf.Exact(), grf.Vecchia(10)], ids=repr)
+@pytest.mark.parametrize("repeats", [1, 3])
+def test_single_fields_carry_the_information_of_replicates(method, repeats):
+    x, field = np.tile(sites(150 // repeats), (repeats, 1)), known_field().requires_grad_(False)
+    y = draw(x, 12)
+    for name, raw in (
+        ("kernel.lengthscale", field.kernel.raw_lengthscale),
+        ("noise.variance", field.noise.raw_variance),
+    ):
+        raw.requires_grad_(True)
+        together, *alone = (
+            grf.condition(field, x, part, method).standard_errors()[name].item() ** -2 for part in (y, *y)
+        )
+        assert sum(alone) == pytest.approx(together, rel=0.02 if repeats > 1 else 1e-6)
+        raw.requires_grad_(False)

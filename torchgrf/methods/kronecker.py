@@ -32,7 +32,8 @@ def exact_layout(pattern: Pattern, x: Tensor, restricted: bool = False) -> Dense
     A `restricted` likelihood differentiates the terms one by one, which only the dense factor allows.
     """
     table, labels = by_site(as_array(pattern.rows), pattern.labels(x), pattern.data.outputs)
-    order = table[np.lexsort(labels.T)].ravel()
+    # Shuffled, since values break ties: terms that were in order of their values would carry the wrong information.
+    order = table[np.random.default_rng(0).permutation(np.lexsort(labels.T[::-1]))].ravel()
     return (_WholeSites if order.min() >= 0 and not restricted else DenseLayout)(pattern.rows[order[order >= 0]])
 
 
