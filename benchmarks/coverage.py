@@ -12,12 +12,12 @@ NAMES = "kernel.lengthscale", "kernel.variance", "noise.variance", "mean.constan
 CASES = [
     ("Exact", {}, 500, 0.05, 0.2),
     ("Exact", {"reml": True}, 500, 0.05, 0.2),
-    ("Vecchia", {}, 2000, 0.05, 0.2),
-    ("Vecchia", {"reml": True}, 2000, 0.05, 0.2),
-    ("EMVecchia", {"neighbors": 30}, 2000, 0.05, 0.2),
-    ("Vecchia", {}, 2000, 0.2, 0.2),
-    ("Vecchia", {"reml": True}, 2000, 0.2, 0.2),
-    ("Vecchia", {}, 2000, 0.05, 0.0),
+    ("Vecchia", {}, 1500, 0.05, 0.2),
+    ("Vecchia", {"reml": True}, 1500, 0.05, 0.2),
+    ("EMVecchia", {"neighbors": 30}, 1500, 0.05, 0.2),
+    ("Vecchia", {}, 1500, 0.2, 0.2),
+    ("Vecchia", {"reml": True}, 1500, 0.2, 0.2),
+    ("Vecchia", {}, 1500, 0.05, 0.0),
 ]
 
 

@@ -7,7 +7,10 @@ GAMMA = [[2.0, 0.9, -0.3], [0.9, 1.0, 0.1], [-0.3, 0.1, 0.5]]
 
 
 def evaluation_times():
-    """Seconds for a value and gradient with one output and with three, and the whole job with three."""
+    """Seconds for a value and gradient with one output and with three, and the whole job with three.
+
+    One output is timed twice: fused into one pass, and in the two passes of `fit`, which a second replicate forces.
+    """
     import numpy as np
 
     import torchgrf as grf
@@ -20,21 +23,24 @@ def evaluation_times():
     complete = grf.simulate(three, x, seed=0, method=grf.Vecchia(15)).numpy()
     y = np.where(rng.random((SITES, 3)) < 1 / 3, np.nan, complete[:SITES])
     losses = [method.loss(field, x[:SITES]) for field in (one, three)]
-    times = best_times([lambda: losses[0](complete[:SITES, 0]).backward(), lambda: losses[1](y).backward()], repeats=7)
+    calls = [(losses[0], complete[:SITES, 0]), (losses[0], complete[:SITES, :2].T), (losses[1], y)]
+    times = best_times([lambda loss=loss, values=values: loss(values).backward() for loss, values in calls], repeats=7)
     losses.clear()
     field = grf.RandomField(grf.Separable(grf.Matern(), 3))
     posterior = grf.fit(field, x[:SITES], y, method)
     seconds, prediction = timed(posterior.predict, x[SITES:], True)
     coverage = grf.scores(prediction, complete[SITES:])["coverage"]
     error = np.abs(field.kernel.output_covariance.detach().numpy() - GAMMA).max()
-    return *times, times[1] / times[0], posterior.report.seconds, error, seconds, coverage
+    return *times, times[2] / times[0], times[2] / times[1], posterior.report.seconds, error, seconds, coverage
 
 
 def main():
     print_header()
     result, memory = in_fresh_process(evaluation_times)
-    header = ["one output (s)", "three (s)", "ratio", "fit (s)", "largest error in Gamma", "predict 5,000 (s)"]
-    print_table([*header, "95% coverage", "peak GB"], [[*result, memory]])
+    header = ["one output, fused (s)", "in two passes (s)", "three (s)", "ratio to fused", "to two passes", "fit (s)"]
+    print_table(
+        [*header, "largest error in Gamma", "predict 5,000 (s)", "95% coverage", "peak GB"], [[*result, memory]]
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""How time and memory grow with the number of points, on simulated data. About 10 minutes."""
+"""How time and memory grow with the number of points, on simulated data. About 7 minutes."""
 
 from benchmarks.common import in_fresh_process, print_header, print_table, timed
 
