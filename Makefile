@@ -2,8 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 
-.PHONY: install demo test lint benchmark
+.PHONY: install demo test test-all lint benchmark
 
 install: $(VENV)/.installed
 
@@ -17,7 +18,10 @@ demo: install
 	$(BIN)/python examples/quickstart.py
 
 test: install
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+	$(PYTEST)
+
+test-all: install
+	$(PYTEST) --slow
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,6 +1,8 @@
 """The methods that the shared tests run over. A new method joins by adding itself to these lists."""
 
+import gc
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +27,22 @@ METHODS = [*LIKELIHOODS, grf.SPS(block_size=40, tolerance=1e-7)]
 # Settings under which nothing is approximated, for up to 60 sites.
 EXACT_WITH_LOSS = [grf.Exact(), grf.Vecchia(neighbors=60), grf.Vecchia(neighbors=60, compiled=False), grf.Composite()]
 EXACT_LIMITS = [grf.Exact(), grf.Vecchia(neighbors=60), grf.EMVecchia(neighbors=60), grf.Composite()]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="run the cases that are marked as slow, too")
+
+
+def pytest_collection_modifyitems(config, items):
+    def is_slow(item):
+        mark = item.get_closest_marker("slow")
+        return mark is not None and (not mark.args or re.search(mark.args[0], item.callspec.id))
+
+    if not config.getoption("--slow"):
+        config.hook.pytest_deselected(items=[item for item in items if is_slow(item)])
+        items[:] = [item for item in items if not is_slow(item)]
+    items.sort(key=lambda item: item.path.name != "test_distributed.py")  # The longest must not be the last.
+    gc.freeze()  # Spares the collector from walking through all of PyTorch, again and again.
 
 
 def _over(methods):

@@ -32,6 +32,7 @@ def test_mean_coefficients_are_generalised_least_squares(exact_limit, rng):
     np.testing.assert_allclose(found.detach(), np.linalg.solve(solved.T @ design, solved.T @ y.mean(0)), atol=1e-8)
 
 
+@pytest.mark.slow("Composite|-0.0$")
 @pytest.mark.parametrize("offset", [0.0, 1e4])
 def test_a_module_mean_reaches_the_linear_fit(method, offset):
     torch.manual_seed(0)
@@ -43,6 +44,7 @@ def test_a_module_mean_reaches_the_linear_fit(method, offset):
     torch.testing.assert_close(module.field.mean.weight[0], linear.field.mean.slopes, rtol=0, atol=1e-2)
 
 
+@pytest.mark.slow("Composite|compiled=False")
 def test_a_module_with_many_parameters_is_trained_too(loss_method, monkeypatch):
     monkeypatch.setattr("torchgrf.methods.coordinates.MOST_FOR_SCORING", 40)
 
@@ -62,6 +64,7 @@ def test_a_module_with_many_parameters_is_trained_too(loss_method, monkeypatch):
     assert by_gradient.report.history[-1] == pytest.approx(by_least_squares.report.history[-1], abs=1e-3)
 
 
+@pytest.mark.slow("Composite|compiled=False")
 def test_stops_cleanly_when_the_nugget_goes_to_zero(loss_method):
     x = sites(300)
     y = draw(x, nu=2.5, noise=0.0)
@@ -81,6 +84,7 @@ def test_stops_cleanly_on_white_noise(method, rng):
     assert prediction.variance.mean().item() == pytest.approx(y.var(), rel=0.05)
 
 
+@pytest.mark.slow("Composite|compiled=False")
 @pytest.mark.parametrize(
     ("lengthscale", "variance", "nugget"),
     [(30.0, 1e4, 1e-6), (0.02, 1e-3, 50.0), (0.3, 1e-12, None), (None, None, 1e-14)],

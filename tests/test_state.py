@@ -90,6 +90,7 @@ def test_stopping_early_is_reported_with_one_warning(method):
     assert not posterior.report.converged and "NOT CONVERGED" in posterior.summary()
 
 
+@pytest.mark.slow("Composite|compiled=False")
 @pytest.mark.parametrize("calls", [22, 25, 28, 31])
 def test_ctrl_c_keeps_the_best_parameters(loss_method, calls):
     class Interrupted(grf.Nugget):

@@ -85,6 +85,7 @@ def test_any_kernel_has_its_dense_likelihood(exact_loss_method, name):
 
 
 # Whether EM's noise-free field needs jitter under the smoothest of these depends on the processor's rounding.
+@pytest.mark.slow("product|(EMVecchia|Composite).*rational")
 @pytest.mark.filterwarnings("ignore:The covariance was singular to working precision")
 @pytest.mark.parametrize("name", FOREIGN)
 def test_any_kernel_fits_and_predicts(likelihood_method, name):

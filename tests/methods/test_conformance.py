@@ -81,6 +81,7 @@ def test_linear_mean_and_covariates_equal_dense_algebra(exact_limit, rng):
     assert_predicts(grf.condition(field, X, y, exact_limit, covariates=z).predict(NEW, covariates=new_z), expected)
 
 
+@pytest.mark.slow("compiled=False")
 @pytest.mark.parametrize("case", ["plain", "replicates with gaps", "replicates, known noise"])
 def test_fit_finds_the_dense_optimum(exact_loss_method, case):
     x, y, known = data_case(case)
@@ -159,6 +160,7 @@ def test_samples_have_the_predicted_distribution(method):
     assert not torch.equal(posterior.sample(NEW, 2), posterior.sample(NEW, 2))
 
 
+@pytest.mark.slow("Composite|False")
 @pytest.mark.parametrize("predict_first", [False, True])
 def test_copies_predict_the_same(method, predict_first):
     def build(y):
@@ -187,6 +189,7 @@ def test_loss_and_method_survive_pickling(loss_method):
     assert {pickle.loads(pickle.dumps(loss_method))} == {loss_method}
 
 
+@pytest.mark.slow("-1$")
 @pytest.mark.parametrize("steps", [1, 4])
 def test_trainer_resumes_from_its_state_dict(method, steps):
     x = sites(150)

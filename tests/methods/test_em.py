@@ -85,6 +85,7 @@ def test_e_function_is_proposition_1(exact_traces, symmetrize):
     assert found == pytest.approx(proposition_1(draw(X), **OTHER), abs=1e-6)
 
 
+@pytest.mark.slow("1-")
 @pytest.mark.parametrize("symmetrize", [True, False])
 @pytest.mark.parametrize("probes", [1, 4])
 def test_probes_are_unbiased(symmetrize, probes):
@@ -110,6 +111,7 @@ def test_objective_is_the_marginal_likelihood(exact_traces):
     )
 
 
+@pytest.mark.slow("accelerate")
 @pytest.mark.parametrize(
     "settings",
     [{}, {"symmetrize": False}, {"compiled": False}, {"accelerate": False, "max_iterations": 2000, "tolerance": 1e-11}],
@@ -158,6 +160,7 @@ def test_is_closer_to_the_exact_likelihood_than_plain_vecchia_where_noise_hides_
     assert abs(em - exact) < (plain - exact) / 4
 
 
+@pytest.mark.slow
 def test_latent_prediction_is_closer_to_exact_kriging(noisy):
     (x, y), new, truth = noisy, sites(300, seed=2), {"lengthscale": 0.08, "variance": 10.0}
     mean, covariance = krige(x, y, new, 1.0, nu=2.5, **truth)
@@ -224,6 +227,7 @@ def test_diagnostic_shrinks_with_more_probes_and_changes_nothing():
     torch.testing.assert_close(many.with_more["noise.variance"], field.noise.variance, rtol=0.01, atol=0)
 
 
+@pytest.mark.slow("30")
 @pytest.mark.parametrize(("neighbors", "noted"), [(4, True), (30, False)])
 def test_too_few_neighbours_for_a_smooth_field_are_noted(noisy, neighbors, noted):
     report = grf.fit(grf.RandomField(grf.Matern(learn_nu=True)), *noisy, grf.EMVecchia(neighbors)).report
