@@ -5,16 +5,16 @@ import sys
 import pytorch_lightning as pl
 import torch
 
-from tests.cases import CASES, NEW, X, case
+from tests.cases import NEW, X, case
 from torchgrf.methods.vecchia import conditionals
 from torchgrf.pytorch_lightning import FieldDataModule, FieldModule
 
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
 
 
-def results(**options):
+def results(names, **options):
     found = {}
-    for name, batch_size in [*((name, None) for name in CASES), ("vecchia", 31)]:
+    for name, batch_size in [*((name, None) for name in names), ("vecchia", 31)]:
         field, y, method = case(name)
         module = FieldModule(field, method)
         data = FieldDataModule(X, y, validation=0.1, predict=NEW, batch_size=batch_size)
@@ -29,7 +29,7 @@ def results(**options):
 if __name__ == "__main__":
     sizes, forward = set(), conditionals._Compiled.forward
     conditionals._Compiled.forward = lambda ctx, *inputs: sizes.add(len(inputs[-2])) or forward(ctx, *inputs)
-    found = results(devices=2, strategy="ddp")
+    found = results(sys.argv[2:], devices=2, strategy="ddp")
     torch.save(
         (found, sorted(sizes), torch.distributed.get_backend()), f"{sys.argv[1]}/{torch.distributed.get_rank()}.pt"
     )

@@ -6,13 +6,17 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests.cases import CASES
 from tests.ranks import results
 
 
 @pytest.mark.filterwarnings("ignore:.*LeafSpec")
-def test_two_gloo_processes_get_the_answer_of_one(tmp_path):
-    expected, environment = results(devices=1), {**os.environ, "OMP_NUM_THREADS": "1", "MASTER_ADDR": "127.0.0.1"}
-    command = [sys.executable, "-m", "tests.ranks", str(tmp_path)]
+@pytest.mark.slow("all")
+@pytest.mark.parametrize("names", [["vecchia", "em", "composite", "sps"], list(CASES)], ids=["one output", "all"])
+def test_two_gloo_processes_get_the_answer_of_one(names, tmp_path):
+    expected = results(names, devices=1)
+    environment = {**os.environ, "OMP_NUM_THREADS": "1", "MASTER_ADDR": "127.0.0.1"}
+    command = [sys.executable, "-m", "tests.ranks", str(tmp_path), *names]
     done = subprocess.run(command, cwd=Path(__file__).parents[1], env=environment, capture_output=True, timeout=300)
     assert done.returncode == 0, done.stderr.decode()[-3000:]
     (first, first_sizes, backend), (second, second_sizes, _) = (torch.load(tmp_path / f"{k}.pt") for k in range(2))

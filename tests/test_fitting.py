@@ -78,6 +78,7 @@ def test_stops_cleanly_when_the_nugget_goes_to_zero(loss_method):
     assert grf.fit(free.field, x, noisy, loss_method).report.history[-1] == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow("EMVecchia")
 def test_stops_cleanly_on_white_noise(method, rng):
     y = rng.standard_normal(300)
     prediction = grf.fit(grf.RandomField(grf.Matern()), sites(300), y, method).predict(sites(50, seed=1), noise=True)

@@ -150,6 +150,7 @@ def test_inference_mode_leaves_nothing_that_breaks_training(loss_method):
     assert x.grad.abs().min() > 0 and loss.field.kernel.raw_variance.grad.abs() > 0
 
 
+@pytest.mark.slow("Composite")
 def test_global_state_is_left_alone(method):
     def state():
         settings = gpytorch.settings.trace_mode.on(), gpytorch.settings.lazily_evaluate_kernels.on()

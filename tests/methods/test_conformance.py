@@ -81,7 +81,7 @@ def test_linear_mean_and_covariates_equal_dense_algebra(exact_limit, rng):
     assert_predicts(grf.condition(field, X, y, exact_limit, covariates=z).predict(NEW, covariates=new_z), expected)
 
 
-@pytest.mark.slow("compiled=False")
+@pytest.mark.slow("compiled=False|Exact.*known")
 @pytest.mark.parametrize("case", ["plain", "replicates with gaps", "replicates, known noise"])
 def test_fit_finds_the_dense_optimum(exact_loss_method, case):
     x, y, known = data_case(case)
@@ -100,6 +100,7 @@ def test_fit_finds_the_dense_optimum(exact_loss_method, case):
     assert report.history[-1] == pytest.approx(best.fun, abs=1e-5)
 
 
+@pytest.mark.slow("(Composite|Exact|compiled=False).*-[12].5$")
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5, "learned"])
 def test_loss_passes_gradcheck_in_parameters_x_and_y(loss_method, nu):
     kernel = grf.Matern(1.2 if nu == "learned" else nu, lengthscale=[0.3, 0.5], metric="full", learn_nu=nu == "learned")
@@ -136,6 +137,7 @@ def test_minibatches_average_to_the_loss(loss_method, rng):
     torch.testing.assert_close(*(torch.autograd.grad(value, list(loss.parameters())) for value in (parts, whole)))
 
 
+@pytest.mark.slow("SPS|Composite")
 @pytest.mark.parametrize("design", ["grid", "repeats"])
 def test_row_order_does_not_matter(method, design, rng):
     x = np.stack(np.meshgrid(np.arange(12), np.arange(12)), -1).reshape(-1, 2) / 12

@@ -85,7 +85,7 @@ def test_e_function_is_proposition_1(exact_traces, symmetrize):
     assert found == pytest.approx(proposition_1(draw(X), **OTHER), abs=1e-6)
 
 
-@pytest.mark.slow("1-")
+@pytest.mark.slow("1-|False")
 @pytest.mark.parametrize("symmetrize", [True, False])
 @pytest.mark.parametrize("probes", [1, 4])
 def test_probes_are_unbiased(symmetrize, probes):
