@@ -41,7 +41,6 @@ def pytest_collection_modifyitems(config, items):
     if not config.getoption("--slow"):
         config.hook.pytest_deselected(items=[item for item in items if is_slow(item)])
         items[:] = [item for item in items if not is_slow(item)]
-    items.sort(key=lambda item: item.path.name != "test_distributed.py")  # The longest must not be the last.
     gc.freeze()  # Spares the collector from walking through all of PyTorch, again and again.
 
 

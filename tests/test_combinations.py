@@ -113,6 +113,7 @@ def check(name, features, tmp_path):
             grf.fit(field, x, values, method, **options)
 
 
+@pytest.mark.slow("(Composite|Vecchia)-(several|replicates|covariates|missing|known)")
 @pytest.mark.filterwarnings("ignore:The fitted model's errors")  # Least squares on one small replicate.
 @pytest.mark.parametrize("feature", FEATURES)
 @pytest.mark.parametrize("name", METHODS)

@@ -222,6 +222,7 @@ def test_a_constant_column_changes_nothing(exact_limit, metric):
     assert_same(posterior.predict(padded[1]), expected, 1e-3)
 
 
+@pytest.mark.slow("Composite")
 def test_collinear_covariates_warn_and_predict_the_same(method):
     def columns(x):
         return np.c_[x[:, 0], 2 * x[:, 0] + 1, np.full(len(x), 0.3)]

@@ -162,7 +162,7 @@ def test_samples_have_the_predicted_distribution(method):
     assert not torch.equal(posterior.sample(NEW, 2), posterior.sample(NEW, 2))
 
 
-@pytest.mark.slow("Composite|False")
+@pytest.mark.slow("Composite|SPS|False")
 @pytest.mark.parametrize("predict_first", [False, True])
 def test_copies_predict_the_same(method, predict_first):
     def build(y):
@@ -191,7 +191,7 @@ def test_loss_and_method_survive_pickling(loss_method):
     assert {pickle.loads(pickle.dumps(loss_method))} == {loss_method}
 
 
-@pytest.mark.slow("-1$")
+@pytest.mark.slow("-1$|Composite|SPS")
 @pytest.mark.parametrize("steps", [1, 4])
 def test_trainer_resumes_from_its_state_dict(method, steps):
     x = sites(150)
