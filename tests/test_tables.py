@@ -25,7 +25,7 @@ SAME = {
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
     "code page": CLEAN.encode("cp1252"),
-    "gzip": gzip.compress(GERMAN.encode()),
+    "gzip": gzip.compress(GERMAN.encode(), mtime=0),
     "semicolons": GERMAN,
     "thousands": GERMAN.replace("1200", "1.200"),
     "quoted thousands": CLEAN.replace("1200.25", '"1,200.25"'),
@@ -84,7 +84,7 @@ def test_parquet_reads_the_same(tmp_path):
         (CLEAN, {"x": ["east", "value"]}, "named twice"),
         (CLEAN.encode("cp1252"), {"replicate": "name"}, "line 2, column 'name' is not UTF-8"),
         (CLEAN.replace("value", "Höhe").encode("cp1252"), {"y": "Höhe"}, "Give the encoding"),
-        (gzip.compress(CLEAN.encode())[:-9], {}, "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], {}, "truncated"),
         (b"PK\x03\x04", {}, "workbook"),
     ],
 )
