@@ -37,9 +37,9 @@ def whole_fits(x, y):
 
 def e_function_times(x, y, learn_nu):
     import torchgrf as grf
+    from torchgrf.data.observations import Observations
     from torchgrf.methods.em.expectation import Expectation, make_groups
-    from torchgrf.methods.least_squares import LeastSquares
-    from torchgrf.observations import Observations
+    from torchgrf.protocol.least_squares import LeastSquares
 
     field, data = true_field(learn_nu), Observations.read(x, y)
 
@@ -63,7 +63,7 @@ def iteration_time(count):
     import numpy as np
 
     import torchgrf as grf
-    from torchgrf.observations import Observations
+    from torchgrf.data.observations import Observations
 
     def run(count):
         x = np.random.default_rng(0).random((count, 2)) * (count / SITES) ** 0.5

@@ -6,8 +6,8 @@ import pytorch_lightning as pl
 import torch
 
 from tests.cases import NEW, X, case
-from torchgrf.methods.vecchia import conditionals
 from torchgrf.pytorch_lightning import FieldDataModule, FieldModule
+from torchgrf.solvers.vecchia import conditionals
 
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
 

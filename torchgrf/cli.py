@@ -10,12 +10,12 @@ from jsonargparse.typing import path_type
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from torchgrf.errors import GRFWarning, NumericalError
-from torchgrf.files import check_destination
-from torchgrf.posterior import load
+from torchgrf.adapters.tables.columns import listed
+from torchgrf.adapters.tables.predictions import predict_table, write_table
+from torchgrf.base.errors import GRFWarning, NumericalError
+from torchgrf.base.files import check_destination
 from torchgrf.pytorch_lightning import FieldModule, TableDataModule
-from torchgrf.tables.columns import listed
-from torchgrf.tables.predictions import predict_table, write_table
+from torchgrf.results.posterior import load
 
 _Names = str | list[str] | None
 _Path = path_type("", "A file's path")  # Not checked yet, since a later option may replace it.

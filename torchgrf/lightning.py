@@ -3,8 +3,8 @@
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from torchgrf.training.data import ArrayData, TableData
-from torchgrf.training.module import FieldHooks
+from torchgrf.adapters.lightning.data import ArrayData, TableData
+from torchgrf.adapters.lightning.module import FieldHooks
 
 if not TYPE_CHECKING and find_spec("lightning"):
     from lightning.pytorch import LightningDataModule, LightningModule

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from torchgrf import semivariance
-from torchgrf.arrays import as_tensor, read_matrix
-from torchgrf.compiling import as_array
-from torchgrf.errors import check_count, check_positive
+from torchgrf.base.arrays import as_tensor, read_matrix
+from torchgrf.base.compiling import as_array
+from torchgrf.base.errors import check_count, check_positive
 from torchgrf.kernels.geometry import on_sphere
 from torchgrf.kernels.stacked import site_covariance
-from torchgrf.posterior import Posterior
-from torchgrf.prediction import Prediction, normal_quantile, read_truth, scores
+from torchgrf.results.posterior import Posterior
+from torchgrf.results.prediction import Prediction, normal_quantile, read_truth, scores
+from torchgrf.results.variogram import estimate_variogram
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,7 +34,7 @@ def variogram(
     check_count("bins", bins, 1)
     if max_distance is not None:
         check_positive("max_distance", max_distance)
-    found = semivariance.variogram(posterior._ready()[0], posterior._data(), output, bins, max_distance)
+    found = estimate_variogram(posterior._ready()[0], posterior._data(), output, bins, max_distance)
     ax = _axes(ax)
     sizes = 12 + 50 * np.sqrt(found.pairs / found.pairs.max())
     ax.scatter(found.distance, found.empirical, sizes, "C0", label="residuals (larger: more pairs)")

@@ -2,8 +2,8 @@
 
 from pytorch_lightning import LightningDataModule, LightningModule
 
-from torchgrf.training.data import ArrayData, TableData
-from torchgrf.training.module import FieldHooks
+from torchgrf.adapters.lightning.data import ArrayData, TableData
+from torchgrf.adapters.lightning.module import FieldHooks
 
 __all__ = ["FieldDataModule", "FieldModule", "TableDataModule"]
 

@@ -6,7 +6,7 @@ from torch import nn
 
 import torchgrf as grf
 from tests.reference import assert_predicts, draw, known_field, krige, nll, sites
-from torchgrf.methods.vecchia import conditionals
+from torchgrf.solvers.vecchia import conditionals
 
 X, NEW = sites(40, 3), sites(6, 3, seed=2)
 

@@ -12,8 +12,8 @@ from torch.func import functional_call
 import torchgrf as grf
 from tests import reference_outputs as several
 from tests.reference import MEAN, NUGGET, assert_predicts, assert_same, draw, known_field, krige, matern, nll, sites
-from torchgrf.methods import sampling_errors
 from torchgrf.methods.composite import blocks, covariances, experts, layout, predictor
+from torchgrf.results import standard_errors
 
 KINDS = ["optimal", "marginal", "conditional", "pairwise", "pairwise_conditional"]
 X, NEW = sites(60), sites(6, seed=2)
@@ -335,7 +335,7 @@ def test_a_very_smooth_field_gets_exact_draws_or_a_warning(monkeypatch):
     posterior = grf.condition(field, x, x[:, 0], grf.Composite("marginal", 300))
     assert (posterior.sample(new, 500, seed=0).var(0) / posterior.predict(new).variance - 1).abs().max() < 0.25
     monkeypatch.setattr(predictor, "_MOST_DENSE_POINTS", 0)
-    monkeypatch.setattr(sampling_errors, "MOST_EXACT", 0)
+    monkeypatch.setattr(standard_errors, "MOST_EXACT", 0)
     for call in (lambda: posterior.sample(new, 50, seed=0), lambda: posterior.standard_errors(draws=10)):
         with pytest.warns(grf.GRFWarning, match="too wide"):
             call()

@@ -23,7 +23,7 @@ from tests.reference import (
     parameters_of,
     sites,
 )
-from torchgrf.observations import Observations
+from torchgrf.data.observations import Observations
 
 X, NEW = sites(40), sites(7, seed=2)
 

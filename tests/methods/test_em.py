@@ -10,12 +10,12 @@ from scipy.spatial.distance import cdist
 
 import torchgrf as grf
 from tests.reference import MEAN, NUGGET, assert_predicts, draw, known_field, krige, matern, parameters_of, sites
-from torchgrf.methods.coordinates import Coordinates
-from torchgrf.methods.em.expectation import Expectation, Group, make_groups
-from torchgrf.methods.em.predictor import LatentPredictor
-from torchgrf.methods.least_squares import LeastSquares
-from torchgrf.methods.patterns import by_pattern
-from torchgrf.observations import Observations
+from torchgrf.data.observations import Observations
+from torchgrf.methods.em.expectation import Expectation, LatentPattern, make_groups
+from torchgrf.protocol.least_squares import LeastSquares
+from torchgrf.protocol.patterns import by_pattern
+from torchgrf.solvers.latent.predictor import LatentPredictor
+from torchgrf.trainers.parameter_vector import ParameterVector
 
 SITES, NEIGHBORS = 32, 4
 X = sites(SITES)
@@ -73,7 +73,7 @@ def e_function_at_other(y, settings):
 def exact_traces(monkeypatch):
     """Probes from a Hadamard matrix: 64 of them have exactly the identity as their second moment."""
     monkeypatch.setattr(
-        Group, "signs", lambda self, seed, stream, count: np.tile(linalg.hadamard(SITES) * 1.0, 2)[:, :count]
+        LatentPattern, "signs", lambda self, seed, stream, count: np.tile(linalg.hadamard(SITES) * 1.0, 2)[:, :count]
     )
     monkeypatch.setattr("torchgrf.methods.em.expectation._SPARE_PROBES", 2 * SITES)
     return {"probes": 2 * SITES}
@@ -99,7 +99,7 @@ def test_probes_are_unbiased(symmetrize, probes):
 def test_e_function_has_the_marginal_gradient(exact_traces, symmetrize, centered):
     field, y = known_field(), draw(X, 3)
     expectation = e_step(field, y, method(symmetrize=symmetrize, **exact_traces), centered)
-    gradient = Coordinates(field.kernel).gradient(expectation())
+    gradient = ParameterVector(field.kernel).gradient(expectation())
     names, point = ("lengthscale", "variance"), np.log([0.3, 2.0])
     expected = optimize.approx_fprime(point, lambda p: marginal(y, **dict(zip(names, np.exp(p), strict=True))), 1e-6)
     np.testing.assert_allclose(gradient, expected, atol=1e-3)
@@ -182,7 +182,7 @@ def test_variances_are_close_to_the_diagonal_of_the_joint_covariance(noisy):
 def test_latent_prediction_is_exact_with_complete_conditioning(joint):
     x, new, field = np.r_[X, X[:3]], sites(9, seed=2), known_field().requires_grad_(False)
     y, settings = draw(x, 2), grf.EMVecchia(SITES)
-    predictor = by_pattern(field, Observations.read(x, y), lambda evidence: LatentPredictor(evidence, settings, 0.0))
+    predictor = by_pattern(field, Observations.read(x, y), lambda problem: LatentPredictor(problem, settings, 0.0))
     (mean, variance), expected = predictor.moments(torch.tensor(new), joint), krige(x, y, new)
     assert_predicts(grf.Prediction(mean + MEAN, variance[..., 0, 0]), expected)
     np.testing.assert_allclose(predictor.covariance(torch.tensor(new)), expected[1], atol=1e-8)

@@ -13,8 +13,8 @@ from scipy import optimize
 
 import torchgrf as grf
 from tests.reference import assert_same, sites
+from torchgrf.data.observations import Observations
 from torchgrf.methods.fixed_rank import estimator, features
-from torchgrf.observations import Observations
 
 X, NEW, CENTERS = sites(40), sites(5, seed=2), np.array([[0.1, 0.2], [0.9, 0.3], [0.5, 0.9]])
 BASIS, NOISE = grf.BisquareBasis(CENTERS, 0.8), np.array([0.3, 0.5])

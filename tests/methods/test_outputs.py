@@ -26,7 +26,7 @@ from tests.reference_outputs import (
     separable_matrix,
     site_blocks,
 )
-from torchgrf.methods import dense
+from torchgrf.solvers import dense
 
 X, NEW = sites(24), sites(5, seed=2)
 CASES = ["complete", "replicates", "gaps", "replicates with gaps", "one output per site", "repeats", "known noise"]
@@ -113,7 +113,7 @@ def test_approximate_prediction_is_close_and_agrees_with_its_own_samples(method,
 def test_prediction_in_regions_keeps_the_order(large, monkeypatch):
     new, posterior = sites(150, seed=2), grf.condition(field_of(), *large, grf.Vecchia(5))
     expected = posterior.predict(new, joint=False)
-    monkeypatch.setattr("torchgrf.methods.vecchia.predictor.BLOCK_ENTRIES", 4000)
+    monkeypatch.setattr("torchgrf.solvers.vecchia.predictor.BLOCK_ENTRIES", 4000)
     torch.testing.assert_close(vars(posterior.predict(new, joint=False)), vars(expected))
 
 
@@ -162,7 +162,7 @@ def test_compiled_path_is_taken_and_agrees(name, large, monkeypatch):
         return value, *torch.autograd.grad(value, [x, *(p for p in field.parameters() if p.requires_grad)])
 
     expected = run(False)
-    monkeypatch.delattr("torchgrf.methods.vecchia.conditionals._chunked")
+    monkeypatch.delattr("torchgrf.solvers.vecchia.conditionals._chunked")
     torch.testing.assert_close(run(True), expected, rtol=1e-7, atol=1e-7)
 
 

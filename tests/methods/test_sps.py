@@ -24,8 +24,8 @@ from tests.reference import (
     parameters_of,
     sites,
 )
+from torchgrf.base.partition import divide
 from torchgrf.methods.sps.stage_two import best_multiples
-from torchgrf.partition import divide
 
 X, NEW = sites(60), sites(5, seed=2)
 Y = draw(X, 20)

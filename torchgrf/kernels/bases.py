@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchgrf.arrays import as_tensor, read_matrix
-from torchgrf.errors import check_count, check_positive
+from torchgrf.base.arrays import as_tensor, read_matrix
+from torchgrf.base.errors import check_count, check_positive
+from torchgrf.base.parameters import positive_tensor
+from torchgrf.base.partition import bisect
 from torchgrf.kernels.metrics import squared_distance
-from torchgrf.parameters import positive_tensor
-from torchgrf.partition import bisect
 
 _LEAST_SUPPORT = 2.0  # The sum of squares over the sites below which the data say too little about a function.
 

@@ -14,11 +14,11 @@ from linear_operator.operators import (
 )
 from torch import Tensor, nn
 
-from torchgrf.arrays import as_tensor, read_matrix
-from torchgrf.errors import check_count
+from torchgrf.base.arrays import as_tensor, read_matrix
+from torchgrf.base.errors import check_count
+from torchgrf.base.parameters import evaluate_features, is_unset, resize, unset
 from torchgrf.kernels.bases import Basis, ThinPlateBasis
 from torchgrf.kernels.metrics import is_symmetric
-from torchgrf.parameters import evaluate_features, is_unset, resize, unset
 
 _MOST_DENSE = 1 << 20  # Entries of a matrix with some shared sites, below which a sparse term is the slower.
 

@@ -18,6 +18,7 @@ from gpytorch.kernels import (
 )
 from torch import Tensor
 
+from torchgrf.base.parameters import in_eval_mode
 from torchgrf.kernels.evaluate import active_columns
 from torchgrf.kernels.metrics import on_globe
 from torchgrf.kernels.modulated import Modulated
@@ -25,7 +26,6 @@ from torchgrf.kernels.radial import RadialKernel
 from torchgrf.kernels.separable import Separable
 from torchgrf.kernels.stacked import Stacked
 from torchgrf.kernels.warped import Warped
-from torchgrf.parameters import in_eval_mode
 
 # Kernels whose lengthscale is a distance in x. A periodic kernel's, for one, is not.
 RANGED = (RadialKernel, MaternKernel, RBFKernel, RQKernel, PiecewisePolynomialKernel)

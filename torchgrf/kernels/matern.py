@@ -7,10 +7,10 @@ import torch
 from gpytorch.constraints import Interval
 from torch import Tensor
 
+from torchgrf.base.parameters import get_positive, positive_tensor, set_positive, unset
 from torchgrf.kernels.metrics import safe_sqrt
 from torchgrf.kernels.radial import RadialKernel
-from torchgrf.kernels.table import tabulated_matern
-from torchgrf.parameters import get_positive, positive_tensor, set_positive, unset
+from torchgrf.numerics.matern_table import tabulated_matern
 
 # Beyond these the kernel is a nugget or a squared exponential, yet a likelihood can go on rising.
 _LEARNED_NU = (1 / 64, 100.0)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgrf.arrays import as_tensor
+from torchgrf.base.arrays import as_tensor
 
 METRICS = ("isotropic", "diagonal", "full", "sphere")
 EARTH_RADIUS = 6371.0  # The mean, in km.

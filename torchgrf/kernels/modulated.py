@@ -6,8 +6,8 @@ from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor, nn
 
-from torchgrf.knots import KnotWeights
-from torchgrf.parameters import HasVariance, evaluate_at, is_unset
+from torchgrf.base.parameters import HasVariance, evaluate_at, is_unset
+from torchgrf.kernels.knot_weights import KnotWeights
 
 
 class Modulated(Kernel):

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgrf.base.parameters import positive_tensor, resize
 from torchgrf.kernels.matern import Matern, matern_correlation
 from torchgrf.kernels.outputs import HasOutputs
-from torchgrf.parameters import positive_tensor, resize
 
 
 class MultivariateMatern(Matern, HasOutputs):

@@ -6,8 +6,8 @@ import torch
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
 from torch import Tensor, nn
 
+from torchgrf.base.parameters import HasVariance, resize
 from torchgrf.kernels.metrics import factor_to_shear, positive_definite, shear_to_factor
-from torchgrf.parameters import HasVariance, resize
 
 
 class HasOutputs(HasVariance):

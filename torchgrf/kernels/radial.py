@@ -8,7 +8,8 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
-from torchgrf.errors import check_choice, check_count
+from torchgrf.base.errors import check_choice, check_count
+from torchgrf.base.parameters import HasVariance, log_constraint, positive_tensor, resize, set_positive, unset
 from torchgrf.kernels.metrics import (
     METRICS,
     factor_to_shear,
@@ -17,7 +18,6 @@ from torchgrf.kernels.metrics import (
     shear_to_factor,
     squared_distance,
 )
-from torchgrf.parameters import HasVariance, log_constraint, positive_tensor, resize, set_positive, unset
 
 _GPYTORCH_OPTIONS = ("active_dims", "batch_shape", "lengthscale_prior", "lengthscale_constraint", "ard_num_dims")
 

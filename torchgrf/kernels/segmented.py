@@ -8,8 +8,8 @@ from gpytorch.kernels import Kernel
 from scipy.spatial import cKDTree
 from torch import Tensor, nn
 
+from torchgrf.base.parameters import evaluate_at
 from torchgrf.kernels.evaluate import covariance
-from torchgrf.parameters import evaluate_at
 
 
 class Regions(nn.Module):

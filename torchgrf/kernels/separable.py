@@ -8,10 +8,10 @@ from linear_operator import LinearOperator, to_dense, to_linear_operator
 from linear_operator.operators import KroneckerProductLinearOperator
 from torch import Tensor
 
-from torchgrf.errors import check_count
+from torchgrf.base.errors import check_count
+from torchgrf.base.parameters import HasVariance, get_positive, set_positive
 from torchgrf.kernels.outputs import HasOutputs, count_outputs
 from torchgrf.kernels.warped import Warped
-from torchgrf.parameters import HasVariance, get_positive, set_positive
 
 
 class Separable(Kernel, HasOutputs):

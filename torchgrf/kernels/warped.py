@@ -8,7 +8,7 @@ from linear_operator import LinearOperator, to_dense
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchgrf.parameters import evaluate_features
+from torchgrf.base.parameters import evaluate_features
 
 
 class Warped(Kernel):

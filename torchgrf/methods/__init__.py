@@ -1,1 +1,1 @@
-"""Ways to fit and predict, each behind the protocol in `protocol`."""
+"""The ways to fit and predict. Each joins a trainer to a solver, behind the interface in `protocol.method`."""

@@ -4,17 +4,17 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from torchgrf.errors import check_count
-from torchgrf.field import RandomField
-from torchgrf.methods.dense import MATRICES, USE_VECCHIA
-from torchgrf.methods.kronecker import exact_layout, exact_predictor
-from torchgrf.methods.likelihood import Layout, Likelihood
-from torchgrf.methods.maximum_likelihood import FullLikelihood
-from torchgrf.methods.memory import check_dense
-from torchgrf.methods.patterns import by_pattern
-from torchgrf.methods.protocol import Predictor, Trainer
-from torchgrf.methods.restarts import RestartingTrainer
-from torchgrf.observations import Observations, Pattern, read_sites
+from torchgrf.base.errors import check_count
+from torchgrf.data.observations import Observations, Pattern, read_sites
+from torchgrf.model.field import RandomField
+from torchgrf.numerics.memory import check_dense
+from torchgrf.protocol.method import Predictor, Trainer
+from torchgrf.protocol.objective import Layout, Objective
+from torchgrf.protocol.patterns import by_pattern
+from torchgrf.solvers.dense import MATRICES, USE_VECCHIA
+from torchgrf.solvers.kronecker import exact_layout, exact_predictor
+from torchgrf.trainers.maximum_likelihood import FullLikelihood
+from torchgrf.trainers.restarts import RestartingTrainer
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -41,14 +41,14 @@ class Exact(FullLikelihood):
         build = partial(self._trainer, field, data)
         return RestartingTrainer(field, build, self.restarts, self.seed) if self.restarts else build()
 
-    def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any) -> Likelihood:
+    def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any) -> Objective:
         check_dense("Exact()", len(read_sites(x)), MATRICES, USE_VECCHIA)
-        return _ExactLikelihood(field, x, covariates, noise_variance)
+        return _ExactObjective(field, x, covariates, noise_variance)
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
-        return by_pattern(field, data, lambda evidence: exact_predictor(evidence, jitter))
+        return by_pattern(field, data, lambda problem: exact_predictor(problem, jitter))
 
 
-class _ExactLikelihood(Likelihood):
+class _ExactObjective(Objective):
     def _layout(self, pattern: Pattern) -> Layout:
         return exact_layout(pattern, self._points(), self.restricted)

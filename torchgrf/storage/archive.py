@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torchgrf.files import PathLike, atomically
+from torchgrf.base.files import PathLike, atomically
 
 VERSION = 1
 _FORMAT, _DOCUMENT = "torchgrf", "torchgrf.json"

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgrf.arrays import ColumnNames, ValueShape
-from torchgrf.field import RandomField, check_field
-from torchgrf.files import PathLike
+from torchgrf.base.arrays import ColumnNames, ValueShape
+from torchgrf.base.files import PathLike
+from torchgrf.data.observations import Observations
 from torchgrf.kernels.evaluate import covariance
-from torchgrf.observations import Observations
-from torchgrf.report import Report
+from torchgrf.model.field import RandomField, check_field
+from torchgrf.protocol.report import Report
 from torchgrf.storage.archive import read_archive, write_archive
 from torchgrf.storage.values import Reader, SkeletonError, Writer
 

@@ -9,18 +9,18 @@ from gpytorch import constraints, kernels, means, priors
 from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 from torch import nn
 
-from torchgrf.field import RandomField
 from torchgrf.kernels.bases import BisquareBasis, BSplineBasis, ThinPlateBasis
 from torchgrf.kernels.basis_kernel import BasisKernel
+from torchgrf.kernels.knot_weights import KnotWeights
 from torchgrf.kernels.matern import Matern, SquaredExponential
 from torchgrf.kernels.modulated import Modulated
 from torchgrf.kernels.multivariate_matern import MultivariateMatern
 from torchgrf.kernels.segmented import Regions, SegmentedKernel, SegmentedNoise
 from torchgrf.kernels.separable import Separable
 from torchgrf.kernels.warped import Warped
-from torchgrf.knots import KnotWeights
-from torchgrf.means import ConstantMean, LinearMean, ZeroMean
-from torchgrf.noise import Nugget
+from torchgrf.model.field import RandomField
+from torchgrf.model.means import ConstantMean, LinearMean, ZeroMean
+from torchgrf.model.noise import Nugget
 
 Arguments = dict[str, Any]
 

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchgrf.field import RandomField
 from torchgrf.methods.composite.method import Composite
 from torchgrf.methods.em.method import EMVecchia
 from torchgrf.methods.exact import Exact
@@ -19,8 +18,9 @@ from torchgrf.methods.fixed_rank.trainer import Path, Selection
 from torchgrf.methods.sps.blocks import Segment
 from torchgrf.methods.sps.method import GSPS, SPS
 from torchgrf.methods.sps.stage_one import BlockEstimate, StageOne
-from torchgrf.methods.vecchia.method import Vecchia
-from torchgrf.report import Report
+from torchgrf.methods.vecchia import Vecchia
+from torchgrf.model.field import RandomField
+from torchgrf.protocol.report import Report
 from torchgrf.storage import recipes
 from torchgrf.storage.archive import Arrays, add_array
 

@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from torchgrf.compiling import as_array
+from torchgrf.base.compiling import as_array
+from torchgrf.base.partition import divide
+from torchgrf.data.observations import by_site
 from torchgrf.methods.composite.settings import CompositeSettings
-from torchgrf.methods.vecchia.graph import Cloud
-from torchgrf.methods.vecchia.simd import LANES
-from torchgrf.methods.vecchia.tree import Tree, nearest_ranks, with_ranks
-from torchgrf.observations import by_site
-from torchgrf.partition import divide
+from torchgrf.numerics.kd_tree import Tree, nearest_ranks, with_ranks
+from torchgrf.numerics.simd import LANES
+from torchgrf.solvers.vecchia.graph import Cloud
 
 BATCH_ENTRIES = 1 << 20  # Of the matrices that are multiplied or factorised in one call.
 

@@ -8,13 +8,13 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgrf.compiling import as_array, in_threads, refuse_second_derivative
+from torchgrf.base.compiling import as_array, in_threads, refuse_second_derivative
 from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, in_chunks, marginal_variance
 from torchgrf.kernels.forms import radial_forms
 from torchgrf.kernels.stacked import unwarped
 from torchgrf.methods.composite import loops
-from torchgrf.methods.jitter import LEAST_PIVOT, checked_cholesky
-from torchgrf.methods.vecchia.profiles import adjoint_profile, value_profile
+from torchgrf.numerics.jitter import LEAST_PIVOT, checked_cholesky
+from torchgrf.solvers.vecchia.profiles import adjoint_profile, value_profile
 
 
 class Covariances:

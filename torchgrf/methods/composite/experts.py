@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchgrf.methods.composite.blocks import Blocks, batches, whole_vectors
 from torchgrf.methods.composite.covariances import Covariances
-from torchgrf.methods.jitter import SingularError
+from torchgrf.numerics.jitter import SingularError
 
 WEIGHT_ENTRIES = 1 << 22  # Of the experts' weights for one chunk of targets.
 _KEPT_ENTRIES = 3 << 24  # For the backward pass of a chunk. Beyond that, it computes them again.

@@ -8,13 +8,13 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgrf.compiling import as_array
+from torchgrf.base.compiling import as_array
 from torchgrf.kernels.evaluate import in_chunks
 from torchgrf.methods.composite.blocks import BATCH_ENTRIES, Blocks, batches
 from torchgrf.methods.composite.covariances import Covariances
 from torchgrf.methods.composite.experts import WEIGHT_ENTRIES, consult
-from torchgrf.methods.jitter import LEAST_PIVOT, check_pivots
-from torchgrf.methods.likelihood import Factor, Layout
+from torchgrf.numerics.jitter import LEAST_PIVOT, check_pivots
+from torchgrf.protocol.objective import Factor, Layout
 
 _LEAST_SAMPLED_BLOCKS = 4
 

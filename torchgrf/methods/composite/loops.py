@@ -5,9 +5,9 @@ A point is its coordinates and then its loadings. `left` is `(g, a, w)`, and `ri
 
 import numpy as np
 
-from torchgrf.compiling import compiled
-from torchgrf.methods.vecchia.loops import evaluate_profile
-from torchgrf.methods.vecchia.simd import LANES, load, lookup, splat, store, total, vectors
+from torchgrf.base.compiling import compiled
+from torchgrf.numerics.simd import LANES, load, lookup, splat, store, total, vectors
+from torchgrf.solvers.vecchia.loops import evaluate_profile
 
 
 @compiled

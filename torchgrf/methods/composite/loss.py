@@ -6,21 +6,21 @@ import numpy as np
 from scipy.spatial import cKDTree
 from torch import Tensor
 
-from torchgrf.compiling import as_array
-from torchgrf.field import RandomField
+from torchgrf.base.compiling import as_array
+from torchgrf.base.partition import check_labels
+from torchgrf.data.observations import Pattern, by_site, read_sites
 from torchgrf.methods.composite.blocks import Division
 from torchgrf.methods.composite.layout import BlockLayout
 from torchgrf.methods.composite.settings import CompositeSettings
-from torchgrf.methods.likelihood import Layout
-from torchgrf.methods.memory import check_dense
-from torchgrf.methods.searching import SearchingLikelihood
-from torchgrf.methods.vecchia.graph import Cloud
-from torchgrf.methods.vecchia.loss import SparseLayout
-from torchgrf.observations import Pattern, by_site, read_sites
-from torchgrf.partition import check_labels
+from torchgrf.model.field import RandomField
+from torchgrf.numerics.memory import check_dense
+from torchgrf.protocol.neighbor_objective import NeighborObjective
+from torchgrf.protocol.objective import Layout
+from torchgrf.solvers.vecchia.graph import Cloud
+from torchgrf.solvers.vecchia.loss import SparseLayout
 
 
-class CompositeLikelihood(SearchingLikelihood):
+class CompositeObjective(NeighborObjective):
     """Equations (4), (5) and (6) of the paper. A term belongs to the site whose value it is the density of."""
 
     def __init__(
@@ -41,10 +41,10 @@ class CompositeLikelihood(SearchingLikelihood):
 
     def _layout(self, pattern: Pattern) -> Layout:
         settings, rows = self.settings, pattern.rows
-        problem = self.search_coordinates[rows], pattern.labels(self._points()), rows, self.field.outputs
+        arguments = self.search_coordinates[rows], pattern.labels(self._points()), rows, self.field.outputs
         if settings.kind.startswith("pairwise"):
-            return _pairwise(settings, *problem)
-        division = Division.build(settings, *problem)
+            return _pairwise(settings, *arguments)
+        division = Division.build(settings, *arguments)
         check_blocks(division)
         return block_layout(settings, settings.kind, division, rows)
 

@@ -4,18 +4,18 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from torchgrf.field import RandomField
-from torchgrf.methods.composite.loss import CompositeLikelihood
+from torchgrf.base.partition import check_labels
+from torchgrf.data.observations import Observations
+from torchgrf.methods.composite.loss import CompositeObjective
 from torchgrf.methods.composite.predictor import BlockPredictor
 from torchgrf.methods.composite.settings import CompositeSettings
 from torchgrf.methods.composite.trainer import CompositeTrainer
-from torchgrf.methods.likelihood import Likelihood
-from torchgrf.methods.maximum_likelihood import MaximumLikelihood
-from torchgrf.methods.patterns import Evidence, by_pattern
-from torchgrf.methods.prior import prior_predictor
-from torchgrf.methods.protocol import Predictor, Trainer
-from torchgrf.observations import Observations
-from torchgrf.partition import check_labels
+from torchgrf.model.field import RandomField
+from torchgrf.protocol.method import Predictor, Trainer
+from torchgrf.protocol.objective import Objective
+from torchgrf.protocol.patterns import KrigingProblem, by_pattern
+from torchgrf.solvers.prior_draws import unconditional_predictor
+from torchgrf.trainers.maximum_likelihood import MaximumLikelihood
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,22 +47,22 @@ class Composite(CompositeSettings, MaximumLikelihood):
         CompositeSettings.__post_init__(self)
         MaximumLikelihood.__post_init__(self)
 
-    def loss(self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None) -> Likelihood:
-        return CompositeLikelihood(self, field, x, covariates, noise_variance)
+    def loss(self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None) -> Objective:
+        return CompositeObjective(self, field, x, covariates, noise_variance)
 
     def trainer(self, field: RandomField, data: Observations) -> Trainer:
         loss = partial(self.loss, field, **data.design())
         return CompositeTrainer(field, data, loss, self.max_iterations, self.tolerance)
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
-        def build(evidence: Evidence) -> Predictor:
-            if len(evidence.x):
-                return BlockPredictor(evidence, self, jitter)
-            return prior_predictor(evidence.kernel, evidence.x, evidence.residuals.shape[1], jitter)
+        def build(problem: KrigingProblem) -> Predictor:
+            if len(problem.x):
+                return BlockPredictor(problem, self, jitter)
+            return unconditional_predictor(problem.kernel, problem.x, problem.residuals.shape[1], jitter)
 
         if data.count:  # `simulate` has no data to label.
             check_labels(self.partition, len(data.sites))
         return by_pattern(field, data, build)
 
-    def pseudo_likelihood(self, field: RandomField, data: Observations) -> Likelihood:
+    def pseudo_likelihood(self, field: RandomField, data: Observations) -> Objective:
         return self.loss(field, **data.design())

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgrf.compiling import as_array
+from torchgrf.base.compiling import as_array
+from torchgrf.base.randomness import normal_draws
 from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, covariance_matrix, in_chunks, marginal_variance
 from torchgrf.kernels.geometry import search_coordinates
 from torchgrf.kernels.stacked import outputs_of, site_covariance, stack, unstack
@@ -16,12 +17,12 @@ from torchgrf.methods.composite.covariances import Covariances
 from torchgrf.methods.composite.experts import WEIGHT_ENTRIES, Opinions, consult
 from torchgrf.methods.composite.loss import block_layout, check_blocks
 from torchgrf.methods.composite.settings import CompositeSettings
-from torchgrf.methods.dense import dense_draws
-from torchgrf.methods.jitter import LEAST_PIVOT, with_jitter
-from torchgrf.methods.memory import check_dense
-from torchgrf.methods.patterns import Evidence
-from torchgrf.methods.prior import check_draws, prior_predictor
-from torchgrf.methods.protocol import Predictor, normal_draws, split_moments
+from torchgrf.numerics.jitter import LEAST_PIVOT, with_jitter
+from torchgrf.numerics.memory import check_dense
+from torchgrf.protocol.method import Predictor, split_moments
+from torchgrf.protocol.patterns import KrigingProblem
+from torchgrf.solvers.dense import dense_draws
+from torchgrf.solvers.prior_draws import check_draws, unconditional_predictor
 
 _MOST_DENSE_POINTS, _MOST_DENSE_WORK = 2000, 2e11  # Up to which samples come from the joint covariance.
 
@@ -29,22 +30,22 @@ _MOST_DENSE_POINTS, _MOST_DENSE_WORK = 2000, 2e11  # Up to which samples come fr
 class BlockPredictor(Predictor):
     """Equation (13) or (9) of the paper. Both are linear in the data, and the spread is that of their errors."""
 
-    def __init__(self, evidence: Evidence, settings: CompositeSettings, jitter: float) -> None:
-        self.kernel, self.settings, self.outputs = evidence.kernel, settings, outputs_of(evidence.kernel)
-        x, self.evidence, self.origin = evidence.x, evidence, evidence.x.amin(0)
-        labels = as_array(torch.cat([x, evidence.residuals[:, :1]], dim=1))
-        self.division = Division.build(settings, self._coordinates(x), labels, evidence.rows, self.outputs)
+    def __init__(self, problem: KrigingProblem, settings: CompositeSettings, jitter: float) -> None:
+        self.kernel, self.settings, self.outputs = problem.kernel, settings, outputs_of(problem.kernel)
+        x, self.problem, self.origin = problem.x, problem, problem.x.amin(0)
+        labels = as_array(torch.cat([x, problem.residuals[:, :1]], dim=1))
+        self.division = Division.build(settings, self._coordinates(x), labels, problem.rows, self.outputs)
         check_blocks(self.division)
         order, self.blocks = self.division.order, self.division.blocks
-        self.x, self.residuals = x[order], evidence.residuals[order]
+        self.x, self.residuals = x[order], problem.residuals[order]
         self.experts = settings.blocks_to_predict(len(x), len(self.blocks))
         alone, prior = (
-            block_layout(settings, "marginal", self.division, evidence.rows),
+            block_layout(settings, "marginal", self.division, problem.rows),
             marginal_variance(self.kernel, self.x),
         )
 
         def attempt(jitter: float) -> Tensor:
-            noise = evidence.noise[order] + jitter * prior
+            noise = problem.noise[order] + jitter * prior
             alone.factor(self.kernel, self.x, noise).evaluate(self.residuals[:, :1])
             return noise
 
@@ -94,7 +95,7 @@ class BlockPredictor(Predictor):
             moments = self.moments(x, True)[0], self.covariance(x)[0], marginal_variance(self.kernel, x)
             return dense_draws(*moments, count, generator, self.jitter)
         # The error that the predictor makes on a draw from the prior has the distribution of its error on the data.
-        (data, position), prior = self._whole_sites(used), prior_predictor(self.kernel, x, 1, self.jitter)
+        (data, position), prior = self._whole_sites(used), unconditional_predictor(self.kernel, x, 1, self.jitter)
         truth = prior.sample(torch.cat([x, data]), count * replicates, generator)[:, 0].T
         noise = self.noise[used, None].sqrt() * normal_draws(generator, x, len(used), truth.shape[1])
         fake = x.new_zeros(len(self.x), truth.shape[1])
@@ -111,7 +112,7 @@ class BlockPredictor(Predictor):
 
     def _whole_sites(self, points: np.ndarray) -> tuple[Tensor, Tensor]:
         """All points of the sites that some data `points` `(u,)` belong to, and the place `(u,)` of each among them."""
-        rows = self.evidence.rows[self.division.order[points]]
+        rows = self.problem.rows[self.division.order[points]]
         sites, site = (rows // self.outputs).unique(return_inverse=True)
         locations = self.x.new_empty(len(sites), self.x.shape[1]).index_copy(0, site, self.x[points])
         whole = locations if self.outputs == 1 else stack(unstack(locations)[0], self.outputs)

@@ -3,8 +3,8 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from torchgrf.errors import check_choice, check_count
-from torchgrf.partition import read_partition
+from torchgrf.base.errors import check_choice, check_count
+from torchgrf.base.partition import read_partition
 
 KINDS = ("optimal", "marginal", "conditional", "pairwise", "pairwise_conditional")
 _FEW_POINTS, _FEW_BLOCKS = 1000, 40  # Up to which every point uses every block, unless told otherwise.

@@ -7,18 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgrf.methods.information import Terms, information
-from torchgrf.methods.least_squares import LeastSquares
-from torchgrf.methods.likelihood import deviance, negative_log_likelihood
-from torchgrf.methods.trainer import LikelihoodTrainer
-from torchgrf.noise import Nugget
-from torchgrf.parameters import free_scale, get_positive, set_positive
-from torchgrf.sharding import separately, summed
+from torchgrf.base.parameters import free_scale, get_positive, set_positive
+from torchgrf.base.sharding import separately, summed
+from torchgrf.model.noise import Nugget
+from torchgrf.protocol.least_squares import LeastSquares
+from torchgrf.protocol.objective import deviance, negative_log_likelihood
+from torchgrf.trainers.full_batch import FullBatchTrainer
+from torchgrf.trainers.information import Terms, information
 
 _MOST_RATIO = 10.0  # Of the nugget to the variance at the start. Far beyond it the likelihood is flat.
 
 
-class CompositeTrainer(LikelihoodTrainer):
+class CompositeTrainer(FullBatchTrainer):
     """Profiles the mean coefficients, and the variance if a common factor of all variances is free.
 
     In that case the optimiser sees the kernel's variance as fixed, and so the nugget as a ratio. Between steps the
@@ -50,9 +50,9 @@ class CompositeTrainer(LikelihoodTrainer):
         field, rank, found = self.field, self.least_squares.rank, []
         moments = self.data.y.new_zeros(rank, rank + 1)
         with separately():
-            for piece in self.pieces:
-                columns = torch.cat([self.least_squares.basis(piece.block), piece.block.residuals(field)], dim=1)
-                innovations, variance = piece.factor(field, self.status.jitter).evaluate(columns)
+            for group in self.groups:
+                columns = torch.cat([self.least_squares.basis(group.data), group.data.residuals(field)], dim=1)
+                innovations, variance = group.factor(field, self.status.jitter).evaluate(columns)
                 basis, left = innovations[:, :rank], innovations[:, rank:]
                 moments += (basis.T / variance @ torch.cat([left.shape[1] * basis, left.sum(1, True)], dim=1)).detach()
                 found.append((basis, left, variance))
@@ -61,9 +61,9 @@ class CompositeTrainer(LikelihoodTrainer):
         scale = 1.0
         if self.scaled:
             squares = sum((left.square().sum(1) / variance).sum().item() for left, variance in terms)
-            totals = summed(moments.new_tensor([squares, sum(piece.count for piece in self.pieces)])).tolist()
+            totals = summed(moments.new_tensor([squares, sum(group.count for group in self.groups)])).tolist()
             scale = max(totals[0] / totals[1], 1e-100)
-        value = negative_log_likelihood(field, self.pieces, [deviance(left, scale * v) for left, v in terms])
+        value = negative_log_likelihood(field, self.groups, [deviance(left, scale * v) for left, v in terms])
         self.scales.setdefault(value.item(), scale)  # A later trial with the same value is never the one accepted.
         return value
 
@@ -81,7 +81,7 @@ class CompositeTrainer(LikelihoodTrainer):
             scale = self.scales[self.optimizer.value] * (levels[0] - levels[-1]).exp()
             return [(left, scale * variance, weight) for left, variance, weight in found]
 
-        return information(self.field, self.coordinates, terms)
+        return information(self.field, self.vector, terms)
 
     def step(self) -> None:
         if not self.status.finished:
@@ -92,7 +92,7 @@ class CompositeTrainer(LikelihoodTrainer):
     def _unscaled(self) -> Iterator[None]:
         for parameter, value in zip(self.held, self.base, strict=True):
             parameter.data.copy_(value)
-        self.coordinates.set(self.optimizer.point)
+        self.vector.set(self.optimizer.point)
         try:
             yield
         finally:

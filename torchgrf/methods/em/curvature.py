@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgrf.compiling import as_array
-from torchgrf.methods.coordinates import Coordinates
+from torchgrf.base.compiling import as_array
 from torchgrf.methods.em.expectation import Expectation
-from torchgrf.methods.information import Terms, derivatives, information, prior_curvature
+from torchgrf.trainers.information import Terms, derivatives, information, prior_curvature
+from torchgrf.trainers.parameter_vector import ParameterVector
 
 _SAMPLED_TERMS, _SAMPLED_REPLICATES = 3000, 8
 
 
-def complete_information(expectation: Expectation, coordinates: Coordinates) -> Callable[[], Tensor]:
+def complete_information(expectation: Expectation, vector: ParameterVector) -> Callable[[], Tensor]:
     """A function for the information `(p, p)` that the latent field would hold, which scales the M step."""
     field, samples = expectation.field, []
     for part in expectation.parts:
@@ -28,36 +28,38 @@ def complete_information(expectation: Expectation, coordinates: Coordinates) -> 
         for part, layout, draws, weight in samples:
             factor = part.group.sites.factor(field.point_kernel, expectation.jitter, layout)
             result.append((factor.innovations(draws), factor.variance, weight))
-            result.append((part.group.block.residuals(field)[:, :1], part.group.noise(field), part.replicates))
+            result.append((part.group.data.residuals(field)[:, :1], part.group.noise(field), part.replicates))
         return result
 
-    return lambda: information(field, coordinates, terms)
+    return lambda: information(field, vector, terms)
 
 
 @torch.no_grad()
-def marginal_information(expectation: Expectation, coordinates: Coordinates) -> Tensor:
+def marginal_information(expectation: Expectation, vector: ParameterVector) -> Tensor:
     """The average of the observed and the expected information `(p, p)` in the data, at the E step.
 
     With S the marginal covariance and w_i = dS/dtheta_i S^-1 y, it is w_i' S^-1 w_j / 2: no trace is needed.
     """
     field, parts = expectation.field, expectation.parts
     some = slice(_SAMPLED_REPLICATES)
-    pulls = [part.smoother.prior.whiten_transposed(part.smoother.prior.whiten(part.latent[:, some])) for part in parts]
-    errors = [as_array(part.group.block.residuals(field) - part.fitted)[:, some] for part in parts]
+    pulls = [
+        part.smoother.process.whiten_transposed(part.smoother.process.whiten(part.latent[:, some])) for part in parts
+    ]
+    errors = [as_array(part.group.data.residuals(field) - part.fitted)[:, some] for part in parts]
 
     def images() -> Tensor:
         """S S0^-1 y / sqrt(2) plus the mean, whose derivatives are the w_i and those of a module mean."""
         pieces = []
         for part, pull, error in zip(parts, pulls, errors, strict=True):
             group = part.group
-            signal = group.sites.prior(field.point_kernel, expectation.jitter).covariance_times(pull)
+            signal = group.sites.process(field.point_kernel, expectation.jitter).covariance_times(pull)
             noise = as_array(group.noise(field))[:, None] / part.smoother.noise * error
-            mean = as_array(field.mean_at(group.block.x, group.block.covariates))[:, None]
+            mean = as_array(field.mean_at(group.data.x, group.data.covariates))[:, None]
             pieces += [signal[group.sites.site] / math.sqrt(2), noise / math.sqrt(2), mean + 0 * noise]
         return torch.from_numpy(np.concatenate([piece.ravel() for piece in pieces]))
 
-    base, count = images(), len(coordinates)
-    slopes = as_array(derivatives(coordinates, lambda: images() - base))
+    base, count = images(), len(vector)
+    slopes = as_array(derivatives(vector, lambda: images() - base))
     result, start = torch.zeros(count, count, dtype=torch.float64), 0
     for part, error in zip(parts, errors, strict=True):
         # The three pieces were kept apart so that a tiny nugget's change is not lost in the others' rounding.
@@ -67,4 +69,4 @@ def marginal_information(expectation: Expectation, coordinates: Coordinates) -> 
             part.smoother.whiten(values, part.smoother.precision.solve(part.smoother.weigh(values)))
         )
         result += white.reshape(-1, count).T @ white.reshape(-1, count) * part.replicates / error.shape[1]
-    return result + prior_curvature(field, coordinates)
+    return result + prior_curvature(field, vector)

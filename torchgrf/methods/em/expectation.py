@@ -7,31 +7,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgrf.compiling import as_array
-from torchgrf.errors import NumericalError
-from torchgrf.field import RandomField
-from torchgrf.methods.em.latent import LatentSites, Smoother
-from torchgrf.methods.em.quadratic import innovation_products, side_by_side
+from torchgrf.base.compiling import as_array
+from torchgrf.base.errors import NumericalError
+from torchgrf.base.sharding import own_part, separately, summed
+from torchgrf.data.observations import CompleteData, Observations
 from torchgrf.methods.em.settings import EMSettings
-from torchgrf.methods.least_squares import LeastSquares
-from torchgrf.methods.vecchia import sparse
-from torchgrf.observations import Block, Observations
-from torchgrf.sharding import own_part, separately, summed
+from torchgrf.model.field import RandomField
+from torchgrf.protocol.least_squares import LeastSquares
+from torchgrf.solvers.latent.quadratic import innovation_products, side_by_side
+from torchgrf.solvers.latent.sites import LatentSites, Smoother
+from torchgrf.solvers.vecchia import sparse
 
 _SPARE_PROBES = 8  # Symmetrised ones for the determinant, where the E function's are not.
 
 
 @dataclass(frozen=True)
-class Group:
+class LatentGroup:
     """Replicates with the same gaps."""
 
-    block: Block
+    data: CompleteData
     sites: LatentSites
     number: int
 
     def noise(self, field: RandomField) -> Tensor:
         """The noise variances `(k,)`."""
-        return field.noise_at(self.block.x) + self.block.known_noise
+        return field.noise_at(self.data.x) + self.data.known_noise
 
     def signs(self, seed: int, stream: int, count: int) -> np.ndarray:
         """Rademacher columns `(u, count)`. They depend on these arguments alone, and more columns extend fewer."""
@@ -41,13 +41,13 @@ class Group:
         return np.ascontiguousarray(bits.T)[self.sites.labels] * 2.0 - 1.0
 
 
-def make_groups(settings: EMSettings, data: Observations, coordinates: Tensor) -> list[Group]:
+def make_groups(settings: EMSettings, data: Observations, coordinates: Tensor) -> list[LatentGroup]:
     """The groups of `data`, with neighbours found in the search `coordinates` `(n, d')`."""
     groups = []
     for number, pattern in enumerate(data.patterns()):
         if len(rows := pattern.rows):
             sites = LatentSites.build(settings, data.x[rows], coordinates[rows], rows, data.outputs)
-            groups.append(Group(pattern.at(rows), sites, number))
+            groups.append(LatentGroup(pattern.at(rows), sites, number))
     return groups
 
 
@@ -55,15 +55,15 @@ class Moments:
     """One group's latent field given its data, at the parameters of the E step."""
 
     def __init__(
-        self, field: RandomField, group: Group, basis: Tensor, settings: EMSettings, jitter: float, centered: bool
+        self, field: RandomField, group: LatentGroup, basis: Tensor, settings: EMSettings, jitter: float, centered: bool
     ) -> None:
-        self.group, self.replicates, self.centered = group, group.block.values.shape[1], centered
+        self.group, self.replicates, self.centered = group, group.data.values.shape[1], centered
         settings = replace(settings, symmetrize=True) if centered else settings
         self.smoother = Smoother(
             group.sites, field.point_kernel, group.noise(field), jitter, settings.max_solver_iterations
         )
         precision = self.smoother.precision
-        values = as_array(torch.cat([group.block.residuals(field), basis], dim=1))
+        values = as_array(torch.cat([group.data.residuals(field), basis], dim=1))
         # Probes come in pairs that differ in the sign of their second part. That cancels the cross terms, whose
         # variance would swamp the gradient in a small nugget.
         count = settings.probes if settings.symmetrize else _SPARE_PROBES
@@ -80,7 +80,7 @@ class Moments:
         self.latent, self.draws = columns[:, :data_end].copy(), columns[:, data_end : data_end + min(2, count)].copy()
         self.white = self.smoother.whiten(values, self.latent)
         log_det, error = precision.log_determinant(traces[data_end:draws_end])
-        log_det += 2 * np.log(self.smoother.prior.stddev).sum() + np.log(2 * math.pi * self.smoother.noise).sum()
+        log_det += 2 * np.log(self.smoother.process.stddev).sum() + np.log(2 * math.pi * self.smoother.noise).sum()
         self.normalizer, self.error = self.replicates * log_det / 2, self.replicates * error / 2
         weight = math.sqrt(self.replicates / settings.probes)
         blank = np.zeros((len(columns), self.replicates))  # For the latent means, once the mean is settled.
@@ -89,14 +89,14 @@ class Moments:
         self.spread = self._at_observations(np.einsum("uc,uc->u", self.left, self.right))
         if shocks is not None:
             # A draw from the prior less its partner here is the latent mean of a simulated data set.
-            prior = self.smoother.prior
+            process = self.smoother.process
             simulated = weight * (
-                sparse.solve(prior.index, prior.weights, shocks * prior.stddev) - columns[:, data_end:]
+                sparse.solve(process.index, process.weights, shocks * process.stddev) - columns[:, data_end:]
             )
             self.left, self.right = side_by_side(blank, simulated), side_by_side(blank, -simulated)
 
     def _at_observations(self, values: np.ndarray) -> Tensor:
-        return torch.from_numpy(values[self.group.sites.site]).to(self.group.block.x.device)
+        return torch.from_numpy(values[self.group.sites.site]).to(self.group.data.x.device)
 
     def normal_equations(self) -> np.ndarray:
         """This group's share `(q, q + 1)` of the generalised least squares problem for the mean."""
@@ -121,7 +121,7 @@ class Moments:
         latent = innovation_products(factor.index, factor.weights, self.left, self.right) / factor.variance
         if not self.centered:
             latent = latent + self.replicates * torch.log(2 * math.pi * factor.variance)
-        squares = (self.group.block.residuals(field) - self.fitted).square().sum(1) + self.spread
+        squares = (self.group.data.residuals(field) - self.fitted).square().sum(1) + self.spread
         return summed(latent.sum()) + (squares / noise + self.replicates * torch.log(2 * math.pi * noise)).sum()
 
 
@@ -141,16 +141,16 @@ class Expectation:
     def __init__(
         self,
         field: RandomField,
-        groups: list[Group],
+        groups: list[LatentGroup],
         mean: LeastSquares,
         settings: EMSettings,
         jitter: float,
         centered: bool = False,
     ) -> None:
         self.field, self.jitter = field, jitter
-        self.parts = [Moments(field, group, mean.basis(group.block), settings, jitter, centered) for group in groups]
+        self.parts = [Moments(field, group, mean.basis(group.data), settings, jitter, centered) for group in groups]
         equations = torch.from_numpy(np.sum([part.normal_equations() for part in self.parts], axis=0))
-        step = as_array(mean.shift(equations.to(groups[0].block.x.device)))
+        step = as_array(mean.shift(equations.to(groups[0].data.x.device)))
         for part in self.parts:
             part.settle(step)
         self.objective = float(sum(p.normalizer + np.square(p.white).sum() / 2 for p in self.parts) - field.log_prior())

@@ -6,25 +6,25 @@ from typing import Any
 
 import torch
 
-from torchgrf.errors import check_count
-from torchgrf.field import RandomField, check_field
+from torchgrf.base.errors import check_count
+from torchgrf.base.parameters import named_values, warn_if_unset
+from torchgrf.data.observations import Observations, count_sites
 from torchgrf.kernels.geometry import search_coordinates
-from torchgrf.methods.coordinates import Coordinates
 from torchgrf.methods.em.curvature import marginal_information
 from torchgrf.methods.em.expectation import Expectation, make_groups
-from torchgrf.methods.em.predictor import LatentPredictor
 from torchgrf.methods.em.settings import EMSettings
 from torchgrf.methods.em.steps import ProbeCheck, maximize, standard_errors_moved
 from torchgrf.methods.em.trainer import EMTrainer
-from torchgrf.methods.jitter import with_jitter
-from torchgrf.methods.least_squares import LeastSquares
-from torchgrf.methods.likelihood import Likelihood
-from torchgrf.methods.patterns import Evidence, by_pattern
-from torchgrf.methods.protocol import Method, Predictor, Trainer
-from torchgrf.methods.vecchia.loss import VecchiaLikelihood
-from torchgrf.methods.vecchia.predictor import VecchiaPredictor
-from torchgrf.observations import Observations, count_sites
-from torchgrf.parameters import named_values, warn_if_unset
+from torchgrf.model.field import RandomField, check_field
+from torchgrf.numerics.jitter import with_jitter
+from torchgrf.protocol.least_squares import LeastSquares
+from torchgrf.protocol.method import Method, Predictor, Trainer
+from torchgrf.protocol.objective import Objective
+from torchgrf.protocol.patterns import KrigingProblem, by_pattern
+from torchgrf.solvers.latent.predictor import LatentPredictor
+from torchgrf.solvers.vecchia.loss import VecchiaObjective
+from torchgrf.solvers.vecchia.predictor import VecchiaPredictor
+from torchgrf.trainers.parameter_vector import ParameterVector
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,17 +50,18 @@ class EMVecchia(EMSettings, Method):
         return EMTrainer(field, data, self)
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
-        def build(evidence: Evidence) -> Predictor:
-            sites = count_sites(evidence.rows, data.outputs)
-            small = sites <= self.neighbors_to_predict()  # Then the plain predictor is exact.
-            return (VecchiaPredictor if small else LatentPredictor)(evidence, self, jitter)
+        def build(problem: KrigingProblem) -> Predictor:
+            sites = count_sites(problem.rows, data.outputs)
+            if sites <= self.neighbors_to_predict():  # Then the plain predictor is exact.
+                return VecchiaPredictor(problem, self, jitter)
+            return LatentPredictor(problem, self, jitter, self.probes, self.max_solver_iterations)
 
         self._check(field, data)
         return by_pattern(field, data, build)
 
-    def density(self, field: RandomField, data: Observations) -> Likelihood:
+    def density(self, field: RandomField, data: Observations) -> Objective:
         # Its own likelihood is only estimated from the probes.
-        return VecchiaLikelihood(replace(self, neighbors=max(self.neighbors, 30)), field, **data.design())
+        return VecchiaObjective(replace(self, neighbors=max(self.neighbors, 30)), field, **data.design())
 
     def check_probes(
         self,
@@ -89,23 +90,23 @@ class EMVecchia(EMSettings, Method):
 
     def _compare(self, field: RandomField, data: Observations, more: EMSettings) -> ProbeCheck:
         mean = LeastSquares(field, data)
-        coordinates = Coordinates(field, excluded=mean.parameters)
-        if not len(coordinates):
+        vector = ParameterVector(field, excluded=mean.parameters)
+        if not len(vector):
             raise ValueError("Every covariance parameter of the field is fixed, so the probes can move nothing.")
         groups = make_groups(self, data, search_coordinates(field.point_kernel, data.x, data.x.amin(0)))
         first, jitter = with_jitter(lambda jitter: Expectation(field, groups, mean, self, jitter))
-        start, information = coordinates.get(), marginal_information(first, coordinates)
+        start, information = vector.get(), marginal_information(first, vector)
         gradients, estimates = [], []
         for expectation in (first, Expectation(field, groups, mean, more, jitter)):
-            gradients.append(coordinates.gradient(expectation()))
-            maximize(expectation, coordinates, self.tolerance * data.count)
-            estimates.append({name: value for name, value, _ in named_values(field) if name in coordinates.names})
-            coordinates.set(start)
+            gradients.append(vector.gradient(expectation()))
+            maximize(expectation, vector, self.tolerance * data.count)
+            estimates.append({name: value for name, value, _ in named_values(field) if name in vector.names})
+            vector.set(start)
         before, after = estimates
         change = max(
             float((after[name] - value).norm() / value.norm().clamp_min(1e-300)) for name, value in before.items()
         )
-        shift = standard_errors_moved(coordinates, information, *gradients)
+        shift = standard_errors_moved(vector, information, *gradients)
         return ProbeCheck((self.probes, more.probes), before, after, change, shift)
 
     def _check(self, field: RandomField, data: Observations) -> None:

@@ -2,8 +2,8 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from torchgrf.errors import check_count, check_positive
-from torchgrf.methods.vecchia.settings import Neighborhoods
+from torchgrf.base.errors import check_count, check_positive
+from torchgrf.solvers.vecchia.settings import Neighborhoods
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,27 +5,27 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgrf.methods.coordinates import Coordinates
 from torchgrf.methods.em.curvature import complete_information
 from torchgrf.methods.em.expectation import Expectation
-from torchgrf.methods.optimizer import Optimizer, bounded_newton_step
+from torchgrf.trainers.optimizer import Optimizer, bounded_newton_step
+from torchgrf.trainers.parameter_vector import ParameterVector
 
 _MOST_STEPS = 20
 
 
-def maximize(expectation: Expectation, coordinates: Coordinates, tolerance: float) -> None:
+def maximize(expectation: Expectation, vector: ParameterVector, tolerance: float) -> None:
     """The M step: move the parameters to the optimum of the E function, by Fisher scoring."""
     # The E function is far more curved than the likelihood, so the same distance shows as a smaller gain.
-    optimizer = Optimizer(coordinates, expectation, complete_information(expectation, coordinates), tolerance / 1000)
+    optimizer = Optimizer(vector, expectation, complete_information(expectation, vector), tolerance / 1000)
     optimizer.restart()
     for _ in range(_MOST_STEPS):
         if optimizer.step() != "moved":
             break
 
 
-def standard_errors_moved(coordinates: Coordinates, information: Tensor, gradient: Tensor, other: Tensor) -> float:
+def standard_errors_moved(vector: ParameterVector, information: Tensor, gradient: Tensor, other: Tensor) -> float:
     """How far the estimate would move if its marginal `gradient` `(p,)` were `other`, in standard errors."""
-    limits = coordinates.limits(coordinates.get())
+    limits = vector.limits(vector.get())
     move = bounded_newton_step(information, other, *limits) - bounded_newton_step(information, gradient, *limits)
     return float(torch.sqrt((move @ information @ move).clamp_min(0)))
 

@@ -8,19 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgrf.errors import NumericalError
-from torchgrf.field import RandomField
-from torchgrf.methods.coordinates import Coordinates
+from torchgrf.base.errors import NumericalError
+from torchgrf.data.observations import Observations
 from torchgrf.methods.em.curvature import marginal_information
-from torchgrf.methods.em.expectation import Expectation, Group, make_groups
-from torchgrf.methods.em.precision import SolveError
+from torchgrf.methods.em.expectation import Expectation, LatentGroup, make_groups
 from torchgrf.methods.em.settings import EMSettings
 from torchgrf.methods.em.steps import maximize, standard_errors_moved
-from torchgrf.methods.optimizer import Outcome
-from torchgrf.methods.scoring import ScoringTrainer
-from torchgrf.methods.trainer import LikelihoodTrainer
-from torchgrf.methods.vecchia.loss import VecchiaLikelihood
-from torchgrf.observations import Observations
+from torchgrf.model.field import RandomField
+from torchgrf.solvers.latent.precision import SolveError
+from torchgrf.solvers.vecchia.loss import VecchiaObjective
+from torchgrf.trainers.fisher_scoring import ScoringTrainer
+from torchgrf.trainers.full_batch import FullBatchTrainer
+from torchgrf.trainers.optimizer import Outcome
+from torchgrf.trainers.parameter_vector import ParameterVector
 
 _PLAIN_ITERATIONS, _PLAIN_TOLERANCE = 100, 1e-7  # The plain fit is only a start.
 _SUSPECT_LOSS, _MOST_LOST = 0.25, 2.0  # In log-likelihood, of which an error of one standard error costs 0.5.
@@ -45,16 +45,16 @@ class EMTrainer(ScoringTrainer):
     def __init__(self, field: RandomField, data: Observations, settings: EMSettings) -> None:
         super().__init__(field, data, settings.max_iterations)
         self.settings = settings
-        loss = partial(VecchiaLikelihood, settings, field, **data.design())
-        self.plain = LikelihoodTrainer(field, data, loss, _PLAIN_ITERATIONS, _PLAIN_TOLERANCE)
+        loss = partial(VecchiaObjective, settings, field, **data.design())
+        self.plain = FullBatchTrainer(field, data, loss, _PLAIN_ITERATIONS, _PLAIN_TOLERANCE)
         self._prepare(self.plain.least_squares, settings.tolerance)
         self.status = replace(self.plain.status, history=[], notes=list(self.plain.status.notes))
-        self.groups: list[Group] = []
+        self.groups: list[LatentGroup] = []
         self.latest: tuple[Tensor, Expectation] | None = None
         # Every E step moves the mean from the plain estimate, so that it repeats exactly after a checkpoint.
-        self.linear = Coordinates(field, excluded=self.coordinates.parameters)
+        self.linear = ParameterVector(field, excluded=self.vector.parameters)
         self.plain_mean = self.linear.get()
-        self.best = self.coordinates.get()  # Where the history is least.
+        self.best = self.vector.get()  # Where the history is least.
         self.centered = False  # See `Expectation`.
 
     def get_extra_state(self) -> dict[str, Any]:
@@ -73,16 +73,16 @@ class EMTrainer(ScoringTrainer):
         if not self.groups:
             self.groups = self._make_groups(self.settings)
 
-    def _make_groups(self, settings: EMSettings) -> list[Group]:
+    def _make_groups(self, settings: EMSettings) -> list[LatentGroup]:
         return make_groups(settings, self.data, self.plain.loss.get_buffer("search_coordinates"))
 
-    def _expect(self, settings: EMSettings, groups: list[Group]) -> Expectation:
+    def _expect(self, settings: EMSettings, groups: list[LatentGroup]) -> Expectation:
         self.linear.set(self.plain_mean)
         return Expectation(self.field, groups, self.plain.least_squares, settings, self.status.jitter, self.centered)
 
     def _expectation(self) -> Expectation:
         """The E step at the parameters as they stand."""
-        point = self.coordinates.get()
+        point = self.vector.get()
         if self.latest is None or not torch.equal(self.latest[0], point) or self.latest[1].jitter != self.status.jitter:
             self.latest = None  # Frees its probes before the next are solved.
             self.latest = point, self._expect(self.settings, self.groups)
@@ -95,16 +95,16 @@ class EMTrainer(ScoringTrainer):
         except SolveError:
             self.status.notes = list(dict.fromkeys([*self.status.notes, _REJECTED_SOLVE]))
             raise
-        gradient, optimizer = self.coordinates.gradient(expectation()), self.optimizer
+        gradient, optimizer = self.vector.gradient(expectation()), self.optimizer
         # Value and gradient have separate sampling errors. A line search needs them to agree, so over a step
         # that the value cannot resolve, its change is taken from the gradients at both ends.
-        step, ahead = self.coordinates.secant(optimizer.point, self.coordinates.get(), gradient)
+        step, ahead = self.vector.secant(optimizer.point, self.vector.get(), gradient)
         integrated = optimizer.value + float((optimizer.gradient + ahead) @ step) / 2
         agrees = abs(integrated - expectation.objective) < 4 * expectation.error + 1.0
-        return self.coordinates.linearized(integrated if agrees else expectation.objective, gradient)
+        return self.vector.linearized(integrated if agrees else expectation.objective, gradient)
 
     def _information(self) -> Tensor:
-        return marginal_information(self._expectation(), self.coordinates)
+        return marginal_information(self._expectation(), self.vector)
 
     def _restart(self, least_jitter: float) -> None:
         super()._restart(least_jitter)
@@ -120,12 +120,12 @@ class EMTrainer(ScoringTrainer):
         # Where the data say far less than the latent field would, the probes' error can outweigh the gradient.
         lost = self.optimizer.value - record - 2 * self._expectation().error
         if self.settings.accelerate and not self.centered and (lost > _SUSPECT_LOSS or len(history) == _MOST_STEPS):
-            self.coordinates.set(self.best)
+            self.vector.set(self.best)
             self.centered, self.latest = True, None
             self._restart(self.status.jitter)
             self.status.notes.append(_CENTERED)
         elif lost > _MOST_LOST:
-            self.coordinates.set(self.best)
+            self.vector.set(self.best)
             self._restart(self.status.jitter)
             self.finish(
                 False,
@@ -142,8 +142,8 @@ class EMTrainer(ScoringTrainer):
             outcome = "stalled" if self.optimizer.plan() else "converged"
         if outcome == "stalled" and not self.optimizer.met_singular and not self.centered:
             start = self.optimizer.point
-            maximize(self._expectation(), self.coordinates, self.optimizer.tolerance)
-            outcome = "stalled" if torch.equal(self.coordinates.get(), start) else "moved"
+            maximize(self._expectation(), self.vector, self.optimizer.tolerance)
+            outcome = "stalled" if torch.equal(self.vector.get(), start) else "moved"
             self._restart(self.status.jitter)
         elif outcome == "moved":
             self.optimizer.value = self._expectation().objective
@@ -169,15 +169,15 @@ class EMTrainer(ScoringTrainer):
                     f"Raise neighbors above {neighbors}; for a smooth field, Vecchia() may do better."
                 )
 
-    def _shift(self, settings: EMSettings, groups: list[Group]) -> float:
+    def _shift(self, settings: EMSettings, groups: list[LatentGroup]) -> float:
         """How far other `settings` would move the estimate, in standard errors. It changes nothing."""
         information, estimate = self.optimizer.curvature, self.linear.get()
         assert information is not None
         try:
-            gradient = self.coordinates.gradient(self._expect(settings, groups)())
+            gradient = self.vector.gradient(self._expect(settings, groups)())
         except NumericalError as error:
             self.status.notes.append(f"The estimate's sensitivity to the settings could not be checked. {error}")
             return 0.0
         finally:
             self.linear.set(estimate)
-        return standard_errors_moved(self.coordinates, information, self.optimizer.gradient, gradient)
+        return standard_errors_moved(self.vector, information, self.optimizer.gradient, gradient)

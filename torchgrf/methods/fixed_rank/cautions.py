@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from torchgrf.kernels.basis_kernel import BasisKernel, evaluate_basis
-from torchgrf.methods.fixed_rank.sums import Sample
+from torchgrf.methods.fixed_rank.sums import SiteValues
 
 _MOST_SCALE_RATIO = 10.0  # Between the outputs' standard deviations.
 _MOST_INFLATION = 4.0  # Of an output's variance, where it was not seen.
 _PROBED_SITES = 500
 
 
-def cautions(kernel: BasisKernel, sample: Sample, variance: Tensor) -> Iterator[str]:
+def cautions(kernel: BasisKernel, sample: SiteValues, variance: Tensor) -> Iterator[str]:
     """What to warn of, given the fitted `kernel` and each output's `variance` `(p,)` about the mean."""
     if (ratio := (variance.max() / variance.min()).sqrt().item()) > _MOST_SCALE_RATIO:
         yield (
@@ -35,7 +35,7 @@ def cautions(kernel: BasisKernel, sample: Sample, variance: Tensor) -> Iterator[
                 )
 
 
-def _swamped(sample: Sample, output: int) -> bool:
+def _swamped(sample: SiteValues, output: int) -> bool:
     """Whether the average known noise is far above a typical site's, and above all that varies at a typical site."""
     if sample.extra is None:
         return False

@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 
-from torchgrf.field import RandomField
+from torchgrf.data.observations import Observations
 from torchgrf.kernels.basis_kernel import BasisKernel
-from torchgrf.methods.fixed_rank.predictor import WoodburyPredictor
 from torchgrf.methods.fixed_rank.settings import FixedRankSettings
 from torchgrf.methods.fixed_rank.trainer import FixedRankTrainer
-from torchgrf.methods.patterns import by_pattern
-from torchgrf.methods.protocol import Method, Predictor, Trainer
-from torchgrf.noise import Nugget
-from torchgrf.observations import Observations
+from torchgrf.model.field import RandomField
+from torchgrf.model.noise import Nugget
+from torchgrf.protocol.method import Method, Predictor, Trainer
+from torchgrf.protocol.patterns import by_pattern
+from torchgrf.solvers.low_rank import WoodburyPredictor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +40,7 @@ class FixedRank(FixedRankSettings, Method):
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
         _check_kernel(field)
-        return by_pattern(field, data, lambda evidence: WoodburyPredictor(evidence, jitter))
+        return by_pattern(field, data, lambda problem: WoodburyPredictor(problem, jitter))
 
 
 def why_not_trainable(field: RandomField) -> str:

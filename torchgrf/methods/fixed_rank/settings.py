@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from torchgrf.arrays import as_tensor
-from torchgrf.errors import check_count, check_positive
+from torchgrf.base.arrays import as_tensor
+from torchgrf.base.errors import check_count, check_positive
 from torchgrf.kernels.basis_kernel import check_basis
 
 

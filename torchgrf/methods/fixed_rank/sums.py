@@ -7,20 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgrf.compiling import as_array
-from torchgrf.field import RandomField
+from torchgrf.base.compiling import as_array
+from torchgrf.data.observations import Observations
 from torchgrf.kernels.evaluate import active_columns
-from torchgrf.methods.fixed_rank.features import Features
-from torchgrf.methods.memory import check_dense
-from torchgrf.noise import Nugget
-from torchgrf.observations import Observations
+from torchgrf.model.field import RandomField
+from torchgrf.model.noise import Nugget
+from torchgrf.numerics.memory import check_dense
+from torchgrf.solvers.basis_features import Features
 
 _LEAST_EIGENVALUE = 1e-12  # Of a Gram matrix, relative to its largest.
 _LEAST_SHARE = 0.2  # Of what so many sites would hold of a function that is spread evenly.
 
 
 @dataclass(frozen=True)
-class Sample:
+class SiteValues:
     """The sites that have any value, and their values less the mean."""
 
     rows: Tensor  # (n,), in the user's data
@@ -33,7 +33,7 @@ class Sample:
     extra: Tensor | None  # (p, n), what each site adds to the sample covariance's diagonal beyond that and `values`
 
     @classmethod
-    def read(cls, field: RandomField, data: Observations) -> "Sample":
+    def read(cls, field: RandomField, data: Observations) -> "SiteValues":
         """Replicates without any value are dropped."""
 
         def by_output(values: Tensor) -> Tensor:
@@ -59,7 +59,7 @@ class Sample:
         x, values = active_columns(field.kernel, data.sites[rows]), values.nan_to_num(0.0).contiguous()
         return cls(rows, x, values, seen, distinct, torch.from_numpy(pattern).to(seen.device), level, extra)
 
-    def binned(self, bins: Tensor, rows: Tensor) -> list["Sample"]:
+    def binned(self, bins: Tensor, rows: Tensor) -> list["SiteValues"]:
         """For one replicate, each output's means in the `bins` `(n,)` of `rows`, with the spread about them."""
         samples = []
         for output, seen in enumerate(self.seen):
@@ -75,7 +75,7 @@ class Sample:
             extra = mean(spread if self.extra is None else spread + self.extra[output, some, None]).T
             own = (torch.arange(len(self.seen), device=seen.device) == output)[:, None].expand(-1, len(counts))
             parts = own[..., None] * means, own, torch.zeros_like(own)[:, None], self.pattern, self.level, own * extra
-            samples.append(Sample(some[:0], centers, *parts))
+            samples.append(SiteValues(some[:0], centers, *parts))
         return samples
 
 
@@ -92,7 +92,7 @@ class Sums:
     absent: Tensor  # (p, g), of the sites behind `lost`
 
     @classmethod
-    def over(cls, sample: Sample, features: Features, rows: Tensor) -> "Sums":
+    def over(cls, sample: SiteValues, features: Features, rows: Tensor) -> "Sums":
         """The sums over `rows` of `sample`."""
         (outputs, patterns, _), size, replicates = sample.gaps.shape, features.size, sample.values.shape[2]
         remedy = "Use fewer basis functions, or fewer replicates that have gaps of their own."

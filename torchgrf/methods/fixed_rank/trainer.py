@@ -8,20 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgrf.errors import warn
-from torchgrf.field import RandomField
+from torchgrf.base.errors import warn
+from torchgrf.base.parameters import in_eval_mode
+from torchgrf.data.observations import Observations
 from torchgrf.kernels.basis_kernel import evaluate_basis
 from torchgrf.methods.fixed_rank.cautions import cautions
 from torchgrf.methods.fixed_rank.estimator import Errors, Estimate
 from torchgrf.methods.fixed_rank.settings import FixedRankSettings
-from torchgrf.methods.fixed_rank.sums import Sample
+from torchgrf.methods.fixed_rank.sums import SiteValues
 from torchgrf.methods.fixed_rank.validation import Candidate, assign_folds
-from torchgrf.methods.protocol import Trainer
-from torchgrf.methods.sps.mean import fit_mean
-from torchgrf.methods.starting import nothing_to_explain
-from torchgrf.noise import Nugget
-from torchgrf.observations import Observations
-from torchgrf.parameters import in_eval_mode
+from torchgrf.model.field import RandomField
+from torchgrf.model.noise import Nugget
+from torchgrf.protocol.method import Trainer
+from torchgrf.trainers.plain_mean import fit_mean
+from torchgrf.trainers.starting import nothing_to_explain
 
 _LEAST_NUGGET = 1e-14  # Times the variance of y. It stands for zero, which a nugget cannot be.
 _MOST_MOVED = 0.25  # Of the variance that is independent from site to site.
@@ -57,7 +57,7 @@ class FixedRankTrainer(Trainer):
         kernel, self.settings = field.kernel, settings
         self.bases = [kernel.basis, *(copy.deepcopy(basis).to(data.x).eval() for basis in settings.bases)]
         with torch.no_grad(), in_eval_mode(field):
-            self.variance, self.sample = fit_mean(field, data, self.status.notes), Sample.read(field, data)
+            self.variance, self.sample = fit_mean(field, data, self.status.notes), SiteValues.read(field, data)
             self.candidates = [(basis, size) for basis in range(len(self.bases)) for size in self._bin_sizes(basis)]
         nugget = field.noise if isinstance(field.noise, Nugget) else None
         free = nugget is not None and nugget.raw_variance.requires_grad

@@ -9,19 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchgrf.compiling import as_array
+from torchgrf.base.compiling import as_array
+from torchgrf.base.partition import divide
+from torchgrf.data.observations import site_labels
 from torchgrf.methods.fixed_rank.estimator import Errors, Estimate, estimate
-from torchgrf.methods.fixed_rank.features import Features, visiting_order
 from torchgrf.methods.fixed_rank.settings import FixedRankSettings
-from torchgrf.methods.fixed_rank.sums import Sample, Sums
-from torchgrf.observations import site_labels
-from torchgrf.partition import divide
+from torchgrf.methods.fixed_rank.sums import SiteValues, Sums
+from torchgrf.solvers.basis_features import Features, visiting_order
 
 _PENALTIES = 40
 _BATCH_ENTRIES = 1 << 15  # Small problems take many penalties at once.
 
 
-def assign_folds(sample: Sample, settings: FixedRankSettings, sites: int) -> Tensor:
+def assign_folds(sample: SiteValues, settings: FixedRankSettings, sites: int) -> Tensor:
     """Each site's fold `(n,)`, or -1. Random folds keep repeats together, whatever the order of the rows."""
     if isinstance(settings.folds, np.ndarray):
         if len(settings.folds) != sites:
@@ -39,7 +39,7 @@ class Candidate:
     """One basis and bin size on a `sample`, whose sites are in `folds` `(n,)` if it is to be cross-validated."""
 
     def __init__(
-        self, sample: Sample, basis: nn.Module, bin_size: int, folds: Tensor | None, settings: FixedRankSettings
+        self, sample: SiteValues, basis: nn.Module, bin_size: int, folds: Tensor | None, settings: FixedRankSettings
     ) -> None:
         self.sample, self.settings, self.features = sample, settings, Features(basis, sample.x)
         order = visiting_order(basis, sample.x)

@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchgrf.compiling import as_array
-from torchgrf.field import RandomField
+from torchgrf.base.compiling import as_array
+from torchgrf.base.partition import check_labels, divide
+from torchgrf.base.sharding import rank_count
+from torchgrf.data.observations import Observations, site_labels, without_exact_repeats
 from torchgrf.kernels.geometry import places, search_coordinates
 from torchgrf.methods.sps.settings import TwoStageSettings
-from torchgrf.observations import Observations, site_labels, without_exact_repeats
-from torchgrf.partition import check_labels, divide
-from torchgrf.sharding import rank_count
+from torchgrf.model.field import RandomField
+from torchgrf.trainers.plain_mean import read_residuals
 
 _BATCH_ENTRIES = 1 << 18
-_MEDIAN_SQUARE = 0.455  # Of a standard normal variable.
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,21 +67,6 @@ class Segment:
         counts = shares @ shares.T
         informed = counts > 1e-9 * counts.diagonal().outer(counts.diagonal()).sqrt()
         return white @ white.T / counts.where(informed, torch.inf), counts * informed
-
-
-def read_residuals(field: RandomField, data: Observations) -> tuple[Tensor, Tensor, Tensor]:
-    """The `residuals`, `noise_variance` and `reliability` of all sites, as a `Segment` holds them.
-
-    A value whose known error variance is above the median counts for less, or its products would swamp the rest.
-    """
-    residuals = (data.y - field.mean_at(data.x, data.covariates)).reshape(len(data.y), -1, data.outputs)
-    seen, known = ~residuals.isnan(), data.design()["noise_variance"]
-    if known is None:
-        return residuals, torch.zeros_like(residuals[:1]), seen.to(residuals.dtype)
-    known = known.nan_to_num(0.0)
-    squares, usual = (part.flatten(0, 1).nanmedian(0).values for part in (residuals**2, known.where(seen, torch.nan)))
-    typical = (squares / _MEDIAN_SQUARE).maximum(usual).clamp_min(1e-300)
-    return residuals, known, seen * (typical / (typical + (known - usual).clamp_min(0)))
 
 
 def make_segments(field: RandomField, data: Observations, settings: TwoStageSettings) -> list[Segment]:

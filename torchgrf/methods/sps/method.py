@@ -7,20 +7,20 @@ from typing import Any
 
 import torch
 
-from torchgrf.errors import warn
-from torchgrf.field import RandomField, safely
+from torchgrf.base.errors import warn
+from torchgrf.base.parameters import free_scale, in_eval_mode, mark_as_set
+from torchgrf.data.observations import Observations
 from torchgrf.kernels.separable import Separable
-from torchgrf.methods.choice import choose_method
-from torchgrf.methods.protocol import Method, Predictor
+from torchgrf.methods.default import choose_method
 from torchgrf.methods.sps.blocks import Segment, output_moments
 from torchgrf.methods.sps.separable import fit_separable
 from torchgrf.methods.sps.stage_one import BlockEstimate, StageOne
 from torchgrf.methods.sps.stage_two import StageTwo, fit_scalar
 from torchgrf.methods.sps.trainer import TwoStages, TwoStageTrainer
-from torchgrf.methods.starting import start_lengthscales, start_variances
-from torchgrf.noise import Nugget
-from torchgrf.observations import Observations
-from torchgrf.parameters import free_scale, in_eval_mode, mark_as_set
+from torchgrf.model.field import RandomField, safely
+from torchgrf.model.noise import Nugget
+from torchgrf.protocol.method import Method, Predictor
+from torchgrf.trainers.starting import start_lengthscales, start_variances
 
 
 class _TwoStageMethod(TwoStages, Method):

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgrf.arrays import as_tensor
-from torchgrf.errors import NumericalError, check_count, check_positive, warn
+from torchgrf.base.arrays import as_tensor
+from torchgrf.base.errors import NumericalError, check_count, check_positive, warn
 from torchgrf.kernels.metrics import is_symmetric
-from torchgrf.methods.memory import check_dense
 from torchgrf.methods.sps import admm
+from torchgrf.numerics.memory import check_dense
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchgrf.field import RandomField
+from torchgrf.base.parameters import free_scale, set_positive
 from torchgrf.kernels.evaluate import covariance
 from torchgrf.kernels.metrics import factor_to_shear
 from torchgrf.kernels.stacked import stack
-from torchgrf.methods.coordinates import Coordinates
 from torchgrf.methods.sps.blocks import nearest_covariance, output_moments
-from torchgrf.methods.sps.search import Search
 from torchgrf.methods.sps.stage_one import BlockEstimate
 from torchgrf.methods.sps.stage_two import LEAST_SHARE, StageTwo, Targets, best_multiples
-from torchgrf.parameters import free_scale, set_positive
+from torchgrf.model.field import RandomField
+from torchgrf.trainers.grid_search import Search
+from torchgrf.trainers.parameter_vector import ParameterVector
 
 _LEAST_EIGENVALUE = 1e-3  # Of a standardised Gamma that the nuggets have made indefinite.
 
@@ -46,7 +46,7 @@ def fit_separable(
         noisy = field.noise is not None or any(segment.noise_variance.any() for segment in segments)
         objective = lambda: _profile(_sums(field, guide, 1), noisy, None, None)[0]  # noqa: E731
     own = [p for p in field.parameters() if not any(p is q for q in kernel.base_kernel.parameters())]
-    search = Search(Coordinates(field, own), objective)
+    search = Search(ParameterVector(field, own), objective)
     search.run(kernel, torch.cat(sites), starts, seed)
     with torch.no_grad():
         at_boundary = _settle(field, *whole()[1:], units, nugget)

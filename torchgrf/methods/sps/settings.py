@@ -3,9 +3,9 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from torchgrf.errors import check_choice, check_count, check_positive
+from torchgrf.base.errors import check_choice, check_count, check_positive
+from torchgrf.base.partition import read_partition
 from torchgrf.methods.sps.precision import read_bounds
-from torchgrf.partition import read_partition
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgrf.base.sharding import dealt
 from torchgrf.kernels.metrics import squared_distance
-from torchgrf.methods.dense import MATRICES
-from torchgrf.methods.memory import check_dense
 from torchgrf.methods.sps import admm
 from torchgrf.methods.sps.blocks import Segment, batches, output_moments
 from torchgrf.methods.sps.settings import TwoStageSettings
-from torchgrf.sharding import dealt
+from torchgrf.numerics.memory import check_dense
+from torchgrf.solvers.dense import MATRICES
 
 _LEAST_DISTANCE = 0.1  # In typical spacings. Without a floor, two nearly coincident sites would go unpenalised.
 _STORED = 5  # Matrices that each block keeps through both stages.

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgrf.field import RandomField
+from torchgrf.base.parameters import free_scale, get_positive, set_positive
 from torchgrf.kernels.evaluate import covariance, in_chunks, marginal_variance
-from torchgrf.methods.coordinates import Coordinates
 from torchgrf.methods.sps.blocks import batches, output_moments
-from torchgrf.methods.sps.search import Search
 from torchgrf.methods.sps.stage_one import BlockEstimate
-from torchgrf.noise import Nugget
-from torchgrf.parameters import free_scale, get_positive, set_positive
+from torchgrf.model.field import RandomField
+from torchgrf.model.noise import Nugget
+from torchgrf.trainers.grid_search import Search
+from torchgrf.trainers.parameter_vector import ParameterVector
 
 LEAST_SHARE = 1e-8  # Of the total variance, for a part whose estimate is zero: parameters must stay positive.
 
@@ -79,7 +79,7 @@ def fit_scalar(field: RandomField, blocks: Sequence[BlockEstimate], starts: int,
         (label, part, name) for label, part, name in (("kernel", kernel, scale), ("noise", field.noise, nugget)) if name
     ]
     excluded = [*field.mean.parameters(), *field.parameters(recurse=False)]
-    coordinates = Coordinates(field, [*excluded, *(getattr(part, f"raw_{name}") for _, part, name in profiled)])
+    vector = ParameterVector(field, [*excluded, *(getattr(part, f"raw_{name}") for _, part, name in profiled)])
 
     def sums(x: Tensor, target: Tensor, weight: Tensor) -> Tensor:
         signal, noise = covariance(kernel, x), field.noise_at(x.flatten(0, 1)).reshape(x.shape[:2])
@@ -99,7 +99,7 @@ def fit_scalar(field: RandomField, blocks: Sequence[BlockEstimate], starts: int,
                 t = ((nc - kn) / nn).clamp_min(0)
         return s * s * kk + 2 * s * t * kn + t * t * nn - 2 * s * kc - 2 * t * nc, s, t
 
-    search = Search(coordinates, lambda: solve()[0])
+    search = Search(vector, lambda: solve()[0])
     search.run(kernel, torch.cat([segment.x for segment in segments]), starts, seed)
     at_boundary = search.at_edge
     with torch.no_grad():

@@ -10,22 +10,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgrf.errors import warn
-from torchgrf.field import RandomField
+from torchgrf.base.errors import warn
+from torchgrf.base.parameters import in_eval_mode, mark_as_set
+from torchgrf.base.sharding import sharded
+from torchgrf.data.observations import Observations
 from torchgrf.kernels.geometry import linear_metric
 from torchgrf.kernels.segmented import Regions, SegmentedKernel, SegmentedNoise
-from torchgrf.methods.coordinates import Coordinates
-from torchgrf.methods.protocol import Trainer
 from torchgrf.methods.sps.blocks import Segment, make_segments
-from torchgrf.methods.sps.mean import fit_mean
 from torchgrf.methods.sps.settings import TwoStageSettings
 from torchgrf.methods.sps.stage_one import BlockEstimate, StageOne, check_memory, solve_blocks
 from torchgrf.methods.sps.stage_two import StageTwo
 from torchgrf.methods.sps.validation import cross_validate, overconfidence
-from torchgrf.methods.starting import nothing_to_explain, start_lengthscales, start_variances
-from torchgrf.observations import Observations
-from torchgrf.parameters import in_eval_mode, mark_as_set
-from torchgrf.sharding import sharded
+from torchgrf.model.field import RandomField
+from torchgrf.protocol.method import Trainer
+from torchgrf.trainers.parameter_vector import ParameterVector
+from torchgrf.trainers.plain_mean import fit_mean
+from torchgrf.trainers.starting import nothing_to_explain, start_lengthscales, start_variances
 
 _MOST_OVERCONFIDENT = 4.0  # Errors twice their claimed size, at which a 95% interval covers two thirds.
 
@@ -105,7 +105,7 @@ class TwoStageTrainer(Trainer):
     def _stage_two(self, first: StageOne) -> None:
         result = self.method.fit_stage_two(self.field, first)
         fields = result.segments or [self.field] * len(first.blocks)
-        self.local = [Coordinates(own).get() for own in result.segments]
+        self.local = [ParameterVector(own).get() for own in result.segments]
         self.status.history.append(result.misfit)
         if result.at_boundary:
             self.status.notes.append(f"At a boundary: {', '.join(result.at_boundary)}.")
@@ -132,7 +132,7 @@ class TwoStageTrainer(Trainer):
             return self.field, self.first
         parts = [copy.deepcopy(self.field) for _ in self.local]
         for part, point in zip(parts, self.local, strict=True):
-            Coordinates(part).set(point)
+            ParameterVector(part).set(point)
             mark_as_set(part)
         labels = torch.cat([torch.full_like(segment.rows, k) for k, segment in enumerate(self.segments)])
         regions, field = (

@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchgrf.errors import GRFWarning, NumericalError
-from torchgrf.field import RandomField
+from torchgrf.base.errors import GRFWarning, NumericalError
+from torchgrf.base.sharding import sharded
 from torchgrf.methods.exact import Exact
 from torchgrf.methods.sps.blocks import Segment
 from torchgrf.methods.sps.stage_one import StageOne
-from torchgrf.sharding import sharded
+from torchgrf.model.field import RandomField
 
 CANDIDATES = (1e-1, 1e-2, 1e-3, 1e-4)  # The largest is the easiest, and each starts the next.
 _FOLDS, _MOST_BLOCKS, _MOST_REPLICATES = 5, 8, 16

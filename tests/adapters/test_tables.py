@@ -1,0 +1,116 @@
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from torchgrf.adapters.tables.columns import read_training_table
+from torchgrf.adapters.tables.predictions import write_table
+
+CLEAN = "east,north,value,name\n0.5,1200.25,-3.5,Genève\n1.5,2,,b\n2,3.125,4e2,c\n"
+X, Y = [[0.5, 1200.25], [1.5, 2], [2, 3.125]], [[-3.5], [np.nan], [400]]
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def read(tmp_path, content, wide="outputs", **options):
+    (path := tmp_path / "table.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+    roles = {"x": ["east", "north"], "y": "value", "covariates": None, "noise_variance": None, "replicate": None}
+    roles |= {role: options.pop(role) for role in roles.keys() & options.keys()}
+    return read_training_table(path, roles, wide, **{"encoding": None, "decimal": None, "missing": None, **options})
+
+
+SAME = {
+    "clean": CLEAN,
+    "mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "code page": CLEAN.encode("cp1252"),
+    "gzip": gzip.compress(GERMAN.encode(), mtime=0),
+    "semicolons": GERMAN,
+    "thousands": GERMAN.replace("1200", "1.200"),
+    "quoted thousands": CLEAN.replace("1200.25", '"1,200.25"'),
+    "header": CLEAN.replace("east,north,value", " East , NORTH,Value "),
+    "blank rows": "\n" + CLEAN.replace("\n", "\r\n,,,\r\n\r\n"),
+    "old line ends": CLEAN.replace("\n", "\r"),
+    "title": "sep=,\nvalue\nSurvey of 2020, east bank\n\n" + CLEAN,
+    "trailing delimiter": CLEAN.replace("\n", ",\n"),
+    "minus": CLEAN.replace("-", "\u2212"),
+    **{word: CLEAN.replace(",,", f",{word},") for word in ("NA", "n/a", "#N/A", "NULL", "NaN", "-", ".")},
+}
+
+
+@pytest.mark.parametrize("name", SAME)
+def test_a_file_as_people_save_it_reads_the_same(name, tmp_path):
+    points, _ = read(tmp_path, SAME[name])
+    np.testing.assert_array_equal(points.x, X)
+    np.testing.assert_array_equal(points.y, Y)
+
+
+def test_parquet_reads_the_same(tmp_path):
+    table = pd.DataFrame(np.c_[X, Y], columns=["East", "north", "value"]).astype({"value": "Float64"})
+    points, names = read(tmp_path, table.set_index("East").to_parquet(), x=None)
+    np.testing.assert_array_equal(np.c_[points.x, points.y], np.c_[X, Y])
+    assert names["x"] == ("East", "north")
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("", {}, "empty"),
+        ("east,north,value\n", {}, "no rows"),
+        (CLEAN, {"y": "height"}, "no column 'height'.*east"),
+        (CLEAN.replace("name", "VALUE").replace("value", "Value"), {}, "2 columns named"),
+        (CLEAN.replace("-3.5", "-3,5"), {}, "line 2: it has 5 cells"),
+        (CLEAN + "4,1205,396,Total\n", {}, "line 5 looks like a row of totals"),
+        (CLEAN[:-8], {}, "line 4: it has 2 cells"),
+        (CLEAN.replace("Gen", '"Gen') + "1,1,1,a\n", {}, "line 2: a quote"),
+        (CLEAN.replace("-3.5", "<0.1"), {}, "line 2, column 'value': '<0.1' is not a number"),
+        (CLEAN.replace("-3.5", "1e999"), {}, "infinite"),
+        (CLEAN.replace("1.5,", ","), {}, "line 3, column 'east' has no value"),
+        (GERMAN.replace("-3,5", "-3.5"), {}, "decimal mark is ','"),
+        ("east;north;value\n1;2;1.234\n", {}, "Set decimal"),
+        (CLEAN.replace("-3.5", "-9999"), {}, "Set missing to -9999"),
+        *(
+            (CLEAN.replace("-3.5", code), {"missing": "BDL"}, "far from")
+            for code in ("-32767", "9999", "-3.4028235e38")
+        ),
+        ("east;north;value\n11.512;48.137;1,5\n", {}, "'11.512' could have decimals"),
+        ('east,north,value,note\n1,2,1,"\n2,3,3,"\n3,3,4,x\n', {}, "line 2: a quote"),
+        ("StationID,east,value\n1001,0.5,1\n1007,0.1,2\n", {"x": None}, "'StationID' looks like a label"),
+        (CLEAN.replace(",b", ",NA"), {"replicate": "name"}, "line 3, column 'name' names no replicate"),
+        (CLEAN.replace(",b", ",1").replace(",c", ",1.0"), {"replicate": "name"}, "Spell them alike"),
+        (CLEAN, {"x": None}, "'name' looks like a label"),
+        ("n,east,value\n1,0.5,1\n2,0.1,2\n", {"x": None}, "'n' looks like a label"),
+        (CLEAN, {"x": ["east", "value"]}, "named twice"),
+        (CLEAN.encode("cp1252"), {"replicate": "name"}, "line 2, column 'name' is not UTF-8"),
+        (CLEAN.replace("value", "Höhe").encode("cp1252"), {"y": "Höhe"}, "Give the encoding"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], {}, "truncated"),
+        (b"PK\x03\x04", {}, "workbook"),
+    ],
+)
+def test_what_is_doubtful_is_named(content, options, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content, **options)
+
+
+def test_options_settle_it(tmp_path):
+    assert read(tmp_path, "east;north;value\n1;2;1.234\n", decimal=",")[0].y.item() == 1234
+    np.testing.assert_array_equal(read(tmp_path, CLEAN.replace(",,", ",-9999.0,"), missing=-9999)[0].y, Y)
+    assert read(tmp_path, CLEAN.encode("cp1252"), replicate="name", encoding="cp1252")[1]["replicates"][0] == "Genève"
+
+
+def test_long_and_wide_replicates_agree(tmp_path):
+    rows = "day,east,north,value\nb,1,0,3\nb,0,0,1\na,0,0,2\nb,0,0,7\n"
+    long, names = read(tmp_path, rows, replicate="day", x=None)
+    wide, _ = read(tmp_path, "east,north,day b,day a\n0,0,1,2\n1,0,3,\n0,0,7,\n", "replicates", y="day*")
+    np.testing.assert_array_equal(long.x, wide.x)
+    np.testing.assert_array_equal(long.y, wide.y)
+    assert (names["replicates"], long.y.shape) == (("b", "a"), (2, 3, 1))
+
+
+def test_text_stays_text_in_a_spreadsheet(tmp_path):
+    cells = ["=1+1", "@SUM(A1)", "+cmd", "-2.5", "a\r=b", "é"]
+    write_table(pd.DataFrame({"=name": cells, "mean": -1.0}), path := tmp_path / "out.csv")
+    found = pd.read_csv(path)
+    assert found["'=name"].tolist() == ["'=1+1", "'@SUM(A1)", "'+cmd", "-2.5", "a\n=b", "é"]
+    assert found["mean"].tolist() == [-1.0] * 6

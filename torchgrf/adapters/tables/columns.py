@@ -1,0 +1,118 @@
+"""The columns of a table as the arguments of `fit`."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchgrf.adapters.tables.numbers import MISSING, Numbers, is_number
+from torchgrf.adapters.tables.reading import Table, normalized, read_table
+from torchgrf.base.arrays import ColumnNames
+from torchgrf.base.errors import check_choice
+from torchgrf.base.files import PathLike
+from torchgrf.data.holdout import RawData
+
+_LABELS = {"", "id", "index", "row", "unnamed: 0", "fid", "objectid", "stationid", "siteid", "station", "site"}
+
+
+def listed(names: Any) -> list[str]:
+    """One name, several or none, as a list."""
+    return [] if names is None else [str(name) for name in names] if isinstance(names, list | tuple) else [str(names)]
+
+
+def read_training_table(
+    path: PathLike, roles: dict[str, Any], wide: str, *, encoding: str | None, decimal: str | None, missing: Any
+) -> tuple[RawData, ColumnNames]:
+    """The data, and the names behind each of `roles`. The labels of any replicates go under `replicates`."""
+    check_choice("wide", wide, ("outputs", "replicates"))
+    if not listed(roles["y"]):
+        raise ValueError("y must name the column of values.")
+    wanted = [name for names in roles.values() for name in listed(names)]
+    table = read_table(path, wanted, len(wanted) + (not roles["x"]), encoding)
+    places = {role: [k for name in listed(names) for k in table.find(name)] for role, names in roles.items()}
+    taken = [k for role, columns in places.items() for k in columns if role not in ("covariates", "noise_variance")]
+    for column in {k for k in taken if taken.count(k) > 1}:
+        raise ValueError(
+            f"The column {table.names[column]!r} is named twice among x, y and replicate. Give it one use."
+        )
+    places["x"] = places["x"] or _other_columns(table, [k for columns in places.values() for k in columns])
+    numbers = Numbers(table, [k for role in places if role != "replicate" for k in places[role]], decimal, missing)
+    found = {
+        role: numbers.matrix(columns, complete=role in ("x", "covariates")) if columns else None
+        for role, columns in places.items()
+        if role != "replicate"
+    }
+    names: ColumnNames = {role: tuple(map(table.name, columns)) or None for role, columns in places.items()}
+    if len(places["noise_variance"]) not in (0, 1, len(places["y"])):
+        raise ValueError(f"noise_variance must name one column, or one for each of the {len(places['y'])} in y.")
+    points = RawData(**found)
+    if points.noise_variance is not None:
+        points.noise_variance = np.broadcast_to(points.noise_variance, points.y.shape)
+    if wide == "replicates":
+        if places["replicate"]:
+            raise ValueError("Replicates are either columns or rows. Drop replicate, or set wide to 'outputs'.")
+        points.y, points.noise_variance = (
+            v if v is None else v.T[..., None] for v in (points.y, points.noise_variance)
+        )
+        names |= {"replicates": names["y"], "y": None}
+    elif places["replicate"]:
+        points, names["replicates"] = _by_replicate(points, table, places["replicate"][0])
+    return points, names
+
+
+def _other_columns(table: Table, taken: list[int]) -> list[int]:
+    """The columns to use as x, refused if any looks like something else."""
+    others = [k for k in range(len(table.names)) if k not in taken]
+    for k in others:
+        cells = [str(cell) for cell in table.columns[k][:1000]]
+        counts = len(others) > 1 and cells in ([str(n + first) for n in range(len(cells))] for first in (0, 1))
+        name = normalized(re.sub("(?<=[a-z])(?=[A-Z])", " ", table.names[k]))
+        if name in _LABELS or name.endswith(" id") or counts or not any(map(is_number, cells)):
+            raise ValueError(
+                f"x is not set, so it would be all other columns of {table.source}, but {table.names[k]!r} looks like "
+                f"a label. Set x to the coordinates among {[table.names[k] for k in others]}."
+            )
+    if not others:
+        raise ValueError(f"{table.source} has no column left for x. Add the coordinates.")
+    return others
+
+
+def replicate_labels(table: Table, column: int) -> pd.Series:
+    """Each row's replicate, as text."""
+    cells = table.text(column)
+    for row in np.flatnonzero(cells.isna() | cells.astype(str).str.casefold().isin(MISSING))[:1]:
+        raise ValueError(f"{table.where(row, column)} names no replicate. Fill it in, or remove the row.")
+    return cells.astype(str)
+
+
+def _by_replicate(rows: RawData, table: Table, column: int) -> tuple[RawData, tuple[str, ...]]:
+    """One site for each location, and one more for each time that a replicate repeats it."""
+    replicate, labels = pd.factorize(replicate_labels(table, column))
+    spellings: dict[str, str] = {}
+    for label in labels:
+        if (other := spellings.setdefault(re.sub(r"^([0-9]+)[.,]0+$", r"\1", label), label)) != label:
+            raise ValueError(f"{table.names[column]!r} has the replicates {other!r} and {label!r}. Spell them alike.")
+    location = np.unique(rows.x, axis=0, return_inverse=True)[1].ravel()
+    repeat = pd.Series(location).groupby([replicate, location]).cumcount().to_numpy()
+    _, first, site = np.unique(repeat * len(location) + location, return_index=True, return_inverse=True)
+    if len(labels) * len(first) > max(100 * len(site), 1e6):
+        raise ValueError(
+            f"The {len(labels):,} replicates in {table.names[column]!r} hardly share sites. If that column is a time, "
+            "put it among x instead."
+        )
+    if rows.covariates is not None:
+        for row in np.flatnonzero((rows.covariates != rows.covariates[first[site]]).any(1))[:1]:
+            raise ValueError(
+                f"{table.where(row, column)}: the covariates differ from those at the same site in another replicate, "
+                "but replicates share them. Drop those that vary."
+            )
+
+    def spread(values: np.ndarray) -> np.ndarray:
+        result = np.full((len(labels), len(first), values.shape[1]), np.nan)
+        result[replicate, site] = values
+        return result
+
+    covariates = None if rows.covariates is None else rows.covariates[first]
+    known = None if rows.noise_variance is None else spread(rows.noise_variance)
+    return RawData(rows.x[first], spread(rows.y), covariates, known), tuple(labels)

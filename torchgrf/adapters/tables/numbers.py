@@ -1,0 +1,141 @@
+"""Cells as numbers. One decimal mark serves the whole table, and only evidence or the user decides it."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchgrf.adapters.tables.reading import Table
+from torchgrf.base.errors import check_choice
+
+MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "nil", "\\n", ".", "-", "--", "?"}
+MISSING |= {"missing", "\u2013", "\u2014"}
+# What stands for a missing value by custom, with either sign. The last are those of NetCDF and GDAL.
+_CODES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768, 65535)
+_HUGE_CODES = (1e20, 1e30, 1e35, 1e36, 9.96921e36, 3.40282e38, 1.79769e308)
+_PLAIN = re.compile(r"[0-9eE+\-.]*")
+_SPACES = " \u00a0\u202f'\u2019"
+_FORMS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other}{_SPACES}][0-9]{{3}})+)(?:[{mark}][0-9]*)?|[{mark}][0-9]+)"
+        r"(?:[eE][+-]?[0-9]+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+def is_number(cell: str) -> bool:
+    """Whether `cell` is a number under either decimal mark."""
+    return any(form.fullmatch(cell) for form in _FORMS.values())
+
+
+class Numbers:
+    """Reads the `used` columns of `table`.
+
+    Args:
+        decimal: The decimal mark, or `None` to find it.
+        missing: More spellings of a missing value. A list counts as complete, which vouches for any -9999.
+    """
+
+    def __init__(self, table: Table, used: Sequence[int], decimal: str | None, missing: Any) -> None:
+        self.table, self.vouched = table, isinstance(missing, list | tuple)
+        given = [] if missing is None else missing if isinstance(missing, list | tuple) else [missing]
+        self.spellings = MISSING | {str(value).strip().casefold() for value in given}
+        self.codes = [float(value) for value in given if re.fullmatch(r"-?[0-9.]+(e[+-]?[0-9]+)?", str(value))]
+        if decimal is not None:
+            check_choice("decimal", decimal, _FORMS)
+        self.mark, self.guessed = decimal or self._find_mark(used), decimal is None
+
+    def _cells(self, column: int) -> list[str] | None:
+        """The cells of a column of text, with missing ones empty."""
+        cells = self.table.columns[column]
+        if self.table.delimiter is None:
+            if pd.api.types.is_numeric_dtype(cells):
+                return None
+            cells = ["" if pd.isna(cell) else str(cell).strip() for cell in cells]
+        return ["" if cell.casefold() in self.spellings else cell.replace("\u2212", "-") for cell in cells]
+
+    def _find_mark(self, used: Sequence[int]) -> str:
+        doubtful = None
+        for column in used:
+            cells = self._cells(column) or []
+            for row, cell in enumerate(cells if re.search("[.,]", "".join(cells)) else ()):
+                if "." in cell or "," in cell:
+                    marks = [mark for mark, form in _FORMS.items() if form.fullmatch(cell)]
+                    if len(marks) == 1:
+                        return marks[0]
+                    if marks and "." in cell and self.table.delimiter in (",", None):
+                        return "."  # Those who group digits by points do not separate cells by commas.
+                    doubtful = doubtful or (marks and (row, column, cell))
+        if doubtful:
+            row, column, cell = doubtful
+            raise ValueError(
+                f"{self.table.where(row, column)}: {cell!r} could have decimals or thousands, and no other number "
+                "tells which. Set decimal to '.' or ','."
+            )
+        return "."
+
+    def read(self, column: int) -> np.ndarray:
+        """The column `(n,)`, with NaN where it is missing."""
+        cells, table = self._cells(column), self.table
+        if cells is None:
+            values = table.columns[column].to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+        else:
+            values = self._parse(cells, column)
+        values[np.isin(values, self.codes)] = np.nan
+        for row in np.flatnonzero(np.isinf(values))[:1]:
+            raise ValueError(f"{table.where(row, column)} is infinite. Repair it, or leave it empty.")
+        if not self.vouched:
+            self._refuse_codes(values, column)
+        return values
+
+    def _refuse_codes(self, values: np.ndarray, column: int) -> None:
+        size = np.abs(values)
+        coded = np.isin(size.clip(0, 1e30).astype(np.float32), np.array(_CODES, np.float32))
+        coded &= (values < 0) | (size > 100)  # A percentage can be 99.
+        coded[size > 1e19] = np.isclose(size[size > 1e19, None], _HUGE_CODES, rtol=1e-5).any(1)
+        if not len(rest := values[~coded & ~np.isnan(values)]):
+            return
+        # Data often have a long upper tail, so a code has to stand farther out there.
+        far = (rest.min() - values > 0.5 * np.ptp(rest)) | (values - rest.max() > 3 * np.ptp(rest))
+        for row in np.flatnonzero(coded & far)[:1]:
+            code = repr(float(values[row])).removesuffix(".0")
+            raise ValueError(
+                f"{self.table.where(row, column)} is {code}, far from the other values, which usually means missing. "
+                f"Set missing to {code} if it does, or to a list of all the codes, such as [] if there are none."
+            )
+
+    def _parse(self, cells: list[str], column: int) -> np.ndarray:
+        if self.mark == "." and _PLAIN.fullmatch("".join(cells)):
+            with suppress(ValueError):
+                return np.array([cell or "nan" for cell in cells], dtype=np.float64)
+        form, other = _FORMS[self.mark], "," if self.mark == "." else "."
+        for row, cell in enumerate(cells):
+            if cell and not form.fullmatch(cell):
+                remedy = "Repair it, or add it to missing if it means that there is no value."
+                if is_number(cell):
+                    remedy = f"The table's decimal mark is {self.mark!r}. Use one throughout, or set decimal."
+                raise ValueError(f"{self.table.where(row, column)}: {cell!r} is not a number. {remedy}")
+        grouped = [row for row, cell in enumerate(cells) if other in cell]
+        if grouped and self.guessed and self.table.delimiter != other:
+            self._refuse_doubt(cells, grouped[0], column, other)
+        plain = str.maketrans(self.mark, ".", other + _SPACES)
+        return np.array([cell.translate(plain) or "nan" for cell in cells], dtype=np.float64)
+
+    def _refuse_doubt(self, cells: list[str], row: int, column: int, other: str) -> None:
+        """A column that reads just as well with the `other` mark may have come from elsewhere, and have that one."""
+        if all(_FORMS[other].fullmatch(cell) for cell in cells if cell):
+            raise ValueError(
+                f"{self.table.where(row, column)}: {cells[row]!r} could have decimals, but other columns mark those by "
+                f"{self.mark!r}. Use one mark throughout, or set decimal to {self.mark!r} if these are thousands."
+            )
+
+    def matrix(self, columns: Sequence[int], complete: bool = False) -> np.ndarray:
+        """Several columns `(n, c)`. If they must be `complete`, a gap is an error."""
+        values = np.column_stack([self.read(column) for column in columns])
+        for row, place in np.argwhere(np.isnan(values) & complete)[:1]:
+            raise ValueError(f"{self.table.where(row, columns[place])} has no value. Fill it in, or remove the row.")
+        return values

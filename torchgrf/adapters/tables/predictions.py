@@ -1,0 +1,122 @@
+"""From a table of new locations to a table of predictions."""
+
+import gzip
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchgrf.adapters.tables.columns import listed, replicate_labels
+from torchgrf.adapters.tables.numbers import Numbers, is_number
+from torchgrf.adapters.tables.reading import Table, matches, read_table
+from torchgrf.base.files import PathLike, atomically
+from torchgrf.results.posterior import Posterior
+from torchgrf.results.prediction import normal_quantile
+
+
+def predict_table(
+    posterior: Posterior,
+    path: PathLike,
+    roles: dict[str, Any],
+    *,
+    noise: bool,
+    level: float,
+    encoding: str | None,
+    decimal: str | None,
+    missing: Any,
+) -> pd.DataFrame:
+    """The table's columns, and then each output's mean, deviation and interval.
+
+    `roles` names the columns of `x`, `covariates` and `noise_variance`; the first two default to those of training.
+    """
+    normal_quantile(level)
+    trained = posterior._names
+    roles = {
+        role: listed(names or (role != "noise_variance" and trained.get(role)) or None) for role, names in roles.items()
+    }
+    if not roles["x"] or (posterior.covariates is not None and not roles["covariates"]):
+        raise ValueError("The model was fitted to columns without names. Name the table's with --x and --covariates.")
+    wanted = [name for names in roles.values() for name in names]
+    table = read_table(path, wanted, len(set(wanted)), encoding)
+    places = {role: [k for name in names for k in table.find(name)] for role, names in roles.items() if names}
+    numbers = Numbers(table, [k for columns in places.values() for k in columns], decimal, missing)
+    found: dict[str, Any] = {role: numbers.matrix(columns, complete=True) for role, columns in places.items()}
+    parsed = {k: values for role in places for k, values in zip(places[role], found[role].T, strict=True)}
+    copied = [(table.name(k), parsed[k] if k in parsed else table.text(k)) for k in range(len(table.names))]
+    frame = pd.concat([pd.Series(values, name=name) for name, values in copied], axis=1)
+    prediction = posterior.predict(noise=noise, **found)
+    frame, replicate = _with_replicates(frame, table, posterior)
+    outputs = trained.get("y") or [
+        f"y{k + 1}" if posterior.field.outputs > 1 else "y" for k in range(posterior.field.outputs)
+    ]
+    results = dict(
+        zip(
+            ("mean", "stddev", "lower", "upper"),
+            (prediction.mean, prediction.stddev, *prediction.interval(level)),
+            strict=True,
+        )
+    )
+    added = {
+        f"{output}_{name}": values.reshape(len(posterior.y), -1, len(outputs)).numpy()[replicate, frame.index, number]
+        for number, output in enumerate(outputs)
+        for name, values in results.items()
+    }
+    for name in added.keys() & set(frame.columns):
+        raise ValueError(f"{table.source} already has a column {name!r}, where a result would go. Rename or drop it.")
+    return pd.concat([frame.reset_index(drop=True), pd.DataFrame(added)], axis=1)
+
+
+def _with_replicates(frame: pd.DataFrame, table: Table, posterior: Posterior) -> tuple[pd.DataFrame, np.ndarray]:
+    """The rows to write, and the replicate of each: its own if it names one, and otherwise all in turn."""
+    count, names = len(posterior.y), posterior._names
+    labels, (heading,) = names.get("replicates"), names.get("replicate") or ("replicate",)
+    if count == 1 and labels is None:
+        return frame, np.zeros(len(frame), int)
+    labels = labels or tuple(map(str, range(count)))
+    if matches(heading, table.names):
+        given = replicate_labels(table, column := table.find(heading)[0])
+        replicate = pd.Index(labels).get_indexer(pd.Index(given))
+        for row in np.flatnonzero(replicate < 0)[:1]:
+            raise ValueError(
+                f"{table.where(row, column)}: the model has no replicate {given[row]!r}; its first are "
+                f"{list(labels[:3])}. Spell it as in training, or drop the column to predict every replicate."
+            )
+        return frame, replicate
+    replicate = np.arange(count).repeat(len(frame))
+    frame = frame.iloc[np.tile(np.arange(len(frame)), count)].copy()
+    frame.insert(0, heading, np.array(labels, dtype=object)[replicate])
+    return frame, replicate
+
+
+def write_table(frame: pd.DataFrame, path: PathLike) -> None:
+    """As Parquet, gzipped CSV or CSV, by the ending of `path`, and atomically."""
+    name = str(path).lower()
+    if Path(name).suffix not in ("", ".csv", ".txt", ".gz", ".parquet", ".pq"):
+        raise ValueError(f"{path} names a format that cannot be written. End it with .csv, .csv.gz or .parquet.")
+    with atomically(path) as file:
+        if name.endswith((".parquet", ".pq")):
+            try:
+                return frame.to_parquet(file, index=False)
+            except ImportError:
+                raise ValueError("Writing Parquet needs pyarrow: pip install pyarrow.") from None
+        columns = [
+            part if pd.api.types.is_numeric_dtype(part) else part.astype(object).map(_inert)
+            for _, part in frame.items()
+        ]
+        text = pd.concat(columns, axis=1).to_csv(
+            index=False, header=list(map(_inert, frame.columns)), lineterminator="\n"
+        )
+        content = text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark to read UTF-8.
+        file.write(gzip.compress(content, 6, mtime=0) if name.endswith(".gz") else content)
+    return None
+
+
+def _inert(cell: Any) -> Any:
+    """`cell`, with an apostrophe in front if a spreadsheet would run it as a formula."""
+    if not isinstance(cell, str):
+        return cell
+    cell = cell.replace("\r\n", "\n").replace("\r", "\n")  # A bare return is not quoted, and would start a row.
+    return (
+        f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) and len(cell) > 1 and not is_number(cell) else cell
+    )

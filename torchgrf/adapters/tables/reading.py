@@ -1,0 +1,200 @@
+"""From a file's bytes to named columns of cells. What is ambiguous is refused, not guessed."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+import unicodedata
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchgrf.base.files import PathLike
+
+_DELIMITERS = ",;\t|"
+_MOST_PREAMBLE = 100  # Lines above the header.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_TOTALS = {"total", "totals", "grand total", "sum", "mean", "average", "summe", "gesamt"}
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_NAME_THE_ENCODING = (
+    "is not UTF-8. Give the encoding, such as cp1252 for Windows in Western Europe, or save it as UTF-8"
+)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of text, or from Parquet of any type."""
+
+    source: str
+    names: list[str]
+    columns: list[pd.Series]
+    lines: np.ndarray  # (n,), each row's number in the file
+    delimiter: str | None  # `None` for Parquet
+
+    def where(self, row: int, column: int) -> str:
+        """A cell's place, in words."""
+        unit = "line" if self.delimiter else "row"
+        return f"{self.source}, {unit} {self.lines[row]}, column {self.names[column]!r}"
+
+    def find(self, name: str) -> list[int]:
+        """The one column with this name, or all that match it if it has a `*`."""
+        found = matches(name, self.names)
+        if not found:
+            raise ValueError(_lacking(self.source, [name], self.names))
+        if len(found) > 1 and not ("*" in name and len({self.names[k] for k in found}) == len(found)):
+            raise ValueError(f"{self.source} has {len(found)} columns named {name!r}. Rename or drop all but one.")
+        return found
+
+    def name(self, column: int) -> str:
+        """A column's name, refused if its bytes were not understood."""
+        if _UNDECODED.search(self.names[column]):
+            raise ValueError(f"The header of {self.source} {_NAME_THE_ENCODING}.")
+        return self.names[column]
+
+    def text(self, column: int) -> pd.Series:
+        """A column as it stands, refused likewise."""
+        cells = self.columns[column]
+        if self.delimiter and _UNDECODED.search("".join(cells)):
+            row = next(row for row, cell in enumerate(cells) if _UNDECODED.search(cell))
+            raise ValueError(f"{self.where(row, column)} {_NAME_THE_ENCODING}.")
+        return cells
+
+
+def matches(name: str, names: Sequence[str]) -> list[int]:
+    """The places of `name` in `names`: exactly, or else in any case and spacing, or else as a pattern."""
+    plain = [normalized(each) for each in names]
+    pattern = re.compile(".*".join(map(re.escape, normalized(name).split("*"))))
+    return (
+        [k for k, each in enumerate(names) if each == name]
+        or [k for k, each in enumerate(plain) if each == normalized(name)]
+        or [k for k, each in enumerate(plain) if pattern.fullmatch(each)]
+    )
+
+
+def normalized(name: str) -> str:
+    """`name` without its case, and with spaces, hyphens and underscores made alike."""
+    return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
+
+
+def read_table(path: PathLike, wanted: Sequence[str], least: int, encoding: str | None) -> Table:
+    """The table whose header is the first line with all `wanted` names and at `least` so many columns."""
+    source, content = str(path), Path(path).expanduser().read_bytes()
+    if content.startswith(b"\x1f\x8b"):
+        try:
+            content = gzip.decompress(content)
+        except (OSError, EOFError, zlib.error) as error:
+            raise ValueError(f"{source} is a truncated or damaged gzip file ({error}). Copy it again.") from None
+    if content.startswith(b"PAR1\x15") or (content.startswith(b"PAR1") and content.endswith(b"PAR1")):
+        table = _read_parquet(source, content)
+    elif content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError(f"{source} is a workbook or a zip file. Save the table as CSV or Parquet.")
+    else:
+        table = _read_text(source, _decode(source, content, encoding), wanted, least)
+    if not len(table.lines):
+        raise ValueError(f"{source} has a header but no rows.")
+    return table
+
+
+def _read_parquet(source: str, content: bytes) -> Table:
+    try:
+        frame = pd.read_parquet(io.BytesIO(content))
+    except ImportError:
+        raise ValueError(f"{source} is a Parquet file, which needs pyarrow: pip install pyarrow.") from None
+    except (OSError, ValueError) as error:
+        raise ValueError(f"{source} is a truncated or damaged Parquet file ({error}). Copy it again.") from None
+    frame = frame.reset_index(drop=not any(frame.index.names))
+    names, columns = [str(name).strip() for name in frame.columns], [column for _, column in frame.items()]
+    return Table(source, names, columns, np.arange(1, len(frame) + 1), None)
+
+
+def _decode(source: str, content: bytes, encoding: str | None) -> str:
+    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if not (marked or encoding) and 4 * content[:200].count(0) > len(content[:200]):  # UTF-16 without its mark
+        marked = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+    try:
+        # Bytes that are not UTF-8 matter only in a cell that is used, so they are kept until then.
+        text = content.decode(marked or encoding or "utf-8", "strict" if marked or encoding else "surrogateescape")
+    except LookupError:
+        raise ValueError(f"encoding must name one, such as 'cp1252'; got {encoding!r}.") from None
+    except UnicodeError as error:
+        raise ValueError(f"{source} is not text in {marked or encoding} ({error}). Save it as UTF-8 CSV.") from None
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _rows(text: str, delimiter: str) -> Any:
+    return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+
+
+def _find_header(source: str, text: str, wanted: Sequence[str], least: int) -> tuple[int, str]:
+    """The header's line, counted from 0, and the delimiter."""
+    closest: tuple[int, int, list[str]] = (0, 0, [])
+    for number, line in enumerate(islice(io.StringIO(text, newline=""), _MOST_PREAMBLE)):
+        complete = []
+        for delimiter in _DELIMITERS:
+            names = [cell.strip() for cell in next(_rows(line[:100_000], delimiter), [])]
+            found, width = sum(bool(matches(name, names)) for name in wanted), sum(map(bool, names))
+            closest = max(closest, (found, width, names), key=lambda entry: entry[:2])
+            if found == len(wanted) and width >= least:
+                complete.append((width, delimiter))
+        if complete:
+            return number, max(complete, key=lambda entry: entry[0])[1]
+    if not closest[1]:
+        raise ValueError(f"{source} is empty.")
+    if not (lacking := [name for name in wanted if not matches(name, closest[2])]):
+        raise ValueError(f"{source} has only the columns {closest[2]}; it needs coordinates and values.")
+    raise ValueError(_lacking(source, lacking, closest[2]))
+
+
+def _lacking(source: str, names: Sequence[str], header: Sequence[str]) -> str:
+    if any(_UNDECODED.search(name) for name in header) and not "".join(names).isascii():
+        return f"The header of {source} {_NAME_THE_ENCODING}."
+    return (
+        f"{source} has no column {' or '.join(map(repr, names))}; its header seems to be {list(header[:20])}. Name its "
+        "columns as they are, and separate them by commas, semicolons, tabs or bars."
+    )
+
+
+def _read_text(source: str, text: str, wanted: Sequence[str], least: int) -> Table:
+    above, delimiter = _find_header(source, text, wanted, least)
+    reader = csv.reader(islice(io.StringIO(text, newline=""), above, None), delimiter=delimiter, skipinitialspace=True)
+    rows, lines = [], []
+    try:
+        names = [cell.strip() for cell in next(reader)]
+        while not names[-1]:
+            names.pop()
+        start = reader.line_num + 1
+        for row in reader:
+            if "".join(row).strip():
+                if len(row) != len(names) and (len(row) < len(names) or "".join(row[len(names) :]).strip()):
+                    raise csv.Error(f"it has {len(row)} cells, but the header has {len(names)}")
+                if reader.line_num > start and any(
+                    cell.count(delimiter) >= len(names) - 1 and "\n" in cell for cell in row
+                ):
+                    raise csv.Error("a quote that opens there swallows the rows below")
+                rows.append(row)
+                lines.append(above + start)
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(
+            f"{source}, line {above + start}: {error}. Repair or remove that line, and quote any cell that holds "
+            f"{delimiter!r}."
+        ) from None
+    for row, line in zip(rows[-3:], lines[-3:], strict=True):
+        label = next((cell for cell in row if normalized(cell).rstrip(":") in _TOTALS), None)
+        if label and sum(label in other for other in rows) == 1:
+            raise ValueError(f"{source}, line {line} looks like a row of totals: it has {label!r}. Remove it.")
+    columns = [pd.Series([row[k].strip() for row in rows], dtype=object) for k in range(len(names))]
+    return Table(source, names, columns, np.array(lines), delimiter)

@@ -1,0 +1,65 @@
+"""How compiled loops are built, and how they are spread over threads."""
+
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgrf.base.errors import warn
+
+T = TypeVar("T")
+_LEAST_WORK = 500_000  # Operations below which starting a thread costs more than it saves.
+
+
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """Compile a loop that Python calls, keeping the machine code on disk for the next process."""
+    loop = numba.njit(nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})(function)
+    try:
+        loop.enable_caching()
+    except RuntimeError:  # Neither the package's folder nor the user's cache can be written to.
+        _warn_of_no_cache()
+    return loop
+
+
+@functools.cache
+def _warn_of_no_cache() -> None:
+    warn("There is nowhere to keep compiled code, so every run compiles it. Set NUMBA_CACHE_DIR to a writable folder.")
+
+
+def helper(function: Callable[..., T]) -> Callable[..., T]:
+    """Compile a function that only compiled loops call."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    return numba.njit(error_model="numpy", fastmath={"contract", "reassoc"}, **options)(function)
+
+
+def in_threads(task: Callable[[int, int], T], count: int, work_each: int) -> list[T]:
+    """Call `task(start, stop)` on consecutive parts of `range(count)`, and return the results in order.
+
+    The threads live for one call, because a standing pool (Numba's included) does not survive a fork.
+    """
+    parts = max(1, min(torch.get_num_threads(), count * work_each // _LEAST_WORK, count))
+    edges = [count * part // parts for part in range(parts + 1)]
+    if parts == 1:
+        return [task(0, count)]
+    with ThreadPoolExecutor(parts - 1) as pool:
+        others = [pool.submit(task, edges[part], edges[part + 1]) for part in range(1, parts)]
+        return [task(0, edges[1]), *(future.result() for future in others)]
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """`tensor` in the one layout that the loops are compiled for."""
+    return np.require(tensor.detach().cpu().numpy(), requirements=["C", "W"])
+
+
+def refuse_second_derivative() -> None:
+    """Call in a compiled backward pass, whose result would otherwise silently count as a constant."""
+    if torch.is_grad_enabled():
+        raise RuntimeError(
+            "The compiled path has first derivatives only, but create_graph=True asks for more. For second "
+            "derivatives of a loss give the method compiled=False; of a Vecchia prediction, use Exact()."
+        )

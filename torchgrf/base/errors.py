@@ -1,0 +1,48 @@
+"""The library's own warning and error types, and the checks on settings that raise them."""
+
+import contextlib
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection
+from types import FrameType
+
+import torch
+
+
+class GRFWarning(UserWarning):
+    """A result that was returned, but that needs a second look."""
+
+
+class NumericalError(RuntimeError):
+    """A covariance that cannot be factorised, or a likelihood that is not finite."""
+
+
+def warn(message: str) -> None:
+    """Issue a `GRFWarning` that points at the caller's line rather than at ours."""
+    packages = os.path.dirname(os.path.dirname(__file__)), os.path.dirname(torch.__file__)
+    inside = *(package + os.sep for package in packages), contextlib.__file__
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(inside):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, GRFWarning, stacklevel=level)
+
+
+def check_count(name: str, value: object, least: int = 0) -> None:
+    """Refuse anything but a whole number that is at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more; got {value!r}.")
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    """Refuse anything but one of the named options."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def check_positive(name: str, value: object) -> None:
+    """Refuse anything but a positive, finite number."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < float("inf"):
+        raise ValueError(f"{name} must be a positive number; got {value!r}.")

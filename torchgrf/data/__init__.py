@@ -1,0 +1,1 @@
+"""Users' data once they are checked, and ways to divide or to design them."""

@@ -1,0 +1,56 @@
+"""Users' data in checked form, and parts of it held out."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgrf.data.observations import Observations
+
+
+class RawData:
+    """Arguments of `fit` or `predict`, as given. Not a dataclass, which Lightning would take apart and convert."""
+
+    def __init__(self, x: Any, y: Any = None, covariates: Any = None, noise_variance: Any = None) -> None:
+        self.x, self.y, self.covariates, self.noise_variance = x, y, covariates, noise_variance
+
+    @classmethod
+    def read(cls, name: str, value: Any) -> "RawData":
+        """From `x`, a tuple `(x, y)`, or a dict with those keys and any of `covariates` and `noise_variance`."""
+        if isinstance(value, RawData):
+            return value
+        if isinstance(value, dict):
+            if "x" not in value or value.keys() - {"x", "y", "covariates", "noise_variance"}:
+                raise ValueError(f"{name} takes the keys x, y, covariates and noise_variance; got {list(value)}.")
+            return cls(**value)
+        if isinstance(value, tuple) or (isinstance(value, list) and value and isinstance(value[0], Tensor)):
+            if not 1 <= len(value) <= 2:
+                raise ValueError(f"{name} must be x, (x, y), or a dict that names its parts; got {len(value)} items.")
+            return cls(*value)
+        return cls(value)
+
+
+def site_ranks(data: Observations, seed: int) -> np.ndarray:
+    """A random place `(n,)` for each site that has a value, whatever the order of the rows; -1 for the others."""
+    values = data.y.unflatten(1, (-1, data.outputs)).cpu()
+    labels = torch.cat([data.sites.cpu(), values.nansum(0)], dim=1).numpy()
+    rows = np.lexsort(labels.T)
+    rows = rows[~values.isnan().all(0).all(1).numpy()[rows]]
+    ranks = np.full(len(labels), -1)
+    ranks[rows] = np.random.default_rng((seed, 12)).permutation(len(rows))
+    return ranks
+
+
+def hold_out(data: Observations, held: np.ndarray) -> tuple[RawData, RawData]:
+    """The training data with the sites marked in `held` `(n,)` missing, and those sites with their values.
+
+    The training data keep their rows, so that settings with an entry for each row still fit.
+    """
+    chosen = torch.from_numpy(held).to(data.x.device)
+    points, design = chosen.repeat_interleave(data.outputs), data.design()
+    covariates, known = design["covariates"], design["noise_variance"]
+    training = RawData(y=data.shape.restore(data.y.masked_fill(points, torch.nan)), **design)
+    covariates = None if covariates is None else covariates[chosen]
+    known = None if known is None else known[:, chosen].nan_to_num(0.0)
+    return training, RawData(data.sites[chosen], data.shape.restore(data.y[:, points]), covariates, known)

@@ -1,0 +1,172 @@
+"""Cross-validation of several fields and methods on the same folds."""
+
+import copy
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgrf.base.errors import NumericalError, check_count
+from torchgrf.base.partition import check_labels, divide, read_partition
+from torchgrf.data.holdout import hold_out
+from torchgrf.data.observations import Observations, site_labels
+from torchgrf.fitting.fit import fit
+from torchgrf.fitting.progress import counted
+from torchgrf.kernels.geometry import places
+from torchgrf.methods.default import choose_method
+from torchgrf.model.field import RandomField, check_field
+from torchgrf.protocol.method import Method
+from torchgrf.results.prediction import Prediction, normal_quantile, scores
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_BLOCKS_PER_FOLD = 4
+
+
+def cross_validate(
+    fields: Any,
+    x: Any,
+    y: Any,
+    methods: Any = None,
+    *,
+    folds: int | None = None,
+    partition: Any = "random",
+    block_size: int | None = None,
+    covariates: Any = None,
+    noise_variance: Any = None,
+    level: float = 0.95,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> "pd.DataFrame":
+    """Fit a copy of each field by each method on all folds but one, and score new observations at the one left out.
+
+    A site is held out with all its outputs and replicates. The other arguments are those of `fit` and `scores`.
+
+    Args:
+        fields: A field, a list, or a dict by name. An entry can also be a pair `(field, method)`, which takes that
+            method, or list of methods, alone. The fields are not changed.
+        methods: A method, a list, or a dict by name. `None` is the default of `fit`.
+        folds: Their number; if `None`, 5, or one for each label.
+        partition: `"random"` locations; `"spatial"` blocks; or a label `(n,)` for each site, whose groups stay whole.
+        block_size: The most locations in a spatial block; if `None`, enough for four blocks in each fold.
+
+    Returns:
+        A row for each `model` and `method`, and `output` if there are several: the `scores` over all folds, the
+        standard error `crps_se` from their spread, the `seconds` that a fold took, and whether all fits `converged`.
+    """
+    import pandas as pd
+
+    normal_quantile(level)
+    runs = _runs(fields, methods)
+    data, *others = (Observations.read(x, y, covariates, noise_variance, field) for field, _ in runs.values())
+    if any(other.outputs != data.outputs for other in others):
+        raise ValueError("The fields have different numbers of outputs, and so read y differently. Compare them apart.")
+    data = data.snapshot()
+    located = data.x
+    for field, _ in runs.values():
+        located = places(field.point_kernel, located)
+    fold = assign_folds(replace(data, x=located), folds, partition, block_size, seed)
+    results: dict[tuple[str, str], list[tuple[Tensor, float, bool]]] = {key: [] for key in runs}
+    # Fold by fold, so that a field and method that do not go together fail early.
+    for number, key in counted([(number, key) for number in range(fold.max() + 1) for key in runs], progress):
+        try:
+            results[key].append(_score_fold(*runs[key], data, fold == number))
+        except (ValueError, NumericalError) as error:
+            raise type(error)(f"Model {key[0]!r} with {key[1]}, fold {number + 1}: {error}") from error
+    rows, names = {}, list(getattr(y, "columns", range(data.outputs)))
+    for key, found in results.items():
+        parts, seconds, converged = zip(*found, strict=True)
+        for output in range(data.outputs):
+            row = _pooled([part[:, :, output] for part in parts], level)
+            row |= {"seconds": float(np.mean(seconds)), "converged": all(converged)}
+            rows[key if data.outputs == 1 else (*key, names[output])] = row
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    return table.rename_axis(["model", "method", "output"][: table.index.nlevels])
+
+
+def assign_folds(
+    data: Observations, folds: int | None, partition: Any, block_size: int | None, seed: int
+) -> np.ndarray:
+    """Each site's fold `(n,)`, whatever the order of the rows; -1 for a site without values."""
+    check_count("seed", seed)
+    partition, seen = read_partition(partition), ~data.y.isnan().all(0).reshape(-1, data.outputs).all(1).cpu().numpy()
+    check_labels(partition, len(seen))
+    labelled = isinstance(partition, np.ndarray)
+    if folds is not None:
+        check_count("folds", folds, 2)
+    if block_size is not None:
+        check_count("block_size", block_size, 1)
+        if labelled or partition != "spatial":
+            raise ValueError("block_size is for partition='spatial'. Pass that too, or leave it out.")
+    _, first, group = np.unique(np.asarray(partition)[seen] if labelled else site_labels(data.sites[seen]), True, True)
+    folds = folds or (max(2, len(first)) if labelled else 5)
+    if not labelled and partition == "spatial":
+        sites = data.sites[seen][first].cpu().numpy()
+        spread = np.where(np.ptp(sites, axis=0) > 0, sites.std(0), 1.0)  # Columns may have any units.
+        size = block_size or -(-len(sites) // (_BLOCKS_PER_FOLD * folds))
+        block = np.empty(len(sites), np.int64)
+        for number, rows in enumerate(divide("spatial", sites / spread, sites, size, seed)):
+            block[rows] = number
+        group = block[group]
+    if (count := group.max() + 1) < folds:
+        raise ValueError(
+            f"{folds} folds need as many locations, blocks or labels with values; there are {count}. Use fewer folds, "
+            "or smaller groups."
+        )
+    fold = np.full(len(seen), -1)
+    fold[seen] = np.random.default_rng((seed, 13)).permutation(count)[group] % folds
+    return fold
+
+
+def _runs(fields: Any, methods: Any) -> dict[tuple[str, str], tuple[RandomField, Method | None]]:
+    runs = {}
+    for name, entry in _named("fields", [fields] if _is_pair(fields) else fields, _field_name).items():
+        field, own = entry if _is_pair(entry) else (entry, methods)
+        check_field(field)
+        for label, method in _named("methods", own, lambda each: "default" if each is None else repr(each)).items():
+            choose_method(method, field, 0)
+            runs[name, label] = field, method
+    return runs
+
+
+def _is_pair(entry: Any) -> bool:
+    return isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[1], Method | list | dict | None)
+
+
+def _field_name(entry: Any) -> str:
+    return type(getattr(entry[0] if _is_pair(entry) else entry, "kernel", None)).__name__
+
+
+def _named(what: str, entries: Any, describe: Any) -> dict[str, Any]:
+    if not isinstance(entries, Mapping):
+        entries = list(entries) if isinstance(entries, list | tuple) else [entries]
+        names = [describe(entry) for entry in entries]
+        names = [name if names.count(name) == 1 else f"{name} [{k}]" for k, name in enumerate(names)]
+        entries = dict(zip(names, entries, strict=True))
+    if not entries:
+        raise ValueError(f"{what} is empty; pass at least one.")
+    return dict(entries)
+
+
+def _score_fold(
+    field: RandomField, method: Method | None, data: Observations, held: np.ndarray
+) -> tuple[Tensor, float, bool]:
+    """Means, variances and values `(3, k, p)` at the `held` sites, the seconds, and whether the fit converged."""
+    (training, test), start = hold_out(data, held), time.perf_counter()
+    posterior = fit(copy.deepcopy(field), method=method, progress=False, **vars(training))
+    found = posterior.predict(test.x, True, covariates=test.covariates, noise_variance=test.noise_variance)
+    parts = torch.stack([found.mean, found.variance, test.y]).reshape(3, -1, data.outputs)
+    return parts, time.perf_counter() - start, posterior.report.converged
+
+
+def _pooled(parts: list[Tensor], level: float) -> dict[str, Any]:
+    def score(part: Tensor) -> dict[str, float]:
+        return scores(Prediction(part[0], part[1]), part[2], level=level)
+
+    each = [score(part)["crps"] for part in parts if not part[2].isnan().all()]
+    return {**score(torch.cat(parts, dim=1)), "crps_se": float(np.std(each, ddof=1)) / len(each) ** 0.5}

@@ -1,0 +1,54 @@
+"""Progress bars."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from numba.core import event
+from tqdm import tqdm
+
+from torchgrf.protocol.method import Method, Status
+
+
+class _CompileNotice(event.Listener):
+    """Explains the pause of a first run. Numba sends no event when it finds the code in its cache."""
+
+    def __init__(self, bar: tqdm) -> None:
+        self.bar = bar
+
+    def on_start(self, _: Any) -> None:
+        notice = "compiling for this machine, on the first run only"
+        if self.bar.postfix != notice:
+            self.bar.set_postfix_str(notice)
+
+    def on_end(self, _: Any) -> None:
+        """The next iteration replaces the notice."""
+
+
+def _shown(wanted: bool | None) -> bool:
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty()) if wanted is None else wanted
+
+
+def counted(fits: list[Any], wanted: bool | None) -> Iterable[Any]:
+    """`fits`, with a bar that counts them."""
+    return tqdm(fits, "Cross-validation", unit="fit") if _shown(wanted) else fits
+
+
+@contextmanager
+def progress_bar(method: Method, wanted: bool | None) -> Iterator[Callable[[Status], None]]:
+    """Yield a function to call after each step. `None` shows the bar only where someone can be watching."""
+    if not _shown(wanted):
+        yield lambda status: None
+        return
+    layout = "{desc}: {n} iterations [{elapsed}{postfix}]"
+    with (
+        tqdm(desc=type(method).__name__, bar_format=layout) as bar,
+        event.install_listener("numba:compile", _CompileNotice(bar)),
+    ):
+
+        def show(status: Status) -> None:
+            bar.set_postfix_str(f"objective {status.history[-1]:,.3f}" if status.history else "", refresh=False)
+            bar.update(len(status.history) - bar.n)
+
+        yield show

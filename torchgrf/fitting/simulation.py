@@ -1,0 +1,60 @@
+"""Draws from a field that has seen no data."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgrf.base.arrays import ValueShape, read_matrix
+from torchgrf.base.errors import check_count
+from torchgrf.base.parameters import warn_if_unset
+from torchgrf.base.randomness import normal_draws, seeded_generator
+from torchgrf.data.observations import Observations, read_points
+from torchgrf.kernels.outputs import count_outputs
+from torchgrf.methods.default import choose_method
+from torchgrf.model.field import RandomField, check_field
+from torchgrf.protocol.method import Method
+
+
+@torch.no_grad()
+def simulate(
+    field: RandomField,
+    x: Any,
+    *,
+    replicates: int | None = None,
+    seed: int | None = None,
+    method: Method | None = None,
+    covariates: Any = None,
+    noise_variance: Any = None,
+) -> Tensor:
+    """Draw the observed process, mean and noise included, at `x` `(n, d)`: `(n,)` or `(replicates, n)`.
+
+    Several outputs add a last axis.
+
+    Args:
+        seed: Without one, each call draws afresh. Torch's global generator is neither read nor advanced.
+        method: If `None`, the draw is exact for up to 2,000 values. Beyond that it takes linear time, and
+            each site conditions on 60 neighbours. `Exact()` asks for an exact draw at any size.
+        covariates: `(n, q)`, for a field with `covariate_coefficients`.
+        noise_variance: Known error variances, added to the field's noise.
+    """
+    check_field(field)
+    if replicates is not None:
+        check_count("replicates", replicates, 1)
+    generator, x = seeded_generator(seed), read_matrix("x", x)
+    outputs = count_outputs(field.kernel, x.shape[1])
+    draws, shape = x.new_zeros(replicates or 1, len(x), outputs), ValueShape(replicates, outputs > 1, outputs)
+    points, covariates, known = read_points(x, covariates, noise_variance, draws == 0)
+    draws = draws.flatten(1)
+    if len(x):
+        # The prior is the posterior given one site whose values are missing.
+        first = None if covariates is None else covariates[:outputs]
+        nothing = Observations(points[:outputs], x.new_full((1, outputs), torch.nan), first, None, shape)
+        nothing.bind(field := copy.deepcopy(field).double().eval())
+        warn_if_unset(field, harmless=list(field.mean.parameters()))
+        predictor = choose_method(method, field, len(points)).predictor(field, nothing)
+        draws = predictor.sample(points, len(draws), generator)[:, 0]
+        noise = field.noise_at(points) + (0.0 if known is None else known)
+        draws = field.mean_at(points, covariates) + draws + noise.sqrt() * normal_draws(generator, x, *draws.shape)
+    return shape.restore(draws).contiguous()

@@ -1,0 +1,187 @@
+"""The model: a mean, a covariance kernel and noise."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+from torchgrf.base.errors import check_choice
+from torchgrf.base.parameters import (
+    evaluate_at,
+    in_eval_mode,
+    leave_inference_mode,
+    one_per_output,
+    restored_on_error,
+    set_coefficients,
+    unset,
+)
+from torchgrf.kernels.basis_kernel import BasisKernel
+from torchgrf.kernels.evaluate import marginal_variance
+from torchgrf.kernels.geometry import leaves
+from torchgrf.kernels.outputs import count_outputs
+from torchgrf.kernels.stacked import Stacked, stack, unstack
+from torchgrf.model.means import MEANS, Term, ZeroMean, evaluate_term, terms_of
+from torchgrf.model.noise import Nugget
+
+
+class RandomField(gpytorch.Module):
+    """y(x) = mean(x) + covariates b + f(x) + noise, where f is a Gaussian field with covariance `kernel`.
+
+    It holds parameters and no data. The modules passed in are converted to float64, in place.
+
+    Args:
+        kernel: One of this library's kernels, or any GPyTorch kernel. It decides the number p of `outputs`.
+        mean: `"zero"`, `"constant"`, `"linear"` (in x), or a module from `(n, d)` to `(n,)` or `(n, p)`.
+            Covariates, where they are passed, add a linear term to any of these.
+        noise: `"nugget"`, a module from `(n, d)` to variances `(n,)` or `(n, p)`, or `None`.
+    """
+
+    raw_covariate_coefficients: nn.Parameter | None
+
+    def __init__(
+        self, kernel: Kernel, mean: str | nn.Module = "constant", noise: str | nn.Module | None = "nugget"
+    ) -> None:
+        super().__init__()
+        if not isinstance(kernel, Kernel):
+            raise TypeError(f"kernel must be a GPyTorch kernel, such as Matern(); got {kernel!r}.")
+        if kernel.batch_shape:
+            raise ValueError(f"kernel has batch_shape {tuple(kernel.batch_shape)}; use one field for each member.")
+        if not isinstance(mean, nn.Module):
+            check_choice("mean, unless it is a module,", mean, MEANS)
+            mean = MEANS[mean]()
+        if isinstance(noise, str) and noise == "nugget":
+            noise = Nugget()
+        if isinstance(noise, gpytorch.likelihoods.Likelihood) or not isinstance(noise, nn.Module | None):
+            raise ValueError(
+                f"noise must be 'nugget', None or a module that gives variances, such as Nugget(0.1); got {noise!r}."
+            )
+        self.kernel, self.mean, self.noise = kernel, mean, noise
+        self.register_parameter("raw_covariate_coefficients", None)
+        self.double()
+        self.outputs = count_outputs(kernel)
+        if self.outputs == count_outputs(kernel, 2):  # A kernel of derivatives has to wait for x.
+            self._bind_outputs(self.outputs)
+
+    def _bind_outputs(self, outputs: int) -> None:
+        if isinstance(self.noise, Nugget):
+            one_per_output("The nugget's variance", self.noise.raw_variance, outputs)
+        if isinstance(self.mean, ZeroMean):
+            self.mean.bind(outputs)
+        self.outputs = outputs
+
+    def _per_output(self, count: int) -> tuple[int, ...]:
+        return (count,) if self.outputs == 1 else (self.outputs, count)
+
+    @property
+    def covariate_coefficients(self) -> Tensor | None:
+        """The coefficients b `(q,)` or `(p, q)`, or `None` for a field that has seen no covariates."""
+        return self.raw_covariate_coefficients
+
+    @covariate_coefficients.setter
+    def covariate_coefficients(self, value: Any) -> None:
+        coefficients = self.raw_covariate_coefficients
+        coefficients = unset(*self._per_output(0)) if coefficients is None else coefficients
+        set_coefficients(coefficients, "covariate_coefficients", value)
+        self.raw_covariate_coefficients = coefficients
+
+    def bind(self, x: Tensor, covariates: Tensor | None) -> None:
+        """Size the parameters that wait for data, and check that the parts accept `x` `(n, d)`."""
+        for name, parameter in self.named_parameters():
+            if parameter.device != x.device:
+                raise ValueError(f"x is on {x.device}, but the field is on {parameter.device}. Move one with .to().")
+            if not isinstance(parameter, nn.UninitializedParameter) and not parameter.isfinite().all():
+                raise ValueError(f"The field's parameter {name} is NaN or inf. Set it, or build the field again.")
+        self._bind_outputs(count_outputs(self.kernel, x.shape[1]))
+        if covariates is not None and self.raw_covariate_coefficients is None:
+            self.raw_covariate_coefficients = unset(*self._per_output(covariates.shape[1]))
+            self.raw_covariate_coefficients.data = self.raw_covariate_coefficients.data.to(x.device)
+        with torch.no_grad(), in_eval_mode(self):
+            few = stack(x[:2], self.outputs)
+            try:
+                if any(isinstance(part, BasisKernel) for part in self.kernel.modules()):
+                    for part, seen in leaves(self.kernel, x):
+                        if isinstance(part, BasisKernel):
+                            part.place(seen)
+                marginal_variance(self.point_kernel, few)
+            except (IndexError, RuntimeError) as error:
+                raise ValueError(f"The kernel cannot take x with {x.shape[1]} columns: {error}") from error
+            self.mean_at(few, None if covariates is None else covariates[:2].repeat_interleave(self.outputs, dim=0))
+            self.noise_at(few)
+
+    # Methods see the field through what follows, on points: pairs of a site and an output (see `kernels.stacked`).
+
+    @property
+    def point_kernel(self) -> Kernel:
+        """The kernel on points."""
+        return self.kernel if self.outputs == 1 else Stacked(self.kernel, self.outputs)
+
+    def locations(self, points: Tensor) -> Tensor:
+        """Where the n `points` are, `(n, d)`."""
+        return points if self.outputs == 1 else unstack(points)[0]
+
+    def own_output(self, points: Tensor, values: Tensor) -> Tensor:
+        """From `values` `(n, p)`, the entry `(n,)` that belongs to each of the n `points`."""
+        return (values if self.outputs == 1 else values.gather(1, unstack(points)[1][:, None]))[:, 0]
+
+    def linear_terms(self, points: Tensor, covariates: Tensor | None) -> list[Term]:
+        """The parameters in which the mean is linear, each with its design columns `(n, k)` at the n `points`."""
+        terms = terms_of(self.mean, self.locations(points), self.outputs) or []
+        coefficients = self.raw_covariate_coefficients
+        expected = 0 if coefficients is None else coefficients.shape[-1]
+        if (found := 0 if covariates is None else covariates.shape[1]) != expected:
+            raise ValueError(
+                f"covariates has {found or 'no'} columns, but the field has coefficients for {expected or 'none'}. "
+                "Pass the same covariates as in training, at these locations."
+            )
+        return terms if coefficients is None or covariates is None else [*terms, (coefficients, covariates)]
+
+    def mean_at(self, points: Tensor, covariates: Tensor | None = None) -> Tensor:
+        """The mean `(n,)` at the n `points`, with the effect of `covariates` `(n, q)`."""
+        start = points.new_zeros(len(points), self.outputs)
+        if terms_of(self.mean, self.locations(points[:0]), self.outputs) is None:
+            start = evaluate_at("mean", self.mean, self.locations(points), self.outputs)
+        return self.own_output(points, sum(map(evaluate_term, self.linear_terms(points, covariates)), start))
+
+    def noise_at(self, points: Tensor) -> Tensor:
+        """The noise variance `(n,)` at the n `points`."""
+        if self.noise is None:
+            return points.new_zeros(len(points))
+        x = self.locations(points)
+        variance = self.own_output(points, evaluate_at("noise", self.noise, x, self.outputs))
+        if (variance < 0).any():
+            raise ValueError(
+                f"The noise module gave a negative variance at x = {x[variance.argmin()].tolist()}. "
+                "End it with a positive function, such as nn.Softplus()."
+            )
+        return variance
+
+    def log_prior(self) -> Tensor | float:
+        """The summed log density of every GPyTorch prior in the field."""
+        return sum(prior.log_prob(closure(module)).sum() for _, module, prior, closure, _ in self.named_priors())
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        saved = state_dict.get(prefix + "raw_covariate_coefficients")
+        if saved is not None and self.raw_covariate_coefficients is None:
+            self.raw_covariate_coefficients = nn.Parameter(torch.empty_like(saved))
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def check_field(field: object) -> None:
+    """Refuse anything but a `RandomField`."""
+    if not isinstance(field, RandomField):
+        hint = " Wrap the kernel: RandomField(kernel)." if isinstance(field, Kernel) else ""
+        raise TypeError(f"field must be a RandomField; got {type(field).__name__}.{hint}")
+
+
+@contextmanager
+def safely(field: RandomField) -> Iterator[None]:
+    """A block in which `field` can be trained whatever the caller's mode, and which an error undoes."""
+    check_field(field)
+    with torch.inference_mode(False):
+        leave_inference_mode(field)
+        with restored_on_error(field):
+            yield

@@ -1,0 +1,212 @@
+"""A k-d tree that knows an ordering of its points: max-min ordering and nearest earlier neighbours."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from torchgrf.base.compiling import compiled, helper, in_threads
+from torchgrf.base.sharding import exchange_rows, own_part
+
+_LEAF_SIZE = 24
+
+
+class Tree(NamedTuple):
+    """Node 1 is the root and node i has children 2i and 2i + 1; the second half of the nodes are leaves."""
+
+    points: np.ndarray  # (n, d), leaf by leaf
+    edges: np.ndarray  # (leaves + 1,), where each leaf's points start
+    boxes: np.ndarray  # (2 leaves, 2, d), each node's lower and upper corner
+    ranks: np.ndarray  # (n,), each point's place in the ordering
+    earliest: np.ndarray  # (2 leaves,), each node's smallest rank
+
+
+def spatial_order(points: np.ndarray) -> np.ndarray:
+    """The order `(n,)` in which repeated median splits leave `points` `(n, d)`."""
+    return cKDTree(points, leafsize=_LEAF_SIZE // 2).indices
+
+
+def build_tree(points: np.ndarray) -> Tree:
+    """The tree of `points` `(n, d)`, which should be in `spatial_order`. Every rank starts at 0."""
+    count, dims = points.shape
+    edges = np.array([0, count])
+    for _ in range(math.ceil(math.log2(max(1, count / _LEAF_SIZE)))):
+        edges = np.append(np.column_stack([edges[:-1], (edges[:-1] + edges[1:]) // 2]), count)
+    boxes = np.zeros((2, 2, dims))
+    if count:
+        boxes = np.stack([_per_node(extreme, points, edges) for extreme in (np.minimum, np.maximum)], axis=1)
+    return Tree(np.ascontiguousarray(points), edges, boxes, np.zeros(count, np.int32), np.zeros(len(boxes), np.int32))
+
+
+def with_order(tree: Tree, order: np.ndarray) -> Tree:
+    """`tree` with its points ranked by the permutation `order` `(n,)`."""
+    ranks = np.empty(len(order), np.int32)
+    ranks[order] = np.arange(len(order))
+    return with_ranks(tree, ranks)
+
+
+def with_ranks(tree: Tree, ranks: np.ndarray) -> Tree:
+    """`tree` with these `ranks` `(n,)`, which points may share."""
+    ranks = ranks.astype(np.int32, copy=False)
+    return tree._replace(ranks=ranks, earliest=_per_node(np.minimum, ranks, tree.edges))
+
+
+def only(tree: Tree, kept: np.ndarray) -> Tree:
+    """`tree` with the points that are not `kept` `(n,)` hidden from searches."""
+    return tree if kept.all() else with_ranks(tree, np.where(kept, tree.ranks, np.iinfo(np.int32).max))
+
+
+def maxmin_order(tree: Tree, given: Tree) -> np.ndarray:
+    """The order `(n,)` in which each point is the farthest from the earlier ones and from all of `given`."""
+    points = tree.points
+    if len(given.points):
+        closest = given.points[nearest(given, points, 1)[:, 0]]
+        squared = np.square(points - closest).sum(1)
+    else:
+        central = np.square(points - points.mean(0)).sum(1).argmin()
+        squared = np.square(points - points[central]).sum(1)
+        squared[central] = np.inf
+    order = np.empty(len(points), np.int64)
+    _maxmin(tree, squared, _per_node(np.maximum, squared, tree.edges), order)
+    return order
+
+
+def nearest(given: Tree, queries: np.ndarray, count: int) -> np.ndarray:
+    """The `count` points of `given` nearest to each query `(k, d)`, as the rows of an index `(k, count + 1)`.
+
+    The last column numbers the queries, after the points of `given`. Too few points leave -1.
+    """
+    nothing = build_tree(queries[:0])
+    return _search(given, nothing, np.ascontiguousarray(queries), np.zeros(len(queries), np.int32), count)
+
+
+def nearest_earlier(given: Tree, tree: Tree, count: int, kept: np.ndarray | None = None) -> np.ndarray:
+    """Like `nearest` for the points of `tree`, which may also choose its `kept` points of a lower rank."""
+    return _search(given, tree if kept is None else only(tree, kept), tree.points, tree.ranks, count)
+
+
+def nearest_ranks(tree: Tree, queries: np.ndarray, limits: np.ndarray, count: int) -> np.ndarray:
+    """The `count` different ranks below its limit `(k,)` that come nearest to each query `(k, d)`, or -1."""
+    queries, limits = np.ascontiguousarray(queries), limits.astype(np.int32)
+    points = _search(build_tree(queries[:0]), tree, queries, limits, count, distinct=True)[:, :-1]
+    return np.where(points >= 0, tree.ranks[points], -1)
+
+
+def _search(
+    given: Tree, tree: Tree, queries: np.ndarray, ranks: np.ndarray, count: int, distinct: bool = False
+) -> np.ndarray:
+    index = np.full((len(queries), count + 1), -1, np.int32)
+    index[:, -1] = len(given.points) + np.arange(len(queries))
+
+    own = own_part(len(queries))
+
+    def task(start: int, stop: int) -> None:
+        _query(given, tree, queries[own][start:stop], ranks[own][start:stop], index[own][start:stop], distinct)
+
+    if count:
+        in_threads(task, own.stop - own.start, 200 * count)
+        exchange_rows(index)
+    return index
+
+
+def _per_node(extreme: np.ufunc, values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    levels = [extreme.reduceat(values, edges[:-1])]
+    while len(levels[-1]) > 1:
+        levels.append(extreme(levels[-1][::2], levels[-1][1::2]))
+    return np.concatenate([levels[-1], *reversed(levels)])
+
+
+@helper
+def _to_box(boxes: np.ndarray, node: int, queries: np.ndarray, query: int) -> float:
+    squared = 0.0
+    for axis in range(queries.shape[1]):
+        here = queries[query, axis]
+        gap = max(max(boxes[node, 0, axis] - here, here - boxes[node, 1, axis]), 0.0)
+        squared += gap * gap
+    return squared
+
+
+@helper
+def _to_point(points: np.ndarray, point: int, queries: np.ndarray, query: int) -> float:
+    squared, axis = 0.0, 0
+    while axis < queries.shape[1]:  # Not a range, which would be vectorised at a loss for few columns.
+        gap = points[point, axis] - queries[query, axis]
+        squared += gap * gap
+        axis += 1
+    return squared
+
+
+@compiled
+def _maxmin(tree: Tree, squared: np.ndarray, farthest: np.ndarray, order: np.ndarray) -> None:
+    """`squared` is each point's squared distance to the chosen ones, and `farthest` each node's largest."""
+    points, edges, boxes = tree.points, tree.edges, tree.boxes
+    leaves = len(edges) - 1
+    visited = np.empty(2 * leaves, np.int64)
+    for rank in range(len(order)):
+        node = 1
+        while node < leaves:
+            node = 2 * node + (farthest[2 * node + 1] > farthest[2 * node])
+        chosen = edges[node - leaves]
+        while squared[chosen] != farthest[node]:
+            chosen += 1
+        order[rank], squared[chosen] = chosen, -1.0
+        visited[0], done, count = 1, 0, 1
+        while done < count:
+            node = visited[done]
+            done += 1
+            if node < leaves:
+                for child in range(2 * node, 2 * node + 2):
+                    visited[count] = child
+                    count += _to_box(boxes, child, points, chosen) <= farthest[child]
+                continue
+            largest = -1.0
+            for point in range(edges[node - leaves], edges[node - leaves + 1]):
+                squared[point] = min(squared[point], _to_point(points, point, points, chosen))
+                largest = max(largest, squared[point])
+            farthest[node] = largest
+        for k in range(count - 1, -1, -1):
+            node = visited[k]
+            if node < leaves:
+                farthest[node] = max(farthest[2 * node], farthest[2 * node + 1])
+
+
+@compiled
+def _query(given: Tree, tree: Tree, queries: np.ndarray, ranks: np.ndarray, index: np.ndarray, distinct: bool) -> None:
+    count = index.shape[1] - 1
+    best, stack, bounds = np.empty(count), np.empty(128, np.int64), np.empty(128)
+    for query in range(len(queries)):
+        best[:] = np.inf
+        filled = 0
+        for second in range(2):
+            points, edges, boxes, point_ranks, earliest = tree if second else given
+            limit, offset = (ranks[query], len(given.points)) if second else (np.int32(1), 0)
+            leaves = len(edges) - 1
+            stack[0], bounds[0], depth = 1, 0.0, 1
+            while depth:
+                depth -= 1
+                node = stack[depth]
+                if bounds[depth] >= best[count - 1] or earliest[node] >= limit:
+                    continue
+                if node < leaves:
+                    left, right = _to_box(boxes, 2 * node, queries, query), _to_box(boxes, 2 * node + 1, queries, query)
+                    stack[depth], bounds[depth] = 2 * node + (left <= right), max(left, right)
+                    stack[depth + 1], bounds[depth + 1] = 2 * node + (left > right), min(left, right)
+                    depth += 2
+                    continue
+                for point in range(edges[node - leaves], edges[node - leaves + 1]):
+                    if point_ranks[point] >= limit:
+                        continue
+                    squared = _to_point(points, point, queries, query)
+                    if squared < best[count - 1]:
+                        place = min(filled, count - 1)
+                        for rival in range(min(filled, count) if distinct else 0):
+                            if point_ranks[index[query, rival]] == point_ranks[point]:
+                                place = rival
+                        if best[place] <= squared:
+                            continue
+                        filled += place == filled
+                        while place > 0 and best[place - 1] > squared:
+                            best[place], index[query, place] = best[place - 1], index[query, place - 1]
+                            place -= 1
+                        best[place], index[query, place] = squared, offset + point

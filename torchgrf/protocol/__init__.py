@@ -1,0 +1,1 @@
+"""The interfaces that every method, trainer, predictor and objective implements."""

@@ -1,0 +1,145 @@
+"""What every method supplies: a trainer and a predictor. Nothing outside `methods` knows more."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchgrf.base.sharding import by_rows
+from torchgrf.data.observations import Observations
+from torchgrf.model.field import RandomField
+from torchgrf.protocol.objective import Objective
+
+
+@dataclasses.dataclass
+class Status:
+    """Where a trainer stands. Plain values only, so that a checkpoint loads without running code."""
+
+    history: list[float] = dataclasses.field(default_factory=list)  # The objective after each step.
+    finished: bool = False
+    converged: bool = False
+    message: str = ""  # Why it finished.
+    jitter: float = 0.0
+    notes: list[str] = dataclasses.field(default_factory=list)
+
+
+class Trainer(nn.Module, ABC):
+    """Trains `field` in place, a `step` at a time. Its `state_dict` resumes it in a new trainer."""
+
+    def __init__(self, field: RandomField) -> None:
+        super().__init__()
+        self.field = field
+        self.status = Status()
+
+    @abstractmethod
+    def step(self) -> None:
+        """Do one iteration or stage and update `status`. If interrupted, leave the best parameters so far."""
+
+    def result(self) -> tuple[RandomField, Any]:
+        """Once it has finished: the field to predict with, and whatever else the report should keep."""
+        return self.field, None
+
+    def finish(self, converged: bool, message: str) -> None:
+        """Mark the training as over."""
+        self.status.finished, self.status.converged, self.status.message = True, converged, message
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"status": dataclasses.asdict(self.status)}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.status = Status(**dataclasses.asdict(Status(**state["status"])))  # Copies the lists.
+
+
+class Minibatches(Trainer):
+    """A trainer that only supplies losses. It never finishes. Call `step` after each move of the optimiser."""
+
+    optimized: list[nn.Parameter]  # What the optimiser is to move.
+
+    @abstractmethod
+    def next_loss(self) -> Tensor:
+        """This rank's estimate of the objective from the next batch. Their mean over the ranks is the batch's."""
+
+
+class Predictor(ABC):
+    """The distribution of the noise-free field less its mean, at the k points `x` of whole new sites, given data."""
+
+    jitter: float = 0.0  # What it took to factorise the data's covariance.
+
+    @abstractmethod
+    def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
+        """The mean `(replicates, k)`, and the covariance `(replicates, k / p, p, p)` of the p outputs at each site."""
+
+    def shared_moments(self, x: Tensor, joint: bool, outputs: int) -> tuple[Tensor, Tensor]:
+        """`moments`, with the sites of that many `outputs` shared among the ranks."""
+        sites = x.unflatten(0, (-1, outputs))
+        mean, spread = by_rows(lambda some: self.moments(sites[some].flatten(0, 1), joint), len(sites), axis=1)
+        return mean, spread
+
+    @abstractmethod
+    def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """Joint draws `(count, replicates, k)`."""
+
+    @abstractmethod
+    def covariance(self, x: Tensor) -> Tensor:
+        """The joint covariance `(replicates, k, k)`."""
+
+
+class Method(ABC):
+    """A way to fit and predict. Subclasses are frozen dataclasses of settings, some of which may be arrays."""
+
+    one_objective: ClassVar[bool] = True  # Whether the entries of a fit's history can be compared with each other.
+
+    @abstractmethod
+    def trainer(self, field: RandomField, data: Observations) -> Trainer:
+        """A trainer for `field`, whose unset parameters it initialises from `data`."""
+
+    @abstractmethod
+    def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
+        """A predictor that takes `field` as fixed. `jitter` is what training needed."""
+
+    def minibatch_trainer(self, field: RandomField, data: Observations, batch_size: int, seed: int) -> "Minibatches":
+        """A trainer whose losses an optimiser of the caller's follows."""
+        raise ValueError(
+            f"{type(self).__name__} has no minibatch loss. Leave batch_size unset, or use Vecchia() or Composite()."
+        )
+
+    def density(self, field: RandomField, data: Observations) -> Objective | None:
+        """The likelihood that goes with the predictor, if there is one. Inference after a fit rests on it."""
+        return None
+
+    def pseudo_likelihood(self, field: RandomField, data: Observations) -> Objective | None:
+        """Failing a `density`: the objective that was maximised, if a sandwich gives its standard errors."""
+        return None
+
+    def _settings(self) -> dict[str, Any]:
+        return {setting.name: getattr(self, setting.name) for setting in dataclasses.fields(self)}  # type: ignore[arg-type]
+
+    def _key(self) -> tuple[Any, ...]:
+        values = self._settings().values()
+        return type(self), *((v.shape, v.tobytes()) if isinstance(v, np.ndarray) else v for v in values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Method) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __repr__(self) -> str:
+        """The main settings, and any other that differs from its default."""
+        shown = []
+        for setting in sorted(dataclasses.fields(self), key=lambda setting: bool(setting.kw_only)):  # type: ignore[arg-type]
+            value = getattr(self, setting.name)
+            if isinstance(value, np.ndarray):
+                shown.append(f"{setting.name}=<array {value.shape}>")
+            elif not setting.kw_only or value != setting.default:
+                shown.append(f"{setting.name}={value!r}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def split_moments(columns: Tensor, outputs: int) -> tuple[Tensor, Tensor]:
+    """What `Predictor.moments` returns, from `(k, replicates + p)`: each point's means, and its row of covariances."""
+    mean, spread = columns[:, :-outputs].T, columns[:, -outputs:]
+    return mean, spread.reshape(-1, outputs, outputs).expand(len(mean), -1, -1, -1)

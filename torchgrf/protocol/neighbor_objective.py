@@ -1,0 +1,44 @@
+"""A likelihood whose terms condition on what is near in the kernel's metric."""
+
+from abc import abstractmethod
+from typing import Any
+
+from torch import Tensor
+
+from torchgrf.kernels.geometry import distortion as measure_distortion
+from torchgrf.kernels.geometry import search_coordinates
+from torchgrf.model.field import RandomField
+from torchgrf.protocol.objective import Objective
+
+
+class NeighborObjective(Objective):
+    """It searches in the metric as it stands now, and keeps what it found until `refresh`."""
+
+    search_coordinates: Tensor
+
+    def __init__(self, field: RandomField, x: Any, covariates: Any = None, noise_variance: Any = None) -> None:
+        super().__init__(field, x, covariates, noise_variance)
+        # Every layout follows from these, so they are all that a checkpoint needs.
+        self.register_buffer("search_coordinates", self._coordinates())
+
+    @abstractmethod
+    def _searches(self) -> bool:
+        """Whether the metric has any say in the terms."""
+
+    def _coordinates(self) -> Tensor:
+        x = self._points()
+        return search_coordinates(self.field.point_kernel, x, x.amin(0))
+
+    def refresh(self, distortion: float = 1.0) -> bool:
+        if not self._searches():
+            return False
+        coordinates = self._coordinates()
+        if measure_distortion(self.search_coordinates, coordinates) <= distortion + 1e-9:
+            return False
+        self.search_coordinates = coordinates
+        self._layouts.clear()
+        return True
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        self._layouts.clear()
+        super()._load_from_state_dict(*args)

@@ -1,0 +1,298 @@
+"""A Gaussian log-likelihood as a sum of terms, which belong to observed points. Methods differ in their `Layout`."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torchgrf.base.arrays import read_covariates, read_matrix, read_noise_variance
+from torchgrf.base.errors import NumericalError, warn
+from torchgrf.base.parameters import device_only, restored_on_error
+from torchgrf.base.sharding import own_part, rank_count, summed
+from torchgrf.data.observations import (
+    CompleteData,
+    Observations,
+    Pattern,
+    read_sites,
+    site_labels,
+    without_exact_repeats,
+)
+from torchgrf.kernels.evaluate import marginal_variance
+from torchgrf.kernels.geometry import places
+from torchgrf.kernels.outputs import count_outputs
+from torchgrf.kernels.stacked import stack, unwarped
+from torchgrf.model.field import RandomField, check_field
+from torchgrf.numerics.jitter import describe_jitter, with_jitter
+from torchgrf.protocol.least_squares import LeastSquares
+from torchgrf.protocol.reml import Restriction
+
+_SPARE_LAYOUTS = 4  # Kept beyond those of the last call, so that alternating data sets cost nothing.
+NO_RESTRICTED_BATCHES = "A restricted likelihood is not a sum of terms, so it has no minibatches. Use reml=False."
+
+
+class Factor(ABC):
+    """Each term's distribution given the values that it conditions on."""
+
+    @abstractmethod
+    def evaluate(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """For centred `values` `(k, r)`: each term's value less its conditional mean `(t, r)`; its variance `(t,)`."""
+
+    def deviance(self, values: Tensor) -> Tensor:
+        """Twice the negative log density of all terms together, bar the constant."""
+        return deviance(*self.evaluate(values))
+
+    def whiten(self, values: Tensor) -> Tensor:
+        """Independent unit terms `(t, r)` from centred `values` `(k, r)`."""
+        innovations, variance = self.evaluate(values)
+        return innovations * variance.rsqrt()[:, None]
+
+
+class StoredFactor(Factor):
+    """A factor small enough to keep, so that it is computed once for any number of values."""
+
+    variance: Tensor  # (t,)
+
+    @abstractmethod
+    def innovations(self, values: Tensor) -> Tensor:
+        """The first part of `evaluate`."""
+
+    def evaluate(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        return self.innovations(values), self.variance
+
+
+def deviance(innovations: Tensor, variance: Tensor) -> Tensor:
+    """Twice the negative log density of `innovations` `(t, r)` with `variance` `(t,)`, bar the constant."""
+    return (innovations.square().sum(1) / variance + innovations.shape[1] * variance.log()).sum()
+
+
+class Layout(ABC):
+    """Which values each term conditions on. It depends on no parameter."""
+
+    rows: Tensor  # (k,), the rows of the data that the terms involve
+    terms: Tensor  # (t,), the row that each term belongs to
+
+    @abstractmethod
+    def factor(self, kernel: Kernel, x: Tensor, noise: Tensor) -> Factor:
+        """The factor for locations `(k, d)` and noise variances `(k,)` at `rows`."""
+
+    def deviance(self, kernel: Kernel, x: Tensor, noise: Tensor, values: Tensor) -> Tensor:
+        """That of centred `values` `(k, r)` under a factor that nothing else needs."""
+        return self.factor(kernel, x, noise).deviance(values)
+
+    @abstractmethod
+    def select(self, positions: Tensor) -> "Layout":
+        """The layout of some of the terms."""
+
+    def sample(self, size: int) -> tuple["Layout", Tensor | float]:
+        """About `size` terms that are cheaper than all, with weights `(t, 1)` that make their sum unbiased."""
+        return self, 1.0
+
+    def share(self, number: int) -> "Layout | None":
+        """The terms that fall to this rank, if any do, of the layout with this `number`."""
+        if rank_count() == 1:
+            return self
+        positions = torch.arange(len(self.terms))[own_part(len(self.terms))]
+        return self.select(positions) if len(positions) else None
+
+
+@dataclass(frozen=True)
+class TermGroup:
+    """A layout with its data: all that is needed to evaluate some terms."""
+
+    layout: Layout
+    data: CompleteData
+    weight: Tensor | float = 1.0
+
+    def factor(self, field: RandomField, jitter: float) -> Factor:
+        """The factor at the field's present parameters."""
+        return self.layout.factor(*self._arguments(field, jitter))
+
+    def _arguments(self, field: RandomField, jitter: float) -> tuple[Kernel, Tensor, Tensor]:
+        x = self.data.x
+        noise = field.noise_at(x) + self.data.known_noise
+        kernel, x = unwarped(field.point_kernel, x)
+        if jitter:
+            noise = noise + jitter * marginal_variance(kernel, x)
+        return kernel, x, noise
+
+    @property
+    def count(self) -> int:
+        """The number of terms in all replicates."""
+        return len(self.layout.terms) * self.data.values.shape[1]
+
+    def deviance(self, field: RandomField, factor: Factor) -> Tensor:
+        """That of the group's own values under its `factor`."""
+        return factor.deviance(self.data.residuals(field))
+
+    def deviance_alone(self, field: RandomField, jitter: float) -> Tensor:
+        """The same when the factor is not needed, which can be quicker."""
+        return self.layout.deviance(*self._arguments(field, jitter), self.data.residuals(field))
+
+
+@dataclass(frozen=True)
+class Owners:
+    """The terms of a layout, by the row that they belong to."""
+
+    order: Tensor  # (t,), the terms' positions, row by row
+    starts: Tensor  # (n + 1,), where each row's begin in that
+
+    @classmethod
+    def build(cls, terms: Tensor, rows: int) -> "Owners":
+        """From the row `(t,)` of each term, and the number of `rows`."""
+        return cls(terms.argsort(stable=True), pad(terms.bincount(minlength=rows).cumsum(0), (1, 0)))
+
+    def positions(self, rows: Tensor) -> Tensor:
+        """The positions of all terms of `rows` `(b,)`."""
+        counts = self.starts[rows + 1] - self.starts[rows]
+        offsets = (self.starts[rows + 1] - counts.cumsum(0)).repeat_interleave(counts)
+        return self.order[offsets + torch.arange(len(offsets), device=rows.device)]
+
+
+def negative_log_likelihood(
+    field: RandomField, groups: list[TermGroup], deviances: list[Tensor], scale: float = 1.0
+) -> Tensor:
+    """`scale` times the summed terms of all ranks' `groups`, given their `deviances`, less the field's log prior."""
+    constant = sum(group.count for group in groups) * math.log(2 * math.pi)
+    own = torch.stack(deviances).sum() if deviances else torch.zeros((), dtype=torch.float64)
+    value = summed(own + constant) * (scale / 2) - field.log_prior()
+    if not value.isfinite():
+        raise NumericalError(
+            f"The negative log-likelihood is {value.item()}. Check that the variances suit the scale of y, "
+            "and that each parameter lies where its prior has density."
+        )
+    return value
+
+
+class Objective(nn.Module, ABC):
+    """The negative log-likelihood of `field` at the sites `x`, as a function of the values there."""
+
+    x: Tensor
+    covariates: Tensor | None
+    noise_variance: Tensor | None
+    restricted = False  # Whether it is the restricted likelihood wherever the mean is at its optimum.
+
+    def __init__(self, field: RandomField, x: Any, covariates: Any = None, noise_variance: Any = None) -> None:
+        super().__init__()
+        check_field(field)
+        sites = read_sites(x)
+        outputs = count_outputs(field.kernel, sites.shape[1])
+        inputs = {
+            "x": (x, sites),
+            "covariates": (covariates, read_covariates(covariates, sites)),
+            "noise_variance": (noise_variance, read_noise_variance(noise_variance, sites, outputs)),
+        }
+        for name, (given, checked) in inputs.items():
+            # A tensor that is being trained is kept as it is, so that its updates are seen.
+            trained = isinstance(given, Tensor) and given.requires_grad
+            self.register_buffer(name, given if trained or checked is None else checked.clone(), persistent=False)
+        with restored_on_error(field):
+            field.bind(sites, inputs["covariates"][1])
+        self.field = field
+        self._labels: np.ndarray | None = None
+        self._layouts: dict[bytes, tuple[Layout, Owners]] = {}
+
+    @abstractmethod
+    def _layout(self, pattern: Pattern) -> Layout:
+        """The layout of all terms of `pattern`, which has at least one row."""
+
+    def _points(self) -> Tensor:
+        return stack(read_sites(self.x).detach(), self.field.outputs)
+
+    def refresh(self, distortion: float = 1.0) -> bool:
+        """Choose again what the terms condition on, if the kernel's metric has changed by over `distortion`.
+
+        Returns whether anything changed. Call it now and then while an anisotropy is being learned.
+        """
+        return False
+
+    def forward(self, y: Any, terms: Any = None, x: Any = None) -> Tensor:
+        """The summed negative log-likelihood, 2 pi term included, less the log density of any priors.
+
+        Args:
+            y: Values `(n,)` or `(replicates, n)`, with any outputs in a last axis. NaN is missing.
+            terms: Row numbers `(b,)` of a minibatch. Their terms are scaled by n / b, which is unbiased
+                for a uniformly drawn batch. `y` is still given whole.
+            x: Locations `(n, d)` to use in place of the loss's own, with the same conditioning sets.
+        """
+        if x is not None and len(x := read_matrix("x", x, self.x.device)) != len(self.x):
+            raise ValueError(f"x must have the {len(self.x)} rows that the loss was built for; got {len(x)}.")
+        data = Observations.read(self.x if x is None else x, y, self.covariates, self.noise_variance, self.field)
+        batch = None
+        if terms is not None and self.restricted:
+            raise ValueError(NO_RESTRICTED_BATCHES)
+        if terms is not None:  # A site brings the terms of all its outputs.
+            within = torch.arange(data.outputs, device=data.x.device)
+            batch = (_read_terms(terms, data.sites)[:, None] * data.outputs + within).flatten()
+        groups = []
+        for pattern, layout, owners in self.arrange(data, same_sites=x is None):
+            if batch is not None:
+                layout = layout.select(owners.positions(batch))
+            groups.append(TermGroup(layout, pattern.at(layout.rows)))
+        field = self.field
+
+        def attempt(jitter: float) -> tuple[list[Tensor], list[Factor]]:
+            if not self.restricted:
+                return [group.deviance_alone(field, jitter) for group in groups], []
+            factors = [group.factor(field, jitter) for group in groups]
+            return [group.deviance(field, factor) for group, factor in zip(groups, factors, strict=True)], factors
+
+        (deviances, factors), jitter = with_jitter(attempt)
+        if jitter:
+            warn(describe_jitter(jitter))
+        value = negative_log_likelihood(field, groups, deviances, 1.0 if batch is None else len(data.x) / len(batch))
+        if not self.restricted:
+            return value
+        blocks = [group.data for group in groups]
+        return value + Restriction(LeastSquares(field, data), blocks)(blocks, [factor.whiten for factor in factors])
+
+    def groups(self, data: Observations) -> list[TermGroup]:
+        """All the terms of `data`."""
+        return [TermGroup(layout, pattern.at(layout.rows)) for pattern, layout, _ in self.arrange(data)]
+
+    def arrange(self, data: Observations, same_sites: bool = True) -> list[tuple[Pattern, Layout, Owners]]:
+        """Each pattern of gaps in `data`, with its layout and each row's terms in that."""
+        if self.field.noise is None:
+            kernel = self.field.point_kernel
+            if self._labels is None:
+                self._labels = site_labels(places(kernel, self._points()))
+            if same_sites or self._labels.max() + 1 < len(data.x):
+                data = without_exact_repeats(data, self._labels if same_sites else site_labels(places(kernel, data.x)))
+        arranged = []
+        for pattern in data.observed_patterns():
+            key = b"" if len(pattern.rows) == len(data.x) else pattern.rows.cpu().numpy().tobytes()
+            self._layouts[key] = self._layouts.pop(key) if key in self._layouts else self._indexed_layout(pattern)
+            arranged.append((pattern, *self._layouts[key]))
+        for key in list(self._layouts)[: -len(arranged) - _SPARE_LAYOUTS]:
+            del self._layouts[key]
+        return arranged
+
+    def _indexed_layout(self, pattern: Pattern) -> tuple[Layout, Owners]:
+        with torch.inference_mode(False), torch.no_grad():  # It may be used for training later.
+            layout = self._layout(replace(pattern, rows=pattern.rows.clone()))
+            return layout, Owners.build(layout.terms, len(pattern.data.x))
+
+    def _apply(self, fn: Any, recurse: bool = True) -> "Objective":
+        if fn(torch.empty(0, device=self.x.device)).device != self.x.device:
+            self._layouts.clear()
+        if recurse:
+            self.field._apply(fn)
+        return super()._apply(device_only(fn), recurse=False)
+
+
+def _read_terms(terms: Any, x: Tensor) -> Tensor:
+    if isinstance(terms, slice):
+        terms = torch.arange(len(x))[terms]
+    batch = (terms if isinstance(terms, Tensor) else torch.from_numpy(np.array(terms))).to(x.device)
+    if batch.dtype == torch.bool and batch.shape == (len(x),):
+        batch = batch.nonzero().flatten()
+    if batch.ndim != 1 or not len(batch) or batch.is_floating_point() or batch.dtype == torch.bool:
+        raise ValueError(f"terms must hold one or more row numbers; got shape {tuple(batch.shape)} of {batch.dtype}.")
+    if batch.min() < 0 or batch.max() >= len(x):
+        raise ValueError(f"terms must lie in 0 to {len(x) - 1}; got {int(batch.min())} to {int(batch.max())}.")
+    return batch.long()

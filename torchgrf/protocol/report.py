@@ -1,0 +1,33 @@
+"""What a fit did."""
+
+import dataclasses
+from typing import Any
+
+from torchgrf.protocol.method import Method
+
+
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """How a posterior came about.
+
+    Attributes:
+        method: The settings that were used, also when `fit` chose them.
+        converged: Whether the stopping rule was met. True after `condition`, which has nothing to converge.
+        iterations: The number of steps taken.
+        history: The objective after each step. It can rise where neighbours were found again.
+        seconds: The wall time.
+        message: Why training stopped.
+        jitter: What was added to the covariance's diagonal, relative to the kernel's variance. Usually 0.
+        notes: Anything else worth knowing, such as parameters that ended at a boundary.
+        details: What the method found on the way, such as the precision matrices of `SPS`; otherwise `None`.
+    """
+
+    method: Method
+    converged: bool
+    iterations: int
+    history: tuple[float, ...]
+    seconds: float
+    message: str
+    jitter: float = 0.0
+    notes: tuple[str, ...] = ()
+    details: Any = dataclasses.field(default=None, repr=False, compare=False)

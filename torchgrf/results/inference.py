@@ -1,0 +1,164 @@
+"""What a likelihood says after a fit: standard errors, the likelihood's own value, and the mean's uncertainty."""
+
+import copy
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchgrf.base.arrays import ValueShape
+from torchgrf.base.errors import warn
+from torchgrf.data.observations import CompleteData, Observations
+from torchgrf.kernels.basis_kernel import BasisKernel
+from torchgrf.model.field import RandomField
+from torchgrf.numerics.jitter import with_jitter
+from torchgrf.protocol.least_squares import LeastSquares, invert_normal_equations
+from torchgrf.protocol.method import Predictor
+from torchgrf.protocol.objective import Factor, Objective, TermGroup, negative_log_likelihood
+from torchgrf.protocol.reml import Restriction
+from torchgrf.protocol.report import Report
+from torchgrf.results.standard_errors import standard_errors
+from torchgrf.solvers.prior_draws import MOST_EXACT
+from torchgrf.trainers.parameter_vector import MOST_FOR_SCORING, ParameterVector
+
+
+class Inference:
+    """For a copy of `field` as it stands. Each result is worked out once, when it is first asked for."""
+
+    def __init__(self, field: RandomField, data: Observations, report: Report, as_fitted: bool) -> None:
+        with torch.inference_mode(False):
+            self.field = copy.deepcopy(field).double().eval()
+        self.data, self.report, self.as_fitted = data, report, as_fitted
+        self._errors: dict[tuple[int, int], dict[str, Tensor]] = {}
+
+    @cached_property
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def density(self) -> Objective | None:
+        """The method's likelihood, if it has one."""
+        return self.report.method.density(self.field, self.data)
+
+    @cached_property
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _pseudo_likelihood(self) -> Objective | None:
+        return self.report.method.pseudo_likelihood(self.field, self.data)
+
+    def _needed(self, what: str) -> Objective:
+        if self.density is None:
+            keep = "" if what == "AIC" else ", or keep its parameters: condition(posterior.field, x, y, Vecchia())"
+            name = type(self.report.method).__name__
+            raise ValueError(f"{name} has no {what}. Fit the field again with Exact() or Vecchia(){keep}.")
+        return self.density
+
+    def _factors(self, loss: Objective) -> tuple[list[TermGroup], list[Factor]]:
+        groups = loss.groups(self.data)
+        return groups, with_jitter(lambda extra: [p.factor(self.field, extra) for p in groups], self.report.jitter)[0]
+
+    @cached_property
+    def _mean(self) -> LeastSquares:
+        return LeastSquares(self.field, self.data)
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def errors(self, draws: int, seed: int) -> dict[str, Tensor]:
+        """See `Posterior.standard_errors`."""
+        if (draws, seed) not in self._errors:
+            pseudo = self._pseudo_likelihood
+            if (loss := pseudo or self.density) is None:
+                raise ValueError(
+                    f"{type(self.report.method).__name__} has no standard errors. Fit the field again with Exact(), "
+                    "Vecchia() or Composite()."
+                )
+            simulated = None if pseudo is None else draws
+            self._errors[draws, seed] = standard_errors(loss, self.data, self.report.jitter, simulated, seed)
+        return {name: error.clone() for name, error in self._errors[draws, seed].items()}
+
+    def has_errors(self) -> bool:
+        """Whether the method has standard errors."""
+        return self.density is not None or self._pseudo_likelihood is not None
+
+    def why_errors_wait(self) -> str:
+        """Why a summary leaves out standard errors that the method has, if it does."""
+        if not self.has_errors():
+            return ""
+        if len(ParameterVector(self.field, self._mean.parameters)) > MOST_FOR_SCORING:
+            return f"There are no standard errors for more than {MOST_FOR_SCORING} trained parameters."
+        if self.density is None and self.data.count > MOST_EXACT:
+            return "summary(errors=True) adds standard errors, which take longer than the fit did."
+        return ""
+
+    @cached_property
+    @torch.no_grad()
+    def log_likelihood(self) -> float:
+        """See `Posterior.log_likelihood`."""
+        groups, factors = self._factors(loss := self._needed("log-likelihood"))
+        deviances = [group.deviance(self.field, factor) for group, factor in zip(groups, factors, strict=True)]
+        value = negative_log_likelihood(self.field, groups, deviances) + self.field.log_prior()
+        if loss.restricted:
+            blocks, whiteners = [group.data for group in groups], [factor.whiten for factor in factors]
+            moments = self._mean.moments(blocks, whiteners)
+            gain = moments[:, -1] @ invert_normal_equations(moments) @ moments[:, -1] / 2  # From the best coefficients
+            value = value - gain + Restriction(self._mean, blocks)(blocks, whiteners)
+        return -value.item()
+
+    def why_no_aic(self) -> str:
+        """What makes the AIC meaningless here, if anything does."""
+        if not (self.report.converged and self.report.history):
+            return "the likelihood has not been maximised. Fit the field until it converges"
+        if not self.as_fitted:
+            return "the parameters, or which of them are trained, have changed since the fit. Fit the field again"
+        if next(self.field.named_priors(), None) is not None:
+            return "priors hold the parameters away from the likelihood's maximum. Use cross_validate"
+        if any(isinstance(part, BasisKernel) for part in self.field.modules()):
+            return "a BasisKernel has no fixed number of free parameters. Use cross_validate"
+        return ""
+
+    def aic(self) -> float:
+        """See `Posterior.aic`."""
+        loss = self._needed("AIC")
+        if reason := self.why_no_aic():
+            raise ValueError(f"The AIC means nothing here: {reason}.")
+        count = len(ParameterVector(self.field, self._mean.parameters)) + (0 if loss.restricted else self._mean.rank)
+        return 2 * count - 2 * self.log_likelihood
+
+    @cached_property
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _universal(self) -> tuple[Tensor, Tensor, list[tuple[Tensor, Predictor]]]:
+        """The coefficients' step to their optimum, their covariance, and each pattern's predictor of the basis."""
+        mean, data, loss = self._mean, self.data, self._needed("mean_uncertainty")
+        mean.refuse_modules("mean_uncertainty=True")
+        if not mean.rank and self.field.linear_terms(data.x, data.covariates):
+            warn("mean_uncertainty=True adds nothing, since the mean is held fixed. Free it with requires_grad_(True).")
+        groups, factors = self._factors(loss)
+        moments = mean.moments([group.data for group in groups], [factor.whiten for factor in factors])
+        covariance = invert_normal_equations(moments)
+        if mean.redundant or (covariance * moments[:, :-1]).sum() < mean.rank - 0.5:
+            raise ValueError(
+                "The data do not determine all the mean's coefficients, so its uncertainty has no bound. Drop the "
+                "collinear columns, or use a simpler mean."
+            )
+        centered = copy.deepcopy(RandomField(self.field.kernel, "zero", self.field.noise)).requires_grad_(False).eval()
+        basis, predictors = mean.basis(CompleteData(data.x, data.y.T, data.covariates, 0.0)).T, []
+        for pattern in data.patterns() if mean.rank else ():
+            first, known = int(pattern.replicates[0]), data.noise_variance
+            known = known if known is None or len(known) == 1 else known[first, None]
+            shape = ValueShape(mean.rank, data.shape.column, data.outputs)
+            values = basis.masked_fill(data.y[first].isnan(), torch.nan)
+            columns = replace(data, y=values, covariates=None, noise_variance=known, shape=shape)
+            predictors.append((pattern.replicates, self.report.method.predictor(centered, columns, self.report.jitter)))
+        return covariance @ moments[:, -1], covariance, predictors
+
+    def mean_uncertainty(self, x: Tensor, covariates: Tensor | None, joint: bool) -> tuple[Tensor, Tensor]:
+        """What universal kriging adds to the moments of a `Predictor` at the points `x`."""
+        (step, covariance, predictors), outputs = self._universal, self.data.outputs
+        shift = x.new_zeros(len(self.data.y), len(x))
+        spread = x.new_zeros(len(shift), len(x) // outputs, outputs, outputs)
+        for replicates, predictor in predictors:
+            # The part of each column that kriging does not already bring along from the data.
+            left = self._mean.basis(CompleteData(x, x[:, :0], covariates, 0.0)) - predictor.moments(x, joint)[0].T
+            sites = left.unflatten(0, (-1, outputs))
+            shift[replicates], spread[replicates] = left @ step, sites @ covariance @ sites.mT
+        return shift, spread

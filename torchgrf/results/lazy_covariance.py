@@ -1,0 +1,93 @@
+"""A predictive covariance that is formed only when something needs more than its diagonal or its samples."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from linear_operator.operators import CholLinearOperator, DenseLinearOperator, LinearOperator, TriangularLinearOperator
+from torch import Tensor
+
+from torchgrf.base.randomness import normal_draws, seeded_generator
+from torchgrf.protocol.method import Predictor
+
+
+@dataclass
+class JointSpread:
+    """The spread of a `predictor` about its mean at the k points `x`."""
+
+    predictor: Predictor
+    x: Tensor
+    mean: Tensor  # (replicates, k)
+    noise: Tensor  # (replicates, k), independent variances to add
+    which: int | slice  # The replicates that the caller sees
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        """The covariance `([replicates,] k, k)`."""
+        with torch.set_grad_enabled(self.mean.requires_grad):
+            matrix = self.predictor.covariance(self.x)
+            diagonal = matrix.diagonal(dim1=1, dim2=2).clamp_min(0) + self.noise
+            return matrix.diagonal_scatter(diagonal, dim1=1, dim2=2)[self.which]
+
+    @torch.no_grad()
+    def draws(self, count: int) -> Tensor:
+        """Centred draws `(count, [replicates,] k)`. They follow torch's global seed, as GPyTorch's own do."""
+        generator = seeded_generator(int(torch.randint(2**62, ())))
+        draws = self.predictor.sample(self.x, count, generator) - self.mean
+        return (draws + self.noise.sqrt() * normal_draws(generator, draws, *draws.shape))[:, self.which]
+
+
+class DeferredCovariance(LinearOperator):
+    """`spread` as an operator with the diagonal `variance` `([replicates,] k)`, and in that dtype."""
+
+    def __init__(self, variance: Tensor, spread: JointSpread) -> None:
+        super().__init__(variance, spread=spread)
+        self.variance, self.spread = variance, spread
+
+    def to_dense(self) -> Tensor:
+        return self.spread.matrix.to(self.variance)
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        return self.spread.draws(num_samples).to(self.variance).contiguous()
+
+    def inv_quad_logdet(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        # Above 800 points the default is iterative and stochastic, although the matrix is at hand.
+        return CholLinearOperator(self.cholesky()).inv_quad_logdet(*args, **kwargs)
+
+    def repeat(self, *sizes: int) -> LinearOperator:
+        if tuple(sizes[-2:]) != (1, 1):
+            return self._formed().repeat(*sizes)
+        return CholLinearOperator(TriangularLinearOperator(self.cholesky().to_dense().repeat(*sizes)))
+
+    def _size(self) -> torch.Size:
+        return torch.Size((*self.variance.shape, self.variance.shape[-1]))
+
+    def _diagonal(self) -> Tensor:
+        return self.variance.contiguous()
+
+    def _transpose_nonbatch(self) -> LinearOperator:
+        return self
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        return self.to_dense() @ rhs
+
+    def _formed(self) -> LinearOperator:
+        return DenseLinearOperator(self.to_dense())
+
+    # The base class would index or reshape `variance` alone.
+
+    def _getitem(self, *indices: Any) -> LinearOperator:
+        return self._formed()._getitem(*indices)
+
+    def _get_indices(self, *indices: Any) -> Tensor:
+        return self._formed()._get_indices(*indices)
+
+    def _expand_batch(self, batch_shape: torch.Size) -> LinearOperator:
+        return self if batch_shape == self.batch_shape else self._formed()._expand_batch(batch_shape)
+
+    def _permute_batch(self, *dims: int) -> LinearOperator:
+        return self._formed()._permute_batch(*dims)
+
+    def _unsqueeze_batch(self, dim: int) -> LinearOperator:
+        return self._formed()._unsqueeze_batch(dim)

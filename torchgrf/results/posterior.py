@@ -1,0 +1,297 @@
+"""A field together with the data that it has seen."""
+
+import copy
+import hashlib
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.operators import DenseLinearOperator
+from torch import Tensor, nn
+
+from torchgrf.base.arrays import ColumnNames, check_column_names, read_matrix
+from torchgrf.base.compiling import as_array
+from torchgrf.base.errors import NumericalError, check_count, warn
+from torchgrf.base.files import PathLike
+from torchgrf.base.parameters import device_only, interval_about, named_values
+from torchgrf.base.randomness import normal_draws, seeded_generator
+from torchgrf.data.observations import Observations, read_points, site_labels, without_exact_repeats
+from torchgrf.kernels.geometry import places
+from torchgrf.model.field import RandomField
+from torchgrf.protocol.method import Predictor
+from torchgrf.protocol.report import Report
+from torchgrf.results.inference import Inference
+from torchgrf.results.lazy_covariance import DeferredCovariance, JointSpread
+from torchgrf.results.prediction import Prediction, normal_quantile
+from torchgrf.results.summary import summarize
+from torchgrf.storage.model import read_model, write_model
+
+_DRAWS = 400
+
+
+class Posterior(nn.Module):
+    """What `fit` and `condition` return: a snapshot, with its own copy of the `field` and of the data.
+
+    It stays in float64, whatever `.to()` asks for. Its results are differentiable in the new locations.
+
+    Attributes:
+        field: The copy. Changing the field that was fitted does not affect it.
+        report: How the fit went.
+    """
+
+    x: Tensor
+    y: Tensor
+    covariates: Tensor | None
+    noise_variance: Tensor | None
+    _inference: Inference | None = None
+
+    def __init__(self, field: RandomField, data: Observations, report: Report, names: ColumnNames) -> None:
+        super().__init__()
+        self.field, self.report = copy.deepcopy(field).double(), report
+        self.field.zero_grad()
+        for name in ("x", "y", "covariates", "noise_variance"):
+            self.register_buffer(name, getattr(data, name))
+        self._shape, self._names = data.shape, names
+        self._as_fitted = _fingerprint(self.field), _trained(self.field)
+        self._cache: tuple[RandomField, Predictor] | None = None
+
+    def predict(
+        self,
+        x: Any,
+        noise: bool = False,
+        *,
+        joint: bool = True,
+        covariates: Any = None,
+        noise_variance: Any = None,
+        mean_uncertainty: bool = False,
+    ) -> Prediction:
+        """Means and variances at `x` `(k, d)`, each `([replicates,] k[, outputs])` as the training y was.
+
+        Args:
+            noise: Whether to predict a new observation, rather than the noise-free field.
+            joint: With Vecchia methods, whether new points also condition on each other. That is more
+                accurate across gaps, but a point's result then depends slightly on what else is asked for.
+            covariates: `(k, q)`, if the field has any.
+            noise_variance: Known error variances of the new observations, added to the field's noise.
+            mean_uncertainty: Whether to take the linear mean's coefficients as unknown (universal kriging). It widens
+                the variances, most of all away from the data.
+        """
+        x, covariates, mean, extra = self._read(x, noise, covariates, noise_variance)
+        outputs = self._shape.outputs
+        shift, spread = extra, extra.new_zeros(len(extra), 0, outputs, outputs)
+        if len(x):
+            with torch.set_grad_enabled(_needs_grad(x)):
+                shift, spread = self._ready()[1].shared_moments(x, joint, outputs)
+                if mean_uncertainty:
+                    moved, wider = self._infer().mean_uncertainty(x, covariates, joint)
+                    shift, spread = shift + moved, spread + wider
+        variance = spread.diagonal(dim1=2, dim2=3).clamp_min(0) + extra.reshape(spread.shape[:3])
+        marginals = self._result(mean + shift), self._result(variance.flatten(1))
+        if outputs == 1:
+            return Prediction(*marginals)
+        spread = spread.diagonal_scatter(variance, dim1=2, dim2=3)
+        return Prediction(*marginals, spread[0] if self._shape.replicates is None else spread)
+
+    def forward(self, x: Any, noise: bool = False, **options: Any) -> Prediction:
+        """The same as `predict`."""
+        return self.predict(x, noise, **options)
+
+    def sample(
+        self,
+        x: Any,
+        n: int = 1,
+        seed: int | None = None,
+        *,
+        noise: bool = False,
+        covariates: Any = None,
+        noise_variance: Any = None,
+    ) -> Tensor:
+        """`n` joint draws at `x` `(k, d)`, as `(n, [replicates,] k[, outputs])`. See `predict` for the rest.
+
+        Without a `seed` each call draws afresh. Torch's global generator is neither read nor advanced.
+        """
+        check_count("n", n, 1)
+        generator = seeded_generator(seed)
+        x, _, mean, extra = self._read(x, noise, covariates, noise_variance)
+        with torch.set_grad_enabled(_needs_grad(x)):
+            draws = self._ready()[1].sample(x, n, generator) if len(x) else extra.expand(n, -1, -1)
+        if noise:
+            draws = draws + Prediction(mean, extra).stddev * normal_draws(generator, x, *draws.shape)
+        return self._result(mean + draws)
+
+    def distribution(
+        self, x: Any, noise: bool = False, *, covariates: Any = None, noise_variance: Any = None
+    ) -> MultivariateNormal:
+        """The joint distribution at `x` `(k, d)`, with replicates as its batch.
+
+        Its covariance is lazy: means, variances and samples need no k x k matrix, unless `x` requires a gradient. With
+        several outputs it is a `MultitaskMultivariateNormal`.
+        """
+        x, _, mean, extra = self._read(x, noise, covariates, noise_variance)
+        if not len(x):
+            raise ValueError("x has no rows, but a distribution needs at least one.")
+        predictor, which = self._ready()[1], 0 if self._shape.replicates is None else slice(None)
+        with torch.set_grad_enabled(_needs_grad(x)):
+            shift, spread = predictor.moments(x, True)
+            variance = spread.diagonal(dim1=2, dim2=3).clamp_min(0).flatten(1) + extra
+            joint = JointSpread(predictor, x, shift, extra, which)
+            operator = (
+                DenseLinearOperator(joint.matrix) if _needs_grad(x) else DeferredCovariance(variance[which], joint)
+            )
+        self._result(mean + shift + variance)
+        mean = (mean + shift)[which].contiguous()
+        if (outputs := self._shape.outputs) > 1:
+            return MultitaskMultivariateNormal(mean.unflatten(-1, (-1, outputs)), operator, interleaved=True)
+        return MultivariateNormal(mean, operator)
+
+    def standard_errors(self, *, draws: int = _DRAWS, seed: int = 0) -> dict[str, Tensor]:
+        """The standard error of each trained parameter, under its name in `summary` and in its shape.
+
+        They come from the Fisher information. After a `Composite` fit they are sandwich estimates, from this many
+        `draws` of the fitted field. A parameter at a boundary has none: it gets NaN, with a warning.
+        """
+        check_count("draws", draws, 10)
+        errors = self._infer().errors(draws, seed)
+        if lacking := [name for name, error in errors.items() if error.isnan().any()]:
+            warn(
+                f"At a boundary, or not determined by the data, and so without a standard error: {', '.join(lacking)}. "
+                "Hold it fixed or drop it."
+            )
+        return errors
+
+    def confidence_intervals(
+        self, level: float = 0.95, *, draws: int = _DRAWS, seed: int = 0
+    ) -> dict[str, tuple[Tensor, Tensor]]:
+        """Lower and upper limits from `standard_errors`. Those of a positive parameter are even on the log scale."""
+        quantile = normal_quantile(level)
+        errors = self.standard_errors(draws=draws, seed=seed)
+        values = {name: value for name, value, _ in named_values(self.field)}
+        return {name: interval_about(self.field, name, values[name], quantile * errors[name]) for name in errors}
+
+    def log_likelihood(self) -> float:
+        """The log density of the training data, without priors; with `reml=True`, the restricted one."""
+        return self._infer().log_likelihood
+
+    def aic(self) -> float:
+        """Akaike's criterion, after a fit. Lower is better. Those from `reml=True` compare only models of one mean."""
+        return self._infer().aic()
+
+    def summary(self, *, errors: bool | None = None) -> str:
+        """The method, how the fit ended, and a table of the parameters.
+
+        Args:
+            errors: Whether to add standard errors, 95% intervals, the log-likelihood and the AIC, as far as the
+                method has them. If `None`, they are added after a fit that converged, unless they would take long.
+        """
+        report, found, lines, remarks = self.report, {}, [], []
+        if changed := self._changed() and bool(report.history):
+            remarks.append("The parameters have been changed since the fit.")
+        if errors or (errors is None and report.converged and report.history and not changed):
+            inference = self._infer()
+            if inference.density is not None:
+                kind = "Restricted log-likelihood" if inference.density.restricted else "Log-likelihood"
+                aic = "" if inference.why_no_aic() else f"; AIC: {inference.aic():,.3f}"
+                lines.append(f"{kind}: {inference.log_likelihood:,.3f}{aic}")
+            if errors:
+                found = inference.errors(_DRAWS, 0)
+            elif reason := inference.why_errors_wait():
+                remarks.append(reason)
+            elif inference.has_errors():
+                found = inference.errors(_DRAWS, 0)
+        return summarize(self.field, report, self.y, found, lines, remarks)
+
+    def save(self, path: PathLike) -> None:
+        """Write the field, the data and the report to one file, atomically. `torchgrf.load` reads it."""
+        write_model(path, self.field, self._data(), self.report, self._names)
+
+    def _read(
+        self, x: Any, noise: bool, covariates: Any, noise_variance: Any
+    ) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
+        """The k checked points, their covariates, the mean `(k,)`, and the noise `(replicates, k)` asked for."""
+        check_column_names("x", x, self._names["x"])
+        check_column_names("covariates", covariates, self._names["covariates"])
+        x, dims = read_matrix("x", x, self.x.device), self.field.locations(self.x).shape[1]
+        x = x.reshape(0, dims) if x.shape == (0, 1) else x
+        if x.shape[1] != dims:
+            hint = f" For a single point, pass shape (1, {dims})." if x.shape == (dims, 1) else ""
+            raise ValueError(f"x has {x.shape[1]} columns, but the training data had {dims}.{hint}")
+        extra = x.new_zeros(len(self.y), len(x), self._shape.outputs)
+        (x, covariates, known), extra = read_points(x, covariates, noise_variance, extra == 0), extra.flatten(1)
+        if known is not None and not noise:
+            raise ValueError("noise_variance describes new observations: pass noise=True with it.")
+        field = self._ready()[0]
+        if noise:
+            extra = extra + field.noise_at(x) + (0.0 if known is None else known)
+        return x, covariates, field.mean_at(x, covariates), extra
+
+    def _infer(self) -> Inference:
+        known = self._inference
+        if known is None or not _same_state(known.field, self.field) or _trained(known.field) != _trained(self.field):
+            as_fitted = not self._changed() and _trained(self.field) == self._as_fitted[1]
+            self._inference = known = Inference(self.field, self._usable_data(), self.report, as_fitted)
+        return known
+
+    def _changed(self) -> bool:
+        return _fingerprint(self.field) != self._as_fitted[0]
+
+    def _usable_data(self) -> Observations:
+        data = self._data()
+        if self.field.noise is not None:
+            return data
+        return without_exact_repeats(data, site_labels(places(self.field.point_kernel, data.x)))
+
+    def _data(self) -> Observations:
+        return Observations(self.x, self.y, self.covariates, self.noise_variance, self._shape)
+
+    def _result(self, values: Tensor) -> Tensor:
+        if not values.isfinite().all():
+            raise NumericalError("The prediction is not finite. Check that the kernel is defined at every new x.")
+        return self._shape.restore(values)
+
+    def _ready(self) -> tuple[RandomField, Predictor]:
+        """A frozen copy of the field and its predictor, built again if `self.field` has been changed."""
+        if self._cache is None or not _same_state(self._cache[0], self.field):
+            with torch.inference_mode(False), torch.no_grad():
+                field = copy.deepcopy(self.field).double().requires_grad_(False).eval()
+                self._cache = field, self.report.method.predictor(field, self._usable_data(), self.report.jitter)
+        return self._cache
+
+    def _apply(self, fn: Any, recurse: bool = True) -> "Posterior":
+        self._cache = self._inference = None
+        return super()._apply(device_only(fn), recurse)
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        self._cache = self._inference = None
+        super()._load_from_state_dict(*args)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_cache": None, "_inference": None}
+
+
+def load(path: PathLike, field: RandomField | None = None) -> Posterior:
+    """The posterior that `Posterior.save` wrote, on the CPU. No code in the file is run.
+
+    Args:
+        field: Needed only if the model has modules of your own: a field that is built as the saved one was. Those
+            modules are copied from it and given the saved parameters. It is not changed.
+    """
+    with torch.inference_mode(False):
+        return Posterior(*read_model(path, field))
+
+
+def _needs_grad(x: Tensor) -> bool:
+    return torch.is_grad_enabled() and x.requires_grad
+
+
+def _fingerprint(field: nn.Module) -> bytes:
+    return hashlib.sha256(b"".join(as_array(parameter).tobytes() for parameter in field.parameters())).digest()
+
+
+def _trained(field: nn.Module) -> list[bool]:
+    return [parameter.requires_grad for parameter in field.parameters()]
+
+
+def _same_state(a: nn.Module, b: nn.Module) -> bool:
+    first, second = ([*module.parameters(), *module.buffers()] for module in (a, b))
+    same_parts = [type(part) for part in a.modules()] == [type(part) for part in b.modules()]
+    return same_parts and len(first) == len(second) and all(map(torch.equal, first, second))

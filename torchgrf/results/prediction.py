@@ -1,0 +1,91 @@
+"""Gaussian marginal predictions, and their scores against held-out values."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgrf.base.arrays import as_tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """The predictive `mean` and `variance` at each location, laid out as the training y was.
+
+    With p > 1 outputs, `output_covariance` `(..., k, p, p)` is their joint covariance at each location.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    output_covariance: Tensor | None = None
+
+    @property
+    def stddev(self) -> Tensor:
+        """The standard deviation. Where it is zero, so is its gradient."""
+        positive = self.variance > 0
+        return self.variance.where(positive, 1.0).sqrt() * positive
+
+    def to(self, device: torch.device | str, **options: Any) -> "Prediction":
+        """A copy on `device`, still in float64."""
+        parts = {name: part.to(device=device, **options) for name, part in vars(self).items() if part is not None}
+        return Prediction(**parts)
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends of the central interval that has probability `level`."""
+        half = normal_quantile(level) * self.stddev
+        return self.mean - half, self.mean + half
+
+
+def normal_quantile(level: float) -> float:
+    """How many standard deviations each way a central interval needs to have probability `level`."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def read_truth(prediction: Prediction, y: Any) -> Tensor:
+    """The values `y` in the shape of `prediction`, from which theirs may differ by a last axis of one."""
+    if not isinstance(prediction, Prediction):
+        raise TypeError(f"prediction must come from posterior.predict; got {type(prediction).__name__}.")
+    y, shape = as_tensor("y", y, prediction.mean.device), tuple(prediction.mean.shape)
+    if shape not in (y.shape, (*y.shape, 1)) and y.shape != (*shape, 1):
+        raise ValueError(f"y has shape {tuple(y.shape)}, but the prediction has shape {shape}.")
+    return y.reshape(shape)
+
+
+@torch.no_grad()
+def scores(prediction: Prediction, y: Any, *, level: float = 0.95) -> dict[str, float]:
+    """Average scores of `prediction` against `y`, which has its shape. NaN in `y` is skipped.
+
+    For noisy `y`, predict with `noise=True`. Lower is better, except that coverage should be near `level`.
+
+    Returns:
+        `mae`, `rmse`, `crps`, the `interval` score and `coverage` of the central interval, and `nll`, the
+        negative log density. See Gneiting and Raftery, Strictly Proper Scoring Rules, Prediction, and Estimation.
+    """
+    y = read_truth(prediction, y)
+    if y.isinf().any() or y.isnan().all():
+        raise ValueError("y must have at least one finite value and no inf; mark missing values with NaN.")
+    seen = ~y.isnan()
+    lower, upper = (end[seen] for end in prediction.interval(level))
+    y, error, stddev = y[seen], (y - prediction.mean)[seen], prediction.stddev[seen]
+    if not stddev.all():
+        raise ValueError(
+            f"The prediction has variance 0 at {int((stddev == 0).sum())} locations, where it has no density. "
+            "Score held-out locations, and predict with noise=True."
+        )
+    z = error / stddev
+    log_density = -z.square() / 2 - math.log(2 * math.pi) / 2
+    missed = (lower - y).clamp_min(0) + (y - upper).clamp_min(0)
+    each = {
+        "mae": error.abs(),
+        "rmse": error.square().mean().sqrt(),
+        "crps": stddev * (z * torch.erf(z / math.sqrt(2)) + 2 * log_density.exp() - 1 / math.sqrt(math.pi)),
+        "interval": upper - lower + 2 / (1 - level) * missed,
+        "coverage": (missed == 0).double(),
+        "nll": stddev.log() - log_density,
+    }
+    return {name: values.mean().item() for name, values in each.items()}

@@ -1,0 +1,71 @@
+"""A fit in words, and its parameters as a table."""
+
+import textwrap
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from torch import Tensor
+
+from torchgrf.base.parameters import interval_about, named_values
+from torchgrf.model.field import RandomField
+from torchgrf.protocol.report import Report
+from torchgrf.results.prediction import normal_quantile
+
+_MOST_SHOWN, _MOST_ROWS = 25, 60
+_SYMMETRIC = {"metric_matrix": 0, "output_correlation": 1, "coefficient_covariance": 0}  # The first diagonal to show.
+
+
+class Summary(str):
+    """Text that a notebook or prompt shows as it would be printed."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def summarize(
+    field: RandomField, report: Report, y: Tensor, errors: dict[str, Tensor], fit: Sequence[str], remarks: Sequence[str]
+) -> Summary:
+    """The report, lines on the `fit`, and the field's parameters with any `errors`; `y` is `(replicates, n p)`."""
+    replicates = f" in {len(y):,} replicates" if len(y) > 1 else ""
+    outputs, sites = f" of {field.outputs} outputs" if field.outputs > 1 else "", y.shape[1] // field.outputs
+    lines = [f"{report.method!r} on {int((~y.isnan()).sum()):,} values{outputs}{replicates} at {sites:,} sites"]
+    if report.history or not report.converged:
+        outcome = "Converged" if report.converged else "NOT CONVERGED"
+        lines.append(f"{outcome} after {report.iterations} iterations and {report.seconds:.1f} s: {report.message}.")
+    else:
+        lines.append(f"{report.message.capitalize()}.")
+    lines += fit or [f"Objective: {value:,.3f}" for value in report.history[-1:]]
+    rows = list(_rows(field, errors))
+    if len(rows) > _MOST_ROWS:
+        rows = [*rows[:_MOST_ROWS], ("...", f"and {len(rows) - _MOST_ROWS:,} more, in posterior.field")]
+    rows = [("", "estimate", "std. error", "95% interval"), *rows] if errors else rows
+    widths = [max((len(row[k]) for row in rows if len(row) > k + 1), default=0) for k in range(4)]
+    lines += ["", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
+    for note in (*report.notes, *remarks):
+        lines += ["", textwrap.fill(note, 100)]
+    return Summary("\n".join(lines))
+
+
+def _rows(field: RandomField, errors: dict[str, Tensor]) -> Iterator[tuple[str, ...]]:
+    fixed = [
+        (name.replace("fixed_", ""), nu, False) for name, nu in field.named_buffers() if name.endswith(".fixed_nu")
+    ]
+    for name, value, trained in sorted([*fixed, *named_values(field)], key=lambda row: row[0].rpartition(".")[0]):
+        if name not in errors or value.numel() > _MOST_SHOWN:
+            yield name, _format(value) + ("" if trained else " (fixed)")
+            continue
+        limits = interval_about(field, name, value, normal_quantile(0.95) * errors[name])
+        value, error, lower, upper = (part.squeeze() for part in (value, errors[name], *limits))
+        first = _SYMMETRIC.get(name.rpartition(".")[2]) if value.ndim == 2 else None
+        for at in np.ndindex(*value.shape):
+            if first is None or at[1] - at[0] >= first:
+                spread = f"{error[at]:.3g}", f"{lower[at]:.4g} to {upper[at]:.4g}"
+                spread = ("none", "at a boundary, or not determined") if error[at].isnan() else spread
+                yield f"{name}{list(at) or ''}", _format(value[at]), *spread
+
+
+def _format(value: Tensor) -> str:
+    value = value.squeeze()
+    if value.numel() > _MOST_SHOWN:
+        return f"<{' x '.join(map(str, value.shape))} values>"
+    return f"[{', '.join(map(_format, value))}]" if value.ndim else f"{value.item():.5g}"

@@ -1,0 +1,1 @@
+"""The linear algebra of Gaussian fields at fixed parameters: densities, predictions and draws."""

@@ -1,0 +1,141 @@
+"""Likelihood terms and kriging by one dense Cholesky factorisation."""
+
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from torchgrf.base.errors import warn
+from torchgrf.base.randomness import normal_draws
+from torchgrf.base.sharding import is_own
+from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, covariance_matrix, in_chunks, marginal_variance
+from torchgrf.kernels.stacked import outputs_of, site_covariance
+from torchgrf.numerics.jitter import LEAST_PIVOT, PREDICTION_FLOOR, checked_cholesky, describe_jitter, with_jitter
+from torchgrf.numerics.memory import check_dense
+from torchgrf.protocol.method import Predictor, split_moments
+from torchgrf.protocol.objective import Factor, Layout, StoredFactor
+from torchgrf.protocol.patterns import KrigingProblem
+
+MATRICES = 8  # Alive at the peak of one value and gradient.
+USE_VECCHIA = "Use Vecchia(neighbors=30), whose cost is linear in the number of points."
+
+
+class DenseLayout(Layout):
+    """Each term conditions on all earlier `rows`."""
+
+    def __init__(self, rows: Tensor, positions: Tensor | None = None) -> None:
+        self.rows, self.positions = rows, positions
+        self.terms = rows if positions is None else rows[positions]
+
+    def factor(self, kernel: Kernel, x: Tensor, noise: Tensor) -> Factor:
+        check_dense("An exact likelihood", len(x), MATRICES, USE_VECCHIA)
+        return _DenseFactor(_with_noise(kernel, x, noise), self.positions)
+
+    def select(self, positions: Tensor) -> Layout:
+        return DenseLayout(self.rows, positions)
+
+    def share(self, number: int) -> Layout | None:
+        return self if is_own(number) else None  # Some terms cost as much as all.
+
+
+def _with_noise(kernel: Kernel, x: Tensor, noise: Tensor) -> Tensor:
+    matrix = covariance_matrix(kernel, x)
+    return matrix.diagonal_scatter(matrix.diagonal() + noise)
+
+
+class _DenseFactor(StoredFactor):
+    def __init__(self, matrix: Tensor, positions: Tensor | None) -> None:
+        self.matrix, self.lower = matrix, checked_cholesky(matrix, LEAST_PIVOT)
+        self.positions = slice(None) if positions is None else positions
+        self.variance = self.lower.diagonal()[self.positions].square()
+
+    def innovations(self, values: Tensor) -> Tensor:
+        whitened = torch.linalg.solve_triangular(self.lower, values, upper=False)
+        return (whitened * self.lower.diagonal()[:, None])[self.positions]
+
+    def deviance(self, values: Tensor) -> Tensor:
+        if isinstance(self.positions, slice):
+            return _Deviance.apply(self.matrix, self.lower.detach(), values)
+        return super().deviance(values)
+
+
+class _Deviance(torch.autograd.Function):
+    """r log det K + tr(V' K^-1 V). Its adjoint takes a fraction of the work of the Cholesky factor's."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, lower: Tensor, values: Tensor) -> Tensor:
+        ctx.save_for_backward(matrix, lower, values)
+        whitened = torch.linalg.solve_triangular(lower, values, upper=False)
+        return 2 * values.shape[1] * lower.diagonal().log().sum() + whitened.square().sum()
+
+    @staticmethod
+    def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor | None, ...]:
+        matrix, lower, values = ctx.saved_tensors
+        if torch.is_grad_enabled():  # A second derivative must see how the factor depends on the matrix.
+            lower = torch.linalg.cholesky(matrix)
+        solved = torch.cholesky_solve(values, lower)
+        by_matrix = torch.addmm(torch.cholesky_inverse(lower), solved, solved.T, beta=values.shape[1], alpha=-1)
+        return by_result * by_matrix, None, 2 * by_result * solved
+
+
+class DensePredictor(Predictor):
+    """Exact kriging."""
+
+    def __init__(self, problem: KrigingProblem, jitter: float) -> None:
+        self.kernel, self.x = problem.kernel, problem.x
+        check_dense("Exact prediction", len(self.x), 4, USE_VECCHIA)
+        self.lower = self.x.new_empty(0, 0)
+        if len(self.x):
+            prior = marginal_variance(self.kernel, self.x)
+            self.lower, self.jitter = with_jitter(
+                lambda extra: checked_cholesky(
+                    _with_noise(self.kernel, self.x, problem.noise + extra * prior), LEAST_PIVOT
+                ),
+                jitter,
+            )
+        self.whitened = torch.linalg.solve_triangular(self.lower, problem.residuals, upper=False)
+
+    def _loadings(self, x: Tensor) -> Tensor:
+        if not len(self.x):
+            return x.new_zeros(0, len(x))
+        return torch.linalg.solve_triangular(self.lower, covariance(self.kernel, self.x, x), upper=False)
+
+    def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
+        outputs = outputs_of(self.kernel)
+
+        def both(chunk: Tensor) -> Tensor:
+            loadings = self._loadings(chunk).T
+            sites = loadings.unflatten(0, (len(chunk) // outputs, outputs))
+            explained = torch.stack([(sites * sites[:, output, None]).sum(2) for output in range(outputs)], dim=2)
+            spread = site_covariance(self.kernel, chunk) - explained
+            return torch.cat([loadings @ self.whitened, spread.flatten(0, 1)], dim=1)
+
+        size = outputs * max(64, CHUNK_ENTRIES // max(1, len(self.x) * outputs))
+        return split_moments(in_chunks(both, x.split(size)), outputs)
+
+    def _joint(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        check_dense("A joint distribution", len(x), 4, "Ask for fewer points, or draw samples with Vecchia().")
+        loadings = self._loadings(x)
+        return self.whitened.T @ loadings, covariance_matrix(self.kernel, x) - loadings.T @ loadings
+
+    def covariance(self, x: Tensor) -> Tensor:
+        return self._joint(x)[1].expand(self.whitened.shape[1], -1, -1)
+
+    def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        return dense_draws(*self._joint(x), marginal_variance(self.kernel, x), count, generator, self.jitter)
+
+
+def dense_draws(
+    mean: Tensor, matrix: Tensor, prior: Tensor, count: int, generator: torch.Generator, reported: float
+) -> Tensor:
+    """Draws `(count, r, k)` about `mean` `(r, k)`. Jitter, times `prior` `(k,)`, beyond the `reported` one warns."""
+    prior = prior.clamp_min(torch.finfo(prior.dtype).tiny)
+    lower, jitter = with_jitter(
+        lambda extra: checked_cholesky(
+            matrix.diagonal_scatter(matrix.diagonal() + max(extra, PREDICTION_FLOOR) * prior), 0.0
+        )
+    )
+    if jitter > reported:
+        warn(describe_jitter(jitter))
+    return mean + normal_draws(generator, mean, count, *mean.shape) @ lower.T

@@ -1,0 +1,1 @@
+"""The noise-free field given noisy values, under Vecchia's approximation, by conjugate gradients."""

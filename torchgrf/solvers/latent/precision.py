@@ -1,0 +1,112 @@
+"""The latent field's precision given the data, as an operator that solves, samples and has a determinant."""
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from torchgrf.base.compiling import as_array, in_threads
+from torchgrf.base.errors import NumericalError
+from torchgrf.base.sharding import gathered, own_part, rank_count, separately
+from torchgrf.numerics.simd import LANES
+from torchgrf.solvers.latent.conjugate_gradients import conjugate_gradients, incomplete_cholesky
+from torchgrf.solvers.vecchia import sparse
+from torchgrf.solvers.vecchia.loss import SparseFactor
+
+_TOLERANCE = 1e-8
+
+Trace = tuple[np.ndarray, np.ndarray]  # One column's step lengths and errors, by iteration.
+
+
+class SolveError(NumericalError):
+    """Conjugate gradients that did not converge."""
+
+
+class LatentProcess:
+    """The Vecchia distribution of the noise-free field at n sites. Values are arrays `(n, c)`."""
+
+    def __init__(self, factor: SparseFactor) -> None:
+        self.index, self.weights = factor.index, as_array(factor.weights)
+        self.stddev = np.sqrt(as_array(factor.variance))[:, None]
+
+    def whiten(self, values: np.ndarray) -> np.ndarray:
+        """B values."""
+        return sparse.multiply(self.index, self.weights, np.ascontiguousarray(values)) / self.stddev
+
+    def whiten_transposed(self, values: np.ndarray) -> np.ndarray:
+        """B' values."""
+        return sparse.multiply_transposed(self.index, self.weights, values / self.stddev, len(values))
+
+    def covariance_times(self, values: np.ndarray) -> np.ndarray:
+        """(B'B)^-1 values."""
+        shocks = sparse.solve_transposed(self.index, self.weights, values) * self.stddev**2
+        return sparse.solve(self.index, self.weights, shocks)
+
+
+class Precision:
+    """A = B'B + diag(`diagonal`), where `diagonal` `(n,)` sums the reciprocal noise variances at each site."""
+
+    def __init__(self, process: LatentProcess, diagonal: np.ndarray, max_iterations: int) -> None:
+        self.process, self.diagonal, self.max_iterations = process, diagonal, max_iterations
+        real = process.index >= 0
+        self._index = np.where(real, process.index, process.index[:, -1:])
+        self._root = np.column_stack([-process.weights, np.ones(len(diagonal))]) * real / process.stddev
+        self._factor = np.zeros(self._root.shape)
+        incomplete_cholesky(self._index, self._root, diagonal, self._factor)
+
+    def solve(self, columns: np.ndarray) -> np.ndarray:
+        """A^-1 `columns` `(n, c)`."""
+        result = np.array(columns, order="C")
+        self.solve_in_place(result)
+        return result
+
+    def solve_in_place(self, columns: np.ndarray) -> list[Trace]:
+        """Overwrite the contiguous `columns` `(n, c)` with A^-1 times them, and return how each solve went."""
+        system = self._index, self._root, self.diagonal, self._factor, _TOLERANCE
+        own = own_part(-(-columns.shape[1] // LANES))
+
+        def task(start: int, stop: int) -> list[Trace]:
+            traces = []
+            for first in range((own.start + start) * LANES, (own.start + stop) * LANES, LANES):
+                steps, errors = np.empty((2, self.max_iterations + 1, LANES))
+                count = conjugate_gradients(*system, columns, first, steps, errors)
+                if count < 0:
+                    raise SolveError(
+                        f"Conjugate gradients did not converge in max_solver_iterations={self.max_iterations}. Raise "
+                        "that or neighbors, keep the max-min ordering, or use a rougher kernel or Vecchia()."
+                    )
+                traces += [(steps[:count, lane].copy(), errors[:count, lane].copy()) for lane in range(LANES)]
+            return traces
+
+        with separately():
+            parts = in_threads(task, own.stop - own.start, 50 * self._index.size)
+        if rank_count() > 1:
+            some = slice(own.start * LANES, own.stop * LANES)
+            for place, solved in gathered((some, columns[:, some])):
+                columns[:, place] = solved
+        return [trace for rank in gathered(parts) for part in rank for trace in part][: columns.shape[1]]
+
+    def perturbation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Columns with covariance A, from two white ones `(n, c)`. Their solutions have covariance A^-1."""
+        return self.process.whiten_transposed(first) + np.sqrt(self.diagonal)[:, None] * second
+
+    def approximation(self) -> tuple[np.ndarray, np.ndarray]:
+        """The weights `(n, m)` and variances `(n,)` of the Vecchia process whose precision U'U is close to A."""
+        return -self._factor[:, :-1] / self._factor[:, -1:], self._factor[:, -1] ** -2
+
+    def log_determinant(self, traces: list[Trace]) -> tuple[float, float]:
+        """An estimate of log det A and its standard error, from the solves of some `perturbation` columns.
+
+        log det U'U is known. For the rest, with C = U'^-1 A U^-1, the columns' images b have covariance C, so
+        b' (log C / C) b has mean log det C; and conjugate gradients are the Lanczos quadrature of that form.
+        """
+        rest = np.array([_quadrature(*trace) for trace in traces])
+        spread = rest.std() / np.sqrt(len(rest) / 2) if len(rest) > 2 else np.abs(rest).max()
+        return float(2 * np.log(self._factor[:, -1]).sum() + rest.mean()), float(spread)
+
+
+def _quadrature(steps: np.ndarray, errors: np.ndarray) -> float:
+    count = int(np.argmin(np.append(errors > 1e-20 * errors[:1], False)))  # Later iterations hold only rounding.
+    if not count:
+        return 0.0
+    steps, momenta = steps[:count], errors[1:count] / errors[: count - 1]
+    nodes, vectors = eigh_tridiagonal(1 / steps + np.append(0, momenta / steps[:-1]), np.sqrt(momenta) / steps[:-1])
+    return float(errors[0] * np.sum(vectors[0] ** 2 * np.log(nodes) / nodes))

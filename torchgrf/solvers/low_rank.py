@@ -1,0 +1,111 @@
+"""Kriging with a `BasisKernel`, through the Woodbury identity."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchgrf.base.randomness import normal_draws
+from torchgrf.data.observations import site_labels
+from torchgrf.kernels.evaluate import active_columns
+from torchgrf.kernels.stacked import Stacked, unstack
+from torchgrf.numerics.jitter import LEAST_PIVOT, check_pivots, with_jitter
+from torchgrf.numerics.memory import check_dense
+from torchgrf.protocol.method import Predictor
+from torchgrf.protocol.patterns import KrigingProblem
+from torchgrf.solvers.basis_features import chunks, visiting_order
+
+
+class WoodburyPredictor(Predictor):
+    """The field is loadings . w plus fine-scale variation, for r standard normal coefficients w.
+
+    A new point at a training site shares that site's fine-scale part, and so leans towards its value.
+    """
+
+    def __init__(self, problem: KrigingProblem, jitter: float) -> None:
+        self.kernel = problem.kernel.base_kernel if isinstance(problem.kernel, Stacked) else problem.kernel
+        self.outputs, self.fine, root = self.kernel.outputs, self.kernel.fine_variance, self.kernel.root()
+        self.root = root.unflatten(0, (-1, self.outputs))  # (K, p, r)
+        x, output = problem.x, torch.zeros_like(problem.rows)
+        if self.outputs > 1:
+            x, output = unstack(x)
+        self.points = torch.column_stack([active_columns(self.kernel, x), output.to(x)])
+        self.values, self.noise = problem.residuals, problem.noise
+        if self.fine and len(x):
+            self._merge_repeats()
+        (self.lower, self.coefficients), self.jitter = with_jitter(self._factorize, jitter)
+
+    def _merge_repeats(self) -> None:
+        """Values at one point share their fine-scale part, so their weighted mean says all that they do."""
+        labels = torch.from_numpy(site_labels(self.points)).to(self.points.device)
+        if (count := int(labels.max()) + 1) < len(labels):
+            weights = 1 / self.noise.clamp_min(1e-30 * self.fine)
+            self.noise = 1 / weights.new_zeros(count).index_add_(0, labels, weights)
+            shares = (weights * self.noise[labels])[:, None] * self.values
+            self.values = shares.new_zeros(count, shares.shape[1]).index_add_(0, labels, shares)
+            self.points = self.points.new_empty(count, self.points.shape[1]).index_copy_(0, labels, self.points)
+
+    def _factorize(self, jitter: float) -> tuple[Tensor, Tensor]:
+        """A factor `(r, r)` of the coefficients' precision, and their means `(r, replicates)`."""
+        (x, output), basis, rank = unstack(self.points), self.kernel.basis, self.root.shape[2]
+        precision, pull = torch.eye(rank).to(x), x.new_zeros(rank, self.values.shape[1])
+        order = visiting_order(basis, x)
+        for number in range(self.outputs):
+            for some, functions, features in chunks(basis, x, order[output[order] == number]):
+                loadings = features @ self.root[functions, number]
+                prior = loadings.square().sum(1) + self.fine
+                variance = self.noise[some] + self.fine + jitter * prior + 1e-290
+                check_pivots((variance / prior).min().item(), LEAST_PIVOT)
+                weighted = loadings.T / variance
+                precision, pull = precision + weighted @ loadings, pull + weighted @ self.values[some]
+        lower, failed = torch.linalg.cholesky_ex(precision)
+        check_pivots(-float(failed), 0.0)
+        return lower, torch.cholesky_solve(pull, lower)
+
+    def _shared(self, sites: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For the k points of `sites`: the training point that each is, or -1; its weight; and labels for repeats."""
+        numbers = torch.arange(self.outputs).to(sites).repeat(len(sites))
+        points = torch.column_stack([sites.repeat_interleave(self.outputs, dim=0), numbers])
+        if not self.fine:
+            return torch.full_like(numbers.long(), -1), torch.zeros_like(numbers), torch.zeros_like(numbers.long())
+        labels = torch.from_numpy(site_labels(torch.cat([self.points, points]))).to(sites.device)
+        known = labels.new_full((len(labels),), -1)
+        known[labels[: len(self.points)]] = torch.arange(len(self.points)).to(labels)
+        labels = labels[len(self.points) :]
+        weight = pad(self.fine / (self.fine + self.noise), (0, 1))[known[labels]]
+        return known[labels], weight, labels.unique(return_inverse=True)[1]
+
+    def _parts(self, x: Tensor, whole: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The mean `(k, replicates)`, the low-rank spread, and the rest of the variance `(k,)` with its labels `(k,)`.
+
+        The spread is a root `(k, r)` if `whole`, and otherwise each site's covariance `(k / p, p, p)`.
+        """
+        p, basis = self.outputs, self.kernel.basis
+        sites = active_columns(self.kernel, x if p == 1 else x[::p, :-1])
+        (known, weight, labels), order = self._shared(sites), visiting_order(basis, sites)
+        kept = (1 - weight).reshape(-1, p, 1)
+        whitened = torch.linalg.solve_triangular(self.lower.T, self.root, upper=True, left=False)
+        columns, replicates = torch.cat([self.root @ self.coefficients, whitened], dim=2), self.values.shape[1]
+        result = x.new_empty(len(sites), p, replicates + (self.root.shape[2] if whole else p))
+        for some, functions, features in chunks(basis, sites, order):
+            found = (features @ columns[functions].flatten(1)).unflatten(1, (p, -1)) * kept[some]
+            mean, root = found.tensor_split([replicates], dim=2)
+            result[some] = found if whole else torch.cat([mean, root @ root.mT], dim=2)
+        mean, spread = result.flatten(0, 1).tensor_split([replicates], dim=1)
+        if weight.any():
+            mean = mean + weight[:, None] * self.values[known]
+        return mean, spread if whole else spread.unflatten(0, (-1, p)), self.fine * (1 - weight), labels
+
+    def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
+        mean, spread, rest, _ = self._parts(x, whole=False)
+        return mean.T, (spread + rest.reshape(-1, self.outputs).diag_embed()).expand(mean.shape[1], -1, -1, -1)
+
+    def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        mean, root, rest, labels = self._parts(x, whole=True)
+        shape = count, mean.shape[1]
+        fine = rest.sqrt() * normal_draws(generator, x, *shape, int(labels.max()) + 1)[..., labels]
+        return mean.T + normal_draws(generator, x, *shape, root.shape[1]) @ root.T + fine
+
+    def covariance(self, x: Tensor) -> Tensor:
+        check_dense("A joint distribution", len(x), 4, "Ask for fewer points, or draw samples.")
+        mean, root, rest, labels = self._parts(x, whole=True)
+        return (root @ root.T + rest * (labels[:, None] == labels)).expand(mean.shape[1], -1, -1)

@@ -1,0 +1,229 @@
+"""`loops` for a sum of radial forms with any loadings, where the terms of one site share a factorisation.
+
+`sites` has one row per point: each form's coordinates and loadings, and then the noise variance. A row of `forms` holds
+the columns at which a form's coordinates start, its loadings start and they end, its profile, and whether its nu needs
+a gradient. Each form has its own tables.
+
+A block is `depths[b]` consecutive terms that end with term `lasts[b]`. Each one's row of `index` is the next one's,
+shifted right by one.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from torchgrf.base.compiling import compiled, helper
+from torchgrf.numerics.simd import LANES, load, lookup, splat, store, total, vectors
+from torchgrf.solvers.vecchia.loops import (
+    cholesky,
+    evaluate_profile,
+    row_start,
+    solve_lower,
+    solve_upper,
+    squared_distance,
+)
+
+
+@compiled
+def condition(
+    sites: np.ndarray,
+    forms: np.ndarray,
+    index: np.ndarray,
+    lasts: np.ndarray,
+    depths: np.ndarray,
+    tables: np.ndarray,
+    weights: np.ndarray,
+    variance: np.ndarray,
+    margin: np.ndarray,
+) -> None:
+    """Fill the zeroed kriging `weights`, the conditional `variance` and each term's smallest relative pivot."""
+    most, width = index.shape[1], sites.shape[1]
+    local, matrix, result = vectors(most * width), vectors(row_start(most)), vectors(most + 2)
+    for first in range(0, len(lasts), LANES):
+        lanes = min(LANES, len(lasts) - first)
+        size = _gather(sites, forms, index, lasts, first, local)
+        _noise_alone(local, width, size, matrix)
+        for form in range(len(forms)):
+            start, middle, end, profile = forms[form, 0], forms[form, 1], forms[form, 2], forms[form, 3]
+            table = tables[form]
+            for i in range(size):
+                row = row_start(i)
+                for j in range(i):
+                    correlation, _ = evaluate_profile(
+                        profile, table, table, squared_distance(local, width, start, middle, i, j)
+                    )
+                    store(
+                        matrix, row + j, load(matrix, row + j) + _scales(local, width, middle, end, i, j) * correlation
+                    )
+                store(matrix, row + i, load(matrix, row + i) + _scales(local, width, middle, end, i, i))
+        store(result, most + 1, cholesky(matrix, size)[1])
+        for back in range(_deepest(depths, first)):
+            own = size - 1 - back
+            for j in range(own):
+                store(result, j, load(matrix, row_start(own) + j))
+            solve_upper(matrix, own, result)
+            store(result, most, 1.0 / (load(matrix, row_start(own) + own) * load(matrix, row_start(own) + own)))
+            for lane in range(lanes):
+                if back < depths[first + lane]:
+                    term = lasts[first + lane] - back
+                    for j in range(own):
+                        weights[term, most - 1 - own + j] = result[j, lane]
+                    variance[term], margin[term] = result[most, lane], result[most + 1, lane]
+
+
+@compiled
+def condition_adjoint(
+    sites: np.ndarray,
+    forms: np.ndarray,
+    index: np.ndarray,
+    lasts: np.ndarray,
+    depths: np.ndarray,
+    tables: np.ndarray,
+    slope_tables: np.ndarray,
+    nu_tables: np.ndarray,
+    weights: np.ndarray,
+    by_weights: np.ndarray,
+    by_variance: np.ndarray,
+    by_sites: np.ndarray,
+    by_nu: np.ndarray,
+) -> None:
+    """Add the gradient in coordinates, loadings and noise to `by_sites`, and that in each form's nu to `by_nu`.
+
+    The gradient in a block's covariance is the sum over its terms of the rank-two matrices of `loops`.
+    """
+    most, width, deepest = index.shape[1], sites.shape[1], 1
+    for depth in depths:
+        deepest = max(deepest, depth)
+    local, by_local = vectors(most * width), vectors(most * width)
+    packed = row_start(most)
+    matrix, correlations, slopes = vectors(packed), vectors(len(forms) * packed), vectors(len(forms) * packed)
+    v, a, pairs = vectors(deepest * most), vectors(deepest * most), vectors(most)
+    work, by_scales = vectors(most + 1), vectors(most)
+    for first in range(0, len(lasts), LANES):
+        lanes, deepest = min(LANES, len(lasts) - first), _deepest(depths, first)
+        size = _gather(sites, forms, index, lasts, first, local)
+        _noise_alone(local, width, size, matrix)
+        for form in range(len(forms)):
+            left, middle, end, profile = forms[form, 0], forms[form, 1], forms[form, 2], forms[form, 3]
+            table, slope_table = tables[form], slope_tables[form]
+            for i in range(size):
+                row = row_start(i)
+                for j in range(i):
+                    squared, scales = (
+                        squared_distance(local, width, left, middle, i, j),
+                        _scales(local, width, middle, end, i, j),
+                    )
+                    correlation, slope = evaluate_profile(profile, table, slope_table, squared)
+                    store(matrix, row + j, load(matrix, row + j) + scales * correlation)
+                    store(correlations, form * packed + row + j, correlation)
+                    store(slopes, form * packed + row + j, 2.0 * scales * slope)
+                store(matrix, row + i, load(matrix, row + i) + _scales(local, width, middle, end, i, i))
+        cholesky(matrix, size - 1)
+        for back in range(deepest):
+            own, start = size - 1 - back, back * most
+            for j in range(size):
+                store(v, start + j, 1.0 if j == own else 0.0)
+                store(work, j, 0.0)
+            store(work, most, 0.0)
+            for lane in range(lanes):
+                if back < depths[first + lane]:
+                    term = lasts[first + lane] - back
+                    for j in range(own):
+                        v[start + j, lane] = -weights[term, most - 1 - own + j]
+                        work[j, lane] = by_weights[term, most - 1 - own + j]
+                    work[most, lane] = by_variance[term]
+            solve_lower(matrix, own, work, work)
+            solve_upper(matrix, own, work)
+            for j in range(size):
+                store(a, start + j, load(work, j) + load(work, most) * load(v, start + j))
+
+        for i in range(size):
+            for j in range(i + 1):
+                store(pairs, j, 0.0)
+            for back in range(min(deepest, size - i)):
+                start = back * most
+                a_i, v_i = load(a, start + i), load(v, start + i)
+                for j in range(i + 1):
+                    store(pairs, j, load(pairs, j) + a_i * load(v, start + j) + v_i * load(a, start + j))
+            for form in range(len(forms)):
+                left, middle, end, row = forms[form, 0], forms[form, 1], forms[form, 2], form * packed + row_start(i)
+                for j in range(i):
+                    store(work, j, load(pairs, j) * load(slopes, row + j))
+                    store(by_scales, j, load(pairs, j) * load(correlations, row + j))
+                if forms[form, 4]:
+                    pull, nu_table = splat(0.0), nu_tables[form]
+                    for j in range(i):
+                        by_log = load(by_scales, j) * _scales(local, width, middle, end, i, j)
+                        pull += by_log * lookup(nu_table, squared_distance(local, width, left, middle, i, j))
+                    by_nu[form] += total(pull)
+                for axis in range(left, middle):
+                    here, pull = load(local, i * width + axis), splat(0.0)
+                    for j in range(i):
+                        force = load(work, j) * (here - load(local, j * width + axis))
+                        store(by_local, j * width + axis, load(by_local, j * width + axis) - force)
+                        pull += force
+                    store(by_local, i * width + axis, pull)
+                for axis in range(middle, end):
+                    here = load(local, i * width + axis)
+                    pull = load(pairs, i) * here
+                    for j in range(i):
+                        store(by_local, j * width + axis, load(by_local, j * width + axis) + load(by_scales, j) * here)
+                        pull += load(by_scales, j) * load(local, j * width + axis)
+                    store(by_local, i * width + axis, pull)
+            store(by_local, i * width + width - 1, 0.5 * load(pairs, i))
+        for lane in range(lanes):
+            for i in range(size):
+                site = index[lasts[first + lane], most - size + i]
+                if site >= 0:
+                    for column in range(width):
+                        by_sites[site, column] += by_local[i * width + column, lane]
+
+
+@helper
+def _deepest(depths: np.ndarray, first: int) -> int:
+    deepest = 1
+    for block in range(first, min(first + LANES, len(depths))):
+        deepest = max(deepest, depths[block])
+    return deepest
+
+
+@helper
+def _gather(
+    sites: np.ndarray, forms: np.ndarray, index: np.ndarray, lasts: np.ndarray, first: int, local: np.ndarray
+) -> int:
+    """Copy eight blocks into lanes, without the leading padding that all of them have, and return their size."""
+    most, width = index.shape[1], sites.shape[1]
+    skip = most - 1
+    for block in range(first, min(first + LANES, len(lasts))):
+        leading = 0
+        while index[lasts[block], leading] < 0:
+            leading += 1
+        skip = min(skip, leading)
+    for lane in range(LANES):
+        term = lasts[min(first + lane, len(lasts) - 1)]
+        for i in range(most - skip):
+            site = index[term, skip + i]
+            for column in range(width):
+                local[i * width + column, lane] = sites[max(site, 0), column]
+            if site < 0:  # Pure noise, which nothing depends on.
+                local[i * width + width - 1, lane] = 1.0
+                for form in range(len(forms)):
+                    for column in range(forms[form, 1], forms[form, 2]):
+                        local[i * width + column, lane] = 0.0
+    return most - skip
+
+
+@helper
+def _noise_alone(local: np.ndarray, width: int, size: int, matrix: np.ndarray) -> None:
+    for i in range(size):
+        for j in range(i):
+            store(matrix, row_start(i) + j, 0.0)
+        store(matrix, row_start(i) + i, load(local, i * width + width - 1))
+
+
+@helper
+def _scales(local: np.ndarray, width: int, start: int, end: int, i: int, j: int) -> Any:
+    product = splat(0.0)
+    for axis in range(start, end):
+        product += load(local, i * width + axis) * load(local, j * width + axis)
+    return product

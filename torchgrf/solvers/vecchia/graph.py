@@ -1,0 +1,145 @@
+"""Who conditions on whom: orderings, neighbour sets, and a storage order that keeps neighbours close."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchgrf.base.compiling import compiled
+from torchgrf.numerics.kd_tree import (
+    Tree,
+    build_tree,
+    maxmin_order,
+    nearest,
+    nearest_earlier,
+    spatial_order,
+    with_order,
+)
+
+_TIE_BREAK = 1e-9  # Of the extent: far above rounding, so that a change of units breaks ties the same way.
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Points stored so that each comes after its neighbours."""
+
+    rows: np.ndarray  # (n,), each stored point's row in the input
+    index: np.ndarray  # (n, m + 1) int32, as in `conditionals`; given points are numbered first
+    ranks: np.ndarray  # (n,), each stored point's place in the ordering
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """Points prepared for searching in a way that does not depend on the order of the rows."""
+
+    rows: np.ndarray  # (n,), the input row of each point in the tree
+    tree: Tree
+
+    @classmethod
+    def build(cls, coordinates: np.ndarray, labels: np.ndarray, seed: int | tuple[int, int]) -> "Cloud":
+        """From search `coordinates` `(n, d)`; `labels` `(n, c)` tell the rows apart, as far as anything does."""
+        if not len(coordinates):
+            return cls(np.empty(0, np.int64), build_tree(coordinates))
+        rows = _sorted_rows(labels)
+        size = max(np.ptp(coordinates, axis=0).max(), 1e-3 * np.abs(coordinates).max()) or 1.0
+        points = coordinates[rows] + _TIE_BREAK * size * np.random.default_rng(seed).random(coordinates.shape)
+        order = spatial_order(points)
+        return cls(rows[order], build_tree(points[order]))
+
+    def graph(
+        self, neighbors: int, ordering: str | np.ndarray = "maxmin", seed: int = 0, given: "Cloud | None" = None
+    ) -> Graph:
+        """Connect each point to its nearest earlier ones; all of `given` count as earlier.
+
+        `ordering` is `"maxmin"`, `"random"`, or a sort key `(n,)` for the input rows.
+        """
+        earlier = build_tree(self.tree.points[:0]) if given is None else given.tree
+        tree = ranked(self.tree, ordering if isinstance(ordering, str) else ordering[self.rows], seed, earlier)
+        index = nearest_earlier(earlier, tree, min(neighbors, len(earlier.points) + len(self.rows) - 1))
+        stored, index = store(index, len(earlier.points))
+        return Graph(self.rows[stored], index, tree.ranks[stored])
+
+    def nearest(self, queries: np.ndarray, neighbors: int) -> np.ndarray:
+        """The index that connects each of `queries` `(k, d)` to its nearest points here, and to no other site."""
+        return nearest(self.tree, queries, min(neighbors, len(self.rows)))
+
+
+def ranked(tree: Tree, ordering: str | np.ndarray, seed: int, given: Tree) -> Tree:
+    """`tree` with the ranks of a named `ordering`, or of a sort key `(n,)` for its points."""
+    if not isinstance(ordering, str):
+        return with_order(tree, np.argsort(ordering))
+    if ordering == "random":
+        return with_order(tree, np.random.default_rng((seed, 1)).permutation(len(tree.points)))
+    return with_order(tree, maxmin_order(tree, given))
+
+
+def listed_graph(neighbor_sets: np.ndarray, rows: np.ndarray) -> Graph:
+    """The graph of a user's `neighbor_sets` `(n, m)`, restricted to `rows`, in which it numbers the points."""
+    position = np.full(len(neighbor_sets) + 1, -1, np.int32)  # The spare entry maps padding to itself.
+    position[rows] = np.arange(len(rows))
+    stored, index = store(position[np.column_stack([neighbor_sets[rows], rows])], 0, rows)
+    return Graph(stored, index, np.arange(len(rows)))
+
+
+def compact(index: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the `points` `index` mentions, in increasing order, and `index` renumbered to those."""
+    if 16 * index.size < points:  # A minibatch must not cost a pass over all points.
+        used = np.unique(index[index >= 0])
+        return used, np.where(index >= 0, np.searchsorted(used, index), -1).astype(np.int32)
+    mentioned = np.zeros(points + 1, bool)
+    mentioned[index] = True
+    position = np.cumsum(mentioned, dtype=np.int32) - 1
+    position[-1] = -1
+    return np.flatnonzero(mentioned[:-1]), position[index]
+
+
+def _sorted_rows(labels: np.ndarray) -> np.ndarray:
+    """The lexicographic order of the rows, looking only at as many columns as it takes."""
+    rows = np.argsort(labels[:, 0])
+    first = labels[rows, 0]
+    tied = np.r_[False, first[1:] == first[:-1]]
+    tied[:-1] |= tied[1:]
+    rows[tied] = rows[tied][np.lexsort(labels[rows[tied]].T[::-1])]
+    return rows
+
+
+def store(index: np.ndarray, given: int, names: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """An order `(n,)` in which each row of `index` follows its neighbours, and `index` renumbered to it."""
+    stored, renumbered = np.empty(len(index), np.int64), np.empty(index.shape, np.int32)
+    if (looped := _depth_first(np.ascontiguousarray(index), given, stored, renumbered)) >= 0:
+        raise ValueError(
+            f"neighbor_sets has a cycle through row {looped if names is None else names[looped]}. "
+            "Each row may list only rows that come before it in some ordering, and never itself."
+        )
+    return stored, renumbered
+
+
+@compiled
+def _depth_first(index: np.ndarray, given: int, stored: np.ndarray, renumbered: np.ndarray) -> int:
+    """Store the points in their present order, but each after its ancestors. Returns a point on a cycle, or -1."""
+    size, count = index.shape[0], index.shape[1] - 1
+    unseen, waiting = -1, -2
+    place, stack, progress = np.full(size, unseen), np.empty(size, np.int64), np.empty(size, np.int64)
+    done = 0
+    for root in range(size):
+        if place[root] != unseen:
+            continue
+        stack[0], progress[0], place[root], depth = root, 0, waiting, 0
+        while depth >= 0:
+            point, j = stack[depth], progress[depth]
+            while j < count and (index[point, j] < given or place[index[point, j] - given] >= 0):
+                j += 1
+            if j < count:
+                parent = index[point, j] - given
+                if place[parent] == waiting:
+                    return parent
+                progress[depth] = j + 1
+                depth += 1
+                stack[depth], progress[depth], place[parent] = parent, 0, waiting
+                continue
+            stored[done], place[point] = point, done
+            for j in range(count + 1):
+                site = index[point, j]
+                renumbered[done, j] = site if site < given else given + place[site - given]
+            done += 1
+            depth -= 1
+    return -1

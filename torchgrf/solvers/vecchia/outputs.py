@@ -1,0 +1,96 @@
+"""Graphs for several outputs: sites are ordered, and each takes its nearest earlier values of every output.
+
+A point conditions on those and on the earlier outputs at its own site, so a site's terms share one factorisation.
+Choosing output by output keeps a rare output from being crowded out by a common one.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchgrf.data.observations import by_site
+from torchgrf.numerics.kd_tree import build_tree, nearest, nearest_earlier, only
+from torchgrf.solvers.vecchia.graph import Cloud, Graph, listed_graph, ranked, store
+
+_LEAST_SHARE = 0.5  # Of `neighbors`, for an output that most sites lack.
+
+
+def build_cloud(
+    coordinates: np.ndarray, labels: np.ndarray, seed: int | tuple[int, int], rows: np.ndarray, outputs: int
+) -> Cloud:
+    """`Cloud.build` for points that are these `rows` `(n,)` of data with this many `outputs`."""
+    if outputs == 1:
+        return Cloud.build(coordinates, labels, seed)
+    table, labels = by_site(rows, labels, outputs)
+    sites = Cloud.build(coordinates[table.max(1)], labels, seed)
+    table = table[sites.rows]
+    return _SiteCloud(table[table >= 0], sites.tree, table)
+
+
+def listed_site_graph(neighbor_sets: np.ndarray, rows: np.ndarray, outputs: int) -> Graph:
+    """`listed_graph` where the sets name sites, each of which brings all its values."""
+    if outputs == 1:
+        return listed_graph(neighbor_sets, rows)
+    table = by_site(rows, np.empty((len(rows), 0)), outputs)[0]
+    sites = listed_graph(neighbor_sets, rows[table.max(1)] // outputs)
+    columns = np.tile(np.arange(outputs), neighbor_sets.shape[1])
+    return _expand(sites.index[:, :-1].repeat(outputs, axis=1), columns, table[:0], table[sites.rows], sites.ranks)
+
+
+@dataclass(frozen=True)
+class _SiteCloud(Cloud):
+    """Its tree holds sites, and its rows their points, site by site."""
+
+    table: np.ndarray  # (u, p), each site's input rows, or -1
+
+    def graph(
+        self, neighbors: int, ordering: str | np.ndarray = "maxmin", seed: int = 0, given: Cloud | None = None
+    ) -> Graph:
+        if not isinstance(given, _SiteCloud):
+            given = _SiteCloud(self.rows[:0], build_tree(self.tree.points[:0]), self.table[:0])
+        tree = ranked(
+            self.tree, ordering if isinstance(ordering, str) else ordering[self.table.max(1)], seed, given.tree
+        )
+        # As many values as `neighbors` sites have on average, so that missing ones make the terms cheaper.
+        has, given_has = self.table >= 0, given.table >= 0
+        wanted = np.ceil(min(neighbors, 2**30) * np.maximum(has.mean(0), _LEAST_SHARE) - 1e-9).astype(np.int64)
+        counts = np.minimum(wanted, given_has.sum(0) + np.minimum(has.sum(0), len(has) - 1))
+        lists = [
+            nearest_earlier(only(given.tree, given_has[:, output]), tree, int(count), has[:, output])[:, :-1]
+            for output, count in enumerate(counts)
+        ]
+        own = len(given_has) + np.arange(len(has), dtype=np.int32)
+        stored, index = store(np.column_stack([*lists, own]), len(given_has))
+        columns = np.arange(len(counts)).repeat(counts)
+        return _expand(index[:, :-1], columns, given.table, self.table[stored], tree.ranks[stored])
+
+    def nearest(self, queries: np.ndarray, neighbors: int) -> np.ndarray:
+        has, outputs = self.table >= 0, self.table.shape[1]
+        counts = np.minimum(min(neighbors, len(has)), has.sum(0))
+        lists = [
+            nearest(only(self.tree, has[:, output]), queries[::outputs], int(count))[:, :-1]
+            for output, count in enumerate(counts)
+        ]
+        new = np.arange(len(queries)).reshape(-1, outputs)
+        return _expand(np.hstack(lists), np.arange(outputs).repeat(counts), self.table, new, new[:, 0]).index
+
+
+def _expand(sites: np.ndarray, columns: np.ndarray, given: np.ndarray, table: np.ndarray, ranks: np.ndarray) -> Graph:
+    """From a graph of sites to that of their points.
+
+    Args:
+        sites: Each stored site's neighbours `(u, c)`, where the given sites are numbered first.
+        columns: The output `(c,)` that each column of `sites` stands for.
+        given, table: The input rows `(g, p)` and `(u, p)` of the given and the stored sites, or -1.
+        ranks: Each stored site's place `(u,)` in the ordering.
+    """
+    has = np.concatenate([given, table, np.full((1, table.shape[1]), -1)]) >= 0  # The spare row is for padding.
+    numbers = np.where(has, np.cumsum(has).reshape(has.shape) - 1, -1).astype(np.int32)
+    blocks = np.hstack([numbers[sites, columns], numbers[len(given) : -1]])
+    blocks = np.take_along_axis(blocks, np.argsort(blocks >= 0, axis=1, kind="stable"), axis=1)
+    blocks = blocks[:, int((blocks < 0).all(0).sum()) :]
+    depths = (table >= 0).sum(1)
+    ends, index = np.cumsum(depths) - 1, np.full((depths.sum(), blocks.shape[1]), -1, np.int32)
+    for back in range(depths.max()):
+        index[ends[depths > back] - back, back:] = blocks[depths > back, : blocks.shape[1] - back]
+    return Graph(table[table >= 0], index, (ranks * depths.mean()).repeat(depths))

@@ -1,0 +1,171 @@
+"""Prediction that extends the Vecchia graph: new points come after the data, in max-min order."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgrf.base.compiling import as_array
+from torchgrf.base.errors import warn
+from torchgrf.base.randomness import normal_draws
+from torchgrf.base.sharding import by_rows, dealt
+from torchgrf.kernels.evaluate import marginal_variance
+from torchgrf.kernels.geometry import search_coordinates
+from torchgrf.kernels.stacked import outputs_of
+from torchgrf.numerics.jitter import LEAST_PREDICTION_PIVOT, PREDICTION_FLOOR, describe_jitter, with_jitter
+from torchgrf.numerics.memory import check_dense
+from torchgrf.protocol.method import Predictor, split_moments
+from torchgrf.protocol.patterns import KrigingProblem
+from torchgrf.solvers.kronecker import exact_predictor
+from torchgrf.solvers.vecchia.conditionals import conditionals
+from torchgrf.solvers.vecchia.graph import Cloud, compact
+from torchgrf.solvers.vecchia.outputs import build_cloud
+from torchgrf.solvers.vecchia.settings import Neighborhoods
+from torchgrf.solvers.vecchia.sparse import innovations, propagate
+from torchgrf.solvers.vecchia.spread import site_covariances
+
+BLOCK_ENTRIES = 1 << 23  # New points times neighbours that are predicted together, which bounds the memory.
+_MOST_DENSE_DRAWS = 2000
+
+
+@dataclass(frozen=True)
+class Extension:
+    """New points as a recursion: value = weights . neighbours + a shock."""
+
+    rows: np.ndarray  # (k,), each stored point's row in the request
+    data_rows: np.ndarray  # (u,), the data that are anyone's neighbour
+    index: np.ndarray  # (k, m + 1), into those data and then the new points
+    weights: Tensor  # (k, m)
+    variance: Tensor  # (k,), of the shocks
+    floor: Tensor  # (k,), the part of that which is jitter
+
+    def among_new(self) -> np.ndarray:
+        """`index` with the data as padding."""
+        return np.maximum(self.index - np.int32(len(self.data_rows)), np.int32(-1))
+
+    def values(self, data: Tensor, shocks: Tensor | None = None) -> Tensor:
+        """The new values `(k, r)`, in stored order, from `data` `(n, r)` and `shocks` `(k, r)` or none."""
+        known = torch.cat([data[self.data_rows], data.new_zeros(len(self.rows), data.shape[1])])
+        driving = -innovations(self.index, self.weights, known)
+        return propagate(self.among_new(), self.weights, driving if shocks is None else driving + shocks)
+
+    def loadings(self) -> Tensor:
+        """The derivative `(k, u)` of the new values in the data that they condition on."""
+        used = len(self.data_rows)
+        places = np.where((self.index[:, :-1] >= 0) & (self.index[:, :-1] < used), self.index[:, :-1], used)
+        columns = torch.from_numpy(places).to(self.weights.device, torch.int64)
+        direct = self.weights.new_zeros(len(self.rows), used + 1).scatter_add(1, columns, self.weights)
+        return propagate(self.among_new(), self.weights, direct[:, :used])
+
+    def unstore(self, values: Tensor) -> Tensor:
+        """`values` `(k, ...)` in the order of the request."""
+        return values[np.argsort(self.rows)]
+
+
+class VecchiaPredictor(Predictor):
+    """Each new point conditions on its nearest among the noisy data and the earlier, noise-free new points."""
+
+    def __init__(
+        self, problem: KrigingProblem, settings: Neighborhoods, jitter: float, allow_dense: bool = True
+    ) -> None:
+        self.kernel, self.settings, self.jitter = problem.kernel, settings, jitter
+        self.neighbors, self.outputs = settings.neighbors_to_predict(), outputs_of(problem.kernel)
+        x = problem.x
+        self.origin = x.amin(0) if len(x) else None
+        labels = torch.cat([x, problem.residuals[:, :1]], dim=1)
+        cloud = build_cloud(self._coordinates(x), as_array(labels), settings.seed, as_array(problem.rows), self.outputs)
+        self.cloud, self.order = cloud, cloud.rows
+        self.x, self.noise, self.residuals = x[cloud.rows], problem.noise[cloud.rows], problem.residuals[cloud.rows]
+        # With room for all the data among the neighbours, there is nothing to approximate.
+        few = len(cloud.tree.points) <= self.neighbors
+        self.dense = exact_predictor(problem, jitter) if allow_dense and few else None
+        self.jitter = self.dense.jitter if self.dense else jitter
+
+    def _coordinates(self, x: Tensor) -> np.ndarray:
+        origin = self.origin if self.origin is not None else x.amin(0) if len(x) else x.new_zeros(())
+        return as_array(search_coordinates(self.kernel, x, origin))
+
+    def _cloud(self, x: Tensor) -> Cloud:
+        return build_cloud(self._coordinates(x), as_array(x), (self.settings.seed, 2), np.arange(len(x)), self.outputs)
+
+    def extend(self, x: Tensor, joint: bool = True) -> Extension:
+        """The conditional distributions of the new points `x` `(k, d)`."""
+        if joint:
+            graph = self._cloud(x).graph(self.neighbors, given=self.cloud)
+            rows, index = graph.rows, graph.index
+        else:
+            rows, index = np.arange(len(x)), self.cloud.nearest(self._coordinates(x), self.neighbors)
+        used, index = compact(index, len(self.x) + len(x))
+        used = used[: len(used) - len(x)]
+        points = torch.cat([self.x[used], x[rows]])
+        prior = marginal_variance(self.kernel, points).clamp_min(1e-290)
+        noise = torch.cat([self.noise[used], x.new_zeros(len(x))])
+
+        def attempt(jitter: float) -> Extension:
+            floor = max(jitter, PREDICTION_FLOOR) * prior
+            solve = partial(conditionals, self.kernel, points, noise + floor, compiled=self.settings.compiled)
+            weights, variance = by_rows(lambda some: solve(index[some], least_pivot=LEAST_PREDICTION_PIVOT), len(index))
+            return Extension(rows, used, index, weights, variance, floor[len(used) :])
+
+        extension, jitter = with_jitter(attempt, self.jitter)
+        if jitter > self.jitter:
+            warn(describe_jitter(jitter))
+        return extension
+
+    def shared_moments(self, x: Tensor, joint: bool, outputs: int) -> tuple[Tensor, Tensor]:
+        if self.dense or not joint:
+            return super().shared_moments(x, joint, outputs)
+        return self.moments(x, joint)  # Splitting the points would change the result, so it shares its own steps.
+
+    def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
+        if self.dense:
+            return self.dense.moments(x, joint)
+        room = max(16, BLOCK_ENTRIES // ((self.neighbors + 1) * self.outputs**2))  # In sites.
+        if len(x) <= room * self.outputs:
+            return split_moments(self._block_moments(x, joint), self.outputs)
+        # Blocks are compact regions. A thin sample of all the sites joins each, to span wide gaps.
+        order = self._cloud(x).rows.reshape(-1, self.outputs)
+        shared = order[:: 8 * len(order) // room + 1] if joint else order[:0]
+
+        def predict(block: np.ndarray) -> Tensor:
+            return self._block_moments(x[np.r_[block.ravel(), np.setdiff1d(shared, block)]], joint)[: block.size]
+
+        parts = dealt(predict, np.array_split(order, 2 ** math.ceil(math.log2(len(order) / (room - len(shared))))))
+        return split_moments(torch.cat(parts)[np.argsort(order.ravel())], self.outputs)
+
+    def _block_moments(self, x: Tensor, joint: bool) -> Tensor:
+        new = self.extend(x, joint)
+        spread = self._site_covariances(new, joint) - new.floor.reshape(-1, self.outputs).diag_embed()
+        return new.unstore(torch.cat([new.values(self.residuals), spread.flatten(0, 1)], dim=1))
+
+    def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        if self.dense and len(x) <= _MOST_DENSE_DRAWS:
+            return self.dense.sample(x, count, generator)
+        new, replicates = self.extend(x), self.residuals.shape[1]
+        deviations = self._deviations(new, count * replicates, generator).reshape(len(x), count, replicates)
+        return new.unstore(new.values(self.residuals)[:, None] + deviations).permute(1, 2, 0)
+
+    def covariance(self, x: Tensor) -> Tensor:
+        if self.dense:
+            return self.dense.covariance(x)
+        check_dense("A joint distribution", len(x), 4, "Ask for fewer points, or draw samples.")
+        new = self.extend(x)
+        return new.unstore(new.unstore(self._covariance(new)).T).expand(self.residuals.shape[1], -1, -1)
+
+    # The spread of the new values about their mean, in stored order: site by site, as draws and as a matrix.
+
+    def _site_covariances(self, new: Extension, joint: bool) -> Tensor:
+        if not joint and self.outputs == 1:
+            return new.variance[:, None, None]
+        return site_covariances((new.among_new(), new.weights, new.variance), self.outputs)
+
+    def _deviations(self, new: Extension, count: int, generator: torch.Generator) -> Tensor:
+        shocks = new.variance.sqrt()[:, None] * normal_draws(generator, self.x, len(new.rows), count)
+        return propagate(new.among_new(), new.weights, shocks)
+
+    def _covariance(self, new: Extension) -> Tensor:
+        root = propagate(new.among_new(), new.weights, new.variance.sqrt().diag())
+        return root @ root.T

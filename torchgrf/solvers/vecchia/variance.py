@@ -1,0 +1,166 @@
+"""The diagonal of B^-1 D B^-T, the marginal variances of a Vecchia process.
+
+A point's variance is a sum over its ancestors in the graph. Points stored side by side share most of
+theirs, so one sweep serves a group of them.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgrf.base.compiling import as_array, compiled, helper, in_threads, refuse_second_derivative
+from torchgrf.numerics.simd import LANES, load, splat, store, total, vectors
+
+_VECTORS = 4
+_GROUP = _VECTORS * LANES
+# In a large graph most ancestors have next to no influence. Not following them is ten times faster, and
+# moves a variance by about 1e-5 of itself, and its gradient by about 1e-3.
+NEGLIGIBLE, _MOST_COMPLETE = 1e-6, 4096
+
+
+def marginal_variances(index: np.ndarray, weights: Tensor, variance: Tensor, first: int = 0) -> Tensor:
+    """Variances `(n - first,)` of `propagate(index, weights, shocks)[first:]`, for shocks of `variance` `(n,)`."""
+    return _Marginals.apply(index, weights.cpu(), variance.cpu(), first).to(variance.device)
+
+
+def _negligible(index: np.ndarray) -> float:
+    return NEGLIGIBLE if len(index) > _MOST_COMPLETE else 0.0
+
+
+class _Marginals(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, index: np.ndarray, weights: Tensor, variance: Tensor, first: int) -> Tensor:
+        ctx.index = index
+        ctx.save_for_backward(weights, variance)
+        arrays, out = (index, as_array(weights), as_array(variance), _negligible(index)), np.empty(len(index))
+        work = 100 * index.shape[1]
+        in_threads(lambda start, stop: _diagonal(*arrays, first + start, first + stop, out), len(index) - first, work)
+        return torch.from_numpy(out[first:])
+
+    @staticmethod
+    def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_second_derivative()
+        weights, variance = map(as_array, ctx.saved_tensors)
+        by_weights, by_variance = np.zeros(weights.shape), np.zeros(variance.shape)
+        _diagonal_adjoint(
+            ctx.index, weights, variance, _negligible(ctx.index), as_array(by_result), by_weights, by_variance
+        )
+        return None, torch.from_numpy(by_weights), torch.from_numpy(by_variance), None
+
+
+@helper
+def _sweep(
+    index: np.ndarray,
+    weights: np.ndarray,
+    first: int,
+    stop: int,
+    slots: np.ndarray,
+    found: np.ndarray,
+    rows: Any,
+    negligible: float,
+) -> int:
+    """Rows `first` to `stop` of B^-1, a lane each. Lists their ancestors, latest first, and counts them.
+
+    An ancestor j whose entries are `negligible` is listed as -1 - j, and not followed.
+    Ancestor j's entries start at vector `slots[j]` of `rows`. The caller resets `slots` to -1.
+    """
+    used = count = 0
+    for point in range(first, stop):
+        slots[point] = used
+        for part in range(_VECTORS):
+            store(rows, used + part, 0.0)
+        rows[used + (point - first) // LANES, (point - first) % LANES] = 1.0
+        used += _VECTORS
+    for point in range(stop - 1, -1, -1):
+        source = slots[point]
+        if source < 0:
+            continue
+        found[count] = point
+        count += 1
+        size = splat(0.0)
+        for part in range(_VECTORS):
+            size += load(rows, source + part) * load(rows, source + part)
+        if total(size) < negligible * negligible:
+            found[count - 1] = -1 - point
+            continue
+        for j in range(weights.shape[1]):
+            parent = index[point, j]
+            if parent < 0:
+                continue
+            if slots[parent] < 0:
+                slots[parent] = used
+                for part in range(_VECTORS):
+                    store(rows, used + part, 0.0)
+                used += _VECTORS
+            target, weight = slots[parent], weights[point, j]
+            for part in range(_VECTORS):
+                store(rows, target + part, load(rows, target + part) + weight * load(rows, source + part))
+    return count
+
+
+@compiled
+def _diagonal(
+    index: np.ndarray,
+    weights: np.ndarray,
+    variance: np.ndarray,
+    negligible: float,
+    start: int,
+    stop: int,
+    out: np.ndarray,
+) -> None:
+    slots, found = np.full(stop, -1), np.empty(stop, np.int64)
+    rows, sums = vectors(stop * _VECTORS), vectors(_VECTORS)
+    for first in range(start, stop, _GROUP):
+        end = min(first + _GROUP, stop)
+        count = _sweep(index, weights, first, end, slots, found, rows, negligible)
+        for k in range(count):
+            found[k] = max(found[k], -1 - found[k])
+        for part in range(_VECTORS):
+            summed = splat(0.0)
+            for k in range(count):
+                entry = load(rows, slots[found[k]] + part)
+                summed += variance[found[k]] * entry * entry
+            store(sums, part, summed)
+        for k in range(count):
+            slots[found[k]] = -1
+        for k in range(end - first):
+            out[first + k] = sums[k // LANES, k % LANES]
+
+
+@compiled
+def _diagonal_adjoint(
+    index: np.ndarray,
+    weights: np.ndarray,
+    variance: np.ndarray,
+    negligible: float,
+    by_out: np.ndarray,
+    by_weights: np.ndarray,
+    by_variance: np.ndarray,
+) -> None:
+    """With w a row of B^-1 and u = B^-1 D w, its variance has gradient w^2 in D and 2 w u' in the weights."""
+    size = len(index)
+    slots, found = np.full(size, -1), np.empty(size, np.int64)
+    rows, seeds = vectors(size * _VECTORS), vectors(_VECTORS)
+    start = size - len(by_out)
+    for first in range(start, size, _GROUP):
+        end = min(first + _GROUP, size)
+        count = _sweep(index, weights, first, end, slots, found, rows, negligible)
+        for k in range(_GROUP):
+            seeds[k // LANES, k % LANES] = by_out[first - start + k] if first + k < end else 0.0
+        for k in range(count - 1, -1, -1):
+            followed = weights.shape[1] if found[k] >= 0 else 0
+            point = found[k] = max(found[k], -1 - found[k])
+            for part in range(_VECTORS):
+                w = load(rows, slots[point] + part)
+                seeded, u = w * load(seeds, part), variance[point] * w
+                by_variance[point] += total(seeded * w)
+                for j in range(followed):
+                    if index[point, j] >= 0:
+                        parent = load(rows, slots[index[point, j]] + part)  # By now its w has become u.
+                        by_weights[point, j] += 2.0 * total(seeded * parent)
+                        u += weights[point, j] * parent
+                store(rows, slots[point] + part, u)
+        for k in range(count):
+            slots[found[k]] = -1

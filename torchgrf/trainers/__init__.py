@@ -1,0 +1,1 @@
+"""What moves a field's parameters: starting values, optimisers, and the trainers that methods share."""

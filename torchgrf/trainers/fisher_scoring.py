@@ -1,0 +1,128 @@
+"""Running an `Optimizer` as a trainer: jitter, interruptions and the verdict."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgrf.base.parameters import in_eval_mode
+from torchgrf.data.observations import Observations
+from torchgrf.model.field import RandomField
+from torchgrf.numerics.jitter import LADDER, SingularError, with_jitter
+from torchgrf.protocol.least_squares import LeastSquares
+from torchgrf.protocol.method import Trainer
+from torchgrf.trainers.optimizer import Optimizer, Outcome
+from torchgrf.trainers.parameter_vector import ParameterVector
+
+_PATIENCE, _FLAT = 10, 300  # So many steps that gain under so many tolerances follow a ridge without a top.
+_REASONS = {
+    "converged": "no step promises more than the tolerance",
+    "rounding": "no step promises more than rounding error",
+    "flat": "the likelihood has become flat, so some parameters are poorly determined",
+}
+
+
+class ScoringTrainer(Trainer):
+    """Minimises `_objective` over the parameters that least squares does not find. Subclasses call `_prepare`."""
+
+    def __init__(self, field: RandomField, data: Observations, max_iterations: int) -> None:
+        super().__init__(field)
+        self.data, self.max_iterations = data, max_iterations
+        self.singular_steps = 0
+
+    def _prepare(self, profiled: LeastSquares, tolerance: float, held: Sequence[Tensor] = ()) -> None:
+        self.vector = ParameterVector(self.field, excluded=[*profiled.parameters, *held])
+        self.optimizer = Optimizer(self.vector, self._objective, self._information, tolerance * self.data.count)
+
+    @abstractmethod
+    def _begin(self) -> None:
+        """Build what a step needs and a checkpoint does not hold, unless it is there."""
+
+    @abstractmethod
+    def _objective(self) -> Tensor:
+        """The objective at the parameters as they stand, with `status.jitter`."""
+
+    @abstractmethod
+    def _information(self) -> Tensor:
+        """A stand-in `(p, p)` for its Hessian."""
+
+    def _step(self) -> Outcome:
+        return self.optimizer.step()
+
+    def _revise(self, outcome: Outcome) -> bool:
+        """Change the objective after a step if that is called for, and say so."""
+        return False
+
+    def step(self) -> None:
+        if self.status.finished:
+            return
+        with torch.enable_grad(), in_eval_mode(self.field):
+            self._begin()
+            if not self.status.history:
+                self._restart(0.0)
+            self._iterate()
+        self.status.history.append(self.optimizer.value)
+        if not self.status.finished and len(self.status.history) >= self.max_iterations:
+            self.finish(False, f"it reached max_iterations={self.max_iterations}; raise that, or fit again to go on")
+
+    def _restart(self, least_jitter: float) -> None:
+        def attempt(jitter: float) -> None:
+            self.status.jitter = jitter
+            self.optimizer.restart()
+
+        with_jitter(attempt, least_jitter)
+        self.singular_steps = 0
+
+    def _iterate(self) -> None:
+        optimizer, jitter, earlier = self.optimizer, self.status.jitter, self.status.history[-_PATIENCE:]
+        try:
+            with self._kept_unless_moved():
+                outcome = self._step()
+        except SingularError:  # Even the information's small steps cross the edge.
+            outcome, optimizer.met_singular = "stalled", True
+        if outcome == "moved" and len(earlier) == _PATIENCE:
+            gain = max(max(earlier) - optimizer.value, optimizer.promised)
+            outcome = "flat" if gain < _FLAT * optimizer.tolerance else outcome
+        self.singular_steps = self.singular_steps + 1 if optimizer.met_singular else 0
+        # One wild trial proves nothing, but a search that keeps meeting the edge has its optimum beyond it.
+        if self.singular_steps >= (2 if outcome == "moved" else 1) and jitter < LADDER[-1]:
+            self._restart(LADDER[LADDER.index(jitter) + 1])
+        elif self._revise(outcome):
+            self._restart(jitter)
+        elif outcome != "moved":
+            self._conclude(outcome)
+
+    def _conclude(self, outcome: Outcome) -> None:
+        if outcome == "stalled":
+            return self.finish(
+                False,
+                f"no step raised the likelihood, though its gradient promises {self.optimizer.promised:.2g} more; "
+                "try a nugget, a rougher kernel or other starting values",
+            )
+        if (curvature := self.optimizer.curvature) is not None:
+            flat = curvature.diagonal() * self.vector.sizes(self.optimizer.point).square() < 1e-4
+            if names := dict.fromkeys(name for name, f in zip(self.vector.names, flat, strict=True) if f):
+                self.status.notes.append(f"At a boundary, or not determined by the data: {', '.join(names)}.")
+        return self.finish(True, _REASONS[outcome])
+
+    @contextmanager
+    def _kept_unless_moved(self) -> Iterator[None]:
+        """Undo the trial points of a block that accepts none, or that is interrupted."""
+        everything, start = ParameterVector(self.field), self.optimizer.point
+        before = everything.get()
+        try:
+            yield
+        finally:
+            if self.optimizer.point is start:
+                everything.set(before)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {**super().get_extra_state(), "optimizer": self.optimizer.state(), "singular": self.singular_steps}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        super().set_extra_state(state)
+        self.optimizer.load(state["optimizer"])
+        self.singular_steps = state["singular"]

@@ -1,0 +1,197 @@
+"""Fisher scoring with secant corrections, bounded steps and a line search; L-BFGS for many parameters."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from torchgrf.base.errors import NumericalError
+from torchgrf.numerics.jitter import SingularError
+from torchgrf.trainers.parameter_vector import ParameterVector
+
+Outcome = Literal["moved", "converged", "rounding", "flat", "stalled"]
+
+_SECANTS, _MEMORY = 4, 20
+_BACKTRACKS = 12
+
+
+class Optimizer:
+    """Minimises `objective`, which reads the parameters behind `vector`.
+
+    `information` gives a positive semi-definite stand-in `(p, p)` for the Hessian there. A step that raises,
+    Ctrl-C included, may leave a trial point in the parameters: `point` is the best one.
+    """
+
+    def __init__(
+        self,
+        vector: ParameterVector,
+        objective: Callable[[], Tensor],
+        information: Callable[[], Tensor],
+        tolerance: float,
+    ) -> None:
+        self.vector, self.objective, self.information = vector, objective, information
+        self.tolerance = tolerance
+        self.point, self.gradient, self.value = vector.get(), vector.get() * 0, math.inf
+        self.past: list[tuple[Tensor, Tensor]] = []  # Earlier points with their gradients.
+        self.promised = math.inf  # The decrease that the last direction promised.
+        self.curvature: Tensor | None = None  # The last information.
+        self.met_singular = False  # Whether the last step tried a point that needs more jitter.
+
+    def restart(self) -> None:
+        """Start again from the parameters as they stand, as is needed when the objective has changed."""
+        value = self.objective()
+        if not self._accept(self.vector.get(), value):
+            raise NumericalError(
+                "The gradient of the likelihood is not finite at the starting values. Start elsewhere, and check "
+                "that any module of your own is differentiable there."
+            )
+        self.past = []
+
+    def plan(self) -> bool:
+        """Measure the curvature at `point`, and say whether a step still promises more than the tolerance."""
+        self.met_singular, self.promised = False, 0.0
+        if len(self.vector):
+            self.curvature = self.information() if self.vector.suit_scoring else None
+            self.promised = -float(self.gradient @ self._direction()) / 2
+        return self.promised > self.tolerance
+
+    def step(self) -> Outcome:
+        """Take one step, or say why there is none to take."""
+        self.plan()
+        while self.promised > self.tolerance:
+            noise = self._search(self._direction())
+            if noise is None:
+                return "moved"
+            if not self.past:
+                return "rounding" if self.promised <= min(10 * noise, 0.5) else "stalled"
+            self.past = []
+            self.promised = -float(self.gradient @ self._direction()) / 2
+        return "moved" if self.curvature is not None and self._leave_plateau(self._direction()) else "converged"
+
+    def _direction(self) -> Tensor:
+        """The step `(p,)` that the curvature and the past gradients suggest."""
+        down, up = self.vector.limits(self.point)
+        pairs = []
+        for point, gradient in self.past:
+            step, gradient = self.vector.secant(self.point, point, gradient)
+            change = gradient - self.gradient
+            if step @ change > 0:
+                pairs.append((step, change))
+        if self.curvature is None:
+            direction = _two_loop(self.gradient, pairs)
+            return direction / (direction / torch.where(direction > 0, up, -down)).max().clamp_min(1.0)
+        hessian = self.curvature
+        local = self.vector.sizes(self.point).masked_fill(self.vector.relative, math.inf) / 2
+        for step, change in pairs[-_SECANTS:]:
+            pushed = hessian @ step
+            if (step.abs() <= local).all() and 0.02 < step @ change / (step @ pushed) < 50:
+                hessian = hessian + change.outer(change) / (step @ change) - pushed.outer(pushed) / (step @ pushed)
+        # A nugget that has nothing left to give stays put, within reach of a later fit that needs it back.
+        spent = self.vector.relative & (self.gradient > 0) & (self.gradient < 0.01 * self.tolerance)
+        return bounded_newton_step(hessian, self.gradient, down.masked_fill(spent, 1e-3), up)
+
+    def _evaluate(self, point: Tensor) -> Tensor | None:
+        self.vector.set(point)
+        try:
+            return self.objective()
+        except NumericalError as error:
+            self.met_singular |= isinstance(error, SingularError)
+            return None
+
+    def _accept(self, point: Tensor, value: Tensor) -> bool:
+        """Move to `point`, unless the gradient there is not finite."""
+        gradient = self.vector.gradient(value)
+        if not gradient.isfinite().all():
+            return False
+        self.past = [*self.past, (self.point, self.gradient)][-_MEMORY:]
+        self.point, self.gradient, self.value = point, gradient, value.item()
+        return True
+
+    def _search(self, direction: Tensor) -> float | None:
+        """Move along `direction`. If no step helps, return the size of the objective's rounding error."""
+        length, slope, rises = 1.0, -2 * self.promised, []
+        may_trade = direction[self.vector.variances & ~self.vector.relative].abs().sum() > 0.05
+        for attempt in range(_BACKTRACKS):
+            for trading in (False, True) if may_trade and attempt < 2 else (False,):
+                point = self.vector.moved(self.point, length * direction, trading)
+                value = self._evaluate(point)
+                rise = math.inf if value is None else value.item() - self.value
+                if value is not None and rise < 0.01 * length * slope:
+                    if self._accept(point, value):
+                        return None
+                    rise = math.inf
+                del value  # Its graph is as large as the data.
+            rises.append(rise)
+            if len(rises) >= 3 and -length * slope < 0.1 * self.tolerance:
+                break
+            length *= min(0.5, max(0.1, -length * slope / (2 * (rise - length * slope))))
+        self.vector.set(self.point)
+        return max((abs(rise) for rise in rises[-2:] if math.isfinite(rise)), default=0.0)
+
+    def _leave_plateau(self, direction: Tensor) -> bool:
+        """Try long jumps in the parameters whose step was cut short.
+
+        A variance far too small has a tiny gradient in its logarithm, just like one that belongs at zero.
+        """
+        down, up = self.vector.limits(self.point)
+        cut_short = (direction > 0.9 * up) | ((direction < -0.9 * down) & ~self.vector.relative)
+        for entry in cut_short.nonzero().flatten():
+            for jump in (4.0, 8.0, 16.0, 32.0):
+                point = self.point.clone()
+                point[entry] += jump * direction[entry].sign() * self.vector.sizes(self.point)[entry]
+                value = self._evaluate(point)
+                if value is None or value.item() > self.value + self.tolerance:
+                    break
+                if value.item() < self.value - 100 * self.tolerance and self._accept(point, value):
+                    return True
+        self.met_singular = False
+        self.vector.set(self.point)
+        return False
+
+    def state(self) -> dict[str, Any]:
+        """What `load` needs to continue."""
+        return {name: getattr(self, name) for name in ("point", "gradient", "value", "past", "promised")}
+
+    def load(self, state: dict[str, Any]) -> None:
+        """Continue from `state`."""
+        vars(self).update(state)
+
+
+def bounded_newton_step(hessian: Tensor, gradient: Tensor, down: Tensor, up: Tensor) -> Tensor:
+    """The Newton step `(p,)`, with each entry that would leave [-down, up] damped until it does not.
+
+    Damping one entry lets the others adjust to it, where shortening the whole step would halt them all.
+    """
+    reach = torch.where(gradient > 0, down, up)
+    diagonal = hessian.diagonal().clamp_min(0)
+    # The ridge keeps directions without curvature, such as two factors of one variance, finite.
+    damping = 1e-9 * diagonal + 1e-6 * gradient.abs() / reach + 1e-200
+    for _ in range(10 * len(gradient)):
+        scale = (diagonal + damping).rsqrt()
+        inverse = torch.linalg.inv(scale[:, None] * (hessian + damping.diag()) * scale) * scale[:, None] * scale
+        step = -inverse @ gradient
+        excess, worst = (step / torch.where(step > 0, up, -down)).max(0)
+        if excess <= 1.0005:
+            break
+        damping[worst] += (excess - 1) / inverse[worst, worst]
+    return step.clamp(-down, up) if excess <= 1.0005 else step / excess
+
+
+def _two_loop(gradient: Tensor, pairs: list[tuple[Tensor, Tensor]]) -> Tensor:
+    """The L-BFGS direction. Each pair leads from the present point to an earlier one, the oldest first."""
+    zero = torch.zeros_like(gradient)
+    chain = [(s - t, y - z) for (s, y), (t, z) in zip(pairs, [*pairs[1:], (zero, zero)], strict=False)]
+    chain = [(step, change) for step, change in chain if step @ change > 1e-10 * step.norm() * change.norm()]
+    direction, shares = -gradient, []
+    for step, change in reversed(chain):
+        shares.append(step @ direction / (step @ change))
+        direction = direction - shares[-1] * change
+    if not chain:
+        return direction / gradient.norm().clamp_min(1.0)
+    step, change = chain[-1]
+    direction = direction * (step @ change) / (change @ change)
+    for (step, change), share in zip(chain, reversed(shares), strict=True):
+        direction = direction + (share - change @ direction / (step @ change)) * step
+    return direction
