@@ -14,6 +14,7 @@ from torchgrf.kernels.matern import Matern, SquaredExponential
 from torchgrf.kernels.modulated import Modulated
 from torchgrf.kernels.multivariate_matern import MultivariateMatern
 from torchgrf.kernels.separable import Separable
+from torchgrf.kernels.structure import Structure
 from torchgrf.kernels.warped import Warped
 from torchgrf.methods.composite.method import Composite
 from torchgrf.methods.em.method import EMVecchia
@@ -52,6 +53,7 @@ __all__ = [
     "RandomField",
     "Separable",
     "SquaredExponential",
+    "Structure",
     "ThinPlateBasis",
     "Vecchia",
     "Warped",

@@ -6,7 +6,8 @@ from typing import Any
 
 from torchgrf.base.arrays import ColumnNames, column_names
 from torchgrf.base.errors import warn
-from torchgrf.base.parameters import in_eval_mode, mark_as_set, warn_if_unset
+from torchgrf.base.modules import in_eval_mode
+from torchgrf.base.unset import mark_as_set, warn_if_unset
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.progress import progress_bar
 from torchgrf.methods.default import choose_method

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchgrf.base.arrays import ValueShape, read_matrix
 from torchgrf.base.errors import check_count
-from torchgrf.base.parameters import warn_if_unset
 from torchgrf.base.randomness import normal_draws, seeded_generator
+from torchgrf.base.unset import warn_if_unset
 from torchgrf.data.observations import Observations, read_points
 from torchgrf.kernels.outputs import count_outputs
 from torchgrf.methods.default import choose_method

@@ -1,6 +1,6 @@
 """The covariance of a random combination of basis functions."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -16,9 +16,12 @@ from torch import Tensor, nn
 
 from torchgrf.base.arrays import as_tensor, read_matrix
 from torchgrf.base.errors import check_count
-from torchgrf.base.parameters import evaluate_features, is_unset, resize, unset
+from torchgrf.base.modules import evaluate_features
+from torchgrf.base.roles import Role
+from torchgrf.base.unset import is_unset, resize, unset
 from torchgrf.kernels.bases import Basis, ThinPlateBasis
 from torchgrf.kernels.metrics import is_symmetric
+from torchgrf.kernels.structure import Structure
 
 _MOST_DENSE = 1 << 20  # Entries of a matrix with some shared sites, below which a sparse term is the slower.
 
@@ -40,6 +43,7 @@ class BasisKernel(Kernel):
     """
 
     unit: Tensor
+    parameter_roles: ClassVar = {"raw_coefficient_covariance": Role(may_lose_rank=True, first_diagonal=0)}
 
     def __init__(
         self,
@@ -60,6 +64,10 @@ class BasisKernel(Kernel):
         self.fine_variance = fine_variance
         if coefficient_covariance is not None:
             self.coefficient_covariance = coefficient_covariance
+
+    def describe_structure(self) -> Structure:
+        """See `Structure`."""
+        return Structure(place=self.place, start=self.start)
 
     def use_basis(self, basis: nn.Module) -> None:
         """Replace the basis. M becomes unset."""

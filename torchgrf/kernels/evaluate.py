@@ -5,39 +5,83 @@ from collections.abc import Callable, Sequence
 
 import gpytorch
 import torch
-from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
+from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchgrf.kernels.modulated import Modulated
+from torchgrf.kernels.structure import Structure, active_columns, structure_of
 
 CHUNK_ENTRIES = 1 << 18  # Covariances evaluated at once: kernels keep dozens of temporaries of this size.
 
 
-def covariance(kernel: Kernel, x1: Tensor, x2: Tensor | None = None) -> Tensor:
-    """Dense covariances `(..., n, m)` between `x1` `(..., n, d)` and `x2` `(..., m, d)`."""
-    if (composed := _composed(kernel, x1, x2)) is not None:
-        return composed
+def covariance(
+    kernel: Kernel, x1: Tensor, x2: Tensor | None = None, outputs: tuple[Tensor, Tensor] | None = None
+) -> Tensor:
+    """Return the dense covariances `(..., n, m)` between `x1` `(..., n, d)` and `x2` `(..., m, d)`.
+
+    For a kernel with p outputs, `outputs` picks one for each row of both. Without them the result is `(..., n p, m p)`.
+    """
+    structure = structure_of(kernel)
+    if structure.exact and structure.parts:
+        return composed(kernel, structure, x1, x2, outputs)
+    if structure.exact and structure.between and outputs:
+        first, second = (active_columns(kernel, x) for x in (x1, x1 if x2 is None else x2))
+        return structure.between(first, outputs[0], second, outputs[1])
+    whole = called(kernel, x1, x2)
+    if outputs is None:
+        return whole
+    count = kernel.num_outputs_per_input(x1, x1)
+    rows, columns = (each + count * torch.arange(each.shape[-1], device=each.device) for each in outputs)
+    return whole.take_along_dim(rows[..., :, None], dim=-2).take_along_dim(columns[..., None, :], dim=-1)
+
+
+def called(kernel: Kernel, x1: Tensor, x2: Tensor | None) -> Tensor:
+    """Return what `kernel` itself gives, as a dense matrix."""
     # Without trace mode, second derivatives of GPyTorch's Matérn and RBF are silently wrong.
     with gpytorch.settings.lazily_evaluate_kernels(False), gpytorch.settings.trace_mode(True):
         return to_dense(kernel(x1, x2))
 
 
-def _composed(kernel: Kernel, x1: Tensor, x2: Tensor | None) -> Tensor | None:
-    """Sums and products entry by entry. GPyTorch would factorise their parts, which fails at repeated sites."""
-    scale = 1.0
+def composed(
+    kernel: Kernel, structure: Structure, x1: Tensor, x2: Tensor | None, outputs: tuple[Tensor, Tensor] | None = None
+) -> Tensor:
+    """Combine the parts entry by entry. GPyTorch would factorise those of a product, which fails at repeated sites."""
     x1, x2 = active_columns(kernel, x1), None if x2 is None else active_columns(kernel, x2)
-    while type(kernel) is ScaleKernel:
-        scale, kernel = scale * kernel.outputscale, kernel.base_kernel
-    if type(kernel) is Modulated and kernel.num_outputs_per_input(x1, x1) == 1:
-        left = kernel.scale_at(x1)
-        right = left if x2 is None else kernel.scale_at(x2)
-        return scale * covariance(kernel.base_kernel, x1, x2) * left[..., :, None] * right[..., None, :]
-    if type(kernel) not in (AdditiveKernel, ProductKernel):
-        return None
-    combine = torch.add if type(kernel) is AdditiveKernel else torch.mul
-    return scale * functools.reduce(combine, (covariance(part, x1, x2) for part in kernel.kernels))
+    others = [None] * len(structure.parts) if x2 is None else [seen for _, seen in structure.views(x2)]
+    values = (
+        covariance(part, seen, other, None if structure.output_root else outputs)
+        for (part, seen), other in zip(structure.views(x1), others, strict=True)
+    )
+    result = functools.reduce(torch.mul if structure.product else torch.add, values)
+    if structure.output_root:
+        root = structure.output_root().to(result.dtype)
+        if outputs:
+            result = result * (root[outputs[0]] @ root[outputs[1]].mT)
+        else:
+            result = (result[..., :, None, :, None] * (root @ root.T)[:, None, :]).flatten(-2).flatten(-3, -2)
+    elif structure.variance:
+        result = structure.multiplier(kernel) * result
+    if structure.scale:
+        count = 1 if outputs else kernel.num_outputs_per_input(x1, x1)
+        left = structure.scale(x1).repeat_interleave(count, dim=-1)
+        right = left if x2 is None else structure.scale(x2).repeat_interleave(count, dim=-1)
+        result = result * left[..., :, None] * right[..., None, :]
+    return result
+
+
+def check_structure(kernel: Kernel, x: Tensor) -> None:
+    """Refuse a kernel from outside whose description does not give its values at a few sites `x` `(n, d)`."""
+    structure = structure_of(kernel)
+    if structure.exact and structure.parts and type(kernel).__module__.split(".")[0] not in ("torchgrf", "gpytorch"):
+        own = called(kernel, x, None)
+        if (composed(kernel, structure, x, None) - own).abs().max() > 1e-4 * own.abs().max():
+            raise ValueError(
+                f"{type(kernel).__name__}.describe_structure() does not give the values of its forward. Correct it, "
+                "or pass exact=False to Structure."
+            )
+    for part, seen in structure.views(active_columns(kernel, x)):
+        check_structure(part, seen)
 
 
 def marginal_variance(kernel: Kernel, x: Tensor) -> Tensor:
@@ -65,8 +109,3 @@ def in_chunks(function: Callable[[Tensor], Tensor], chunks: Sequence[Tensor]) ->
     for chunk, part in zip(chunks, result.split(sizes), strict=True):
         part.copy_(first if chunk is chunks[0] else function(chunk))
     return result
-
-
-def active_columns(kernel: Kernel, x: Tensor) -> Tensor:
-    """The columns of `x` that `kernel` looks at."""
-    return x if kernel.active_dims is None else x.index_select(-1, kernel.active_dims)

@@ -5,30 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 from gpytorch.kernels import (
-    AdditiveKernel,
     Kernel,
-    LCMKernel,
-    MaternKernel,
-    MultitaskKernel,
-    PiecewisePolynomialKernel,
-    ProductKernel,
-    RBFKernel,
-    RQKernel,
-    ScaleKernel,
 )
 from torch import Tensor
 
-from torchgrf.base.parameters import in_eval_mode
-from torchgrf.kernels.evaluate import active_columns
+from torchgrf.base.modules import in_eval_mode
 from torchgrf.kernels.metrics import on_globe
-from torchgrf.kernels.modulated import Modulated
 from torchgrf.kernels.radial import RadialKernel
-from torchgrf.kernels.separable import Separable
-from torchgrf.kernels.stacked import Stacked
-from torchgrf.kernels.warped import Warped
-
-# Kernels whose lengthscale is a distance in x. A periodic kernel's, for one, is not.
-RANGED = (RadialKernel, MaternKernel, RBFKernel, RQKernel, PiecewisePolynomialKernel)
+from torchgrf.kernels.structure import active_columns, structure_of
+from torchgrf.kernels.tracing import likely_structure
 
 
 def on_sphere(kernel: object) -> bool:
@@ -47,37 +32,35 @@ def _deviation(x: Tensor) -> Tensor:
     return torch.where(x.amax(0) > x.amin(0), x.std(0, correction=0), 0.0)
 
 
-def leaves(kernel: Kernel, x: Tensor) -> Iterator[tuple[Kernel, Tensor]]:
-    """The kernels inside sums, products, scalings and warps, each with what it sees of `x` `(n, d)`."""
-    for part, seen in _parts(kernel, x):
-        if isinstance(part, Warped):
-            yield from leaves(part.base_kernel, part.features(seen))
-        else:
-            yield part, seen
+def leaves(kernel: Kernel, x: Tensor, through_maps: bool = True) -> Iterator[tuple[Kernel, Tensor]]:
+    """Yield the kernels that have no parts, each with what it sees of `x` `(n, d)`.
 
-
-def _parts(kernel: Kernel, x: Tensor) -> Iterator[tuple[Kernel, Tensor]]:
-    """The same, but a warp stays whole, so each part sees columns of `x`."""
-    x = active_columns(kernel, x)
-    while isinstance(kernel, ScaleKernel):  # It has taken over its base kernel's active_dims.
-        kernel = kernel.base_kernel
-    if isinstance(kernel, Modulated | Separable | Stacked):
-        yield from _parts(kernel.base_kernel, x[:, :-1] if isinstance(kernel, Stacked) else x)
-    elif isinstance(kernel, MultitaskKernel):
-        yield from _parts(kernel.data_covar_module, x)
-    elif isinstance(kernel, AdditiveKernel | ProductKernel | LCMKernel):
-        for part in kernel.covar_module_list if isinstance(kernel, LCMKernel) else kernel.kernels:
-            yield from _parts(part, x)
-    else:
+    Unless `through_maps`, a kernel that maps its inputs stays whole, so that each sees plain columns of `x`.
+    """
+    structure, x = likely_structure(kernel, x), active_columns(kernel, x)
+    if not structure.parts or (structure.inputs and not through_maps):
         yield kernel, x
+        return
+    for part, seen in structure.views(x):
+        yield from leaves(part, seen, through_maps)
+
+
+def _columns_seen(kernel: Kernel, x: Tensor) -> list[tuple[Kernel, Tensor]]:
+    numbers = torch.arange(x.shape[1], device=x.device)[None]
+    return [(part, seen[0]) for part, seen in leaves(kernel, numbers, through_maps=False)]
+
+
+def is_ranged(kernel: Kernel) -> bool:
+    """Say whether `kernel` has a lengthscale that is a distance in x."""
+    return kernel.has_lengthscale and structure_of(kernel).embed is not None
 
 
 def places(kernel: Kernel, x: Tensor) -> Tensor:
     """`x` `(n, d)` with one spelling for each place on the globe, if the kernel cannot tell spellings apart."""
     if not any(map(on_sphere, kernel.modules())):
         return x
-    x, parts = x.detach().clone(), list(_parts(kernel, torch.arange(x.shape[1], device=x.device)[None]))
-    for part, ((east, *others),) in parts:
+    x, parts = x.detach().clone(), _columns_seen(kernel, x)
+    for part, (east, *others) in parts:
         if on_sphere(part) and all(on_sphere(other) or east not in seen for other, seen in parts):
             wrapped = x[:, east].remainder(360).round(decimals=11).remainder(360)
             x[:, east] = wrapped.masked_fill(x[:, others[0]].abs() == 90, 0.0)
@@ -92,24 +75,29 @@ def search_coordinates(kernel: Kernel, x: Tensor, origin: Tensor) -> Tensor:
     only by parts with no such scale, the columns are used as they are.
     """
     origin = origin.expand(x.shape[1])
-    parts = [(part, seen[0]) for part, seen in _parts(kernel, torch.arange(x.shape[1], device=x.device)[None])]
-    ranged = [(part, columns) for part, columns in parts if isinstance(part, (*RANGED, Warped))]
+    parts = _columns_seen(kernel, x)
+    ranged = [(part, columns) for part, columns in parts if structure_of(part).embed or _maps(part)]
     needed = torch.cat([columns for _, columns in parts]).unique()
     if not ranged or len(torch.cat([columns for _, columns in ranged]).unique()) < len(needed):
         return (x - origin)[:, needed]
     return torch.cat([_scaled(part, x[:, columns], origin[columns]) for part, columns in ranged], dim=1)
 
 
+def _maps(module: object) -> bool:
+    return isinstance(module, Kernel) and structure_of(module).inputs is not None
+
+
 def _scaled(kernel: Kernel, x: Tensor, origin: Tensor) -> Tensor:
-    if isinstance(kernel, Warped):
-        with in_eval_mode(kernel):
-            return search_coordinates(kernel.base_kernel, kernel.features(x), x.new_zeros(()))
-    return kernel.embed(x, origin) if isinstance(kernel, RadialKernel) else (x - origin) / kernel.lengthscale
+    structure = structure_of(kernel)
+    if structure.embed:
+        return structure.embed(x, origin)
+    with in_eval_mode(kernel):
+        return torch.cat([search_coordinates(part, seen, x.new_zeros(())) for part, seen in structure.views(x)], dim=1)
 
 
 def linear_metric(kernel: Kernel, like: Tensor) -> Tensor | None:
     """The matrix `(d, d')` that `search_coordinates` applies to sites `like` these `(n, d)`, if it is a linear map."""
-    if any(isinstance(part, Warped) or on_sphere(part) for part in kernel.modules()):
+    if any(_maps(part) or on_sphere(part) for part in kernel.modules()):
         return None
     return search_coordinates(kernel, torch.eye(like.shape[1]).to(like), like.new_zeros(()))
 

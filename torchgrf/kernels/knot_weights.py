@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 from typing import Any
 
-import gpytorch
 import torch
 from torch import Tensor
 
 from torchgrf.base.arrays import read_matrix
 from torchgrf.base.errors import check_count, check_positive
-from torchgrf.base.parameters import LogScaled, get_positive, log_constraint, set_positive, unset
+from torchgrf.base.parameters import HasMagnitude, get_positive, log_constraint, set_positive
+from torchgrf.base.unset import unset
 from torchgrf.kernels.metrics import safe_sqrt, squared_distance
 
 
-class KnotWeights(gpytorch.Module, LogScaled):
+class KnotWeights(HasMagnitude):
     """A weighted average of positive `values`, with weights proportional to exp(-decay |x - knot|).
 
     From Geoga and Stein, A Scalable Method to Exploit Screening in Gaussian Process Models with Noise.
@@ -25,6 +25,7 @@ class KnotWeights(gpytorch.Module, LogScaled):
         active_dims: The c columns of x that the knots lie in; all of them if `None`.
     """
 
+    magnitude = "values"
     knots: Tensor
     decay: Tensor
 

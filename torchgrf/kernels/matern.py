@@ -1,15 +1,19 @@
 """The Matérn kernel and its infinitely smooth limit."""
 
 import math
-from typing import Any
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import torch
 from gpytorch.constraints import Interval
 from torch import Tensor
 
-from torchgrf.base.parameters import get_positive, positive_tensor, set_positive, unset
+from torchgrf.base.parameters import get_positive, positive_tensor, set_positive
+from torchgrf.base.roles import Role
+from torchgrf.base.unset import unset
 from torchgrf.kernels.metrics import safe_sqrt
 from torchgrf.kernels.radial import RadialKernel
+from torchgrf.kernels.structure import Structure
 from torchgrf.numerics.matern_table import tabulated_matern
 
 # Beyond these the kernel is a nugget or a squared exponential, yet a likelihood can go on rising.
@@ -31,6 +35,8 @@ class Matern(RadialKernel):
         **options: GPyTorch's `active_dims`, `batch_shape`, `ard_num_dims`, `lengthscale_prior` and
             `lengthscale_constraint`; likewise `variance_prior` and `variance_constraint`.
     """
+
+    parameter_roles: ClassVar = {"raw_nu": Role(unitless=True), "fixed_nu": Role("nu")}
 
     def __init__(
         self,
@@ -66,6 +72,9 @@ class Matern(RadialKernel):
         else:
             self.fixed_nu.copy_(positive_tensor("nu", value))
 
+    def describe_structure(self) -> Structure:
+        return replace(super().describe_structure(), smoothness=self.smoothness)
+
     def smoothness(self) -> Tensor:
         return self.nu
 
@@ -83,6 +92,9 @@ class Matern(RadialKernel):
 
 class SquaredExponential(RadialKernel):
     """The kernel variance * exp(-r^2 / (2 lengthscale^2)). It takes `Matern`'s arguments, bar those for `nu`."""
+
+    def describe_structure(self) -> Structure:
+        return replace(super().describe_structure(), smoothness=self.smoothness)
 
     def smoothness(self) -> Tensor:
         return self.raw_variance.new_full(self.batch_shape, math.inf)

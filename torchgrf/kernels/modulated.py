@@ -6,8 +6,11 @@ from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor, nn
 
-from torchgrf.base.parameters import HasVariance, evaluate_at, is_unset
-from torchgrf.kernels.knot_weights import KnotWeights
+from torchgrf.base.modules import evaluate_at
+from torchgrf.base.parameters import HasMagnitude, HasVariance
+from torchgrf.base.unset import is_unset
+from torchgrf.kernels.evaluate import marginal_variance
+from torchgrf.kernels.structure import Structure
 
 
 class Modulated(Kernel):
@@ -25,11 +28,19 @@ class Modulated(Kernel):
             raise TypeError(f"Modulated takes a kernel and then a module, such as KnotWeights; got {found}.")
         super().__init__()
         has_one_variance = isinstance(kernel, HasVariance) and kernel.raw_variance.numel() == 1
-        if isinstance(scale, KnotWeights) and has_one_variance and is_unset(kernel.raw_variance):
+        if isinstance(scale, HasMagnitude) and has_one_variance and is_unset(kernel.raw_variance):
             kernel.variance = 1.0
             kernel.raw_variance.requires_grad_(False)
         self.base_kernel, self.scale = kernel, scale
         self.double()
+
+    def describe_structure(self) -> Structure:
+        """See `Structure`."""
+        return Structure([self.base_kernel], scale=self.scale_at, start=self._start_scale)
+
+    def _start_scale(self, x: Tensor, variance: Tensor) -> bool:
+        level = (variance / marginal_variance(self, x).mean()).mean().sqrt()
+        return isinstance(self.scale, HasMagnitude) and self.scale.start(level)
 
     def scale_at(self, x: Tensor) -> Tensor:
         """The scale `(..., n)` at `x` `(..., n, d)`."""

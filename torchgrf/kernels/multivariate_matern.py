@@ -1,14 +1,17 @@
 """Several outputs, each with a smoothness of its own."""
 
+from dataclasses import replace
 from itertools import combinations_with_replacement
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgrf.base.parameters import positive_tensor, resize
+from torchgrf.base.parameters import positive_tensor
+from torchgrf.base.unset import resize
 from torchgrf.kernels.matern import Matern, matern_correlation
 from torchgrf.kernels.outputs import HasOutputs
+from torchgrf.kernels.structure import Structure
 
 
 class MultivariateMatern(Matern, HasOutputs):
@@ -40,6 +43,9 @@ class MultivariateMatern(Matern, HasOutputs):
             self.variance = variance
         if output_covariance is not None:
             self.output_covariance = output_covariance
+
+    def describe_structure(self) -> Structure:
+        return replace(super().describe_structure(), smoothness=None, between=self.between)
 
     def _ceiling(self) -> Tensor:
         if self.dims is None:

@@ -1,19 +1,27 @@
 """What kernels with several outputs share: their number, and a covariance between them that is always valid."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
 from torch import Tensor, nn
 
-from torchgrf.base.parameters import HasVariance, resize
+from torchgrf.base.parameters import HasVariance
+from torchgrf.base.roles import Role
+from torchgrf.base.unset import resize
 from torchgrf.kernels.metrics import factor_to_shear, positive_definite, shear_to_factor
+
+
+def _correlation_limits(value: Tensor, steps: Tensor) -> Tensor:
+    # Fisher's z, off the diagonal.
+    return torch.where(value.abs() < 1 - 1e-12, (value.atanh() + steps / (1 - value.square())).tanh(), value)
 
 
 class HasOutputs(HasVariance):
     """A module with a `variance` `(p,)` for each of its `outputs`, and a correlation between them."""
 
     outputs: int
+    parameter_roles: ClassVar = {"raw_output_correlation": Role(first_diagonal=1, limits=_correlation_limits)}
 
     def _register_outputs(self, outputs: int) -> None:
         self.outputs = int(outputs)

@@ -1,6 +1,6 @@
 """What stationary kernels share: a variance, and a metric in front of a profile of the distance."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from gpytorch.constraints import Interval
@@ -9,7 +9,9 @@ from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from torchgrf.base.errors import check_choice, check_count
-from torchgrf.base.parameters import HasVariance, log_constraint, positive_tensor, resize, set_positive, unset
+from torchgrf.base.parameters import HasVariance, log_constraint, positive_tensor, set_positive
+from torchgrf.base.roles import Role, log_limits
+from torchgrf.base.unset import resize, unset
 from torchgrf.kernels.metrics import (
     METRICS,
     factor_to_shear,
@@ -18,8 +20,13 @@ from torchgrf.kernels.metrics import (
     shear_to_factor,
     squared_distance,
 )
+from torchgrf.kernels.structure import Structure
 
 _GPYTORCH_OPTIONS = ("active_dims", "batch_shape", "lengthscale_prior", "lengthscale_constraint", "ard_num_dims")
+
+
+def _metric_limits(value: Tensor, steps: Tensor) -> Tensor:
+    return torch.where(torch.eye(value.shape[-1]).to(value).bool(), log_limits(value, steps), value + steps)
 
 
 class RadialKernel(Kernel, HasVariance):
@@ -27,6 +34,7 @@ class RadialKernel(Kernel, HasVariance):
 
     has_lengthscale = True
     ard_num_dims: int | None
+    parameter_roles: ClassVar = {"raw_shear": Role("metric_matrix", first_diagonal=0, limits=_metric_limits)}
 
     def __init__(
         self,
@@ -68,6 +76,10 @@ class RadialKernel(Kernel, HasVariance):
     def smoothness(self) -> Tensor:
         """The Matérn smoothness, which is infinite for the squared exponential."""
         raise NotImplementedError
+
+    def describe_structure(self) -> Structure:
+        """See `Structure`."""
+        return Structure(variance="variance", embed=self.embed)
 
     def _set_lengthscale(self, value: Any) -> None:
         value = positive_tensor("lengthscale", value)

@@ -8,8 +8,9 @@ from gpytorch.kernels import Kernel
 from scipy.spatial import cKDTree
 from torch import Tensor, nn
 
-from torchgrf.base.parameters import evaluate_at
+from torchgrf.base.modules import evaluate_at
 from torchgrf.kernels.evaluate import covariance
+from torchgrf.kernels.structure import Structure
 
 
 class Regions(nn.Module):
@@ -45,6 +46,10 @@ class SegmentedKernel(Kernel):
     def __init__(self, regions: Regions, kernels: Sequence[Kernel]) -> None:
         super().__init__()
         self.regions, self.segments = regions, nn.ModuleList(kernels)
+
+    def describe_structure(self) -> Structure:
+        """No part has a say everywhere, so none is listed."""
+        return Structure()
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """Covariances `(..., n, m)` between `x1` `(..., n, d)` and `x2` `(..., m, d)`; `(..., n)` if `diag`."""

@@ -2,16 +2,15 @@
 
 from typing import Any
 
-import torch
-from gpytorch.kernels import Kernel, MultitaskKernel, ScaleKernel
+from gpytorch.kernels import Kernel
 from linear_operator import LinearOperator, to_dense, to_linear_operator
 from linear_operator.operators import KroneckerProductLinearOperator
 from torch import Tensor
 
 from torchgrf.base.errors import check_count
-from torchgrf.base.parameters import HasVariance, get_positive, set_positive
+from torchgrf.base.parameters import get_positive, set_positive
 from torchgrf.kernels.outputs import HasOutputs, count_outputs
-from torchgrf.kernels.warped import Warped
+from torchgrf.kernels.structure import Structure, structure_of
 
 
 class Separable(Kernel, HasOutputs):
@@ -36,10 +35,9 @@ class Separable(Kernel, HasOutputs):
         self.base_kernel = kernel
         self._register_variance((), None, None)
         self._register_outputs(outputs)
-        while isinstance(kernel, Warped):
-            kernel = kernel.base_kernel
-        if isinstance(kernel, HasVariance | ScaleKernel):
-            name = "variance" if isinstance(kernel, HasVariance) else "outputscale"
+        while len((inner := structure_of(kernel)).parts) == 1 and not (inner.variance or inner.scale):
+            kernel = inner.parts[0]
+        if name := inner.variance:
             raw, given = getattr(kernel, f"raw_{name}"), get_positive(kernel, name).item()
             if raw.any() and abs(given - 1) > 1e-12:
                 self.variance = given
@@ -47,6 +45,10 @@ class Separable(Kernel, HasOutputs):
             raw.requires_grad_(False)
         if output_covariance is not None:
             self.output_covariance = output_covariance
+
+    def describe_structure(self) -> Structure:
+        """See `Structure`."""
+        return Structure([self.base_kernel], variance="variance", output_root=self.output_root)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor | LinearOperator:
         """Site-major covariances `(..., n p, m p)` of `x1` `(..., n, d)` and `x2` `(..., m, d)`, or their diagonal."""
@@ -62,15 +64,12 @@ class Separable(Kernel, HasOutputs):
 
 
 def separable_parts(kernel: Kernel) -> tuple[Kernel, Tensor] | None:
-    """The spatial kernel and a root `(p, q)` of the covariance between outputs, if `kernel` is their product."""
-    if kernel.active_dims is not None:
+    """Return the spatial kernel and a root `(p, q)` of the outputs' covariance, if `kernel` is their product."""
+    structure = structure_of(kernel)
+    varies = structure.inputs or structure.scale or structure.columns or kernel.active_dims is not None
+    if varies or not structure.exact or len(structure.parts) != 1:
         return None
-    # Exact types only, since a subclass may compute anything.
-    if type(kernel) is Separable:
-        return kernel.base_kernel, kernel.output_root()
-    if type(kernel) is ScaleKernel and (parts := separable_parts(kernel.base_kernel)):
-        return parts[0], parts[1] * kernel.outputscale.sqrt()
-    if type(kernel) is MultitaskKernel and kernel.data_covar_module.active_dims is None:  # GPyTorch ignores those.
-        tasks = kernel.task_covar_module
-        return kernel.data_covar_module, torch.cat([tasks.covar_factor, tasks.var.sqrt().diag()], dim=1)
-    return None
+    if structure.output_root:
+        return structure.parts[0], structure.output_root()
+    inner = separable_parts(structure.parts[0])
+    return inner and (inner[0], inner[1] * structure.multiplier(kernel) ** 0.5)

@@ -3,18 +3,14 @@
 Methods see only such points, so that none of them needs a second version for several outputs.
 """
 
-import functools
 from typing import Any
 
 import torch
-from gpytorch.kernels import AdditiveKernel, Kernel, LCMKernel, ProductKernel, ScaleKernel
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchgrf.kernels.evaluate import active_columns, covariance, marginal_variance
-from torchgrf.kernels.modulated import Modulated
-from torchgrf.kernels.multivariate_matern import MultivariateMatern
-from torchgrf.kernels.separable import separable_parts
-from torchgrf.kernels.warped import Warped
+from torchgrf.kernels.evaluate import covariance, marginal_variance
+from torchgrf.kernels.structure import Structure, active_columns, structure_of
 
 
 def stack(x: Tensor, outputs: int) -> Tensor:
@@ -41,39 +37,26 @@ class Stacked(Kernel):
         """Covariances `(..., n, m)` of the points `x1` `(..., n, d + 1)` and `x2`; `(..., n)` if `diag`."""
         if diag:
             return self.forward(x1[..., None, :], x2[..., None, :])[..., 0, 0]
-        return self._between(self.base_kernel, *unstack(x1), *unstack(x2))
+        (sites1, outputs1), (sites2, outputs2) = unstack(x1), unstack(x2)
+        return covariance(self.base_kernel, sites1, sites2, (outputs1, outputs2))
 
-    def _between(self, kernel: Kernel, x1: Tensor, first: Tensor, x2: Tensor, second: Tensor) -> Tensor:
-        if parts := separable_parts(kernel):
-            return covariance(parts[0], x1, x2) * (parts[1][first] @ parts[1][second].mT)
-        kind, a, b = type(kernel), active_columns(kernel, x1), active_columns(kernel, x2)
-        if kind is Warped:
-            return self._between(kernel.base_kernel, kernel.features(a), first, kernel.features(b), second)
-        if kind is MultivariateMatern:
-            return kernel.between(a, first, b, second)
-        if kind is ScaleKernel and kernel.active_dims is None:
-            return kernel.outputscale * self._between(kernel.base_kernel, a, first, b, second)
-        if kind is Modulated:
-            scales = kernel.scale_at(a)[..., :, None] * kernel.scale_at(b)[..., None, :]
-            return scales * self._between(kernel.base_kernel, a, first, b, second)
-        if kind in (AdditiveKernel, ProductKernel, LCMKernel):
-            members = kernel.covar_module_list if kind is LCMKernel else kernel.kernels
-            combine = torch.mul if kind is ProductKernel else torch.add
-            return functools.reduce(combine, (self._between(member, a, first, b, second) for member in members))
-        # Any other kernel is asked for every output at every point.
-        rows, columns = (o + self.outputs * torch.arange(o.shape[-1], device=o.device) for o in (first, second))
-        whole = covariance(kernel, x1, x2)
-        return whole.take_along_dim(rows[..., :, None], dim=-2).take_along_dim(columns[..., None, :], dim=-1)
+    def describe_structure(self) -> Structure:
+        """The base kernel sees the locations."""
+        return Structure([self.base_kernel], columns=[slice(0, -1)], exact=False)
 
 
 def unwarped(kernel: Kernel, points: Tensor) -> tuple[Kernel, Tensor]:
-    """A kernel and its points with the same covariances, after one pass through an outermost `Warped`."""
-    if type(kernel) is Warped:
-        return unwarped(kernel.base_kernel, kernel.features(points))
-    if type(kernel) is Stacked and type(inner := kernel.base_kernel) is Warped:
-        features = torch.cat([inner.features(points[:, :-1]), points[:, -1:]], dim=1)
-        return unwarped(Stacked(inner.base_kernel, kernel.outputs), features)
-    return kernel, points
+    """Return a kernel and points with the same covariances, after one pass through an outermost map of the inputs."""
+    outputs = outputs_of(kernel)
+    inner, x = (kernel, points) if outputs == 1 else (kernel.base_kernel, points[:, :-1])
+    structure = structure_of(inner)
+    does_more = structure.variance or structure.scale or structure.output_root or len(structure.parts) != 1
+    if does_more or not (structure.exact and structure.inputs):
+        return kernel, points
+    ((part, features),) = structure.views(active_columns(inner, x))
+    if outputs == 1:
+        return unwarped(part, features)
+    return unwarped(Stacked(part, outputs), torch.cat([features, points[:, -1:]], dim=1))
 
 
 def outputs_of(kernel: Kernel) -> int:

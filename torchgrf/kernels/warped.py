@@ -8,7 +8,8 @@ from linear_operator import LinearOperator, to_dense
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchgrf.base.parameters import evaluate_features
+from torchgrf.base.modules import evaluate_features
+from torchgrf.kernels.structure import Structure
 
 
 class Warped(Kernel):
@@ -25,6 +26,10 @@ class Warped(Kernel):
             raise TypeError(f"Warped takes a kernel and then a network, such as nn.Linear(5, 2); got {found}.")
         super().__init__()
         self.base_kernel, self.network = kernel, network
+
+    def describe_structure(self) -> Structure:
+        """See `Structure`."""
+        return Structure([self.base_kernel], inputs=self.features)
 
     def features(self, x: Tensor) -> Tensor:
         """The network's output `(..., n, q)` at `x` `(..., n, d)`."""

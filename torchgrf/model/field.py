@@ -10,20 +10,14 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from torchgrf.base.errors import check_choice
-from torchgrf.base.parameters import (
-    evaluate_at,
-    in_eval_mode,
-    leave_inference_mode,
-    one_per_output,
-    restored_on_error,
-    set_coefficients,
-    unset,
-)
-from torchgrf.kernels.basis_kernel import BasisKernel
-from torchgrf.kernels.evaluate import marginal_variance
+from torchgrf.base.modules import evaluate_at, in_eval_mode, leave_inference_mode, restored_on_error
+from torchgrf.base.parameters import set_coefficients
+from torchgrf.base.unset import unset
+from torchgrf.kernels.evaluate import check_structure, marginal_variance
 from torchgrf.kernels.geometry import leaves
 from torchgrf.kernels.outputs import count_outputs
 from torchgrf.kernels.stacked import Stacked, stack, unstack
+from torchgrf.kernels.structure import structure_of
 from torchgrf.model.means import MEANS, Term, ZeroMean, evaluate_term, terms_of
 from torchgrf.model.noise import Nugget
 
@@ -67,8 +61,8 @@ class RandomField(gpytorch.Module):
             self._bind_outputs(self.outputs)
 
     def _bind_outputs(self, outputs: int) -> None:
-        if isinstance(self.noise, Nugget):
-            one_per_output("The nugget's variance", self.noise.raw_variance, outputs)
+        if self.nugget:
+            self.nugget.bind(outputs)
         if isinstance(self.mean, ZeroMean):
             self.mean.bind(outputs)
         self.outputs = outputs
@@ -102,11 +96,9 @@ class RandomField(gpytorch.Module):
         with torch.no_grad(), in_eval_mode(self):
             few = stack(x[:2], self.outputs)
             try:
-                if any(isinstance(part, BasisKernel) for part in self.kernel.modules()):
-                    for part, seen in leaves(self.kernel, x):
-                        if isinstance(part, BasisKernel):
-                            part.place(seen)
+                _place(self.kernel, x)
                 marginal_variance(self.point_kernel, few)
+                check_structure(self.kernel, x[:3])
             except (IndexError, RuntimeError) as error:
                 raise ValueError(f"The kernel cannot take x with {x.shape[1]} columns: {error}") from error
             self.mean_at(few, None if covariates is None else covariates[:2].repeat_interleave(self.outputs, dim=0))
@@ -118,6 +110,16 @@ class RandomField(gpytorch.Module):
     def point_kernel(self) -> Kernel:
         """The kernel on points."""
         return self.kernel if self.outputs == 1 else Stacked(self.kernel, self.outputs)
+
+    @property
+    def nugget(self) -> Nugget | None:
+        """The noise, if each output's is one number that a trainer can solve for."""
+        return self.noise if isinstance(self.noise, Nugget) else None
+
+    @property
+    def varying_noise(self) -> nn.Module | None:
+        """The noise, if it may depend on the location."""
+        return None if self.nugget else self.noise
 
     def locations(self, points: Tensor) -> Tensor:
         """Where the n `points` are, `(n, d)`."""
@@ -168,6 +170,13 @@ class RandomField(gpytorch.Module):
         if saved is not None and self.raw_covariate_coefficients is None:
             self.raw_covariate_coefficients = nn.Parameter(torch.empty_like(saved))
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _place(kernel: Kernel, x: Tensor) -> None:
+    if any(isinstance(part, Kernel) and structure_of(part).place for part in kernel.modules()):
+        for part, seen in leaves(kernel, x):
+            if place := structure_of(part).place:
+                place(seen)
 
 
 def check_field(field: object) -> None:

@@ -1,16 +1,24 @@
 """Measurement noise. A noise module maps locations `(n, d)` to variances `(n,)`, or `(n, p)` for p outputs."""
 
-from typing import Any
+import math
+from typing import Any, ClassVar
 
+import torch
 from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor
 
 from torchgrf.base.arrays import as_tensor
-from torchgrf.base.parameters import HasVariance
+from torchgrf.base.parameters import HasMagnitude, HasVariance, is_free, one_per_output, try_setting
+from torchgrf.base.roles import Role, log_limits
 
 
-class Nugget(HasVariance):
+def _limits(value: Tensor, steps: Tensor) -> Tensor:
+    # Near zero the likelihood is quadratic in a nugget, but flat in its logarithm.
+    return torch.where(steps.abs() < value, log_limits(value, steps), value + steps * (math.e - 1))
+
+
+class Nugget(HasVariance, HasMagnitude):
     """Independent noise with one variance everywhere, for each output.
 
     Args:
@@ -18,6 +26,9 @@ class Nugget(HasVariance):
         variance_prior: A GPyTorch prior, whose log density the losses subtract.
         variance_constraint: A GPyTorch constraint, such as a lower bound.
     """
+
+    magnitude = "variance"
+    parameter_roles: ClassVar = {"raw_variance": Role(is_variance=True, limits=_limits)}
 
     def __init__(
         self, variance: Any = None, *, variance_prior: Prior | None = None, variance_constraint: Interval | None = None
@@ -31,6 +42,17 @@ class Nugget(HasVariance):
             if not given.any():
                 raise ValueError("A nugget's variance must be positive. For no noise, use RandomField(noise=None).")
             self.variance = given
+
+    def bind(self, outputs: int) -> None:
+        """Give each of these `outputs` a variance of its own."""
+        one_per_output("The nugget's variance", self.raw_variance, outputs)
+
+    def start(self, level: Tensor) -> bool:
+        return self.waits() and try_setting(self, "variance", level)
+
+    def is_free(self) -> bool:
+        """Say whether a trainer may set the variance to any positive value."""
+        return is_free(self, "variance")
 
     def forward(self, x: Tensor) -> Tensor:
         """The variance `(n,)` or `(n, p)` at `x` `(n, d)`."""

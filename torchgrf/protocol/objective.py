@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from torchgrf.base.arrays import read_covariates, read_matrix, read_noise_variance
 from torchgrf.base.errors import NumericalError, warn
-from torchgrf.base.parameters import device_only, restored_on_error
+from torchgrf.base.modules import device_only, restored_on_error
 from torchgrf.base.sharding import own_part, rank_count, summed
 from torchgrf.data.observations import (
     CompleteData,

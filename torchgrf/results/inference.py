@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchgrf.base.arrays import ValueShape
 from torchgrf.base.errors import warn
+from torchgrf.base.roles import role_of
 from torchgrf.data.observations import CompleteData, Observations
-from torchgrf.kernels.basis_kernel import BasisKernel
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.jitter import with_jitter
 from torchgrf.protocol.least_squares import LeastSquares, invert_normal_equations
@@ -111,7 +111,7 @@ class Inference:
             return "the parameters, or which of them are trained, have changed since the fit. Fit the field again"
         if next(self.field.named_priors(), None) is not None:
             return "priors hold the parameters away from the likelihood's maximum. Use cross_validate"
-        if any(isinstance(part, BasisKernel) for part in self.field.modules()):
+        if any(role_of(self.field, name).may_lose_rank for name, _ in self.field.named_parameters()):
             return "a BasisKernel has no fixed number of free parameters. Use cross_validate"
         return ""
 

@@ -13,8 +13,9 @@ from torchgrf.base.arrays import ColumnNames, check_column_names, read_matrix
 from torchgrf.base.compiling import as_array
 from torchgrf.base.errors import NumericalError, check_count, warn
 from torchgrf.base.files import PathLike
-from torchgrf.base.parameters import device_only, interval_about, named_values
+from torchgrf.base.modules import device_only
 from torchgrf.base.randomness import normal_draws, seeded_generator
+from torchgrf.base.roles import interval_about, named_values
 from torchgrf.data.observations import Observations, read_points, site_labels, without_exact_repeats
 from torchgrf.kernels.geometry import places
 from torchgrf.model.field import RandomField

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.errors import warn
-from torchgrf.base.parameters import named_values, public_name
 from torchgrf.base.randomness import normal_draws, seeded_generator
+from torchgrf.base.roles import named_values, public_name
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.model.field import RandomField
@@ -60,7 +60,9 @@ def standard_errors(
         check_draws("The standard errors are", squares / sum(group.count for group in groups), 100 * draws)
     free = slice(len(vector))
     # The mean and the covariance are orthogonal. Any information that links them is the chance of these residuals.
-    in_mean = torch.tensor([name.startswith("mean.") for name in vector.names] + [True] * least_squares.rank)
+    mean_only = set(field.mean.parameters()) - set(field.kernel.parameters())
+    marks = [parameter in mean_only for parameter in vector.parameters for _ in range(parameter.numel())]
+    in_mean = torch.tensor(marks + [True] * least_squares.rank)
     sensitivity *= in_mean[:, None] == in_mean
     curvature = prior_curvature(field, vector, raw=True)
     for matrix in (sensitivity, variability):
@@ -75,7 +77,7 @@ def standard_errors(
     errors = _in_public_terms(field, vector, least_squares, covariance, undetermined)
     for name, parameter in field.named_parameters() if least_squares.redundant else ():
         if any(parameter is coefficients for coefficients in least_squares.parameters):
-            errors[public_name(name)].fill_(torch.nan)  # They are one choice among many.
+            errors[public_name(field, name)].fill_(torch.nan)  # They are one choice among many.
     return errors
 
 

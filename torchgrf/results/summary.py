@@ -6,13 +6,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from torch import Tensor
 
-from torchgrf.base.parameters import interval_about, named_values
+from torchgrf.base.roles import interval_about, named_values, public_name, role_of
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.report import Report
 from torchgrf.results.prediction import normal_quantile
 
 _MOST_SHOWN, _MOST_ROWS = 25, 60
-_SYMMETRIC = {"metric_matrix": 0, "output_correlation": 1, "coefficient_covariance": 0}  # The first diagonal to show.
 
 
 class Summary(str):
@@ -48,7 +47,7 @@ def summarize(
 
 def _rows(field: RandomField, errors: dict[str, Tensor]) -> Iterator[tuple[str, ...]]:
     fixed = [
-        (name.replace("fixed_", ""), nu, False) for name, nu in field.named_buffers() if name.endswith(".fixed_nu")
+        (public_name(field, name), value, False) for name, value in field.named_buffers() if role_of(field, name).name
     ]
     for name, value, trained in sorted([*fixed, *named_values(field)], key=lambda row: row[0].rpartition(".")[0]):
         if name not in errors or value.numel() > _MOST_SHOWN:
@@ -56,7 +55,7 @@ def _rows(field: RandomField, errors: dict[str, Tensor]) -> Iterator[tuple[str, 
             continue
         limits = interval_about(field, name, value, normal_quantile(0.95) * errors[name])
         value, error, lower, upper = (part.squeeze() for part in (value, errors[name], *limits))
-        first = _SYMMETRIC.get(name.rpartition(".")[2]) if value.ndim == 2 else None
+        first = role_of(field, name).first_diagonal if value.ndim == 2 else None
         for at in np.ndindex(*value.shape):
             if first is None or at[1] - at[0] >= first:
                 spread = f"{error[at]:.3g}", f"{lower[at]:.4g} to {upper[at]:.4g}"

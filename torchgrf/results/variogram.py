@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.evaluate import covariance
-from torchgrf.kernels.geometry import RANGED, leaves, on_sphere, search_coordinates
+from torchgrf.kernels.geometry import is_ranged, leaves, on_sphere, search_coordinates
 from torchgrf.kernels.metrics import on_globe
 from torchgrf.model.field import RandomField
 
@@ -70,8 +70,7 @@ def _coordinates(kernel: Kernel, x: Tensor) -> tuple[np.ndarray, str]:
     """In the units of x if the kernel treats all directions alike, and otherwise in its own metric."""
     parts = list(leaves(kernel, x[:2]))
     plain = all(
-        torch.equal(seen, x[:2]) and (not isinstance(part, RANGED) or part.lengthscale.numel() == 1)
-        for part, seen in parts
+        torch.equal(seen, x[:2]) and (not is_ranged(part) or part.lengthscale.numel() == 1) for part, seen in parts
     )
     if plain and any(on_sphere(part) for part, _ in parts):
         return on_globe(x).cpu().numpy(), "km, chordal"

@@ -6,8 +6,8 @@ from torch.nn.functional import pad
 
 from torchgrf.base.randomness import normal_draws
 from torchgrf.data.observations import site_labels
-from torchgrf.kernels.evaluate import active_columns
 from torchgrf.kernels.stacked import Stacked, unstack
+from torchgrf.kernels.structure import active_columns
 from torchgrf.numerics.jitter import LEAST_PIVOT, check_pivots, with_jitter
 from torchgrf.numerics.memory import check_dense
 from torchgrf.protocol.method import Predictor

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgrf.base.parameters import in_eval_mode
+from torchgrf.base.modules import in_eval_mode
 from torchgrf.base.sharding import separately, summed
 from torchgrf.data.observations import Observations
 from torchgrf.model.field import RandomField

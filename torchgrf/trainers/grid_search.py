@@ -10,8 +10,9 @@ from scipy import optimize
 from torch import Tensor
 
 from torchgrf.base.errors import NumericalError
+from torchgrf.base.parameters import try_setting
 from torchgrf.trainers.parameter_vector import ParameterVector
-from torchgrf.trainers.starting import start_lengthscales, try_setting
+from torchgrf.trainers.starting import start_lengthscales
 
 _LONGEST, _RATIO = 30.0, 1.5  # Of the grid of lengthscales: its top in spreads of x, and its spacing.
 _REACH = 10.0  # How far gradient steps may go, in each parameter's own size of step.

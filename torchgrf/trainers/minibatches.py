@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgrf.base.parameters import in_eval_mode, mark_as_set
+from torchgrf.base.modules import in_eval_mode
 from torchgrf.base.sharding import averaged, own_part, rank_count, sharded
+from torchgrf.base.unset import mark_as_set
 from torchgrf.numerics.jitter import with_jitter
 from torchgrf.protocol.method import Minibatches
 from torchgrf.protocol.objective import NO_RESTRICTED_BATCHES

@@ -7,11 +7,9 @@ import torch
 from gpytorch.constraints import Interval
 from torch import Tensor, nn
 
-from torchgrf.base.parameters import LogScaled, public_name
+from torchgrf.base.parameters import HasMagnitude, LogScaled
+from torchgrf.base.roles import public_name, role_of
 from torchgrf.base.sharding import averaged
-from torchgrf.kernels.basis_kernel import BasisKernel
-from torchgrf.kernels.knot_weights import KnotWeights
-from torchgrf.model.noise import Nugget
 
 MOST_FOR_SCORING = 100  # The information costs one evaluation per parameter.
 _LOG_STEP = 2.0
@@ -38,15 +36,16 @@ class ParameterVector:
             constraint: Interval | None = getattr(owner, f"{last}_constraint", None)
             logarithmic = constraint is not None and constraint._transform is torch.exp
             self.parameters.append(parameter)
-            self.names += [public_name(name)] * parameter.numel()
-            unitless = isinstance(owner, LogScaled) and (logarithmic or constraint is None or last == "raw_nu")
-            nugget = logarithmic and isinstance(owner, Nugget | KnotWeights) and owner is getattr(root, "noise", None)
-            variance = nugget or (logarithmic and last == "raw_variance")
+            self.names += [public_name(root, name)] * parameter.numel()
+            role = role_of(root, name)
+            unitless = role.unitless or (isinstance(owner, LogScaled) and (logarithmic or constraint is None))
+            nugget = logarithmic and isinstance(owner, HasMagnitude) and owner is getattr(root, "noise", None)
+            variance = nugget or (logarithmic and role.is_variance)
             kinds += [(unitless, constraint is not None, variance, nugget)] * parameter.numel()
         columns = torch.tensor(kinds, dtype=torch.bool).reshape(-1, 4).T
         self._unitless, self._constrained, self.variances, self.relative = columns
         # A root of a matrix that may lose rank has no information where it matters most.
-        roots = [part.raw_coefficient_covariance for part in root.modules() if isinstance(part, BasisKernel)]
+        roots = [parameter for name, parameter in root.named_parameters() if role_of(root, name).may_lose_rank]
         self.suit_scoring = len(self) <= MOST_FOR_SCORING and not any(root.requires_grad for root in roots)
 
     def __len__(self) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchgrf.base.errors import NumericalError
-from torchgrf.base.parameters import mark_as_set
+from torchgrf.base.unset import mark_as_set
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Status, Trainer
 from torchgrf.trainers.fisher_scoring import ScoringTrainer

@@ -4,36 +4,29 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from itertools import product
-from typing import Any
 
 import torch
-from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
-from torch import Tensor, nn
+from gpytorch.kernels import Kernel
+from torch import Tensor
 
 from torchgrf.base.errors import NumericalError, warn
-from torchgrf.base.parameters import HasVariance, LogScaled, get_positive, is_unset, set_positive
+from torchgrf.base.parameters import (
+    HasMagnitude,
+    get_positive,
+    try_setting,
+    waits,
+)
 from torchgrf.data.observations import Observations
-from torchgrf.kernels.basis_kernel import BasisKernel
-from torchgrf.kernels.evaluate import active_columns, marginal_variance
-from torchgrf.kernels.geometry import RANGED, leaves, spread_along
-from torchgrf.kernels.knot_weights import KnotWeights
-from torchgrf.kernels.modulated import Modulated
-from torchgrf.kernels.separable import Separable
-from torchgrf.kernels.warped import Warped
+from torchgrf.kernels.evaluate import marginal_variance
+from torchgrf.kernels.geometry import is_ranged, leaves, spread_along
+from torchgrf.kernels.structure import active_columns
+from torchgrf.kernels.tracing import likely_structure
 from torchgrf.model.field import RandomField
-from torchgrf.model.noise import Nugget
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.trainers.parameter_vector import ParameterVector
 
 _NOISE_SHARES = (0.02, 0.2, 0.8)
 _SHRINK = 3.0  # Between the lengthscales that are tried, and between those of the parts of a sum.
-
-
-def waits(module: nn.Module, name: str) -> bool:
-    """Whether `module.raw_<name>` is trainable and has never been given a value."""
-    raw = getattr(module, f"raw_{name}")
-    # GPyTorch's own kernels have no mark; they start at a raw value of zero.
-    return raw.requires_grad and (is_unset(raw) if isinstance(module, LogScaled) else not raw.any())
 
 
 def start_mean(field: RandomField, data: Observations, notes: list[str]) -> tuple[LeastSquares, Tensor]:
@@ -71,7 +64,7 @@ def start_lengthscales(kernel: Kernel, x: Tensor, again: bool = False) -> list[K
     """Set unset lengthscales (with `again`, all trainable ones) to the spread of `x` `(n, d)`; return their kernels."""
     started: list[Kernel] = []
     for part, seen in leaves(kernel, x):
-        if isinstance(part, RANGED) and (part.raw_lengthscale.requires_grad if again else waits(part, "lengthscale")):
+        if is_ranged(part) and (part.raw_lengthscale.requires_grad if again else waits(part, "lengthscale")):
             spread = spread_along(part, seen)
             overall = spread.norm() if spread.any() else 1.0
             per_axis = torch.where(spread > 0, spread * spread.count_nonzero().item() ** 0.5, overall)
@@ -108,7 +101,7 @@ def start_covariance(
 
     spacings = len(x) ** (1 / max(1, int((x != x[0]).any(0).sum()))) if started else 1.0
     shrinks = [_SHRINK**power for power in range(math.ceil(math.log(spacings, _SHRINK)) + 1)]
-    shares = _NOISE_SHARES if _open_noise(field) else [0.0]
+    shares = _NOISE_SHARES if isinstance(field.noise, HasMagnitude) and field.noise.waits() else [0.0]
     grid = {start: attempt(*start) for start in product(shrinks, shares)}
     best = min(grid, key=lambda start: grid[start][0])
     # The factor helps only if it reaches every variance, in which case it leaves nothing to be scaled.
@@ -118,54 +111,30 @@ def start_covariance(
 
 def start_variances(field: RandomField, x: Tensor, variance: Tensor, share: float = 0.2) -> None:
     """Where unset, give the noise this `share` of `variance` `(p,)`, and the kernel the rest at `x` `(n, d)`."""
-    if _open_noise(field):
-        name, level = ("variance", variance) if isinstance(field.noise, Nugget) else ("values", variance.mean())
-        try_setting(field.noise, name, share * level)
+    if isinstance(field.noise, HasMagnitude):
+        field.noise.start(share * variance)
     _share(field.kernel, x, variance if field.noise is None else (1 - share) * variance)
-
-
-def _open_noise(field: RandomField) -> bool:
-    noise = field.noise
-    return isinstance(noise, Nugget | KnotWeights) and waits(
-        noise, "variance" if isinstance(noise, Nugget) else "values"
-    )
 
 
 def _share(kernel: Kernel, x: Tensor, variance: Tensor) -> bool:
     """Give `kernel` about this marginal `variance` `(p,)`, and say whether any parameter was free to do so."""
-    if isinstance(kernel, Separable):
-        if not waits(kernel, "variance"):
-            return _share(kernel.base_kernel, x, (variance / kernel.variance).mean())
-        _share(kernel.base_kernel, x, x.new_ones(1))
-        return try_setting(kernel, "variance", variance / marginal_variance(kernel.base_kernel, x).mean())
-    if isinstance(kernel, Warped):
-        return _share(kernel.base_kernel, kernel.features(x), variance)
-    if isinstance(kernel, BasisKernel):
-        return kernel.start(active_columns(kernel, x), variance)
-    if isinstance(kernel, HasVariance):
-        return waits(kernel, "variance") and try_setting(kernel, "variance", variance)
-    if isinstance(kernel, Modulated):
-        if _share(kernel.base_kernel, x, variance / kernel.scale_at(x).square().mean().clamp_min(1e-300)):
-            return True
-        scale = (variance.mean() / marginal_variance(kernel, x).mean()).sqrt()
-        is_open = isinstance(kernel.scale, KnotWeights) and waits(kernel.scale, "values")
-        return is_open and try_setting(kernel.scale, "values", scale)
-    if isinstance(kernel, ScaleKernel):
-        if waits(kernel, "outputscale"):
-            rest = marginal_variance(kernel, x).mean() / kernel.outputscale
-            return try_setting(kernel, "outputscale", variance.mean() / rest)
-        return _share(kernel.base_kernel, x, variance / kernel.outputscale.item())
-    if isinstance(kernel, AdditiveKernel | ProductKernel):
-        x, parts = active_columns(kernel, x), kernel.kernels
-        if isinstance(kernel, AdditiveKernel):
-            return sum(_share(part, x, variance / len(parts)) for part in parts) > 0
-        return any(_share(part, x, variance) for part in parts)
-    return False
+    structure, own = likely_structure(kernel, x), active_columns(kernel, x)
+    name = structure.variance
 
+    def pass_on(level: Tensor) -> bool:
+        if structure.product:
+            return any(_share(part, seen, level) for part, seen in structure.views(own))
+        return sum(_share(part, seen, level / len(structure.parts)) for part, seen in structure.views(own)) > 0
 
-def try_setting(module: Any, name: str, value: Tensor | float) -> bool:
-    """Set a positive parameter if its constraint allows `value`, and say whether it did."""
-    with suppress(ValueError):  # The user's constraint excludes the value, so its own default stands.
-        set_positive(module, name, value)
-        return True
-    return False
+    if name and waits(kernel, name):
+        if structure.output_root:
+            pass_on(x.new_ones(1))
+        present = get_positive(kernel, name)
+        rest = marginal_variance(kernel, x).mean() / present.mean() if structure.parts else 1.0
+        return try_setting(kernel, name, (variance if present.numel() > 1 else variance.mean()) / rest)
+    if structure.output_root:
+        return name is not None and pass_on((variance / get_positive(kernel, name)).mean())
+    factor = structure.multiplier(kernel)
+    if structure.scale:
+        factor = factor * structure.scale(own).square().mean().clamp_min(1e-300)
+    return pass_on(variance / factor) or (structure.start is not None and structure.start(own, variance))

@@ -8,8 +8,9 @@ from torch import Tensor
 from torchgrf.adapters.lightning.data import ArrayData
 from torchgrf.adapters.lightning.run import Run
 from torchgrf.base.errors import check_positive, warn
-from torchgrf.base.parameters import mark_as_set, named_values
+from torchgrf.base.roles import named_values
 from torchgrf.base.sharding import gathered, sharded
+from torchgrf.base.unset import mark_as_set
 from torchgrf.data.holdout import RawData
 from torchgrf.methods.default import choose_method
 from torchgrf.model.field import RandomField, check_field

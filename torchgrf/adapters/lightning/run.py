@@ -8,8 +8,9 @@ from typing import Any
 import torch
 
 from torchgrf.base.arrays import ColumnNames
-from torchgrf.base.parameters import in_eval_mode, mark_as_set, warn_if_unset
+from torchgrf.base.modules import in_eval_mode
 from torchgrf.base.sharding import gathered, sharded
+from torchgrf.base.unset import mark_as_set, warn_if_unset
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.fit import build_posterior, outcome, untrained
 from torchgrf.methods.default import choose_method

@@ -5,11 +5,11 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchgrf.base.parameters import free_scale, get_positive, set_positive
+from torchgrf.base.parameters import get_positive, set_positive
 from torchgrf.base.sharding import separately, summed
-from torchgrf.model.noise import Nugget
+from torchgrf.kernels.structure import free_scale
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.protocol.objective import deviance, negative_log_likelihood
 from torchgrf.trainers.full_batch import FullBatchTrainer
@@ -27,16 +27,12 @@ class CompositeTrainer(FullBatchTrainer):
 
     def _prepare(self, profiled: LeastSquares, tolerance: float, held: Sequence[Tensor] = ()) -> None:
         field, known = self.field, self.data.noise_variance
-        parts = [field.kernel] if field.noise is None else [field.kernel, field.noise]
-        self.scaled = [(part, name) for part in parts if (name := free_scale(part))]
-        if (
-            len(self.scaled) < len(parts)
-            or field.outputs > 1
-            or not isinstance(field.noise, Nugget | None)
-            or (known is not None and known.any())
-            or next(field.named_priors(), None)
-        ):
-            self.scaled = []
+        name = free_scale(field.kernel)
+        fixed_noise = field.noise is not None and not (field.nugget and field.nugget.is_free())
+        has_unit = fixed_noise or (known is not None and known.any()) or next(field.named_priors(), None)
+        self.scaled: list[tuple[nn.Module, str]] = []
+        if name and field.outputs == 1 and not has_unit:
+            self.scaled = [(field.kernel, name), *([(field.nugget, "variance")] if field.nugget else [])]
         if len(self.scaled) == 2:
             most = _MOST_RATIO * get_positive(*self.scaled[0])
             set_positive(*self.scaled[1], torch.minimum(get_positive(*self.scaled[1]), most))

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 
 from torchgrf.base.errors import check_count
-from torchgrf.base.parameters import named_values, warn_if_unset
+from torchgrf.base.roles import named_values
+from torchgrf.base.unset import warn_if_unset
 from torchgrf.data.observations import Observations, count_sites
 from torchgrf.kernels.geometry import search_coordinates
 from torchgrf.methods.em.curvature import marginal_information

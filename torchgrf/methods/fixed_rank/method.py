@@ -7,7 +7,6 @@ from torchgrf.kernels.basis_kernel import BasisKernel
 from torchgrf.methods.fixed_rank.settings import FixedRankSettings
 from torchgrf.methods.fixed_rank.trainer import FixedRankTrainer
 from torchgrf.model.field import RandomField
-from torchgrf.model.noise import Nugget
 from torchgrf.protocol.method import Method, Predictor, Trainer
 from torchgrf.protocol.patterns import by_pattern
 from torchgrf.solvers.low_rank import WoodburyPredictor
@@ -33,7 +32,7 @@ class FixedRank(FixedRankSettings, Method):
 
     def trainer(self, field: RandomField, data: Observations) -> Trainer:
         _check_kernel(field)
-        if obstacle := why_not_trainable(field):
+        if obstacle := _why_not_trainable(field):
             raise ValueError(f"FixedRank cannot fit {obstacle}. Change that, or use Exact() or Vecchia().")
         data.bind(field)
         return FixedRankTrainer(field, data, self)
@@ -43,19 +42,31 @@ class FixedRank(FixedRankSettings, Method):
         return by_pattern(field, data, lambda problem: WoodburyPredictor(problem, jitter))
 
 
-def why_not_trainable(field: RandomField) -> str:
+def suits_fixed_rank(field: RandomField, training: bool) -> bool:
+    """Say whether `FixedRank` predicts with `field` and, if it is for `training`, would fit all that is free."""
+    if not _has_basis_kernel(field):
+        return False
+    learned = any(parameter.requires_grad for parameter in field.kernel.basis.parameters())
+    return not (training and (learned or _why_not_trainable(field)))
+
+
+def _has_basis_kernel(field: RandomField) -> bool:
+    return type(field.kernel) is BasisKernel  # A subclass may compute anything.
+
+
+def _why_not_trainable(field: RandomField) -> str:
     """What keeps the closed form from a `field` with a `BasisKernel`, if anything does."""
     for name, *_ in field.named_priors():
         return f"a field with the prior {name}"
     if not field.kernel.raw_coefficient_covariance.requires_grad:
         return "a kernel whose coefficient_covariance is held fixed"
-    if not isinstance(field.noise, Nugget | None) and any(p.requires_grad for p in field.noise.parameters()):
+    if field.varying_noise is not None and any(p.requires_grad for p in field.varying_noise.parameters()):
         return "noise that is neither a Nugget nor held fixed"
     return ""
 
 
 def _check_kernel(field: RandomField) -> None:
-    if type(field.kernel) is not BasisKernel:
+    if not _has_basis_kernel(field):
         raise ValueError(
             f"FixedRank needs a BasisKernel; got {type(field.kernel).__name__}. Use one, such as "
             "BasisKernel(BisquareBasis.from_data(x)), or choose Exact() or Vecchia()."

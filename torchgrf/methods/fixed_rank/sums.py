@@ -9,9 +9,8 @@ from torch import Tensor
 
 from torchgrf.base.compiling import as_array
 from torchgrf.data.observations import Observations
-from torchgrf.kernels.evaluate import active_columns
+from torchgrf.kernels.structure import active_columns
 from torchgrf.model.field import RandomField
-from torchgrf.model.noise import Nugget
 from torchgrf.numerics.memory import check_dense
 from torchgrf.solvers.basis_features import Features
 
@@ -48,7 +47,7 @@ class SiteValues:
         first: dict[bytes, int] = {}
         owners, pattern = np.unique([first.setdefault(row.tobytes(), t) for t, row in enumerate(gaps)], False, True)
         distinct = torch.from_numpy(gaps[owners]).to(seen.device).unflatten(1, seen.shape).transpose(0, 1)
-        known = None if isinstance(field.noise, Nugget | None) else field.noise_at(data.x)
+        known = None if field.varying_noise is None else field.noise_at(data.x)
         if data.noise_variance is not None:
             known = data.noise_variance + (0.0 if known is None else known)
         level, extra = values.new_zeros(data.outputs), None

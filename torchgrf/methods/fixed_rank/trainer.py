@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.errors import warn
-from torchgrf.base.parameters import in_eval_mode
+from torchgrf.base.modules import in_eval_mode
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.basis_kernel import evaluate_basis
 from torchgrf.methods.fixed_rank.cautions import cautions
@@ -18,7 +18,6 @@ from torchgrf.methods.fixed_rank.settings import FixedRankSettings
 from torchgrf.methods.fixed_rank.sums import SiteValues
 from torchgrf.methods.fixed_rank.validation import Candidate, assign_folds
 from torchgrf.model.field import RandomField
-from torchgrf.model.noise import Nugget
 from torchgrf.protocol.method import Trainer
 from torchgrf.trainers.plain_mean import fit_mean
 from torchgrf.trainers.starting import nothing_to_explain
@@ -59,7 +58,7 @@ class FixedRankTrainer(Trainer):
         with torch.no_grad(), in_eval_mode(field):
             self.variance, self.sample = fit_mean(field, data, self.status.notes), SiteValues.read(field, data)
             self.candidates = [(basis, size) for basis in range(len(self.bases)) for size in self._bin_sizes(basis)]
-        nugget = field.noise if isinstance(field.noise, Nugget) else None
+        nugget = field.nugget
         free = nugget is not None and nugget.raw_variance.requires_grad
         given = 0.0 if nugget is None or free else nugget.variance.detach()
         fine = None if kernel.raw_fine_variance.requires_grad else kernel.fine_variance.detach()
@@ -135,8 +134,8 @@ class FixedRankTrainer(Trainer):
         kernel.set_root(root.transpose(0, 1).flatten(0, 1))
         if self.errors.fine is None:
             kernel.fine_variance = fine
-        if self.errors.free and isinstance(self.field.noise, Nugget):
-            self.field.noise.variance = whole.errors.nugget
+        if self.errors.free and self.field.nugget:
+            self.field.nugget.variance = whole.errors.nugget
         self.findings = []
         if whole.rank < features.functions:
             self.findings.append(

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 
 from torchgrf.base.errors import warn
-from torchgrf.base.parameters import free_scale, in_eval_mode, mark_as_set
+from torchgrf.base.modules import in_eval_mode
+from torchgrf.base.unset import mark_as_set
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.separable import Separable
 from torchgrf.methods.default import choose_method
@@ -18,7 +19,6 @@ from torchgrf.methods.sps.stage_one import BlockEstimate, StageOne
 from torchgrf.methods.sps.stage_two import StageTwo, fit_scalar
 from torchgrf.methods.sps.trainer import TwoStages, TwoStageTrainer
 from torchgrf.model.field import RandomField, safely
-from torchgrf.model.noise import Nugget
 from torchgrf.protocol.method import Method, Predictor
 from torchgrf.trainers.starting import start_lengthscales, start_variances
 
@@ -140,7 +140,7 @@ class GSPS(_TwoStageMethod):
             other = "SPS()" if field.outputs == 1 else "Vecchia() or Exact()"
             raise ValueError(f"GSPS fits a Separable kernel; got {type(field.kernel).__name__}. Use {other} for that.")
         trained = field.noise is not None and any(p.requires_grad for p in field.noise.parameters())
-        if trained and not (isinstance(field.noise, Nugget) and free_scale(field.noise)):
+        if trained and not (field.nugget and field.nugget.is_free()):
             raise ValueError("GSPS can fit no noise but an unconstrained Nugget. Hold yours fixed, or use Vecchia().")
 
 

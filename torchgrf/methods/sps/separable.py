@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchgrf.base.parameters import free_scale, set_positive
+from torchgrf.base.parameters import set_positive
 from torchgrf.kernels.evaluate import covariance
 from torchgrf.kernels.metrics import factor_to_shear
 from torchgrf.kernels.stacked import stack
@@ -24,7 +24,8 @@ def fit_separable(
 ) -> StageTwo:
     """Algorithm 1 of the GSPS paper, on standardised outputs. If `reduced`, `blocks` inform the correlation alone."""
     kernel, outputs, segments = field.kernel, field.outputs, [block.segment for block in blocks]
-    moments, nugget, sites = output_moments(segments), free_scale(field.noise) is not None, [s.x for s in segments]
+    moments, sites = output_moments(segments), [s.x for s in segments]
+    nugget = field.nugget is not None and field.nugget.is_free()
     units = moments.diagonal().sqrt().outer(moments.diagonal().sqrt())
     with torch.no_grad():
         matrices = []

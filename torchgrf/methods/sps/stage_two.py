@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgrf.base.parameters import free_scale, get_positive, set_positive
+from torchgrf.base.parameters import get_positive, set_positive
 from torchgrf.kernels.evaluate import covariance, in_chunks, marginal_variance
+from torchgrf.kernels.structure import free_scale
 from torchgrf.methods.sps.blocks import batches, output_moments
 from torchgrf.methods.sps.stage_one import BlockEstimate
 from torchgrf.model.field import RandomField
-from torchgrf.model.noise import Nugget
 from torchgrf.trainers.grid_search import Search
 from torchgrf.trainers.parameter_vector import ParameterVector
 
@@ -74,7 +74,8 @@ def fit_scalar(field: RandomField, blocks: Sequence[BlockEstimate], starts: int,
     matrices = [block.covariance - block.segment.known_noise().diag() for block in blocks]
     targets = Targets([s.x for s in segments], matrices, [s.counts() for s in segments])
     del matrices
-    scale, nugget = free_scale(kernel), free_scale(field.noise) if isinstance(field.noise, Nugget) else None
+    scale = free_scale(kernel)
+    nugget = field.nugget.magnitude if field.nugget and field.nugget.is_free() else None
     profiled = [
         (label, part, name) for label, part, name in (("kernel", kernel, scale), ("noise", field.noise, nugget)) if name
     ]

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.errors import warn
-from torchgrf.base.parameters import in_eval_mode, mark_as_set
+from torchgrf.base.modules import in_eval_mode
 from torchgrf.base.sharding import sharded
+from torchgrf.base.unset import mark_as_set
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.geometry import linear_metric
 from torchgrf.kernels.segmented import Regions, SegmentedKernel, SegmentedNoise

@@ -1,0 +1,98 @@
+"""Calling a user's module safely, and changing a module's mode, device or values in a way that can be undone."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchgrf.base.errors import NumericalError
+
+
+def evaluate_at(name: str, module: nn.Module, x: Tensor, outputs: int = 1) -> Tensor:
+    """A user's `module` at `x` `(n, d)`, checked and as `(n, outputs)`. One number for a row serves all outputs."""
+    dtype = next((p.dtype for p in module.parameters() if p.is_floating_point()), x.dtype)
+    values = module(x.to(dtype))
+    if not isinstance(values, Tensor) or tuple(values.shape) not in ((len(x),), (len(x), 1), (len(x), outputs)):
+        found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+        expected = (len(x),) if outputs == 1 else (len(x), outputs)
+        raise ValueError(f"The {name} module must map x {tuple(x.shape)} to shape {expected}; it gave {found}.")
+    values = (values[:, None] if values.ndim == 1 else values).to(x.dtype).expand(-1, outputs)
+    if not values.isfinite().all():
+        where = x[~values.isfinite().all(1)][0].tolist()
+        raise NumericalError(f"The {name} module gave NaN or inf at x = {where}. Check its parameters and domain.")
+    return values
+
+
+def evaluate_features(name: str, module: nn.Module, x: Tensor) -> Tensor:
+    """A user's `module` at `x` `(n, d)`, checked and in float64, `(n, K)`."""
+    dtype = next((p.dtype for p in module.parameters() if p.is_floating_point()), torch.float64)
+    values = module(x.to(dtype))
+    if not isinstance(values, Tensor) or values.ndim != 2 or len(values) != len(x) or not values.shape[1]:
+        found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+        raise ValueError(f"The {name} must map x {tuple(x.shape)} to shape ({len(x)}, K); it gave {found}.")
+    if not values.sum().isfinite():
+        where = x[~values.isfinite().all(1)][:1].tolist()
+        raise NumericalError(f"The {name} gave NaN or inf at x = {where}. Check its parameters and domain.")
+    return values.double()
+
+
+@contextmanager
+def restored_on_error(root: nn.Module) -> Iterator[None]:
+    """Undo every change to `root`'s values, shapes and dtypes if the block raises (Ctrl-C aside)."""
+    attributes = [
+        (
+            module,
+            {**vars(module), **{name: dict(vars(module)[name]) for name in ("_parameters", "_buffers", "_modules")}},
+        )
+        for module in root.modules()
+    ]
+    tensors = (*root.parameters(), *root.buffers())
+    values = [(tensor, tensor.detach().clone()) for tensor in tensors if not nn.parameter.is_lazy(tensor)]
+    try:
+        yield
+    except Exception:
+        for module, saved in attributes:
+            vars(module).update(saved)
+        for tensor, value in values:
+            tensor.data = value
+        raise
+
+
+@contextmanager
+def in_eval_mode(root: nn.Module) -> Iterator[None]:
+    """Switch dropout and batch statistics off for the block: an optimiser needs a fixed objective."""
+    modes = [(module, module.training) for module in root.modules()]
+    try:
+        for module, _ in modes:
+            module.training = False
+        yield
+    finally:
+        for module, mode in modes:
+            module.training = mode
+
+
+def device_only(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """The part of a module's `.to()` that moves tensors. Rounding data to float32 would merge nearby sites."""
+
+    def move(tensor: Tensor) -> Tensor:
+        converted = convert(tensor)
+        return converted if converted.dtype == tensor.dtype else tensor.to(converted.device)
+
+    return move
+
+
+def leave_inference_mode(root: nn.Module) -> None:
+    """Replace the tensors that `root` got in inference mode, which can be neither trained nor changed."""
+    copies: dict[int, Any] = {}
+    for module in root.modules():
+        for store in (module._parameters, module._buffers):
+            for name, tensor in store.items():
+                if tensor is not None and not nn.parameter.is_lazy(tensor) and tensor.is_inference():
+                    values = torch.empty(tensor.shape, dtype=tensor.dtype, device=tensor.device)
+                    with torch.inference_mode():
+                        values.copy_(tensor)
+                    is_parameter = isinstance(tensor, nn.Parameter)
+                    fresh = nn.Parameter(values, tensor.requires_grad) if is_parameter else values
+                    store[name] = copies.setdefault(id(tensor), (fresh, tensor))[0]
