@@ -28,6 +28,7 @@ from torchgrf.model.noise import Nugget
 from torchgrf.numerics.hutchinson import hutchinson
 from torchgrf.results.posterior import Posterior, load
 from torchgrf.results.prediction import Prediction, scores
+from torchgrf.storage.registry import register
 
 __version__ = "0.1.0"
 __all__ = [
@@ -63,6 +64,7 @@ __all__ = [
     "hutchinson",
     "load",
     "plots",
+    "register",
     "scores",
     "simulate",
     "sliced_latin_hypercube",

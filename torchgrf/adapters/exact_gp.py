@@ -54,13 +54,10 @@ class MarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         if key not in self._losses:
             self._losses = {key: self.method.loss(_Borrowed(output.kernel), output.x.detach())}
         loss = self._losses[key]
-        loss.x = output.x.detach()
+        loss.move_sites(output.x)
         loss.refresh(DISTORTION)
-        loss.noise_variance = noise
-        try:  # The model's priors include the kernel's, and are added once.
-            value = -loss(residuals, x=output.x) - loss.field.log_prior()
-        finally:
-            loss.noise_variance = None
+        # The model's priors include the kernel's, and are added once.
+        value = -loss(residuals, x=output.x, noise_variance=noise) - loss.field.log_prior()
         return (self._add_other_terms(value, params) / (~target.isnan()).sum()).to(output.mean.dtype)
 
     def posterior(self, method: Method | None = None) -> nn.Module:

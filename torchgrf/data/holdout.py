@@ -54,3 +54,8 @@ def hold_out(data: Observations, held: np.ndarray) -> tuple[RawData, RawData]:
     covariates = None if covariates is None else covariates[chosen]
     known = None if known is None else known[:, chosen].nan_to_num(0.0)
     return training, RawData(data.sites[chosen], data.shape.restore(data.y[:, points]), covariates, known)
+
+
+def deal_folds(groups: np.ndarray, folds: int, generator: np.random.Generator) -> np.ndarray:
+    """Return a random fold `(n,)` for each row. Rows with one number in `groups` `(n,)` share a fold."""
+    return generator.permutation(groups.max() + 1)[groups] % folds

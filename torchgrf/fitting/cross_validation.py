@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchgrf.base.errors import NumericalError, check_count
 from torchgrf.base.partition import check_labels, divide, read_partition
-from torchgrf.data.holdout import hold_out
+from torchgrf.data.holdout import deal_folds, hold_out
 from torchgrf.data.observations import Observations, site_labels
 from torchgrf.fitting.fit import fit
 from torchgrf.fitting.progress import counted
@@ -119,7 +119,7 @@ def assign_folds(
             "or smaller groups."
         )
     fold = np.full(len(seen), -1)
-    fold[seen] = np.random.default_rng((seed, 13)).permutation(count)[group] % folds
+    fold[seen] = deal_folds(group, folds, np.random.default_rng((seed, 13)))
     return fold
 
 

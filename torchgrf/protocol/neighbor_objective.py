@@ -39,6 +39,9 @@ class NeighborObjective(Objective):
         self._layouts.clear()
         return True
 
-    def _load_from_state_dict(self, *args: Any) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         self._layouts.clear()
-        super()._load_from_state_dict(*args)
+        saved = state_dict.get(prefix + "search_coordinates")
+        if saved is not None and len(saved) == len(self.search_coordinates):  # It may have been found in other columns.
+            self.search_coordinates = self.search_coordinates.new_empty(saved.shape)
+        super()._load_from_state_dict(state_dict, prefix, *args)

@@ -204,6 +204,10 @@ class Objective(nn.Module, ABC):
     def _points(self) -> Tensor:
         return stack(read_sites(self.x).detach(), self.field.outputs)
 
+    def move_sites(self, x: Tensor) -> None:
+        """Take `x` `(n, d)` as the locations of the same rows. The conditioning sets follow at the next `refresh`."""
+        self.x = x.detach()
+
     def refresh(self, distortion: float = 1.0) -> bool:
         """Choose again what the terms condition on, if the kernel's metric has changed by over `distortion`.
 
@@ -211,7 +215,7 @@ class Objective(nn.Module, ABC):
         """
         return False
 
-    def forward(self, y: Any, terms: Any = None, x: Any = None) -> Tensor:
+    def forward(self, y: Any, terms: Any = None, x: Any = None, *, noise_variance: Any = None) -> Tensor:
         """The summed negative log-likelihood, 2 pi term included, less the log density of any priors.
 
         Args:
@@ -219,10 +223,12 @@ class Objective(nn.Module, ABC):
             terms: Row numbers `(b,)` of a minibatch. Their terms are scaled by n / b, which is unbiased
                 for a uniformly drawn batch. `y` is still given whole.
             x: Locations `(n, d)` to use in place of the loss's own, with the same conditioning sets.
+            noise_variance: Known error variances to use in place of the loss's own.
         """
         if x is not None and len(x := read_matrix("x", x, self.x.device)) != len(self.x):
             raise ValueError(f"x must have the {len(self.x)} rows that the loss was built for; got {len(x)}.")
-        data = Observations.read(self.x if x is None else x, y, self.covariates, self.noise_variance, self.field)
+        known = self.noise_variance if noise_variance is None else noise_variance
+        data = Observations.read(self.x if x is None else x, y, self.covariates, known, self.field)
         batch = None
         if terms is not None and self.restricted:
             raise ValueError(NO_RESTRICTED_BATCHES)
@@ -276,6 +282,12 @@ class Objective(nn.Module, ABC):
         with torch.inference_mode(False), torch.no_grad():  # It may be used for training later.
             layout = self._layout(replace(pattern, rows=pattern.rows.clone()))
             return layout, Owners.build(layout.terms, len(pattern.data.x))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_layouts": {}}  # They are found again when they are needed.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({**state, "_layouts": {}})  # Older pickles hold them.
 
     def _apply(self, fn: Any, recurse: bool = True) -> "Objective":
         if fn(torch.empty(0, device=self.x.device)).device != self.x.device:

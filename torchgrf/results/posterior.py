@@ -16,6 +16,7 @@ from torchgrf.base.files import PathLike
 from torchgrf.base.modules import device_only
 from torchgrf.base.randomness import normal_draws, seeded_generator
 from torchgrf.base.roles import interval_about, named_values
+from torchgrf.base.snapshot import Snapshot
 from torchgrf.data.observations import Observations, read_points, site_labels, without_exact_repeats
 from torchgrf.kernels.geometry import places
 from torchgrf.model.field import RandomField
@@ -45,6 +46,8 @@ class Posterior(nn.Module):
     covariates: Tensor | None
     noise_variance: Tensor | None
     _inference: Inference | None = None
+    _seen: tuple[Snapshot, list[Any], list[Tensor]] | None = None
+    _fitted_settings: list[Any] | None = None  # Older pickles have none.
 
     def __init__(self, field: RandomField, data: Observations, report: Report, names: ColumnNames) -> None:
         super().__init__()
@@ -54,6 +57,7 @@ class Posterior(nn.Module):
             self.register_buffer(name, getattr(data, name))
         self._shape, self._names = data.shape, names
         self._as_fitted = _fingerprint(self.field), _trained(self.field)
+        self._fitted_settings = _settings(self.field)
         self._cache: tuple[RandomField, Predictor] | None = None
 
     def predict(
@@ -226,14 +230,23 @@ class Posterior(nn.Module):
         return x, covariates, field.mean_at(x, covariates), extra
 
     def _infer(self) -> Inference:
-        known = self._inference
-        if known is None or not _same_state(known.field, self.field) or _trained(known.field) != _trained(self.field):
+        self._forget_if_changed()
+        if self._inference is None:
             as_fitted = not self._changed() and _trained(self.field) == self._as_fitted[1]
-            self._inference = known = Inference(self.field, self._usable_data(), self.report, as_fitted)
-        return known
+            self._inference = Inference(self.field, self._usable_data(), self.report, as_fitted)
+        return self._inference
+
+    def _forget_if_changed(self) -> None:
+        """Drop what was worked out if the field, the data or the method have been changed since."""
+        data = list(self.buffers(recurse=False))  # Too large to compare, so they are known by their counts of writes.
+        inputs = [self.report.method, *((id(part), part.is_inference() or part._version) for part in data)]
+        if self._seen is None or self._seen[1] != inputs or not self._seen[0].matches(self.field):
+            self._cache = self._inference = None
+            self._seen = Snapshot(self.field), inputs, data
 
     def _changed(self) -> bool:
-        return _fingerprint(self.field) != self._as_fitted[0]
+        same_settings = self._fitted_settings in (None, _settings(self.field))
+        return not same_settings or _fingerprint(self.field) != self._as_fitted[0]
 
     def _usable_data(self) -> Observations:
         data = self._data()
@@ -251,7 +264,8 @@ class Posterior(nn.Module):
 
     def _ready(self) -> tuple[RandomField, Predictor]:
         """A frozen copy of the field and its predictor, built again if `self.field` has been changed."""
-        if self._cache is None or not _same_state(self._cache[0], self.field):
+        self._forget_if_changed()
+        if self._cache is None:
             with torch.inference_mode(False), torch.no_grad():
                 field = copy.deepcopy(self.field).double().requires_grad_(False).eval()
                 self._cache = field, self.report.method.predictor(field, self._usable_data(), self.report.jitter)
@@ -266,7 +280,7 @@ class Posterior(nn.Module):
         super()._load_from_state_dict(*args)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_cache": None, "_inference": None}
+        return {**super().__getstate__(), "_cache": None, "_inference": None, "_seen": None}
 
 
 def load(path: PathLike, field: RandomField | None = None) -> Posterior:
@@ -288,11 +302,12 @@ def _fingerprint(field: nn.Module) -> bytes:
     return hashlib.sha256(b"".join(as_array(parameter).tobytes() for parameter in field.parameters())).digest()
 
 
+def _settings(field: nn.Module) -> list[Any]:
+    """Return the buffers and the public numbers of `field`, such as a fixed smoothness."""
+    attributes = (pair for part in field.modules() for pair in vars(part).items())
+    numbers = [value for name, value in attributes if type(value) in (int, float) and not name.startswith("_")]
+    return [repr(numbers), hashlib.sha256(b"".join(as_array(buffer).tobytes() for buffer in field.buffers())).digest()]
+
+
 def _trained(field: nn.Module) -> list[bool]:
     return [parameter.requires_grad for parameter in field.parameters()]
-
-
-def _same_state(a: nn.Module, b: nn.Module) -> bool:
-    first, second = ([*module.parameters(), *module.buffers()] for module in (a, b))
-    same_parts = [type(part) for part in a.modules()] == [type(part) for part in b.modules()]
-    return same_parts and len(first) == len(second) and all(map(torch.equal, first, second))

@@ -5,6 +5,7 @@ import io
 import json
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,9 @@ VERSION = 1
 _FORMAT, _DOCUMENT = "torchgrf", "torchgrf.json"
 
 Arrays = dict[str, np.ndarray]
+
+# Under a version, what changes its document and arrays, in place, to the next. One that only gained needs nothing.
+MIGRATIONS: dict[int, Callable[[dict[str, Any], Arrays], None]] = {}
 
 
 def add_array(arrays: Arrays, array: np.ndarray) -> str:
@@ -38,14 +42,22 @@ def write_archive(path: PathLike, document: dict[str, Any], arrays: Arrays) -> N
 
 
 def read_archive(path: PathLike) -> tuple[dict[str, Any], Arrays]:
-    """The document and the arrays, checked against their checksums."""
+    """Return the document and the arrays, checked against their checksums and brought to the present version."""
+    document, arrays = _read_as_written(path)
+    for version in range(document["version"], VERSION):
+        if version in MIGRATIONS:
+            MIGRATIONS[version](document, arrays)
+    return document, arrays
+
+
+def _read_as_written(path: PathLike) -> tuple[dict[str, Any], Arrays]:
     with Path(path).expanduser().open("rb") as file:
         head = file.read(100)
         try:
             with zipfile.ZipFile(file) as archive:
                 document = json.loads(archive.read(_DOCUMENT))
                 version = document["version"] if document["format"] == _FORMAT else None
-                if version == VERSION:
+                if isinstance(version, int) and 1 <= version <= VERSION:
                     names = (name for name in archive.namelist() if name.endswith(".npy"))
                     return document, {n: np.load(io.BytesIO(archive.read(n)), allow_pickle=False) for n in names}
         except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, RuntimeError, OSError):

@@ -1,8 +1,8 @@
-"""The modules that a file can rebuild, each as the arguments of its constructor. The names are part of the format."""
+"""The modules that a file can rebuild, each as the arguments of its constructor."""
 
 import copy
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from gpytorch import constraints, kernels, means, priors
@@ -21,16 +21,7 @@ from torchgrf.kernels.warped import Warped
 from torchgrf.model.field import RandomField
 from torchgrf.model.means import ConstantMean, LinearMean, ZeroMean
 from torchgrf.model.noise import Nugget
-
-Arguments = dict[str, Any]
-
-
-class Recipe(NamedTuple):
-    """How to read a module's arguments, and what to pass them to if not to its class."""
-
-    kind: type
-    read: Callable[[Any], Arguments]
-    build: Callable[..., nn.Module] | None = None
+from torchgrf.storage.registry import NAMES, RECIPES, Arguments, Recipe, add_recipes
 
 
 def _attributes(*same: str, **renamed: str) -> Callable[[Any], Arguments]:
@@ -99,69 +90,79 @@ def _linear(layer: Any) -> Arguments:
     return {"in_features": layer.in_features, "out_features": layer.out_features, "bias": layer.bias is not None}
 
 
-_OURS = [
-    Recipe(RandomField, _attributes("kernel", "mean", "noise")),
-    *(Recipe(kind, _attributes()) for kind in (ZeroMean, ConstantMean, LinearMean)),
-    *(Recipe(kind, _radial) for kind in (Matern, SquaredExponential, MultivariateMatern)),
-    Recipe(Nugget, _attributes()),
-    Recipe(KnotWeights, _attributes("knots", "active_dims")),
-    Recipe(Separable, _attributes("outputs", kernel="base_kernel")),
-    Recipe(Modulated, _attributes("scale", kernel="base_kernel")),
-    Recipe(Warped, _attributes("network", kernel="base_kernel")),
-    Recipe(BasisKernel, lambda kernel: {**_columns(kernel), "basis": kernel.basis, "outputs": kernel.outputs}),
-    Recipe(BisquareBasis, _attributes("centers", "radii")),
-    Recipe(ThinPlateBasis, _thin_plates),
-    Recipe(BSplineBasis, _splines),
-    Recipe(Regions, _attributes("sites", "labels", "metric")),
-    Recipe(SegmentedKernel, lambda kernel: {"regions": kernel.regions, "kernels": list(kernel.segments)}),
-    Recipe(SegmentedNoise, lambda noise: {"regions": noise.regions, "modules": list(noise.segments)}),
-]
-_GPYTORCH = [
-    *(Recipe(k, _stock()) for k in (kernels.RBFKernel, kernels.RQKernel, kernels.PeriodicKernel, kernels.LinearKernel)),
-    Recipe(kernels.MaternKernel, _stock("nu")),
-    Recipe(kernels.PolynomialKernel, _stock("power")),
-    Recipe(kernels.PiecewisePolynomialKernel, _stock("q")),
-    Recipe(kernels.ScaleKernel, lambda kernel: {**_columns(kernel), "base_kernel": kernel.base_kernel}),
-    Recipe(kernels.MultitaskKernel, _multitask),
-    Recipe(kernels.AdditiveKernel, lambda k: {"parts": list(k.kernels)}, lambda parts: kernels.AdditiveKernel(*parts)),
-    Recipe(kernels.ProductKernel, lambda k: {"parts": list(k.kernels)}, lambda parts: kernels.ProductKernel(*parts)),
-    *(Recipe(kind, _attributes()) for kind in (means.ZeroMean, means.ConstantMean)),
-    Recipe(means.LinearMean, lambda mean: {"input_size": len(mean.weights), "bias": mean.bias is not None}),
-    _constraint(constraints.Positive),
-    _constraint(constraints.GreaterThan, "lower_bound"),
-    _constraint(constraints.LessThan, "upper_bound"),
-    _constraint(constraints.Interval, "lower_bound", "upper_bound"),
-    *(Recipe(kind, _attributes("loc", "scale")) for kind in (priors.NormalPrior, priors.LogNormalPrior)),
-    *(Recipe(kind, _attributes("scale")) for kind in (priors.HalfNormalPrior, priors.HalfCauchyPrior)),
-    Recipe(priors.GammaPrior, _attributes("concentration", "rate")),
-    Recipe(priors.UniformPrior, _attributes(a="low", b="high")),
-]
-_TORCH = [
-    Recipe(nn.Sequential, lambda network: {"layers": dict(network._modules)}, _sequential),
-    Recipe(nn.Linear, _linear),
-    *(Recipe(kind, _attributes()) for kind in (nn.Identity, nn.ReLU, nn.Tanh, nn.Sigmoid, nn.SiLU)),
-    Recipe(nn.GELU, _attributes("approximate")),
-    Recipe(nn.ELU, _attributes("alpha")),
-    Recipe(nn.LeakyReLU, _attributes("negative_slope")),
-    Recipe(nn.Softplus, _attributes("beta", "threshold")),
-    Recipe(nn.Dropout, _attributes("p")),
-    Recipe(nn.Flatten, _attributes("start_dim", "end_dim")),
-    Recipe(nn.LayerNorm, _attributes("normalized_shape", "eps", "elementwise_affine")),
-]
-_RECIPES = {
-    f"{library}.{recipe.kind.__name__}": recipe
-    for library, recipes in (("torchgrf", _OURS), ("gpytorch", _GPYTORCH), ("torch", _TORCH))
-    for recipe in recipes
+def _combination(kind: type) -> Recipe:
+    return Recipe(kind, lambda kernel: {"parts": list(kernel.kernels)}, lambda parts: kind(*parts))
+
+
+_LAYERS = {
+    **dict.fromkeys(["Identity", "ReLU", "Tanh", "Sigmoid", "SiLU"], ()),
+    "GELU": ("approximate",),
+    "ELU": ("alpha",),
+    "LeakyReLU": ("negative_slope",),
+    "Softplus": ("beta", "threshold"),
+    "Dropout": ("p",),
+    "Flatten": ("start_dim", "end_dim"),
+    "LayerNorm": ("normalized_shape", "eps", "elementwise_affine"),
 }
-_NAMES = {recipe.kind: name for name, recipe in _RECIPES.items()}
+_MODULES = {
+    "torchgrf.RandomField": Recipe(RandomField, _attributes("kernel", "mean", "noise")),
+    "torchgrf.ZeroMean": Recipe(ZeroMean, _attributes()),
+    "torchgrf.ConstantMean": Recipe(ConstantMean, _attributes()),
+    "torchgrf.LinearMean": Recipe(LinearMean, _attributes()),
+    "torchgrf.Matern": Recipe(Matern, _radial),
+    "torchgrf.SquaredExponential": Recipe(SquaredExponential, _radial),
+    "torchgrf.MultivariateMatern": Recipe(MultivariateMatern, _radial),
+    "torchgrf.Nugget": Recipe(Nugget, _attributes()),
+    "torchgrf.KnotWeights": Recipe(KnotWeights, _attributes("knots", "active_dims")),
+    "torchgrf.Separable": Recipe(Separable, _attributes("outputs", kernel="base_kernel")),
+    "torchgrf.Modulated": Recipe(Modulated, _attributes("scale", kernel="base_kernel")),
+    "torchgrf.Warped": Recipe(Warped, _attributes("network", kernel="base_kernel")),
+    "torchgrf.BasisKernel": Recipe(BasisKernel, lambda k: {**_columns(k), "basis": k.basis, "outputs": k.outputs}),
+    "torchgrf.BisquareBasis": Recipe(BisquareBasis, _attributes("centers", "radii")),
+    "torchgrf.ThinPlateBasis": Recipe(ThinPlateBasis, _thin_plates),
+    "torchgrf.BSplineBasis": Recipe(BSplineBasis, _splines),
+    "torchgrf.Regions": Recipe(Regions, _attributes("sites", "labels", "metric")),
+    "torchgrf.SegmentedKernel": Recipe(SegmentedKernel, lambda k: {"regions": k.regions, "kernels": list(k.segments)}),
+    "torchgrf.SegmentedNoise": Recipe(SegmentedNoise, lambda n: {"regions": n.regions, "modules": list(n.segments)}),
+    "gpytorch.RBFKernel": Recipe(kernels.RBFKernel, _stock()),
+    "gpytorch.RQKernel": Recipe(kernels.RQKernel, _stock()),
+    "gpytorch.PeriodicKernel": Recipe(kernels.PeriodicKernel, _stock()),
+    "gpytorch.LinearKernel": Recipe(kernels.LinearKernel, _stock()),
+    "gpytorch.MaternKernel": Recipe(kernels.MaternKernel, _stock("nu")),
+    "gpytorch.PolynomialKernel": Recipe(kernels.PolynomialKernel, _stock("power")),
+    "gpytorch.PiecewisePolynomialKernel": Recipe(kernels.PiecewisePolynomialKernel, _stock("q")),
+    "gpytorch.ScaleKernel": Recipe(kernels.ScaleKernel, lambda k: {**_columns(k), "base_kernel": k.base_kernel}),
+    "gpytorch.MultitaskKernel": Recipe(kernels.MultitaskKernel, _multitask),
+    "gpytorch.AdditiveKernel": _combination(kernels.AdditiveKernel),
+    "gpytorch.ProductKernel": _combination(kernels.ProductKernel),
+    "gpytorch.ZeroMean": Recipe(means.ZeroMean, _attributes()),
+    "gpytorch.ConstantMean": Recipe(means.ConstantMean, _attributes()),
+    "gpytorch.LinearMean": Recipe(
+        means.LinearMean, lambda m: {"input_size": len(m.weights), "bias": m.bias is not None}
+    ),
+    "gpytorch.Positive": _constraint(constraints.Positive),
+    "gpytorch.GreaterThan": _constraint(constraints.GreaterThan, "lower_bound"),
+    "gpytorch.LessThan": _constraint(constraints.LessThan, "upper_bound"),
+    "gpytorch.Interval": _constraint(constraints.Interval, "lower_bound", "upper_bound"),
+    "gpytorch.NormalPrior": Recipe(priors.NormalPrior, _attributes("loc", "scale")),
+    "gpytorch.LogNormalPrior": Recipe(priors.LogNormalPrior, _attributes("loc", "scale")),
+    "gpytorch.HalfNormalPrior": Recipe(priors.HalfNormalPrior, _attributes("scale")),
+    "gpytorch.HalfCauchyPrior": Recipe(priors.HalfCauchyPrior, _attributes("scale")),
+    "gpytorch.GammaPrior": Recipe(priors.GammaPrior, _attributes("concentration", "rate")),
+    "gpytorch.UniformPrior": Recipe(priors.UniformPrior, _attributes(a="low", b="high")),
+    "torch.Sequential": Recipe(nn.Sequential, lambda network: {"layers": dict(network._modules)}, _sequential),
+    "torch.Linear": Recipe(nn.Linear, _linear),
+    **{f"torch.{name}": Recipe(getattr(nn, name), _attributes(*arguments)) for name, arguments in _LAYERS.items()},
+}
+add_recipes(_MODULES)
 
 
 def describe(module: nn.Module) -> tuple[str, Arguments] | None:
     """The name and the arguments from which `build` gives a module like this one, or `None` if there are none."""
-    if (name := _NAMES.get(type(module))) is None:
+    if (name := NAMES.get(type(module))) is None:
         return None
     try:
-        arguments = _RECIPES[name].read(module)
+        arguments = RECIPES[name].read(module)
         for key, child in module._modules.items():
             if isinstance(child, priors.Prior | constraints.Interval):
                 arguments[key] = child
@@ -173,7 +174,7 @@ def describe(module: nn.Module) -> tuple[str, Arguments] | None:
 
 def build(name: str, arguments: Arguments) -> nn.Module:
     """A module in float64, whose parameters have yet to be loaded."""
-    recipe, limits = _RECIPES[name], {key: value for key, value in arguments.items() if key.startswith("raw_")}
+    recipe, limits = RECIPES[name], {key: value for key, value in arguments.items() if key.startswith("raw_")}
     with torch.random.fork_rng(devices=[]):  # Layers draw their first weights.
         module: Any = (recipe.build or recipe.kind)(
             **{key: value for key, value in arguments.items() if key not in limits}

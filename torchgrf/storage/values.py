@@ -1,7 +1,6 @@
-"""Tensors, settings and modules as JSON with named arrays, and back. Only listed classes are ever built."""
+"""Tensors, settings and modules as JSON with named arrays, and back. Only registered classes are ever built."""
 
 import copy
-import dataclasses
 import math
 import re
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchgrf.base.errors import warn
 from torchgrf.methods.composite.method import Composite
 from torchgrf.methods.em.method import EMVecchia
 from torchgrf.methods.exact import Exact
@@ -23,9 +23,20 @@ from torchgrf.model.field import RandomField
 from torchgrf.protocol.report import Report
 from torchgrf.storage import recipes
 from torchgrf.storage.archive import Arrays, add_array
+from torchgrf.storage.registry import NAMES, RECIPES, Arguments, Recipe, add_recipes, constructor_arguments
 
-_METHODS = Exact, Vecchia, EMVecchia, SPS, GSPS, Composite, FixedRank
-_RECORDS = {kind.__name__: kind for kind in (*_METHODS, Report, StageOne, BlockEstimate, Segment, Selection, Path)}
+
+def _fixed_rank(method: FixedRank) -> Arguments:
+    # No skeleton holds the bases that lost, and nothing needs them.
+    bases = tuple(basis for basis in method.bases if all(map(recipes.describe, basis.modules())))
+    return {**constructor_arguments(method), "bases": bases}
+
+
+_RECORDS = {"Exact": Exact, "Vecchia": Vecchia, "EMVecchia": EMVecchia, "Composite": Composite, "Report": Report}
+_RECORDS |= {"SPS": SPS, "GSPS": GSPS, "StageOne": StageOne, "BlockEstimate": BlockEstimate, "Segment": Segment}
+_RECORDS |= {"Selection": Selection, "Path": Path}
+add_recipes({name: Recipe(kind, constructor_arguments) for name, kind in _RECORDS.items()})
+add_recipes({"FixedRank": Recipe(FixedRank, _fixed_rank)})
 
 
 class SkeletonError(ValueError):
@@ -65,12 +76,12 @@ class Writer:
             return {"items": [[self.encode(key), self.encode(item)] for key, item in value.items()]}
         if isinstance(value, nn.Module):
             return self._part(value) if self.paths else self._whole(value)
-        if type(value) not in _RECORDS.values():
-            raise TypeError(f"A {type(value).__name__} cannot be saved. Use plain numbers and this library's methods.")
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        if isinstance(value, FixedRank):  # No skeleton holds the bases that lost, and nothing needs them.
-            fields["bases"] = tuple(basis for basis in value.bases if all(map(recipes.describe, basis.modules())))
-        return {"record": type(value).__name__, "fields": self._each(fields)}
+        if (name := NAMES.get(type(value))) is None:
+            raise TypeError(
+                f"A {type(value).__name__} cannot be saved. Use plain numbers, or if it is a dataclass of your own, "
+                "decorate it with @torchgrf.register('my_package.Name')."
+            )
+        return {"record": name, "fields": self._each(RECIPES[name].read(value))}
 
     def _each(self, values: dict[str, Any]) -> dict[str, Any]:
         return {name: self.encode(value) for name, value in values.items()}
@@ -88,6 +99,8 @@ class Writer:
         self.written.add(id(module))
         recipe = None if any(module is other for other in self.opaque) else recipes.describe(module)
         if recipe is None:
+            if (name := NAMES.get(type(module))) and RECIPES[name].outside:
+                warn(f"{name} could not be built again from its arguments, so load will need field=. See register.")
             return {"skeleton": type(module).__name__, "path": path}
         return {"class": recipe[0], "path": path, "arguments": self._each(recipe[1])}
 
@@ -114,8 +127,13 @@ class Reader:
                 return tuple(self.decode(items))
             case {"items": pairs}:
                 return dict(self.decode(pairs))
+            case {"record": name} | {"class": name} if name not in RECIPES:
+                raise SkeletonError(
+                    f"The file holds a {name}, which is not registered. First import the code that registers it, or "
+                    "upgrade if the file is from a newer torchgrf."
+                )
             case {"record": name, "fields": fields}:
-                return _RECORDS[name](**self._each(fields))
+                return RECIPES[name].kind(**self._each(fields))
             case {"module": structure, "state": state, "fixed": fixed}:
                 return self._loaded(self.decode(structure), self._each(state), fixed)
             case {"same": path}:

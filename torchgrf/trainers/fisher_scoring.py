@@ -14,10 +14,11 @@ from torchgrf.model.field import RandomField
 from torchgrf.numerics.jitter import LADDER, SingularError, with_jitter
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.protocol.method import Trainer
-from torchgrf.trainers.optimizer import Optimizer, Outcome
+from torchgrf.trainers.optimizer import Evaluation, Optimizer, Outcome
 from torchgrf.trainers.parameter_vector import ParameterVector
 
 _PATIENCE, _FLAT = 10, 300  # So many steps that gain under so many tolerances follow a ridge without a top.
+_AT_LIMIT = "it reached max_iterations"
 _REASONS = {
     "converged": "no step promises more than the tolerance",
     "rounding": "no step promises more than rounding error",
@@ -42,7 +43,7 @@ class ScoringTrainer(Trainer):
         """Build what a step needs and a checkpoint does not hold, unless it is there."""
 
     @abstractmethod
-    def _objective(self) -> Tensor:
+    def _objective(self) -> Evaluation:
         """The objective at the parameters as they stand, with `status.jitter`."""
 
     @abstractmethod
@@ -66,7 +67,7 @@ class ScoringTrainer(Trainer):
             self._iterate()
         self.status.history.append(self.optimizer.value)
         if not self.status.finished and len(self.status.history) >= self.max_iterations:
-            self.finish(False, f"it reached max_iterations={self.max_iterations}; raise that, or fit again to go on")
+            self.finish(False, f"{_AT_LIMIT}={self.max_iterations}; raise that, or fit again to go on")
 
     def _restart(self, least_jitter: float) -> None:
         def attempt(jitter: float) -> None:
@@ -126,3 +127,5 @@ class ScoringTrainer(Trainer):
         super().set_extra_state(state)
         self.optimizer.load(state["optimizer"])
         self.singular_steps = state["singular"]
+        if self.status.message.startswith(_AT_LIMIT) and len(self.status.history) < self.max_iterations:
+            self.status.finished, self.status.message = False, ""  # The limit has been raised since.

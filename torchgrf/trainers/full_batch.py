@@ -16,7 +16,7 @@ from torchgrf.protocol.objective import Factor, Objective, TermGroup, negative_l
 from torchgrf.protocol.reml import Restriction
 from torchgrf.trainers.fisher_scoring import ScoringTrainer
 from torchgrf.trainers.information import Terms, information
-from torchgrf.trainers.optimizer import Outcome
+from torchgrf.trainers.optimizer import Evaluation, Outcome
 from torchgrf.trainers.starting import nothing_to_explain, start_covariance, start_lengthscales, start_mean
 
 _SAMPLED_TERMS, _SAMPLED_REPLICATES = 3000, 64  # Behind the information, which only steers.
@@ -80,24 +80,24 @@ class FullBatchTrainer(ScoringTrainer):
     def _information(self) -> Tensor:
         return information(self.field, self.vector, self._sampled_terms)
 
-    def solve_mean(self) -> list[Factor]:
+    def solve_mean(self, jitter: float) -> list[Factor]:
         """Move the linear mean to its optimum at the present covariance, and return each group's factor."""
         self._begin()
         with separately():
-            factors = [group.factor(self.field, self.status.jitter) for group in self.groups]
+            factors = [group.factor(self.field, jitter) for group in self.groups]
             moments = self.least_squares.moments([p.data for p in self.groups], [f.whiten for f in factors])
         self.least_squares.shift(summed(moments))
         return factors
 
-    def _objective(self) -> Tensor:
+    def _objective(self) -> Evaluation:
         # At their optimum the coefficients contribute nothing to the gradient, so they count as constants.
-        factors = self.solve_mean()
+        factors = self.solve_mean(self.status.jitter)
         with separately():
             deviances = [group.deviance(self.field, f) for group, f in zip(self.groups, factors, strict=True)]
         value = negative_log_likelihood(self.field, self.groups, deviances)
-        if self.restriction is None:
-            return value
-        return value + self.restriction([group.data for group in self.groups], [f.whiten for f in factors])
+        if self.restriction is not None:
+            value = value + self.restriction([group.data for group in self.groups], [f.whiten for f in factors])
+        return Evaluation(value)
 
     def _begin(self) -> None:
         if not self.sample:

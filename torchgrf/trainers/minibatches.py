@@ -26,7 +26,7 @@ class ObjectiveMinibatches(Minibatches):
         if whole.loss.restricted:
             raise ValueError(NO_RESTRICTED_BATCHES)
         self.whole, self.seed, self.optimized = whole, seed, whole.vector.parameters
-        self.status.notes, self.status.message = whole.status.notes, "minibatch training has no stopping rule"
+        self.status.notes, self.status.message = list(whole.status.notes), "minibatch training has no stopping rule"
         if whole.status.finished or not self.optimized:
             reason = whole.status.message or "every parameter but the linear mean's is fixed"
             raise ValueError(f"Minibatches have nothing to train: {reason}. Leave batch_size unset.")
@@ -57,15 +57,10 @@ class ObjectiveMinibatches(Minibatches):
             return
         self.status.history.append(sum(self.losses) / self.batches)
         self.losses, self.order = [], []
-
-        def attempt(jitter: float) -> None:
-            self.status.jitter = self.whole.status.jitter = jitter
-            self.whole.solve_mean()
-
         with in_eval_mode(self.field):
             self.whole.refresh()
             if self.whole.least_squares.rank:
-                with_jitter(attempt)
+                _, self.status.jitter = with_jitter(self.whole.solve_mean)
 
     def get_extra_state(self) -> dict[str, Any]:
         return {**super().get_extra_state(), "losses": list(self.losses), "batches": self.batches}

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
+from scipy.optimize import LbfgsInvHessProduct
 from torch import Tensor
 
 from torchgrf.base.errors import NumericalError
@@ -17,6 +18,14 @@ _SECANTS, _MEMORY = 4, 20
 _BACKTRACKS = 12
 
 
+class Evaluation(NamedTuple):
+    """What an objective returns. The optimiser keeps the parts that belong to the point that it accepts."""
+
+    value: Tensor  # What the line search compares and differentiates
+    estimate: float | None = None  # A better figure for the objective itself, if there is one
+    scale: float = 1.0  # A factor of all variances that the objective has profiled out
+
+
 class Optimizer:
     """Minimises `objective`, which reads the parameters behind `vector`.
 
@@ -27,13 +36,14 @@ class Optimizer:
     def __init__(
         self,
         vector: ParameterVector,
-        objective: Callable[[], Tensor],
+        objective: Callable[[], Evaluation],
         information: Callable[[], Tensor],
         tolerance: float,
     ) -> None:
         self.vector, self.objective, self.information = vector, objective, information
         self.tolerance = tolerance
         self.point, self.gradient, self.value = vector.get(), vector.get() * 0, math.inf
+        self.scale = 1.0
         self.past: list[tuple[Tensor, Tensor]] = []  # Earlier points with their gradients.
         self.promised = math.inf  # The decrease that the last direction promised.
         self.curvature: Tensor | None = None  # The last information.
@@ -41,8 +51,7 @@ class Optimizer:
 
     def restart(self) -> None:
         """Start again from the parameters as they stand, as is needed when the objective has changed."""
-        value = self.objective()
-        if not self._accept(self.vector.get(), value):
+        if not self._accept(self.vector.get(), self.objective()):
             raise NumericalError(
                 "The gradient of the likelihood is not finite at the starting values. Start elsewhere, and check "
                 "that any module of your own is differentiable there."
@@ -80,7 +89,7 @@ class Optimizer:
             if step @ change > 0:
                 pairs.append((step, change))
         if self.curvature is None:
-            direction = _two_loop(self.gradient, pairs)
+            direction = _lbfgs_direction(self.gradient, pairs)
             return direction / (direction / torch.where(direction > 0, up, -down)).max().clamp_min(1.0)
         hessian = self.curvature
         local = self.vector.sizes(self.point).masked_fill(self.vector.relative, math.inf) / 2
@@ -92,7 +101,7 @@ class Optimizer:
         spent = self.vector.relative & (self.gradient > 0) & (self.gradient < 0.01 * self.tolerance)
         return bounded_newton_step(hessian, self.gradient, down.masked_fill(spent, 1e-3), up)
 
-    def _evaluate(self, point: Tensor) -> Tensor | None:
+    def _evaluate(self, point: Tensor) -> Evaluation | None:
         self.vector.set(point)
         try:
             return self.objective()
@@ -100,13 +109,14 @@ class Optimizer:
             self.met_singular |= isinstance(error, SingularError)
             return None
 
-    def _accept(self, point: Tensor, value: Tensor) -> bool:
+    def _accept(self, point: Tensor, found: Evaluation) -> bool:
         """Move to `point`, unless the gradient there is not finite."""
-        gradient = self.vector.gradient(value)
+        gradient = self.vector.gradient(found.value)
         if not gradient.isfinite().all():
             return False
         self.past = [*self.past, (self.point, self.gradient)][-_MEMORY:]
-        self.point, self.gradient, self.value = point, gradient, value.item()
+        self.point, self.gradient, self.scale = point, gradient, found.scale
+        self.value = found.value.item() if found.estimate is None else found.estimate
         return True
 
     def _search(self, direction: Tensor) -> float | None:
@@ -116,13 +126,13 @@ class Optimizer:
         for attempt in range(_BACKTRACKS):
             for trading in (False, True) if may_trade and attempt < 2 else (False,):
                 point = self.vector.moved(self.point, length * direction, trading)
-                value = self._evaluate(point)
-                rise = math.inf if value is None else value.item() - self.value
-                if value is not None and rise < 0.01 * length * slope:
-                    if self._accept(point, value):
+                found = self._evaluate(point)
+                rise = math.inf if found is None else found.value.item() - self.value
+                if found is not None and rise < 0.01 * length * slope:
+                    if self._accept(point, found):
                         return None
                     rise = math.inf
-                del value  # Its graph is as large as the data.
+                del found  # Its graph is as large as the data.
             rises.append(rise)
             if len(rises) >= 3 and -length * slope < 0.1 * self.tolerance:
                 break
@@ -141,10 +151,10 @@ class Optimizer:
             for jump in (4.0, 8.0, 16.0, 32.0):
                 point = self.point.clone()
                 point[entry] += jump * direction[entry].sign() * self.vector.sizes(self.point)[entry]
-                value = self._evaluate(point)
-                if value is None or value.item() > self.value + self.tolerance:
+                found = self._evaluate(point)
+                if found is None or found.value.item() > self.value + self.tolerance:
                     break
-                if value.item() < self.value - 100 * self.tolerance and self._accept(point, value):
+                if found.value.item() < self.value - 100 * self.tolerance and self._accept(point, found):
                     return True
         self.met_singular = False
         self.vector.set(self.point)
@@ -152,7 +162,7 @@ class Optimizer:
 
     def state(self) -> dict[str, Any]:
         """What `load` needs to continue."""
-        return {name: getattr(self, name) for name in ("point", "gradient", "value", "past", "promised")}
+        return {name: getattr(self, name) for name in ("point", "gradient", "value", "scale", "past", "promised")}
 
     def load(self, state: dict[str, Any]) -> None:
         """Continue from `state`."""
@@ -179,19 +189,14 @@ def bounded_newton_step(hessian: Tensor, gradient: Tensor, down: Tensor, up: Ten
     return step.clamp(-down, up) if excess <= 1.0005 else step / excess
 
 
-def _two_loop(gradient: Tensor, pairs: list[tuple[Tensor, Tensor]]) -> Tensor:
-    """The L-BFGS direction. Each pair leads from the present point to an earlier one, the oldest first."""
+def _lbfgs_direction(gradient: Tensor, pairs: list[tuple[Tensor, Tensor]]) -> Tensor:
+    """Each pair is a step from the present point to an earlier one and the gradient's change, the oldest first."""
     zero = torch.zeros_like(gradient)
     chain = [(s - t, y - z) for (s, y), (t, z) in zip(pairs, [*pairs[1:], (zero, zero)], strict=False)]
     chain = [(step, change) for step, change in chain if step @ change > 1e-10 * step.norm() * change.norm()]
-    direction, shares = -gradient, []
-    for step, change in reversed(chain):
-        shares.append(step @ direction / (step @ change))
-        direction = direction - shares[-1] * change
     if not chain:
-        return direction / gradient.norm().clamp_min(1.0)
-    step, change = chain[-1]
-    direction = direction * (step @ change) / (change @ change)
-    for (step, change), share in zip(chain, reversed(shares), strict=True):
-        direction = direction + (share - change @ direction / (step @ change)) * step
-    return direction
+        return -gradient / gradient.norm().clamp_min(1.0)
+    steps, changes = (torch.stack(each) for each in zip(*chain, strict=True))
+    size = (steps[-1] @ changes[-1]) / (changes[-1] @ changes[-1])  # SciPy starts from the identity, not this multiple.
+    inverse = LbfgsInvHessProduct(steps.numpy(), (size * changes).numpy())
+    return -size * torch.from_numpy(inverse.matvec(gradient.numpy()))

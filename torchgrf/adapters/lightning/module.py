@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgrf.adapters.lightning.data import ArrayData
+from torchgrf.adapters.lightning.migrations import migrated
 from torchgrf.adapters.lightning.run import Run
 from torchgrf.base.errors import check_positive, warn
 from torchgrf.base.roles import named_values
@@ -189,13 +190,15 @@ class FieldHooks(_Module):
     def _adopt_checkpoint(self) -> None:
         if self._run is None or self._waiting is None:
             return
-        state, self._waiting, resuming = self._waiting, None, self.trainer.state.fn == "fit"
-        if not (difference := self._run.difference(state, resuming)):
-            self._run.load(state)
-        elif resuming:
-            raise ValueError(
-                f"The checkpoint was trained with {difference}. Resume with the same, or start afresh from its "
-                "parameters with FieldModule.load_from_checkpoint(path, field=field)."
-            )
-        else:  # Its parameters are conditioned on the data at hand.
-            self._run.trainer = None
+        state, self._waiting, resuming = migrated(self._waiting), None, self.trainer.state.fn == "fit"
+        try:
+            method = self._run.method_for(state, resuming)
+        except ValueError as difference:
+            if resuming:
+                raise ValueError(
+                    f"The checkpoint was trained with {difference}. Resume with the same, or start afresh from its "
+                    "parameters with FieldModule.load_from_checkpoint(path, field=field)."
+                ) from None
+            self._run.forget_trainer()  # Its parameters are conditioned on the data at hand.
+        else:
+            self._run.load(state, method, resuming)

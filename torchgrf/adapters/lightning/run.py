@@ -1,5 +1,6 @@
 """One fit as Lightning sees it: data, a trainer, a checkpoint and a posterior. It stays out of the module tree."""
 
+import copy
 import hashlib
 import time
 from dataclasses import replace
@@ -7,9 +8,11 @@ from typing import Any
 
 import torch
 
+from torchgrf.adapters.lightning.migrations import CHECKPOINT_VERSION, migrated, pickled_state
 from torchgrf.base.arrays import ColumnNames
 from torchgrf.base.modules import in_eval_mode
 from torchgrf.base.sharding import gathered, sharded
+from torchgrf.base.snapshot import Snapshot
 from torchgrf.base.unset import mark_as_set, warn_if_unset
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.fit import build_posterior, outcome, untrained
@@ -17,6 +20,7 @@ from torchgrf.methods.default import choose_method
 from torchgrf.model.field import RandomField, safely
 from torchgrf.protocol.method import Method, Trainer
 from torchgrf.results.posterior import Posterior
+from torchgrf.storage.settings import as_recorded, record_method
 
 
 class Run:
@@ -25,16 +29,31 @@ class Run:
     def __init__(self, field: RandomField, method: Method | None, data: Observations, names: ColumnNames) -> None:
         self.field, self.settings, self.data, self.names = field, method, data, names
         self.method = choose_method(method, field, len(data.x))
-        self.trainer: Trainer | None = None
+        self._trainer: Trainer | None = None
+        self._unpickled: dict[str, Any] | None = None  # The state of a trainer that has yet to be built again.
         self.batching: tuple[int, int] | None = None  # The batch size and the seed.
         self.seconds = 0.0
-        self._snapshot: tuple[list[torch.Tensor], Any, Posterior] | None = None
+        self._snapshot: tuple[Snapshot, Any, Posterior] | None = None
         digest = hashlib.sha256()
         for part in (data.x, data.y, data.covariates, data.noise_variance):
             digest.update(b"" if part is None else part.nan_to_num(-1.2345e300).cpu().contiguous().numpy().data)
         self.fingerprint = digest.hexdigest()
 
-    def start(self, batching: tuple[int, int] | None) -> None:
+    @property
+    def trainer(self) -> Trainer | None:
+        """The trainer, once there is one."""
+        if state := self._unpickled:
+            self._unpickled, values = None, copy.deepcopy(self.field.state_dict())
+            self.load(state, self.method)
+            with torch.inference_mode(False):
+                self.field.load_state_dict(values)  # They may have been changed since.
+        return self._trainer
+
+    def forget_trainer(self) -> None:
+        """From now on, merely condition the field on the data."""
+        self._trainer = self._unpickled = None
+
+    def start(self, batching: tuple[int, int] | None, method: Method | None = None) -> None:
         """Build the trainer. Every rank starts from the first one's parameters, and must have its data."""
         began, field = time.perf_counter(), self.field
         states = gathered((self.fingerprint, field.state_dict()))
@@ -46,11 +65,13 @@ class Run:
         with safely(field):
             if len(states) > 1:
                 field.load_state_dict(states[0][1])
-            self.method = method = choose_method(self.settings, field.double(), len(self.data.x), training=True)
+            self.method = method = choose_method(
+                method or self.settings, field.double(), len(self.data.x), training=True
+            )
             if batching is None:
-                self.trainer = method.trainer(field, self.data)
+                self._trainer = method.trainer(field, self.data)
             else:
-                self.trainer = method.minibatch_trainer(field, self.data, *batching)
+                self._trainer = method.minibatch_trainer(field, self.data, *batching)
         self.batching, self.seconds = batching, time.perf_counter() - began
 
     def step(self) -> None:
@@ -64,36 +85,39 @@ class Run:
 
     def state(self) -> dict[str, Any] | None:
         """What `load` needs. It holds tensors and plain values only."""
-        if self.trainer is None:
-            return None
-        found = {"method": repr(self.method), "data": self.fingerprint, "batching": self.batching}
-        return {**found, "seconds": self.seconds, "trainer": self.trainer.state_dict()}
+        if self._trainer is None:
+            return self._unpickled
+        found = {"version": CHECKPOINT_VERSION, "method": record_method(self.method), "data": self.fingerprint}
+        return {**found, "batching": self.batching, "seconds": self.seconds, "trainer": self._trainer.state_dict()}
 
-    def difference(self, state: dict[str, Any], resuming: bool) -> str:
-        """Why `state` does not belong to this run, if it does not."""
-        method = choose_method(self.settings, self.field, len(self.data.x), training=True)
+    def method_for(self, state: dict[str, Any], resuming: bool) -> Method:
+        """Return the method to load `state` with, or raise a `ValueError` that says what else it was trained with."""
         if state["data"] != self.fingerprint:
-            return "other training data"
-        if state["method"] != repr(method):
-            return f"{state['method']}, not {method!r}"
-        return "another batch_size or seed" if resuming and state["batching"] != self.batching else ""
+            raise ValueError("other training data")
+        if resuming and state["batching"] != self.batching:
+            raise ValueError("another batch_size or seed")
+        method = choose_method(self.settings, self.field, len(self.data.x), training=True)
+        return as_recorded(state["method"], method, given=self.settings is not None)
 
-    def load(self, state: dict[str, Any]) -> None:
+    def load(self, state: dict[str, Any], method: Method, resuming: bool = False) -> None:
         """Go to where `state` was taken, the field's parameters included."""
-        if self.trainer is None or state["batching"] != self.batching:
+        if self.trainer is None or state["batching"] != self.batching or method != self.method:
             with sharded(False):
-                self.start(state["batching"])
-        assert self.trainer is not None
+                self.start(state["batching"], method)
+        assert self._trainer is not None
         with torch.inference_mode(False):
-            self.trainer.load_state_dict(state["trainer"])
+            self._trainer.load_state_dict(state["trainer"])
+        status, limit = self._trainer.status, state["method"]["settings"].get("max_iterations", 0)
+        if resuming and status.finished and not status.converged and getattr(method, "max_iterations", 0) > limit:
+            with sharded(False):  # This trainer cannot go on from its limit, so a new one starts from its parameters.
+                self.start(self.batching, method)
         self.seconds = state["seconds"]
 
     def posterior(self) -> Posterior:
         """At the parameters as they stand. It is built again only when they or the report have changed."""
-        values = [parameter.detach().clone() for parameter in self.field.parameters()]
         status = self.trainer and self.trainer.get_extra_state()["status"]
         if old := self._snapshot:
-            if old[1] == status and len(old[0]) == len(values) and all(map(torch.equal, old[0], values)):
+            if old[1] == status and old[0].matches(self.field):
                 return old[2]
             self._snapshot = old = None
         with safely(self.field), in_eval_mode(self.field):
@@ -103,5 +127,14 @@ class Run:
             field, report = outcome(self.trainer, self.method) if self.trainer else (self.field, untrained(self.method))
             posterior = build_posterior(field, self.data, report, self.names, time.perf_counter())
         posterior.report = replace(posterior.report, seconds=posterior.report.seconds + self.seconds)
-        self._snapshot = values, status, posterior
+        self._snapshot = Snapshot(self.field), status, posterior
         return posterior
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A trainer's attributes are free to change between releases, but its checkpoint state is migrated.
+        return {**vars(self), "_trainer": None, "_unpickled": copy.deepcopy(self.state()), "_snapshot": None}
+
+    def __setstate__(self, held: dict[str, Any]) -> None:
+        state = copy.deepcopy(pickled_state(held)) if held.get("trainer") else held.get("_unpickled")
+        vars(self).update(held, _trainer=None, _unpickled=state and migrated(state), _snapshot=None)
+        vars(self).pop("trainer", None)

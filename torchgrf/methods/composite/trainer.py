@@ -14,6 +14,7 @@ from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.protocol.objective import deviance, negative_log_likelihood
 from torchgrf.trainers.full_batch import FullBatchTrainer
 from torchgrf.trainers.information import Terms, information
+from torchgrf.trainers.optimizer import Evaluation
 
 _MOST_RATIO = 10.0  # Of the nugget to the variance at the start. Far beyond it the likelihood is flat.
 
@@ -38,10 +39,9 @@ class CompositeTrainer(FullBatchTrainer):
             set_positive(*self.scaled[1], torch.minimum(get_positive(*self.scaled[1]), most))
         self.held = [getattr(part, f"raw_{name}") for part, name in self.scaled[:1]]
         self.base = [parameter.detach().clone() for parameter in self.held]
-        self.scales: dict[float, float] = {}  # The best factor behind each value of the objective in this step.
         super()._prepare(profiled, tolerance, [*held, *self.held])
 
-    def _objective(self) -> Tensor:
+    def _objective(self) -> Evaluation:
         # A pass over the blocks is dear, so the mean's basis shares it with the residuals.
         field, rank, found = self.field, self.least_squares.rank, []
         moments = self.data.y.new_zeros(rank, rank + 1)
@@ -60,8 +60,7 @@ class CompositeTrainer(FullBatchTrainer):
             totals = summed(moments.new_tensor([squares, sum(group.count for group in self.groups)])).tolist()
             scale = max(totals[0] / totals[1], 1e-100)
         value = negative_log_likelihood(field, self.groups, [deviance(left, scale * v) for left, v in terms])
-        self.scales.setdefault(value.item(), scale)  # A later trial with the same value is never the one accepted.
-        return value
+        return Evaluation(value, scale=scale)
 
     def _information(self) -> Tensor:
         if not self.scaled:
@@ -74,7 +73,7 @@ class CompositeTrainer(FullBatchTrainer):
             weights = [torch.ones_like(left) * weight for left, _, weight in found]
             logs = sum((w.sum(1) * variance.log()).sum() for w, (_, variance, _) in zip(weights, found, strict=True))
             levels.append(torch.as_tensor(logs / sum(w.sum() for w in weights)))
-            scale = self.scales[self.optimizer.value] * (levels[0] - levels[-1]).exp()
+            scale = self.optimizer.scale * (levels[0] - levels[-1]).exp()
             return [(left, scale * variance, weight) for left, variance, weight in found]
 
         return information(self.field, self.vector, terms)
@@ -92,14 +91,12 @@ class CompositeTrainer(FullBatchTrainer):
         try:
             yield
         finally:
-            scale = self.scales.get(self.optimizer.value, 1.0)
-            self.scales = {self.optimizer.value: scale}
             for part, name in self.scaled:
-                set_positive(part, name, scale * get_positive(part, name))
+                set_positive(part, name, self.optimizer.scale * get_positive(part, name))
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {**super().get_extra_state(), "base": self.base, "scales": dict(self.scales)}
+        return {**super().get_extra_state(), "base": self.base}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
-        self.base, self.scales = state["base"], dict(state["scales"])
+        self.base = state["base"]

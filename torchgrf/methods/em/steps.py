@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchgrf.methods.em.curvature import complete_information
 from torchgrf.methods.em.expectation import Expectation
-from torchgrf.trainers.optimizer import Optimizer, bounded_newton_step
+from torchgrf.trainers.optimizer import Evaluation, Optimizer, bounded_newton_step
 from torchgrf.trainers.parameter_vector import ParameterVector
 
 _MOST_STEPS = 20
@@ -16,7 +16,8 @@ _MOST_STEPS = 20
 def maximize(expectation: Expectation, vector: ParameterVector, tolerance: float) -> None:
     """The M step: move the parameters to the optimum of the E function, by Fisher scoring."""
     # The E function is far more curved than the likelihood, so the same distance shows as a smaller gain.
-    optimizer = Optimizer(vector, expectation, complete_information(expectation, vector), tolerance / 1000)
+    information = complete_information(expectation, vector)
+    optimizer = Optimizer(vector, lambda: Evaluation(expectation()), information, tolerance / 1000)
     optimizer.restart()
     for _ in range(_MOST_STEPS):
         if optimizer.step() != "moved":

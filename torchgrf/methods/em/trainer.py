@@ -19,7 +19,7 @@ from torchgrf.solvers.latent.precision import SolveError
 from torchgrf.solvers.vecchia.loss import VecchiaObjective
 from torchgrf.trainers.fisher_scoring import ScoringTrainer
 from torchgrf.trainers.full_batch import FullBatchTrainer
-from torchgrf.trainers.optimizer import Outcome
+from torchgrf.trainers.optimizer import Evaluation, Outcome
 from torchgrf.trainers.parameter_vector import ParameterVector
 
 _PLAIN_ITERATIONS, _PLAIN_TOLERANCE = 100, 1e-7  # The plain fit is only a start.
@@ -88,7 +88,7 @@ class EMTrainer(ScoringTrainer):
             self.latest = point, self._expect(self.settings, self.groups)
         return self.latest[1]
 
-    def _objective(self) -> Tensor:
+    def _objective(self) -> Evaluation:
         """The marginal objective, with the E function's gradient."""
         try:
             expectation = self._expectation()
@@ -101,14 +101,11 @@ class EMTrainer(ScoringTrainer):
         step, ahead = self.vector.secant(optimizer.point, self.vector.get(), gradient)
         integrated = optimizer.value + float((optimizer.gradient + ahead) @ step) / 2
         agrees = abs(integrated - expectation.objective) < 4 * expectation.error + 1.0
-        return self.vector.linearized(integrated if agrees else expectation.objective, gradient)
+        value = self.vector.linearized(integrated if agrees else expectation.objective, gradient)
+        return Evaluation(value, estimate=expectation.objective)
 
     def _information(self) -> Tensor:
         return marginal_information(self._expectation(), self.vector)
-
-    def _restart(self, least_jitter: float) -> None:
-        super()._restart(least_jitter)
-        self.optimizer.value = self._expectation().objective
 
     def _iterate(self) -> None:
         super()._iterate()
@@ -145,8 +142,6 @@ class EMTrainer(ScoringTrainer):
             maximize(self._expectation(), self.vector, self.optimizer.tolerance)
             outcome = "stalled" if torch.equal(self.vector.get(), start) else "moved"
             self._restart(self.status.jitter)
-        elif outcome == "moved":
-            self.optimizer.value = self._expectation().objective
         return outcome
 
     def _conclude(self, outcome: Outcome) -> None:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchgrf.base.compiling import as_array
 from torchgrf.base.partition import divide
+from torchgrf.data.holdout import deal_folds
 from torchgrf.data.observations import site_labels
 from torchgrf.methods.fixed_rank.estimator import Errors, Estimate, estimate
 from torchgrf.methods.fixed_rank.settings import FixedRankSettings
@@ -28,8 +29,7 @@ def assign_folds(sample: SiteValues, settings: FixedRankSettings, sites: int) ->
             raise ValueError(f"folds has {len(settings.folds)} labels, but x has {sites} rows; expected one for each.")
         folds = settings.folds[as_array(sample.rows)]
     else:
-        labels = site_labels(sample.x)
-        folds = np.random.default_rng((settings.seed, 7)).permutation(labels.max() + 1)[labels] % settings.folds
+        folds = deal_folds(site_labels(sample.x), settings.folds, np.random.default_rng((settings.seed, 7)))
     if (folds == folds[0]).all():
         raise ValueError("Cross-validation needs sites in two folds or more. Give it more, or a number as the penalty.")
     return torch.from_numpy(folds).to(sample.x.device)

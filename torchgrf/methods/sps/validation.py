@@ -10,6 +10,7 @@ import torch
 
 from torchgrf.base.errors import GRFWarning, NumericalError
 from torchgrf.base.sharding import sharded
+from torchgrf.data.holdout import deal_folds
 from torchgrf.methods.exact import Exact
 from torchgrf.methods.sps.blocks import Segment
 from torchgrf.methods.sps.stage_one import StageOne
@@ -34,7 +35,7 @@ def cross_validate(
     if not segments:
         raise ValueError(f"penalty='cv' needs a block of at least {2 * _FOLDS} sites. Give the penalty as a number.")
     segments, generator = segments[:: -(-len(segments) // _MOST_BLOCKS)], np.random.default_rng((seed, 7))
-    folds = [torch.from_numpy(generator.permutation(len(s.rows)) % _FOLDS).to(s.x.device) for s in segments]
+    folds = [torch.from_numpy(deal_folds(np.arange(len(s.rows)), _FOLDS, generator)).to(s.x.device) for s in segments]
     count, scores = sum(int((~s.residuals.isnan()).sum()) for s in segments), dict.fromkeys(CANDIDATES, 0.0)
     for fold in range(_FOLDS):
         training, stage = [s.at(labels != fold) for s, labels in zip(segments, folds, strict=True)], None

@@ -1,0 +1,63 @@
+"""The classes that a file may name. A name is part of the format, so it stays when its class is renamed or moved."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+from gpytorch.kernels import Kernel
+from torch import nn
+
+Arguments = dict[str, Any]
+T = TypeVar("T", bound=type)
+
+
+class Recipe(NamedTuple):
+    """How to read an object's arguments, and what to pass them to if not to its class."""
+
+    kind: type
+    read: Callable[[Any], Arguments]
+    build: Callable[..., nn.Module] | None = None
+    outside: bool = False
+
+
+RECIPES: dict[str, Recipe] = {}
+NAMES: dict[type, str] = {}
+
+
+def add_recipes(recipes: dict[str, Recipe]) -> None:
+    """Enter each recipe under its name."""
+    RECIPES.update(recipes)
+    NAMES.update({recipe.kind: name for name, recipe in recipes.items()})
+
+
+def register(name: str, arguments: Callable[[Any], Arguments] | None = None) -> Callable[[T], T]:
+    """Return a class decorator that lets files rebuild a module, or a method's dataclass, of your own.
+
+    Args:
+        name: What files call the class, such as "my_package.MyKernel". Keep it when you rename the class.
+        arguments: Maps an instance to the keyword arguments that build its like: numbers, text, arrays, modules and
+            lists of them. If `None`, each argument of the constructor is read from the attribute of that name.
+    """
+    if not isinstance(name, str) or "." not in name or name.split(".")[0] in ("torchgrf", "gpytorch", "torch"):
+        raise ValueError(f"register takes a name under a prefix of your own, as in 'my_package.Mine'; got {name!r}.")
+
+    def enter(kind: T) -> T:
+        if not (issubclass(kind, nn.Module) or dataclasses.is_dataclass(kind)):
+            raise TypeError(f"Only modules and dataclasses can be registered; got {kind.__name__}.")
+        holder = RECIPES[name].kind if name in RECIPES else kind
+        if holder.__module__ != kind.__module__:  # Within one module, this is a notebook's cell being run again.
+            raise ValueError(f"{name!r} already stands for {holder.__module__}.{holder.__name__}. Choose another name.")
+        add_recipes({name: Recipe(kind, arguments or constructor_arguments, outside=True)})
+        return kind
+
+    return enter
+
+
+def constructor_arguments(value: Any) -> Arguments:
+    """Return the attributes of `value` that are named as its constructor's arguments, and a kernel's `active_dims`."""
+    _, *parameters = inspect.signature(type(value).__init__).parameters.values()
+    found = {p.name: getattr(value, p.name) for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+    if isinstance(value, Kernel) and value.active_dims is not None:
+        found["active_dims"] = value.active_dims.tolist()
+    return found
