@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 
-.PHONY: install demo test test-all lint benchmark
+.PHONY: install demo test test-slow test-all lint benchmark
 
 install: $(VENV)/.installed
 
@@ -20,8 +20,11 @@ demo: install
 test: install
 	$(PYTEST)
 
+test-slow: install
+	$(PYTEST) --cases slow
+
 test-all: install
-	$(PYTEST) --slow
+	$(PYTEST) --cases all
 
 lint: install
 	$(BIN)/ruff check .

@@ -9,6 +9,7 @@ X, NEW = sites(90), sites(9, seed=2)
 ONE = draw(X, 12, lengthscale=[0.15, 0.5])
 TWO = np.stack([ONE, ONE / 2 + draw(X, 12, seed=5, lengthscale=[0.15, 0.5])], -1)
 GAPS = np.where(np.random.default_rng(0).random((3, 90, 2)) < 0.2, np.nan, TWO[:3])
+UNCOMPILED = [grf.Vecchia(neighbors=8, compiled=False), grf.Vecchia(neighbors=60, compiled=False)]
 CASES = {
     "exact": lambda: (grf.Separable(grf.Matern(), 2), GAPS, grf.Exact()),
     "vecchia": lambda: (grf.Matern(metric="full"), ONE[0], grf.Vecchia(8)),

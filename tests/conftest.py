@@ -2,7 +2,6 @@
 
 import gc
 import os
-import re
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +11,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 import torchgrf as grf
+from tests.cases import UNCOMPILED
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers have the cores between them.
     torch.set_num_threads(1)
@@ -21,26 +21,32 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 BLOCKS = grf.Composite(block_size=12, max_blocks=2)
-WITH_LOSS = [grf.Exact(), grf.Vecchia(neighbors=8), grf.Vecchia(neighbors=8, compiled=False), BLOCKS]
+WITH_LOSS = [grf.Exact(), grf.Vecchia(neighbors=8), UNCOMPILED[0], BLOCKS]
 LIKELIHOODS = [grf.Exact(), grf.Vecchia(neighbors=8), grf.EMVecchia(neighbors=8), BLOCKS]
 METHODS = [*LIKELIHOODS, grf.SPS(block_size=40, tolerance=1e-7)]
 # Settings under which nothing is approximated, for up to 60 sites.
-EXACT_WITH_LOSS = [grf.Exact(), grf.Vecchia(neighbors=60), grf.Vecchia(neighbors=60, compiled=False), grf.Composite()]
+EXACT_WITH_LOSS = [grf.Exact(), grf.Vecchia(neighbors=60), UNCOMPILED[1], grf.Composite()]
 EXACT_LIMITS = [grf.Exact(), grf.Vecchia(neighbors=60), grf.EMVecchia(neighbors=60), grf.Composite()]
 
 
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="run the cases that are marked as slow, too")
+    parser.addoption("--cases", choices=["fast", "slow", "all"], default="fast", help="which cases to run")
+
+
+def is_slow(item):
+    """Whether some `slow` mark lists this case's value, or its class, for each parameter that the mark names."""
+
+    def listed(name, choices):
+        value = item.callspec.params[name]
+        return any(type(value) is choice or value == choice for choice in choices)
+
+    return any(all(listed(*pair) for pair in mark.kwargs.items()) for mark in item.iter_markers("slow"))
 
 
 def pytest_collection_modifyitems(config, items):
-    def is_slow(item):
-        mark = item.get_closest_marker("slow")
-        return mark is not None and (not mark.args or re.search(mark.args[0], item.callspec.id))
-
-    if not config.getoption("--slow"):
-        config.hook.pytest_deselected(items=[item for item in items if is_slow(item)])
-        items[:] = [item for item in items if not is_slow(item)]
+    if (cases := config.getoption("--cases")) != "all":
+        config.hook.pytest_deselected(items=[item for item in items if is_slow(item) != (cases == "slow")])
+        items[:] = [item for item in items if is_slow(item) == (cases == "slow")]
     gc.freeze()  # Spares the collector from walking through all of PyTorch, again and again.
 
 

@@ -60,7 +60,7 @@ def test_calibration_shows_intervals_that_are_too_narrow(rng):
     assert (levels[190], covered[190]) == pytest.approx((0.95, 0.673), abs=0.015)
 
 
-@pytest.mark.slow("outputs|composite|gsps")
+@pytest.mark.slow(name=["vecchia, outputs", "composite", "gsps"])
 @pytest.mark.parametrize("name", CASES)
 def test_every_method_can_be_drawn(name):
     field, y, method = case(name)

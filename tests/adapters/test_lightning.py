@@ -32,7 +32,7 @@ class Kill(pl.Callback):
             raise RuntimeError("killed")
 
 
-@pytest.mark.slow("outputs|gsps")
+@pytest.mark.slow(name=["vecchia, outputs", "gsps"])
 @pytest.mark.parametrize("name", CASES)
 def test_every_method_ends_where_fit_does_also_if_killed(name, tmp_path):
     field, y, method = case(name)

@@ -26,7 +26,7 @@ def changed(array, rows, value):
     return array
 
 
-@pytest.mark.slow("SPS|Composite")
+@pytest.mark.slow(method=[grf.Composite, grf.SPS])
 @pytest.mark.parametrize(
     ("shift", "x_unit", "y_unit", "y_shift"),
     [(5e6, 1e3, 1, 0), (0, 1e-3, 1, 0), (0, 1, 1e6, 0), (0, 1, 1e-6, 0), (0, 1, 1, 1e7)],
@@ -40,7 +40,7 @@ def test_the_fit_is_the_same_up_to_units(method, shift, x_unit, y_unit, y_shift)
     torch.testing.assert_close(fields[1].kernel.lengthscale / x_unit, fields[0].kernel.lengthscale, rtol=1e-4, atol=0)
 
 
-@pytest.mark.slow("SPS|Composite")
+@pytest.mark.slow(method=[grf.Composite, grf.SPS])
 @pytest.mark.filterwarnings("ignore:The fitted model's errors")  # Least squares finds no nugget in this one draw.
 def test_float32_far_from_the_origin(method):
     x = torch.tensor(500 + sites(500, 1), dtype=torch.float32)
@@ -108,7 +108,7 @@ def test_known_noise_explains_repeats(exact_limit):
     assert_predicts(posterior.predict(NEW), krige(x, Y, NEW, 0.3))
 
 
-@pytest.mark.slow("EMVecchia|Composite|SPS")
+@pytest.mark.slow(method=[grf.EMVecchia, grf.Composite, grf.SPS])
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -157,7 +157,7 @@ def test_bad_models_are_named(build, message):
         grf.fit(build(), X, Y)
 
 
-@pytest.mark.slow("EMVecchia|Composite|SPS")
+@pytest.mark.slow(method=[grf.EMVecchia, grf.Composite, grf.SPS])
 def test_containers_give_the_same_result(method):
     x, y = np.random.default_rng(0).integers(0, 50, (60, 2)), np.round(10 * Y).astype(int)
     gaps = np.arange(60) % 7 == 0
@@ -213,7 +213,7 @@ def test_more_neighbours_than_points(count):
     assert grf.Vecchia(10**6).loss(known_field(), x)(draw(x)).item() == pytest.approx(nll(x, draw(x)), abs=1e-8)
 
 
-@pytest.mark.slow("(EMVecchia|Composite).*(diagonal|isotropic)")
+@pytest.mark.slow(exact_limit=[grf.EMVecchia, grf.Composite], metric=["diagonal", "isotropic"])
 @pytest.mark.parametrize("metric", ["isotropic", "diagonal", "full"])
 def test_a_constant_column_changes_nothing(exact_limit, metric):
     expected = grf.fit(fresh(), X[:, 0], Y, exact_limit).predict(NEW[:, 0])
@@ -222,7 +222,7 @@ def test_a_constant_column_changes_nothing(exact_limit, metric):
     assert_same(posterior.predict(padded[1]), expected, 1e-3)
 
 
-@pytest.mark.slow("Composite")
+@pytest.mark.slow(method=[grf.Composite])
 def test_collinear_covariates_warn_and_predict_the_same(method):
     def columns(x):
         return np.c_[x[:, 0], 2 * x[:, 0] + 1, np.full(len(x), 0.3)]

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 import torchgrf as grf
+from tests.cases import UNCOMPILED
 from tests.reference import NUGGET, draw, known_field, matern, sites
 
 
@@ -32,7 +33,8 @@ def test_mean_coefficients_are_generalised_least_squares(exact_limit, rng):
     np.testing.assert_allclose(found.detach(), np.linalg.solve(solved.T @ design, solved.T @ y.mean(0)), atol=1e-8)
 
 
-@pytest.mark.slow("Composite|-0.0$")
+@pytest.mark.slow(method=[grf.Composite])
+@pytest.mark.slow(offset=[0.0])
 @pytest.mark.parametrize("offset", [0.0, 1e4])
 def test_a_module_mean_reaches_the_linear_fit(method, offset):
     torch.manual_seed(0)
@@ -44,7 +46,7 @@ def test_a_module_mean_reaches_the_linear_fit(method, offset):
     torch.testing.assert_close(module.field.mean.weight[0], linear.field.mean.slopes, rtol=0, atol=1e-2)
 
 
-@pytest.mark.slow("Composite|compiled=False")
+@pytest.mark.slow(loss_method=[grf.Composite, *UNCOMPILED])
 def test_a_module_with_many_parameters_is_trained_too(loss_method, monkeypatch):
     monkeypatch.setattr("torchgrf.trainers.parameter_vector.MOST_FOR_SCORING", 40)
 
@@ -64,7 +66,7 @@ def test_a_module_with_many_parameters_is_trained_too(loss_method, monkeypatch):
     assert by_gradient.report.history[-1] == pytest.approx(by_least_squares.report.history[-1], abs=1e-3)
 
 
-@pytest.mark.slow("Composite|compiled=False")
+@pytest.mark.slow(loss_method=[grf.Composite, *UNCOMPILED])
 def test_stops_cleanly_when_the_nugget_goes_to_zero(loss_method):
     x = sites(300)
     y = draw(x, nu=2.5, noise=0.0)
@@ -78,14 +80,14 @@ def test_stops_cleanly_when_the_nugget_goes_to_zero(loss_method):
     assert grf.fit(free.field, x, noisy, loss_method).report.history[-1] == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.slow("EMVecchia")
+@pytest.mark.slow(method=[grf.EMVecchia])
 def test_stops_cleanly_on_white_noise(method, rng):
     y = rng.standard_normal(300)
     prediction = grf.fit(grf.RandomField(grf.Matern()), sites(300), y, method).predict(sites(50, seed=1), noise=True)
     assert prediction.variance.mean().item() == pytest.approx(y.var(), rel=0.05)
 
 
-@pytest.mark.slow("Composite|compiled=False")
+@pytest.mark.slow(loss_method=[grf.Composite, *UNCOMPILED])
 @pytest.mark.parametrize(
     ("lengthscale", "variance", "nugget"),
     [(30.0, 1e4, 1e-6), (0.02, 1e-3, 50.0), (0.3, 1e-12, None), (None, None, 1e-14)],
@@ -139,8 +141,8 @@ def test_satellite_scores(real_data):
     field = grf.RandomField(grf.Matern(nu=0.5, dims=2, metric="full"), mean="linear")
     posterior = grf.fit(field, train[["lon", "lat"]], train.temp, grf.Vecchia(neighbors=30))
     found = grf.scores(posterior.predict(test[["lon", "lat"]], noise=True), test.temp)
-    assert found["rmse"] <= 1.64 and found["crps"] < 0.83 and found["interval"] < 7.44
-    assert 0.93 <= found["coverage"] <= 0.97
+    published = {"rmse": 1.38, "crps": 0.712, "interval": 6.45, "coverage": 0.956}  # In docs/benchmarks.md
+    assert {name: found[name] for name in published} == pytest.approx(published, rel=0.005)
 
 
 def test_station_replicates_with_gaps(real_data):

@@ -39,7 +39,7 @@ def fitted(request):
     return build, grf.fit(field, X, y, method).predict(NEW, noise=True)
 
 
-@pytest.mark.slow("exact|outputs|composite")
+@pytest.mark.slow(fitted=["exact", "vecchia, outputs", "composite"])
 @settings(max_examples=3)
 @given(powers, powers, offsets, offsets, seeds)
 def test_a_fit_predicts_the_same(fitted, length, unit, origin, level, seed):

@@ -12,6 +12,7 @@ import pytest
 import torch
 
 import torchgrf as grf
+from tests.cases import UNCOMPILED
 from tests.reference import MEAN, assert_same, draw, known_field, nll, parameters_of, sites
 from torchgrf.kernels.evaluate import CHUNK_ENTRIES
 
@@ -90,7 +91,7 @@ def test_stopping_early_is_reported_with_one_warning(method):
     assert not posterior.report.converged and "NOT CONVERGED" in posterior.summary()
 
 
-@pytest.mark.slow("Composite|compiled=False")
+@pytest.mark.slow(loss_method=[grf.Composite, *UNCOMPILED])
 @pytest.mark.parametrize("calls", [22, 25, 28, 31])
 def test_ctrl_c_keeps_the_best_parameters(loss_method, calls):
     class Interrupted(grf.Nugget):
@@ -150,7 +151,7 @@ def test_inference_mode_leaves_nothing_that_breaks_training(loss_method):
     assert x.grad.abs().min() > 0 and loss.field.kernel.raw_variance.grad.abs() > 0
 
 
-@pytest.mark.slow("Composite")
+@pytest.mark.slow(method=[grf.Composite])
 def test_global_state_is_left_alone(method):
     def state():
         settings = gpytorch.settings.trace_mode.on(), gpytorch.settings.lazily_evaluate_kernels.on()

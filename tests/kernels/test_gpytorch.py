@@ -85,7 +85,8 @@ def test_any_kernel_has_its_dense_likelihood(exact_loss_method, name):
 
 
 # Whether EM's noise-free field needs jitter under the smoothest of these depends on the processor's rounding.
-@pytest.mark.slow("product|(EMVecchia|Composite).*(rational|scaled)")
+@pytest.mark.slow(name=["product"])
+@pytest.mark.slow(likelihood_method=[grf.EMVecchia, grf.Composite], name=["rational quadratic", "scaled Matérn"])
 @pytest.mark.filterwarnings("ignore:The covariance was singular to working precision")
 @pytest.mark.parametrize("name", FOREIGN)
 def test_any_kernel_fits_and_predicts(likelihood_method, name):
@@ -95,7 +96,7 @@ def test_any_kernel_fits_and_predicts(likelihood_method, name):
     assert grf.scores(posterior.predict(x[120:], noise=True), y[120:])["rmse"] < 0.16
 
 
-@pytest.mark.slow("Composite|EMVecchia")
+@pytest.mark.slow(method=[grf.Composite, grf.EMVecchia])
 def test_stock_matern_reaches_the_same_fit_as_ours(method):
     x = 1000 * sites(120)
     y = 50 * draw(x / 1000)

@@ -45,7 +45,7 @@ def test_prediction_equals_dense_algebra(exact_limit, rng):
     assert_same(prediction, grf.Prediction(y @ weights, variance), 1e-8)
 
 
-@pytest.mark.slow("Composite|EMVecchia")
+@pytest.mark.slow(likelihood_method=[grf.Composite, grf.EMVecchia])
 def test_fit_recovers_scale_and_noise_from_no_starting_values(likelihood_method):
     x = sites(400)
     y = grf.simulate(true_field(), x, replicates=8, seed=0)

@@ -58,7 +58,7 @@ def test_the_network_runs_once_a_site(build, monkeypatch):
     assert rows == [40]
 
 
-@pytest.mark.slow("Composite|SPS")
+@pytest.mark.slow(method=[grf.Composite, grf.SPS])
 def test_predictions_are_differentiable_at_repeated_inputs(method):
     posterior = grf.condition(warped_field(), X, draw(features(X)), method)
     new = torch.tensor(NEW[[0, 0, 1]], requires_grad=True)

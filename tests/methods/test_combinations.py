@@ -85,6 +85,9 @@ def check(name, features, tmp_path):
     mean, variance = (
         np.reshape(part, found.mean.shape) for part in zip(*dense_kriging(field, y, options, new), strict=True)
     )
+    # Blocks of 16 of these 48 sites lose up to 30% in variance by design. Their algebra is held to 1e-8 by the
+    # conformance tests, and here by the rule that no predictor of a true variance can beat exact kriging.
+    assert name != "Composite" or (found.variance.numpy() > variance * (1 - 1e-8)).all()
     approximate = {"Vecchia": 0.1, "EMVecchia": 0.1, "Composite": 0.3}.get(name, 1e-6)
     assert np.sqrt(np.mean((found.mean.numpy() - mean) ** 2 / (variance + 1e-9))) < approximate
     np.testing.assert_allclose(found.variance, variance, rtol=approximate, atol=1e-9)
@@ -113,7 +116,7 @@ def check(name, features, tmp_path):
             grf.fit(field, x, values, method, **options)
 
 
-@pytest.mark.slow("(Composite|Vecchia)-(several|replicates|covariates|missing|known)")
+@pytest.mark.slow(name=["Composite", "Vecchia", "EMVecchia"], feature=FEATURES[1:-1])
 @pytest.mark.filterwarnings("ignore:The fitted model's errors")  # Least squares on one small replicate.
 @pytest.mark.parametrize("feature", FEATURES)
 @pytest.mark.parametrize("name", METHODS)

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 import torchgrf as grf
 from tests.reference import MEAN, NUGGET, assert_predicts, draw, known_field, krige, matern, parameters_of, sites
 from torchgrf.data.observations import Observations
-from torchgrf.methods.em.expectation import Expectation, LatentPattern, make_groups
+from torchgrf.methods.em.expectation import Expectation, LatentGroup, make_groups
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.protocol.patterns import by_pattern
 from torchgrf.solvers.latent.predictor import LatentPredictor
@@ -73,7 +73,7 @@ def e_function_at_other(y, settings):
 def exact_traces(monkeypatch):
     """Probes from a Hadamard matrix: 64 of them have exactly the identity as their second moment."""
     monkeypatch.setattr(
-        LatentPattern, "signs", lambda self, seed, stream, count: np.tile(linalg.hadamard(SITES) * 1.0, 2)[:, :count]
+        LatentGroup, "signs", lambda self, seed, stream, count: np.tile(linalg.hadamard(SITES) * 1.0, 2)[:, :count]
     )
     monkeypatch.setattr("torchgrf.methods.em.expectation._SPARE_PROBES", 2 * SITES)
     return {"probes": 2 * SITES}
@@ -85,7 +85,8 @@ def test_e_function_is_proposition_1(exact_traces, symmetrize):
     assert found == pytest.approx(proposition_1(draw(X), **OTHER), abs=1e-6)
 
 
-@pytest.mark.slow("1-|False")
+@pytest.mark.slow(probes=[1])
+@pytest.mark.slow(symmetrize=[False])
 @pytest.mark.parametrize("symmetrize", [True, False])
 @pytest.mark.parametrize("probes", [1, 4])
 def test_probes_are_unbiased(symmetrize, probes):
@@ -111,10 +112,13 @@ def test_objective_is_the_marginal_likelihood(exact_traces):
     )
 
 
-@pytest.mark.slow("accelerate")
+PLAIN_STEPS = {"accelerate": False, "max_iterations": 2000, "tolerance": 1e-11}
+
+
+@pytest.mark.slow(settings=[PLAIN_STEPS])
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"symmetrize": False}, {"compiled": False}, {"accelerate": False, "max_iterations": 2000, "tolerance": 1e-11}],
+    [{}, {"symmetrize": False}, {"compiled": False}, PLAIN_STEPS],
     ids=str,
 )
 def test_fixed_point_is_the_dense_minimiser(exact_traces, settings, rng):
@@ -182,7 +186,9 @@ def test_variances_are_close_to_the_diagonal_of_the_joint_covariance(noisy):
 def test_latent_prediction_is_exact_with_complete_conditioning(joint):
     x, new, field = np.r_[X, X[:3]], sites(9, seed=2), known_field().requires_grad_(False)
     y, settings = draw(x, 2), grf.EMVecchia(SITES)
-    predictor = by_pattern(field, Observations.read(x, y), lambda problem: LatentPredictor(problem, settings, 0.0))
+    predictor = by_pattern(
+        field, Observations.read(x, y), lambda problem: LatentPredictor(problem, settings, 0.0, settings.probes, 1000)
+    )
     (mean, variance), expected = predictor.moments(torch.tensor(new), joint), krige(x, y, new)
     assert_predicts(grf.Prediction(mean + MEAN, variance[..., 0, 0]), expected)
     np.testing.assert_allclose(predictor.covariance(torch.tensor(new)), expected[1], atol=1e-8)
@@ -227,7 +233,7 @@ def test_diagnostic_shrinks_with_more_probes_and_changes_nothing():
     torch.testing.assert_close(many.with_more["noise.variance"], field.noise.variance, rtol=0.01, atol=0)
 
 
-@pytest.mark.slow("30")
+@pytest.mark.slow(neighbors=[30])
 @pytest.mark.parametrize(("neighbors", "noted"), [(4, True), (30, False)])
 def test_too_few_neighbours_for_a_smooth_field_are_noted(noisy, neighbors, noted):
     report = grf.fit(grf.RandomField(grf.Matern(learn_nu=True)), *noisy, grf.EMVecchia(neighbors)).report

@@ -75,7 +75,7 @@ def test_stage_two_is_algorithm_1(noise):
     np.testing.assert_allclose(field.kernel.output_covariance, mean_block - np.diag(nuggets), atol=1e-7)
 
 
-@pytest.mark.slow("gaps-False")
+@pytest.mark.slow(case=["gaps"], reduced=[False])
 @BOTH
 @pytest.mark.parametrize("case", ["complete", "gaps", "outputs that never meet", "known noise"])
 def test_recovers_the_parameters(reduced, case, rng):

@@ -191,7 +191,7 @@ def test_minibatches_of_sites_average_to_the_loss(loss_method, rng):
         assert parts.mean().item() == pytest.approx(loss(y).item(), rel=1e-12)
 
 
-@pytest.mark.slow("EMVecchia")
+@pytest.mark.slow(method=[grf.EMVecchia])
 @pytest.mark.parametrize("case", ["replicates", "replicates with gaps"])
 @pytest.mark.parametrize("method", [grf.Exact(), grf.Vecchia(23), grf.EMVecchia(23, probes=8000)], ids=repr)
 def test_fit_ends_at_a_dense_optimum(method, case):
@@ -212,7 +212,7 @@ def test_fit_ends_at_a_dense_optimum(method, case):
     assert gain < (0.02 if isinstance(method, grf.EMVecchia) else 1e-5)
 
 
-@pytest.mark.slow("EMVecchia")
+@pytest.mark.slow(method=[grf.EMVecchia])
 @pytest.mark.parametrize("method", [grf.Exact(), grf.Vecchia(8), grf.EMVecchia(8)], ids=repr)
 @pytest.mark.parametrize("share", [0, 1 / 3])
 def test_units_and_row_order_do_not_matter(method, share, rng):
@@ -244,7 +244,7 @@ def test_recovers_the_parameters_of_a_large_simulation():
     assert "values of 3 outputs at 6,000 sites" in posterior.summary() and "output_correlation" in posterior.summary()
 
 
-@pytest.mark.slow("multivariate")
+@pytest.mark.slow(name=["multivariate Matern"])
 @pytest.mark.parametrize(
     ("name", "build"),
     [

@@ -83,9 +83,11 @@ def test_stage_two_is_the_least_squares_fit(metric, fixed):
 def test_the_line_search_is_global():
     estimates = []
     for start in (1e-7, 1e5):
-        grf.fit(field := fresh(lengthscale=start), X, Y, grf.SPS(covariogram=True))
+        report = grf.fit(field := fresh(lengthscale=start), X, Y, grf.SPS(covariogram=True)).report
         estimates.append(field.kernel.lengthscale.item())
-    assert estimates[0] == pytest.approx(estimates[1]) == pytest.approx(0.3, rel=0.4)
+    bounds = [(0.01, 10), (0, 10), (0, 10)]
+    best = optimize.differential_evolution(lambda p: misfit(report.details.blocks, X, *p), bounds, seed=0, tol=1e-6)
+    assert estimates == pytest.approx([best.x[0]] * 2, rel=1e-3)
 
 
 def test_the_stages_alone_give_the_whole_fit():

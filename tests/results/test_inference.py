@@ -65,7 +65,7 @@ def test_collinear_coefficients_have_no_errors():
         posterior.predict(NEW, covariates=NEW[:, 0], mean_uncertainty=True)
 
 
-@pytest.mark.slow("EMVecchia")
+@pytest.mark.slow(method=[grf.EMVecchia])
 @pytest.mark.parametrize("method", DENSITIES, ids=repr)
 def test_log_likelihood_and_aic(method):
     field, y = grf.RandomField(grf.Matern()), draw(X, 3)
