@@ -86,7 +86,9 @@ class _Command(LightningCLI):
             posterior, names = self.model.posterior, self.datamodule.names
             posterior.save(self.config.fit.output)
             used = "; ".join(
-                f"{role}: {', '.join(names[role][:20])}" for role in names if names[role] and role != "replicates"
+                f"{role}: {', '.join(names[role][:20])}"
+                for role in names
+                if names[role] and role not in ("replicates", "times")
             )
             print(f"{used}\n{posterior.summary()}\n")
             if found := [f"{k[4:]} {v:.4g}" for k, v in self.trainer.callback_metrics.items() if k.startswith("val_")]:

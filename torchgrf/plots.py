@@ -215,10 +215,12 @@ def _across_the_date_line(sites: torch.Tensor) -> torch.Tensor:
 def _grid(sites: torch.Tensor, resolution: int, at: Any) -> tuple[torch.Tensor, list[np.ndarray]]:
     """Locations `(k, d)` over the first two columns of `sites`, and those columns in the grid's shape."""
     check_count("resolution", resolution, 2)
-    rest = sites[:, 2:].median(0).values if at is None else as_tensor("at", at).flatten().cpu()
+    rest = sites[:, 2:].median(0).values if at is None else as_tensor("at", at, times=True).flatten().cpu()
     if len(rest) != sites[:, 2:].shape[1]:
         raise ValueError(f"at takes a value for each column beyond two, {sites[:, 2:].shape[1]}; got {len(rest)}.")
-    steps = torch.linspace(0, 1, resolution if sites.shape[1] > 1 else 4 * resolution, dtype=torch.float64)
+    steps = torch.linspace(
+        0, 1, resolution if sites.shape[1] > 1 else 4 * resolution, dtype=torch.float64, device="cpu"
+    )
     grid = torch.meshgrid(*(column.min().lerp(column.max(), steps) for column in sites.T[:2]), indexing="xy")
     plane = torch.stack([part.flatten() for part in grid], dim=1)
     return torch.cat([plane, rest.expand(len(plane), -1)], dim=1), [as_array(part) for part in grid]

@@ -35,6 +35,8 @@ def stopped(tmp_path):
 def test_two_orderings_are_told_apart(stopped):
     path = stopped(grf.Vecchia(np.int64(5), ordering=np.arange(90)))
     assert run(grf.Vecchia(5, ordering=list(range(90))), path)[0].posterior.report.converged
+    with pytest.raises(ValueError, match=r"ordering=<array.*pass again"):
+        run(None, path)
     with pytest.raises(ValueError, match="not another ordering"):
         run(grf.Vecchia(5, ordering=np.arange(90)[::-1]), path)
     with pytest.raises(ValueError, match=r"neighbors=5\), not neighbors=30"):

@@ -65,7 +65,7 @@ BAD = {
     "transposed y": ({"y": np.stack([Y, Y, Y], 1)}, r"y has shape \(60, 3\).*transpose"),
     "x of three axes": ({"x": X[None]}, r"x must have shape \(n, d\).*\(1, 60, 2\)"),
     "text": ({"x": pd.DataFrame({"a": X[:, 0], "b": "north"})}, "x must be an array of real numbers"),
-    "dates": ({"x": pd.date_range("2020-01-01", periods=60)}, "x must be.*dates"),
+    "dates": ({"y": pd.date_range("2020-01-01", periods=60)}, "y must be.*dates"),
     "complex": ({"y": Y * 1j}, "y must be.*complex"),
     "covariate rows": ({"covariates": Y[:5]}, "covariates must have one row per row of x, 60"),
     "NaN covariate": ({"covariates": changed(Y, 2, np.nan)}, "covariates must be finite.*row 2"),

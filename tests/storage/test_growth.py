@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pytest
 import torch
+from gpytorch import kernels
 from torch import nn
 
 import torchgrf as grf
@@ -93,3 +94,20 @@ def test_bad_registrations_are_refused():
     grf.register("mine.Bump")(Bump)
     with pytest.raises(ValueError, match="already stands for"):
         grf.register("mine.Bump")(nn.Mish)
+
+
+def test_a_kernel_needs_no_constructor_of_its_own(tmp_path):
+    @grf.register("mine.Laplace")
+    class Laplace(kernels.Kernel):
+        has_lengthscale = True
+
+        def forward(self, x1, x2, diag=False, **params):
+            return (-self.covar_dist(x1 / self.lengthscale, x2 / self.lengthscale, diag=diag)).exp()
+
+    class Passing(Laplace):
+        def __init__(self, **options):
+            super().__init__(**options)
+
+    for kind in (Laplace, grf.register("mine.Passing")(Passing)):
+        (posterior := grf.fit(grf.RandomField(kind(ard_num_dims=2)), X, draw(X))).save(tmp_path / "model.grf")
+        assert_same(grf.load(tmp_path / "model.grf").predict(X), posterior.predict(X), 0)

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.fit import build_posterior, untrained
+from torchgrf.kernels.calling import SETTINGS_LOCK
 from torchgrf.methods.vecchia import Vecchia
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Method
@@ -127,7 +128,7 @@ class _ModelPosterior(nn.Module):
         self.residuals = build_posterior(field, data, untrained(method), {"x": None, "covariates": None}, 0.0)
 
     def _output(self, *inputs: Tensor) -> _ModelOutput:
-        with gpytorch.settings.lazily_evaluate_kernels(True):
+        with SETTINGS_LOCK, gpytorch.settings.lazily_evaluate_kernels(True):
             return _ModelOutput.read(self.model.forward(*(x[:, None] if x.ndim == 1 else x for x in inputs)))
 
     def forward(self, *inputs: Tensor) -> MultivariateNormal:

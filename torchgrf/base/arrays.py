@@ -1,5 +1,6 @@
 """Users' arrays as checked float64 tensors. Every error names the argument, what was found and what was expected."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,33 +8,56 @@ import numpy as np
 import torch
 from torch import Tensor
 
-ColumnNames = dict[str, tuple[str, ...] | None]  # By argument.
+from torchgrf.base.devices import needing_float64
+from torchgrf.base.frames import check_integers, column_names, to_floats
+from torchgrf.base.transforms import is_transformed
+
+ColumnNames = dict[str, tuple[str, ...] | None]  # By argument. Under "times" are the columns that held those.
+# What NetCDF, GDAL and others write for a missing value, with either sign.
+FILL_VALUES = (1e20, 1e30, 1e35, 1e36, 9.96921e36, 3.40282e38, 1.79769e308)
 
 
-def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
-    """A tensor, array, pandas object or nested list as float64. Gradients flow back; masked entries are NaN."""
-    if isinstance(value, Tensor):
-        if value.is_complex():
-            raise TypeError(f"{name} must hold real numbers; got {value.dtype}.")
-        return value.to(device=device, dtype=torch.float64)
+def as_tensor(name: str, value: Any, device: torch.device | None = None, *, times: bool = False) -> Tensor:
+    """Return a tensor, array, frame or nested list as float64. Gradients flow back; masked entries are NaN.
+
+    With `times`, dates and durations are read as days. Without a `device`, a tensor stays where it is.
+    """
     if value is None:
         raise TypeError(f"{name} must be an array of numbers; got None.")
     try:
-        kinds = [dtype.kind for dtype in value.dtypes] if hasattr(value, "columns") else [np.asarray(value).dtype.kind]
-        if bad := set(kinds) & set("cmM"):
-            raise TypeError("it holds complex numbers" if "c" in bad else "it holds dates or durations")
-        if hasattr(value, "isna"):
-            value = value.to_numpy(dtype=np.float64, na_value=np.nan)
-        array = np.array(np.ma.filled(np.ma.asarray(value).astype(np.float64), np.nan), order="C")
+        if not isinstance(value, Tensor):
+            array, time_columns = to_floats(value)
+            if time_columns and not times:
+                raise TypeError("it holds dates or durations")
+            value, device = torch.from_numpy(array), device or torch.get_default_device()
+        elif value.is_complex():
+            raise TypeError("it holds complex numbers")
+        elif value.dtype == torch.int64 and not is_transformed():
+            check_integers(integers := value.cpu().numpy(), integers.astype(np.float64))
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{name} must be an array of real numbers, but {error}. Convert it first.") from None
-    return torch.from_numpy(array).to(device)
+    with needing_float64():
+        return value.to(device or value.device).to(torch.float64)
 
 
-def column_names(value: Any) -> tuple[str, ...] | None:
-    """A data frame's column names, if it is one and they are all text."""
-    names = tuple(getattr(value, "columns", ()))
-    return names if names and all(isinstance(name, str) for name in names) else None
+def time_columns(name: str, value: Any) -> tuple[str, ...]:
+    """Return a label for each column of the argument `name` that holds times."""
+    numbers = [] if value is None or isinstance(value, Tensor) else to_floats(value)[1]
+    return tuple(time_label(name, number) for number in numbers)
+
+
+def time_label(name: str, column: int) -> str:
+    """Return what stands under "times" in `ColumnNames` if this `column` of the argument `name` held times."""
+    return f"column {column} of {name}"
+
+
+def check_times(found: Collection[str], names: ColumnNames) -> None:
+    """Refuse times in a column that had plain numbers in training, since their unit is unknown."""
+    if unexpected := sorted(set(found) - set(names.get("times") or ())):
+        raise ValueError(
+            f"There are dates or durations in {unexpected[0]}, but the training data had plain numbers there. Convert "
+            "them as you did for training, or fit again with the dates themselves."
+        )
 
 
 def check_column_names(name: str, value: Any, expected: tuple[str, ...] | None) -> None:
@@ -55,7 +79,7 @@ def name_rows(flags: Tensor) -> str:
 
 def read_matrix(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """A finite matrix `(n, d)` from `(n, d)` or `(n,)`."""
-    matrix = as_tensor(name, value, device)
+    matrix = as_tensor(name, value, device, times=True)
     if matrix.ndim not in (1, 2) or 0 in matrix.shape[1:]:
         raise ValueError(f"{name} must have shape (n, d), or (n,) for one column; got {tuple(matrix.shape)}.")
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
@@ -114,6 +138,10 @@ def read_values(value: Any, x: Tensor, outputs: int = 1) -> tuple[Tensor, ValueS
     y = y.reshape(-1, n, outputs)
     if y.isinf().any():
         raise ValueError(f"y has inf in {_rows_with(y.isinf())}; expected finite values, or NaN for missing.")
+    size = y.detach().abs().nan_to_num(0.0)
+    is_fill = np.isclose(most := size.max().item(), FILL_VALUES, rtol=1e-5).any()
+    if is_fill and (size[size > 0] < 1e-10 * most).any():
+        raise ValueError(f"y has the fill value {most:.6g} in {_rows_with(size == most)}. Replace it by NaN.")
     return y, layout
 
 

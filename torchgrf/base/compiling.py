@@ -1,13 +1,15 @@
 """How compiled loops are built, and how they are spread over threads."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
 import torch
+from numba.core.compiler_lock import global_compiler_lock
 from torch import Tensor
 
 from torchgrf.base.errors import warn
@@ -18,7 +20,7 @@ _LEAST_WORK = 500_000  # Operations below which starting a thread costs more tha
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """Compile a loop that Python calls, keeping the machine code on disk for the next process."""
-    loop = numba.njit(nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})(function)
+    loop = _jitted(function, nogil=True)
     try:
         loop.enable_caching()
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written to.
@@ -33,8 +35,26 @@ def _warn_of_no_cache() -> None:
 
 def helper(function: Callable[..., T]) -> Callable[..., T]:
     """Compile a function that only compiled loops call."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    return numba.njit(error_model="numpy", fastmath={"contract", "reassoc"}, **options)(function)
+    return _jitted(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+
+
+def _jitted(function: Callable[..., T], **options: bool) -> Any:
+    """The loops are written in vector instructions that Python cannot run, so NUMBA_DISABLE_JIT does not apply."""
+    with _jit_enabled():
+        loop = numba.njit(error_model="numpy", fastmath={"contract", "reassoc"}, **options)(function)
+    if numba.config.DISABLE_JIT:
+        loop._compile_for_args = _jit_enabled()(loop._compile_for_args)
+    return loop
+
+
+@contextmanager
+def _jit_enabled() -> Iterator[None]:
+    with global_compiler_lock:
+        disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+        try:
+            yield
+        finally:
+            numba.config.DISABLE_JIT = disabled
 
 
 def in_threads(task: Callable[[int, int], T], count: int, work_each: int) -> list[T]:
@@ -47,7 +67,11 @@ def in_threads(task: Callable[[int, int], T], count: int, work_each: int) -> lis
     if parts == 1:
         return [task(0, count)]
     with ThreadPoolExecutor(parts - 1) as pool:
-        others = [pool.submit(task, edges[part], edges[part + 1]) for part in range(1, parts)]
+        try:
+            others = [pool.submit(task, edges[part], edges[part + 1]) for part in range(1, parts)]
+        except RuntimeError:  # The main thread has ended, after which Python starts no workers.
+            pool.shutdown()
+            return [task(edges[part], edges[part + 1]) for part in range(parts)]
         return [task(0, edges[1]), *(future.result() for future in others)]
 
 
@@ -60,6 +84,7 @@ def refuse_second_derivative() -> None:
     """Call in a compiled backward pass, whose result would otherwise silently count as a constant."""
     if torch.is_grad_enabled():
         raise RuntimeError(
-            "The compiled path has first derivatives only, but create_graph=True asks for more. For second "
+            "The compiled path has first derivatives only, but create_graph=True asks for more, as do "
+            "torch.func.hessian, jacfwd and jvp. For first derivatives use torch.func.grad or jacrev. For second "
             "derivatives of a loss give the method compiled=False; of a Vecchia prediction, use Exact()."
         )

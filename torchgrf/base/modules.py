@@ -1,6 +1,6 @@
 """Calling a user's module safely, and changing a module's mode, device or values in a way that can be undone."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -73,16 +73,6 @@ def in_eval_mode(root: nn.Module) -> Iterator[None]:
             module.training = mode
 
 
-def device_only(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """The part of a module's `.to()` that moves tensors. Rounding data to float32 would merge nearby sites."""
-
-    def move(tensor: Tensor) -> Tensor:
-        converted = convert(tensor)
-        return converted if converted.dtype == tensor.dtype else tensor.to(converted.device)
-
-    return move
-
-
 def leave_inference_mode(root: nn.Module) -> None:
     """Replace the tensors that `root` got in inference mode, which can be neither trained nor changed."""
     copies: dict[int, Any] = {}
@@ -96,3 +86,22 @@ def leave_inference_mode(root: nn.Module) -> None:
                     is_parameter = isinstance(tensor, nn.Parameter)
                     fresh = nn.Parameter(values, tensor.requires_grad) if is_parameter else values
                     store[name] = copies.setdefault(id(tensor), (fresh, tensor))[0]
+
+
+def stores_of(root: nn.Module) -> list[dict[Any, Any]]:
+    """Return the dicts in which `root` and its parts keep their parameters, buffers and other attributes."""
+    return [store for part in root.modules() for store in (part._parameters, part._buffers, vars(part))]
+
+
+@contextmanager
+def replaced(places: Sequence[tuple[dict[Any, Any], Any]], values: Sequence[Any]) -> Iterator[None]:
+    """Put `values` in the `places`, each a dict and a key, for the block."""
+    changes = [(store, key, store[key], new) for (store, key), new in zip(places, values, strict=True)]
+    changes = [(store, key, old, new) for store, key, old, new in changes if old is not new]
+    try:
+        for store, key, _, new in changes:
+            store[key] = new
+        yield
+    finally:
+        for store, key, old, _ in changes:
+            store[key] = old

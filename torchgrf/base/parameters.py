@@ -10,6 +10,7 @@ from gpytorch.constraints import Interval, Positive
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
+from torchgrf.base.bounds import bounds_of
 from torchgrf.base.roles import Role
 from torchgrf.base.unset import assign, is_unset, resize, unset
 
@@ -95,6 +96,8 @@ def try_setting(module: Any, name: str, value: Tensor | float) -> bool:
     """Set a positive parameter if its constraint allows `value`, and say whether it did."""
     with suppress(ValueError):  # The user's constraint excludes the value, so its own default stands.
         set_positive(module, name, value)
+        if bounds := bounds_of(module, f"raw_{name}"):
+            bounds.pull_inside(getattr(module, f"raw_{name}"))
         return True
     return False
 

@@ -8,12 +8,12 @@ from torchgrf.base.errors import check_count
 
 def normal_draws(generator: torch.Generator, like: Tensor, *shape: int) -> Tensor:
     """Standard normal draws from a CPU `generator`, with the dtype and device of `like`."""
-    return torch.randn(shape, generator=generator, dtype=like.dtype).to(like.device)
+    return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
 
 
 def seeded_generator(seed: int | None) -> torch.Generator:
     """A generator of our own, so that torch's global one is left alone. `None` seeds it afresh."""
-    generator = torch.Generator()
+    generator = torch.Generator("cpu")
     if seed is None:
         generator.seed()
         return generator

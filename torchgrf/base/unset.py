@@ -41,7 +41,9 @@ def mark_as_set(root: nn.Module) -> None:
 def resize(parameter: Tensor, shape: Sequence[int], values: Tensor | float = _MARK) -> None:
     """Give `parameter` a new shape in place, so that optimisers that hold it stay valid. By default it is unset."""
     with torch.inference_mode(False):
-        parameter.data = parameter.new_empty(tuple(shape)).copy_(torch.as_tensor(values).detach())
+        parameter.data = parameter.new_empty(tuple(shape)).copy_(
+            torch.as_tensor(values, device=parameter.device).detach()
+        )
     parameter.grad = None
 
 

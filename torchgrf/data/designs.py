@@ -25,4 +25,4 @@ def sliced_latin_hypercube(slices: int, size: int, dims: int, *, seed: int | Non
     cells = np.tile(np.arange(size * slices).reshape(size, slices), (dims, 1, 1))
     cells = generator.permuted(generator.permuted(cells, axis=2), axis=1).T.reshape(-1, dims)
     points = (cells + generator.random(cells.shape)) / len(cells)
-    return torch.from_numpy(points), torch.arange(slices).repeat_interleave(size)
+    return torch.from_numpy(points), torch.arange(slices, device="cpu").repeat_interleave(size)

@@ -16,9 +16,14 @@ from torchgrf.base.arrays import (
     read_noise_variance,
     read_values,
 )
+from torchgrf.base.compiling import as_array
+from torchgrf.base.devices import device_of
+from torchgrf.base.frames import column_names, in_order_of
 from torchgrf.kernels.outputs import count_outputs
 from torchgrf.kernels.stacked import stack
 from torchgrf.model.field import RandomField
+
+_ROUNDING = 1e-14  # Times the largest value of an output.
 
 
 @dataclass(frozen=True)
@@ -36,8 +41,9 @@ class Observations:
         cls, x: Any, y: Any, covariates: Any = None, noise_variance: Any = None, field: RandomField | None = None
     ) -> "Observations":
         """Check and convert what the user passed, for the outputs of `field` or for one. Gradients flow back."""
-        x = read_sites(x)
+        x = read_sites(x, field)
         outputs = 1 if field is None else count_outputs(field.kernel, x.shape[1])
+        noise_variance = in_order_of("noise_variance", noise_variance, column_names(y))
         y, shape = read_values(y, x, outputs)
         points, covariates, known = read_points(x, covariates, noise_variance, ~y.isnan())
         return cls(points, y.flatten(1), covariates, known, shape)
@@ -55,7 +61,10 @@ class Observations:
     @property
     def observed_sites(self) -> Tensor:
         """The locations of the sites that have any value."""
-        return self.sites[~self.y.isnan().all(0).reshape(-1, self.outputs).all(1)]
+        return self.sites[self._seen_sites()]
+
+    def _seen_sites(self) -> Tensor:
+        return ~self.y.isnan().all(0).reshape(-1, self.outputs).all(1)
 
     def design(self) -> dict[str, Any]:
         """All but the values, in the form that users pass: `x`, `covariates` and `noise_variance`."""
@@ -65,7 +74,9 @@ class Observations:
 
     def bind(self, field: RandomField) -> None:
         """Size the parameters of `field` for these data, and check that it can take them."""
-        field.bind(self.sites, self.design()["covariates"])
+        seen, covariates = self._seen_sites(), self.design()["covariates"]
+        rows = seen if seen.any() and not seen.all() else slice(None)  # A site without values must decide nothing.
+        field.bind(self.sites[rows], None if covariates is None else covariates[rows])
 
     @property
     def count(self) -> int:
@@ -144,9 +155,9 @@ class CompleteData:
         return self.values - field.mean_at(self.x, self.covariates)[:, None]
 
 
-def read_sites(x: Any) -> Tensor:
-    """Training locations `(n, d)`."""
-    sites = read_matrix("x", x)
+def read_sites(x: Any, field: RandomField | None = None) -> Tensor:
+    """Return training locations `(n, d)`. Unless they are a tensor already, they go to the device of `field`."""
+    sites = read_matrix("x", x, None if field is None or isinstance(x, Tensor) else device_of(field))
     if not len(sites):
         raise ValueError(f"x has shape {tuple(sites.shape)}; expected at least one row.")
     return sites
@@ -197,7 +208,8 @@ def site_labels(x: Tensor) -> np.ndarray:
 def without_exact_repeats(data: Observations, labels: np.ndarray) -> Observations:
     """For a field without noise: `data` with error-free repeats of a value marked as missing.
 
-    They would make the covariance singular, and they say nothing new. Repeats that disagree are refused.
+    They would make the covariance singular, and they say nothing new. Repeats that disagree by more than
+    rounding are refused.
     """
     shared = np.flatnonzero(np.bincount(labels)[labels] > 1) if labels.max() + 1 < len(labels) else labels[:0]
     if not len(shared):
@@ -209,11 +221,14 @@ def without_exact_repeats(data: Observations, labels: np.ndarray) -> Observation
     replicate, position = np.nonzero(exact)
     _, first, group = np.unique(replicate * len(labels) + labels[shared[position]], True, True)
     rows, found = shared[position], values[exact]
-    for clash in np.flatnonzero(found != found[first[group]])[:1]:
+    sizes = as_array(data.y.nan_to_num(0.0).abs().reshape(-1, data.outputs).amax(0))
+    differs = np.abs(found - found[first[group]]) > _ROUNDING * sizes[rows % data.outputs]
+    if differs.any():
+        clash = differs.argmax()
         other, sites = first[group[clash]], rows // data.outputs
         raise ValueError(
             f"x has the same location in rows {sites[other]} and {sites[clash]}, but y differs there "
-            f"({found[other]:.10g} and {found[clash]:.10g}), which a field without noise cannot explain. "
+            f"({found[other]:.15g} and {found[clash]:.15g}), which a field without noise cannot explain. "
             "Give it a nugget (noise='nugget'), or average the repeats."
         )
     copy = first[group] != np.arange(len(found))

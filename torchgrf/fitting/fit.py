@@ -4,8 +4,9 @@ import time
 from dataclasses import replace
 from typing import Any
 
-from torchgrf.base.arrays import ColumnNames, column_names
+from torchgrf.base.arrays import ColumnNames, time_columns
 from torchgrf.base.errors import warn
+from torchgrf.base.frames import column_names
 from torchgrf.base.modules import in_eval_mode
 from torchgrf.base.unset import mark_as_set, warn_if_unset
 from torchgrf.data.observations import Observations
@@ -35,7 +36,7 @@ def fit(
     converge warns, and says why in its report.
 
     Args:
-        x: Locations `(n, d)`, or `(n,)` in one dimension.
+        x: Locations `(n, d)`, or `(n,)` in one dimension. Dates and times count as days since 1970, in UTC.
         y: Values `(n,)` or `(replicates, n)`. A last axis holds the outputs; with one, it may be left out. NaN is
             a missing value.
         method: If `None`: `FixedRank()` for a `BasisKernel` that it can fit; otherwise `Exact()` for up to 1,000 sites
@@ -100,9 +101,10 @@ def untrained(method: Method) -> Report:
 
 
 def names_of(data: Observations, x: Any, y: Any, covariates: Any) -> ColumnNames:
-    """The names that the arguments behind `data` carry, if they are pandas objects."""
+    """The names that the arguments behind `data` carry, if they are frames or series."""
     outputs = column_names(y) if data.shape.column else (y.name,) if isinstance(getattr(y, "name", 0), str) else None
-    return {"x": column_names(x), "covariates": column_names(covariates), "y": outputs}
+    times = time_columns("x", x) + time_columns("covariates", covariates)
+    return {"x": column_names(x), "covariates": column_names(covariates), "y": outputs, "times": times}
 
 
 def build_posterior(

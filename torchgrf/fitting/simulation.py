@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.arrays import ValueShape, read_matrix
+from torchgrf.base.devices import device_of
 from torchgrf.base.errors import check_count
 from torchgrf.base.randomness import normal_draws, seeded_generator
+from torchgrf.base.transforms import refuse_transforms
 from torchgrf.base.unset import warn_if_unset
 from torchgrf.data.observations import Observations, read_points
 from torchgrf.kernels.outputs import count_outputs
@@ -40,9 +42,10 @@ def simulate(
         noise_variance: Known error variances, added to the field's noise.
     """
     check_field(field)
+    refuse_transforms("simulate")
     if replicates is not None:
         check_count("replicates", replicates, 1)
-    generator, x = seeded_generator(seed), read_matrix("x", x)
+    generator, x = seeded_generator(seed), read_matrix("x", x, None if isinstance(x, Tensor) else device_of(field))
     outputs = count_outputs(field.kernel, x.shape[1])
     draws, shape = x.new_zeros(replicates or 1, len(x), outputs), ValueShape(replicates, outputs > 1, outputs)
     points, covariates, known = read_points(x, covariates, noise_variance, draws == 0)

@@ -25,7 +25,7 @@ class Basis(nn.Module):
     dims: int
 
     def _read(self, x: Any) -> Tensor:
-        x = as_tensor("x", x)
+        x = as_tensor("x", x, times=True)
         x = x[:, None] if x.ndim == 1 else x
         if x.shape[-1] != self.dims:
             raise ValueError(f"The basis takes {self.dims} input column(s), but x has {x.shape[-1]}.")
@@ -196,6 +196,18 @@ class BSplineBasis(Basis):
             rising = values * (x - knots[:-order]) / width.where(width > 0, 1.0)
             values = (rising + pad((values - rising)[..., 1:], (0, 1)))[..., :-1]
         return values
+
+
+def basis_like(state: dict[str, Tensor], degree: int) -> Basis | None:
+    """Return a basis that can load `state`, if that is the `state_dict` of one of these. Splines get this `degree`."""
+    if state.keys() == {"centers", "radii"}:
+        return BisquareBasis(state["centers"], state["radii"])
+    if state.keys() - {"combinations"} == {"centers", "origin", "unit"}:
+        count = state["combinations"].shape[1] if "combinations" in state else None
+        return ThinPlateBasis(state["centers"], origin=state["origin"], unit=state["unit"].item(), count=count)
+    if state and state.keys() == {f"knots_{axis}" for axis in range(len(state))}:
+        return BSplineBasis([state[f"knots_{axis}"] for axis in range(len(state))], degree)
+    return None
 
 
 def _read_centers(centers: Any) -> Tensor:

@@ -19,7 +19,7 @@ from torchgrf.base.errors import check_count
 from torchgrf.base.modules import evaluate_features
 from torchgrf.base.roles import Role
 from torchgrf.base.unset import is_unset, resize, unset
-from torchgrf.kernels.bases import Basis, ThinPlateBasis
+from torchgrf.kernels.bases import Basis, ThinPlateBasis, basis_like
 from torchgrf.kernels.metrics import is_symmetric
 from torchgrf.kernels.structure import Structure
 
@@ -211,6 +211,13 @@ class BasisKernel(Kernel):
         return self.outputs
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        start = f"{prefix}basis."
+        saved = {key.removeprefix(start): value for key, value in state_dict.items() if key.startswith(start)}
+        own = {key: value.shape for key, value in self.basis.state_dict().items()}
+        # A fit places a basis that was only a number, and may choose another.
+        replaceable = isinstance(self.basis, _Unplaced | Basis) and own != {k: v.shape for k, v in saved.items()}
+        if replaceable and (basis := basis_like(saved, getattr(self.basis, "degree", 3))) is not None:
+            self.use_basis(basis.to(self.unit.device))
         if not len(self.unit) and prefix + "unit" in state_dict:
             self._resize(len(state_dict[prefix + "unit"]))
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -3,13 +3,14 @@
 import functools
 from collections.abc import Callable, Sequence
 
-import gpytorch
 import torch
 from gpytorch.kernels import Kernel
-from linear_operator import to_dense
-from torch import Tensor
-from torch.utils.checkpoint import checkpoint
+from torch import Tensor, nn
 
+from torchgrf.base.recompute import recomputed
+from torchgrf.kernels.calling import called, is_own_kernel
+from torchgrf.kernels.matern import matern_correlation
+from torchgrf.kernels.metrics import squared_distance
 from torchgrf.kernels.structure import Structure, active_columns, structure_of
 
 CHUNK_ENTRIES = 1 << 18  # Covariances evaluated at once: kernels keep dozens of temporaries of this size.
@@ -24,11 +25,11 @@ def covariance(
     """
     structure = structure_of(kernel)
     if structure.exact and structure.parts:
-        return composed(kernel, structure, x1, x2, outputs)
+        return _composed(kernel, structure, x1, x2, outputs)
     if structure.exact and structure.between and outputs:
         first, second = (active_columns(kernel, x) for x in (x1, x1 if x2 is None else x2))
         return structure.between(first, outputs[0], second, outputs[1])
-    whole = called(kernel, x1, x2)
+    whole = _radial(kernel, structure, x1, x2) if _is_foreign_matern(kernel, structure) else called(kernel, x1, x2)
     if outputs is None:
         return whole
     count = kernel.num_outputs_per_input(x1, x1)
@@ -36,14 +37,21 @@ def covariance(
     return whole.take_along_dim(rows[..., :, None], dim=-2).take_along_dim(columns[..., None, :], dim=-1)
 
 
-def called(kernel: Kernel, x1: Tensor, x2: Tensor | None) -> Tensor:
-    """Return what `kernel` itself gives, as a dense matrix."""
-    # Without trace mode, second derivatives of GPyTorch's Matérn and RBF are silently wrong.
-    with gpytorch.settings.lazily_evaluate_kernels(False), gpytorch.settings.trace_mode(True):
-        return to_dense(kernel(x1, x2))
+def _is_foreign_matern(kernel: Kernel, structure: Structure) -> bool:
+    return structure.exact and structure.smoothness is not None and not is_own_kernel(kernel)
 
 
-def composed(
+def _radial(kernel: Kernel, structure: Structure, x1: Tensor, x2: Tensor | None) -> Tensor:
+    """GPyTorch's own distances lose half their digits at short range, and their second derivatives at zero."""
+    assert structure.embed and structure.smoothness
+    x1 = active_columns(kernel, x1)
+    origin = x1[..., :1, :].detach() if x1.shape[-2] else 0.0
+    first = structure.embed(x1, origin)
+    second = first if x2 is None else structure.embed(active_columns(kernel, x2), origin)
+    return structure.multiplier(kernel) * matern_correlation(squared_distance(first, second), structure.smoothness())
+
+
+def _composed(
     kernel: Kernel, structure: Structure, x1: Tensor, x2: Tensor | None, outputs: tuple[Tensor, Tensor] | None = None
 ) -> Tensor:
     """Combine the parts entry by entry. GPyTorch would factorise those of a product, which fails at repeated sites."""
@@ -73,9 +81,9 @@ def composed(
 def check_structure(kernel: Kernel, x: Tensor) -> None:
     """Refuse a kernel from outside whose description does not give its values at a few sites `x` `(n, d)`."""
     structure = structure_of(kernel)
-    if structure.exact and structure.parts and type(kernel).__module__.split(".")[0] not in ("torchgrf", "gpytorch"):
+    if structure.exact and not is_own_kernel(kernel) and not type(kernel).__module__.startswith("gpytorch."):
         own = called(kernel, x, None)
-        if (composed(kernel, structure, x, None) - own).abs().max() > 1e-4 * own.abs().max():
+        if (covariance(kernel, x) - own).abs().max() > 1e-4 * own.abs().max():
             raise ValueError(
                 f"{type(kernel).__name__}.describe_structure() does not give the values of its forward. Correct it, "
                 "or pass exact=False to Structure."
@@ -85,24 +93,37 @@ def check_structure(kernel: Kernel, x: Tensor) -> None:
 
 
 def marginal_variance(kernel: Kernel, x: Tensor) -> Tensor:
-    """The kernel's variance `(n,)` at `x` `(n, d)`; `(n p,)` if it has p outputs."""
-    with gpytorch.settings.lazily_evaluate_kernels(False):
-        return to_dense(kernel(x, diag=True)).flatten()
+    """Return the kernel's variance `(n,)` at `x` `(n, d)`; `(n p,)` if it has p outputs."""
+    structure = structure_of(kernel)
+    if not (structure.exact and structure.parts):
+        # GPyTorch takes a result with one row for each of n columns for a whole matrix, so there must be more rows.
+        spare = x.shape[1] + 1 - len(x) if 0 < len(x) <= x.shape[1] and not is_own_kernel(kernel) else 0
+        padded = torch.cat([x, x[:1].expand(spare, -1)]) if spare else x
+        variance = called(kernel, padded, None, diag=True).flatten()
+        return variance[: len(variance) // len(padded) * len(x)] if spare else variance
+    x = active_columns(kernel, x)
+    parts = (marginal_variance(part, seen) for part, seen in structure.views(x))
+    variance = functools.reduce(torch.mul if structure.product else torch.add, parts) * structure.multiplier(kernel)
+    if structure.output_root:
+        variance = variance.outer(structure.output_root().square().sum(1).to(variance.dtype)).flatten()
+    if structure.scale:
+        variance = variance * structure.scale(x).square().repeat_interleave(kernel.num_outputs_per_input(x, x))
+    return variance
 
 
 def covariance_matrix(kernel: Kernel, x: Tensor) -> Tensor:
     """The covariance `(n, n)` of `x` `(n, d)`, with temporaries of bounded size."""
     if len(x) ** 2 <= 16 * CHUNK_ENTRIES:
         return covariance(kernel, x)
-    return in_chunks(lambda rows: covariance(kernel, rows, x), x.split(max(1, CHUNK_ENTRIES // len(x))))
+    return in_chunks(lambda rows: covariance(kernel, rows, x), x.split(max(1, CHUNK_ENTRIES // len(x))), kernel)
 
 
-def in_chunks(function: Callable[[Tensor], Tensor], chunks: Sequence[Tensor]) -> Tensor:
-    """Concatenate `function` over `chunks`, recomputing each in the backward pass rather than storing it."""
+def in_chunks(function: Callable[[Tensor], Tensor], chunks: Sequence[Tensor], root: nn.Module) -> Tensor:
+    """Concatenate `function`, which uses `root`, over `chunks`. A backward pass computes each again."""
     if len(chunks) == 1:
         return function(chunks[0])
     if torch.is_grad_enabled():
-        return torch.cat([checkpoint(function, chunk, use_reentrant=False) for chunk in chunks])
+        return torch.cat([recomputed(function, chunk, root) for chunk in chunks])
     # One allocation: small results kept between large temporaries fragment the heap by gigabytes.
     first, sizes = function(chunks[0]), [len(chunk) for chunk in chunks]
     result = first.new_empty(sum(sizes), *first.shape[1:])

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchgrf.base.parameters import get_positive, positive_tensor, set_positive
 from torchgrf.base.roles import Role
+from torchgrf.base.transforms import as_one_operation
 from torchgrf.base.unset import unset
 from torchgrf.kernels.metrics import safe_sqrt
 from torchgrf.kernels.radial import RadialKernel
@@ -104,12 +105,39 @@ class SquaredExponential(RadialKernel):
 
 
 def matern_correlation(squared: Tensor, nu: Tensor) -> Tensor:
-    """The correlation at `squared` distances (any shape, in lengthscales), for a scalar `nu`."""
+    """The correlation at `squared` distances (any shape, in lengthscales), for a scalar `nu`, which may be infinite."""
     value = nu.item()
+    if math.isinf(value):
+        return torch.exp(-0.5 * squared)
     if nu.requires_grad or value not in (0.5, 1.5, 2.5):
-        return tabulated_matern(squared, nu)
-    z = safe_sqrt(2 * value * squared)
-    decay = torch.exp(-z)
-    if value == 0.5:
-        return decay
-    return (1 + z) * decay if value == 1.5 else (1 + z + z * z / 3) * decay
+        return as_one_operation(lambda *inputs: (tabulated_matern(*inputs),), None, squared, nu)[0]
+    return _half_integer(2 * value * squared, value)
+
+
+def _half_integer(z_squared: Tensor, nu: float) -> Tensor:
+    return torch.exp(-safe_sqrt(z_squared)) if nu == 0.5 else _Smooth.apply(z_squared, nu)
+
+
+class _Smooth(torch.autograd.Function):
+    """For nu of 1.5 or 2.5. The slope in z^2 is a multiple of the next rougher form, which holds at zero too."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(z_squared: Tensor, nu: float) -> Tensor:
+        z = z_squared.sqrt()
+        return (1 + z if nu == 1.5 else 1 + z + z_squared / 3) * torch.exp(-z)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, float], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0])
+        ctx.save_for_forward(inputs[0])
+        ctx.nu = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor, None]:
+        return _Smooth.jvp(ctx, by_result, None), None
+
+    @staticmethod
+    def jvp(ctx: Any, change: Tensor, _: None) -> Tensor:
+        return change * _half_integer(ctx.saved_tensors[0], ctx.nu - 1) / (4 - 4 * ctx.nu)

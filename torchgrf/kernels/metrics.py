@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.arrays import as_tensor
+from torchgrf.base.transforms import is_transformed
 
 METRICS = ("isotropic", "diagonal", "full", "sphere")
+_MOST_LOOPED = 8  # Columns.
 EARTH_RADIUS = 6371.0  # The mean, in km.
 
 
@@ -16,6 +18,11 @@ def squared_distance(a: Tensor, b: Tensor) -> Tensor:
 
     By direct differences: the usual quadratic expansion loses half the digits at short range.
     """
+    if a.shape[-1] > _MOST_LOOPED and not is_transformed():
+        # The expansion has the right derivatives, and stores no matrix for each column.
+        expanded = a.square().sum(-1)[..., :, None] + b.square().sum(-1)[..., None, :] - 2 * a @ b.mT
+        direct = torch.cdist(a.detach(), b.detach(), compute_mode="donot_use_mm_for_euclid_dist").square()
+        return direct + (expanded - expanded.detach())
     total = (a[..., :, None, 0] - b[..., None, :, 0]).square()
     for axis in range(1, a.shape[-1]):
         total = total + (a[..., :, None, axis] - b[..., None, :, axis]).square()

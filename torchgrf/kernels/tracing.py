@@ -4,13 +4,12 @@ import copy
 import functools
 from typing import Any
 
-import gpytorch
 import torch
 from gpytorch.kernels import Kernel
-from linear_operator import to_dense
 from torch import Tensor
 
 from torchgrf.base.randomness import seeded_generator
+from torchgrf.kernels.calling import called
 from torchgrf.kernels.structure import Structure, active_columns, structure_of
 
 _STAND_IN = 3.0  # What every part returns, so that a sum and a product differ.
@@ -33,7 +32,10 @@ def likely_structure(kernel: Kernel, x: Tensor) -> Structure:
 def _traced(kernel: Kernel, names: list[str], x: Tensor) -> Structure | None:
     """Succeed only if each of the named parts is handed plain columns of x, and every column goes to some part."""
     twin, handed = copy.deepcopy(kernel).double(), {}
-    probe = 0.1 + torch.rand(3, x.shape[1], dtype=torch.float64, generator=seeded_generator(0)).to(x.device) / 2
+    probe = (
+        0.1
+        + torch.rand(3, x.shape[1], dtype=torch.float64, generator=seeded_generator(0), device="cpu").to(x.device) / 2
+    )
 
     def record(name: str, x1: Tensor, x2: Tensor, *args: Any, **options: Any) -> Tensor:
         handed[name] = x1
@@ -43,8 +45,7 @@ def _traced(kernel: Kernel, names: list[str], x: Tensor) -> Structure | None:
     for name in names:
         part = twin.get_submodule(name)
         part.forward, part.active_dims = functools.partial(record, name), None
-    with gpytorch.settings.lazily_evaluate_kernels(False):
-        value = to_dense(twin(probe))[0, 0].item()
+    value = called(twin, probe, None)[0, 0].item()
     own = active_columns(kernel, probe)
     matches = [(seen[:, :, None] == own[:, None, :]).all(0) for seen in handed.values()]
     if not all(match.any(1).all() for match in matches) or not torch.cat(matches).any(0).all():

@@ -1,5 +1,6 @@
 """The model: a mean, a covariance kernel and noise."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -7,11 +8,14 @@ from typing import Any
 import gpytorch
 import torch
 from gpytorch.kernels import Kernel
+from gpytorch.priors import Prior
 from torch import Tensor, nn
 
-from torchgrf.base.errors import check_choice
+from torchgrf.base.devices import needing_float64
+from torchgrf.base.errors import NumericalError, check_choice
 from torchgrf.base.modules import evaluate_at, in_eval_mode, leave_inference_mode, restored_on_error
 from torchgrf.base.parameters import set_coefficients
+from torchgrf.base.transforms import refuse_transforms
 from torchgrf.base.unset import unset
 from torchgrf.kernels.evaluate import check_structure, marginal_variance
 from torchgrf.kernels.geometry import leaves
@@ -20,6 +24,8 @@ from torchgrf.kernels.stacked import Stacked, stack, unstack
 from torchgrf.kernels.structure import structure_of
 from torchgrf.model.means import MEANS, Term, ZeroMean, evaluate_term, terms_of
 from torchgrf.model.noise import Nugget
+
+_PRIVATE = re.compile("_transformed_|_buffered_")
 
 
 class RandomField(gpytorch.Module):
@@ -163,13 +169,41 @@ class RandomField(gpytorch.Module):
 
     def log_prior(self) -> Tensor | float:
         """The summed log density of every GPyTorch prior in the field."""
-        return sum(prior.log_prob(closure(module)).sum() for _, module, prior, closure, _ in self.named_priors())
+        total: Tensor | float = 0.0
+        for name, module, prior, closure, _ in self.named_priors():
+            value = closure(module)
+            try:
+                total = total + prior.log_prob(value).sum()
+            except ValueError as error:  # A trial step may go there, and is then shortened.
+                raise NumericalError(
+                    f"{name} has no density at {value.flatten().tolist()}. Keep the parameter inside the prior's "
+                    "support, for instance by a constraint."
+                ) from error
+        return total
+
+    def _apply(self, fn: Any, recurse: bool = True) -> "RandomField":
+        with needing_float64():
+            return super()._apply(fn, recurse)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         saved = state_dict.get(prefix + "raw_covariate_coefficients")
         if saved is not None and self.raw_covariate_coefficients is None:
             self.raw_covariate_coefficients = nn.Parameter(torch.empty_like(saved))
+        if count_outputs(self.kernel) != count_outputs(self.kernel, 2):  # The number of outputs waits for the data.
+            sized = (state_dict.get(prefix + key) for key in ("noise.raw_variance", "mean.raw_constant"))
+            self._bind_outputs(max((value.numel() for value in sized if value is not None), default=self.outputs))
+        for path, part in self.named_modules():
+            if isinstance(part, Prior):
+                _respell_buffers(part, state_dict, f"{prefix}{path}.")
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _respell_buffers(prior: Prior, state_dict: dict[str, Tensor], prefix: str) -> None:
+    """GPyTorch's releases give the private buffers of a prior different names, or have none."""
+    saved = {key[len(prefix) :]: state_dict.pop(key) for key in list(state_dict) if key.startswith(prefix)}
+    plain = {_PRIVATE.sub("", name): value for name, value in saved.items()}
+    for name, own in prior.state_dict().items():
+        state_dict[prefix + name] = saved.get(name, plain.get(_PRIVATE.sub("", name), own))
 
 
 def _place(kernel: Kernel, x: Tensor) -> None:
@@ -190,6 +224,7 @@ def check_field(field: object) -> None:
 def safely(field: RandomField) -> Iterator[None]:
     """A block in which `field` can be trained whatever the caller's mode, and which an error undoes."""
     check_field(field)
+    refuse_transforms("Fitting or conditioning")
     with torch.inference_mode(False):
         leave_inference_mode(field)
         with restored_on_error(field):

@@ -41,7 +41,9 @@ def hutchinson(matrix: Any, size: int | None = None, *, probes: int = 72, seed: 
     if size is None:
         raise ValueError("size, the matrix's number of rows, is needed when the matrix is a function.")
     check_count("size", size, 1)
-    signs = torch.randint(2, (size, probes), generator=seeded_generator(seed), dtype=torch.float64) * 2 - 1
+    signs = (
+        torch.randint(2, (size, probes), generator=seeded_generator(seed), dtype=torch.float64, device="cpu") * 2 - 1
+    )
     product = as_tensor("The product", multiply(signs.clone()))
     if product.shape != signs.shape:
         raise ValueError(f"matrix must map shape {tuple(signs.shape)} to the same; it gave {tuple(product.shape)}.")

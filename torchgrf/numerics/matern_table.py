@@ -7,7 +7,7 @@ remaining bits are the polynomial's argument, so a lookup needs neither a logari
 
 import functools
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ import torch
 from numpy.polynomial import chebyshev, polynomial
 from torch import Tensor
 
+from torchgrf.base.transforms import is_transformed
 from torchgrf.numerics.bessel import log_matern
 
 COEFFICIENTS = 8
@@ -61,7 +62,7 @@ def _log_correlation_at_nodes(nu: float) -> tuple[Tensor, Tensor, Tensor]:
 @contextmanager
 def _own_graph() -> Iterator[None]:
     """Record a graph whatever the caller's mode, and keep it out of the caller's checkpointing."""
-    hooks = torch.autograd.graph.saved_tensors_hooks(torch.detach, torch.detach)
+    hooks = nullcontext() if is_transformed() else torch.autograd.graph.saved_tensors_hooks(torch.detach, torch.detach)
     with torch.inference_mode(False), torch.enable_grad(), hooks:
         yield
 

@@ -1,6 +1,7 @@
 """The coefficients in which the mean is linear, by generalised least squares."""
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 
 import torch
 from torch import Tensor, nn
@@ -17,11 +18,15 @@ class LeastSquares:
     """Solves in an orthonormal basis of the design, so that offsets and units cost no digits."""
 
     @torch.no_grad()
-    def __init__(self, field: RandomField, data: Observations) -> None:
+    def __init__(self, field: RandomField, data: Observations, fixed: Sequence[Tensor] | None = None) -> None:
+        fixed = (
+            [parameter for parameter in field.parameters() if not parameter.requires_grad] if fixed is None else fixed
+        )
+        self._trained = [not any(p is other for other in fixed) for p in field.parameters()]
         seen = (~data.y.isnan()).any(0)
         x, covariates = data.x[seen], None if data.covariates is None else data.covariates[seen]
         self.field = field
-        self.parameters: list[nn.Parameter] = [p for p, _ in field.linear_terms(x, covariates) if p.requires_grad]
+        self.parameters: list[nn.Parameter] = [p for p, _ in field.linear_terms(x, covariates) if self._is_trained(p)]
         design = self._design(x, covariates)
         columns = design.shape[1]
         # The first column of equal values, if any, is the intercept: it can absorb the others' offsets.
@@ -40,11 +45,16 @@ class LeastSquares:
 
     def _design(self, x: Tensor, covariates: Tensor | None) -> Tensor:
         terms = self.field.linear_terms(x, covariates)
-        return torch.cat([x[:, :0], *(columns for parameter, columns in terms if parameter.requires_grad)], dim=1)
+        return torch.cat([x[:, :0], *(columns for parameter, columns in terms if self._is_trained(parameter))], dim=1)
+
+    def _is_trained(self, parameter: Tensor) -> bool:
+        return any(parameter is p for p in compress(self.field.parameters(), self._trained))
 
     def refuse_modules(self, what: str) -> None:
         """Raise if the mean has trained parameters besides the linear ones, which `what` would overlook."""
-        if any(p.requires_grad and not any(p is own for own in self.parameters) for p in self.field.mean.parameters()):
+        if any(
+            self._is_trained(p) and not any(p is own for own in self.parameters) for p in self.field.mean.parameters()
+        ):
             raise ValueError(
                 f"{what} needs a mean that least squares can find, but the field's is a module of its own. "
                 "Use 'constant' or 'linear', and pass any other terms as covariates."

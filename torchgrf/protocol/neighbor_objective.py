@@ -15,11 +15,13 @@ class NeighborObjective(Objective):
     """It searches in the metric as it stands now, and keeps what it found until `refresh`."""
 
     search_coordinates: Tensor
+    data_names = (*Objective.data_names, "search_coordinates")
+    saved_names = ("search_coordinates",)
 
     def __init__(self, field: RandomField, x: Any, covariates: Any = None, noise_variance: Any = None) -> None:
         super().__init__(field, x, covariates, noise_variance)
         # Every layout follows from these, so they are all that a checkpoint needs.
-        self.register_buffer("search_coordinates", self._coordinates())
+        self.search_coordinates = self._coordinates()
 
     @abstractmethod
     def _searches(self) -> bool:

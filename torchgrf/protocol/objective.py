@@ -12,9 +12,11 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchgrf.base.arrays import read_covariates, read_matrix, read_noise_variance
+from torchgrf.base.devices import HoldsData, device_of
 from torchgrf.base.errors import NumericalError, warn
-from torchgrf.base.modules import device_only, restored_on_error
+from torchgrf.base.modules import restored_on_error
 from torchgrf.base.sharding import own_part, rank_count, summed
+from torchgrf.base.transforms import as_one_operation, refuse_transforms
 from torchgrf.data.observations import (
     CompleteData,
     Observations,
@@ -97,7 +99,7 @@ class Layout(ABC):
         """The terms that fall to this rank, if any do, of the layout with this `number`."""
         if rank_count() == 1:
             return self
-        positions = torch.arange(len(self.terms))[own_part(len(self.terms))]
+        positions = torch.arange(len(self.terms), device="cpu")[own_part(len(self.terms))]
         return self.select(positions) if len(positions) else None
 
 
@@ -159,7 +161,7 @@ def negative_log_likelihood(
 ) -> Tensor:
     """`scale` times the summed terms of all ranks' `groups`, given their `deviances`, less the field's log prior."""
     constant = sum(group.count for group in groups) * math.log(2 * math.pi)
-    own = torch.stack(deviances).sum() if deviances else torch.zeros((), dtype=torch.float64)
+    own = torch.stack(deviances).sum() if deviances else torch.zeros((), dtype=torch.float64, device=device_of(field))
     value = summed(own + constant) * (scale / 2) - field.log_prior()
     if not value.isfinite():
         raise NumericalError(
@@ -169,18 +171,20 @@ def negative_log_likelihood(
     return value
 
 
-class Objective(nn.Module, ABC):
+class Objective(HoldsData, ABC):
     """The negative log-likelihood of `field` at the sites `x`, as a function of the values there."""
 
     x: Tensor
     covariates: Tensor | None
     noise_variance: Tensor | None
+    _fixed: frozenset[str] = frozenset()  # The parameters that were last seen to be held fixed
     restricted = False  # Whether it is the restricted likelihood wherever the mean is at its optimum.
 
     def __init__(self, field: RandomField, x: Any, covariates: Any = None, noise_variance: Any = None) -> None:
         super().__init__()
         check_field(field)
-        sites = read_sites(x)
+        refuse_transforms("Building a loss")
+        sites = read_sites(x, field)
         outputs = count_outputs(field.kernel, sites.shape[1])
         inputs = {
             "x": (x, sites),
@@ -190,10 +194,11 @@ class Objective(nn.Module, ABC):
         for name, (given, checked) in inputs.items():
             # A tensor that is being trained is kept as it is, so that its updates are seen.
             trained = isinstance(given, Tensor) and given.requires_grad
-            self.register_buffer(name, given if trained or checked is None else checked.clone(), persistent=False)
+            vars(self)[name] = given if trained or checked is None else checked.clone()
         with restored_on_error(field):
             field.bind(sites, inputs["covariates"][1])
         self.field = field
+        self._fixed = frozenset(name for name, parameter in field.named_parameters() if not parameter.requires_grad)
         self._labels: np.ndarray | None = None
         self._layouts: dict[bytes, tuple[Layout, Owners]] = {}
 
@@ -225,6 +230,19 @@ class Objective(nn.Module, ABC):
             x: Locations `(n, d)` to use in place of the loss's own, with the same conditioning sets.
             noise_variance: Known error variances to use in place of the loss's own.
         """
+        return as_one_operation(lambda *given: (self._value(*given),), self, y, terms, x, noise_variance)[0]
+
+    def _mean(self, data: Observations) -> LeastSquares:
+        """Tensors that `functional_call` puts in the parameters' place do not say which of those are held fixed."""
+        named = dict(self.field.named_parameters())
+        self._fixed = frozenset(
+            name
+            for name, p in named.items()
+            if (not p.requires_grad if isinstance(p, nn.Parameter) else name in self._fixed)
+        )
+        return LeastSquares(self.field, data, [named[name] for name in self._fixed])
+
+    def _value(self, y: Any, terms: Any, x: Any, noise_variance: Any) -> Tensor:
         if x is not None and len(x := read_matrix("x", x, self.x.device)) != len(self.x):
             raise ValueError(f"x must have the {len(self.x)} rows that the loss was built for; got {len(x)}.")
         known = self.noise_variance if noise_variance is None else noise_variance
@@ -255,7 +273,7 @@ class Objective(nn.Module, ABC):
         if not self.restricted:
             return value
         blocks = [group.data for group in groups]
-        return value + Restriction(LeastSquares(field, data), blocks)(blocks, [factor.whiten for factor in factors])
+        return value + Restriction(self._mean(data), blocks)(blocks, [factor.whiten for factor in factors])
 
     def groups(self, data: Observations) -> list[TermGroup]:
         """All the terms of `data`."""
@@ -292,9 +310,7 @@ class Objective(nn.Module, ABC):
     def _apply(self, fn: Any, recurse: bool = True) -> "Objective":
         if fn(torch.empty(0, device=self.x.device)).device != self.x.device:
             self._layouts.clear()
-        if recurse:
-            self.field._apply(fn)
-        return super()._apply(device_only(fn), recurse=False)
+        return super()._apply(fn, recurse)
 
 
 def _read_terms(terms: Any, x: Tensor) -> Tensor:

@@ -33,7 +33,7 @@ class JointSpread:
     @torch.no_grad()
     def draws(self, count: int) -> Tensor:
         """Centred draws `(count, [replicates,] k)`. They follow torch's global seed, as GPyTorch's own do."""
-        generator = seeded_generator(int(torch.randint(2**62, ())))
+        generator = seeded_generator(int(torch.randint(2**62, (), device="cpu")))
         draws = self.predictor.sample(self.x, count, generator) - self.mean
         return (draws + self.noise.sqrt() * normal_draws(generator, draws, *draws.shape))[:, self.which]
 

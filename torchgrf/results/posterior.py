@@ -2,21 +2,24 @@
 
 import copy
 import hashlib
+from functools import partial
 from typing import Any
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from linear_operator.operators import DenseLinearOperator
+from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor, nn
 
-from torchgrf.base.arrays import ColumnNames, check_column_names, read_matrix
+from torchgrf.base.arrays import ColumnNames, check_column_names, check_times, read_matrix, time_columns
 from torchgrf.base.compiling import as_array
+from torchgrf.base.devices import HoldsData, device_only
 from torchgrf.base.errors import NumericalError, check_count, warn
 from torchgrf.base.files import PathLike
-from torchgrf.base.modules import device_only
+from torchgrf.base.frames import in_order_of
 from torchgrf.base.randomness import normal_draws, seeded_generator
 from torchgrf.base.roles import interval_about, named_values
 from torchgrf.base.snapshot import Snapshot
+from torchgrf.base.transforms import Function, as_one_operation, is_transformed, refuse_transforms
 from torchgrf.data.observations import Observations, read_points, site_labels, without_exact_repeats
 from torchgrf.kernels.geometry import places
 from torchgrf.model.field import RandomField
@@ -31,7 +34,7 @@ from torchgrf.storage.model import read_model, write_model
 _DRAWS = 400
 
 
-class Posterior(nn.Module):
+class Posterior(HoldsData):
     """What `fit` and `condition` return: a snapshot, with its own copy of the `field` and of the data.
 
     It stays in float64, whatever `.to()` asks for. Its results are differentiable in the new locations.
@@ -45,6 +48,7 @@ class Posterior(nn.Module):
     y: Tensor
     covariates: Tensor | None
     noise_variance: Tensor | None
+    data_names = saved_names = ("x", "y", "covariates", "noise_variance")
     _inference: Inference | None = None
     _seen: tuple[Snapshot, list[Any], list[Tensor]] | None = None
     _fitted_settings: list[Any] | None = None  # Older pickles have none.
@@ -53,8 +57,7 @@ class Posterior(nn.Module):
         super().__init__()
         self.field, self.report = copy.deepcopy(field).double(), report
         self.field.zero_grad()
-        for name in ("x", "y", "covariates", "noise_variance"):
-            self.register_buffer(name, getattr(data, name))
+        vars(self).update({name: getattr(data, name) for name in self.data_names})
         self._shape, self._names = data.shape, names
         self._as_fitted = _fingerprint(self.field), _trained(self.field)
         self._fitted_settings = _settings(self.field)
@@ -81,6 +84,18 @@ class Posterior(nn.Module):
             mean_uncertainty: Whether to take the linear mean's coefficients as unknown (universal kriging). It widens
                 the variances, most of all away from the data.
         """
+        moments = partial(self._moments, noise, joint, mean_uncertainty)
+        mean, variance, *between = self._differentiably(moments, x, covariates, noise_variance)
+        return Prediction(mean, variance, between[0], self._names.get("y")) if between else Prediction(mean, variance)
+
+    def _differentiably(self, function: Function, *arguments: Any) -> tuple[Tensor, ...]:
+        if is_transformed() and not all(isinstance(p, nn.Parameter) for p in self.field.parameters()):
+            refuse_transforms("Changing a posterior's parameters")
+        return as_one_operation(function, None, *arguments)
+
+    def _moments(
+        self, noise: bool, joint: bool, mean_uncertainty: bool, x: Any, covariates: Any, noise_variance: Any
+    ) -> tuple[Tensor, ...]:
         x, covariates, mean, extra = self._read(x, noise, covariates, noise_variance)
         outputs = self._shape.outputs
         shift, spread = extra, extra.new_zeros(len(extra), 0, outputs, outputs)
@@ -93,9 +108,9 @@ class Posterior(nn.Module):
         variance = spread.diagonal(dim1=2, dim2=3).clamp_min(0) + extra.reshape(spread.shape[:3])
         marginals = self._result(mean + shift), self._result(variance.flatten(1))
         if outputs == 1:
-            return Prediction(*marginals)
+            return marginals
         spread = spread.diagonal_scatter(variance, dim1=2, dim2=3)
-        return Prediction(*marginals, spread[0] if self._shape.replicates is None else spread)
+        return *marginals, spread[0] if self._shape.replicates is None else spread
 
     def forward(self, x: Any, noise: bool = False, **options: Any) -> Prediction:
         """The same as `predict`."""
@@ -116,13 +131,17 @@ class Posterior(nn.Module):
         Without a `seed` each call draws afresh. Torch's global generator is neither read nor advanced.
         """
         check_count("n", n, 1)
+        draw = partial(self._draws, n, seeded_generator(seed).initial_seed(), noise)
+        return self._differentiably(draw, x, covariates, noise_variance)[0]
+
+    def _draws(self, n: int, seed: int, noise: bool, x: Any, covariates: Any, noise_variance: Any) -> tuple[Tensor]:
         generator = seeded_generator(seed)
         x, _, mean, extra = self._read(x, noise, covariates, noise_variance)
         with torch.set_grad_enabled(_needs_grad(x)):
             draws = self._ready()[1].sample(x, n, generator) if len(x) else extra.expand(n, -1, -1)
         if noise:
             draws = draws + Prediction(mean, extra).stddev * normal_draws(generator, x, *draws.shape)
-        return self._result(mean + draws)
+        return (self._result(mean + draws),)
 
     def distribution(
         self, x: Any, noise: bool = False, *, covariates: Any = None, noise_variance: Any = None
@@ -132,6 +151,20 @@ class Posterior(nn.Module):
         Its covariance is lazy: means, variances and samples need no k x k matrix, unless `x` requires a gradient. With
         several outputs it is a `MultitaskMultivariateNormal`.
         """
+        if is_transformed():
+            mean, matrix = self._differentiably(partial(self._dense_joint, noise), x, covariates, noise_variance)
+            operator = DenseLinearOperator(matrix)
+        else:
+            mean, operator = self._joint(noise, x, covariates, noise_variance)
+        if (outputs := self._shape.outputs) > 1:
+            return MultitaskMultivariateNormal(mean.unflatten(-1, (-1, outputs)), operator, interleaved=True)
+        return MultivariateNormal(mean, operator)
+
+    def _dense_joint(self, *arguments: Any) -> tuple[Tensor, Tensor]:
+        mean, operator = self._joint(*arguments)
+        return mean, operator.to_dense()
+
+    def _joint(self, noise: bool, x: Any, covariates: Any, noise_variance: Any) -> tuple[Tensor, LinearOperator]:
         x, _, mean, extra = self._read(x, noise, covariates, noise_variance)
         if not len(x):
             raise ValueError("x has no rows, but a distribution needs at least one.")
@@ -144,10 +177,7 @@ class Posterior(nn.Module):
                 DenseLinearOperator(joint.matrix) if _needs_grad(x) else DeferredCovariance(variance[which], joint)
             )
         self._result(mean + shift + variance)
-        mean = (mean + shift)[which].contiguous()
-        if (outputs := self._shape.outputs) > 1:
-            return MultitaskMultivariateNormal(mean.unflatten(-1, (-1, outputs)), operator, interleaved=True)
-        return MultivariateNormal(mean, operator)
+        return (mean + shift)[which].contiguous(), operator
 
     def standard_errors(self, *, draws: int = _DRAWS, seed: int = 0) -> dict[str, Tensor]:
         """The standard error of each trained parameter, under its name in `summary` and in its shape.
@@ -215,6 +245,8 @@ class Posterior(nn.Module):
         """The k checked points, their covariates, the mean `(k,)`, and the noise `(replicates, k)` asked for."""
         check_column_names("x", x, self._names["x"])
         check_column_names("covariates", covariates, self._names["covariates"])
+        noise_variance = in_order_of("noise_variance", noise_variance, self._names.get("y"))
+        given = {"x": x, "covariates": covariates}
         x, dims = read_matrix("x", x, self.x.device), self.field.locations(self.x).shape[1]
         x = x.reshape(0, dims) if x.shape == (0, 1) else x
         if x.shape[1] != dims:
@@ -222,6 +254,7 @@ class Posterior(nn.Module):
             raise ValueError(f"x has {x.shape[1]} columns, but the training data had {dims}.{hint}")
         extra = x.new_zeros(len(self.y), len(x), self._shape.outputs)
         (x, covariates, known), extra = read_points(x, covariates, noise_variance, extra == 0), extra.flatten(1)
+        check_times([label for pair in given.items() for label in time_columns(*pair)], self._names)
         if known is not None and not noise:
             raise ValueError("noise_variance describes new observations: pass noise=True with it.")
         field = self._ready()[0]
@@ -238,7 +271,7 @@ class Posterior(nn.Module):
 
     def _forget_if_changed(self) -> None:
         """Drop what was worked out if the field, the data or the method have been changed since."""
-        data = list(self.buffers(recurse=False))  # Too large to compare, so they are known by their counts of writes.
+        data = list(self.held().values())  # Too large to compare, so they are known by their counts of writes.
         inputs = [self.report.method, *((id(part), part.is_inference() or part._version) for part in data)]
         if self._seen is None or self._seen[1] != inputs or not self._seen[0].matches(self.field):
             self._cache = self._inference = None

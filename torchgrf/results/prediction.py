@@ -1,7 +1,7 @@
 """Gaussian marginal predictions, and their scores against held-out values."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any
 
@@ -9,18 +9,21 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.arrays import as_tensor
+from torchgrf.base.frames import in_order_of
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
     """The predictive `mean` and `variance` at each location, laid out as the training y was.
 
-    With p > 1 outputs, `output_covariance` `(..., k, p, p)` is their joint covariance at each location.
+    With p > 1 outputs, `output_covariance` `(..., k, p, p)` is their joint covariance at each location, and
+    `output_names` are the columns of the training y, if it had names.
     """
 
     mean: Tensor
     variance: Tensor
     output_covariance: Tensor | None = None
+    output_names: tuple[str, ...] | None = None
 
     @property
     def stddev(self) -> Tensor:
@@ -30,8 +33,10 @@ class Prediction:
 
     def to(self, device: torch.device | str, **options: Any) -> "Prediction":
         """A copy on `device`, still in float64."""
-        parts = {name: part.to(device=device, **options) for name, part in vars(self).items() if part is not None}
-        return Prediction(**parts)
+        parts = {
+            name: part.to(device=device, **options) for name, part in vars(self).items() if isinstance(part, Tensor)
+        }
+        return replace(self, **parts)  # type: ignore[arg-type]
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of the central interval that has probability `level`."""
@@ -50,6 +55,7 @@ def read_truth(prediction: Prediction, y: Any) -> Tensor:
     """The values `y` in the shape of `prediction`, from which theirs may differ by a last axis of one."""
     if not isinstance(prediction, Prediction):
         raise TypeError(f"prediction must come from posterior.predict; got {type(prediction).__name__}.")
+    y = in_order_of("y", y, prediction.output_names)
     y, shape = as_tensor("y", y, prediction.mean.device), tuple(prediction.mean.shape)
     if shape not in (y.shape, (*y.shape, 1)) and y.shape != (*shape, 1):
         raise ValueError(f"y has shape {tuple(y.shape)}, but the prediction has shape {shape}.")
@@ -59,6 +65,8 @@ def read_truth(prediction: Prediction, y: Any) -> Tensor:
 @torch.no_grad()
 def scores(prediction: Prediction, y: Any, *, level: float = 0.95) -> dict[str, float]:
     """Average scores of `prediction` against `y`, which has its shape. NaN in `y` is skipped.
+
+    The columns of a frame are matched to the outputs by name, if both have the same names.
 
     For noisy `y`, predict with `noise=True`. Lower is better, except that coverage should be near `level`.
 

@@ -43,7 +43,7 @@ def standard_errors(
     size = len(vector) + least_squares.rank
     if not size:
         return {}
-    sensitivity, variability = torch.zeros(2, size, size, dtype=torch.float64)
+    sensitivity, variability = torch.zeros(2, size, size, dtype=torch.float64, device="cpu")
     groups = loss.groups(data)
     _, needed = with_jitter(lambda extra: [p.deviance(field, p.factor(field, extra)) for p in groups], jitter)
     if needed > jitter:
@@ -62,12 +62,12 @@ def standard_errors(
     # The mean and the covariance are orthogonal. Any information that links them is the chance of these residuals.
     mean_only = set(field.mean.parameters()) - set(field.kernel.parameters())
     marks = [parameter in mean_only for parameter in vector.parameters for _ in range(parameter.numel())]
-    in_mean = torch.tensor(marks + [True] * least_squares.rank)
+    in_mean = torch.tensor(marks + [True] * least_squares.rank, device="cpu")
     sensitivity *= in_mean[:, None] == in_mean
     curvature = prior_curvature(field, vector, raw=True)
     for matrix in (sensitivity, variability):
         matrix[free, free] += curvature
-    flat = torch.zeros(size, dtype=torch.bool)
+    flat = torch.zeros_like(in_mean)
     flat[free] = sensitivity.diagonal()[free] * vector.sizes(vector.get()).square() < _FLAT
     scale = sensitivity.diagonal().rsqrt().masked_fill(flat, 0.0)
     values, axes = torch.linalg.eigh(scale[:, None] * sensitivity * scale)
@@ -87,7 +87,7 @@ def _simulated(
     """Each group with draws `(k, r)` of its values less the mean, at most `batch` at a time."""
     generator = seeded_generator(seed)
     unconditional = unconditional_predictor(field.point_kernel, data.x, 1, jitter, exact=len(data.x) <= MOST_EXACT)
-    for some in torch.arange(draws).split(max(batch, _ENTRIES // len(data.x))):
+    for some in torch.arange(draws, device="cpu").split(max(batch, _ENTRIES // len(data.x))):
         for signal in unconditional.sample(data.x, len(some), generator)[:, 0].T.split(batch, dim=1):
             for group in groups:
                 noise, rows = field.noise_at(group.data.x) + group.data.known_noise, group.layout.rows
@@ -125,7 +125,7 @@ def _in_public_terms(
     def read() -> Tensor:
         return torch.cat([value.flatten().cpu() for _, value, trained in named_values(field) if trained])
 
-    base, everything = read(), ParameterVector(field)
+    base, everything = read(), ParameterVector(field, raw=True)
     start, rows = everything.get(), [derivatives(vector, lambda: read() - base)] if len(vector) else []
     for step in covariance.diagonal()[len(vector) :].sqrt().diag():
         mean.move(step)

@@ -112,7 +112,7 @@ class DensePredictor(Predictor):
             return torch.cat([loadings @ self.whitened, spread.flatten(0, 1)], dim=1)
 
         size = outputs * max(64, CHUNK_ENTRIES // max(1, len(self.x) * outputs))
-        return split_moments(in_chunks(both, x.split(size)), outputs)
+        return split_moments(in_chunks(both, x.split(size), self.kernel), outputs)
 
     def _joint(self, x: Tensor) -> tuple[Tensor, Tensor]:
         check_dense("A joint distribution", len(x), 4, "Ask for fewer points, or draw samples with Vecchia().")

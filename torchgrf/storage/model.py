@@ -1,6 +1,8 @@
 """A field, its data and its report, to a file and back."""
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -18,8 +20,15 @@ from torchgrf.storage.values import Reader, SkeletonError, Writer
 _DATA = "x", "y", "covariates", "noise_variance"
 
 
+@contextmanager
+def _on_the_cpu() -> Iterator[None]:
+    with torch.device("cpu"):  # Whatever the default device is.
+        yield
+
+
 @torch.inference_mode(False)
 @torch.no_grad()
+@_on_the_cpu()
 def write_model(path: PathLike, field: RandomField, data: Observations, report: Report, names: ColumnNames) -> None:
     """Write the file, once its field is known to come back as it is."""
     field = copy.deepcopy(field).to("cpu", torch.float64)
@@ -37,6 +46,7 @@ def write_model(path: PathLike, field: RandomField, data: Observations, report: 
 
 @torch.inference_mode(False)
 @torch.no_grad()
+@_on_the_cpu()
 def read_model(path: PathLike, skeleton: RandomField | None) -> tuple[RandomField, Observations, Report, ColumnNames]:
     """What `write_model` was given, on the CPU."""
     if skeleton is not None:

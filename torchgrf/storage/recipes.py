@@ -167,7 +167,9 @@ def describe(module: nn.Module) -> tuple[str, Arguments] | None:
             if isinstance(child, priors.Prior | constraints.Interval):
                 arguments[key] = child
         twin = build(name, copy.deepcopy(arguments))
-    except (AttributeError, KeyError, TypeError, ValueError):  # It has been given what its constructor does not take.
+        if RECIPES[name].outside:
+            twin.load_state_dict(module.state_dict())
+    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError):  # Its constructor does not give its like.
         return None
     return (name, arguments) if _outline(twin) == _outline(module) else None
 

@@ -55,9 +55,12 @@ def register(name: str, arguments: Callable[[Any], Arguments] | None = None) -> 
 
 
 def constructor_arguments(value: Any) -> Arguments:
-    """Return the attributes of `value` that are named as its constructor's arguments, and a kernel's `active_dims`."""
+    """Return the attributes of `value` that are named as its constructor's arguments, and a kernel's columns."""
     _, *parameters = inspect.signature(type(value).__init__).parameters.values()
-    found = {p.name: getattr(value, p.name) for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
-    if isinstance(value, Kernel) and value.active_dims is not None:
-        found["active_dims"] = value.active_dims.tolist()
+    names = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD) and hasattr(value, p.name)]
+    found = {name: getattr(value, name) for name in names}
+    if isinstance(value, Kernel):
+        found.pop("batch_shape", None)  # A field's kernel has none.
+        found |= {} if value.active_dims is None else {"active_dims": value.active_dims.tolist()}
+        found |= {} if value.ard_num_dims is None else {"ard_num_dims": value.ard_num_dims}
     return found

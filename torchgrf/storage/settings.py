@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -32,12 +31,13 @@ def as_recorded(record: Record, method: Any, given: bool) -> Method:
     a method, all settings do. The limit on iterations is free to change.
     """
     own = record_method(method)
-    if not given and record["name"] in RECIPES:
-        with suppress(TypeError, ValueError):  # An array cannot be had from its digest.
-            return RECIPES[record["name"]].kind(**record["settings"])
-    if record["name"] != own["name"]:
+    rebuilds = record["name"] in RECIPES and "'text':" not in repr(record["settings"])  # A digest gives no array back.
+    if not given and rebuilds:
+        return RECIPES[record["name"]].kind(**record["settings"])
+    if not given or record["name"] != own["name"]:
         changed = [f"{k}={_text(v)}" for k, v in record["settings"].items() if v != record["defaults"].get(k)]
-        raise ValueError(f"{record['name']}({', '.join(changed)}), not {method!r}")
+        other = f"not {method!r}" if given else "which you must pass again as the method"
+        raise ValueError(f"{record['name']}({', '.join(changed)}), {other}")
     adopted = {}
     for name, now in own["settings"].items():
         then = record["settings"].get(name, own["defaults"].get(name))

@@ -100,7 +100,7 @@ class Writer:
         recipe = None if any(module is other for other in self.opaque) else recipes.describe(module)
         if recipe is None:
             if (name := NAMES.get(type(module))) and RECIPES[name].outside:
-                warn(f"{name} could not be built again from its arguments, so load will need field=. See register.")
+                warn(f"{name} could not be built again, so load will need field=. Pass arguments= to register.")
             return {"skeleton": type(module).__name__, "path": path}
         return {"class": recipe[0], "path": path, "arguments": self._each(recipe[1])}
 

@@ -36,6 +36,7 @@ class ScoringTrainer(Trainer):
 
     def _prepare(self, profiled: LeastSquares, tolerance: float, held: Sequence[Tensor] = ()) -> None:
         self.vector = ParameterVector(self.field, excluded=[*profiled.parameters, *held])
+        self.vector.pull_inside()
         self.optimizer = Optimizer(self.vector, self._objective, self._information, tolerance * self.data.count)
 
     @abstractmethod
@@ -112,7 +113,7 @@ class ScoringTrainer(Trainer):
     @contextmanager
     def _kept_unless_moved(self) -> Iterator[None]:
         """Undo the trial points of a block that accepts none, or that is interrupted."""
-        everything, start = ParameterVector(self.field), self.optimizer.point
+        everything, start = ParameterVector(self.field, raw=True), self.optimizer.point
         before = everything.get()
         try:
             yield
@@ -125,7 +126,11 @@ class ScoringTrainer(Trainer):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
-        self.optimizer.load(state["optimizer"])
+        saved = {**state["optimizer"]}
+        if state.get("raw") and any(self.vector.bounds):  # It was written before bounds had a scale of their own.
+            point = self.vector.from_raw(saved["point"])
+            saved |= {"point": point, "gradient": saved["gradient"] * self.vector.slopes(point), "past": []}
+        self.optimizer.load(saved)
         self.singular_steps = state["singular"]
         if self.status.message.startswith(_AT_LIMIT) and len(self.status.history) < self.max_iterations:
             self.status.finished, self.status.message = False, ""  # The limit has been raised since.

@@ -29,6 +29,7 @@ class Search:
 
     def __init__(self, vector: ParameterVector, objective: Callable[[], Tensor], bounded: bool = True) -> None:
         self.vector, self.objective, self.reach = vector, objective, _REACH if bounded else math.inf
+        vector.pull_inside()
         self.point, self.value = vector.get(), math.inf
         self.converged = True
         self.at_edge: list[str] = []

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -71,7 +73,9 @@ def prior_curvature(field: RandomField, vector: ParameterVector, *, raw: bool = 
     @torch.enable_grad()
     def gradient(at: Tensor) -> Tensor:
         vector.set(at)
-        return -vector.gradient(torch.as_tensor(field.log_prior()))
+        with suppress(NumericalError):
+            return -vector.gradient(cast(Tensor, field.log_prior()))
+        return torch.full_like(at, torch.nan)  # Beyond a prior's support. It counts as no curvature.
 
     sizes = vector.sizes(point)
     changes = [gradient(point + step) - gradient(point - step) for step in (_STEP * sizes).diag()]

@@ -53,6 +53,8 @@ class ObjectiveMinibatches(Minibatches):
 
     @torch.no_grad()
     def step(self) -> None:
+        if any((vector := self.whole.vector).bounds):  # The caller's optimiser knows nothing of them.
+            vector.set(vector.get())
         if len(self.losses) < self.batches:
             return
         self.status.history.append(sum(self.losses) / self.batches)

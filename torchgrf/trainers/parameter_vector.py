@@ -1,12 +1,13 @@
 """Trainable parameters as one vector, with the size of step that suits each entry."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 import torch
 from gpytorch.constraints import Interval
 from torch import Tensor, nn
 
+from torchgrf.base.bounds import Bounds, bounds_of
 from torchgrf.base.parameters import HasMagnitude, LogScaled
 from torchgrf.base.roles import public_name, role_of
 from torchgrf.base.sharding import averaged
@@ -19,14 +20,17 @@ _LEAST_RATIO = 1e-3  # The most that one step multiplies or divides a nugget by.
 class ParameterVector:
     """The trainable parameters of `root`, bar those `excluded`, as a float64 CPU vector.
 
-    Steps are taken in the raw parameters, with one exception. The likelihood is close to quadratic in a
+    A parameter with `Bounds` stands in it on their free scale, unless `raw` asks for exact copies.
+
+    Steps are taken in those numbers, with one exception. The likelihood is close to quadratic in a
     nugget but flat in its logarithm, so a nugget's step is its relative change. That takes it to zero,
     or back from near zero, in a few iterations.
     """
 
-    def __init__(self, root: nn.Module, excluded: Collection[Tensor] = ()) -> None:
+    def __init__(self, root: nn.Module, excluded: Collection[Tensor] = (), *, raw: bool = False) -> None:
         self.names: list[str] = []
         self.parameters: list[nn.Parameter] = []
+        self.bounds: list[Bounds | None] = []
         kinds = []
         for name, parameter in root.named_parameters():
             if not parameter.requires_grad or not parameter.numel() or any(parameter is p for p in excluded):
@@ -34,15 +38,16 @@ class ParameterVector:
             path, _, last = name.rpartition(".")
             owner = root.get_submodule(path)
             constraint: Interval | None = getattr(owner, f"{last}_constraint", None)
-            logarithmic = constraint is not None and constraint._transform is torch.exp
+            self.bounds.append(bounds := None if raw else bounds_of(owner, last))
+            logarithmic = constraint is not None and constraint._transform is torch.exp and not bounds
             self.parameters.append(parameter)
             self.names += [public_name(root, name)] * parameter.numel()
             role = role_of(root, name)
             unitless = role.unitless or (isinstance(owner, LogScaled) and (logarithmic or constraint is None))
             nugget = logarithmic and isinstance(owner, HasMagnitude) and owner is getattr(root, "noise", None)
             variance = nugget or (logarithmic and role.is_variance)
-            kinds += [(unitless, constraint is not None, variance, nugget)] * parameter.numel()
-        columns = torch.tensor(kinds, dtype=torch.bool).reshape(-1, 4).T
+            kinds += [(unitless or bool(bounds), constraint is not None, variance, nugget)] * parameter.numel()
+        columns = torch.tensor(kinds, dtype=torch.bool, device="cpu").reshape(-1, 4).T
         self._unitless, self._constrained, self.variances, self.relative = columns
         # A root of a matrix that may lose rank has no information where it matters most.
         roots = [parameter for name, parameter in root.named_parameters() if role_of(root, name).may_lose_rank]
@@ -52,25 +57,54 @@ class ParameterVector:
         return len(self.names)
 
     def get(self) -> Tensor:
-        """The raw values `(p,)`."""
-        return _flatten(self.parameters)
+        """Return the present point `(p,)`."""
+        return self.from_raw(_flatten(self.parameters))
+
+    def from_raw(self, values: Tensor) -> Tensor:
+        """Return the point `(p,)` at which the parameters have these raw `values` `(p,)`."""
+        return self._converted(values, Bounds.from_raw)
+
+    def _converted(self, values: Tensor, convert: Callable[[Bounds, Tensor], Tensor]) -> Tensor:
+        if not any(self.bounds):
+            return values
+        parts = zip(self.bounds, self._split(values), strict=True)
+        return torch.cat([(convert(b, part.to(b.lower)) if b else part).flatten().cpu() for b, part in parts])
+
+    def _split(self, values: Tensor) -> list[Tensor]:
+        parts = values.split([parameter.numel() for parameter in self.parameters])
+        return [part.reshape(parameter.shape) for parameter, part in zip(self.parameters, parts, strict=False)]
+
+    def slopes(self, point: Tensor) -> Tensor | float:
+        """Return the derivative `(p,)` of each raw value in its entry of `point`."""
+        if not any(self.bounds):
+            return 1.0
+        with torch.enable_grad():
+            point = point.detach().requires_grad_()
+            return torch.autograd.grad(self._converted(point, Bounds.to_raw).sum(), point)[0]
+
+    def pull_inside(self) -> None:
+        """Move any parameter that is on or beyond its bounds a little way inside."""
+        for bounds, parameter in zip(self.bounds, self.parameters, strict=True):
+            if bounds:
+                bounds.pull_inside(parameter)
 
     @torch.no_grad()
     def set(self, point: Tensor) -> None:
         """Copy `point` `(p,)` into the parameters."""
-        for parameter, values in zip(self.parameters, point.split([p.numel() for p in self.parameters]), strict=False):
-            parameter.copy_(values.reshape(parameter.shape))
+        for parameter, values in zip(self.parameters, self._split(self._converted(point, Bounds.to_raw)), strict=True):
+            parameter.copy_(values)
 
     def gradient(self, value: Tensor) -> Tensor:
         """The gradient `(p,)` of `value`. The parameters' `.grad` is left alone."""
         if not self.parameters or not value.requires_grad:
-            return averaged(torch.zeros(len(self), dtype=torch.float64))
-        return averaged(_flatten(torch.autograd.grad(value, self.parameters, materialize_grads=True)))
+            return averaged(torch.zeros_like(self.get()))
+        by_raw = _flatten(torch.autograd.grad(value, self.parameters, materialize_grads=True))
+        return averaged(by_raw) * self.slopes(self.get())
 
     def linearized(self, value: float, gradient: Tensor) -> Tensor:
         """A tensor that has this `value`, and this `gradient` `(p,)` in the parameters."""
         live = torch.cat([gradient[:0], *(parameter.reshape(-1).cpu() for parameter in self.parameters)])
-        return value + gradient @ (live - live.detach())
+        return value + (gradient / self.slopes(self.get())).nan_to_num(0.0, 0.0, 0.0) @ (live - live.detach())
 
     def moved(self, point: Tensor, step: Tensor, trading: bool = False) -> Tensor:
         """`point` after `step`. With `trading`, every variance moves as a nugget does.
@@ -107,4 +141,6 @@ class ParameterVector:
 
 
 def _flatten(tensors: Collection[Tensor]) -> Tensor:
-    return torch.cat([torch.empty(0, dtype=torch.float64), *(t.detach().reshape(-1).cpu() for t in tensors)])
+    return torch.cat(
+        [torch.empty(0, dtype=torch.float64, device="cpu"), *(t.detach().reshape(-1).cpu() for t in tensors)]
+    )

@@ -24,7 +24,7 @@ class RestartingTrainer(Trainer):
         super().__init__(field)
         self.build, self.restarts, self.seed = build, restarts, seed
         first = build()  # It gives the unset parameters their values.
-        self.status, self.searched, self.everything = first.status, first.vector, ParameterVector(field)
+        self.status, self.searched, self.everything = first.status, first.vector, ParameterVector(field, raw=True)
         self.start = self.searched.get()
         mark_as_set(field)
 

@@ -87,7 +87,7 @@ def start_covariance(
         variance: That of each output about the mean, `(p,)`.
         profile: The deviance if all variances were scaled by their best common factor, and that factor.
     """
-    vector, few = ParameterVector(field), x[:: max(1, len(x) // 1000)]
+    vector, few = ParameterVector(field, raw=True), x[:: max(1, len(x) // 1000)]
     blank = vector.get()
 
     def attempt(shrink: float, share: float, scale: float = 1.0) -> tuple[float, float]:

@@ -44,7 +44,7 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
         for key, extra in trainer.items():
             if isinstance(extra, dict) and "optimizer" in extra:
                 scale = extra.get("scales", {}).get(extra["optimizer"]["value"], 1.0)
-                trainer[key] = {**extra, "optimizer": {**extra["optimizer"], "scale": scale}}
+                trainer[key] = {**extra, "raw": True, "optimizer": {**extra["optimizer"], "scale": scale}}
         state = {**state, "version": 2, "method": _from_repr(state["method"]), "trainer": trainer}
     return state
 

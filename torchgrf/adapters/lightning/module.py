@@ -52,7 +52,12 @@ class FieldHooks(_Module):
         check_field(field)
         check_positive("learning_rate", learning_rate)
         choose_method(method, field, 0)
-        self.field, self.method, self.learning_rate, self.predict_noise = field, method, learning_rate, predict_noise
+        self.field, self.method, self.learning_rate, self.predict_noise = (
+            field,
+            method,
+            float(learning_rate),
+            predict_noise,
+        )
         self._run: Run | None = None
         self._waiting: dict[str, Any] | None = None  # A checkpoint's state, until there are data for it.
         self._scored: dict[int, list[Tensor]] = {}  # Means, variances and values, by loader.

@@ -6,10 +6,13 @@ import time
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
+from torch.utils._pytree import tree_map_only
 
 from torchgrf.adapters.lightning.migrations import CHECKPOINT_VERSION, migrated, pickled_state
 from torchgrf.base.arrays import ColumnNames
+from torchgrf.base.devices import device_of
 from torchgrf.base.modules import in_eval_mode
 from torchgrf.base.sharding import gathered, sharded
 from torchgrf.base.snapshot import Snapshot
@@ -42,6 +45,9 @@ class Run:
     @property
     def trainer(self) -> Trainer | None:
         """The trainer, once there is one."""
+        if (device := device_of(self.field)) not in (None, self.data.x.device):  # Lightning moves it back after a run.
+            self._unpickled, self._trainer, self._snapshot = copy.deepcopy(self.state()), None, None
+            self.data = self.data.mapped(lambda part: part.to(device))
         if state := self._unpickled:
             self._unpickled, values = None, copy.deepcopy(self.field.state_dict())
             self.load(state, self.method)
@@ -88,7 +94,8 @@ class Run:
         if self._trainer is None:
             return self._unpickled
         found = {"version": CHECKPOINT_VERSION, "method": record_method(self.method), "data": self.fingerprint}
-        return {**found, "batching": self.batching, "seconds": self.seconds, "trainer": self._trainer.state_dict()}
+        found |= {"batching": self.batching, "seconds": self.seconds, "trainer": self._trainer.state_dict()}
+        return tree_map_only(np.generic, np.generic.item, found)  # Loading with weights_only refuses NumPy's numbers.
 
     def method_for(self, state: dict[str, Any], resuming: bool) -> Method:
         """Return the method to load `state` with, or raise a `ValueError` that says what else it was trained with."""

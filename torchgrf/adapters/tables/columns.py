@@ -13,6 +13,7 @@ from torchgrf.base.errors import check_choice
 from torchgrf.base.files import PathLike
 from torchgrf.data.holdout import RawData
 
+INPUTS = ("x", "covariates")  # They may hold times, and may have no gaps.
 _LABELS = {"", "id", "index", "row", "unnamed: 0", "fid", "objectid", "stationid", "siteid", "station", "site"}
 
 
@@ -39,11 +40,12 @@ def read_training_table(
     places["x"] = places["x"] or _other_columns(table, [k for columns in places.values() for k in columns])
     numbers = Numbers(table, [k for role in places if role != "replicate" for k in places[role]], decimal, missing)
     found = {
-        role: numbers.matrix(columns, complete=role in ("x", "covariates")) if columns else None
+        role: numbers.matrix(columns, complete=role in INPUTS, times=role in INPUTS) if columns else None
         for role, columns in places.items()
         if role != "replicate"
     }
     names: ColumnNames = {role: tuple(map(table.name, columns)) or None for role, columns in places.items()}
+    names["times"] = numbers.time_labels(places)
     if len(places["noise_variance"]) not in (0, 1, len(places["y"])):
         raise ValueError(f"noise_variance must name one column, or one for each of the {len(places['y'])} in y.")
     points = RawData(**found)

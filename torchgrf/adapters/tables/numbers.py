@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from torchgrf.adapters.tables.reading import Table
+from torchgrf.adapters.tables.times import is_time, read_times
+from torchgrf.base.arrays import FILL_VALUES, time_label
 from torchgrf.base.errors import check_choice
+from torchgrf.base.frames import to_floats
 
 MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "nil", "\\n", ".", "-", "--", "?"}
 MISSING |= {"missing", "\u2013", "\u2014"}
-# What stands for a missing value by custom, with either sign. The last are those of NetCDF and GDAL.
+# What stands for a missing value by custom, with either sign.
 _CODES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768, 65535)
-_HUGE_CODES = (1e20, 1e30, 1e35, 1e36, 9.96921e36, 3.40282e38, 1.79769e308)
 _PLAIN = re.compile(r"[0-9eE+\-.]*")
 _SPACES = " \u00a0\u202f'\u2019"
 _FORMS = {
@@ -44,16 +46,17 @@ class Numbers:
         self.table, self.vouched = table, isinstance(missing, list | tuple)
         given = [] if missing is None else missing if isinstance(missing, list | tuple) else [missing]
         self.spellings = MISSING | {str(value).strip().casefold() for value in given}
-        self.codes = [float(value) for value in given if re.fullmatch(r"-?[0-9.]+(e[+-]?[0-9]+)?", str(value))]
+        self.codes = [float(value) for value in given if re.fullmatch(r"-?[0-9.]+([eE][+-]?[0-9]+)?", str(value))]
         if decimal is not None:
             check_choice("decimal", decimal, _FORMS)
+        self.times: set[int] = set()  # The columns that have been read as dates or durations
         self.mark, self.guessed = decimal or self._find_mark(used), decimal is None
 
     def _cells(self, column: int) -> list[str] | None:
         """The cells of a column of text, with missing ones empty."""
         cells = self.table.columns[column]
         if self.table.delimiter is None:
-            if pd.api.types.is_numeric_dtype(cells):
+            if pd.api.types.is_numeric_dtype(cells) or cells.dtype.kind in "mM":
                 return None
             cells = ["" if pd.isna(cell) else str(cell).strip() for cell in cells]
         return ["" if cell.casefold() in self.spellings else cell.replace("\u2212", "-") for cell in cells]
@@ -78,14 +81,26 @@ class Numbers:
             )
         return "."
 
-    def read(self, column: int) -> np.ndarray:
-        """The column `(n,)`, with NaN where it is missing."""
+    def read(self, column: int, times: bool = False) -> np.ndarray:
+        """Return the column `(n,)`, with NaN where it is missing. With `times`, dates are read as days since 1970."""
         cells, table = self._cells(column), self.table
-        if cells is None:
-            values = table.columns[column].to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
-        else:
+        held_times: list[int] = []
+        if cells is not None and not (times and is_time(next(filter(None, cells), ""))):
             values = self._parse(cells, column)
-        values[np.isin(values, self.codes)] = np.nan
+        else:
+            try:
+                values, held_times = to_floats(
+                    table.columns[column] if cells is None else read_times(cells, table, column)
+                )
+            except TypeError as error:
+                raise ValueError(f"{table.where(0, column)}: {error}.") from None
+        if held_times and not times:
+            raise ValueError(f"{table.where(0, column)} holds times, which only x and covariates may. Convert it.")
+        if held_times:
+            self.times.add(column)
+            return values
+        for code in self.codes:  # It may have passed through float32, and a huge one is often printed to six digits.
+            values[np.isclose(values, code, rtol=1e-5 if abs(code) > 1e19 else 1e-7, atol=0)] = np.nan
         for row in np.flatnonzero(np.isinf(values))[:1]:
             raise ValueError(f"{table.where(row, column)} is infinite. Repair it, or leave it empty.")
         if not self.vouched:
@@ -96,7 +111,7 @@ class Numbers:
         size = np.abs(values)
         coded = np.isin(size.clip(0, 1e30).astype(np.float32), np.array(_CODES, np.float32))
         coded &= (values < 0) | (size > 100)  # A percentage can be 99.
-        coded[size > 1e19] = np.isclose(size[size > 1e19, None], _HUGE_CODES, rtol=1e-5).any(1)
+        coded[size > 1e19] = np.isclose(size[size > 1e19, None], FILL_VALUES, rtol=1e-5).any(1)
         if not len(rest := values[~coded & ~np.isnan(values)]):
             return
         # Data often have a long upper tail, so a code has to stand farther out there.
@@ -116,6 +131,8 @@ class Numbers:
         for row, cell in enumerate(cells):
             if cell and not form.fullmatch(cell):
                 remedy = "Repair it, or add it to missing if it means that there is no value."
+                if re.match(r"[0-9]{1,4}([/.-])\w{1,3}\1[0-9]{2,4}", cell):
+                    remedy = "Only x and covariates can be dates, written as 2024-03-31 or 2024-03-31T14:30:00+02:00."
                 if is_number(cell):
                     remedy = f"The table's decimal mark is {self.mark!r}. Use one throughout, or set decimal."
                 raise ValueError(f"{self.table.where(row, column)}: {cell!r} is not a number. {remedy}")
@@ -133,9 +150,13 @@ class Numbers:
                 f"{self.mark!r}. Use one mark throughout, or set decimal to {self.mark!r} if these are thousands."
             )
 
-    def matrix(self, columns: Sequence[int], complete: bool = False) -> np.ndarray:
-        """Several columns `(n, c)`. If they must be `complete`, a gap is an error."""
-        values = np.column_stack([self.read(column) for column in columns])
+    def matrix(self, columns: Sequence[int], complete: bool = False, times: bool = False) -> np.ndarray:
+        """Return several columns `(n, c)`. If they must be `complete`, a gap is an error."""
+        values = np.column_stack([self.read(column, times) for column in columns])
         for row, place in np.argwhere(np.isnan(values) & complete)[:1]:
             raise ValueError(f"{self.table.where(row, columns[place])} has no value. Fill it in, or remove the row.")
         return values
+
+    def time_labels(self, places: dict[str, list[int]]) -> tuple[str, ...]:
+        """Return the labels of the columns that were read as times, given the `places` of each argument's columns."""
+        return tuple(time_label(role, k) for role in places for k, at in enumerate(places[role]) if at in self.times)

@@ -1,15 +1,17 @@
 """From a table of new locations to a table of predictions."""
 
 import gzip
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchgrf.adapters.tables.columns import listed, replicate_labels
+from torchgrf.adapters.tables.columns import INPUTS, listed, replicate_labels
 from torchgrf.adapters.tables.numbers import Numbers, is_number
 from torchgrf.adapters.tables.reading import Table, matches, read_table
+from torchgrf.base.arrays import check_times
 from torchgrf.base.files import PathLike, atomically
 from torchgrf.results.posterior import Posterior
 from torchgrf.results.prediction import normal_quantile
@@ -41,8 +43,13 @@ def predict_table(
     table = read_table(path, wanted, len(set(wanted)), encoding)
     places = {role: [k for name in names for k in table.find(name)] for role, names in roles.items() if names}
     numbers = Numbers(table, [k for columns in places.values() for k in columns], decimal, missing)
-    found: dict[str, Any] = {role: numbers.matrix(columns, complete=True) for role, columns in places.items()}
+    found: dict[str, Any] = {
+        role: numbers.matrix(columns, complete=True, times=role in INPUTS) for role, columns in places.items()
+    }
+    check_times(numbers.time_labels(places), trained)
     parsed = {k: values for role in places for k, values in zip(places[role], found[role].T, strict=True)}
+    # Text is replaced by the numbers that it stands for, unless those would lose digits or stand for times.
+    parsed = {k: v for k, v in parsed.items() if table.delimiter and k not in numbers.times and np.abs(v).max() < 2**53}
     copied = [(table.name(k), parsed[k] if k in parsed else table.text(k)) for k in range(len(table.names))]
     frame = pd.concat([pd.Series(values, name=name) for name, values in copied], axis=1)
     prediction = posterior.predict(noise=noise, **found)
@@ -113,10 +120,17 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
 
 
 def _inert(cell: Any) -> Any:
-    """`cell`, with an apostrophe in front if a spreadsheet would run it as a formula."""
+    """`cell`, with an apostrophe in front of any part that a spreadsheet would run as a formula.
+
+    Where the comma is the decimal mark, a spreadsheet splits lines at semicolons or tabs, even within our quotes.
+    """
     if not isinstance(cell, str):
         return cell
     cell = cell.replace("\r\n", "\n").replace("\r", "\n")  # A bare return is not quoted, and would start a row.
-    return (
-        f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) and len(cell) > 1 and not is_number(cell) else cell
-    )
+    parts = re.split(r"(?<=[;\t\n|])", cell)
+    return "".join(f"'{part}" if _is_formula(part, len(parts) > 1) else part for part in parts)
+
+
+def _is_formula(part: str, split: bool) -> bool:
+    text = part.strip(' "\t\n;|') if split else part.lstrip()
+    return text.startswith(("=", "+", "-", "@")) and len(text) > 1 and not is_number(text)

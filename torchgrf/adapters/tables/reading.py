@@ -5,9 +5,11 @@ import csv
 import gzip
 import io
 import re
+import threading
 import unicodedata
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -19,7 +21,14 @@ import pandas as pd
 from torchgrf.base.files import PathLike
 
 _DELIMITERS = ",;\t|"
-_MOST_PREAMBLE = 100  # Lines above the header.
+_MOST_PREAMBLE = 1000  # Lines, down to and including the header.
+_MOST_SEARCHED = 1 << 22  # Characters in those lines, bar the first.
+MOST_BYTES = 1 << 31  # Of a file, once it is unpacked. As cells it takes some twenty times as much memory.
+MOST_CHARACTERS = 1 << 26  # Of a cell, and of the header.
+MOST_COLUMNS = 1 << 20
+MOST_CELLS = 1 << 30  # Of a Parquet file, which can be far smaller than its content.
+_TOO_LARGE = "Keep fewer rows or columns, or read it yourself and pass arrays to fit."
+_CSV_LOCK = threading.Lock()
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -75,11 +84,11 @@ class Table:
 
 def matches(name: str, names: Sequence[str]) -> list[int]:
     """The places of `name` in `names`: exactly, or else in any case and spacing, or else as a pattern."""
-    plain = [normalized(each) for each in names]
-    pattern = re.compile(".*".join(map(re.escape, normalized(name).split("*"))))
+    plain, wanted = [normalized(each) for each in names], normalized(name)
+    pattern = re.compile(".*".join(map(re.escape, wanted.split("*"))))
     return (
         [k for k, each in enumerate(names) if each == name]
-        or [k for k, each in enumerate(plain) if each == normalized(name)]
+        or [k for k, each in enumerate(plain) if each == wanted]
         or [k for k, each in enumerate(plain) if pattern.fullmatch(each)]
     )
 
@@ -91,32 +100,63 @@ def normalized(name: str) -> str:
 
 def read_table(path: PathLike, wanted: Sequence[str], least: int, encoding: str | None) -> Table:
     """The table whose header is the first line with all `wanted` names and at `least` so many columns."""
-    source, content = str(path), Path(path).expanduser().read_bytes()
-    if content.startswith(b"\x1f\x8b"):
-        try:
-            content = gzip.decompress(content)
-        except (OSError, EOFError, zlib.error) as error:
-            raise ValueError(f"{source} is a truncated or damaged gzip file ({error}). Copy it again.") from None
+    source, content = str(path), _read_bytes(path)
     if content.startswith(b"PAR1\x15") or (content.startswith(b"PAR1") and content.endswith(b"PAR1")):
         table = _read_parquet(source, content)
     elif content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{source} is a workbook or a zip file. Save the table as CSV or Parquet.")
     else:
-        table = _read_text(source, _decode(source, content, encoding), wanted, least)
+        with _long_cells():
+            table = _read_text(source, _decode(source, content, encoding), wanted, least)
     if not len(table.lines):
         raise ValueError(f"{source} has a header but no rows.")
     return table
 
 
+def _read_bytes(path: PathLike) -> bytes:
+    too_large = ValueError(f"{path} holds more than {MOST_BYTES:,} bytes, the limit for a table. {_TOO_LARGE}")
+    if (file := Path(path).expanduser()).stat().st_size > MOST_BYTES:
+        raise too_large
+    if not (content := file.read_bytes()).startswith(b"\x1f\x8b"):
+        return content
+    try:
+        with gzip.open(io.BytesIO(content)) as unpacked:
+            if unpacked.seek(MOST_BYTES + 1) > MOST_BYTES:  # Seeking keeps nothing in memory.
+                raise too_large
+        return gzip.decompress(content)
+    except (OSError, EOFError, zlib.error) as error:
+        raise ValueError(f"{path} is a truncated or damaged gzip file ({error}). Copy it again.") from None
+
+
+@contextmanager
+def _long_cells() -> Iterator[None]:
+    with _CSV_LOCK:  # The limit belongs to the process.
+        before = csv.field_size_limit(MOST_CHARACTERS)
+        try:
+            yield
+        finally:
+            csv.field_size_limit(before)
+
+
 def _read_parquet(source: str, content: bytes) -> Table:
     try:
-        frame = pd.read_parquet(io.BytesIO(content))
+        from pyarrow import parquet
+
+        about = parquet.read_metadata(io.BytesIO(content))
+        if not (too_large := about.num_rows * about.num_columns > MOST_CELLS):
+            frame = pd.read_parquet(io.BytesIO(content))
+            nullable = pd.read_parquet(io.BytesIO(content), dtype_backend="numpy_nullable")
     except ImportError:
         raise ValueError(f"{source} is a Parquet file, which needs pyarrow: pip install pyarrow.") from None
     except (OSError, ValueError) as error:
         raise ValueError(f"{source} is a truncated or damaged Parquet file ({error}). Copy it again.") from None
-    frame = frame.reset_index(drop=not any(frame.index.names))
-    names, columns = [str(name).strip() for name in frame.columns], [column for _, column in frame.items()]
+    if too_large:
+        raise ValueError(f"{source} has more than {MOST_CELLS:,} cells, the limit for Parquet. {_TOO_LARGE}")
+    frame, nullable = (each.reset_index(drop=not any(frame.index.names)) for each in (frame, nullable))
+    # Integers with gaps would otherwise become floats, in which long ids merge.
+    pairs = zip(frame.items(), nullable.items(), strict=True)
+    columns = [exact if exact.dtype.kind in "iu" and exact.hasnans else plain for (_, plain), (_, exact) in pairs]
+    names = [str(name).strip() for name in frame.columns]
     return Table(source, names, columns, np.arange(1, len(frame) + 1), None)
 
 
@@ -141,10 +181,16 @@ def _rows(text: str, delimiter: str) -> Any:
 def _find_header(source: str, text: str, wanted: Sequence[str], least: int) -> tuple[int, str]:
     """The header's line, counted from 0, and the delimiter."""
     closest: tuple[int, int, list[str]] = (0, 0, [])
+    searched = 0
     for number, line in enumerate(islice(io.StringIO(text, newline=""), _MOST_PREAMBLE)):
+        if len(line) > MOST_CHARACTERS or max(map(line.count, _DELIMITERS)) >= MOST_COLUMNS:
+            limits = f"{MOST_CHARACTERS:,} characters and {MOST_COLUMNS:,} columns"
+            raise ValueError(f"{source}, line {number + 1} is past the limits for a header, {limits}. {_TOO_LARGE}")
+        if closest[1] and (searched := searched + len(line)) > _MOST_SEARCHED:
+            break
         complete = []
         for delimiter in _DELIMITERS:
-            names = [cell.strip() for cell in next(_rows(line[:100_000], delimiter), [])]
+            names = [cell.strip() for cell in next(_rows(line, delimiter), [])]
             found, width = sum(bool(matches(name, names)) for name in wanted), sum(map(bool, names))
             closest = max(closest, (found, width, names), key=lambda entry: entry[:2])
             if found == len(wanted) and width >= least:
@@ -161,18 +207,21 @@ def _find_header(source: str, text: str, wanted: Sequence[str], least: int) -> t
 def _lacking(source: str, names: Sequence[str], header: Sequence[str]) -> str:
     if any(_UNDECODED.search(name) for name in header) and not "".join(names).isascii():
         return f"The header of {source} {_NAME_THE_ENCODING}."
+    shown = [name[:80] for name in header[:20]]
     return (
-        f"{source} has no column {' or '.join(map(repr, names))}; its header seems to be {list(header[:20])}. Name its "
-        "columns as they are, and separate them by commas, semicolons, tabs or bars."
+        f"{source} has no column {' or '.join(map(repr, names))}; its header seems to be {shown}. Name its columns as "
+        f"they are, separate them by commas, semicolons, tabs or bars, and put them in the top {_MOST_PREAMBLE} lines."
     )
 
 
 def _read_text(source: str, text: str, wanted: Sequence[str], least: int) -> Table:
     above, delimiter = _find_header(source, text, wanted, least)
     reader = csv.reader(islice(io.StringIO(text, newline=""), above, None), delimiter=delimiter, skipinitialspace=True)
-    rows, lines = [], []
+    rows, lines, start = [], [], 1
     try:
         names = [cell.strip() for cell in next(reader)]
+        if any("\n" in name and name.count(delimiter) >= len(names) - 1 for name in names):
+            raise csv.Error("a quote that opens there swallows the rows below")
         while not names[-1]:
             names.pop()
         start = reader.line_num + 1
@@ -188,8 +237,9 @@ def _read_text(source: str, text: str, wanted: Sequence[str], least: int) -> Tab
                 lines.append(above + start)
             start = reader.line_num + 1
     except csv.Error as error:
+        fault = f"a cell has more than {MOST_CHARACTERS:,} characters, the limit" if "limit" in str(error) else error
         raise ValueError(
-            f"{source}, line {above + start}: {error}. Repair or remove that line, and quote any cell that holds "
+            f"{source}, line {above + start}: {fault}. Repair or remove that line, and quote any cell that holds "
             f"{delimiter!r}."
         ) from None
     for row, line in zip(rows[-3:], lines[-3:], strict=True):

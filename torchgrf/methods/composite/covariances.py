@@ -46,7 +46,7 @@ class Covariances:
             return covariance(self.kernel, self.x[a], self.x[b]) * ((a >= 0)[:, :, None] & (b >= 0)[:, None, :])
 
         size = max(1, CHUNK_ENTRIES // (rows.shape[1] * columns.shape[1]))
-        return in_chunks(some, torch.arange(len(rows), device=self.x.device).split(size))
+        return in_chunks(some, torch.arange(len(rows), device=self.x.device).split(size), self.kernel)
 
     def factorize(self, table: np.ndarray) -> tuple[Tensor, Tensor]:
         """The matrices `(g, b, b)` of `table` `(g, b)` with noise, and their Cholesky factors, which have no graph."""

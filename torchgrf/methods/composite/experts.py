@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.utils.checkpoint import checkpoint
 
+from torchgrf.base.recompute import recomputed
 from torchgrf.methods.composite.blocks import Blocks, batches, whole_vectors
 from torchgrf.methods.composite.covariances import Covariances
 from torchgrf.numerics.jitter import SingularError
@@ -138,10 +138,7 @@ def _products(
     slabs: dict[int, list[np.ndarray]] = {}
     for entries, spent in zip(members, np.cumsum(costs), strict=True):
         slabs.setdefault(spent * 4 // _KEPT_ENTRIES, []).append(entries)
-    results = [
-        checkpoint(slab, some, use_reentrant=False) if number >= 4 and torch.is_grad_enabled() else slab(some)
-        for number, some in slabs.items()
-    ]
+    results = [recomputed(slab, some, source.kernel) if number >= 4 else slab(some) for number, some in slabs.items()]
     return torch.cat([weights.new_zeros(0, outputs, outputs), *results]), _places(members, len(left))
 
 

@@ -65,7 +65,7 @@ class BlockLayout(Layout):
     def chunks(self) -> list[Tensor]:
         """The terms in consecutive runs that are all exact or all combined, and small enough to evaluate at once."""
         width, experts = max(1, int(self.blocks.sizes.max())), self.given.shape[1] + 1
-        exact, combined = torch.arange(len(self.points)).tensor_split([self.exact])
+        exact, combined = torch.arange(len(self.points), device="cpu").tensor_split([self.exact])
         sizes = BATCH_ENTRIES // width**2 * width, WEIGHT_ENTRIES // (experts * (width + 8 * experts))
         sizes = max(width, sizes[0]), sizes[1] // width * width or max(1, sizes[1])  # Whole blocks, if they are even.
         return [
@@ -90,7 +90,9 @@ class _BlockFactor(Factor):
         if not chunks:
             return values[:0], self.noise[:0]
         # The few exact terms of a small problem are not worth a second evaluation.
-        columns = torch.cat([run(chunk) for chunk in chunks]) if len(chunks) == 2 else in_chunks(run, chunks)
+        columns = (
+            torch.cat([run(chunk) for chunk in chunks]) if len(chunks) == 2 else in_chunks(run, chunks, self.kernel)
+        )
         return columns[:, :-1], columns[:, -1]
 
 

@@ -84,7 +84,7 @@ class BlockPredictor(Predictor):
             mean = (opinions.means * shares[..., None]).sum(1)
             return torch.cat([mean, opinions.error_covariance(prior, shares)], dim=2)
 
-        return in_chunks(run, chunks)[torch.cat(chunks).argsort()].flatten(0, 1)
+        return in_chunks(run, chunks, self.kernel)[torch.cat(chunks).argsort()].flatten(0, 1)
 
     def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
         return split_moments(self._columns(x, self.residuals), self.outputs)
@@ -133,12 +133,13 @@ class BlockPredictor(Predictor):
                 2, columns.expand_as(weights), weights
             )
 
-        weights = in_chunks(run, chunks)[torch.cat(chunks).argsort()].flatten(0, 1)[:, :-1].T
+        weights = in_chunks(run, chunks, self.kernel)[torch.cat(chunks).argsort()].flatten(0, 1)[:, :-1].T
         data = self.x[used]
 
         def pushed(rows: Tensor) -> Tensor:
             signal = covariance(self.kernel, data[rows], data) @ weights + self.noise[used][rows, None] * weights[rows]
             return signal / 2 - covariance(self.kernel, data[rows], x)
 
-        half = weights.T @ in_chunks(pushed, torch.arange(len(used)).split(max(1, CHUNK_ENTRIES // len(used))))
+        chunks_of_used = torch.arange(len(used), device="cpu").split(max(1, CHUNK_ENTRIES // len(used)))
+        half = weights.T @ in_chunks(pushed, chunks_of_used, self.kernel)
         return (covariance_matrix(self.kernel, x) + half + half.T).expand(self.residuals.shape[1], -1, -1)

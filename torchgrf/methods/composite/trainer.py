@@ -72,7 +72,7 @@ class CompositeTrainer(FullBatchTrainer):
             found = self._sampled_terms()
             weights = [torch.ones_like(left) * weight for left, _, weight in found]
             logs = sum((w.sum(1) * variance.log()).sum() for w, (_, variance, _) in zip(weights, found, strict=True))
-            levels.append(torch.as_tensor(logs / sum(w.sum() for w in weights)))
+            levels.append(logs / torch.stack([w.sum() for w in weights]).sum())
             scale = self.optimizer.scale * (levels[0] - levels[-1]).exp()
             return [(left, scale * variance, weight) for left, variance, weight in found]
 
@@ -99,4 +99,4 @@ class CompositeTrainer(FullBatchTrainer):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
-        self.base = state["base"]
+        self.base = list(state["base"])

@@ -60,7 +60,7 @@ def marginal_information(expectation: Expectation, vector: ParameterVector) -> T
 
     base, count = images(), len(vector)
     slopes = as_array(derivatives(vector, lambda: images() - base))
-    result, start = torch.zeros(count, count, dtype=torch.float64), 0
+    result, start = torch.zeros(count, count, dtype=torch.float64, device="cpu"), 0
     for part, error in zip(parts, errors, strict=True):
         # The three pieces were kept apart so that a tiny nugget's change is not lost in the others' rounding.
         values = slopes[:, start : (start := start + 3 * error.size)].reshape(count, 3, *error.shape).sum(1)

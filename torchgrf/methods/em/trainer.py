@@ -52,7 +52,7 @@ class EMTrainer(ScoringTrainer):
         self.groups: list[LatentGroup] = []
         self.latest: tuple[Tensor, Expectation] | None = None
         # Every E step moves the mean from the plain estimate, so that it repeats exactly after a checkpoint.
-        self.linear = ParameterVector(field, excluded=self.vector.parameters)
+        self.linear = ParameterVector(field, excluded=self.vector.parameters, raw=True)
         self.plain_mean = self.linear.get()
         self.best = self.vector.get()  # Where the history is least.
         self.centered = False  # See `Expectation`.
@@ -63,6 +63,7 @@ class EMTrainer(ScoringTrainer):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
         vars(self).update({name: state[name] for name in _SAVED}, groups=[], latest=None)
+        self.best = self.vector.from_raw(self.best) if state.get("raw") else self.best
 
     def _begin(self) -> None:
         if not self.status.history:
@@ -74,7 +75,7 @@ class EMTrainer(ScoringTrainer):
             self.groups = self._make_groups(self.settings)
 
     def _make_groups(self, settings: EMSettings) -> list[LatentGroup]:
-        return make_groups(settings, self.data, self.plain.loss.get_buffer("search_coordinates"))
+        return make_groups(settings, self.data, self.plain.loss.held()["search_coordinates"])
 
     def _expect(self, settings: EMSettings, groups: list[LatentGroup]) -> Expectation:
         self.linear.set(self.plain_mean)

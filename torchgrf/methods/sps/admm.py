@@ -41,8 +41,10 @@ def solve(
 ) -> Solution:
     """Iterate on each problem `(b, n, n)` until its gap is at most `tolerance`, from a precision and a covariance."""
     state, history = _State(sample, weights, bounds, start), _Anderson(sample)
-    result = Solution(sample * 0, sample * 0, sample[:, 0, 0] * 0, sample[:, 0, 0] * 0, torch.zeros(len(sample)).long())
-    active, balance_at = torch.arange(len(sample)), 20
+    result = Solution(
+        sample * 0, sample * 0, sample[:, 0, 0] * 0, sample[:, 0, 0] * 0, torch.zeros(len(sample), device="cpu").long()
+    )
+    active, balance_at = torch.arange(len(sample), device="cpu"), 20
     for iteration in range(max_iterations + 1):
         if iteration % _CHECK_EVERY == 0 or iteration == max_iterations:
             found = state.certify(last_resort=iteration == max_iterations)

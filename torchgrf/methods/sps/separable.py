@@ -71,7 +71,7 @@ def _sums(field: RandomField, targets: Targets, outputs: int) -> Tensor:
         ]
         return torch.stack(parts)
 
-    return targets.total(sums)
+    return targets.total(sums, field)
 
 
 def _profile(

@@ -49,9 +49,10 @@ class Targets:
             )
         self.size = sum((weight * matrix.square()).sum() for _, matrix, weight in self.batches)
 
-    def total(self, sums: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Tensor:
+    def total(self, sums: Callable[[Tensor, Tensor, Tensor], Tensor], field: RandomField) -> Tensor:
         """Add up `sums(x, matrices, weights)` over the batches, holding the graph of one at a time."""
-        return in_chunks(lambda k: sums(*self.batches[int(k)])[None], torch.arange(len(self.batches)).split(1)).sum(0)
+        numbers = torch.arange(len(self.batches), device="cpu").split(1)
+        return in_chunks(lambda k: sums(*self.batches[int(k)])[None], numbers, field).sum(0)
 
 
 def best_multiples(kk: Tensor, kn: Tensor, nn: Tensor, kc: Tensor, nc: Tensor) -> tuple[Tensor, Tensor]:
@@ -89,7 +90,7 @@ def fit_scalar(field: RandomField, blocks: Sequence[BlockEstimate], starts: int,
         return torch.stack([part.sum() for part in (*products, own * target.diagonal(dim1=1, dim2=2))])
 
     def solve() -> tuple[Tensor, Tensor, Tensor]:
-        kk, kn, nn, kc, nc = totals = targets.total(sums)
+        kk, kn, nn, kc, nc = totals = targets.total(sums, field)
         s = t = totals.new_ones(())
         with torch.no_grad():  # At their optimum the multiples contribute nothing to the gradient.
             if scale and nugget:

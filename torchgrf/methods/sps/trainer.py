@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torchgrf.base.errors import warn
 from torchgrf.base.modules import in_eval_mode
@@ -106,7 +107,7 @@ class TwoStageTrainer(Trainer):
     def _stage_two(self, first: StageOne) -> None:
         result = self.method.fit_stage_two(self.field, first)
         fields = result.segments or [self.field] * len(first.blocks)
-        self.local = [ParameterVector(own).get() for own in result.segments]
+        self.local = [ParameterVector(own, raw=True).get() for own in result.segments]
         self.status.history.append(result.misfit)
         if result.at_boundary:
             self.status.notes.append(f"At a boundary: {', '.join(result.at_boundary)}.")
@@ -133,7 +134,7 @@ class TwoStageTrainer(Trainer):
             return self.field, self.first
         parts = [copy.deepcopy(self.field) for _ in self.local]
         for part, point in zip(parts, self.local, strict=True):
-            ParameterVector(part).set(point)
+            ParameterVector(part, raw=True).set(point)
             mark_as_set(part)
         labels = torch.cat([torch.full_like(segment.rows, k) for k, segment in enumerate(self.segments)])
         regions, field = (
@@ -155,6 +156,6 @@ class TwoStageTrainer(Trainer):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
         self.first, self.local = None, list(state["local"])
-        if (first := state["first"]) is not None:
+        if (first := tree_map_only(Tensor, lambda part: part.to(self.data.x.device), state["first"])) is not None:
             blocks = tuple(BlockEstimate(**{**each, "segment": Segment(**each["segment"])}) for each in first["blocks"])
             self.first, self.segments = StageOne(**{**first, "blocks": blocks}), [block.segment for block in blocks]

@@ -217,7 +217,7 @@ def _chunked(
     deepest = int(depths.max(initial=1))
     chunks = torch.from_numpy(index[lasts]).to(x.device).split(max(1, CHUNK_ENTRIES // index.shape[1] ** 2))
     block = np.repeat(np.arange(len(lasts)), depths)
-    result = in_chunks(solve, chunks)[block, lasts[block] - np.arange(len(index))]
+    result = in_chunks(solve, chunks, kernel)[block, lasts[block] - np.arange(len(index))]
     return result[:, :-1], result[:, -1]
 
 

@@ -1,0 +1,111 @@
+"""Making compiled and data-dependent code work under `torch.func` and `torch.compile`.
+
+A transform hands in wrapped tensors, which NumPy cannot read. So the whole computation becomes one operation to it,
+which runs on plain tensors, and whose derivatives ordinary autograd finds by running it again.
+"""
+
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from itertools import compress
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchgrf.base.modules import replaced, stores_of
+
+Function = Callable[..., tuple[Tensor, ...]]
+_unwrapped = ContextVar("unwrapped", default=False)
+
+
+def is_transformed() -> bool:
+    """Say whether the caller runs under a `torch.func` transform, which allows no hooks on saved tensors."""
+    return _unwrapped.get() or torch._C._are_functorch_transforms_active()
+
+
+def refuse_transforms(what: str) -> None:
+    """Raise if `what` is being done under a `torch.func` transform."""
+    if torch._C._are_functorch_transforms_active():
+        raise RuntimeError(
+            f"{what} cannot run under a torch.func transform. Build the loss or the posterior outside it, and call "
+            "that inside. Parameters go in through torch.func.functional_call on a loss."
+        )
+
+
+def as_one_operation(function: Function, root: nn.Module | None, *arguments: Any) -> tuple[Tensor, ...]:
+    """Return `function(*arguments)`, differentiable in the tensors among those and in `root`, under any transform."""
+    if torch.compiler.is_compiling():
+        return torch.compiler.disable(function)(*arguments)
+    if not torch._C._are_functorch_transforms_active():
+        return function(*arguments)
+    given = dict(enumerate(arguments))
+    stores = [given, *(() if root is None else stores_of(root))]
+    places = [(store, key) for store in stores for key, value in store.items() if isinstance(value, Tensor)]
+
+    def of_tensors(*tensors: Tensor) -> tuple[Tensor, ...]:
+        with replaced(places, tensors):
+            return function(*given.values())
+
+    return _Operation.apply(of_tensors, *(store[key] for store, key in places))
+
+
+class _Operation(torch.autograd.Function):
+    @staticmethod
+    def forward(function: Function, *tensors: Tensor) -> tuple[Tensor, ...]:
+        token = _unwrapped.set(True)
+        try:
+            return tuple(result.clone() for result in function(*tensors))
+        finally:
+            _unwrapped.reset(token)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.function, *tensors = inputs
+        ctx.save_for_backward(*tensors)
+        ctx.save_for_forward(*tensors)
+        ctx.set_materialize_grads(False)
+        ctx.outputs = [(result.shape, result.dtype, result.device) for result in output]
+
+    @staticmethod
+    def backward(ctx: Any, *by_outputs: Tensor | None) -> tuple[Tensor | None, ...]:
+        tensors, wanted = ctx.saved_tensors, ctx.needs_input_grad[1:]
+        pullback = _pullback(ctx.function, wanted, [part is not None for part in by_outputs])
+        found = iter(_Operation.apply(pullback, *tensors, *(part for part in by_outputs if part is not None)))
+        return None, *(next(found) if needed else None for needed in wanted)
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor, ...]:
+        # The pullback is linear in what it pulls back, so its own pullback pushes forward.
+        zeros = [torch.zeros(shape, dtype=dtype, device=device) for shape, dtype, device in ctx.outputs]
+        moving = [tangent for tangent in tangents if tangent is not None]
+        pullback = _pullback(ctx.function, [tangent is not None for tangent in tangents], [True] * len(zeros))
+        pushforward = _pullback(pullback, [False] * len(tangents) + [True] * len(zeros), [True] * len(moving))
+        return _Operation.apply(pushforward, *ctx.saved_tensors, *zeros, *moving)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int | None, ...], function: Function, *tensors: Tensor) -> tuple[Any, ...]:
+        def member(number: int) -> list[Tensor]:
+            return [t if dim is None else t.select(dim, number) for t, dim in zip(tensors, in_dims[1:], strict=True)]
+
+        results = [_Operation.apply(function, *member(number)) for number in range(info.batch_size)]
+        return tuple(map(torch.stack, zip(*results, strict=True))), 0
+
+
+def _pullback(function: Function, wanted: Sequence[bool], used: Sequence[bool]) -> Function:
+    """From the inputs of `function` and the gradients in its `used` outputs to those in its `wanted` inputs."""
+
+    def pull(*tensors: Tensor) -> tuple[Tensor, ...]:
+        nested = torch.is_grad_enabled()  # Another pullback is differentiating this one.
+        with torch.enable_grad():
+            inputs = [
+                tensor.clone() if nested and tensor.requires_grad else tensor.detach().requires_grad_(needed)
+                for tensor, needed in zip(tensors, wanted, strict=False)
+            ]
+            outputs = compress(function(*inputs), used)
+            total = sum((output * by).sum() for output, by in zip(outputs, tensors[len(wanted) :], strict=True))
+            leaves = list(compress(inputs, wanted))
+            if not isinstance(total, Tensor) or not total.requires_grad:
+                return tuple(map(torch.zeros_like, leaves))
+            return torch.autograd.grad(total, leaves, create_graph=nested, materialize_grads=True)
+
+    return pull
