@@ -1,0 +1,149 @@
+"""What test_devices.py runs in a process of its own: `python -m tests.on_device CASE ...`. New features join it."""
+
+import contextlib
+import copy
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+import pytorch_lightning as pl
+import torch
+from gpytorch import constraints, kernels, priors
+
+import torchgrf as grf
+from tests.reference import draw, sites
+from tests.second_device import DEVICE, accelerator
+from torchgrf.pytorch_lightning import FieldDataModule, FieldModule
+
+X, NEW = sites(36), sites(4, seed=2)
+ONE = draw(X, 12)
+TWO = np.stack([ONE, ONE / 2 + draw(X, 12, seed=5)], -1)
+GAPS = np.where(np.random.default_rng(0).random((2, 36, 2)) < 0.2, np.nan, TWO[:2])
+FEW = {"max_iterations": 2}
+
+
+def bounded():
+    bound = constraints.GreaterThan(0.05, transform=None, initial_value=0.3)
+    return kernels.ScaleKernel(
+        kernels.RBFKernel(lengthscale_constraint=bound), outputscale_prior=priors.GammaPrior(2, 1)
+    )
+
+
+CASES = {
+    "exact": lambda: (grf.Separable(grf.Matern(), 2), TWO[:2], grf.Exact(**FEW)),
+    "gpytorch": lambda: (bounded(), ONE[0], grf.Exact(restarts=1, reml=True, **FEW)),
+    "vecchia": lambda: (grf.Matern(metric="full"), ONE[0], grf.Vecchia(5, **FEW)),
+    "vecchia, outputs": lambda: (grf.Separable(grf.Matern(1.2), 2), GAPS, grf.Vecchia(4, **FEW)),
+    "modulated": lambda: (grf.Modulated(grf.Matern(), grf.KnotWeights(X[:2])), ONE[0], grf.Vecchia(5, **FEW)),
+    "em": lambda: (grf.Matern(0.5), ONE[:2], grf.EMVecchia(5, probes=8, max_iterations=3)),
+    "composite": lambda: (grf.Matern(), ONE[0], grf.Composite(block_size=8, max_blocks=2, **FEW)),
+    "sps": lambda: (grf.Matern(), ONE, grf.SPS(18, penalty=0.1, stationary=False)),
+    "gsps": lambda: (grf.Separable(grf.Matern(), 2), TWO, grf.GSPS(12, penalty=0.1)),
+    "fixed rank": lambda: (grf.BasisKernel(3), ONE, grf.FixedRank(bases=[grf.BisquareBasis.from_data(X, 2)])),
+}
+
+
+class Accelerator(pl.accelerators.CPUAccelerator):
+    def setup_device(self, device):
+        pass
+
+
+def trainer(epochs):
+    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
+    return pl.Trainer(strategy=pl.strategies.SingleDeviceStrategy(DEVICE, Accelerator()), max_epochs=epochs, **quiet)
+
+
+def results(posterior):
+    """All that a posterior gives, from inputs on its device."""
+    new = torch.tensor(NEW, device=posterior.x.device, requires_grad=True)
+    found, joint = posterior.predict(new, noise=True), posterior.distribution(NEW, noise=True)
+    (slope,) = torch.autograd.grad(found.mean.sum() + found.stddev.sum(), new)
+    parts = [found.mean, found.variance, slope, joint.covariance_matrix, posterior.sample(NEW, 2, seed=0)]
+    assert all(part.device == posterior.x.device for part in parts)
+    return [part.detach().cpu() for part in parts]
+
+
+def assert_alike(posterior, expected):
+    torch.testing.assert_close(results(posterior), expected, rtol=1e-4, atol=1e-5)
+
+
+def through_fit(name, folder, expected, as_default):
+    with torch.device(DEVICE) if as_default else contextlib.nullcontext():
+        kernel, y, method = CASES[name]()
+        field = grf.RandomField(kernel, "linear")
+        x = X if as_default else torch.tensor(X, device=DEVICE)
+        posterior = grf.fit(field if as_default else field.to(DEVICE), x, y, method)
+        assert posterior.x.device == DEVICE
+        assert_alike(posterior, expected)
+        assert grf.simulate(field, X, seed=0).device == DEVICE and joint_draws(posterior).device == DEVICE
+        assert "mean.constant" in posterior.summary(errors=name in ("exact", "gpytorch", "vecchia", "composite"))
+        assert np.isfinite(grf.scores(posterior.predict(X, noise=True), y)["crps"])
+        posterior.save(folder / "model.grf")
+        loaded = grf.load(folder / "model.grf")
+        if name == "vecchia":
+            posterior.predict(NEW, mean_uncertainty=True)
+            grf.plots.maps(posterior), grf.plots.variogram(posterior)
+            grf.cross_validate(field, x, y, method, folds=2)
+        if hasattr(method, "loss"):
+            method.loss(field, X)(y).backward()
+    for each in (loaded, copy.deepcopy(posterior).cpu(), copy.deepcopy(loaded).to(DEVICE)):
+        assert_alike(each, expected)
+
+
+def joint_draws(posterior):
+    return posterior.distribution(NEW).sample(torch.Size([2]))
+
+
+def through_lightning(name, folder, expected):
+    def module():
+        kernel, _, method = CASES[name]()
+        return FieldModule(grf.RandomField(kernel, "linear"), method)
+
+    data = FieldDataModule(X, y := CASES[name]()[1], validation=(X, y), predict=NEW)
+    (first := trainer(1)).fit(module(), data)
+    first.save_checkpoint(folder / "run.ckpt")
+    (second := trainer(-1)).fit(resumed := module(), data, ckpt_path=folder / "run.ckpt")
+    assert_alike(resumed.posterior, expected)
+    second.save_checkpoint(folder / "run.ckpt")
+    for found in (second.predict(resumed, data), trainer(1).predict(module(), data, ckpt_path=folder / "run.ckpt")):
+        torch.testing.assert_close(found[0].mean.cpu(), expected[0], rtol=1e-4, atol=1e-5)
+    if name in ("vecchia", "composite"):
+        trainer(2).fit(batched := module(), FieldDataModule(X, y, batch_size=18))
+        assert len(batched.posterior.report.history) == 2
+
+
+def without_float64():
+    with accelerator(has_float64=False):
+        x, field = torch.tensor(X, dtype=torch.float32).to(DEVICE), grf.RandomField(grf.Matern())
+        posterior = grf.fit(field, X, ONE[0])
+        for attempt in (
+            lambda: grf.fit(field, x, ONE[0]),
+            lambda: field.to(DEVICE),
+            lambda: posterior.to(DEVICE),
+            lambda: trainer(1).fit(FieldModule(field), FieldDataModule(X, ONE[0])),
+        ):
+            with pytest.raises(TypeError, match="on the CPU"):
+                attempt()
+        torch.testing.assert_close(posterior.predict(x).mean, posterior.predict(x.cpu()).mean)
+
+
+def main(names):
+    matplotlib.use("agg")
+    warnings.simplefilter("ignore")
+    for name in names:
+        print(name, flush=True)
+        kernel, y, method = CASES[name]()
+        expected = results(grf.fit(grf.RandomField(kernel, "linear"), X, y, method))
+        with tempfile.TemporaryDirectory() as folder, accelerator():
+            for as_default in (False, True):
+                through_fit(name, Path(folder), expected, as_default)
+            through_lightning(name, Path(folder), expected)
+    without_float64()
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or list(CASES))

@@ -1,0 +1,16 @@
+"""Every method on a simulated second device: fitting, resuming, predicting, saving and Lightning."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+@pytest.mark.slow(names=[[]])
+@pytest.mark.parametrize("names", [["vecchia"], []], ids=["vecchia", "all"])
+def test_the_answers_are_those_of_the_cpu(names):
+    command, environment = [sys.executable, "-m", "tests.on_device", *names], {**os.environ, "OMP_NUM_THREADS": "1"}
+    done = subprocess.run(command, cwd=Path(__file__).parents[1], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr[-4000:]
