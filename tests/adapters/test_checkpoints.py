@@ -77,3 +77,13 @@ def test_a_pickled_module_keeps_later_changes_to_its_field():
     twin = pickle.loads(pickle.dumps(module))
     assert_same(twin(NEW), module(NEW), 0)
     assert twin.posterior.report.history == module.posterior.report.history
+
+
+@unconverged
+def test_numpy_scalars_do_not_spoil_a_checkpoint(stopped, tmp_path):
+    method = grf.SPS(block_size=np.int64(45), penalty=np.float64(0.1))
+    assert run(method, stopped(method, y=ONE), y=ONE)[0].posterior.report.converged
+    data = FieldDataModule(X, ONE[0], batch_size=np.int64(45), seed=np.int64(1))
+    (driver := trainer(max_epochs=1)).fit(FieldModule(grf.RandomField(grf.Matern()), grf.Vecchia(5)), data)
+    driver.save_checkpoint(path := tmp_path / "batched.ckpt")
+    assert torch.load(path, weights_only=True)["epoch"] == 1

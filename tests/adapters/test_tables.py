@@ -2,8 +2,11 @@ import gzip
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+from pyarrow import parquet
 
+from torchgrf.adapters.tables import reading
 from torchgrf.adapters.tables.columns import read_training_table
 from torchgrf.adapters.tables.predictions import write_table
 
@@ -112,5 +115,55 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
     cells = ["=1+1", "@SUM(A1)", "+cmd", "-2.5", "a\r=b", "é"]
     write_table(pd.DataFrame({"=name": cells, "mean": -1.0}), path := tmp_path / "out.csv")
     found = pd.read_csv(path)
-    assert found["'=name"].tolist() == ["'=1+1", "'@SUM(A1)", "'+cmd", "-2.5", "a\n=b", "é"]
+    assert found["'=name"].tolist() == ["'=1+1", "'@SUM(A1)", "'+cmd", "-2.5", "a\n'=b", "é"]
     assert found["mean"].tolist() == [-1.0] * 6
+
+
+def test_long_cells_and_wide_headers_are_read(tmp_path):
+    shape = '"POLYGON((' + "1.0 2.0, " * 30_000 + '))"'
+    wide = "".join(line + f"{''.join(f',{line[0]}_a_long_name_{k}' for k in range(6000))}\n" for line in CLEAN.split())
+    for content in (CLEAN.replace("Genève", shape), wide):
+        np.testing.assert_array_equal(read(tmp_path, content)[0].x, X)
+
+
+@pytest.mark.parametrize(
+    ("limit", "content", "words"),
+    [
+        ("MOST_BYTES", CLEAN * 9, "more than 100 bytes"),
+        ("MOST_BYTES", gzip.compress(b"0" * 500), "more than 100 bytes"),
+        ("MOST_CHARACTERS", CLEAN.replace("Genève", "a" * 101), "line 2: a cell has more than 100 characters"),
+        ("MOST_COLUMNS", CLEAN.replace("name", "," * 101), "limits for a header"),
+    ],
+)
+def test_past_a_limit_the_message_states_it(limit, content, words, tmp_path, monkeypatch):
+    monkeypatch.setattr(reading, limit, 100)
+    with pytest.raises(ValueError, match=words):
+        read(tmp_path, content)
+
+
+def test_iso_times_are_days_since_1970(tmp_path):
+    zoned = "t,value\n1970-01-02T00:00:00Z,1\n1970-01-02T14:00:00+02:00,2\n1970-01-03 06:00:00 UTC,3\n"
+    packed = pd.DataFrame({"t": pd.to_datetime([24, 36, 54], unit="h", utc=True), "value": [1, 2, 3]}).to_parquet()
+    for content in (zoned, packed):
+        np.testing.assert_array_equal(read(tmp_path, content, x="t")[0].x, [[1], [1.5], [2.25]])
+    with pytest.raises(ValueError, match="only some times have a zone"):
+        read(tmp_path, zoned.replace("Z", ""), x="t")
+
+
+@pytest.mark.parametrize("code", [-999.9, 1e20, 9.96921e36])
+def test_a_missing_code_marks_its_float32_form(code, tmp_path):
+    content = pd.DataFrame({"east": [1, 2, 3], "north": 0, "value": np.float32([1.5, code, 2])}).to_parquet()
+    np.testing.assert_array_equal(read(tmp_path, content, missing=[code])[0].y, [[1.5], [np.nan], [2]])
+
+
+def test_long_ids_with_gaps_keep_their_values(tmp_path):
+    ids = [2**60 + 1, None, 2**60 + 3]
+    parquet.write_table(pa.table({"cell": ids}), path := tmp_path / "table.parquet")
+    write_table(pd.DataFrame({"cell": reading.read_table(path, ["cell"], 1, None).columns[0]}), path)
+    assert parquet.read_table(path)["cell"].to_pylist() == ids
+
+
+@pytest.mark.parametrize("delimiter", ";\t|")
+def test_no_formula_appears_when_a_spreadsheet_splits_elsewhere(delimiter, tmp_path):
+    write_table(pd.DataFrame({"note": [f"x{delimiter}=1+1"]}), path := tmp_path / "table.csv")
+    assert path.read_text().split(delimiter)[1].startswith("'=")

@@ -154,3 +154,13 @@ def test_thin_plates_from_data_keep_the_smoothest_combinations(rng):
     projection = np.eye(len(whole)) - whole[:, :3] @ np.linalg.pinv(whole[:, :3])
     leading = np.linalg.eigh(projection @ whole[:, 3:] @ projection)[1][:, ::-1][:, :6]
     np.testing.assert_allclose(np.abs(leading.T @ basis(basis.centers).numpy()[:, 3:]), np.eye(6), atol=1e-8)
+
+
+def test_a_basis_that_waits_for_data_ignores_unobserved_rows_and_loads_from_a_state_dict(rng):
+    x, seen = rng.random((120, 2)), np.arange(120) % 5 > 0
+    y = np.sin(5 * x[:, 0]) + 0.1 * rng.standard_normal(120)
+    marked, dropped, restored = (grf.RandomField(grf.BasisKernel(15)) for _ in range(3))
+    expected = grf.fit(dropped, x[seen], y[seen]).predict(x).mean
+    torch.testing.assert_close(grf.fit(marked, x, np.where(seen, y, np.nan)).predict(x).mean, expected)
+    restored.load_state_dict(dropped.state_dict())
+    torch.testing.assert_close(grf.condition(restored, x[seen], y[seen]).predict(x).mean, expected)

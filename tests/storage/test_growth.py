@@ -1,10 +1,11 @@
 """Files outlive renamed classes and new versions, and hold classes from outside."""
 
+import re
 from dataclasses import dataclass
 
 import pytest
 import torch
-from gpytorch import kernels
+from gpytorch import kernels, priors
 from torch import nn
 
 import torchgrf as grf
@@ -111,3 +112,14 @@ def test_a_kernel_needs_no_constructor_of_its_own(tmp_path):
     for kind in (Laplace, grf.register("mine.Passing")(Passing)):
         (posterior := grf.fit(grf.RandomField(kind(ard_num_dims=2)), X, draw(X))).save(tmp_path / "model.grf")
         assert_same(grf.load(tmp_path / "model.grf").predict(X), posterior.predict(X), 0)
+
+
+def test_a_prior_loads_under_any_spelling_of_its_buffers():
+    def field():
+        return grf.RandomField(grf.Matern(lengthscale_prior=priors.LogNormalPrior(-2.0, 0.5)))
+
+    for spelling in ("_transformed_", "_buffered_"):
+        state = {re.sub("_transformed_|_buffered_", spelling, k): v for k, v in field().state_dict().items()}
+        assert any(spelling in key for key in state)
+        (restored := field()).load_state_dict(state)
+        assert restored.kernel.lengthscale_prior.loc == -2
