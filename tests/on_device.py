@@ -38,6 +38,8 @@ CASES = {
     "gpytorch": lambda: (bounded(), ONE[0], grf.Exact(restarts=1, reml=True, **FEW)),
     "vecchia": lambda: (grf.Matern(metric="full"), ONE[0], grf.Vecchia(5, **FEW)),
     "vecchia, outputs": lambda: (grf.Separable(grf.Matern(1.2), 2), GAPS, grf.Vecchia(4, **FEW)),
+    "inducing": lambda: (grf.Matern(), ONE[0], grf.Vecchia(3, inducing=6, **FEW)),
+    "automatic": lambda: (grf.Separable(grf.Matern(2.5), 2), GAPS, grf.Vecchia(2, inducing="auto", **FEW)),
     "modulated": lambda: (grf.Modulated(grf.Matern(), grf.KnotWeights(X[:2])), ONE[0], grf.Vecchia(5, **FEW)),
     "em": lambda: (grf.Matern(0.5), ONE[:2], grf.EMVecchia(5, probes=8, max_iterations=3)),
     "composite": lambda: (grf.Matern(), ONE[0], grf.Composite(block_size=8, max_blocks=2, **FEW)),
@@ -60,7 +62,7 @@ def trainer(epochs):
 def results(posterior):
     """All that a posterior gives, from inputs on its device."""
     new = torch.tensor(NEW, device=posterior.x.device, requires_grad=True)
-    found, joint = posterior.predict(new, noise=True), posterior.distribution(NEW, noise=True)
+    found, joint = posterior.predict(new, noise=True, joint=True), posterior.distribution(NEW, noise=True)
     (slope,) = torch.autograd.grad(found.mean.sum() + found.stddev.sum(), new)
     parts = [found.mean, found.variance, slope, joint.covariance_matrix, posterior.sample(NEW, 2, seed=0)]
     assert all(part.device == posterior.x.device for part in parts)

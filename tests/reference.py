@@ -29,7 +29,7 @@ def parameters_of(field):
     """A fitted field's parameters, as the keywords of `nll` and `krige`."""
     kernel = field.kernel
     return {
-        "nu": kernel.nu.item(),
+        "nu": np.inf if isinstance(kernel, grf.SquaredExponential) else kernel.nu.item(),
         "lengthscale": kernel.lengthscale.detach().numpy(),
         "variance": kernel.variance.item(),
         "noise": field.noise.variance.item() if field.noise else 0.0,

@@ -32,7 +32,7 @@ class Kill(pl.Callback):
             raise RuntimeError("killed")
 
 
-@pytest.mark.slow(name=["vecchia, outputs", "gsps"])
+@pytest.mark.slow(name=["vecchia, outputs", "automatic", "gsps"])
 @pytest.mark.parametrize("name", CASES)
 def test_every_method_ends_where_fit_does_also_if_killed(name, tmp_path):
     field, y, method = case(name)
@@ -117,6 +117,14 @@ def test_minibatches_resume_within_an_epoch(name, step, tmp_path):
     resumed, whole = run(ckpt_path=tmp_path / "saved.ckpt"), run()
     assert resumed.posterior.report.history == whole.posterior.report.history
     assert_same(resumed(NEW), whole(NEW), 0)
+
+
+def test_minibatches_train_without_inducing_points():
+    data = FieldDataModule(X, ONE[0], batch_size=30)
+    with pytest.raises(ValueError, match="inducing=0"):
+        trainer().fit(FieldModule(known_field(), grf.Vecchia(3, inducing=9)), data)
+    trainer(max_epochs=1).fit(module := FieldModule(known_field(), grf.Vecchia(3, inducing="auto")), data)
+    assert module.posterior.report.method.inducing > 0
 
 
 def test_mistakes_are_named(tmp_path):

@@ -72,7 +72,7 @@ def test_parquet_reads_the_same(tmp_path):
         (CLEAN.replace("1.5,", ","), {}, "line 3, column 'east' has no value"),
         (GERMAN.replace("-3,5", "-3.5"), {}, "decimal mark is ','"),
         ("east;north;value\n1;2;1.234\n", {}, "Set decimal"),
-        (CLEAN.replace("-3.5", "-9999"), {}, "Set missing to -9999"),
+        (CLEAN.replace("-3.5", "-9999"), {}, "Set missing=-9999"),
         *(
             (CLEAN.replace("-3.5", code), {"missing": "BDL"}, "far from")
             for code in ("-32767", "9999", "-3.4028235e38")
@@ -130,7 +130,7 @@ def test_long_cells_and_wide_headers_are_read(tmp_path):
     ("limit", "content", "words"),
     [
         ("MOST_BYTES", CLEAN * 9, "more than 100 bytes"),
-        ("MOST_BYTES", gzip.compress(b"0" * 500), "more than 100 bytes"),
+        ("MOST_BYTES", gzip.compress(b"0" * 500, mtime=0), "more than 100 bytes"),
         ("MOST_CHARACTERS", CLEAN.replace("Genève", "a" * 101), "line 2: a cell has more than 100 characters"),
         ("MOST_COLUMNS", CLEAN.replace("name", "," * 101), "limits for a header"),
     ],

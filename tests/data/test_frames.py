@@ -37,6 +37,7 @@ FORMS = {
         time.to_pydatetime().replace(tzinfo=datetime.UTC).astimezone(datetime.timezone(datetime.timedelta(hours=2)))
         for time in times
     ],
+    "records": lambda times: times.to_frame("t").to_records(index=False),
     "arrow": lambda times: pa.table({"t": pa.array(times).cast(pa.timestamp("us", "Europe/Paris"))}),
     "polars": lambda times: (
         polars({"t": times.to_numpy()})["t"].dt.replace_time_zone("UTC").dt.convert_time_zone("CET")
@@ -74,3 +75,27 @@ def test_values_at_a_pole_that_agree_to_rounding_count_once():
     y = 1 + 5 * np.cos(np.radians(x[:, 1])) * np.cos(np.radians(x[:, 0]))
     field = known_field(noise=None, metric="sphere", lengthscale=2000.0)
     assert grf.condition(field, x, y).predict([[77.0, 90.0]]).mean.item() == pytest.approx(1, abs=1e-6)
+
+
+def test_times_in_another_unit_or_of_another_kind_warn():
+    posterior = grf.condition(known_field(), TIMES, ONE[0])
+    assert_same(posterior.predict(DAYS[:3]), posterior.predict(TIMES[:3]), 1e-9)
+    for other in ([20200102], 86_400 * DAYS, TIMES - TIMES[0]):
+        with pytest.warns(grf.GRFWarning, match="days beyond them"):
+            posterior.predict(other)
+
+
+def test_a_date_that_means_missing_is_refused():
+    with pytest.raises(TypeError, match=r"9999-12-31.*usually means missing"):
+        grf.condition(known_field(), np.array(["2020-01-01", "9999-12-31"], "M8[D]"), [1.0, 2.0])
+
+
+@pytest.mark.parametrize("length", [pd.Timedelta("36h"), np.timedelta64(36, "h").astype("m8[ns]")])
+def test_a_duration_as_a_lengthscale_is_in_days(length):
+    assert grf.Matern(lengthscale=length).lengthscale.item() == pytest.approx(1.5)
+
+
+def test_a_loss_refuses_swapped_columns():
+    frame = pd.DataFrame(X, columns=["east", "north"])
+    with pytest.raises(ValueError, match="training data had"):
+        grf.Exact().loss(known_field(), frame)(ONE[0], x=frame[["north", "east"]])

@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import torchgrf as grf
+from tests.cases import FAR
 from tests.reference import assert_predicts, assert_same, draw, known_field, krige, nll, sites
 
 X, NEW = sites(60), sites(5, seed=2)
@@ -200,6 +201,7 @@ def test_constant_y_gives_that_constant_and_a_warning(method, count):
     np.testing.assert_allclose(prediction.mean, 3.7)
 
 
+@pytest.mark.filterwarnings(FAR)
 def test_no_neighbours_means_independence():
     field = fresh()
     prediction = grf.fit(field, X, Y, grf.Vecchia(0)).predict(NEW, noise=True)

@@ -4,6 +4,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import torchgrf as grf
+from tests.cases import FAR
 from tests.reference import NUGGET, draw, known_field, krige, sites
 from torchgrf.base.unset import is_unset
 from torchgrf.data.observations import Observations
@@ -25,6 +26,7 @@ def test_scores_are_those_of_dense_kriging_fold_by_fold(rng):
     assert row.nll == pytest.approx(np.nanmean(errors**2 / variances + np.log(2 * np.pi * variances)) / 2)
 
 
+@pytest.mark.filterwarnings(FAR)
 def test_one_table_compares_fields_and_methods_and_leaves_them_alone():
     rough, y = grf.RandomField(grf.Matern(0.5)), draw(X, 20)
     fields = {

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import torchgrf as grf
-from tests.cases import UNCOMPILED
+from tests.cases import FAR, UNCOMPILED
 from tests.reference import NUGGET, draw, known_field, matern, sites
 
 
@@ -81,6 +81,7 @@ def test_stops_cleanly_when_the_nugget_goes_to_zero(loss_method):
 
 
 @pytest.mark.slow(method=[grf.EMVecchia])
+@pytest.mark.filterwarnings(FAR)
 def test_stops_cleanly_on_white_noise(method, rng):
     y = rng.standard_normal(300)
     prediction = grf.fit(grf.RandomField(grf.Matern()), sites(300), y, method).predict(sites(50, seed=1), noise=True)

@@ -69,3 +69,9 @@ def test_the_second_derivative_at_distance_zero(nu):
     for kernel in both:
         found = hessian(lambda x, kernel=kernel: covariance(kernel, x, zero).sum(), zero.clone())
         assert found.item() == pytest.approx(-nu / (nu - 1) / 0.25, rel=1e-4)
+
+
+def test_a_grid_that_would_move_is_refused():
+    kernel = kernels.ScaleKernel(kernels.GridInterpolationKernel(kernels.RBFKernel(), 30, num_dims=1))
+    with pytest.raises(ValueError, match="grid_bounds"):
+        grf.fit(grf.RandomField(kernel), sites(20, 1), draw(sites(20, 1)))

@@ -11,6 +11,7 @@ from gpytorch.test.base_kernel_test_case import BaseKernelTestCase
 from scipy import stats
 
 import torchgrf as grf
+from tests.cases import FAR
 from tests.reference import draw, known_field, krige, sites
 
 
@@ -89,6 +90,7 @@ def test_any_kernel_has_its_dense_likelihood(exact_loss_method, name):
 @pytest.mark.slow(likelihood_method=[grf.EMVecchia, grf.Composite], name=["rational quadratic", "scaled Matérn"])
 @pytest.mark.filterwarnings("ignore:The covariance was singular to working precision")
 @pytest.mark.parametrize("name", FOREIGN)
+@pytest.mark.filterwarnings(FAR)
 def test_any_kernel_fits_and_predicts(likelihood_method, name):
     x = sites(150)
     y = np.sin(5 * x[:, 1]) + 0.1 * np.random.default_rng(0).standard_normal(150)

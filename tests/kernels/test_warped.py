@@ -5,6 +5,7 @@ from gpytorch.kernels import RQKernel
 from torch import nn
 
 import torchgrf as grf
+from tests.cases import FAR
 from tests.reference import assert_predicts, draw, known_field, krige, nll, sites
 from torchgrf.solvers.vecchia import conditionals
 
@@ -65,6 +66,7 @@ def test_predictions_are_differentiable_at_repeated_inputs(method):
     assert torch.autograd.gradcheck(lambda x: posterior.predict(x, joint=False).mean, new)
 
 
+@pytest.mark.filterwarnings(FAR)
 def test_a_fit_finds_the_direction_that_matters(rng):
     x, direction = sites(500, 4), np.array([3.0, -2.0, 0.0, 1.0])
     torch.manual_seed(0)

@@ -74,7 +74,7 @@ def test_skipping_negligible_ancestors_keeps_variances_and_gradients(monkeypatch
     posterior = grf.condition(known_field(), x, draw(x), grf.Vecchia(10))
     for negligible in (variance.NEGLIGIBLE, 0.0):
         monkeypatch.setattr(variance, "NEGLIGIBLE", negligible)
-        found = posterior.predict(new).variance
+        found = posterior.predict(new, joint=True).variance
         results.append((found, torch.autograd.grad(found.sum(), new)[0]))
     (fast, fast_gradient), (full, full_gradient) = results
     assert 0 < (fast / full - 1).abs().max() < 3e-5

@@ -13,9 +13,10 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor, nn
 
 from torchgrf.data.observations import Observations
+from torchgrf.fitting.cautions import warn_of_cautions
 from torchgrf.fitting.fit import build_posterior, untrained
 from torchgrf.kernels.calling import SETTINGS_LOCK
-from torchgrf.methods.vecchia import Vecchia
+from torchgrf.methods.default import default_likelihood
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Method
 from torchgrf.protocol.objective import Objective
@@ -32,14 +33,17 @@ class MarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
     Args:
         likelihood: A Gaussian likelihood with independent noise: homoskedastic, fixed, or multitask of rank 0.
         model: An `ExactGP` without a batch shape.
-        method: One that has a loss; `Vecchia()` if `None`.
+        method: One that has a loss; if `None`, it is chosen by the number of training values, as in `fit`.
     """
+
+    _chooses = False  # Older pickles have a method of their own.
 
     def __init__(
         self, likelihood: gpytorch.likelihoods.Likelihood, model: nn.Module, method: Method | None = None
     ) -> None:
         super().__init__(likelihood, model)
-        method = Vecchia() if method is None else method
+        self._chooses = method is None
+        method = _default_for(model.train_targets) if method is None else method
         if not isinstance(method, MaximumLikelihood):
             raise TypeError(f"method must have a loss, as Vecchia(), Composite() and Exact() do; got {method!r}.")
         if getattr(method, "reml", False):
@@ -53,6 +57,7 @@ class MarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         residuals, noise = output.residuals(target), output.noise(self.likelihood, *params, **kwargs)
         key = id(output.kernel), output.x.shape, output.x.device
         if key not in self._losses:
+            self.method = _default_for(target) if self._chooses else self.method
             self._losses = {key: self.method.loss(_Borrowed(output.kernel), output.x.detach())}
         loss = self._losses[key]
         loss.move_sites(output.x)
@@ -61,13 +66,20 @@ class MarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         value = -loss(residuals, x=output.x, noise_variance=noise) - loss.field.log_prior()
         return (self._add_other_terms(value, params) / (~target.isnan()).sum()).to(output.mean.dtype)
 
-    def posterior(self, method: Method | None = None) -> nn.Module:
+    def posterior(self, method: Method | None = None, *, joint: bool | None = None) -> nn.Module:
         """A snapshot of the model given its training data, to call in its place: `likelihood(posterior(x))`.
 
         Args:
             method: The one to predict with, if not the one that trained.
+            joint: As in `Posterior.predict`. A call of the result takes it too.
         """
-        return _ModelPosterior(self.model, self.likelihood, self.method if method is None else method)
+        if method is None:
+            method = _default_for(self.model.train_targets) if self._chooses else self.method
+        return _ModelPosterior(self.model, self.likelihood, method, joint)
+
+
+def _default_for(target: Any) -> MaximumLikelihood:
+    return default_likelihood(0 if target is None else int((~target.isnan()).sum()))
 
 
 class _Borrowed(RandomField):
@@ -116,9 +128,12 @@ class _ModelOutput:
 
 
 class _ModelPosterior(nn.Module):
+    joint: bool | None = None
+
     @torch.no_grad()
-    def __init__(self, model: Any, likelihood: Any, method: Method) -> None:
+    def __init__(self, model: Any, likelihood: Any, method: Method, joint: bool | None) -> None:
         super().__init__()
+        self.joint = joint
         self.model = copy.deepcopy(model).requires_grad_(False).eval()
         output = self._output(*model.train_inputs)
         field = RandomField(copy.deepcopy(output.kernel), "zero", None)
@@ -126,14 +141,15 @@ class _ModelPosterior(nn.Module):
         data = Observations.read(output.x, output.residuals(model.train_targets), None, noise, field).snapshot()
         data.bind(field)
         self.residuals = build_posterior(field, data, untrained(method), {"x": None, "covariates": None}, 0.0)
+        warn_of_cautions(self.residuals)
 
     def _output(self, *inputs: Tensor) -> _ModelOutput:
         with SETTINGS_LOCK, gpytorch.settings.lazily_evaluate_kernels(True):
             return _ModelOutput.read(self.model.forward(*(x[:, None] if x.ndim == 1 else x for x in inputs)))
 
-    def forward(self, *inputs: Tensor) -> MultivariateNormal:
+    def forward(self, *inputs: Tensor, joint: bool | None = None) -> MultivariateNormal:
         """The noise-free function at `inputs` `(k, d)`, in the model's dtype."""
         output = self._output(*inputs)
-        found = self.residuals.distribution(output.x)
+        found = self.residuals.distribution(output.x, joint=self.joint if joint is None else joint)
         mean = (found.mean + output.mean).to(output.mean.dtype)
         return type(found)(mean, found.lazy_covariance_matrix.to(mean.dtype))

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.devices import needing_float64
+from torchgrf.base.errors import warn
 from torchgrf.base.frames import check_integers, column_names, to_floats
 from torchgrf.base.transforms import is_transformed
 
 ColumnNames = dict[str, tuple[str, ...] | None]  # By argument. Under "times" are the columns that held those.
 # What NetCDF, GDAL and others write for a missing value, with either sign.
 FILL_VALUES = (1e20, 1e30, 1e35, 1e36, 9.96921e36, 3.40282e38, 1.79769e308)
+_DECADE = 3650  # In days.
 
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None, *, times: bool = False) -> Tensor:
@@ -58,6 +60,19 @@ def check_times(found: Collection[str], names: ColumnNames) -> None:
             f"There are dates or durations in {unexpected[0]}, but the training data had plain numbers there. Convert "
             "them as you did for training, or fit again with the dates themselves."
         )
+
+
+def warn_of_other_times(x: Tensor, training: Tensor, names: ColumnNames) -> None:
+    """Warn if `x` `(k, d)` is so far from the `training` times `(n, d)` that it is likely to be in another unit."""
+    for column in range(x.shape[1] if len(x) else 0):
+        if (label := time_label("x", column)) in (names.get("times") or ()):
+            (first, last), found = training[:, column].aminmax(), x[:, column].detach()
+            beyond = torch.maximum(first - found, found - last).max().item()
+            if beyond > max(2 * (last - first).item(), _DECADE):
+                warn(
+                    f"There were times in {label} in training, but a new value lies {beyond:,.0f} days beyond them. "
+                    "Pass the same kind of times. Plain numbers count as days, and for dates as days since 1970."
+                )
 
 
 def check_column_names(name: str, value: Any, expected: tuple[str, ...] | None) -> None:

@@ -7,12 +7,13 @@ import numpy as np
 
 _DAY = 86_400
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+_FILL_DAYS = -719_162, 2_932_896  # 0001-01-01 and 9999-12-31
 _EXACT_INTEGERS = 2**53
 
 
 def column_names(value: Any) -> tuple[str, ...] | None:
     """Return a data frame's column names, if it is one and they are all text."""
-    names = tuple(value.column_names if _is_arrow_table(value) else getattr(value, "columns", ()))
+    names = tuple(value.column_names if _is_arrow_table(value) else _fields(value) or getattr(value, "columns", ()))
     return names if names and all(isinstance(name, str) for name in names) else None
 
 
@@ -63,6 +64,10 @@ def check_integers(integers: np.ndarray, floats: np.ndarray) -> None:
         raise ValueError("it holds integers beyond 2^53 that float64 cannot tell apart; subtract an offset or renumber")
 
 
+def _fields(value: Any) -> tuple[str, ...]:
+    return (value.dtype.names or ()) if isinstance(value, np.ndarray) else ()
+
+
 def _is_arrow_table(value: Any) -> bool:
     return hasattr(type(value), "column_names") and hasattr(type(value), "columns")
 
@@ -70,6 +75,8 @@ def _is_arrow_table(value: Any) -> bool:
 def _columns(value: Any) -> list[Any] | None:
     if _is_arrow_table(value):
         return list(value.columns)
+    if _fields(value):
+        return [np.asarray(value[name]) for name in _fields(value)]
     if hasattr(type(value), "get_columns"):
         return value.get_columns()
     if hasattr(type(value), "iloc") and value.ndim == 2:
@@ -82,7 +89,10 @@ def _days(times: np.ndarray) -> np.ndarray:
     seconds = times.astype(f"{times.dtype.kind}8[s]")
     coarse = np.datetime_data(times.dtype)[0] in ("Y", "M", "generic")
     rest = 0 if coarse else (times - seconds).astype("m8[ns]").astype(np.int64)
-    return np.where(np.isnat(times), np.nan, (seconds.astype(np.int64) + rest / 1e9) / _DAY)
+    days = np.where(np.isnat(times), np.nan, (seconds.astype(np.int64) + rest / 1e9) / _DAY)
+    if times.dtype.kind == "M" and (codes := np.isin(np.floor(days), _FILL_DAYS)).any():
+        raise ValueError(f"it holds the date {seconds[codes].flat[0]}, which usually means missing; drop those rows")
+    return days
 
 
 def _from_object(item: Any) -> float:

@@ -11,6 +11,7 @@ from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from torchgrf.base.bounds import bounds_of
+from torchgrf.base.frames import to_floats
 from torchgrf.base.roles import Role
 from torchgrf.base.unset import assign, is_unset, resize, unset
 
@@ -117,7 +118,10 @@ def is_free(module: nn.Module, name: str) -> bool:
 
 
 def positive_tensor(name: str, value: Any) -> Tensor:
-    """`value` as a detached float64 tensor, refused unless positive and finite."""
+    """`value` as a detached float64 tensor, refused unless positive and finite. A duration counts as days."""
+    if not isinstance(value, Tensor | float | int):
+        with suppress(RuntimeError, TypeError):  # It may be a list of tensors that have gradients.
+            value = to_floats(value)[0]
     tensor = torch.as_tensor(value, dtype=torch.float64).detach()
     if not (tensor.isfinite() & (tensor > 0)).all():
         raise ValueError(f"{name} must be positive and finite; got {tensor.tolist()}.")

@@ -7,7 +7,7 @@ It also fails on GPyTorch's structured kernels, whose backward passes read their
 import weakref
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -16,8 +16,10 @@ from torch.autograd.graph import saved_tensors_hooks
 from torchgrf.base.modules import replaced, stores_of
 from torchgrf.base.transforms import is_transformed
 
+T = TypeVar("T")
 
-def recomputed(function: Callable[[Any], Tensor], argument: Any, root: nn.Module) -> Tensor:
+
+def recomputed(function: Callable[[Any], T], argument: Any, root: nn.Module) -> T:
     """Return `function(argument)`, which may use `root`, and store none of its intermediate results."""
     if not torch.is_grad_enabled() or is_transformed():
         return function(argument)
@@ -40,7 +42,7 @@ class _Slot:
 class _Frame:
     """One call, with the state of the modules and the random generators that it started from."""
 
-    def __init__(self, run: Callable[[], Tensor], root: nn.Module) -> None:
+    def __init__(self, run: Callable[[], Any], root: nn.Module) -> None:
         self.run = run
         self.places = [
             (store, key)

@@ -38,6 +38,12 @@ def mark_as_set(root: nn.Module) -> None:
         assign(parameter, parameter)
 
 
+@torch.no_grad()
+def mark_as_unset(parameter: Tensor) -> None:
+    """Drop the values of `parameter`, so that it is started from the data again."""
+    parameter.fill_(_MARK)
+
+
 def resize(parameter: Tensor, shape: Sequence[int], values: Tensor | float = _MARK) -> None:
     """Give `parameter` a new shape in place, so that optimisers that hold it stay valid. By default it is unset."""
     with torch.inference_mode(False):

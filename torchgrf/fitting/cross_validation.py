@@ -17,7 +17,7 @@ from torchgrf.data.observations import Observations, site_labels
 from torchgrf.fitting.fit import fit
 from torchgrf.fitting.progress import counted
 from torchgrf.kernels.geometry import places
-from torchgrf.methods.default import choose_method
+from torchgrf.methods.default import check_method
 from torchgrf.model.field import RandomField, check_field
 from torchgrf.protocol.method import Method
 from torchgrf.results.prediction import Prediction, normal_quantile, scores
@@ -129,7 +129,7 @@ def _runs(fields: Any, methods: Any) -> dict[tuple[str, str], tuple[RandomField,
         field, own = entry if _is_pair(entry) else (entry, methods)
         check_field(field)
         for label, method in _named("methods", own, lambda each: "default" if each is None else repr(each)).items():
-            choose_method(method, field, 0)
+            check_method(method)
             runs[name, label] = field, method
     return runs
 

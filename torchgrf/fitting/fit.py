@@ -4,18 +4,22 @@ import time
 from dataclasses import replace
 from typing import Any
 
+import torch
+
 from torchgrf.base.arrays import ColumnNames, time_columns
 from torchgrf.base.errors import warn
 from torchgrf.base.frames import column_names
 from torchgrf.base.modules import in_eval_mode
 from torchgrf.base.unset import mark_as_set, warn_if_unset
 from torchgrf.data.observations import Observations
+from torchgrf.fitting.cautions import cautions, warn_of_cautions
 from torchgrf.fitting.progress import progress_bar
 from torchgrf.methods.default import choose_method
 from torchgrf.model.field import RandomField, safely
 from torchgrf.numerics.jitter import describe_jitter
 from torchgrf.protocol.method import Method, Trainer
 from torchgrf.protocol.report import Report
+from torchgrf.results.labels import entry_labels, labelled
 from torchgrf.results.posterior import Posterior
 
 
@@ -39,8 +43,8 @@ def fit(
         x: Locations `(n, d)`, or `(n,)` in one dimension. Dates and times count as days since 1970, in UTC.
         y: Values `(n,)` or `(replicates, n)`. A last axis holds the outputs; with one, it may be left out. NaN is
             a missing value.
-        method: If `None`: `FixedRank()` for a `BasisKernel` that it can fit; otherwise `Exact()` for up to 1,000 sites
-            times outputs, and `Vecchia()` beyond.
+        method: If `None`: `FixedRank()` for a `BasisKernel` that it can fit; otherwise `Exact()` for up to 1,000
+            observed values in a replicate, and `Vecchia(inducing="auto")` beyond.
         covariates: `(n, q)` or `(n,)`, which add a linear term to the mean.
         noise_variance: Known error variances, added to the field's noise: one number, or shaped like y with or
             without its replicates.
@@ -49,18 +53,20 @@ def fit(
     start = time.perf_counter()
     with safely(field):
         data = Observations.read(x, y, covariates, noise_variance, field).snapshot()
-        method = choose_method(method, field, len(data.x), training=True)
+        method = choose_method(method, field, data, training=True)
         with progress_bar(method, progress) as show:
             trainer = method.trainer(field.double(), data)
             while not (status := trainer.status).finished:
                 trainer.step()
                 show(trainer.status)
-        mark_as_set(field)
+        if status.history:  # Otherwise the data said nothing, and a later fit must start afresh.
+            mark_as_set(field)
         fitted, report = outcome(trainer, method)
         del trainer  # Its graph would double the memory that prediction needs.
         posterior = build_posterior(fitted, data, report, names_of(data, x, y, covariates), start)
     if not status.converged:
         warn(f"The fit did not converge: {status.message}.")
+    warn_of_cautions(posterior)
     return posterior
 
 
@@ -80,10 +86,11 @@ def condition(
     start = time.perf_counter()
     with safely(field), in_eval_mode(field):
         data = Observations.read(x, y, covariates, noise_variance, field).snapshot()
-        report = untrained(choose_method(method, field, len(data.x)))
+        report = untrained(choose_method(method, field, data))
         data.bind(field)
         posterior = build_posterior(field, data, report, names_of(data, x, y, covariates), start)
         warn_if_unset(field)
+    warn_of_cautions(posterior)
     return posterior
 
 
@@ -91,6 +98,7 @@ def outcome(trainer: Trainer, method: Method) -> tuple[RandomField, Report]:
     """The field to predict with, and the report on `trainer` as it stands."""
     status, (fitted, details) = trainer.status, trainer.result()
     message = status.message or "it was stopped before its own rule was met"
+    method = replace(method, **decided) if (decided := trainer.decided()) else method  # type: ignore[type-var]
     progress = status.converged, len(status.history), tuple(status.history), 0.0, message
     return fitted, Report(method, *progress, status.jitter, tuple(status.notes), details)
 
@@ -112,7 +120,15 @@ def build_posterior(
 ) -> Posterior:
     """A posterior that is ready to predict, whose report counts the seconds since `start`."""
     posterior = Posterior(field, data, report, names)
-    jitter = posterior._ready()[1].jitter  # Built now, so that any fault shows here and in the report.
-    notes = (*report.notes, describe_jitter(jitter)) if jitter else report.notes
-    posterior.report = replace(report, jitter=jitter, notes=notes, seconds=time.perf_counter() - start)
+    with torch.no_grad(), in_eval_mode(posterior.field):
+        method = report.method.decided(posterior.field, posterior._usable_data())
+    posterior.report = replace(report, method=method)
+    predictor = posterior._ready()[1]  # Built now, so that any fault shows here and in the report.
+    # Conditioning with a method of the user's own is meant to be quick, and so is not checked.
+    error = method.approximation_error(predictor) if report.history or method is not report.method else None
+    posterior.report = replace(posterior.report, jitter=predictor.jitter, approximation_error=error)
+    labels = entry_labels(posterior.field, names)
+    notes = [labelled(note, labels) for note in report.notes] + cautions(posterior)
+    notes += [describe_jitter(predictor.jitter)] if predictor.jitter else []
+    posterior.report = replace(posterior.report, notes=tuple(notes), seconds=time.perf_counter() - start)
     return posterior

@@ -14,7 +14,7 @@ from torchgrf.base.transforms import refuse_transforms
 from torchgrf.base.unset import warn_if_unset
 from torchgrf.data.observations import Observations, read_points
 from torchgrf.kernels.outputs import count_outputs
-from torchgrf.methods.default import choose_method
+from torchgrf.methods.default import check_method, fixed_default
 from torchgrf.model.field import RandomField, check_field
 from torchgrf.protocol.method import Method
 
@@ -56,7 +56,7 @@ def simulate(
         nothing = Observations(points[:outputs], x.new_full((1, outputs), torch.nan), first, None, shape)
         nothing.bind(field := copy.deepcopy(field).double().eval())
         warn_if_unset(field, harmless=list(field.mean.parameters()))
-        predictor = choose_method(method, field, len(points)).predictor(field, nothing)
+        predictor = (check_method(method) or fixed_default(field, len(points))).predictor(field, nothing)
         draws = predictor.sample(points, len(draws), generator)[:, 0]
         noise = field.noise_at(points) + (0.0 if known is None else known)
         draws = field.mean_at(points, covariates) + draws + noise.sqrt() * normal_draws(generator, x, *draws.shape)

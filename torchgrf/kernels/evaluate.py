@@ -80,6 +80,11 @@ def _composed(
 
 def check_structure(kernel: Kernel, x: Tensor) -> None:
     """Refuse a kernel from outside whose description does not give its values at a few sites `x` `(n, d)`."""
+    if any(getattr(part, "grid_is_dynamic", False) for part in kernel.modules()):
+        raise ValueError(
+            "A GridInterpolationKernel without grid_bounds moves its grid at every call, so its covariances do not fit "
+            "together. Give it grid_bounds that hold the data and all the points to predict at."
+        )
     structure = structure_of(kernel)
     if structure.exact and not is_own_kernel(kernel) and not type(kernel).__module__.startswith("gpytorch."):
         own = called(kernel, x, None)

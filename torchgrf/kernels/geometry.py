@@ -45,7 +45,8 @@ def leaves(kernel: Kernel, x: Tensor, through_maps: bool = True) -> Iterator[tup
         yield from leaves(part, seen, through_maps)
 
 
-def _columns_seen(kernel: Kernel, x: Tensor) -> list[tuple[Kernel, Tensor]]:
+def columns_seen(kernel: Kernel, x: Tensor) -> list[tuple[Kernel, Tensor]]:
+    """Return the parts that are given plain columns of `x` `(n, d)`, each with the numbers of those."""
     numbers = torch.arange(x.shape[1], device=x.device)[None]
     return [(part, seen[0]) for part, seen in leaves(kernel, numbers, through_maps=False)]
 
@@ -55,11 +56,16 @@ def is_ranged(kernel: Kernel) -> bool:
     return kernel.has_lengthscale and structure_of(kernel).embed is not None
 
 
+def ranged_columns(kernel: Kernel, x: Tensor) -> list[int]:
+    """Return the columns of `x` `(n, d)` in which some part of `kernel` measures distances."""
+    return [column for part, seen in columns_seen(kernel, x) if structure_of(part).embed for column in seen.tolist()]
+
+
 def places(kernel: Kernel, x: Tensor) -> Tensor:
     """`x` `(n, d)` with one spelling for each place on the globe, if the kernel cannot tell spellings apart."""
     if not any(map(on_sphere, kernel.modules())):
         return x
-    x, parts = x.detach().clone(), _columns_seen(kernel, x)
+    x, parts = x.detach().clone(), columns_seen(kernel, x)
     for part, (east, *others) in parts:
         if on_sphere(part) and all(on_sphere(other) or east not in seen for other, seen in parts):
             wrapped = x[:, east].remainder(360).round(decimals=11).remainder(360)
@@ -75,7 +81,7 @@ def search_coordinates(kernel: Kernel, x: Tensor, origin: Tensor) -> Tensor:
     only by parts with no such scale, the columns are used as they are.
     """
     origin = origin.expand(x.shape[1])
-    parts = _columns_seen(kernel, x)
+    parts = columns_seen(kernel, x)
     ranged = [(part, columns) for part, columns in parts if structure_of(part).embed or _maps(part)]
     needed = torch.cat([columns for _, columns in parts]).unique()
     if not ranged or len(torch.cat([columns for _, columns in ranged]).unique()) < len(needed):

@@ -107,6 +107,8 @@ _STOCK: dict[type, Callable[[Any], Structure]] = {
     kernels.MultitaskKernel: _multitask,
     kernels.MaternKernel: lambda kernel: _ranged(kernel, kernel.nu),
     kernels.RBFKernel: lambda kernel: _ranged(kernel, math.inf),
+    kernels.LinearKernel: lambda kernel: Structure(variance="variance", exact=False),
+    kernels.ConstantKernel: lambda kernel: Structure(variance="constant", exact=False),
     kernels.RQKernel: _ranged,
     kernels.PiecewisePolynomialKernel: _ranged,
 }

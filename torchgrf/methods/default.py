@@ -1,5 +1,6 @@
 """The method for a user who names none."""
 
+from torchgrf.data.observations import Observations
 from torchgrf.methods.exact import Exact
 from torchgrf.methods.fixed_rank.method import FixedRank, suits_fixed_rank
 from torchgrf.methods.vecchia import Vecchia
@@ -9,12 +10,29 @@ from torchgrf.protocol.method import Method
 _MOST_EXACT = 1000
 
 
-def choose_method(method: object, field: RandomField, points: int, training: bool = False) -> Method:
-    """`method` if it is one, or for `None` the default for `field` at this number of `points`."""
-    if method is None:
-        if suits_fixed_rank(field, training):
-            return FixedRank()
-        return Exact() if points <= _MOST_EXACT else Vecchia()
-    if not isinstance(method, Method):
+def check_method(method: object) -> Method | None:
+    """Return `method`, which must be one or `None`."""
+    if not isinstance(method, Method | None):
         raise TypeError(f"method must be None or a method's settings, such as Vecchia(neighbors=30); got {method!r}.")
     return method
+
+
+def choose_method(method: object, field: RandomField, data: Observations, training: bool = False) -> Method:
+    """Return `method` if it is one, or for `None` the default for `field` and `data`."""
+    if (given := check_method(method)) is not None:
+        return given
+    if suits_fixed_rank(field, training):
+        return FixedRank()
+    return default_likelihood(int((~data.y.isnan()).sum(1).max()))
+
+
+def default_likelihood(values: int) -> Exact | Vecchia:
+    """Return the likelihood method for replicates that have up to this many observed `values`."""
+    return Exact() if values <= _MOST_EXACT else Vecchia(inducing="auto")
+
+
+def fixed_default(field: RandomField, points: int) -> Method:
+    """Return a method for this many `points` that measures nothing. Saved files and seeded draws rely on it."""
+    if suits_fixed_rank(field, False):
+        return FixedRank()
+    return Exact() if points <= _MOST_EXACT else Vecchia()

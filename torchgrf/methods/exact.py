@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from torchgrf.base.errors import check_count
-from torchgrf.data.observations import Observations, Pattern, read_sites
+from torchgrf.data.observations import Observations, Pattern, count_sites, read_sites
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.memory import check_dense
 from torchgrf.protocol.method import Predictor, Trainer
@@ -41,8 +41,16 @@ class Exact(FullLikelihood):
         build = partial(self._trainer, field, data)
         return RestartingTrainer(field, build, self.restarts, self.seed) if self.restarts else build()
 
-    def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any) -> Objective:
+    def loss(self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None) -> Objective:
         check_dense("Exact()", len(read_sites(x)), MATRICES, USE_VECCHIA)
+        return super().loss(field, x, covariates=covariates, noise_variance=noise_variance)
+
+    def _loss_for(self, field: RandomField, data: Observations) -> Objective:
+        most = max(count_sites(pattern.rows, data.outputs) for pattern in data.patterns())
+        check_dense("Exact()", most, MATRICES, USE_VECCHIA)  # Rows without values cost nothing.
+        return super().loss(field, **data.design())
+
+    def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any) -> Objective:
         return _ExactObjective(field, x, covariates, noise_variance)
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:

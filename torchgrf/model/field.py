@@ -19,6 +19,7 @@ from torchgrf.base.transforms import refuse_transforms
 from torchgrf.base.unset import unset
 from torchgrf.kernels.evaluate import check_structure, marginal_variance
 from torchgrf.kernels.geometry import leaves
+from torchgrf.kernels.matern import Matern
 from torchgrf.kernels.outputs import count_outputs
 from torchgrf.kernels.stacked import Stacked, stack, unstack
 from torchgrf.kernels.structure import structure_of
@@ -34,7 +35,8 @@ class RandomField(gpytorch.Module):
     It holds parameters and no data. The modules passed in are converted to float64, in place.
 
     Args:
-        kernel: One of this library's kernels, or any GPyTorch kernel. It decides the number p of `outputs`.
+        kernel: One of this library's kernels, or any GPyTorch kernel. It decides the number p of `outputs`. If `None`,
+            it is `Matern(1.5, metric="diagonal")`, which suits columns in any units.
         mean: `"zero"`, `"constant"`, `"linear"` (in x), or a module from `(n, d)` to `(n,)` or `(n, p)`.
             Covariates, where they are passed, add a linear term to any of these.
         noise: `"nugget"`, a module from `(n, d)` to variances `(n,)` or `(n, p)`, or `None`.
@@ -43,9 +45,10 @@ class RandomField(gpytorch.Module):
     raw_covariate_coefficients: nn.Parameter | None
 
     def __init__(
-        self, kernel: Kernel, mean: str | nn.Module = "constant", noise: str | nn.Module | None = "nugget"
+        self, kernel: Kernel | None = None, mean: str | nn.Module = "constant", noise: str | nn.Module | None = "nugget"
     ) -> None:
         super().__init__()
+        kernel = Matern(1.5, metric="diagonal") if kernel is None else kernel
         if not isinstance(kernel, Kernel):
             raise TypeError(f"kernel must be a GPyTorch kernel, such as Matern(); got {kernel!r}.")
         if kernel.batch_shape:

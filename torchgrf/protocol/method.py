@@ -42,6 +42,10 @@ class Trainer(nn.Module, ABC):
         """Once it has finished: the field to predict with, and whatever else the report should keep."""
         return self.field, None
 
+    def decided(self) -> dict[str, Any]:
+        """Return the values that it has chosen for any settings of its method that were left to it."""
+        return {}
+
     def finish(self, converged: bool, message: str) -> None:
         """Mark the training as over."""
         self.status.finished, self.status.converged, self.status.message = True, converged, message
@@ -71,6 +75,14 @@ class Predictor(ABC):
     @abstractmethod
     def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
         """The mean `(replicates, k)`, and the covariance `(replicates, k / p, p, p)` of the p outputs at each site."""
+
+    def is_pointwise(self) -> bool:
+        """Say whether `joint` makes no difference."""
+        return True
+
+    def fullest(self) -> "Predictor":
+        """Return the part that serves the replicates with the most values."""
+        return self
 
     def shared_moments(self, x: Tensor, joint: bool, outputs: int) -> tuple[Tensor, Tensor]:
         """`moments`, with the sites of that many `outputs` shared among the ranks."""
@@ -105,6 +117,18 @@ class Method(ABC):
         raise ValueError(
             f"{type(self).__name__} has no minibatch loss. Leave batch_size unset, or use Vecchia() or Composite()."
         )
+
+    def decided(self, field: RandomField, data: Observations) -> "Method":
+        """Return the method with any settings that were left to it chosen, for the parameters as they stand."""
+        return self
+
+    def approximation_error(self, predictor: Predictor) -> float | None:
+        """Return the figure of that name in a `Report`, for one of its own predictors, if it can estimate it."""
+        return None
+
+    def remedy(self) -> str:
+        """Return what brings the predictions closer to exact ones, if the `approximation_error` is large."""
+        return "Use Exact()."
 
     def density(self, field: RandomField, data: Observations) -> Objective | None:
         """The likelihood that goes with the predictor, if there is one. Inference after a fit rests on it."""

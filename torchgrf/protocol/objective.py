@@ -11,9 +11,10 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchgrf.base.arrays import read_covariates, read_matrix, read_noise_variance
+from torchgrf.base.arrays import check_column_names, read_covariates, read_matrix, read_noise_variance
 from torchgrf.base.devices import HoldsData, device_of
 from torchgrf.base.errors import NumericalError, warn
+from torchgrf.base.frames import column_names
 from torchgrf.base.modules import restored_on_error
 from torchgrf.base.sharding import own_part, rank_count, summed
 from torchgrf.base.transforms import as_one_operation, refuse_transforms
@@ -50,7 +51,7 @@ class Factor(ABC):
         return deviance(*self.evaluate(values))
 
     def whiten(self, values: Tensor) -> Tensor:
-        """Independent unit terms `(t, r)` from centred `values` `(k, r)`."""
+        """From centred `values` V `(k, r)`, columns whose products with each other are V' K^-1 V."""
         innovations, variance = self.evaluate(values)
         return innovations * variance.rsqrt()[:, None]
 
@@ -81,7 +82,11 @@ class Layout(ABC):
 
     @abstractmethod
     def factor(self, kernel: Kernel, x: Tensor, noise: Tensor) -> Factor:
-        """The factor for locations `(k, d)` and noise variances `(k,)` at `rows`."""
+        """The factor for `noise` variances `(k,)` at `rows`. `x` holds those points, and then any `extra_points`."""
+
+    def extra_points(self, x: Tensor) -> Tensor | None:
+        """Return the points without values that the terms also involve, given all the data's points `x` `(n, d)`."""
+        return None
 
     def deviance(self, kernel: Kernel, x: Tensor, noise: Tensor, values: Tensor) -> Tensor:
         """That of centred `values` `(k, r)` under a factor that nothing else needs."""
@@ -110,6 +115,12 @@ class TermGroup:
     layout: Layout
     data: CompleteData
     weight: Tensor | float = 1.0
+    extra_points: Tensor | None = None
+
+    @classmethod
+    def of(cls, layout: Layout, pattern: Pattern, weight: Tensor | float = 1.0) -> "TermGroup":
+        """Return `layout` with the data of `pattern`."""
+        return cls(layout, pattern.at(layout.rows), weight, layout.extra_points(pattern.data.x))
 
     def factor(self, field: RandomField, jitter: float) -> Factor:
         """The factor at the field's present parameters."""
@@ -118,9 +129,9 @@ class TermGroup:
     def _arguments(self, field: RandomField, jitter: float) -> tuple[Kernel, Tensor, Tensor]:
         x = self.data.x
         noise = field.noise_at(x) + self.data.known_noise
-        kernel, x = unwarped(field.point_kernel, x)
+        kernel, x = unwarped(field.point_kernel, x if self.extra_points is None else torch.cat([x, self.extra_points]))
         if jitter:
-            noise = noise + jitter * marginal_variance(kernel, x)
+            noise = noise + jitter * marginal_variance(kernel, x[: len(noise)])
         return kernel, x, noise
 
     @property
@@ -178,6 +189,7 @@ class Objective(HoldsData, ABC):
     covariates: Tensor | None
     noise_variance: Tensor | None
     _fixed: frozenset[str] = frozenset()  # The parameters that were last seen to be held fixed
+    _columns: tuple[str, ...] | None = None
     restricted = False  # Whether it is the restricted likelihood wherever the mean is at its optimum.
 
     def __init__(self, field: RandomField, x: Any, covariates: Any = None, noise_variance: Any = None) -> None:
@@ -197,7 +209,7 @@ class Objective(HoldsData, ABC):
             vars(self)[name] = given if trained or checked is None else checked.clone()
         with restored_on_error(field):
             field.bind(sites, inputs["covariates"][1])
-        self.field = field
+        self.field, self._columns = field, column_names(x)
         self._fixed = frozenset(name for name, parameter in field.named_parameters() if not parameter.requires_grad)
         self._labels: np.ndarray | None = None
         self._layouts: dict[bytes, tuple[Layout, Owners]] = {}
@@ -219,6 +231,21 @@ class Objective(HoldsData, ABC):
         Returns whether anything changed. Call it now and then while an anisotropy is being learned.
         """
         return False
+
+    def defer(self) -> None:
+        """Put off any choice that is dear, or that needs good parameters, until `decide` is called."""
+
+    def decide(self, data: Observations, distortion: float) -> bool:
+        """Near the optimum, make or review any deferred choices, and say whether the terms of `data` have changed."""
+        return False
+
+    def values_for_tolerance(self, values: int) -> int:
+        """Return what a method's tolerance is multiplied by, for data with this many `values`."""
+        return values
+
+    def decided(self) -> dict[str, Any]:
+        """Return the values that it has chosen for any settings of its method that were left to it."""
+        return {}
 
     def forward(self, y: Any, terms: Any = None, x: Any = None, *, noise_variance: Any = None) -> Tensor:
         """The summed negative log-likelihood, 2 pi term included, less the log density of any priors.
@@ -243,6 +270,7 @@ class Objective(HoldsData, ABC):
         return LeastSquares(self.field, data, [named[name] for name in self._fixed])
 
     def _value(self, y: Any, terms: Any, x: Any, noise_variance: Any) -> Tensor:
+        check_column_names("x", x, self._columns)
         if x is not None and len(x := read_matrix("x", x, self.x.device)) != len(self.x):
             raise ValueError(f"x must have the {len(self.x)} rows that the loss was built for; got {len(x)}.")
         known = self.noise_variance if noise_variance is None else noise_variance
@@ -257,7 +285,7 @@ class Objective(HoldsData, ABC):
         for pattern, layout, owners in self.arrange(data, same_sites=x is None):
             if batch is not None:
                 layout = layout.select(owners.positions(batch))
-            groups.append(TermGroup(layout, pattern.at(layout.rows)))
+            groups.append(TermGroup.of(layout, pattern))
         field = self.field
 
         def attempt(jitter: float) -> tuple[list[Tensor], list[Factor]]:
@@ -277,7 +305,7 @@ class Objective(HoldsData, ABC):
 
     def groups(self, data: Observations) -> list[TermGroup]:
         """All the terms of `data`."""
-        return [TermGroup(layout, pattern.at(layout.rows)) for pattern, layout, _ in self.arrange(data)]
+        return [TermGroup.of(layout, pattern) for pattern, layout, _ in self.arrange(data)]
 
     def arrange(self, data: Observations, same_sites: bool = True) -> list[tuple[Pattern, Layout, Owners]]:
         """Each pattern of gaps in `data`, with its layout and each row's terms in that."""

@@ -1,13 +1,13 @@
 """Prediction for replicates that miss different sites: one predictor for each pattern of gaps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchgrf.data.observations import Observations
+from torchgrf.data.observations import Observations, Pattern
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Predictor
 
@@ -23,28 +23,36 @@ class KrigingProblem:
     rows: Tensor  # (n,), in the user's data
 
 
-def by_pattern(field: RandomField, data: Observations, build: Callable[[KrigingProblem], Predictor]) -> Predictor:
-    """The predictor for all of `data`, given how to `build` one for complete data."""
-    patterns, parts = data.patterns(), []
+def kriging_problems(field: RandomField, patterns: list[Pattern]) -> Iterator[KrigingProblem]:
+    """Yield the problem of each of some `patterns` of the same data."""
+    data = patterns[0].data
     mean, noise = field.mean_at(data.x, data.covariates), field.noise_at(data.x)
     for pattern in patterns:
         rows, block = pattern.rows, pattern.at(pattern.rows)
-        parts.append(
-            build(
-                KrigingProblem(
-                    field.point_kernel, block.x, noise[rows] + block.known_noise, block.values - mean[rows, None], rows
-                )
-            )
-        )
+        residuals = block.values - mean[rows, None]
+        yield KrigingProblem(field.point_kernel, block.x, noise[rows] + block.known_noise, residuals, rows)
+
+
+def by_pattern(field: RandomField, data: Observations, build: Callable[[KrigingProblem], Predictor]) -> Predictor:
+    """The predictor for all of `data`, given how to `build` one for complete data."""
+    patterns = data.patterns()
+    parts = [build(problem) for problem in kriging_problems(field, patterns)]
     if len(parts) == 1:
         return parts[0]
-    return _Stacked(parts, torch.cat([pattern.replicates for pattern in patterns]).argsort())
+    fullest = max(zip(patterns, parts, strict=True), key=lambda pair: len(pair[0].rows))[1]
+    return _Stacked(parts, torch.cat([pattern.replicates for pattern in patterns]).argsort(), fullest)
 
 
 class _Stacked(Predictor):
-    def __init__(self, parts: list[Predictor], order: Tensor) -> None:
-        self.parts, self.order = parts, order
+    def __init__(self, parts: list[Predictor], order: Tensor, fullest: Predictor) -> None:
+        self.parts, self.order, self._fullest = parts, order, fullest
         self.jitter = max(part.jitter for part in parts)
+
+    def is_pointwise(self) -> bool:
+        return all(part.is_pointwise() for part in self.parts)
+
+    def fullest(self) -> Predictor:
+        return self._fullest
 
     def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
         return self._joined([part.moments(x, joint) for part in self.parts])

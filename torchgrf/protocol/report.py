@@ -20,6 +20,8 @@ class Report:
         jitter: What was added to the covariance's diagonal, relative to the kernel's variance. Usually 0.
         notes: Anything else worth knowing, such as parameters that ended at a boundary.
         details: What the method found on the way, such as the precision matrices of `SPS`; otherwise `None`.
+        approximation_error: After a `Vecchia` fit, an estimate of how far its predictions are from exact kriging: their
+            root mean square distance, in exact standard deviations. Up to 0.2 is negligible. Otherwise `None`.
     """
 
     method: Method
@@ -31,3 +33,4 @@ class Report:
     jitter: float = 0.0
     notes: tuple[str, ...] = ()
     details: Any = dataclasses.field(default=None, repr=False, compare=False)
+    approximation_error: float | None = None

@@ -12,6 +12,11 @@ from torchgrf.base.randomness import normal_draws, seeded_generator
 from torchgrf.protocol.method import Predictor
 
 
+def variances_of(spread: Tensor) -> Tensor:
+    """Return the variances `(replicates, k)` in a predictor's covariances `(replicates, k / p, p, p)`."""
+    return spread.diagonal(dim1=2, dim2=3).clamp_min(0).flatten(1)
+
+
 @dataclass
 class JointSpread:
     """The spread of a `predictor` about its mean at the k points `x`."""
@@ -21,20 +26,35 @@ class JointSpread:
     mean: Tensor  # (replicates, k)
     noise: Tensor  # (replicates, k), independent variances to add
     which: int | slice  # The replicates that the caller sees
+    own_variance: Tensor | None = None  # (replicates, k), if the points' own moments are to replace the joint ones
+
+    def _stretch(self, joint_variance: Tensor) -> Tensor:
+        """Return the factors `(replicates, k)` that bring the joint deviations to the points' own."""
+        assert self.own_variance is not None
+        varies = (joint_variance > 0) & (self.own_variance > 0)
+        return (self.own_variance.where(varies, 1.0) / joint_variance.where(varies, 1.0)).sqrt()
 
     @cached_property
     def matrix(self) -> Tensor:
         """The covariance `([replicates,] k, k)`."""
         with torch.set_grad_enabled(self.mean.requires_grad):
             matrix = self.predictor.covariance(self.x)
-            diagonal = matrix.diagonal(dim1=1, dim2=2).clamp_min(0) + self.noise
-            return matrix.diagonal_scatter(diagonal, dim1=1, dim2=2)[self.which]
+            variance = matrix.diagonal(dim1=1, dim2=2).clamp_min(0)
+            if self.own_variance is not None:
+                stretch, variance = self._stretch(variance), self.own_variance
+                matrix = matrix * stretch[:, :, None] * stretch[:, None, :]
+            return matrix.diagonal_scatter(variance + self.noise, dim1=1, dim2=2)[self.which]
 
     @torch.no_grad()
     def draws(self, count: int) -> Tensor:
         """Centred draws `(count, [replicates,] k)`. They follow torch's global seed, as GPyTorch's own do."""
         generator = seeded_generator(int(torch.randint(2**62, (), device="cpu")))
-        draws = self.predictor.sample(self.x, count, generator) - self.mean
+        draws = self.predictor.sample(self.x, count, generator)
+        if self.own_variance is None:
+            draws = draws - self.mean
+        else:
+            mean, spread = self.predictor.moments(self.x, True)
+            draws = (draws - mean) * self._stretch(variances_of(spread))
         return (draws + self.noise.sqrt() * normal_draws(generator, draws, *draws.shape))[:, self.which]
 
 

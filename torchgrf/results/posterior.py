@@ -1,7 +1,6 @@
 """A field together with the data that it has seen."""
 
 import copy
-import hashlib
 from functools import partial
 from typing import Any
 
@@ -10,8 +9,14 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor, nn
 
-from torchgrf.base.arrays import ColumnNames, check_column_names, check_times, read_matrix, time_columns
-from torchgrf.base.compiling import as_array
+from torchgrf.base.arrays import (
+    ColumnNames,
+    check_column_names,
+    check_times,
+    read_matrix,
+    time_columns,
+    warn_of_other_times,
+)
 from torchgrf.base.devices import HoldsData, device_only
 from torchgrf.base.errors import NumericalError, check_count, warn
 from torchgrf.base.files import PathLike
@@ -25,8 +30,10 @@ from torchgrf.kernels.geometry import places
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Predictor
 from torchgrf.protocol.report import Report
+from torchgrf.results.fingerprints import parameter_digest, settings_digest, trained_flags
 from torchgrf.results.inference import Inference
-from torchgrf.results.lazy_covariance import DeferredCovariance, JointSpread
+from torchgrf.results.labels import entry_labels
+from torchgrf.results.lazy_covariance import DeferredCovariance, JointSpread, variances_of
 from torchgrf.results.prediction import Prediction, normal_quantile
 from torchgrf.results.summary import summarize
 from torchgrf.storage.model import read_model, write_model
@@ -59,8 +66,8 @@ class Posterior(HoldsData):
         self.field.zero_grad()
         vars(self).update({name: getattr(data, name) for name in self.data_names})
         self._shape, self._names = data.shape, names
-        self._as_fitted = _fingerprint(self.field), _trained(self.field)
-        self._fitted_settings = _settings(self.field)
+        self._as_fitted = parameter_digest(self.field), trained_flags(self.field)
+        self._fitted_settings = settings_digest(self.field)
         self._cache: tuple[RandomField, Predictor] | None = None
 
     def predict(
@@ -68,7 +75,7 @@ class Posterior(HoldsData):
         x: Any,
         noise: bool = False,
         *,
-        joint: bool = True,
+        joint: bool | None = None,
         covariates: Any = None,
         noise_variance: Any = None,
         mean_uncertainty: bool = False,
@@ -78,13 +85,14 @@ class Posterior(HoldsData):
         Args:
             noise: Whether to predict a new observation, rather than the noise-free field.
             joint: With Vecchia methods, whether new points also condition on each other. That is more
-                accurate across gaps, but a point's result then depends slightly on what else is asked for.
+                accurate across gaps, but a point's result then depends slightly on what else is asked for, and
+                its gradient is unreliable. So if `None`, they do unless `x` requires a gradient.
             covariates: `(k, q)`, if the field has any.
             noise_variance: Known error variances of the new observations, added to the field's noise.
             mean_uncertainty: Whether to take the linear mean's coefficients as unknown (universal kriging). It widens
                 the variances, most of all away from the data.
         """
-        moments = partial(self._moments, noise, joint, mean_uncertainty)
+        moments = partial(self._moments, noise, is_joint(joint, x), mean_uncertainty)
         mean, variance, *between = self._differentiably(moments, x, covariates, noise_variance)
         return Prediction(mean, variance, between[0], self._names.get("y")) if between else Prediction(mean, variance)
 
@@ -144,18 +152,26 @@ class Posterior(HoldsData):
         return (self._result(mean + draws),)
 
     def distribution(
-        self, x: Any, noise: bool = False, *, covariates: Any = None, noise_variance: Any = None
+        self,
+        x: Any,
+        noise: bool = False,
+        *,
+        joint: bool | None = None,
+        covariates: Any = None,
+        noise_variance: Any = None,
     ) -> MultivariateNormal:
         """The joint distribution at `x` `(k, d)`, with replicates as its batch.
 
         Its covariance is lazy: means, variances and samples need no k x k matrix, unless `x` requires a gradient. With
-        several outputs it is a `MultitaskMultivariateNormal`.
+        several outputs it is a `MultitaskMultivariateNormal`. Its means and variances are those of `predict` with the
+        same `joint`, and its correlations are the joint ones in either case.
         """
+        arguments = noise, is_joint(joint, x)
         if is_transformed():
-            mean, matrix = self._differentiably(partial(self._dense_joint, noise), x, covariates, noise_variance)
+            mean, matrix = self._differentiably(partial(self._dense_joint, *arguments), x, covariates, noise_variance)
             operator = DenseLinearOperator(matrix)
         else:
-            mean, operator = self._joint(noise, x, covariates, noise_variance)
+            mean, operator = self._joint(*arguments, x, covariates, noise_variance)
         if (outputs := self._shape.outputs) > 1:
             return MultitaskMultivariateNormal(mean.unflatten(-1, (-1, outputs)), operator, interleaved=True)
         return MultivariateNormal(mean, operator)
@@ -164,17 +180,21 @@ class Posterior(HoldsData):
         mean, operator = self._joint(*arguments)
         return mean, operator.to_dense()
 
-    def _joint(self, noise: bool, x: Any, covariates: Any, noise_variance: Any) -> tuple[Tensor, LinearOperator]:
+    def _joint(
+        self, noise: bool, joint: bool, x: Any, covariates: Any, noise_variance: Any
+    ) -> tuple[Tensor, LinearOperator]:
         x, _, mean, extra = self._read(x, noise, covariates, noise_variance)
         if not len(x):
             raise ValueError("x has no rows, but a distribution needs at least one.")
         predictor, which = self._ready()[1], 0 if self._shape.replicates is None else slice(None)
         with torch.set_grad_enabled(_needs_grad(x)):
-            shift, spread = predictor.moments(x, True)
-            variance = spread.diagonal(dim1=2, dim2=3).clamp_min(0).flatten(1) + extra
-            joint = JointSpread(predictor, x, shift, extra, which)
+            shift, spread = predictor.moments(x, joint)
+            variance = (signal := variances_of(spread)) + extra
+            whole = JointSpread(
+                predictor, x, shift, extra, which, None if joint or predictor.is_pointwise() else signal
+            )
             operator = (
-                DenseLinearOperator(joint.matrix) if _needs_grad(x) else DeferredCovariance(variance[which], joint)
+                DenseLinearOperator(whole.matrix) if _needs_grad(x) else DeferredCovariance(variance[which], whole)
             )
         self._result(mean + shift + variance)
         return (mean + shift)[which].contiguous(), operator
@@ -233,7 +253,7 @@ class Posterior(HoldsData):
                 remarks.append(reason)
             elif inference.has_errors():
                 found = inference.errors(_DRAWS, 0)
-        return summarize(self.field, report, self.y, found, lines, remarks)
+        return summarize(self.field, report, self.y, found, lines, remarks, entry_labels(self.field, self._names))
 
     def save(self, path: PathLike) -> None:
         """Write the field, the data and the report to one file, atomically. `torchgrf.load` reads it."""
@@ -252,6 +272,7 @@ class Posterior(HoldsData):
         if x.shape[1] != dims:
             hint = f" For a single point, pass shape (1, {dims})." if x.shape == (dims, 1) else ""
             raise ValueError(f"x has {x.shape[1]} columns, but the training data had {dims}.{hint}")
+        warn_of_other_times(x, self.x, self._names)
         extra = x.new_zeros(len(self.y), len(x), self._shape.outputs)
         (x, covariates, known), extra = read_points(x, covariates, noise_variance, extra == 0), extra.flatten(1)
         check_times([label for pair in given.items() for label in time_columns(*pair)], self._names)
@@ -265,7 +286,7 @@ class Posterior(HoldsData):
     def _infer(self) -> Inference:
         self._forget_if_changed()
         if self._inference is None:
-            as_fitted = not self._changed() and _trained(self.field) == self._as_fitted[1]
+            as_fitted = not self._changed() and trained_flags(self.field) == self._as_fitted[1]
             self._inference = Inference(self.field, self._usable_data(), self.report, as_fitted)
         return self._inference
 
@@ -278,8 +299,8 @@ class Posterior(HoldsData):
             self._seen = Snapshot(self.field), inputs, data
 
     def _changed(self) -> bool:
-        same_settings = self._fitted_settings in (None, _settings(self.field))
-        return not same_settings or _fingerprint(self.field) != self._as_fitted[0]
+        same_settings = self._fitted_settings in (None, settings_digest(self.field))
+        return not same_settings or parameter_digest(self.field) != self._as_fitted[0]
 
     def _usable_data(self) -> Observations:
         data = self._data()
@@ -327,20 +348,10 @@ def load(path: PathLike, field: RandomField | None = None) -> Posterior:
         return Posterior(*read_model(path, field))
 
 
+def is_joint(joint: bool | None, x: Any) -> bool:
+    """Return `joint`, or for `None` whether `x` is free of gradients."""
+    return not (isinstance(x, Tensor) and x.requires_grad) if joint is None else joint
+
+
 def _needs_grad(x: Tensor) -> bool:
     return torch.is_grad_enabled() and x.requires_grad
-
-
-def _fingerprint(field: nn.Module) -> bytes:
-    return hashlib.sha256(b"".join(as_array(parameter).tobytes() for parameter in field.parameters())).digest()
-
-
-def _settings(field: nn.Module) -> list[Any]:
-    """Return the buffers and the public numbers of `field`, such as a fixed smoothness."""
-    attributes = (pair for part in field.modules() for pair in vars(part).items())
-    numbers = [value for name, value in attributes if type(value) in (int, float) and not name.startswith("_")]
-    return [repr(numbers), hashlib.sha256(b"".join(as_array(buffer).tobytes() for buffer in field.buffers())).digest()]
-
-
-def _trained(field: nn.Module) -> list[bool]:
-    return [parameter.requires_grad for parameter in field.parameters()]

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchgrf.base.roles import interval_about, named_values, public_name, role_of
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.report import Report
+from torchgrf.results.labels import Labels, labelled
 from torchgrf.results.prediction import normal_quantile
 
 _MOST_SHOWN, _MOST_ROWS = 25, 60
@@ -22,7 +23,13 @@ class Summary(str):
 
 
 def summarize(
-    field: RandomField, report: Report, y: Tensor, errors: dict[str, Tensor], fit: Sequence[str], remarks: Sequence[str]
+    field: RandomField,
+    report: Report,
+    y: Tensor,
+    errors: dict[str, Tensor],
+    fit: Sequence[str],
+    remarks: Sequence[str],
+    labels: Labels,
 ) -> Summary:
     """The report, lines on the `fit`, and the field's parameters with any `errors`; `y` is `(replicates, n p)`."""
     replicates = f" in {len(y):,} replicates" if len(y) > 1 else ""
@@ -34,7 +41,9 @@ def summarize(
     else:
         lines.append(f"{report.message.capitalize()}.")
     lines += fit or [f"Objective: {value:,.3f}" for value in report.history[-1:]]
-    rows = list(_rows(field, errors))
+    if report.approximation_error is not None:
+        lines.append(f"Distance from exact kriging: about {report.approximation_error:.2f} standard deviations")
+    rows = [(labelled(name, labels), *cells) for name, *cells in _rows(field, errors, labels)]
     if len(rows) > _MOST_ROWS:
         rows = [*rows[:_MOST_ROWS], ("...", f"and {len(rows) - _MOST_ROWS:,} more, in posterior.field")]
     rows = [("", "estimate", "std. error", "95% interval"), *rows] if errors else rows
@@ -45,22 +54,32 @@ def summarize(
     return Summary("\n".join(lines))
 
 
-def _rows(field: RandomField, errors: dict[str, Tensor]) -> Iterator[tuple[str, ...]]:
+def _rows(field: RandomField, errors: dict[str, Tensor], labels: Labels) -> Iterator[tuple[str, ...]]:
     fixed = [
         (public_name(field, name), value, False) for name, value in field.named_buffers() if role_of(field, name).name
     ]
     for name, value, trained in sorted([*fixed, *named_values(field)], key=lambda row: row[0].rpartition(".")[0]):
-        if name not in errors or value.numel() > _MOST_SHOWN:
+        by_column = name in labels and value.numel() > 1
+        if name not in errors and by_column:
+            for at in np.ndindex(*_shown(value, by_column).shape):
+                yield f"{name}{list(at)}", _format(_shown(value, by_column)[at]) + ("" if trained else " (fixed)")
+            continue
+        if name not in errors or (value.numel() > _MOST_SHOWN and not by_column):
             yield name, _format(value) + ("" if trained else " (fixed)")
             continue
         limits = interval_about(field, name, value, normal_quantile(0.95) * errors[name])
-        value, error, lower, upper = (part.squeeze() for part in (value, errors[name], *limits))
+        value, error, lower, upper = (_shown(part, by_column) for part in (value, errors[name], *limits))
         first = role_of(field, name).first_diagonal if value.ndim == 2 else None
         for at in np.ndindex(*value.shape):
             if first is None or at[1] - at[0] >= first:
                 spread = f"{error[at]:.3g}", f"{lower[at]:.4g} to {upper[at]:.4g}"
                 spread = ("none", "at a boundary, or not determined") if error[at].isnan() else spread
                 yield f"{name}{list(at) or ''}", _format(value[at]), *spread
+
+
+def _shown(value: Tensor, by_column: bool) -> Tensor:
+    """Return `value` without axes of length one, bar a last axis that has labels."""
+    return value.squeeze(0) if by_column else value.squeeze()
 
 
 def _format(value: Tensor) -> str:

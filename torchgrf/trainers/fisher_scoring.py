@@ -106,7 +106,7 @@ class ScoringTrainer(Trainer):
             )
         if (curvature := self.optimizer.curvature) is not None:
             flat = curvature.diagonal() * self.vector.sizes(self.optimizer.point).square() < 1e-4
-            if names := dict.fromkeys(name for name, f in zip(self.vector.names, flat, strict=True) if f):
+            if names := dict.fromkeys(name for name, f in zip(self.vector.entries, flat, strict=True) if f):
                 self.status.notes.append(f"At a boundary, or not determined by the data: {', '.join(names)}.")
         return self.finish(True, _REASONS[outcome])
 

@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from torchgrf.base.errors import NumericalError
 from torchgrf.base.modules import in_eval_mode
 from torchgrf.base.sharding import separately, summed
 from torchgrf.data.observations import Observations
@@ -17,16 +21,32 @@ from torchgrf.protocol.reml import Restriction
 from torchgrf.trainers.fisher_scoring import ScoringTrainer
 from torchgrf.trainers.information import Terms, information
 from torchgrf.trainers.optimizer import Evaluation, Outcome
-from torchgrf.trainers.starting import nothing_to_explain, start_covariance, start_lengthscales, start_mean
+from torchgrf.trainers.parameter_vector import ParameterVector
+from torchgrf.trainers.starting import (
+    close_gaps,
+    forget_scales,
+    nothing_to_explain,
+    start_covariance,
+    start_lengthscales,
+    start_mean,
+)
 
 _SAMPLED_TERMS, _SAMPLED_REPLICATES = 3000, 64  # Behind the information, which only steers.
 DISTORTION = 1.2  # Of the metric, beyond which neighbours are found again.
 _EARLY_REFRESHES, _REFRESHES = 3, 6  # Before convergence, and in all.
 _SETTLED = 1e-2  # The promised gain per value below which the metric is worth acting on.
+_NEARLY_DONE = 1e-4  # The same below which the loss makes the choices that it has deferred.
+_UNEXPLAINED = 0.85  # The share of the variance of y that a fit may leave before it is doubted.
+_RIVAL_LIMITS = 30, 1e-6  # Iterations and tolerance.
+_CLEARLY_BETTER = 2.0  # In log-likelihood. Pure noise gains less from a second start.
+_MOSTLY_NOISE = "The field explains little of y, also from a second start with short lengthscales: y is mostly noise."
 
 
 class FullBatchTrainer(ScoringTrainer):
-    """Fisher scoring on the covariance parameters, with the linear mean coefficients profiled out."""
+    """Fisher scoring on the covariance parameters, with the linear mean coefficients profiled out.
+
+    A `rival` is the second attempt after a fit that found only noise. It starts from short lengthscales.
+    """
 
     def __init__(
         self,
@@ -35,19 +55,87 @@ class FullBatchTrainer(ScoringTrainer):
         loss: Callable[[], Objective],
         max_iterations: int,
         tolerance: float,
+        rival: bool = False,
     ) -> None:
         super().__init__(field, data, max_iterations)
+        self.build_loss, self.rival = loss, rival
         with torch.no_grad(), in_eval_mode(field):
-            self.least_squares, variance = start_mean(field, data, self.status.notes)
-            started = start_lengthscales(field.kernel, data.observed_sites)
+            self.least_squares, variance = start_mean(field, data, None if rival else self.status.notes)
+            squares = (data.y - field.mean_at(data.x, data.covariates)).square()
+            self.totals = squares.reshape(-1, data.outputs).nanmean(0)
+            started = start_lengthscales(field.kernel, data.observed_sites) if variance.all() else []
             self.loss = loss()  # Only now is there a metric to find neighbours in.
+            self.loss.defer()
             self._arrange()
             if variance.all():
-                start_covariance(field, started, data.observed_sites, variance, self._profile)
+                self._start(started, variance)
         self._prepare(self.least_squares, tolerance)
-        self.refreshes = 0
+        self.refreshes, self.tolerance = 0, tolerance
         if not variance.all() and len(self.vector):
             self.finish(False, nothing_to_explain(variance))
+
+    def _start(self, started: list[Kernel], variance: Tensor) -> None:
+        """Try the lengthscales in proportion to the spreads, and where that differs, to what the sites occupy."""
+        field, sites, everything = self.field, self.data.observed_sites, ParameterVector(self.field, raw=True)
+        search = partial(start_covariance, field, started, sites, variance, self._profile, self.rival)
+        blank, deviance, first = everything.get(), search(), everything.get()
+        everything.set(blank)
+        if gaps := close_gaps(field.kernel, sites, started):
+            self.refresh()
+            if search() < deviance:
+                return
+        everything.set(first)
+        if gaps:
+            self.refresh()
+
+    def step(self) -> None:
+        if self.status.finished:
+            return
+        notes = list(self.status.notes)
+        with self._working_scale():
+            super().step()
+        if self.status.finished and len(self.status.history) < self.max_iterations and not self.rival:
+            with in_eval_mode(self.field):
+                self._doubt_noise(notes)
+
+    def _working_scale(self) -> AbstractContextManager[None]:
+        """A block in which the field holds the parameters as the optimiser sees them."""
+        return nullcontext()
+
+    def _doubt_noise(self, notes: list[str]) -> None:
+        """If the fit has found next to nothing, go on from short lengthscales should those do better."""
+        if not self._explains_little():
+            return
+        everything = ParameterVector(self.field, raw=True)
+        before, better = everything.get(), False
+        try:
+            if not forget_scales(self.field, self.data.observed_sites):
+                return
+            with suppress(NumericalError):
+                rival = type(self)(self.field, self.data, self.build_loss, *_RIVAL_LIMITS, rival=True)
+                while not rival.status.finished:
+                    rival.step()
+                better = rival.status.history[-1] < self.status.history[-1] - _CLEARLY_BETTER
+        finally:
+            if not better:
+                everything.set(before)
+        if not better:
+            self.status.notes.append(_MOSTLY_NOISE)
+            return
+        self.status = replace(self.status, finished=False, converged=False, message="", notes=notes)
+        self.refresh()
+        self._prepare(self.least_squares, self.tolerance)
+        with torch.enable_grad():
+            self._restart(0.0)
+
+    @torch.no_grad()
+    def _explains_little(self) -> bool:
+        before = after = 0.0
+        for group, (left, variance, weight) in zip(self.sample, self._sampled_terms(), strict=True):
+            totals = self.totals[group.layout.terms % self.data.outputs, None].expand_as(left)
+            before += float((weight * totals / variance[:, None]).sum())
+            after += float((weight * left.square() / variance[:, None]).sum())
+        return after > _UNEXPLAINED * before
 
     def _arrange(self) -> None:
         self.groups, self.sample = [], []
@@ -58,11 +146,11 @@ class FullBatchTrainer(ScoringTrainer):
         terms = sum(len(layout.terms) for _, layout, _ in arranged)
         for number, (pattern, layout, _) in enumerate(arranged):
             if (own := layout.share(number)) is not None:
-                self.groups.append(TermGroup(own, pattern.at(own.rows)))
+                self.groups.append(TermGroup.of(own, pattern))
             some, weight = layout.sample(max(200, _SAMPLED_TERMS * len(layout.terms) // terms))
             few = pattern.replicates[:: -(-len(pattern.replicates) // _SAMPLED_REPLICATES)]
             weight = weight * len(pattern.replicates) / len(few)
-            self.sample.append(TermGroup(some, replace(pattern, replicates=few).at(some.rows), weight))
+            self.sample.append(TermGroup.of(some, replace(pattern, replicates=few), weight))
 
     def _sampled_terms(self) -> Terms:
         field, jitter = self.field, self.status.jitter
@@ -103,6 +191,10 @@ class FullBatchTrainer(ScoringTrainer):
         if not self.sample:
             self._arrange()
 
+    def _step(self) -> Outcome:
+        self.optimizer.tolerance = self.tolerance * self.loss.values_for_tolerance(self.data.count)
+        return super()._step()
+
     def refresh(self) -> bool:
         """Find neighbours again if the metric has changed much, and say so."""
         if changed := self.loss.refresh(DISTORTION):
@@ -111,10 +203,18 @@ class FullBatchTrainer(ScoringTrainer):
 
     def _revise(self, outcome: Outcome) -> bool:
         settled = self.optimizer.promised < _SETTLED * self.data.count and self.refreshes < _EARLY_REFRESHES
-        if not ((settled or outcome != "moved") and self.refreshes < _REFRESHES and self.refresh()):
-            return False
-        self.refreshes += 1
-        return True
+        if (settled or outcome != "moved") and self.refreshes < _REFRESHES and self.refresh():
+            self.refreshes += 1
+            return True
+        nearly_done = outcome != "moved" or self.optimizer.promised < _NEARLY_DONE * self.data.count
+        if nearly_done and not self.rival and self.loss.decide(self.data, DISTORTION):
+            self._arrange()
+            self.refreshes = _REFRESHES  # From here on, the loss says when.
+            return True
+        return False
+
+    def decided(self) -> dict[str, Any]:
+        return self.loss.decided()
 
     def get_extra_state(self) -> dict[str, Any]:
         return {**super().get_extra_state(), "refreshes": self.refreshes}

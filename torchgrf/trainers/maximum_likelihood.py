@@ -42,8 +42,11 @@ class MaximumLikelihood(Method):
         return ObjectiveMinibatches(self._trainer(field, data), batch_size, seed)
 
     def _trainer(self, field: RandomField, data: Observations) -> FullBatchTrainer:
-        loss = partial(self.loss, field, **data.design())
+        loss = partial(self._loss_for, field, data)
         return FullBatchTrainer(field, data, loss, self.max_iterations, self.tolerance)
+
+    def _loss_for(self, field: RandomField, data: Observations) -> Objective:
+        return self.loss(field, **data.design())
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -67,4 +70,4 @@ class FullLikelihood(MaximumLikelihood):
         return loss
 
     def density(self, field: RandomField, data: Observations) -> Objective:
-        return self.loss(field, **data.design())
+        return self._loss_for(field, data)

@@ -16,6 +16,7 @@ Outcome = Literal["moved", "converged", "rounding", "flat", "stalled"]
 
 _SECANTS, _MEMORY = 4, 20
 _BACKTRACKS = 12
+_UNDETERMINED = 0.01  # The information about a change of half a parameter's size.
 
 
 class Evaluation(NamedTuple):
@@ -93,6 +94,8 @@ class Optimizer:
             return direction / (direction / torch.where(direction > 0, up, -down)).max().clamp_min(1.0)
         hessian = self.curvature
         local = self.vector.sizes(self.point).masked_fill(self.vector.relative, math.inf) / 2
+        # A lengthscale that the data do not determine takes long steps to the end, which must not rule a pair out.
+        local = local.masked_fill(hessian.diagonal() * local.square() < _UNDETERMINED, math.inf)
         for step, change in pairs[-_SECANTS:]:
             pushed = hessian @ step
             if (step.abs() <= local).all() and 0.02 < step @ change / (step @ pushed) < 50:

@@ -29,6 +29,7 @@ class ParameterVector:
 
     def __init__(self, root: nn.Module, excluded: Collection[Tensor] = (), *, raw: bool = False) -> None:
         self.names: list[str] = []
+        self.entries: list[str] = []  # The names, with the place of each entry where users read them one by one.
         self.parameters: list[nn.Parameter] = []
         self.bounds: list[Bounds | None] = []
         kinds = []
@@ -42,6 +43,8 @@ class ParameterVector:
             logarithmic = constraint is not None and constraint._transform is torch.exp and not bounds
             self.parameters.append(parameter)
             self.names += [public_name(root, name)] * parameter.numel()
+            listed = constraint is not None and parameter.squeeze().ndim == 1
+            self.entries += [f"{self.names[-1]}[{k}]" if listed else self.names[-1] for k in range(parameter.numel())]
             role = role_of(root, name)
             unitless = role.unitless or (isinstance(owner, LogScaled) and (logarithmic or constraint is None))
             nugget = logarithmic and isinstance(owner, HasMagnitude) and owner is getattr(root, "noise", None)

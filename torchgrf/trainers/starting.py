@@ -7,7 +7,7 @@ from itertools import product
 
 import torch
 from gpytorch.kernels import Kernel
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchgrf.base.errors import NumericalError, warn
 from torchgrf.base.parameters import (
@@ -16,20 +16,23 @@ from torchgrf.base.parameters import (
     try_setting,
     waits,
 )
+from torchgrf.base.unset import mark_as_unset
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.evaluate import marginal_variance
-from torchgrf.kernels.geometry import is_ranged, leaves, spread_along
-from torchgrf.kernels.structure import active_columns
+from torchgrf.kernels.geometry import is_ranged, leaves, on_sphere, spread_along
+from torchgrf.kernels.structure import active_columns, structure_of
 from torchgrf.kernels.tracing import likely_structure
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.trainers.parameter_vector import ParameterVector
+from torchgrf.trainers.spacing import occupied_share, spacings_across
 
 _NOISE_SHARES = (0.02, 0.2, 0.8)
+_UNEVEN = 30  # The ratio of two columns' occupied shares from which their spreads may mislead.
 _SHRINK = 3.0  # Between the lengthscales that are tried, and between those of the parts of a sum.
 
 
-def start_mean(field: RandomField, data: Observations, notes: list[str]) -> tuple[LeastSquares, Tensor]:
+def start_mean(field: RandomField, data: Observations, notes: list[str] | None) -> tuple[LeastSquares, Tensor]:
     """Fit the linear mean by ordinary least squares. Also returns each output's variance `(p,)` about it, or zero."""
     data.bind(field)
 
@@ -42,7 +45,7 @@ def start_mean(field: RandomField, data: Observations, notes: list[str]) -> tupl
     blocks = [pattern.at(pattern.rows) for pattern in data.observed_patterns()]
     for _ in range(2):  # The second pass removes the rounding error of a large offset.
         least_squares.solve(blocks, [lambda values: values] * len(blocks))
-    if least_squares.redundant and data.count > least_squares.rank:
+    if notes is not None and least_squares.redundant and data.count > least_squares.rank:
         notes.append(
             "The mean's columns are collinear (a constant column of x, or covariates that repeat each other), "
             "so its coefficients are one choice among many. Drop the redundant columns to interpret them."
@@ -75,17 +78,35 @@ def start_lengthscales(kernel: Kernel, x: Tensor, again: bool = False) -> list[K
     return started
 
 
+def close_gaps(kernel: Kernel, x: Tensor, started: list[Kernel]) -> bool:
+    """Shorten the `started` lengthscales of the columns of `x` `(n, d)` whose spread is mostly gaps; say if any was."""
+    changed = False
+    for part, seen in leaves(kernel, x):
+        if part in started and part.lengthscale.numel() > 1:
+            share = occupied_share(seen)
+            share = torch.cat([share[:2].amax()[None], share[2:]]) if on_sphere(part) else share
+            if share.max() > _UNEVEN * share.min():
+                changed |= try_setting(part, "lengthscale", part.lengthscale * share)
+    return changed
+
+
 def start_covariance(
-    field: RandomField, started: list[Kernel], x: Tensor, variance: Tensor, profile: Callable[[], tuple[float, float]]
-) -> None:
+    field: RandomField,
+    started: list[Kernel],
+    x: Tensor,
+    variance: Tensor,
+    profile: Callable[[], tuple[float, float]],
+    short: bool = False,
+) -> float:
     """Set the unset variances, and shrink the `started` lengthscales together, to the best point of a coarse grid.
 
-    A start far too long or too short ends at a local optimum where everything is noise.
+    A start far too long or too short ends at a local optimum where everything is noise. Returns the best deviance.
 
     Args:
         x: The sites `(n, d)`.
         variance: That of each output about the mean, `(p,)`.
         profile: The deviance if all variances were scaled by their best common factor, and that factor.
+        short: Whether to try only lengthscales of a few spacings.
     """
     vector, few = ParameterVector(field, raw=True), x[:: max(1, len(x) // 1000)]
     blank = vector.get()
@@ -100,13 +121,31 @@ def start_covariance(
         return math.inf, 1.0
 
     spacings = len(x) ** (1 / max(1, int((x != x[0]).any(0).sum()))) if started else 1.0
+    for part, seen in leaves(field.kernel, x):
+        if part in started[:1]:
+            spacings = max(spacings, spacings_across(part, seen))
     shrinks = [_SHRINK**power for power in range(math.ceil(math.log(spacings, _SHRINK)) + 1)]
     shares = _NOISE_SHARES if isinstance(field.noise, HasMagnitude) and field.noise.waits() else [0.0]
-    grid = {start: attempt(*start) for start in product(shrinks, shares)}
+    grid = {start: attempt(*start) for start in product(shrinks[-4:-1] or shrinks if short else shrinks, shares)}
     best = min(grid, key=lambda start: grid[start][0])
     # The factor helps only if it reaches every variance, in which case it leaves nothing to be scaled.
     if abs(attempt(*best, grid[best][1])[1] - 1) > 0.1:
         attempt(*best)
+    return grid[best][0]
+
+
+def forget_scales(field: RandomField, x: Tensor) -> bool:
+    """Mark the trained lengthscales and variances of `field` as unset, if it has such a lengthscale at `x` `(n, d)`."""
+    ranged = [part for part, _ in leaves(field.kernel, x) if is_ranged(part) and part.raw_lengthscale.requires_grad]
+    if not ranged:
+        return False
+    scales: list[tuple[nn.Module, str | None]] = [(part, "lengthscale") for part in ranged]
+    scales += [(part, structure_of(part).variance) for part in field.kernel.modules() if isinstance(part, Kernel)]
+    scales += [(field.noise, field.noise.magnitude)] if isinstance(field.noise, HasMagnitude) else []
+    for raw in (getattr(part, f"raw_{name}") for part, name in scales if name):
+        if raw.requires_grad:
+            mark_as_unset(raw)
+    return True
 
 
 def start_variances(field: RandomField, x: Tensor, variance: Tensor, share: float = 0.2) -> None:
@@ -130,8 +169,9 @@ def _share(kernel: Kernel, x: Tensor, variance: Tensor) -> bool:
         if structure.output_root:
             pass_on(x.new_ones(1))
         present = get_positive(kernel, name)
-        rest = marginal_variance(kernel, x).mean() / present.mean() if structure.parts else 1.0
-        return try_setting(kernel, name, (variance if present.numel() > 1 else variance.mean()) / rest)
+        rest = marginal_variance(kernel, x).mean() / present.mean()
+        by_output = present.shape == variance.shape  # A linear kernel may instead have a variance for each column.
+        return try_setting(kernel, name, (variance if by_output else variance.mean()) / rest)
     if structure.output_root:
         return name is not None and pass_on((variance / get_positive(kernel, name)).mean())
     factor = structure.multiplier(kernel)

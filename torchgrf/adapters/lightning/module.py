@@ -13,11 +13,13 @@ from torchgrf.base.roles import named_values
 from torchgrf.base.sharding import gathered, sharded
 from torchgrf.base.unset import mark_as_set
 from torchgrf.data.holdout import RawData
-from torchgrf.methods.default import choose_method
+from torchgrf.fitting.cautions import warn_of_cautions
+from torchgrf.methods.default import check_method
 from torchgrf.model.field import RandomField, check_field
 from torchgrf.protocol.method import Method, Minibatches, Trainer
 from torchgrf.results.posterior import Posterior
 from torchgrf.results.prediction import Prediction, read_truth, scores
+from torchgrf.trainers.maximum_likelihood import MaximumLikelihood
 
 if TYPE_CHECKING:
     from pytorch_lightning import LightningModule as _Module
@@ -51,7 +53,7 @@ class FieldHooks(_Module):
         super().__init__()
         check_field(field)
         check_positive("learning_rate", learning_rate)
-        choose_method(method, field, 0)
+        check_method(method)
         self.field, self.method, self.learning_rate, self.predict_noise = (
             field,
             method,
@@ -140,12 +142,15 @@ class FieldHooks(_Module):
                     self._log(name if value.numel() == 1 else f"{name}_{number}", entry)
 
     def on_train_end(self) -> None:
-        mark_as_set(self.field)
-        status = self._training()[1].status
+        run, trainer = self._training()
+        if (status := trainer.status).history:
+            mark_as_set(self.field)
         if status.finished and not status.converged:
             warn(f"The fit did not converge: {status.message}.")
         elif not (status.finished or self.automatic_optimization or self.trainer.should_stop):
             warn("The fit did not converge: the Trainer reached its limit first. Raise max_epochs, or set it to -1.")
+        if isinstance(run.method, MaximumLikelihood) and status.history and self.trainer.is_global_zero:
+            warn_of_cautions(run.posterior())
 
     def _log(self, name: str, value: float, **options: Any) -> None:
         self.log(name, value, on_step=False, on_epoch=True, batch_size=1, sync_dist=True, **options)

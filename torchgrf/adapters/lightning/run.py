@@ -3,6 +3,7 @@
 import copy
 import hashlib
 import time
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -24,6 +25,7 @@ from torchgrf.model.field import RandomField, safely
 from torchgrf.protocol.method import Method, Trainer
 from torchgrf.results.posterior import Posterior
 from torchgrf.storage.settings import as_recorded, record_method
+from torchgrf.trainers.maximum_likelihood import MaximumLikelihood
 
 
 class Run:
@@ -31,7 +33,7 @@ class Run:
 
     def __init__(self, field: RandomField, method: Method | None, data: Observations, names: ColumnNames) -> None:
         self.field, self.settings, self.data, self.names = field, method, data, names
-        self.method = choose_method(method, field, len(data.x))
+        self.method = choose_method(method, field, data)
         self._trainer: Trainer | None = None
         self._unpickled: dict[str, Any] | None = None  # The state of a trainer that has yet to be built again.
         self.batching: tuple[int, int] | None = None  # The batch size and the seed.
@@ -71,9 +73,7 @@ class Run:
         with safely(field):
             if len(states) > 1:
                 field.load_state_dict(states[0][1])
-            self.method = method = choose_method(
-                method or self.settings, field.double(), len(self.data.x), training=True
-            )
+            self.method = method = choose_method(method or self.settings, field.double(), self.data, training=True)
             if batching is None:
                 self._trainer = method.trainer(field, self.data)
             else:
@@ -85,7 +85,7 @@ class Run:
         assert self.trainer is not None
         began = time.perf_counter()
         self.trainer.step()
-        if self.trainer.status.finished:
+        if self.trainer.status.finished and self.trainer.status.history:
             mark_as_set(self.field)
         self.seconds += time.perf_counter() - began
 
@@ -103,7 +103,7 @@ class Run:
             raise ValueError("other training data")
         if resuming and state["batching"] != self.batching:
             raise ValueError("another batch_size or seed")
-        method = choose_method(self.settings, self.field, len(self.data.x), training=True)
+        method = choose_method(self.settings, self.field, self.data, training=True)
         return as_recorded(state["method"], method, given=self.settings is not None)
 
     def load(self, state: dict[str, Any], method: Method, resuming: bool = False) -> None:
@@ -127,7 +127,9 @@ class Run:
             if old[1] == status and old[0].matches(self.field):
                 return old[2]
             self._snapshot = old = None
-        with safely(self.field), in_eval_mode(self.field):
+        # One rank may have built it already, to save it or to warn, so the others must not wait for its help.
+        alone = sharded(False) if isinstance(self.method, MaximumLikelihood) else nullcontext()
+        with safely(self.field), in_eval_mode(self.field), alone:
             if self.trainer is None:
                 self.data.bind(self.field)
                 warn_if_unset(self.field)

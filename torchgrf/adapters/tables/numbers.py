@@ -120,7 +120,7 @@ class Numbers:
             code = repr(float(values[row])).removesuffix(".0")
             raise ValueError(
                 f"{self.table.where(row, column)} is {code}, far from the other values, which usually means missing. "
-                f"Set missing to {code} if it does, or to a list of all the codes, such as [] if there are none."
+                f"Set missing={code} if it does, or give a list of all the codes, such as [] if there are none."
             )
 
     def _parse(self, cells: list[str], column: int) -> np.ndarray:

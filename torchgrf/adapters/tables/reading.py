@@ -210,7 +210,8 @@ def _lacking(source: str, names: Sequence[str], header: Sequence[str]) -> str:
     shown = [name[:80] for name in header[:20]]
     return (
         f"{source} has no column {' or '.join(map(repr, names))}; its header seems to be {shown}. Name its columns as "
-        f"they are, separate them by commas, semicolons, tabs or bars, and put them in the top {_MOST_PREAMBLE} lines."
+        f"they are, separate them by commas, semicolons, tabs or bars, and put them in the top {_MOST_PREAMBLE} lines "
+        f"and the first {_MOST_SEARCHED:,} characters."
     )
 
 

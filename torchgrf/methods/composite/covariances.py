@@ -1,20 +1,16 @@
 """Covariances between tables of points: the one place where composite methods meet a kernel."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgrf.base.compiling import as_array, in_threads, refuse_second_derivative
 from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, in_chunks, marginal_variance
 from torchgrf.kernels.forms import radial_forms
 from torchgrf.kernels.stacked import unwarped
-from torchgrf.methods.composite import loops
 from torchgrf.numerics.jitter import LEAST_PIVOT, checked_cholesky
-from torchgrf.solvers.vecchia.profiles import adjoint_profile, value_profile
+from torchgrf.solvers.cross import RadialTables
 
 
 class Covariances:
@@ -35,7 +31,7 @@ class Covariances:
         """Without noise, `(g, a, b)` for `rows` `(g, a)` and `columns` `(g, b)`; b is a number of whole vectors."""
         if self.forms:
             first, *others = (
-                _Compiled.apply(points[rows], points[columns].mT, form.nu, form.coordinates.shape[1])
+                RadialTables.apply(points[rows], points[columns].mT, form.nu, form.coordinates.shape[1])
                 for form, points in zip(self.forms, self.points, strict=True)
             )
             return sum(others, first)
@@ -54,27 +50,3 @@ class Covariances:
         noise = pad(self.noise, (0, 1), value=1.0)[table]
         matrix = matrix.diagonal_scatter(matrix.diagonal(dim1=1, dim2=2) + noise, dim1=1, dim2=2)
         return matrix, checked_cholesky(matrix.detach(), LEAST_PIVOT)
-
-
-class _Compiled(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, left: Tensor, right: Tensor, nu: Tensor, dims: int) -> Tensor:
-        ctx.save_for_backward(left, right, nu)
-        ctx.dims = dims
-        result = left.new_empty(*left.shape[:2], right.shape[2])
-        a, b, out, profile = as_array(left), as_array(right), result.numpy(), value_profile(nu.item())
-        in_threads(lambda i, j: loops.fill(a[i:j], b[i:j], dims, *profile, out[i:j]), len(a), 2 * out[0].size)
-        return result
-
-    @staticmethod
-    def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor | None, ...]:
-        refuse_second_derivative()
-        left, right, nu = ctx.saved_tensors
-        a, b, by_out = as_array(left), as_array(right), as_array(by_result)
-        by_a, by_b, profile = np.empty(a.shape), np.zeros(b.shape), adjoint_profile(nu.item(), ctx.needs_input_grad[2])
-
-        def task(i: int, j: int) -> float:
-            return loops.fill_adjoint(a[i:j], b[i:j], ctx.dims, *profile, by_out[i:j], by_a[i:j], by_b[i:j])
-
-        by_nu = sum(in_threads(task, len(a), 4 * by_out[0].size))
-        return torch.from_numpy(by_a), torch.from_numpy(by_b), torch.full_like(nu, by_nu), None

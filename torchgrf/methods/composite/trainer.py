@@ -78,13 +78,8 @@ class CompositeTrainer(FullBatchTrainer):
 
         return information(self.field, self.vector, terms)
 
-    def step(self) -> None:
-        if not self.status.finished:
-            with self._unscaled():
-                super().step()
-
     @contextmanager
-    def _unscaled(self) -> Iterator[None]:
+    def _working_scale(self) -> Iterator[None]:
         for parameter, value in zip(self.held, self.base, strict=True):
             parameter.data.copy_(value)
         self.vector.set(self.optimizer.point)

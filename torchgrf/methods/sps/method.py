@@ -12,7 +12,7 @@ from torchgrf.base.modules import in_eval_mode
 from torchgrf.base.unset import mark_as_set
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.separable import Separable
-from torchgrf.methods.default import choose_method
+from torchgrf.methods.default import fixed_default
 from torchgrf.methods.sps.blocks import Segment, output_moments
 from torchgrf.methods.sps.separable import fit_separable
 from torchgrf.methods.sps.stage_one import BlockEstimate, StageOne
@@ -30,7 +30,7 @@ class _TwoStageMethod(TwoStages, Method):
         return TwoStageTrainer(field, data, self)
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
-        return choose_method(None, field, len(data.x)).predictor(field, data, jitter)
+        return fixed_default(field, len(data.x)).predictor(field, data, jitter)
 
     def stage_one(
         self, field: RandomField, x: Any, y: Any, *, covariates: Any = None, noise_variance: Any = None

@@ -65,7 +65,8 @@ class TwoStageTrainer(Trainer):
         self.local: list[Tensor] = []  # Each segment's parameters, for a nonstationary fit.
         with torch.no_grad(), in_eval_mode(field):
             variance = fit_mean(field, data, self.status.notes)
-            start_lengthscales(field.kernel, data.observed_sites)
+            if variance.all():
+                start_lengthscales(field.kernel, data.observed_sites)
             self.segments = make_segments(field, data, method)
             check_memory(self.segments, method, method.reduced)
             if not variance.all():

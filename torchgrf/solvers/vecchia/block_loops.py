@@ -6,6 +6,9 @@ a gradient. Each form has its own tables.
 
 A block is `depths[b]` consecutive terms that end with term `lasts[b]`. Each one's row of `index` is the next one's,
 shifted right by one.
+
+Unless `features` is `None`, its products are taken out of the covariance, as `low_rank_loops` describes. Each term then
+has a third result, the innovation of the features.
 """
 
 from typing import Any
@@ -14,6 +17,7 @@ import numpy as np
 
 from torchgrf.base.compiling import compiled, helper
 from torchgrf.numerics.simd import LANES, load, lookup, splat, store, total, vectors
+from torchgrf.solvers.vecchia import low_rank_loops
 from torchgrf.solvers.vecchia.loops import (
     cholesky,
     evaluate_profile,
@@ -35,6 +39,8 @@ def condition(
     weights: np.ndarray,
     variance: np.ndarray,
     margin: np.ndarray,
+    features: Any,
+    innovations: Any,
 ) -> None:
     """Fill the zeroed kriging `weights`, the conditional `variance` and each term's smallest relative pivot."""
     most, width = index.shape[1], sites.shape[1]
@@ -56,6 +62,9 @@ def condition(
                         matrix, row + j, load(matrix, row + j) + _scales(local, width, middle, end, i, j) * correlation
                     )
                 store(matrix, row + i, load(matrix, row + i) + _scales(local, width, middle, end, i, i))
+        if features is not None:
+            for lane in range(lanes):
+                low_rank_loops.subtract_products(features, index[lasts[first + lane], most - size :], matrix, lane)
         store(result, most + 1, cholesky(matrix, size)[1])
         for back in range(_deepest(depths, first)):
             own = size - 1 - back
@@ -69,6 +78,8 @@ def condition(
                     for j in range(own):
                         weights[term, most - 1 - own + j] = result[j, lane]
                     variance[term], margin[term] = result[most, lane], result[most + 1, lane]
+                    if features is not None:
+                        low_rank_loops.innovate(features, index[term], weights[term], innovations[term])
 
 
 @compiled
@@ -86,6 +97,10 @@ def condition_adjoint(
     by_variance: np.ndarray,
     by_sites: np.ndarray,
     by_nu: np.ndarray,
+    features: Any,
+    innovations: Any,
+    by_innovations: Any,
+    by_features: Any,
 ) -> None:
     """Add the gradient in coordinates, loadings and noise to `by_sites`, and that in each form's nu to `by_nu`.
 
@@ -99,6 +114,8 @@ def condition_adjoint(
     matrix, correlations, slopes = vectors(packed), vectors(len(forms) * packed), vectors(len(forms) * packed)
     v, a, pairs = vectors(deepest * most), vectors(deepest * most), vectors(most)
     work, by_scales = vectors(most + 1), vectors(most)
+    if features is not None:
+        spare = vectors(features.shape[1] // LANES)
     for first in range(0, len(lasts), LANES):
         lanes, deepest = min(LANES, len(lasts) - first), _deepest(depths, first)
         size = _gather(sites, forms, index, lasts, first, local)
@@ -118,6 +135,9 @@ def condition_adjoint(
                     store(correlations, form * packed + row + j, correlation)
                     store(slopes, form * packed + row + j, 2.0 * scales * slope)
                 store(matrix, row + i, load(matrix, row + i) + _scales(local, width, middle, end, i, i))
+        if features is not None:
+            for lane in range(lanes):
+                low_rank_loops.subtract_products(features, index[lasts[first + lane], most - size :], matrix, lane)
         cholesky(matrix, size - 1)
         for back in range(deepest):
             own, start = size - 1 - back, back * most
@@ -131,11 +151,28 @@ def condition_adjoint(
                     for j in range(own):
                         v[start + j, lane] = -weights[term, most - 1 - own + j]
                         work[j, lane] = by_weights[term, most - 1 - own + j]
+                        if features is not None:
+                            point = index[term, most - 1 - own + j]
+                            work[j, lane] -= low_rank_loops.product(features, point, by_innovations[term])
                     work[most, lane] = by_variance[term]
             solve_lower(matrix, own, work, work)
             solve_upper(matrix, own, work)
             for j in range(size):
                 store(a, start + j, load(work, j) + load(work, most) * load(v, start + j))
+            if features is not None:
+                for lane in range(lanes):
+                    if back < depths[first + lane]:
+                        term = lasts[first + lane] - back
+                        low_rank_loops.pull_back(
+                            features,
+                            index[term, most - 1 - own :],
+                            v[start:, lane],
+                            a[start:, lane],
+                            innovations[term],
+                            by_innovations[term],
+                            by_features,
+                            spare,
+                        )
 
         for i in range(size):
             for j in range(i + 1):

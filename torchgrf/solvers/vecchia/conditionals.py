@@ -12,12 +12,13 @@ from torch.nn.functional import pad
 
 from torchgrf.base.compiling import as_array, in_threads, refuse_second_derivative
 from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, in_chunks
-from torchgrf.kernels.forms import radial_forms
+from torchgrf.kernels.forms import RadialForm, radial_forms
 from torchgrf.kernels.stacked import outputs_of, unstack, unwarped
 from torchgrf.numerics.jitter import check_pivots, checked_cholesky
 from torchgrf.protocol.objective import deviance
 from torchgrf.solvers.vecchia import adjoint_loops, block_loops, loops
 from torchgrf.solvers.vecchia.profiles import adjoint_profile, stacked_tables, value_profile
+from torchgrf.solvers.vecchia.sparse import innovations
 
 Blocks = tuple[np.ndarray, np.ndarray]  # The last term of each, and its number of terms.
 
@@ -38,15 +39,45 @@ def conditionals(
     forms = radial_forms(kernel, x) if compiled and x.device.type == "cpu" else []
     if len(forms) == outputs_of(kernel) == 1:
         return _Compiled.apply(forms[0].coordinates, forms[0].loadings, noise, forms[0].nu, index, least_pivot)
+    weights, variance, _ = _by_blocks(kernel, x, noise, index, forms, least_pivot, None)
+    return weights, variance
+
+
+def residual_conditionals(
+    kernel: Kernel, x: Tensor, noise: Tensor, index: np.ndarray, features: Tensor, *, compiled: bool, least_pivot: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return `conditionals` for the covariance less L L', and the innovations `(t, k)` of L, the `features` `(n, k)`.
+
+    The number k fills whole vectors.
+    """
+    kernel, x = unwarped(kernel, x)
+    forms = radial_forms(kernel, x) if compiled and x.device.type == "cpu" else []
+    weights, variance, left = _by_blocks(kernel, x, noise, index, forms, least_pivot, features)
+    with torch.no_grad():  # The rounding error is that of the whole covariance, however little of it is left.
+        own = index[:, -1]
+        whole = variance + features.norm(dim=1)[own].square()
+        check_pivots(as_array(variance / whole).min(initial=1.0), least_pivot)
+    return weights, variance, innovations(index, weights, features, compiled=compiled) if left is None else left
+
+
+def _by_blocks(
+    kernel: Kernel,
+    x: Tensor,
+    noise: Tensor,
+    index: np.ndarray,
+    forms: list[RadialForm],
+    least_pivot: float,
+    features: Tensor | None,
+) -> tuple[Tensor, Tensor, Tensor | None]:
     blocks = np.arange(len(index)), np.ones(len(index), np.int64)
     if outputs_of(kernel) > 1:
         blocks = _blocks(index, as_array(unstack(x)[1]))
     if not forms:
-        return _chunked(kernel, x, noise, index, blocks, least_pivot)
+        return *_chunked(kernel, x, noise, index, blocks, least_pivot, features), None
     parts = [part for form in forms for part in (form.coordinates, form.loadings)]
     edges, sites = np.cumsum([0, *(part.shape[1] for part in parts)]), torch.cat([*parts, noise[:, None]], dim=1)
     columns = np.column_stack([edges[:-1:2], edges[1::2], edges[2::2]])
-    return _CompiledBlocks.apply(sites, columns, index, blocks, least_pivot, *(form.nu for form in forms))
+    return _CompiledBlocks.apply(sites, features, columns, index, blocks, least_pivot, *(form.nu for form in forms))
 
 
 def fused_deviance(
@@ -155,43 +186,59 @@ class _CompiledBlocks(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, sites: Tensor, columns: np.ndarray, index: np.ndarray, blocks: Blocks, least: float, *nus: Tensor
-    ) -> tuple[Tensor, Tensor]:
+        ctx: Any,
+        sites: Tensor,
+        features: Tensor | None,
+        columns: np.ndarray,
+        index: np.ndarray,
+        blocks: Blocks,
+        least: float,
+        *nus: Tensor,
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
         profiles, tables = zip(*(value_profile(nu.item()) for nu in nus), strict=True)
-        forms, (terms, size) = np.column_stack([columns, profiles, ctx.needs_input_grad[5:]]), index.shape
+        forms, (terms, size) = np.column_stack([columns, profiles, ctx.needs_input_grad[6:]]), index.shape
         problem, stacked = (as_array(sites), forms, index), stacked_tables(tables)
         results = np.zeros((terms, size - 1)), np.empty(terms), np.empty(terms)
+        left = None if features is None else features.new_empty(terms, features.shape[1])
+        low_rank = _arrays(features, left)
 
         def task(start: int, stop: int) -> None:
-            block_loops.condition(*problem, *(part[start:stop] for part in blocks), stacked, *results)
+            block_loops.condition(*problem, *(part[start:stop] for part in blocks), stacked, *results, *low_rank)
 
         in_threads(task, len(blocks[0]), 4 * size * size)
         ctx.problem, ctx.blocks, ctx.nus = problem, blocks, [nu.detach().clone() for nu in nus]
-        return _checked(ctx, *results, least)
+        return *_checked(ctx, *results, least, features, left), left
 
     @staticmethod
     def backward(ctx: Any, *by_outputs: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
         (sites, forms, index), blocks = ctx.problem, ctx.blocks
-        per_term = [as_array(tensor) for tensor in (ctx.saved_tensors[0], *by_outputs)]
+        weights, _, features, left = ctx.saved_tensors
+        per_term, low_rank = _arrays(weights, *by_outputs[:2]), _arrays(features, left, by_outputs[2])
         by_form = [adjoint_profile(nu.item(), needed)[1:] for nu, needed in zip(ctx.nus, forms[:, 4], strict=True)]
         tables = [stacked_tables(kind) for kind in zip(*by_form, strict=True)]
 
-        def task(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        def task(start: int, stop: int) -> tuple[np.ndarray, ...]:
             found, some = (np.zeros(sites.shape), np.zeros(len(forms))), (part[start:stop] for part in blocks)
-            block_loops.condition_adjoint(sites, forms, index, *some, *tables, *per_term, *found)
-            return found
+            pulled = None if features is None else np.zeros(features.shape)
+            block_loops.condition_adjoint(sites, forms, index, *some, *tables, *per_term, *found, *low_rank, pulled)
+            return found if pulled is None else (*found, pulled)
 
-        by_sites, by_nus = _added(in_threads(task, len(blocks[0]), 6 * index.shape[1] ** 2))
-        return torch.from_numpy(by_sites), None, None, None, None, *map(torch.full_like, ctx.nus, by_nus)
+        by_sites, by_nus, *pulled = _added(in_threads(task, len(blocks[0]), 6 * index.shape[1] ** 2))
+        by_features = torch.from_numpy(pulled[0]) if pulled else None
+        return torch.from_numpy(by_sites), by_features, None, None, None, None, *map(torch.full_like, ctx.nus, by_nus)
+
+
+def _arrays(*tensors: Tensor | None) -> list[np.ndarray | None]:
+    return [None if tensor is None else as_array(tensor) for tensor in tensors]
 
 
 def _checked(
-    ctx: Any, weights: np.ndarray, variance: np.ndarray, margin: np.ndarray, least: float
+    ctx: Any, weights: np.ndarray, variance: np.ndarray, margin: np.ndarray, least: float, *saved: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     check_pivots(margin.min(initial=1.0), least)
     outputs = torch.from_numpy(weights), torch.from_numpy(variance)
-    ctx.save_for_backward(*outputs)
+    ctx.save_for_backward(*outputs, *saved)
     return outputs
 
 
@@ -200,14 +247,17 @@ def _added(by_thread: list[tuple[Any, ...]]) -> list[Any]:
 
 
 def _chunked(
-    kernel: Kernel, x: Tensor, noise: Tensor, index: np.ndarray, blocks: Blocks, least: float
+    kernel: Kernel, x: Tensor, noise: Tensor, index: np.ndarray, blocks: Blocks, least: float, features: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     lasts, depths = blocks
 
     def solve(rows: Tensor) -> Tensor:
         real = rows >= 0
         rows = torch.where(real, rows, rows[:, -1:]).long()
-        signal = covariance(kernel, x[rows]) * (real[:, :, None] & real[:, None, :])
+        signal = covariance(kernel, x[rows])
+        if features is not None:
+            signal = torch.baddbmm(signal, local := features[rows], local.mT, alpha=-1)
+        signal = signal * (real[:, :, None] & real[:, None, :])
         matrix = signal + torch.diag_embed(torch.where(real, noise[rows], 1.0))
         factor = checked_cholesky(matrix.detach(), least)
         sizes = range(index.shape[1], index.shape[1] - deepest, -1)

@@ -46,15 +46,21 @@ class Cloud:
         return cls(rows[order], build_tree(points[order]))
 
     def graph(
-        self, neighbors: int, ordering: str | np.ndarray = "maxmin", seed: int = 0, given: "Cloud | None" = None
+        self,
+        neighbors: int,
+        ordering: str | np.ndarray = "maxmin",
+        seed: int = 0,
+        given: "Cloud | None" = None,
+        own_share: float = 0.0,
     ) -> Graph:
         """Connect each point to its nearest earlier ones; all of `given` count as earlier.
 
-        `ordering` is `"maxmin"`, `"random"`, or a sort key `(n,)` for the input rows.
+        `ordering` is `"maxmin"`, `"random"`, or a sort key `(n,)` for the input rows. `own_share` of the neighbours
+        are this cloud's own points, if it has so many earlier ones, however near those of `given` are.
         """
         earlier = build_tree(self.tree.points[:0]) if given is None else given.tree
         tree = ranked(self.tree, ordering if isinstance(ordering, str) else ordering[self.rows], seed, earlier)
-        index = nearest_earlier(earlier, tree, min(neighbors, len(earlier.points) + len(self.rows) - 1))
+        index = earlier_neighbors(earlier, tree, min(neighbors, len(earlier.points) + len(self.rows) - 1), own_share)
         stored, index = store(index, len(earlier.points))
         return Graph(self.rows[stored], index, tree.ranks[stored])
 
@@ -70,6 +76,21 @@ def ranked(tree: Tree, ordering: str | np.ndarray, seed: int, given: Tree) -> Tr
     if ordering == "random":
         return with_order(tree, np.random.default_rng((seed, 1)).permutation(len(tree.points)))
     return with_order(tree, maxmin_order(tree, given))
+
+
+def earlier_neighbors(
+    given: Tree, tree: Tree, count: int, own_share: float, kept: np.ndarray | None = None
+) -> np.ndarray:
+    """Return `nearest_earlier`, where the farthest `given` points yield until `tree` has its share of each row."""
+    index, offset = nearest_earlier(given, tree, count, kept), len(given.points)
+    if least := int(own_share * count):
+        own, found = nearest_earlier(build_tree(tree.points[:0]), tree, least, kept), index[:, :-1]
+        is_given = (found >= 0) & (found < offset)
+        # The own points that a row has are the nearest ones, so the next nearest follow them in `own`.
+        place = (found >= offset).sum(1, keepdims=True) + is_given[:, ::-1].cumsum(1)[:, ::-1] - 1
+        rivals = np.take_along_axis(own, place.clip(0, least - 1), axis=1)
+        np.copyto(found, rivals + offset, where=is_given & (place < least) & (rivals >= 0))
+    return index
 
 
 def listed_graph(neighbor_sets: np.ndarray, rows: np.ndarray) -> Graph:

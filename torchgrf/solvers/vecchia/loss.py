@@ -80,5 +80,9 @@ class VecchiaObjective(NeighborObjective):
         sites = count_sites(rows, outputs)
         if settings.neighbor_sets is None and settings.neighbors + 1 >= sites > _MOST_COMPLETE:
             return exact_layout(pattern, x, self.restricted)
-        graph = settings.graph(self.search_coordinates[rows], pattern.labels(x), rows, outputs)
-        return SparseLayout(rows[graph.rows], graph.index, graph.ranks, settings.compiled)
+        return self._approximate_layout(pattern, x)
+
+    def _approximate_layout(self, pattern: Pattern, x: Tensor) -> Layout:
+        rows = pattern.rows
+        graph = self.settings.graph(self.search_coordinates[rows], pattern.labels(x), rows, self.field.outputs)
+        return SparseLayout(rows[graph.rows], graph.index, graph.ranks, self.settings.compiled)

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchgrf.data.observations import by_site
-from torchgrf.numerics.kd_tree import build_tree, nearest, nearest_earlier, only
-from torchgrf.solvers.vecchia.graph import Cloud, Graph, listed_graph, ranked, store
+from torchgrf.numerics.kd_tree import build_tree, nearest, only
+from torchgrf.solvers.vecchia.graph import Cloud, Graph, earlier_neighbors, listed_graph, ranked, store
 
 _LEAST_SHARE = 0.5  # Of `neighbors`, for an output that most sites lack.
 
@@ -44,7 +44,12 @@ class _SiteCloud(Cloud):
     table: np.ndarray  # (u, p), each site's input rows, or -1
 
     def graph(
-        self, neighbors: int, ordering: str | np.ndarray = "maxmin", seed: int = 0, given: Cloud | None = None
+        self,
+        neighbors: int,
+        ordering: str | np.ndarray = "maxmin",
+        seed: int = 0,
+        given: Cloud | None = None,
+        own_share: float = 0.0,
     ) -> Graph:
         if not isinstance(given, _SiteCloud):
             given = _SiteCloud(self.rows[:0], build_tree(self.tree.points[:0]), self.table[:0])
@@ -56,7 +61,9 @@ class _SiteCloud(Cloud):
         wanted = np.ceil(min(neighbors, 2**30) * np.maximum(has.mean(0), _LEAST_SHARE) - 1e-9).astype(np.int64)
         counts = np.minimum(wanted, given_has.sum(0) + np.minimum(has.sum(0), len(has) - 1))
         lists = [
-            nearest_earlier(only(given.tree, given_has[:, output]), tree, int(count), has[:, output])[:, :-1]
+            earlier_neighbors(only(given.tree, given_has[:, output]), tree, int(count), own_share, has[:, output])[
+                :, :-1
+            ]
             for output, count in enumerate(counts)
         ]
         own = len(given_has) + np.arange(len(has), dtype=np.int32)

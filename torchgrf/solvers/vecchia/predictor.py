@@ -1,8 +1,8 @@
 """Prediction that extends the Vecchia graph: new points come after the data, in max-min order."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import torch
@@ -30,6 +30,9 @@ from torchgrf.solvers.vecchia.spread import site_covariances
 BLOCK_ENTRIES = 1 << 23  # New points times neighbours that are predicted together, which bounds the memory.
 _MOST_DENSE_DRAWS = 2000
 
+# From points, their noise and an index to the weights and variances of `conditionals`, and perhaps more for each term.
+Solve = Callable[[Tensor, Tensor, np.ndarray], tuple[Tensor, ...]]
+
 
 @dataclass(frozen=True)
 class Extension:
@@ -41,6 +44,7 @@ class Extension:
     weights: Tensor  # (k, m)
     variance: Tensor  # (k,), of the shocks
     floor: Tensor  # (k,), the part of that which is jitter
+    more: tuple[Tensor, ...] = ()  # Whatever else was found for each point
 
     def among_new(self) -> np.ndarray:
         """`index` with the data as padding."""
@@ -68,6 +72,8 @@ class Extension:
 class VecchiaPredictor(Predictor):
     """Each new point conditions on its nearest among the noisy data and the earlier, noise-free new points."""
 
+    own_share = 0.0  # Of a new point's neighbours, that is kept for other new points
+
     def __init__(
         self, problem: KrigingProblem, settings: Neighborhoods, jitter: float, allow_dense: bool = True
     ) -> None:
@@ -76,28 +82,44 @@ class VecchiaPredictor(Predictor):
         x = problem.x
         self.origin = x.amin(0) if len(x) else None
         labels = torch.cat([x, problem.residuals[:, :1]], dim=1)
-        cloud = build_cloud(self._coordinates(x), as_array(labels), settings.seed, as_array(problem.rows), self.outputs)
+        cloud = build_cloud(self.coordinates(x), as_array(labels), settings.seed, as_array(problem.rows), self.outputs)
         self.cloud, self.order = cloud, cloud.rows
         self.x, self.noise, self.residuals = x[cloud.rows], problem.noise[cloud.rows], problem.residuals[cloud.rows]
         # With room for all the data among the neighbours, there is nothing to approximate.
-        few = len(cloud.tree.points) <= self.neighbors
-        self.dense = exact_predictor(problem, jitter) if allow_dense and few else None
+        self.dense = exact_predictor(problem, jitter) if allow_dense and self.sees_all() else None
         self.jitter = self.dense.jitter if self.dense else jitter
 
-    def _coordinates(self, x: Tensor) -> np.ndarray:
+    def is_pointwise(self) -> bool:
+        return self.dense is not None
+
+    def sees_all(self) -> bool:
+        """Say whether a new point has all the data as its neighbours."""
+        return len(self.cloud.tree.points) <= self.neighbors
+
+    def coordinates(self, x: Tensor) -> np.ndarray:
+        """Return where the points `x` `(k, d)` lie in the metric of the search."""
         origin = self.origin if self.origin is not None else x.amin(0) if len(x) else x.new_zeros(())
         return as_array(search_coordinates(self.kernel, x, origin))
 
     def _cloud(self, x: Tensor) -> Cloud:
-        return build_cloud(self._coordinates(x), as_array(x), (self.settings.seed, 2), np.arange(len(x)), self.outputs)
+        return build_cloud(self.coordinates(x), as_array(x), (self.settings.seed, 2), np.arange(len(x)), self.outputs)
 
-    def extend(self, x: Tensor, joint: bool = True) -> Extension:
+    def _solve(self, points: Tensor, noise: Tensor, index: np.ndarray) -> tuple[Tensor, ...]:
+        compiled = self.settings.compiled
+        return conditionals(self.kernel, points, noise, index, compiled=compiled, least_pivot=LEAST_PREDICTION_PIVOT)
+
+    def extend(self, x: Tensor, joint: bool = True, solve: Solve | None = None) -> Extension:
         """The conditional distributions of the new points `x` `(k, d)`."""
         if joint:
-            graph = self._cloud(x).graph(self.neighbors, given=self.cloud)
+            graph = self._cloud(x).graph(self.neighbors, given=self.cloud, own_share=self.own_share)
             rows, index = graph.rows, graph.index
         else:
-            rows, index = np.arange(len(x)), self.cloud.nearest(self._coordinates(x), self.neighbors)
+            rows, index = np.arange(len(x)), self.cloud.nearest(self.coordinates(x), self.neighbors)
+        return self.extend_along(x, rows, index, solve)
+
+    def extend_along(self, x: Tensor, rows: np.ndarray, index: np.ndarray, solve: Solve | None) -> Extension:
+        """Return `extend` for a graph of the caller's, in which the data come before these `rows` of `x`."""
+        solve = solve or self._solve
         used, index = compact(index, len(self.x) + len(x))
         used = used[: len(used) - len(x)]
         points = torch.cat([self.x[used], x[rows]])
@@ -106,9 +128,8 @@ class VecchiaPredictor(Predictor):
 
         def attempt(jitter: float) -> Extension:
             floor = max(jitter, PREDICTION_FLOOR) * prior
-            solve = partial(conditionals, self.kernel, points, noise + floor, compiled=self.settings.compiled)
-            weights, variance = by_rows(lambda some: solve(index[some], least_pivot=LEAST_PREDICTION_PIVOT), len(index))
-            return Extension(rows, used, index, weights, variance, floor[len(used) :])
+            weights, variance, *more = by_rows(lambda some: solve(points, noise + floor, index[some]), len(index))
+            return Extension(rows, used, index, weights, variance, floor[len(used) :], tuple(more))
 
         extension, jitter = with_jitter(attempt, self.jitter)
         if jitter > self.jitter:
@@ -123,7 +144,7 @@ class VecchiaPredictor(Predictor):
     def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
         if self.dense:
             return self.dense.moments(x, joint)
-        room = max(16, BLOCK_ENTRIES // ((self.neighbors + 1) * self.outputs**2))  # In sites.
+        room = max(16, BLOCK_ENTRIES // (self._entries_per_point() * self.outputs))  # In sites.
         if len(x) <= room * self.outputs:
             return split_moments(self._block_moments(x, joint), self.outputs)
         # Blocks are compact regions. A thin sample of all the sites joins each, to span wide gaps.
@@ -136,16 +157,27 @@ class VecchiaPredictor(Predictor):
         parts = dealt(predict, np.array_split(order, 2 ** math.ceil(math.log2(len(order) / (room - len(shared))))))
         return split_moments(torch.cat(parts)[np.argsort(order.ravel())], self.outputs)
 
+    def _entries_per_point(self) -> int:
+        return (self.neighbors + 1) * self.outputs
+
     def _block_moments(self, x: Tensor, joint: bool) -> Tensor:
         new = self.extend(x, joint)
-        spread = self._site_covariances(new, joint) - new.floor.reshape(-1, self.outputs).diag_embed()
-        return new.unstore(torch.cat([new.values(self.residuals), spread.flatten(0, 1)], dim=1))
+        mean, spread = self.stored_moments(new, joint)
+        return new.unstore(torch.cat([mean, spread.flatten(0, 1)], dim=1))
+
+    def stored_moments(self, new: Extension, joint: bool) -> tuple[Tensor, Tensor]:
+        """Return the means `(k, r)` of the `new` points and their covariances `(k / p, p, p)`, in stored order."""
+        floor = new.floor.reshape(-1, self.outputs).diag_embed()
+        return new.values(self.residuals), self._site_covariances(new, joint) - floor
 
     def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
         if self.dense and len(x) <= _MOST_DENSE_DRAWS:
             return self.dense.sample(x, count, generator)
-        new, replicates = self.extend(x), self.residuals.shape[1]
-        deviations = self._deviations(new, count * replicates, generator).reshape(len(x), count, replicates)
+        return self._draws(self.extend(x), count, generator)
+
+    def _draws(self, new: Extension, count: int, generator: torch.Generator) -> Tensor:
+        replicates = self.residuals.shape[1]
+        deviations = self._deviations(new, count * replicates, generator).reshape(-1, count, replicates)
         return new.unstore(new.values(self.residuals)[:, None] + deviations).permute(1, 2, 0)
 
     def covariance(self, x: Tensor) -> Tensor:

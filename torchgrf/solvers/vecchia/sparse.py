@@ -24,6 +24,17 @@ def innovations(index: np.ndarray, weights: Tensor, values: Tensor, *, compiled:
     return result
 
 
+def transposed_product(index: np.ndarray, weights: Tensor, values: Tensor, points: int) -> Tensor:
+    """Return B' values `(points, r)` for `values` `(t, r)`."""
+    if not (torch.is_grad_enabled() and (weights.requires_grad or values.requires_grad)):
+        return torch.from_numpy(multiply_transposed(index, as_array(weights), as_array(values), points)).to(values)
+    columns = torch.from_numpy(index).to(values.device).unbind(1)
+    result = values.new_zeros(points, values.shape[1]).index_add(0, columns[-1], values)
+    for column, weight in zip(columns, weights.unbind(1), strict=False):
+        result = result.index_add(0, column.clamp_min(0), -(weight * (column >= 0))[:, None] * values)
+    return result
+
+
 def propagate(index: np.ndarray, weights: Tensor, shocks: Tensor) -> Tensor:
     """B^-1 shocks `(n, r)`: the values whose innovations are `shocks` `(n, r)`."""
     return _Solve.apply(index, weights.cpu(), shocks.cpu()).to(shocks.device)

@@ -1,0 +1,43 @@
+"""What a user must hear about a result, although nothing has failed."""
+
+from torchgrf.base.errors import warn
+from torchgrf.kernels.calling import is_own_kernel
+from torchgrf.kernels.geometry import columns_seen, is_ranged, on_sphere, spread_along
+from torchgrf.results.posterior import Posterior
+
+_FAR = 0.3  # An `approximation_error` from which errors are 4% larger than exact ones, or more.
+_MIXED = 20  # The ratio of two columns' spreads from which one lengthscale can hardly serve both.
+
+
+def cautions(posterior: Posterior) -> list[str]:
+    """Return the remarks on `posterior` that are both noted in its report and warned of."""
+    report, found = posterior.report, []
+    if report.approximation_error is not None and report.approximation_error > _FAR:
+        found.append(
+            f"The predictions are about {report.approximation_error:.2g} standard deviations or more from exact "
+            f"kriging, since neighbours alone miss much of these data. {report.method.remedy()}"
+        )
+    return found + _mixed_scales(posterior) if report.history else found
+
+
+def warn_of_cautions(posterior: Posterior) -> None:
+    """Warn of each of the `cautions`."""
+    for text in cautions(posterior):
+        warn(text)
+
+
+def _mixed_scales(posterior: Posterior) -> list[str]:
+    sites, names = posterior._data().observed_sites, posterior._names.get("x")
+    for part, columns in columns_seen(posterior.field.kernel, sites):
+        if not is_ranged(part) or part.lengthscale.numel() > 1 or not part.raw_lengthscale.requires_grad:
+            continue
+        spreads = zip(spread_along(part, sites[:, columns]).tolist(), columns.tolist(), strict=False)
+        varied = sorted(pair for pair in spreads if pair[0])
+        if varied and not on_sphere(part) and (ratio := varied[-1][0] / varied[0][0]) > _MIXED:
+            narrow, wide = (repr(names[column]) if names else column for _, column in (varied[0], varied[-1]))
+            remedy = 'metric="diagonal"' if is_own_kernel(part) else 'ard_num_dims, or use Matern(metric="diagonal")'
+            return [
+                f"Column {wide} of x has {ratio:,.0f} times the spread of column {narrow}, but the kernel has one "
+                f"lengthscale for both. Unless they are in the same units, give the kernel {remedy}."
+            ]
+    return []

@@ -1,0 +1,61 @@
+"""Covariances between two sets of points, on the compiled path where the kernel allows it."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchgrf.base.compiling import as_array, in_threads, refuse_second_derivative
+from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, in_chunks
+from torchgrf.kernels.forms import radial_forms
+from torchgrf.kernels.stacked import unwarped
+from torchgrf.numerics.simd import LANES
+from torchgrf.solvers import cross_loops
+from torchgrf.solvers.vecchia.profiles import adjoint_profile, value_profile
+
+
+def cross_covariance(kernel: Kernel, x: Tensor, few: Tensor, compiled: bool) -> Tensor:
+    """Return the covariances `(n, b)` between `x` `(n, d)` and `few` `(k, d)`. Zeros pad k to b, whole vectors."""
+    kernel, both = unwarped(kernel, torch.cat([few, x]))
+    count, spare = len(few), -len(few) % LANES
+    forms = radial_forms(kernel, both) if compiled and x.device.type == "cpu" and len(x) else []
+    if not forms:
+        chunks = both[count:].split(max(1, CHUNK_ENTRIES // count))
+        return pad(in_chunks(lambda rows: covariance(kernel, rows, both[:count]), chunks, kernel), (0, spare))
+    threads, parts = torch.get_num_threads(), []
+    for form in forms:
+        points = torch.cat([form.coordinates, form.loadings], dim=1)
+        left = pad(points[count:], (0, 0, 0, -len(x) % threads)).unflatten(0, (threads, -1))
+        right = pad(points[:count].T, (0, spare)).expand(threads, -1, -1)
+        parts.append(RadialTables.apply(left, right, form.nu, form.coordinates.shape[1]).flatten(0, 1))
+    total = sum(parts[1:], parts[0])
+    return total if len(total) == len(x) else total[: len(x)]
+
+
+class RadialTables(torch.autograd.Function):
+    """The covariances of one radial form between tables of points, which are laid out as in `cross_loops`."""
+
+    @staticmethod
+    def forward(ctx: Any, left: Tensor, right: Tensor, nu: Tensor, dims: int) -> Tensor:
+        ctx.save_for_backward(left, right, nu)
+        ctx.dims = dims
+        result = left.new_empty(*left.shape[:2], right.shape[2])
+        a, b, out, profile = as_array(left), as_array(right), result.numpy(), value_profile(nu.item())
+        in_threads(lambda i, j: cross_loops.fill(a[i:j], b[i:j], dims, *profile, out[i:j]), len(a), 2 * out[0].size)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_second_derivative()
+        left, right, nu = ctx.saved_tensors
+        a, b, by_out = as_array(left), as_array(right), as_array(by_result)
+        by_a, by_b, profile = np.empty(a.shape), np.zeros(b.shape), adjoint_profile(nu.item(), ctx.needs_input_grad[2])
+
+        def task(i: int, j: int) -> float:
+            return cross_loops.fill_adjoint(a[i:j], b[i:j], ctx.dims, *profile, by_out[i:j], by_a[i:j], by_b[i:j])
+
+        by_nu = sum(in_threads(task, len(a), 4 * by_out[0].size))
+        return torch.from_numpy(by_a), torch.from_numpy(by_b), torch.full_like(nu, by_nu), None

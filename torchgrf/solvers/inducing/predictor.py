@@ -1,0 +1,87 @@
+"""Prediction with inducing points.
+
+Given u, the neighbours predict as usual from the values less L u. So the prediction is theirs plus G u, where G is the
+part of the new points' L that the neighbours do not bring along from the data.
+"""
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgrf.base.compiling import as_array
+from torchgrf.base.randomness import normal_draws
+from torchgrf.base.recompute import recomputed
+from torchgrf.kernels.evaluate import marginal_variance
+from torchgrf.kernels.geometry import search_coordinates
+from torchgrf.numerics.jitter import LEAST_PREDICTION_PIVOT, with_jitter
+from torchgrf.protocol.patterns import KrigingProblem
+from torchgrf.solvers.inducing.features import InducingFeatures, Piece, divide_terms
+from torchgrf.solvers.inducing.layout import InducingLayout
+from torchgrf.solvers.vecchia.loss import SparseLayout
+from torchgrf.solvers.vecchia.predictor import Extension, VecchiaPredictor
+from torchgrf.solvers.vecchia.settings import Neighborhoods
+from torchgrf.solvers.vecchia.sparse import propagate
+
+
+class InducingPredictor(VecchiaPredictor):
+    """`VecchiaPredictor` for what the inducing `points` `(k, d)` leave of the covariance, plus their own part."""
+
+    # Dense data would crowd them out, and new points that condition on too few others get the wrong variances.
+    own_share = 1 / 3
+
+    def __init__(self, problem: KrigingProblem, settings: Neighborhoods, jitter: float, points: Tensor) -> None:
+        super().__init__(problem, settings, jitter, allow_dense=False)
+        x, labels = problem.x, as_array(torch.cat([problem.x, problem.residuals[:, :1]], dim=1))
+        graph = settings.graph(search_coordinates(self.kernel, x, x.amin(0)), labels, problem.rows, self.outputs)
+        rows = torch.from_numpy(graph.rows).to(x.device)
+        layout = InducingLayout.around(SparseLayout(rows, graph.index, graph.ranks, settings.compiled), points)
+        both, noise, prior = torch.cat([x[rows], points]), problem.noise[rows], marginal_variance(self.kernel, x[rows])
+        factor, self.jitter = with_jitter(lambda extra: layout.factor(self.kernel, both, noise + extra * prior), jitter)
+        self.features = factor.features
+        self.mean = factor.coefficients(problem.residuals[rows])  # (k, r), that of u
+        identity = torch.eye(len(factor.root)).to(x)
+        self.root = torch.linalg.solve_triangular(factor.root.T, identity, upper=True)  # Of the covariance of u
+
+    def _entries_per_point(self) -> int:
+        return max(super()._entries_per_point(), self.features.width)
+
+    def _solve(self, points: Tensor, noise: Tensor, index: np.ndarray) -> tuple[Tensor, ...]:
+        return solve_residual(self.features, torch.cat([self.mean, self.root], dim=1), points, noise, index)
+
+    def _low_rank(self, new: Extension) -> tuple[Tensor, Tensor]:
+        """Return the mean `(t, r)` of G u, and a root `(t, k)` of its covariance."""
+        both, replicates = propagate(new.among_new(), new.weights, new.more[0]), self.mean.shape[1]
+        return both[:, :replicates], both[:, replicates:]
+
+    def stored_moments(self, new: Extension, joint: bool) -> tuple[Tensor, Tensor]:
+        mean, spread = super().stored_moments(new, joint)
+        shift, root = self._low_rank(new)
+        sites = root.unflatten(0, (spread.shape[:2]))
+        return mean + shift, spread + sites @ sites.mT
+
+    def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        width, replicates = self.mean.shape
+        u = self.mean.repeat(1, count) + self.root @ normal_draws(generator, x, width, count * replicates)
+        new = self.extend(x, solve=partial(solve_residual, self.features, u))
+        added = new.unstore(propagate(new.among_new(), new.weights, new.more[0]))
+        return self._draws(new, count, generator) + added.T.reshape(count, replicates, -1)
+
+    def _covariance(self, new: Extension) -> Tensor:
+        root = self._low_rank(new)[1]
+        return super()._covariance(new) + root @ root.T
+
+
+def solve_residual(
+    features: InducingFeatures, columns: Tensor, points: Tensor, noise: Tensor, index: np.ndarray
+) -> tuple[Tensor, ...]:
+    """Return `residual_conditionals`, with the innovations of L multiplied by `columns` `(k, c)`."""
+
+    def solve(piece: Piece) -> tuple[Tensor, Tensor, Tensor]:
+        weights, variance, left, _ = piece.conditionals(features, points, noise, LEAST_PREDICTION_PIVOT)
+        return weights, variance, left @ columns
+
+    pieces = divide_terms(index, len(points), features.width)
+    parts = [solve(pieces[0])] if len(pieces) == 1 else [recomputed(solve, piece, features.kernel) for piece in pieces]
+    return tuple(map(torch.cat, zip(*parts, strict=True)))

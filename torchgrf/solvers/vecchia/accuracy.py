@@ -1,0 +1,92 @@
+"""How far predictions from neighbours are from exact ones, measured at a few probes.
+
+Predictions from two nested sets of data differ, in mean square, by the difference of their variances. So each probe is
+predicted from its neighbours and from a much wider set, which stands for all the data. What lies beyond even that goes
+unseen, so a large figure is an underestimate.
+"""
+
+import math
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from torchgrf.base.errors import GRFWarning
+from torchgrf.kernels.evaluate import marginal_variance
+from torchgrf.kernels.geometry import ranged_columns
+from torchgrf.kernels.stacked import stack
+from torchgrf.numerics.kd_tree import only
+from torchgrf.solvers.vecchia.predictor import Solve, VecchiaPredictor
+
+_PROBES = 72
+_ADDED = 120, 300  # The least and the most nearest sites beyond the predictor's own; between those, twice as many.
+_THINNING = 4  # From each thinned copy of the data to the next.
+_FROM_THINNED = 24  # The nearest sites of each such copy.
+_NEGLIGIBLE = 1e-8  # A variance, relative to the kernel's, that is no worse than zero.
+
+
+class Probes:
+    """Points at and between the data of `predictor`, with their neighbours and their wider sets."""
+
+    @torch.no_grad()
+    def __init__(self, predictor: VecchiaPredictor) -> None:
+        self.predictor, generator = predictor, np.random.default_rng((predictor.settings.seed, 13))
+        cloud, outputs = predictor.cloud, predictor.outputs
+        places = _places(predictor.kernel, predictor.x, generator)
+        self.x = places if outputs == 1 else stack(places[:, :-1], outputs)
+        queries = predictor.coordinates(self.x)
+        self.near = cloud.nearest(queries, predictor.neighbors)
+        share = min(1.0, 3 / outputs)  # A site brings all its outputs, at a cubic cost.
+        lists = [
+            cloud.nearest(queries, predictor.neighbors + math.ceil(share * np.clip(2 * predictor.neighbors, *_ADDED)))
+        ]
+        chance, fraction = generator.random(len(cloud.tree.points)), 1.0
+        while fraction * len(chance) > _FROM_THINNED:
+            fraction /= _THINNING
+            thinned = replace(cloud, tree=only(cloud.tree, chance < fraction))
+            lists.append(thinned.nearest(queries, math.ceil(share * _FROM_THINNED)))
+        self.wide = _united(lists, len(predictor.x), outputs)
+
+    @torch.no_grad()
+    def variances(self, solve: Solve | None = None) -> tuple[Tensor, Tensor]:
+        """Return the predictive variances `(t,)` from the neighbours and from the wider sets."""
+        predictor, rows = self.predictor, np.arange(len(self.x))
+        negligible = _NEGLIGIBLE * marginal_variance(predictor.kernel, self.x).clamp_min(1e-290)
+        with warnings.catch_warnings(action="ignore", category=GRFWarning):  # Of jitter that only the probes need.
+            extensions = [predictor.extend_along(self.x, rows, index, solve) for index in (self.near, self.wide)]
+        spreads = (predictor.stored_moments(new, False)[1] for new in extensions)
+        near, wide = (spread.diagonal(dim1=1, dim2=2).flatten().clamp_min(0) + negligible for spread in spreads)
+        return near, wide
+
+
+def distance(near: Tensor, wide: Tensor) -> float:
+    """Return the root mean square distance between predictions with these variances `(t,)`, in `wide` deviations."""
+    return ((near - wide).abs() / wide).mean().sqrt().item()
+
+
+def _places(kernel: Kernel, sites: Tensor, generator: np.random.Generator) -> Tensor:
+    """A third lie at the data, a third on the way to a site nearby, and a third on the way to any site."""
+    first, second = generator.integers(len(sites), size=(2, _PROBES))
+    kind = np.arange(_PROBES) % 3
+    # Sites are stored region by region, so a short step in that order leads to one nearby.
+    nearby = first + np.ceil(len(sites) ** generator.uniform(0, 0.7, _PROBES)).astype(np.int64)
+    second = np.select([kind == 0, kind == 1], [first, nearby % len(sites)], second)
+    start, end = sites[first], sites[second]
+    # Whole numbers may be labels, between which nothing lies, unless the kernel measures distances in them.
+    movable = ((start != start.round()) | (end != end.round())).any(0)
+    movable[ranged_columns(kernel, sites)] = True
+    return start + movable * (end - start) * torch.from_numpy(generator.random((_PROBES, 1))).to(sites)
+
+
+def _united(lists: list[np.ndarray], data: int, outputs: int) -> np.ndarray:
+    """Return one index with all the `data` that the indices in `lists` name. A site's outputs follow each other."""
+    named = np.hstack([index[::outputs] for index in lists])
+    named = np.sort(np.where(named < data, named, -1), axis=1)
+    named[:, 1:][named[:, 1:] == named[:, :-1]] = -1
+    named = np.sort(named, axis=1)[:, (named < 0).sum(1).min() :]
+    whole = np.hstack([named, data + np.arange(len(named) * outputs).reshape(-1, outputs)])
+    shifted = [np.pad(whole, ((0, 0), (back, 0)), constant_values=-1)[:, : whole.shape[1]] for back in range(outputs)]
+    return np.stack(shifted[::-1], axis=1).reshape(-1, whole.shape[1]).astype(np.int32)
