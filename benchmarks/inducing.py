@@ -1,0 +1,78 @@
+"""What inducing points and the default's measurements cost. About 4 minutes."""
+
+from benchmarks import features, satellite
+from benchmarks.common import THREADS, best_times, in_fresh_process, print_header, print_table
+
+POINTS, NEIGHBORS = 200, 30
+
+
+def beside_gpboost():
+    """Our value and gradient beside GPBoost's value, at the same parameters."""
+    import gpboost
+    import numpy as np
+
+    import torchgrf as grf
+
+    x, y, _, _ = features.split("kin40k")
+    field = grf.RandomField(grf.Matern(1.5, lengthscale=4.0, variance=2.0), "zero", grf.Nugget(0.01))
+    loss = grf.Vecchia(NEIGHBORS, inducing=POINTS).loss(field, x)
+    options = {"num_neighbors": NEIGHBORS, "num_ind_points": POINTS, "num_parallel_threads": THREADS}
+    peer = gpboost.GPModel(
+        gp_coords=x, cov_function="matern", cov_fct_shape=1.5, gp_approx="full_scale_vecchia", **options
+    )
+
+    def ours():
+        (value := loss(y)).backward()
+        return value.item()
+
+    def theirs():
+        return peer.neg_log_likelihood(cov_pars=np.array([0.01, 2.0, 4.0]), y=y)
+
+    peer_time, our_time = best_times([theirs, ours], repeats=3)
+    return our_time, peer_time, peer_time / our_time, f"{ours():,.0f}", f"{theirs():,.0f}"
+
+
+def evaluation(count):
+    """The seconds for a value and gradient on `count` points of equal density."""
+    import numpy as np
+
+    import torchgrf as grf
+
+    random = np.random.default_rng(0)
+    x, y = random.random((count, 2)) * (count / 1e5) ** 0.5, random.standard_normal(count)
+    field = grf.RandomField(grf.Matern(2.5, lengthscale=0.2, variance=1.0), "zero", grf.Nugget(0.25))
+    loss = grf.Vecchia(NEIGHBORS, inducing=POINTS).loss(field, x)
+    return best_times([lambda: loss(y).backward()], repeats=2)[0]
+
+
+def satellite_jobs():
+    """The seconds of the whole job with `Vecchia()` and with no method, and those of the fit's check of itself."""
+    import torchgrf as grf
+
+    (x, y), (new, _) = satellite.split("train"), satellite.split("test")
+
+    def job(method):
+        posterior = grf.fit(grf.RandomField(grf.Matern(nu=0.5, metric="full"), mean="linear"), x, y, method)
+        posterior.predict(new, noise=True)
+        return posterior
+
+    posterior = job(None)
+    report, predictor = posterior.report, posterior._predictor
+    jobs = [lambda: job(grf.Vecchia()), lambda: job(None), lambda: report.method.approximation_error(predictor)]
+    plain, default, check = best_times(jobs, repeats=3)
+    return plain, default, default / plain, report.method.inducing, report.approximation_error, check / report.seconds
+
+
+def main():
+    print_header("gpboost")
+    header = ["our value and gradient (s)", "GPBoost's value (s)", "ratio", "our value", "GPBoost's"]
+    print_table(header, [beside_gpboost()])
+    runs = [(count, *in_fresh_process(evaluation, count)) for count in (100_000, 1_000_000)]
+    rows = [[f"{count:,}", seconds, seconds / runs[0][1], memory] for count, seconds, memory in runs]
+    print_table(["points", "value and gradient (s)", "ratio", "peak GB"], rows)
+    header = ["Vecchia() (s)", "no method (s)", "ratio", "inducing points", "distance", "the check's share of the fit"]
+    print_table(header, [satellite_jobs()])
+
+
+if __name__ == "__main__":
+    main()
