@@ -57,7 +57,7 @@ def satellite_jobs():
         return posterior
 
     posterior = job(None)
-    report, predictor = posterior.report, posterior._predictor
+    report, predictor = posterior.report, posterior._ready()[1]
     jobs = [lambda: job(grf.Vecchia()), lambda: job(None), lambda: report.method.approximation_error(predictor)]
     plain, default, check = best_times(jobs, repeats=3)
     return plain, default, default / plain, report.method.inducing, report.approximation_error, check / report.seconds
