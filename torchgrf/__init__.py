@@ -9,6 +9,7 @@ from torchgrf.fitting.fit import condition, fit
 from torchgrf.fitting.simulation import simulate
 from torchgrf.kernels.bases import BisquareBasis, BSplineBasis, ThinPlateBasis
 from torchgrf.kernels.basis_kernel import BasisKernel
+from torchgrf.kernels.independent import Independent
 from torchgrf.kernels.knot_weights import KnotWeights
 from torchgrf.kernels.matern import Matern, SquaredExponential
 from torchgrf.kernels.modulated import Modulated
@@ -42,6 +43,7 @@ __all__ = [
     "Exact",
     "FixedRank",
     "GRFWarning",
+    "Independent",
     "KnotWeights",
     "MarginalLogLikelihood",
     "Matern",

@@ -35,7 +35,8 @@ _MOVED = {
         methods.vecchia.tree:kd_tree trace:hutchinson""",
     "base": "errors arrays files parameters partition sharding compiling",
 }
-# Under each module as it is called now, the former and present names of its classes.
+# Under each module as it is called now, the former and present names of its classes. A colon follows the
+# module beside it that has the class now.
 _RENAMED = {
     "adapters.exact_gp": {"_Prior": "_ModelOutput"},
     "data.holdout": {"Points": "RawData"},
@@ -48,7 +49,7 @@ _RENAMED = {
     "protocol.objective": {"Likelihood": "Objective", "Piece": "TermGroup"},
     "protocol.patterns": {"Evidence": "KrigingProblem"},
     "solvers.latent.precision": {"Prior": "LatentProcess"},
-    "solvers.vecchia.loss": {"VecchiaLikelihood": "VecchiaObjective"},
+    "solvers.vecchia.loss": {"VecchiaLikelihood": "VecchiaObjective", "SparseFactor": "layout:SparseFactor"},
     "trainers.full_batch": {"LikelihoodTrainer": "FullBatchTrainer"},
     "trainers.minibatches": {"LikelihoodMinibatches": "ObjectiveMinibatches"},
     "trainers.parameter_vector": {"Coordinates": "ParameterVector"},
@@ -80,4 +81,7 @@ def install() -> None:
             setattr(import_module(parent), name, stub)
     for path, names in _RENAMED.items():
         module = import_module(f"torchgrf.{path}")
-        vars(module).update({former: getattr(module, present) for former, present in names.items()})
+        for former, present in names.items():
+            beside, _, name = present.rpartition(":")
+            home = import_module(f"{module.__package__}.{beside}") if beside else module
+            vars(module)[former] = getattr(home, name)

@@ -6,12 +6,14 @@ import sys
 import warnings
 from typing import Any
 
+import numpy as np
 from jsonargparse.typing import path_type
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from torchgrf.adapters.tables.columns import listed
+from torchgrf.adapters.tables.columns import listed, task_labels
 from torchgrf.adapters.tables.predictions import predict_table, write_table
+from torchgrf.adapters.tables.reading import read_table
 from torchgrf.base.errors import GRFWarning, NumericalError
 from torchgrf.base.files import check_destination
 from torchgrf.pytorch_lightning import FieldModule, TableDataModule
@@ -50,6 +52,9 @@ class _Command(LightningCLI):
         predict.add_argument("--level", type=float, default=0.95, help="The probability of each interval.")
         predict.add_argument("--x", type=_Names, help="The coordinates' columns, if not named as in training.")
         predict.add_argument("--covariates", type=_Names, help="The covariates' columns, likewise.")
+        predict.add_argument(
+            "--task", type=str | None, help="The column of tasks, likewise. Without one, all are given."
+        )
         predict.add_argument("--noise_variance", type=_Names, help="Known error variances to add; needs --noise true.")
         predict.add_argument("--encoding", type=str | None, help="Such as cp1252, if the table is not Unicode.")
         predict.add_argument("--decimal", type=str | None, help="'.' or ',', if the numbers leave it open.")
@@ -78,7 +83,11 @@ class _Command(LightningCLI):
             raise ValueError("Minibatch training has no stopping rule. Set --trainer.max_epochs.")
         # So that a config for several outputs serves a table with any number of them.
         kernel, names = config.get("model.field.init_args.kernel.init_args") or {}, listed(config.data.y)
-        if "outputs" in kernel and config.data.wide == "outputs" and "*" not in "".join(names):
+        if "outputs" in kernel and config.data.task:
+            table = read_table(config.data.path, [config.data.task], 1, config.data.encoding)
+            labels = np.unique(task_labels(table, table.find(config.data.task)[0]))
+            kernel["outputs"] = len(labels)
+        elif "outputs" in kernel and config.data.wide == "outputs" and "*" not in "".join(names):
             kernel["outputs"] = len(names)
 
     def after_fit(self) -> None:
@@ -111,7 +120,7 @@ def _check_output(output: str, *inputs: Any) -> None:
 
 def _predict(config: Any) -> None:
     _check_output(config.output, config.input, config.model)
-    roles = {role: _split(config[role]) for role in ("x", "covariates", "noise_variance")}
+    roles = {role: _split(config[role]) for role in ("x", "covariates", "noise_variance", "task")}
     options = {name: config[name] for name in ("noise", "level", "encoding", "decimal", "missing")}
     frame = predict_table(load(config.model), config.input, roles, **options)
     write_table(frame, config.output)

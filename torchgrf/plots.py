@@ -4,14 +4,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from scipy.cluster.hierarchy import leaves_list, linkage
 
 from torchgrf.base.arrays import as_tensor, read_matrix
 from torchgrf.base.compiling import as_array
 from torchgrf.base.errors import check_count, check_positive
+from torchgrf.base.tasks import read_tasks
 from torchgrf.kernels.geometry import on_sphere
-from torchgrf.kernels.stacked import site_covariance
+from torchgrf.kernels.outputs import FEW_OUTPUTS
+from torchgrf.kernels.stacked import site_covariance, stack
 from torchgrf.results.posterior import Posterior
-from torchgrf.results.prediction import Prediction, normal_quantile, read_truth, scores
+from torchgrf.results.prediction import Prediction, for_tasks, normal_quantile, read_truth, scores
 from torchgrf.results.variogram import estimate_variogram
 
 if TYPE_CHECKING:
@@ -20,16 +23,25 @@ if TYPE_CHECKING:
 __all__ = ["calibration", "convergence", "maps", "output_correlation", "variogram"]
 
 _MOST_MARKED = 500  # Data sites that a map shows.
+_MOST_ANNOTATED, _MOST_LABELLED = 10, 30  # Outputs.
 
 
 def variogram(
-    posterior: Posterior, *, bins: int = 20, max_distance: float | None = None, output: int = 0, ax: Any = None
+    posterior: Posterior,
+    *,
+    bins: int = 20,
+    max_distance: float | None = None,
+    output: int = 0,
+    task: Any = None,
+    ax: Any = None,
 ) -> "Figure":
     """Half the mean squared difference between residuals, by distance, beside the model's for the same pairs.
 
     Distance is in the units of x, in km on the sphere, and in lengthscales if the kernel has one for each direction.
-    Large data are represented by a few hundred thousand random pairs.
+    Large data are represented by a few hundred thousand random pairs. Choose an output by its number in `output`, or by
+    its label in `task`.
     """
+    output = _chosen(posterior, output, task)
     name = _output_name(posterior, output)
     check_count("bins", bins, 1)
     if max_distance is not None:
@@ -52,6 +64,7 @@ def maps(
     at: Any = None,
     resolution: int = 150,
     output: int = 0,
+    task: Any = None,
     replicate: int = 0,
     axes: Any = None,
     **options: Any,
@@ -61,10 +74,15 @@ def maps(
     Args:
         x: Locations `(k, d)` to colour; if `None`, a grid over the data with `resolution` cells along each side.
         at: The values `(d - 2,)` of the other columns on that grid; if `None`, their medians.
+        task: The label of the output to show, in place of its number in `output`.
         axes: Two of them.
         **options: For `predict`, such as `noise` and `covariates`.
     """
-    name, sites = _output_name(posterior, output), posterior._data().observed_sites.cpu()
+    output, data = _chosen(posterior, output, task), posterior._data()
+    name, sites = _output_name(posterior, output), data.observed_sites.cpu()
+    own = (data.output == output) & ~data.y.isnan().all(0)
+    if data.shape.long or data.outputs > FEW_OUTPUTS:  # The other outputs would only cost time.
+        options["task"] = posterior.tasks[output]
     _check_index("replicate", replicate, len(posterior.y))
     labels, grid, where = _column_names(posterior), None, ""
     if x is None:
@@ -80,7 +98,10 @@ def maps(
     with torch.no_grad():
         found, x = posterior.predict(x, **options), as_array(read_matrix("x", x))
     shape = len(posterior.y), len(x), -1
-    panels = [as_array(part).reshape(shape)[replicate, :, output] for part in (found.mean, found.stddev)]
+    panels = [
+        as_array(part).reshape(shape)[replicate, :, 0 if "task" in options else output]
+        for part in (found.mean, found.stddev)
+    ]
     if axes is None:
         axes = _axes(None, 2, (11, 4.2))
     titles = f"Mean of {name}{where}", f"Standard deviation of {name}"
@@ -94,22 +115,23 @@ def maps(
             image = ax.scatter(x[:, 0], x[:, 1], size, values, cmap=colors, linewidths=0, rasterized=True)
         else:
             image = ax.pcolormesh(*grid, values.reshape(grid[0].shape), cmap=colors, rasterized=True)
-        if len(sites) <= _MOST_MARKED and len(labels) == 2:
-            ax.scatter(*as_array(sites).T, 7, "white", edgecolors="black", linewidths=0.4)
+        marked = sites[own[~data.y.isnan().all(0)].cpu()] if data.shape.long else sites
+        if len(marked) <= _MOST_MARKED and len(labels) == 2:
+            ax.scatter(*as_array(marked).T, 7, "white", edgecolors="black", linewidths=0.4)
         ax.set(ylabel=labels[1])
         ax.figure.colorbar(image, ax=ax)
     if len(labels) == 1:
-        data, order = posterior._data(), x[:, 0].argsort()
+        order = x[:, 0].argsort()
         mean, half = panels[0][order], normal_quantile(0.95) * panels[1][order]
         axes[0].fill_between(x[order, 0], mean - half, mean + half, alpha=0.3, label="95% interval")
-        values = as_array(data.y[replicate, output :: data.outputs])
-        axes[0].plot(as_array(data.sites), values, "k.", markersize=3, zorder=1)
+        axes[0].plot(as_array(data.x[own, 0]), as_array(data.y[replicate, own]), "k.", markersize=3, zorder=1)
         axes[0].legend()
     return axes[0].figure
 
 
-def calibration(prediction: Prediction, y: Any, *, ax: Any = None) -> "Figure":
-    """How often central intervals of each probability hold the values `y`, which have the prediction's shape."""
+def calibration(prediction: Prediction, y: Any, *, task: Any = None, ax: Any = None) -> "Figure":
+    """How often central intervals of each probability hold the values `y`. The arguments are those of `scores`."""
+    prediction = for_tasks(prediction, task)
     found = scores(prediction, y)
     errors = ((read_truth(prediction, y) - prediction.mean) / prediction.stddev).detach().flatten().cpu()
     needed, levels = np.sort(torch.erf(errors[~errors.isnan()].abs() / 2**0.5).numpy()), np.linspace(0, 1, 201)
@@ -148,19 +170,26 @@ def convergence(posterior: Posterior, *, ax: Any = None) -> "Figure":
 
 
 def output_correlation(posterior: Posterior, *, ax: Any = None) -> "Figure":
-    """The correlation between the noise-free outputs at one site, from their covariance averaged over the sites."""
+    """The correlation between the noise-free outputs at one site, from their covariance averaged over the sites.
+
+    Beyond 10 outputs, those that are alike are put side by side, and beyond 30 only some are labelled.
+    """
     field = _checked(posterior)._ready()[0]
     if field.outputs == 1:
         raise ValueError("The field has one output. Correlations need several, as in Separable(kernel, 2).")
-    sites = posterior.x.unflatten(0, (-1, field.outputs))
-    matrix = site_covariance(field.point_kernel, sites[:: len(sites) // 500 + 1].flatten(0, 1)).mean(0).cpu().numpy()
+    sites, count = posterior._data().sites, field.outputs
+    points = stack(sites[:: len(sites) // min(500, 10**6 // count**2 + 1) + 1], count)
+    matrix = site_covariance(field.point_kernel, points, count).mean(0).cpu().numpy()
     scale = np.sqrt(matrix.diagonal().clip(1e-300))
-    matrix, ax = matrix / scale[:, None] / scale, _axes(ax, size=(5.6, 4.6))
-    ax.figure.colorbar(ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), ax=ax)
-    names = [_output_name(posterior, output) for output in range(field.outputs)]
-    ax.set_xticks(range(len(names)), names, rotation=45, ha="right")
-    ax.set_yticks(range(len(names)), names)
-    for (row, column), value in np.ndenumerate(matrix) if len(names) <= 10 else ():
+    matrix, few = matrix / scale[:, None] / scale, count <= _MOST_ANNOTATED
+    order = np.arange(count) if few else leaves_list(linkage(matrix, "average", optimal_ordering=True))
+    matrix, ax = matrix[order][:, order], _axes(ax, size=(5.6, 4.6) if few else (7.6, 6.4))
+    ax.figure.colorbar(ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest"), ax=ax)
+    ticks = np.arange(count)[:: -(-count // _MOST_LABELLED)]
+    names, size = [_output_name(posterior, int(output)) for output in order[ticks]], None if few else 8
+    ax.set_xticks(ticks, names, rotation=45 if few else 90, ha="right" if few else "center", fontsize=size)
+    ax.set_yticks(ticks, names, fontsize=size)
+    for (row, column), value in np.ndenumerate(matrix) if few else ():
         ax.text(column, row, f"{value:.2f}", ha="center", va="center", color="white" if abs(value) > 0.6 else "black")
     ax.set_title("Correlation between outputs")
     return ax.figure
@@ -188,8 +217,21 @@ def _check_index(name: str, index: int, count: int) -> None:
 
 def _output_name(posterior: Posterior, output: int) -> str:
     _check_index("output", output, count := _checked(posterior).field.outputs)
-    names = posterior._names.get("y")
-    return names[output] if names else "y" if count == 1 else f"output {output}"
+    if count == 1:
+        return (posterior._names.get("y") or ("y",))[0]
+    label = posterior.tasks[output]
+    return label if isinstance(label, str) else f"{'task' if posterior._shape.long else 'output'} {label}"
+
+
+def _chosen(posterior: Posterior, output: int, task: Any) -> int:
+    """Return the number of the output that either `output` or `task` names."""
+    if task is None:
+        return output
+    if output:
+        raise ValueError("task and output both choose the output. Pass one of them.")
+    tasks = read_tasks(task, torch.empty(1), _checked(posterior).field.outputs, posterior._labels())
+    assert tasks is not None
+    return int(tasks.numbers)
 
 
 def _column_names(posterior: Posterior) -> list[str]:

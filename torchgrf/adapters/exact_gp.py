@@ -9,13 +9,15 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
-from linear_operator.operators import DiagLinearOperator
+from linear_operator.operators import BlockInterleavedLinearOperator, DiagLinearOperator
 from torch import Tensor, nn
 
+from torchgrf.adapters.model_kernels import Members, identity_of, inputs_of, with_formulas
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.cautions import warn_of_cautions
 from torchgrf.fitting.fit import build_posterior, untrained
 from torchgrf.kernels.calling import SETTINGS_LOCK
+from torchgrf.kernels.tasks import task_column
 from torchgrf.methods.default import default_likelihood
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Method
@@ -23,12 +25,18 @@ from torchgrf.protocol.objective import Objective
 from torchgrf.trainers.full_batch import DISTORTION
 from torchgrf.trainers.maximum_likelihood import MaximumLikelihood
 
+_NOT_KERNELS = (
+    "The model must be in training mode, and its forward must return a normal whose covariance is a call of a kernel, "
+    "covar_module(x), or a sum or product of such calls. Put anything else into the kernels."
+)
+
 
 class MarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
     """In place of `ExactMarginalLogLikelihood`: the log-likelihood and log priors of an `ExactGP`, per value.
 
-    The model's `forward` may use any mean, and may pass features to its kernel. Neighbours follow the kernel's metric
-    as it is learned. NaN in the targets is a missing value.
+    The model's `forward` may use any mean, and may pass features to its kernel. It may multiply or add the matrices of
+    several kernels, and make independent tasks of a batch of kernels. Neighbours follow the kernel's metric as it is
+    learned. NaN in the targets is a missing value.
 
     Args:
         likelihood: A Gaussian likelihood with independent noise: homoskedastic, fixed, or multitask of rank 0.
@@ -51,11 +59,18 @@ class MarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         self.method = method
         self._losses: dict[tuple[Any, ...], Objective] = {}  # Not a submodule: it holds the model's own kernel.
 
-    def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
-        """A scalar, from the model's output in training mode and the `target` `(n,)` or `(n, tasks)`."""
-        output = _ModelOutput.read(function_dist)
+    def forward(self, function_dist: MultivariateNormal | None, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
+        """A scalar, from the model's output in training mode and the `target` `(n,)` or `(n, tasks)`.
+
+        If the model has multiplied matrices, it is called again on its training inputs, in a way that forms none. Pass
+        `None` for its output to spare the first call.
+        """
+        output = None if function_dist is None else _ModelOutput.read(function_dist)
+        if output is None and not self.model.training:
+            raise ValueError(_NOT_KERNELS)
+        output = output or _ModelOutput.of(self.model, *self.model.train_inputs)
         residuals, noise = output.residuals(target), output.noise(self.likelihood, *params, **kwargs)
-        key = id(output.kernel), output.x.shape, output.x.device
+        key = identity_of(output.kernel), output.x.shape, output.x.device
         if key not in self._losses:
             self.method = _default_for(target) if self._chooses else self.method
             self._losses = {key: self.method.loss(_Borrowed(output.kernel), output.x.detach())}
@@ -101,19 +116,33 @@ class _ModelOutput:
     mean: Tensor  # (n,) or (n, tasks)
 
     @classmethod
-    def read(cls, output: MultivariateNormal) -> "_ModelOutput":
-        lazy = getattr(output, "lazy_covariance_matrix", None)
-        if not isinstance(lazy, LazyEvaluatedKernelTensor) or lazy.params or not getattr(output, "_interleaved", True):
-            raise ValueError(
-                "The model must be in training mode, and its forward must return a normal whose covariance is one "
-                "call of a kernel, covar_module(x). Add and multiply kernels, not the matrices that they give."
-            )
+    def read(cls, output: MultivariateNormal) -> "_ModelOutput | None":
+        """Return `None` unless its covariance is one call of a kernel, or of a batch of them."""
         if output.batch_shape:
             raise ValueError(f"The model has batch shape {tuple(output.batch_shape)}; use one model for each member.")
-        x, columns = lazy.x1.double(), lazy.kernel.active_dims
-        if columns is not None:  # The kernel has already picked these, and will again.
-            x = x.new_zeros(len(x), int(columns.max()) + 1).index_copy(1, columns, x)
-        return cls(lazy.kernel, x, output.mean)
+        lazy = getattr(output, "lazy_covariance_matrix", None)
+        members = isinstance(lazy, BlockInterleavedLinearOperator)
+        lazy = lazy.base_linear_op if members else lazy  # type: ignore[union-attr]
+        if not isinstance(lazy, LazyEvaluatedKernelTensor) or lazy.params or not getattr(output, "_interleaved", True):
+            return None
+        x = inputs_of(lazy)
+        if not members:
+            return cls(lazy.kernel, x, output.mean)
+        if lazy.kernel.batch_shape != output.mean.shape[-1:] or (x.ndim == 3 and (x != x[0]).any()):
+            raise ValueError(
+                "Independent tasks need a kernel with a batch shape of (tasks,), and the same inputs for all of them. "
+                "For tasks at their own inputs, use fit with Independent(kernel, tasks) and task=."
+            )
+        return cls(Members(lazy.kernel), x[0] if x.ndim == 3 else x, output.mean)
+
+    @classmethod
+    def of(cls, model: Any, *inputs: Tensor) -> "_ModelOutput":
+        """Return the prior of `model` at `inputs`."""
+        with SETTINGS_LOCK, gpytorch.settings.lazily_evaluate_kernels(True), with_formulas(model):
+            found = model.forward(*(x[:, None] if x.ndim == 1 else x for x in inputs))
+        if (output := cls.read(found)) is None:
+            raise ValueError(_NOT_KERNELS)
+        return output
 
     def residuals(self, target: Tensor) -> Tensor:
         if target.shape != self.mean.shape:
@@ -124,7 +153,9 @@ class _ModelOutput:
         matrix = likelihood._shaped_noise_covar(self.mean.shape, *params, **kwargs)
         if not isinstance(matrix, DiagLinearOperator):
             raise ValueError("The likelihood must give each value noise of its own. If it is multitask, use rank=0.")
-        return matrix.diagonal(dim1=-2, dim2=-1).reshape(self.mean.shape).double()
+        noise = matrix.diagonal(dim1=-2, dim2=-1).reshape(self.mean.shape).double()
+        by_task = type(likelihood) is gpytorch.likelihoods.MultitaskGaussianLikelihood and noise.shape[1] > 1
+        return noise[0] if by_task else noise
 
 
 class _ModelPosterior(nn.Module):
@@ -135,21 +166,20 @@ class _ModelPosterior(nn.Module):
         super().__init__()
         self.joint = joint
         self.model = copy.deepcopy(model).requires_grad_(False).eval()
-        output = self._output(*model.train_inputs)
+        output = _ModelOutput.of(self.model, *model.train_inputs)
         field = RandomField(copy.deepcopy(output.kernel), "zero", None)
-        noise = output.noise(likelihood, *(model.train_inputs if output.mean.ndim == 1 else ()))
+        inputs = model.train_inputs if output.mean.ndim == 1 else ()
+        if getattr(likelihood, "task_feature_index", 0) is None and (tasks := task_column(output.kernel, output.x)):
+            inputs = (tasks.of(output.x)[:, None],)  # A likelihood with a noise for each task asks for those alone.
+        noise = output.noise(likelihood, *inputs)
         data = Observations.read(output.x, output.residuals(model.train_targets), None, noise, field).snapshot()
         data.bind(field)
         self.residuals = build_posterior(field, data, untrained(method), {"x": None, "covariates": None}, 0.0)
         warn_of_cautions(self.residuals)
 
-    def _output(self, *inputs: Tensor) -> _ModelOutput:
-        with SETTINGS_LOCK, gpytorch.settings.lazily_evaluate_kernels(True):
-            return _ModelOutput.read(self.model.forward(*(x[:, None] if x.ndim == 1 else x for x in inputs)))
-
     def forward(self, *inputs: Tensor, joint: bool | None = None) -> MultivariateNormal:
         """The noise-free function at `inputs` `(k, d)`, in the model's dtype."""
-        output = self._output(*inputs)
+        output = _ModelOutput.of(self.model, *inputs)
         found = self.residuals.distribution(output.x, joint=self.joint if joint is None else joint)
         mean = (found.mean + output.mean).to(output.mean.dtype)
         return type(found)(mean, found.lazy_covariance_matrix.to(mean.dtype))

@@ -116,20 +116,29 @@ def read_covariates(value: Any, x: Tensor) -> Tensor | None:
 
 @dataclass(frozen=True)
 class ValueShape:
-    """How the caller lays out values, which the library holds as `(replicates, n p)`, site by site."""
+    """How the caller lays out values, which the library holds as `(replicates, points)`, row by row."""
 
     replicates: int | None
     column: bool  # Whether there is an axis of outputs.
     outputs: int = 1
+    long: bool = False  # Whether each row has one of the outputs, rather than all.
+
+    @property
+    def per_row(self) -> int:
+        """The number of points in each of the caller's rows."""
+        return 1 if self.long else self.outputs
 
     def restore(self, values: Tensor) -> Tensor:
-        """`values` `(..., replicates, n p)` in the caller's layout."""
+        """`values` `(..., replicates, points)` in the caller's layout."""
         values = values.squeeze(-2) if self.replicates is None else values
-        return values.unflatten(-1, (values.shape[-1] // self.outputs, self.outputs)) if self.column else values
+        return values.unflatten(-1, (values.shape[-1] // self.per_row, self.per_row)) if self.column else values
 
 
-def read_values(value: Any, x: Tensor, outputs: int = 1) -> tuple[Tensor, ValueShape]:
-    """y as `(replicates, n, outputs)`, with NaN where it is missing, and the layout that it came in."""
+def read_values(value: Any, x: Tensor, outputs: int = 1, long: bool = False) -> tuple[Tensor, ValueShape]:
+    """y as `(replicates, n, outputs)`, with NaN where it is missing, and the layout that it came in.
+
+    In `long` format each row has one value, so `outputs` is 1.
+    """
     y, n = as_tensor("y", value, x.device), len(x)
     shape, one = tuple(y.shape), ((n,), (n, 1)) if outputs == 1 else ((n, outputs),)
     if shape in one:
@@ -139,8 +148,10 @@ def read_values(value: Any, x: Tensor, outputs: int = 1) -> tuple[Tensor, ValueS
     elif outputs > 1:
         raise ValueError(
             f"y has shape {shape}, but x has {n} rows and the kernel {outputs} outputs: expected ({n}, {outputs}) or "
-            f"(replicates, {n}, {outputs}), with NaN for what is missing."
+            f"(replicates, {n}, {outputs}), with NaN for what is missing. If each row has one value, pass task=."
         )
+    elif long:
+        raise ValueError(f"With task=, y has one value for each row of x: ({n},) or (replicates, {n}). Got {shape}.")
     else:
         hint = " If its columns are replicates, transpose it." if len(shape) == 2 and shape[0] == n else ""
         if len(shape) > 1 and shape[-2] == n:

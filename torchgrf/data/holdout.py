@@ -12,17 +12,21 @@ from torchgrf.data.observations import Observations
 class RawData:
     """Arguments of `fit` or `predict`, as given. Not a dataclass, which Lightning would take apart and convert."""
 
-    def __init__(self, x: Any, y: Any = None, covariates: Any = None, noise_variance: Any = None) -> None:
-        self.x, self.y, self.covariates, self.noise_variance = x, y, covariates, noise_variance
+    task: Any = None  # Older pickles have none.
+
+    def __init__(
+        self, x: Any, y: Any = None, covariates: Any = None, noise_variance: Any = None, task: Any = None
+    ) -> None:
+        self.x, self.y, self.covariates, self.noise_variance, self.task = x, y, covariates, noise_variance, task
 
     @classmethod
     def read(cls, name: str, value: Any) -> "RawData":
-        """From `x`, a tuple `(x, y)`, or a dict with those keys and any of `covariates` and `noise_variance`."""
+        """From `x`, a tuple `(x, y)`, or a dict that may also have `covariates`, `noise_variance` and `task`."""
         if isinstance(value, RawData):
             return value
         if isinstance(value, dict):
-            if "x" not in value or value.keys() - {"x", "y", "covariates", "noise_variance"}:
-                raise ValueError(f"{name} takes the keys x, y, covariates and noise_variance; got {list(value)}.")
+            if "x" not in value or value.keys() - {"x", "y", "covariates", "noise_variance", "task"}:
+                raise ValueError(f"{name} takes the keys x, y, covariates, noise_variance and task; got {list(value)}.")
             return cls(**value)
         if isinstance(value, tuple) or (isinstance(value, list) and value and isinstance(value[0], Tensor)):
             if not 1 <= len(value) <= 2:
@@ -33,8 +37,8 @@ class RawData:
 
 def site_ranks(data: Observations, seed: int) -> np.ndarray:
     """A random place `(n,)` for each site that has a value, whatever the order of the rows; -1 for the others."""
-    values = data.y.unflatten(1, (-1, data.outputs)).cpu()
-    labels = torch.cat([data.sites.cpu(), values.nansum(0)], dim=1).numpy()
+    values = data.y.unflatten(1, (-1, data.per_row)).cpu()
+    labels = torch.cat([(data.x if data.shape.long else data.sites).cpu(), values.nansum(0)], dim=1).numpy()
     rows = np.lexsort(labels.T)
     rows = rows[~values.isnan().all(0).all(1).numpy()[rows]]
     ranks = np.full(len(labels), -1)
@@ -48,12 +52,13 @@ def hold_out(data: Observations, held: np.ndarray) -> tuple[RawData, RawData]:
     The training data keep their rows, so that settings with an entry for each row still fit.
     """
     chosen = torch.from_numpy(held).to(data.x.device)
-    points, design = chosen.repeat_interleave(data.outputs), data.design()
+    points, design = chosen.repeat_interleave(data.per_row), data.design()
     covariates, known = design["covariates"], design["noise_variance"]
     training = RawData(y=data.shape.restore(data.y.masked_fill(points, torch.nan)), **design)
     covariates = None if covariates is None else covariates[chosen]
     known = None if known is None else known[:, chosen].nan_to_num(0.0)
-    return training, RawData(data.sites[chosen], data.shape.restore(data.y[:, points]), covariates, known)
+    task = design["task"][chosen] if "task" in design else None
+    return training, RawData(data.sites[chosen], data.shape.restore(data.y[:, points]), covariates, known, task)
 
 
 def deal_folds(groups: np.ndarray, folds: int, generator: np.random.Generator) -> np.ndarray:

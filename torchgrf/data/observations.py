@@ -19,44 +19,76 @@ from torchgrf.base.arrays import (
 from torchgrf.base.compiling import as_array
 from torchgrf.base.devices import device_of
 from torchgrf.base.frames import column_names, in_order_of
-from torchgrf.kernels.outputs import count_outputs
-from torchgrf.kernels.stacked import stack
+from torchgrf.base.tasks import Labels, Tasks
+from torchgrf.kernels.outputs import FEW_OUTPUTS, count_outputs
+from torchgrf.kernels.stacked import stack, unstack
 from torchgrf.model.field import RandomField
 
 _ROUNDING = 1e-14  # Times the largest value of an output.
+_MOST_PADDED = 1 << 20  # Cells of a table that is mostly gaps.
 
 
 @dataclass(frozen=True)
 class Observations:
-    """Values in float64 and in the caller's row order. With p outputs, a site is p rows (see `kernels.stacked`)."""
+    """Values in float64 and in the caller's row order, at points (see `kernels.stacked`).
+
+    With p outputs, each of the caller's rows makes p points, or one in long format.
+    """
 
     x: Tensor  # (n, d)
     y: Tensor  # (replicates, n), NaN where missing
     covariates: Tensor | None  # (n, q)
     noise_variance: Tensor | None  # (1, n) or (replicates, n)
     shape: ValueShape
+    task_labels: Labels | None = None
 
     @classmethod
     def read(
-        cls, x: Any, y: Any, covariates: Any = None, noise_variance: Any = None, field: RandomField | None = None
+        cls,
+        x: Any,
+        y: Any,
+        covariates: Any = None,
+        noise_variance: Any = None,
+        field: RandomField | None = None,
+        task: Any = None,
     ) -> "Observations":
         """Check and convert what the user passed, for the outputs of `field` or for one. Gradients flow back."""
         x = read_sites(x, field)
         outputs = 1 if field is None else count_outputs(field.kernel, x.shape[1])
         noise_variance = in_order_of("noise_variance", noise_variance, column_names(y))
-        y, shape = read_values(y, x, outputs)
-        points, covariates, known = read_points(x, covariates, noise_variance, ~y.isnan())
-        return cls(points, y.flatten(1), covariates, known, shape)
+        tasks = None if field is None else field.read_tasks(task, x)
+        y, shape = read_values(y, x, 1 if tasks else outputs, long=task is not None)
+        points, covariates, known = read_points(x, covariates, noise_variance, ~y.isnan(), tasks)
+        shape = replace(shape, outputs=outputs, long=tasks is not None)
+        return cls(points, y.flatten(1), covariates, known, shape, tasks.labels if tasks else None)
 
     @property
     def outputs(self) -> int:
-        """The number of rows that make a site."""
+        """The number p of outputs."""
         return self.shape.outputs
 
     @property
+    def per_row(self) -> int:
+        """The number of points in each of the caller's rows."""
+        return self.shape.per_row
+
+    @property
+    def output(self) -> Tensor:
+        """The output `(n,)` of each point."""
+        return unstack(self.x)[1] if self.outputs > 1 else self.x.new_zeros(len(self.x), dtype=torch.int64)
+
+    @property
     def sites(self) -> Tensor:
-        """The location `(n / p, d)` of each site."""
-        return self.x if self.outputs == 1 else self.x[:: self.outputs, :-1]
+        """The location of each of the caller's rows."""
+        return self.x if self.outputs == 1 else self.x[:: self.per_row, :-1]
+
+    def by_output(self, values: Tensor) -> Tensor:
+        """Return each output's mean `(p,)` of `values` `(r, n)`, skipping NaN. It is NaN if there are none."""
+        if not self.shape.long:
+            return values.reshape(-1, self.outputs).nanmean(0)
+        parts = torch.stack([values.nansum(0), (~values.isnan()).sum(0).to(values)], dim=1)
+        sums, counts = parts.new_zeros(self.outputs, 2).index_add(0, self.output, parts).T
+        return sums / counts
 
     @property
     def observed_sites(self) -> Tensor:
@@ -64,19 +96,22 @@ class Observations:
         return self.sites[self._seen_sites()]
 
     def _seen_sites(self) -> Tensor:
-        return ~self.y.isnan().all(0).reshape(-1, self.outputs).all(1)
+        return ~self.y.isnan().all(0).reshape(-1, self.per_row).all(1)
 
     def design(self) -> dict[str, Any]:
-        """All but the values, in the form that users pass: `x`, `covariates` and `noise_variance`."""
-        covariates = None if self.covariates is None else self.covariates[:: self.outputs]
-        known = None if self.noise_variance is None else self.noise_variance.unflatten(1, (-1, self.outputs))
-        return {"x": self.sites, "covariates": covariates, "noise_variance": known}
+        """All but the values, in the form that users pass: `x`, `covariates`, `noise_variance` and any `task`."""
+        covariates = None if self.covariates is None else self.covariates[:: self.per_row]
+        known = None if self.noise_variance is None else self.noise_variance.unflatten(1, (-1, self.per_row))
+        tasks = {"task": Tasks(self.output, self.task_labels)} if self.shape.long else {}
+        return {"x": self.sites, "covariates": covariates, "noise_variance": known, **tasks}
 
     def bind(self, field: RandomField) -> None:
         """Size the parameters of `field` for these data, and check that it can take them."""
         seen, covariates = self._seen_sites(), self.design()["covariates"]
         rows = seen if seen.any() and not seen.all() else slice(None)  # A site without values must decide nothing.
         field.bind(self.sites[rows], None if covariates is None else covariates[rows])
+        if self.task_labels:
+            field.tasks = self.task_labels
 
     @property
     def count(self) -> int:
@@ -131,6 +166,25 @@ class Pattern:
         values = self.data.y[self.replicates[0], self.rows, None]
         return torch.cat([x[self.rows], values], dim=1).detach().cpu().numpy()
 
+    def slots(self, x: Tensor, grouped: bool = True) -> Tensor:
+        """Return each row's place `(k,)` in a table with a row for each site: p times its site, plus its output.
+
+        In long format, the rows at one location in `x` `(n, d)` make a site if they are `grouped`. A site has the
+        number of one of its rows, and a repeat of an output there starts another site.
+        """
+        if not self.data.shape.long:
+            return self.rows
+        site, output = as_array(self.rows), as_array(unstack(x[self.rows])[1])
+        if grouped and len(site):
+            place = site_labels(x[self.rows, :-1])
+            order = np.lexsort((self.labels(x)[:, -1], output, place))
+            starts = np.r_[True, (np.diff(place[order]) != 0) | (np.diff(output[order]) != 0)]
+            repeat = np.empty_like(order)
+            repeat[order] = np.arange(len(order)) - np.flatnonzero(starts)[starts.cumsum() - 1]
+            _, first, group = np.unique(repeat * len(place) + place, return_index=True, return_inverse=True)
+            site = site[first][group]
+        return torch.from_numpy(site * self.data.outputs + output).to(self.rows.device)
+
     def at(self, rows: Tensor) -> "CompleteData":
         """The data of these replicates at `rows`, which are some of `self.rows` in any order."""
         data = self.data
@@ -164,27 +218,32 @@ def read_sites(x: Any, field: RandomField | None = None) -> Tensor:
 
 
 def read_points(
-    x: Tensor, covariates: Any, noise_variance: Any, needed: Tensor
+    x: Tensor, covariates: Any, noise_variance: Any, needed: Tensor, tasks: Tasks | None = None
 ) -> tuple[Tensor, Tensor | None, Tensor | None]:
     """The points of the sites `x` `(n, d)`, their covariates `(n p, q)` and known variances `(1 or replicates, n p)`.
 
-    `needed` `(replicates, n, p)` marks the values that must have a known variance if any has.
+    `needed` `(replicates, n, p)` marks the values that must have a known variance if any has. With `tasks`, p is 1.
     """
     outputs = needed.shape[2]
     known, covariates = read_noise_variance(noise_variance, x, outputs), read_covariates(covariates, x)
     check_noise_variance(known, needed)
     if covariates is not None and outputs > 1:
         covariates = covariates.repeat_interleave(outputs, dim=0)
-    return stack(x, outputs), covariates, None if known is None else known.flatten(1)
+    return points_of(x, outputs, tasks), covariates, None if known is None else known.flatten(1)
+
+
+def points_of(x: Tensor, outputs: int, tasks: Tasks | None) -> Tensor:
+    """Return the points of the sites `x` `(n, d)`: those of all `outputs`, or of each row's own if it has `tasks`."""
+    return stack(x, outputs) if tasks is None else torch.cat([x, tasks.numbers[:, None].to(x)], dim=1)
 
 
 def count_sites(rows: Tensor, outputs: int) -> int:
-    """The number of sites that some `rows` `(k,)` of the data belong to."""
+    """The number of sites that some `rows` `(k,)` belong to, which are numbered as by `Pattern.slots`."""
     return len(rows) if outputs == 1 else len((rows // outputs).unique())
 
 
 def by_site(rows: np.ndarray, labels: np.ndarray, outputs: int) -> tuple[np.ndarray, np.ndarray]:
-    """Group some `rows` `(k,)` of the data into their u sites.
+    """Group some `rows` `(k,)`, which are numbered as by `Pattern.slots`, into their u sites.
 
     Returns each site's positions in `rows` `(u, p)`, -1 for an output that it lacks, and its rows' `labels` `(k, c)`
     side by side, `(u, c p)`.
@@ -194,6 +253,19 @@ def by_site(rows: np.ndarray, labels: np.ndarray, outputs: int) -> tuple[np.ndar
     table[site, rows % outputs] = np.arange(len(rows))
     padded = np.concatenate([labels, np.full((1, labels.shape[1]), np.inf)])
     return table, padded[table].reshape(len(sites), outputs * labels.shape[1])
+
+
+def packed_sites(rows: np.ndarray, labels: np.ndarray, outputs: int) -> tuple[np.ndarray, np.ndarray]:
+    """Like `by_site`, but only as wide as the fullest site, for many outputs. The sites' labels sort the same way."""
+    if outputs <= FEW_OUTPUTS or not len(rows):
+        return by_site(rows, labels, outputs)
+    order = np.argsort(rows)
+    _, starts, site = np.unique(rows[order] // outputs, return_index=True, return_inverse=True)
+    place = np.arange(len(rows)) - starts[site]
+    table = np.full((len(starts), place.max() + 1), -1)
+    table[site, place] = order
+    ranks = site_labels(torch.from_numpy(np.column_stack([rows % outputs, labels])))
+    return table, np.r_[ranks, np.inf][table]
 
 
 def site_labels(x: Tensor) -> np.ndarray:
@@ -221,11 +293,12 @@ def without_exact_repeats(data: Observations, labels: np.ndarray) -> Observation
     replicate, position = np.nonzero(exact)
     _, first, group = np.unique(replicate * len(labels) + labels[shared[position]], True, True)
     rows, found = shared[position], values[exact]
-    sizes = as_array(data.y.nan_to_num(0.0).abs().reshape(-1, data.outputs).amax(0))
-    differs = np.abs(found - found[first[group]]) > _ROUNDING * sizes[rows % data.outputs]
+    sizes, output = np.zeros(data.outputs), as_array(data.output)
+    np.maximum.at(sizes, output, as_array(data.y.nan_to_num(0.0).abs().amax(0)))
+    differs = np.abs(found - found[first[group]]) > _ROUNDING * sizes[output[rows]]
     if differs.any():
         clash = differs.argmax()
-        other, sites = first[group[clash]], rows // data.outputs
+        other, sites = first[group[clash]], rows // data.per_row
         raise ValueError(
             f"x has the same location in rows {sites[other]} and {sites[clash]}, but y differs there "
             f"({found[other]:.15g} and {found[clash]:.15g}), which a field without noise cannot explain. "
@@ -235,3 +308,32 @@ def without_exact_repeats(data: Observations, labels: np.ndarray) -> Observation
     hidden = torch.zeros_like(data.y, dtype=torch.bool)
     hidden[replicate[copy], rows[copy]] = True
     return replace(data, y=data.y.masked_fill(hidden, torch.nan))
+
+
+def widened(data: Observations, user: str) -> Observations:
+    """Return `data` with a row for each site and all its outputs, for the method `user`, which needs that."""
+    if not data.shape.long:
+        return data
+    slots = Pattern(data, data.output.new_zeros(1), torch.arange(len(data.x), device=data.x.device)).slots(data.x)
+    leaders, site = (slots // data.outputs).unique(return_inverse=True)
+    size, places = len(leaders) * data.outputs, site * data.outputs + data.output
+    if size > max(_MOST_PADDED, 4 * len(data.x)):
+        raise ValueError(
+            f"{user} needs a table of sites by tasks, but these tasks hardly share their sites, so it would have "
+            f"{size:,} cells for {len(data.x):,} rows. Use Vecchia(), or no method."
+        )
+    covariates = None if data.covariates is None else data.covariates[leaders]
+    if covariates is not None and not torch.equal(covariates[site], data.covariates):  # type: ignore[arg-type]
+        raise ValueError(f"{user} needs the tasks at one site to share their covariates. Use Vecchia(), or no method.")
+
+    def spread(values: Tensor, gap: float) -> Tensor:
+        return values.new_full((len(values), size), gap).index_copy(1, places, values)
+
+    return Observations(
+        stack(data.sites[leaders], data.outputs),
+        spread(data.y, torch.nan),
+        None if covariates is None else covariates.repeat_interleave(data.outputs, dim=0),
+        None if data.noise_variance is None else spread(data.noise_variance, 0.0),
+        replace(data.shape, column=True, long=False),
+        data.task_labels,
+    )

@@ -39,13 +39,16 @@ def cross_validate(
     block_size: int | None = None,
     covariates: Any = None,
     noise_variance: Any = None,
+    task: Any = None,
     level: float = 0.95,
     seed: int = 0,
     progress: bool | None = None,
 ) -> "pd.DataFrame":
     """Fit a copy of each field by each method on all folds but one, and score new observations at the one left out.
 
-    A site is held out with all its outputs and replicates. The other arguments are those of `fit` and `scores`.
+    A site is held out with all its outputs and replicates. In long format, the random folds are of rows, so that other
+    tasks at the same site can help; label the sites in `partition` to keep them whole. The other arguments are those of
+    `fit` and `scores`.
 
     Args:
         fields: A field, a list, or a dict by name. An entry can also be a pair `(field, method)`, which takes that
@@ -63,9 +66,9 @@ def cross_validate(
 
     normal_quantile(level)
     runs = _runs(fields, methods)
-    data, *others = (Observations.read(x, y, covariates, noise_variance, field) for field, _ in runs.values())
-    if any(other.outputs != data.outputs for other in others):
-        raise ValueError("The fields have different numbers of outputs, and so read y differently. Compare them apart.")
+    data, *others = (Observations.read(x, y, covariates, noise_variance, field, task) for field, _ in runs.values())
+    if any((other.outputs, other.task_labels) != (data.outputs, data.task_labels) for other in others):
+        raise ValueError("The fields have different outputs, and so read y differently. Compare them apart.")
     data = data.snapshot()
     located = data.x
     for field, _ in runs.values():
@@ -78,11 +81,12 @@ def cross_validate(
             results[key].append(_score_fold(*runs[key], data, fold == number))
         except (ValueError, NumericalError) as error:
             raise type(error)(f"Model {key[0]!r} with {key[1]}, fold {number + 1}: {error}") from error
-    rows, names = {}, list(getattr(y, "columns", range(data.outputs)))
+    rows, names = {}, list((data.task_labels or ()) if data.shape.long else getattr(y, "columns", ()))
+    names += range(len(names), data.outputs)
     for key, found in results.items():
         parts, seconds, converged = zip(*found, strict=True)
-        for output in range(data.outputs):
-            row = _pooled([part[:, :, output] for part in parts], level)
+        for output in data.output[~data.y.isnan().all(0)].unique().tolist():
+            row = _pooled([part[:3, part[3] == output] for part in parts], level)
             row |= {"seconds": float(np.mean(seconds)), "converged": all(converged)}
             rows[key if data.outputs == 1 else (*key, names[output])] = row
     table = pd.DataFrame.from_dict(rows, orient="index")
@@ -94,7 +98,7 @@ def assign_folds(
 ) -> np.ndarray:
     """Each site's fold `(n,)`, whatever the order of the rows; -1 for a site without values."""
     check_count("seed", seed)
-    partition, seen = read_partition(partition), ~data.y.isnan().all(0).reshape(-1, data.outputs).all(1).cpu().numpy()
+    partition, seen = read_partition(partition), ~data.y.isnan().all(0).reshape(-1, data.per_row).all(1).cpu().numpy()
     check_labels(partition, len(seen))
     labelled = isinstance(partition, np.ndarray)
     if folds is not None:
@@ -103,7 +107,9 @@ def assign_folds(
         check_count("block_size", block_size, 1)
         if labelled or partition != "spatial":
             raise ValueError("block_size is for partition='spatial'. Pass that too, or leave it out.")
-    _, first, group = np.unique(np.asarray(partition)[seen] if labelled else site_labels(data.sites[seen]), True, True)
+    by_row = data.shape.long and not labelled and partition == "random"
+    located = torch.cat([data.x, data.y.nansum(0)[:, None]], dim=1) if by_row else data.sites
+    _, first, group = np.unique(np.asarray(partition)[seen] if labelled else site_labels(located[seen]), True, True)
     folds = folds or (max(2, len(first)) if labelled else 5)
     if not labelled and partition == "spatial":
         sites = data.sites[seen][first].cpu().numpy()
@@ -156,11 +162,12 @@ def _named(what: str, entries: Any, describe: Any) -> dict[str, Any]:
 def _score_fold(
     field: RandomField, method: Method | None, data: Observations, held: np.ndarray
 ) -> tuple[Tensor, float, bool]:
-    """Means, variances and values `(3, k, p)` at the `held` sites, the seconds, and whether the fit converged."""
+    """Means, variances, values and outputs `(4, k)` at the `held` sites, the seconds, and whether the fit converged."""
     (training, test), start = hold_out(data, held), time.perf_counter()
     posterior = fit(copy.deepcopy(field), method=method, progress=False, **vars(training))
-    found = posterior.predict(test.x, True, covariates=test.covariates, noise_variance=test.noise_variance)
-    parts = torch.stack([found.mean, found.variance, test.y]).reshape(3, -1, data.outputs)
+    options = {"covariates": test.covariates, "noise_variance": test.noise_variance, "task": test.task}
+    found, output = posterior.predict(test.x, True, **options), data.output[np.repeat(held, data.per_row)]
+    parts = torch.stack([part.flatten() for part in (found.mean, found.variance, test.y, output.repeat(len(data.y)))])
     return parts, time.perf_counter() - start, posterior.report.converged
 
 
@@ -169,4 +176,5 @@ def _pooled(parts: list[Tensor], level: float) -> dict[str, Any]:
         return scores(Prediction(part[0], part[1]), part[2], level=level)
 
     each = [score(part)["crps"] for part in parts if not part[2].isnan().all()]
-    return {**score(torch.cat(parts, dim=1)), "crps_se": float(np.std(each, ddof=1)) / len(each) ** 0.5}
+    error = float(np.std(each, ddof=1)) / len(each) ** 0.5 if len(each) > 1 else np.nan
+    return {**score(torch.cat(parts, dim=1)), "crps_se": error}

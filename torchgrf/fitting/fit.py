@@ -31,6 +31,7 @@ def fit(
     *,
     covariates: Any = None,
     noise_variance: Any = None,
+    task: Any = None,
     progress: bool | None = None,
 ) -> Posterior:
     """Train `field` in place, and condition it on the data.
@@ -48,11 +49,13 @@ def fit(
         covariates: `(n, q)` or `(n,)`, which add a linear term to the mean.
         noise_variance: Known error variances, added to the field's noise: one number, or shaped like y with or
             without its replicates.
+        task: For data in long format, each row's output `(n,)`; y then has no axis of outputs. Integers from 0 to
+            p - 1 are the outputs' numbers. Anything else is a label, and the outputs take those in sorted order.
         progress: Whether to show a progress bar; if `None`, only on a terminal or in a notebook.
     """
     start = time.perf_counter()
     with safely(field):
-        data = Observations.read(x, y, covariates, noise_variance, field).snapshot()
+        data = Observations.read(x, y, covariates, noise_variance, field, task).snapshot()
         method = choose_method(method, field, data, training=True)
         with progress_bar(method, progress) as show:
             trainer = method.trainer(field.double(), data)
@@ -78,6 +81,7 @@ def condition(
     *,
     covariates: Any = None,
     noise_variance: Any = None,
+    task: Any = None,
 ) -> Posterior:
     """Condition `field` on the data without training: every parameter, the mean's too, stays as it is.
 
@@ -85,7 +89,7 @@ def condition(
     """
     start = time.perf_counter()
     with safely(field), in_eval_mode(field):
-        data = Observations.read(x, y, covariates, noise_variance, field).snapshot()
+        data = Observations.read(x, y, covariates, noise_variance, field, task).snapshot()
         report = untrained(choose_method(method, field, data))
         data.bind(field)
         posterior = build_posterior(field, data, report, names_of(data, x, y, covariates), start)

@@ -29,10 +29,11 @@ def simulate(
     method: Method | None = None,
     covariates: Any = None,
     noise_variance: Any = None,
+    task: Any = None,
 ) -> Tensor:
     """Draw the observed process, mean and noise included, at `x` `(n, d)`: `(n,)` or `(replicates, n)`.
 
-    Several outputs add a last axis.
+    Several outputs add a last axis, unless each row has a `task` `(n,)`, as in `fit`.
 
     Args:
         seed: Without one, each call draws afresh. Torch's global generator is neither read nor advanced.
@@ -47,16 +48,20 @@ def simulate(
         check_count("replicates", replicates, 1)
     generator, x = seeded_generator(seed), read_matrix("x", x, None if isinstance(x, Tensor) else device_of(field))
     outputs = count_outputs(field.kernel, x.shape[1])
-    draws, shape = x.new_zeros(replicates or 1, len(x), outputs), ValueShape(replicates, outputs > 1, outputs)
-    points, covariates, known = read_points(x, covariates, noise_variance, draws == 0)
+    tasks = field.read_tasks(task, x)
+    shape = ValueShape(replicates, outputs > 1 and tasks is None, outputs, long=tasks is not None)
+    size = shape.per_row
+    draws = x.new_zeros(replicates or 1, len(x), size)
+    points, covariates, known = read_points(x, covariates, noise_variance, draws == 0, tasks)
     draws = draws.flatten(1)
     if len(x):
         # The prior is the posterior given one site whose values are missing.
-        first = None if covariates is None else covariates[:outputs]
-        nothing = Observations(points[:outputs], x.new_full((1, outputs), torch.nan), first, None, shape)
+        first = None if covariates is None else covariates[:size]
+        nothing = Observations(points[:size], x.new_full((1, size), torch.nan), first, None, shape)
         nothing.bind(field := copy.deepcopy(field).double().eval())
         warn_if_unset(field, harmless=list(field.mean.parameters()))
         predictor = (check_method(method) or fixed_default(field, len(points))).predictor(field, nothing)
+        predictor = predictor.on_points(outputs) if tasks else predictor
         draws = predictor.sample(points, len(draws), generator)[:, 0]
         noise = field.noise_at(points) + (0.0 if known is None else known)
         draws = field.mean_at(points, covariates) + draws + noise.sqrt() * normal_draws(generator, x, *draws.shape)

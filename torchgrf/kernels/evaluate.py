@@ -24,8 +24,14 @@ def covariance(
     For a kernel with p outputs, `outputs` picks one for each row of both. Without them the result is `(..., n p, m p)`.
     """
     structure = structure_of(kernel)
+    if structure.exact and structure.per_output:
+        return _independent(kernel, structure, x1, x1 if x2 is None else x2, outputs)
     if structure.exact and structure.parts:
         return _composed(kernel, structure, x1, x2, outputs)
+    if structure.exact and structure.task_root:
+        root = structure.task_root().to(x1.dtype)
+        tasks = (task_numbers(active_columns(kernel, x), len(root)) for x in (x1, x1 if x2 is None else x2))
+        return between_tasks(root, *tasks)
     if structure.exact and structure.between and outputs:
         first, second = (active_columns(kernel, x) for x in (x1, x1 if x2 is None else x2))
         return structure.between(first, outputs[0], second, outputs[1])
@@ -35,6 +41,49 @@ def covariance(
     count = kernel.num_outputs_per_input(x1, x1)
     rows, columns = (each + count * torch.arange(each.shape[-1], device=each.device) for each in outputs)
     return whole.take_along_dim(rows[..., :, None], dim=-2).take_along_dim(columns[..., None, :], dim=-1)
+
+
+def task_numbers(column: Tensor, count: int) -> Tensor:
+    """Return the tasks `(..., n)` in the `column` `(..., n, 1)` that an `IndexKernel` for `count` of them sees."""
+    numbers = column.detach()[..., 0].long()
+    if column.shape[-1] != 1 or ((numbers < 0) | (numbers >= count) | (numbers != column[..., 0])).any():
+        raise ValueError(
+            f"An IndexKernel takes one column of x, with whole numbers from 0 to {count - 1}. Choose that column with "
+            "active_dims, and number the tasks in it."
+        )
+    return numbers
+
+
+def between_tasks(root: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """Return the entries `(..., n, m)` of root root' for the tasks `left` `(..., n)` and `right` `(..., m)`."""
+    if root.shape[1] <= 4 * min(left.shape[-1], right.shape[-1]):
+        return root[left] @ root[right].mT
+    return (root @ root.T)[left[..., :, None], right[..., None, :]]
+
+
+def _independent(
+    kernel: Kernel, structure: Structure, x1: Tensor, x2: Tensor, outputs: tuple[Tensor, Tensor] | None
+) -> Tensor:
+    """Each part sees only the rows, or the members of a batch, that have its output."""
+    x1, x2 = active_columns(kernel, x1), active_columns(kernel, x2)
+    if outputs is None:
+        blocks = torch.stack([covariance(part, x1, x2) for part in structure.parts], dim=-1).diag_embed()
+        return blocks.transpose(-3, -2).flatten(-2).flatten(-3, -2)
+    batch, sizes = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2]), (x1.shape[-2], x2.shape[-2])
+    x1, x2 = (x.expand(*batch, -1, -1).reshape(batch.numel(), *x.shape[-2:]) for x in (x1, x2))
+    left, right = (each.expand(*batch, -1).reshape(batch.numel(), each.shape[-1]) for each in outputs)
+    places, values = [left.new_zeros(0)], [x1.new_zeros(0)]
+    for output in left.unique().tolist():
+        first, second = left == output, right == output
+        members = (first.any(1) & second.any(1)).nonzero().flatten()
+        if len(members):
+            rows, columns = (each[members].any(0).nonzero().flatten() for each in (first, second))
+            block = covariance(structure.parts[output], x1[members][:, rows], x2[members][:, columns])
+            wanted = first[members][:, rows, None] & second[members][:, None, columns]
+            places.append(((members[:, None, None] * sizes[0] + rows[:, None]) * sizes[1] + columns)[wanted])
+            values.append(block[wanted])
+    result = x1.new_zeros(batch.numel() * sizes[0] * sizes[1])
+    return result.index_put((torch.cat(places),), torch.cat(values)).reshape(*batch, *sizes)
 
 
 def _is_foreign_matern(kernel: Kernel, structure: Structure) -> bool:
@@ -65,7 +114,7 @@ def _composed(
     if structure.output_root:
         root = structure.output_root().to(result.dtype)
         if outputs:
-            result = result * (root[outputs[0]] @ root[outputs[1]].mT)
+            result = result * between_tasks(root, *outputs)
         else:
             result = (result[..., :, None, :, None] * (root @ root.T)[:, None, :]).flatten(-2).flatten(-3, -2)
     elif structure.variance:
@@ -100,6 +149,8 @@ def check_structure(kernel: Kernel, x: Tensor) -> None:
 def marginal_variance(kernel: Kernel, x: Tensor) -> Tensor:
     """Return the kernel's variance `(n,)` at `x` `(n, d)`; `(n p,)` if it has p outputs."""
     structure = structure_of(kernel)
+    if structure.exact and structure.task_root:
+        return covariance(kernel, x[:, None])[:, 0, 0]
     if not (structure.exact and structure.parts):
         # GPyTorch takes a result with one row for each of n columns for a whole matrix, so there must be more rows.
         spare = x.shape[1] + 1 - len(x) if 0 < len(x) <= x.shape[1] and not is_own_kernel(kernel) else 0
@@ -108,6 +159,8 @@ def marginal_variance(kernel: Kernel, x: Tensor) -> Tensor:
         return variance[: len(variance) // len(padded) * len(x)] if spare else variance
     x = active_columns(kernel, x)
     parts = (marginal_variance(part, seen) for part, seen in structure.views(x))
+    if structure.per_output:
+        return torch.stack(list(parts), dim=1).flatten()
     variance = functools.reduce(torch.mul if structure.product else torch.add, parts) * structure.multiplier(kernel)
     if structure.output_root:
         variance = variance.outer(structure.output_root().square().sum(1).to(variance.dtype)).flatten()

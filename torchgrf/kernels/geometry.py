@@ -35,10 +35,11 @@ def _deviation(x: Tensor) -> Tensor:
 def leaves(kernel: Kernel, x: Tensor, through_maps: bool = True) -> Iterator[tuple[Kernel, Tensor]]:
     """Yield the kernels that have no parts, each with what it sees of `x` `(n, d)`.
 
-    Unless `through_maps`, a kernel that maps its inputs stays whole, so that each sees plain columns of `x`.
+    Unless `through_maps`, a kernel that maps its inputs stays whole, so that each sees plain columns of `x`. So does
+    one that has a part for each output.
     """
     structure, x = likely_structure(kernel, x), active_columns(kernel, x)
-    if not structure.parts or (structure.inputs and not through_maps):
+    if not structure.parts or ((structure.inputs or structure.per_output) and not through_maps):
         yield kernel, x
         return
     for part, seen in structure.views(x):
@@ -74,14 +75,15 @@ def places(kernel: Kernel, x: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def search_coordinates(kernel: Kernel, x: Tensor, origin: Tensor) -> Tensor:
+def search_coordinates(kernel: Kernel, x: Tensor, origin: Tensor, skip_tasks: bool = False) -> Tensor:
     """Coordinates `(n, d')` of `x` `(n, d)`, about `origin` `(d,)`, in which near means correlated.
 
     The parts of a sum or product contribute their scaled columns side by side. If some column is seen
-    only by parts with no such scale, the columns are used as they are.
+    only by parts with no such scale, the columns are used as they are. With `skip_tasks`, an `IndexKernel` has no say.
     """
     origin = origin.expand(x.shape[1])
     parts = columns_seen(kernel, x)
+    parts = [pair for pair in parts if not (skip_tasks and structure_of(pair[0]).task_root)] or parts
     ranged = [(part, columns) for part, columns in parts if structure_of(part).embed or _maps(part)]
     needed = torch.cat([columns for _, columns in parts]).unique()
     if not ranged or len(torch.cat([columns for _, columns in ranged]).unique()) < len(needed):
@@ -90,13 +92,16 @@ def search_coordinates(kernel: Kernel, x: Tensor, origin: Tensor) -> Tensor:
 
 
 def _maps(module: object) -> bool:
-    return isinstance(module, Kernel) and structure_of(module).inputs is not None
+    return isinstance(module, Kernel) and ((known := structure_of(module)).inputs is not None or known.per_output)
 
 
 def _scaled(kernel: Kernel, x: Tensor, origin: Tensor) -> Tensor:
     structure = structure_of(kernel)
     if structure.embed:
         return structure.embed(x, origin)
+    if structure.per_output:  # A compromise between the outputs' metrics.
+        some = structure.parts[:: len(structure.parts) // 8 + 1]
+        return torch.stack([search_coordinates(part, x, origin) for part in some]).mean(0)
     with in_eval_mode(kernel):
         return torch.cat([search_coordinates(part, seen, x.new_zeros(())) for part, seen in structure.views(x)], dim=1)
 

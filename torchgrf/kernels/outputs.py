@@ -1,15 +1,21 @@
 """What kernels with several outputs share: their number, and a covariance between them that is always valid."""
 
+import math
 from typing import Any, ClassVar
 
 import torch
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
 from torch import Tensor, nn
 
+from torchgrf.base.compiling import as_array
 from torchgrf.base.parameters import HasVariance
 from torchgrf.base.roles import Role
 from torchgrf.base.unset import resize
 from torchgrf.kernels.metrics import factor_to_shear, positive_definite, shear_to_factor
+from torchgrf.numerics.factor_model import factor_model
+
+FEW_OUTPUTS = 3  # Up to which the outputs at a site are handled together. That costs the cube of their number.
+_TILT = 0.1  # The size of the loadings at the start. At zero they would have no gradient.
 
 
 def _correlation_limits(value: Tensor, steps: Tensor) -> Tensor:
@@ -18,24 +24,63 @@ def _correlation_limits(value: Tensor, steps: Tensor) -> Tensor:
 
 
 class HasOutputs(HasVariance):
-    """A module with a `variance` `(p,)` for each of its `outputs`, and a correlation between them."""
+    """A module with a `variance` `(p,)` for each of its `outputs`, and a correlation between them.
+
+    With a `rank`, each output has a raw row of loadings and then the logarithm of the size of its own part. Only the
+    row's direction matters.
+    """
 
     outputs: int
+    rank: int | None = None
     parameter_roles: ClassVar = {"raw_output_correlation": Role(first_diagonal=1, limits=_correlation_limits)}
 
-    def _register_outputs(self, outputs: int) -> None:
-        self.outputs = int(outputs)
+    def _register_outputs(self, outputs: int, rank: int | None = None) -> None:
+        self.outputs, self.rank = int(outputs), None if rank is None else int(rank)
+        shape = (outputs * (outputs - 1) // 2,) if rank is None else (outputs, rank + 1)
         resize(self.raw_variance, (outputs,))
         with torch.inference_mode(False):
-            self.raw_output_correlation = nn.Parameter(torch.zeros(outputs * (outputs - 1) // 2, dtype=torch.float64))
+            self.raw_output_correlation = nn.Parameter(torch.zeros(shape, dtype=torch.float64))
 
     def _ceiling(self) -> Tensor | float:
         """The largest correlation `(p, p)` that each pair of outputs can have."""
         return 1.0
 
     def output_root(self) -> Tensor:
-        """The Cholesky factor `(p, p)` of `output_covariance`, before any ceiling on the correlations."""
-        return self.variance.sqrt()[:, None] * shear_to_factor(self.raw_output_correlation, self.outputs)
+        """A root `(p, q)` of `output_covariance`, before any ceiling on the correlations.
+
+        It is the Cholesky factor, or with a rank, W beside the square root of the diagonal.
+        """
+        raw = self.raw_output_correlation
+        if self.rank is None:
+            return self.variance.sqrt()[:, None] * shear_to_factor(raw, self.outputs)
+        rows = torch.cat([raw[:, :-1] + self._tilt(), raw[:, -1].exp().diag()], dim=1)
+        return self.variance.sqrt()[:, None] * rows / rows.norm(dim=1, keepdim=True)
+
+    def _tilt(self) -> Tensor:
+        raw = self.raw_output_correlation
+        places, waves = (torch.arange(size).to(raw) for size in (self.outputs, raw.shape[1] - 1))
+        return _TILT * (math.pi * (places[:, None] + 0.5) * waves / self.outputs).cos()
+
+    @torch.no_grad()
+    def set_factors(self, loadings: Tensor, diagonal: Tensor) -> None:
+        """Set the correlation of a kernel with a rank to that of `loadings` `(p, rank)` and a `diagonal` `(p,)`."""
+        size = (loadings.square().sum(1) + diagonal).sqrt()
+        self.raw_output_correlation[:, :-1] = loadings / size[:, None] - self._tilt()
+        self.raw_output_correlation[:, -1] = (diagonal.sqrt() / size).log()
+
+    def _set_low_rank(self, matrix: Tensor, rank: int) -> None:
+        scale = matrix.diagonal().rsqrt()
+        correlation = matrix * scale.outer(scale)
+        loadings, diagonal = (
+            matrix.new_tensor(part) for part in factor_model(as_array(correlation), rank, 1e-12, 5000)
+        )
+        if (misfit := (loadings @ loadings.T + diagonal.diag() - correlation).abs().max()) > 1e-5:
+            raise ValueError(
+                f"output_covariance is not of rank {rank} plus a diagonal: the closest such matrix misses a "
+                f"correlation by {misfit:.2g}. Raise rank, or leave it out."
+            )
+        self.variance = matrix.diagonal()
+        self.set_factors(loadings, diagonal)
 
     @property
     def output_covariance(self) -> Tensor:
@@ -48,6 +93,9 @@ class HasOutputs(HasVariance):
         matrix = positive_definite("output_covariance", value).to(self.raw_variance.device)
         if matrix.shape != (self.outputs, self.outputs):
             raise ValueError(f"output_covariance must be {self.outputs} x {self.outputs}; got {tuple(matrix.shape)}.")
+        if self.rank is not None:
+            self._set_low_rank(matrix, self.rank)
+            return
         with torch.no_grad():
             factor, failed = torch.linalg.cholesky_ex(matrix / self._ceiling())
             if failed:

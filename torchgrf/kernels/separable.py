@@ -22,19 +22,25 @@ class Separable(Kernel, HasOutputs):
     Args:
         kernel: Any kernel with one output and no batch shape.
         outputs: The number p of outputs.
+        rank: If given, Gamma is W W' plus a diagonal, for W `(p, rank)`. Beyond about ten outputs, that is faster and
+            needs far less data than a free Gamma.
         output_covariance: Gamma `(p, p)`. If `None`, `fit` starts it from the data.
     """
 
-    def __init__(self, kernel: Kernel, outputs: int, *, output_covariance: Any = None) -> None:
+    def __init__(self, kernel: Kernel, outputs: int, *, rank: int | None = None, output_covariance: Any = None) -> None:
         if not isinstance(kernel, Kernel):
             raise TypeError(f"Separable takes a kernel, such as Matern(), and a number of outputs; got {kernel!r}.")
         if kernel.batch_shape or count_outputs(kernel) != 1:
             raise ValueError("Separable takes a kernel with one output and no batch shape.")
         check_count("outputs", outputs, 1)
+        if rank is not None:
+            check_count("rank", rank, 1)
+            if rank > outputs:
+                raise ValueError(f"rank must be at most the number of outputs, {outputs}; got {rank}.")
         super().__init__()
         self.base_kernel = kernel
         self._register_variance((), None, None)
-        self._register_outputs(outputs)
+        self._register_outputs(outputs, rank)
         while len((inner := structure_of(kernel)).parts) == 1 and not (inner.variance or inner.scale):
             kernel = inner.parts[0]
         if name := inner.variance:

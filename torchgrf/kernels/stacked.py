@@ -64,8 +64,8 @@ def outputs_of(kernel: Kernel) -> int:
     return kernel.outputs if isinstance(kernel, Stacked) else 1
 
 
-def site_covariance(kernel: Kernel, x: Tensor) -> Tensor:
-    """The covariances `(k, p, p)` within each site, for the points `x` of k whole sites."""
-    if outputs_of(kernel) == 1:
+def site_covariance(kernel: Kernel, x: Tensor, outputs: int) -> Tensor:
+    """The covariances `(k, p, p)` within each site, for the points `x` of k sites with p `outputs` each."""
+    if outputs == 1:
         return marginal_variance(kernel, x)[:, None, None]
-    return covariance(kernel, x.reshape(-1, kernel.outputs, x.shape[1]))
+    return covariance(kernel, x.reshape(-1, outputs, x.shape[1]))

@@ -28,6 +28,8 @@ class Structure:
         scale: Maps x to `(..., n)`.
         variance: The name of a positive GPyTorch parameter that multiplies the whole kernel, such as "outputscale".
         output_root: Returns a root `(p, q)` of a covariance between outputs, which takes the place of the variance.
+        per_output: Whether each part is the kernel of one output, and those outputs are independent.
+        task_root: Without parts, returns a root `(p, q)` of a covariance between tasks, whose numbers x holds.
         embed: Without parts, maps x and an origin near it to coordinates in units of the kernel's range.
         smoothness: Returns nu, if the correlation is Matérn's of the distance in those coordinates.
         between: Without parts, maps x, outputs `(..., n)`, x' and outputs `(..., m)` to those outputs' covariances.
@@ -45,6 +47,8 @@ class Structure:
     scale: Callable[[Tensor], Tensor] | None = None
     variance: str | None = None
     output_root: Callable[[], Tensor] | None = None
+    per_output: bool = False
+    task_root: Callable[[], Tensor] | None = None
     embed: Callable[[Tensor, Any], Tensor] | None = None
     smoothness: Callable[[], Tensor] | None = None
     between: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor] | None = None
@@ -89,11 +93,15 @@ def _ranged(kernel: Any, nu: float | None = None) -> Structure:
     return Structure(embed=lambda x, origin: (x - origin) / kernel.lengthscale, smoothness=smoothness)
 
 
+def _index_root(tasks: Any) -> Tensor:
+    return torch.cat([tasks.covar_factor, tasks.var.sqrt().diag()], dim=1)
+
+
 def _multitask(kernel: Any) -> Structure:
-    data, tasks = kernel.data_covar_module, kernel.task_covar_module
+    data = kernel.data_covar_module
     return Structure(
         [data],
-        output_root=lambda: torch.cat([tasks.covar_factor, tasks.var.sqrt().diag()], dim=1),
+        output_root=functools.partial(_index_root, kernel.task_covar_module),
         exact=data.active_dims is None,  # GPyTorch ignores those.
     )
 
@@ -105,6 +113,7 @@ _STOCK: dict[type, Callable[[Any], Structure]] = {
     kernels.ProductKernel: lambda kernel: Structure(list(kernel.kernels), product=True),
     kernels.LCMKernel: lambda kernel: Structure(list(kernel.covar_module_list)),
     kernels.MultitaskKernel: _multitask,
+    kernels.IndexKernel: lambda kernel: Structure(task_root=functools.partial(_index_root, kernel)),
     kernels.MaternKernel: lambda kernel: _ranged(kernel, kernel.nu),
     kernels.RBFKernel: lambda kernel: _ranged(kernel, math.inf),
     kernels.LinearKernel: lambda kernel: Structure(variance="variance", exact=False),

@@ -31,8 +31,8 @@ def default_likelihood(values: int) -> Exact | Vecchia:
     return Exact() if values <= _MOST_EXACT else Vecchia(inducing="auto")
 
 
-def fixed_default(field: RandomField, points: int) -> Method:
+def fixed_default(field: RandomField, points: int, by_site: bool | None = None) -> Method:
     """Return a method for this many `points` that measures nothing. Saved files and seeded draws rely on it."""
     if suits_fixed_rank(field, False):
         return FixedRank()
-    return Exact() if points <= _MOST_EXACT else Vecchia()
+    return Exact() if points <= _MOST_EXACT else Vecchia(by_site=by_site)

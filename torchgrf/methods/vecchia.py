@@ -22,8 +22,8 @@ class Vecchia(InducingSettings, FullLikelihood):
     """Each value conditions on its nearest earlier neighbours alone: n m^3 time and n m memory.
 
     Args:
-        neighbors: The number m of neighbours, which are found in the kernel's own metric. With several outputs
-            it counts sites.
+        neighbors: The number m of neighbours, which are found in the kernel's own metric. See `by_site` for what it
+            counts with several outputs.
         inducing: Points that carry the broad features of the field, which neighbours miss when it is smooth, noisy or
             unevenly sampled. Give a count k, to be chosen among the data; locations `(k, d)`; or `"auto"`, which
             measures how many help. They add n k^2 time.
@@ -33,6 +33,9 @@ class Vecchia(InducingSettings, FullLikelihood):
         neighbor_sets: Your own conditioning sets, in place of the two settings above: row numbers `(n, m)`
             padded with -1, or a list for each row. They must not form a cycle.
         prediction_neighbors: The number of neighbours of a new point; twice `neighbors` if `None`.
+        by_site: Whether a neighbour is a site with all its outputs, at a cost that is cubic in their number, or else a
+            single value of any task. If `None`, it is a site for up to three outputs, and also for a separable kernel
+            on data without gaps, where the cost is linear.
         reml: Whether to maximise the restricted likelihood, which allows for the fitting of a linear mean.
         seed: Decides the random ordering, and ties in distance.
         compiled: `False` forces the PyTorch path, which is slower but has second derivatives.
@@ -44,9 +47,9 @@ class Vecchia(InducingSettings, FullLikelihood):
         InducingSettings.__post_init__(self)
         FullLikelihood.__post_init__(self)
 
-    def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any) -> Objective:
+    def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any, **task: Any) -> Objective:
         kind = InducingObjective if self.may_induce() or self.merges() else VecchiaObjective
-        return kind(self, field, x, covariates, noise_variance)
+        return kind(self, field, x, covariates, noise_variance, **task)
 
     def minibatch_trainer(self, field: RandomField, data: Observations, batch_size: int, seed: int) -> Minibatches:
         if self.may_induce() and not self.is_automatic():  # That one trains without points, and predicts with them.

@@ -15,6 +15,7 @@ from torchgrf.base.devices import needing_float64
 from torchgrf.base.errors import NumericalError, check_choice
 from torchgrf.base.modules import evaluate_at, in_eval_mode, leave_inference_mode, restored_on_error
 from torchgrf.base.parameters import set_coefficients
+from torchgrf.base.tasks import Labels, Tasks, labels_from_tensor, labels_to_tensor, read_tasks
 from torchgrf.base.transforms import refuse_transforms
 from torchgrf.base.unset import unset
 from torchgrf.kernels.evaluate import check_structure, marginal_variance
@@ -40,12 +41,26 @@ class RandomField(gpytorch.Module):
         mean: `"zero"`, `"constant"`, `"linear"` (in x), or a module from `(n, d)` to `(n,)` or `(n, p)`.
             Covariates, where they are passed, add a linear term to any of these.
         noise: `"nugget"`, a module from `(n, d)` to variances `(n,)` or `(n, p)`, or `None`.
+        share_mean: Whether all outputs have the same mean and covariate coefficients, rather than their own.
+        share_noise: Whether all outputs have the same nugget.
+
+    Attributes:
+        tasks: The label of each output, once it has seen data whose `task` has labels; otherwise `None`.
     """
 
     raw_covariate_coefficients: nn.Parameter | None
+    share_mean = share_noise = False  # Older pickles have none of these.
+    tasks: Labels | None = None
+    steadying: Any = None  # While a trainer runs: a function that gives a penalty, which counts as a prior.
 
     def __init__(
-        self, kernel: Kernel | None = None, mean: str | nn.Module = "constant", noise: str | nn.Module | None = "nugget"
+        self,
+        kernel: Kernel | None = None,
+        mean: str | nn.Module = "constant",
+        noise: str | nn.Module | None = "nugget",
+        *,
+        share_mean: bool = False,
+        share_noise: bool = False,
     ) -> None:
         super().__init__()
         kernel = Matern(1.5, metric="diagonal") if kernel is None else kernel
@@ -62,7 +77,10 @@ class RandomField(gpytorch.Module):
             raise ValueError(
                 f"noise must be 'nugget', None or a module that gives variances, such as Nugget(0.1); got {noise!r}."
             )
+        if not (isinstance(share_mean, bool) and isinstance(share_noise, bool)):
+            raise ValueError(f"share_mean and share_noise must be True or False; got {share_mean!r}, {share_noise!r}.")
         self.kernel, self.mean, self.noise = kernel, mean, noise
+        self.share_mean, self.share_noise = share_mean, share_noise
         self.register_parameter("raw_covariate_coefficients", None)
         self.double()
         self.outputs = count_outputs(kernel)
@@ -70,14 +88,25 @@ class RandomField(gpytorch.Module):
             self._bind_outputs(self.outputs)
 
     def _bind_outputs(self, outputs: int) -> None:
-        if self.nugget:
-            self.nugget.bind(outputs)
-        if isinstance(self.mean, ZeroMean):
-            self.mean.bind(outputs)
         self.outputs = outputs
+        if self.nugget:
+            self.nugget.bind(outputs, self.share_noise)
+        if isinstance(self.mean, ZeroMean):
+            self.mean.bind(self.means)
+
+    @property
+    def means(self) -> int:
+        """The number of different means: one for each output, or one for all."""
+        return 1 if self.share_mean else self.outputs
 
     def _per_output(self, count: int) -> tuple[int, ...]:
-        return (count,) if self.outputs == 1 else (self.outputs, count)
+        return (count,) if self.means == 1 else (self.means, count)
+
+    def read_tasks(self, task: Any, x: Tensor) -> Tasks | None:
+        """Return the output of each row of `x` `(n, d)` that `task` names, or `None` if there is none to tell apart."""
+        outputs = count_outputs(self.kernel, x.shape[1])
+        tasks = read_tasks(task, x, outputs, self.tasks)
+        return tasks if outputs > 1 else None
 
     @property
     def covariate_coefficients(self) -> Tensor | None:
@@ -134,13 +163,13 @@ class RandomField(gpytorch.Module):
         """Where the n `points` are, `(n, d)`."""
         return points if self.outputs == 1 else unstack(points)[0]
 
-    def own_output(self, points: Tensor, values: Tensor) -> Tensor:
-        """From `values` `(n, p)`, the entry `(n,)` that belongs to each of the n `points`."""
-        return (values if self.outputs == 1 else values.gather(1, unstack(points)[1][:, None]))[:, 0]
+    def _own_output(self, points: Tensor, values: Tensor) -> Tensor:
+        """From `values` `(n, p)` or `(n, 1)`, the entry `(n,)` that belongs to each of the n `points`."""
+        return (values if values.shape[1] == 1 else values.gather(1, unstack(points)[1][:, None]))[:, 0]
 
     def linear_terms(self, points: Tensor, covariates: Tensor | None) -> list[Term]:
         """The parameters in which the mean is linear, each with its design columns `(n, k)` at the n `points`."""
-        terms = terms_of(self.mean, self.locations(points), self.outputs) or []
+        terms = terms_of(self.mean, self.locations(points), self.means) or []
         coefficients = self.raw_covariate_coefficients
         expected = 0 if coefficients is None else coefficients.shape[-1]
         if (found := 0 if covariates is None else covariates.shape[1]) != expected:
@@ -152,17 +181,26 @@ class RandomField(gpytorch.Module):
 
     def mean_at(self, points: Tensor, covariates: Tensor | None = None) -> Tensor:
         """The mean `(n,)` at the n `points`, with the effect of `covariates` `(n, q)`."""
-        start = points.new_zeros(len(points), self.outputs)
-        if terms_of(self.mean, self.locations(points[:0]), self.outputs) is None:
-            start = evaluate_at("mean", self.mean, self.locations(points), self.outputs)
-        return self.own_output(points, sum(map(evaluate_term, self.linear_terms(points, covariates)), start))
+        mean = points.new_zeros(len(points))
+        if terms_of(self.mean, self.locations(points[:0]), self.means) is None:
+            mean = self._own_output(points, evaluate_at("mean", self.mean, self.locations(points), self.means))
+        for coefficients, columns in self.linear_terms(points, covariates):
+            if self.means == 1:
+                mean = mean + evaluate_term((coefficients, columns))[:, 0]
+            else:
+                own = coefficients.reshape(self.means, -1).index_select(0, unstack(points)[1])
+                mean = mean + (own * columns).sum(1)
+        return mean
 
     def noise_at(self, points: Tensor) -> Tensor:
         """The noise variance `(n,)` at the n `points`."""
         if self.noise is None:
             return points.new_zeros(len(points))
-        x = self.locations(points)
-        variance = self.own_output(points, evaluate_at("noise", self.noise, x, self.outputs))
+        x, count = self.locations(points), 1 if self.share_noise else self.outputs
+        if type(self.noise) is Nugget and count > 1:  # Without a column for every output.
+            variance = evaluate_at("noise", self.noise, x[:1], count).flatten()[unstack(points)[1]]
+        else:
+            variance = self._own_output(points, evaluate_at("noise", self.noise, x, count))
         if (variance < 0).any():
             raise ValueError(
                 f"The noise module gave a negative variance at x = {x[variance.argmin()].tolist()}. "
@@ -172,7 +210,7 @@ class RandomField(gpytorch.Module):
 
     def log_prior(self) -> Tensor | float:
         """The summed log density of every GPyTorch prior in the field."""
-        total: Tensor | float = 0.0
+        total: Tensor | float = 0.0 if self.steadying is None else -self.steadying()
         for name, module, prior, closure, _ in self.named_priors():
             value = closure(module)
             try:
@@ -188,7 +226,14 @@ class RandomField(gpytorch.Module):
         with needing_float64():
             return super()._apply(fn, recurse)
 
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.tasks is not None:
+            destination[prefix + "tasks"] = labels_to_tensor(self.tasks)
+
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        if prefix + "tasks" in state_dict:
+            self.tasks = labels_from_tensor(state_dict.pop(prefix + "tasks"))
         saved = state_dict.get(prefix + "raw_covariate_coefficients")
         if saved is not None and self.raw_covariate_coefficients is None:
             self.raw_covariate_coefficients = nn.Parameter(torch.empty_like(saved))

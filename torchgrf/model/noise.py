@@ -43,11 +43,15 @@ class Nugget(HasVariance, HasMagnitude):
                 raise ValueError("A nugget's variance must be positive. For no noise, use RandomField(noise=None).")
             self.variance = given
 
-    def bind(self, outputs: int) -> None:
-        """Give each of these `outputs` a variance of its own."""
+    def bind(self, outputs: int, shared: bool = False) -> None:
+        """Give each of these `outputs` a variance of its own, unless one is `shared`."""
+        if shared and self.raw_variance.numel() > 1:
+            raise ValueError(f"share_noise=True needs one variance, but the nugget has {self.raw_variance.numel()}.")
+        outputs = 1 if shared else outputs
         one_per_output("The nugget's variance", self.raw_variance, outputs)
 
     def start(self, level: Tensor) -> bool:
+        level = level.mean() if self.raw_variance.numel() == 1 else level
         return self.waits() and try_setting(self, "variance", level)
 
     def is_free(self) -> bool:

@@ -1,7 +1,7 @@
 """A k-d tree that knows an ordering of its points: max-min ordering and nearest earlier neighbours."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -20,6 +20,15 @@ class Tree(NamedTuple):
     boxes: np.ndarray  # (2 leaves, 2, d), each node's lower and upper corner
     ranks: np.ndarray  # (n,), each point's place in the ordering
     earliest: np.ndarray  # (2 leaves,), each node's smallest rank
+
+
+class Penalties(NamedTuple):
+    """What a search adds to a squared distance: the query's scale times an entry of `table`."""
+
+    table: np.ndarray  # (p, p), by the kind of the query and the kind of the point; none is negative
+    points: np.ndarray  # (n,), the kind of each point, those that are given first
+    queries: np.ndarray  # (k,), that of each query
+    scales: np.ndarray  # (k,)
 
 
 def spatial_order(points: np.ndarray) -> np.ndarray:
@@ -78,31 +87,40 @@ def nearest(given: Tree, queries: np.ndarray, count: int) -> np.ndarray:
     The last column numbers the queries, after the points of `given`. Too few points leave -1.
     """
     nothing = build_tree(queries[:0])
-    return _search(given, nothing, np.ascontiguousarray(queries), np.zeros(len(queries), np.int32), count)
+    return search(given, nothing, np.ascontiguousarray(queries), np.zeros(len(queries), np.int32), count)
 
 
 def nearest_earlier(given: Tree, tree: Tree, count: int, kept: np.ndarray | None = None) -> np.ndarray:
     """Like `nearest` for the points of `tree`, which may also choose its `kept` points of a lower rank."""
-    return _search(given, tree if kept is None else only(tree, kept), tree.points, tree.ranks, count)
+    return search(given, tree if kept is None else only(tree, kept), tree.points, tree.ranks, count)
 
 
 def nearest_ranks(tree: Tree, queries: np.ndarray, limits: np.ndarray, count: int) -> np.ndarray:
     """The `count` different ranks below its limit `(k,)` that come nearest to each query `(k, d)`, or -1."""
     queries, limits = np.ascontiguousarray(queries), limits.astype(np.int32)
-    points = _search(build_tree(queries[:0]), tree, queries, limits, count, distinct=True)[:, :-1]
+    points = search(build_tree(queries[:0]), tree, queries, limits, count, distinct=True)[:, :-1]
     return np.where(points >= 0, tree.ranks[points], -1)
 
 
-def _search(
-    given: Tree, tree: Tree, queries: np.ndarray, ranks: np.ndarray, count: int, distinct: bool = False
+def search(
+    given: Tree,
+    tree: Tree,
+    queries: np.ndarray,
+    ranks: np.ndarray,
+    count: int,
+    distinct: bool = False,
+    penalties: Penalties | None = None,
 ) -> np.ndarray:
+    """Like `nearest`, where a query may also choose the points of `tree` below its own of the `ranks` `(k,)`."""
     index = np.full((len(queries), count + 1), -1, np.int32)
     index[:, -1] = len(given.points) + np.arange(len(queries))
 
     own = own_part(len(queries))
 
     def task(start: int, stop: int) -> None:
-        _query(given, tree, queries[own][start:stop], ranks[own][start:stop], index[own][start:stop], distinct)
+        rows = slice(own.start + start, own.start + stop)
+        some = penalties and penalties._replace(queries=penalties.queries[rows], scales=penalties.scales[rows])
+        _query(given, tree, queries[rows], ranks[rows], index[rows], distinct, some)
 
     if count:
         in_threads(task, own.stop - own.start, 200 * count)
@@ -172,7 +190,9 @@ def _maxmin(tree: Tree, squared: np.ndarray, farthest: np.ndarray, order: np.nda
 
 
 @compiled
-def _query(given: Tree, tree: Tree, queries: np.ndarray, ranks: np.ndarray, index: np.ndarray, distinct: bool) -> None:
+def _query(
+    given: Tree, tree: Tree, queries: np.ndarray, ranks: np.ndarray, index: np.ndarray, distinct: bool, penalties: Any
+) -> None:
     count = index.shape[1] - 1
     best, stack, bounds = np.empty(count), np.empty(128, np.int64), np.empty(128)
     for query in range(len(queries)):
@@ -198,6 +218,9 @@ def _query(given: Tree, tree: Tree, queries: np.ndarray, ranks: np.ndarray, inde
                     if point_ranks[point] >= limit:
                         continue
                     squared = _to_point(points, point, queries, query)
+                    if penalties is not None:
+                        kinds = penalties.queries[query], penalties.points[offset + point]
+                        squared += penalties.scales[query] * penalties.table[kinds]
                     if squared < best[count - 1]:
                         place = min(filled, count - 1)
                         for rival in range(min(filled, count) if distinct else 0):

@@ -1,5 +1,6 @@
 """The coefficients in which the mean is linear, by generalised least squares."""
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import compress
 
@@ -10,7 +11,9 @@ from torchgrf.base.errors import NumericalError
 from torchgrf.data.observations import CompleteData, Observations
 from torchgrf.kernels.stacked import unstack
 from torchgrf.model.field import RandomField
+from torchgrf.numerics.memory import check_dense
 
+_SHARE = "Use RandomField(share_mean=True), or fit by Vecchia() without minibatches or reml."
 _COLLINEAR = 1e-9  # The smallest singular value, of standardised columns, that counts as a direction.
 
 
@@ -41,7 +44,7 @@ class LeastSquares:
         _, singular, directions = torch.linalg.svd(torch.linalg.qr(centered / norms, mode="r").R, full_matrices=False)
         kept = singular > _COLLINEAR
         self._rotation = directions[kept].T / singular[kept] / norms[:, None]
-        self.rank, self.redundant = int(kept.sum()) * field.outputs, columns - int(kept.sum())
+        self.rank, self.redundant = int(kept.sum()) * field.means, columns - int(kept.sum())
 
     def _design(self, x: Tensor, covariates: Tensor | None) -> Tensor:
         terms = self.field.linear_terms(x, covariates)
@@ -64,12 +67,34 @@ class LeastSquares:
         """The normal equations `(rank, rank + 1)` of no data."""
         return self._rotation.new_zeros(self.rank, self.rank + 1)
 
+    def columns(self, block: CompleteData) -> tuple[Tensor, Tensor]:
+        """Return the columns of the basis that are not zero at each point of `block`, and their values, `(k, c)`."""
+        values = self._design(block.x, block.covariates) @ self._centering @ self._rotation
+        places = torch.arange(values.shape[1], device=values.device).expand_as(values)
+        return places if self.field.means == 1 else places + values.shape[1] * unstack(block.x)[1][:, None], values
+
     def basis(self, block: CompleteData) -> Tensor:
-        """The basis `(k, rank)` at the points of `block`. Each output has columns of its own."""
-        shared = self._design(block.x, block.covariates) @ self._centering @ self._rotation
-        if self.field.outputs == 1:
-            return shared
-        return (nn.functional.one_hot(unstack(block.x)[1], self.field.outputs)[:, :, None] * shared[:, None]).flatten(1)
+        """The basis `(k, rank)` at the points of `block`. Each of the field's `means` has columns of its own."""
+        places, values = self.columns(block)
+        if self.field.means == 1:
+            return values
+        check_dense("Solving for a mean for each task", math.isqrt(len(values) * self.rank), 4, _SHARE)
+        return values.new_zeros(len(values), self.rank).scatter(1, places, values)
+
+    @torch.no_grad()
+    def solve_unweighted(self, blocks: Sequence[CompleteData]) -> None:
+        """Set the coefficients by ordinary least squares, in which the means of different outputs do not meet."""
+        if self.field.means == 1 or not self.rank:
+            self.solve(blocks, [lambda values: values] * len(blocks))
+            return
+        size = self.rank // self.field.means
+        moments = self._rotation.new_zeros(self.field.means, size, size + 1)
+        for block in blocks:
+            values, output = self.columns(block)[1], unstack(block.x)[1]
+            both = torch.cat([values, block.residuals(self.field).mean(1, keepdim=True)], dim=1)
+            for column in range(size):
+                moments[:, column].index_add_(0, output, block.values.shape[1] * values[:, column, None] * both)
+        self.move(torch.cat([invert_normal_equations(own) @ own[:, -1] for own in moments]))
 
     @torch.no_grad()
     def solve(self, blocks: Sequence[CompleteData], whiteners: Sequence[Callable[[Tensor], Tensor]]) -> None:
@@ -98,11 +123,14 @@ class LeastSquares:
     @torch.no_grad()
     def move(self, step: Tensor) -> None:
         """Add `step` `(rank,)` times the basis to the mean."""
-        outputs = self.field.outputs
-        changes = step.to(self._rotation).reshape(outputs, -1) @ self._rotation.T @ self._centering.T
-        changes = changes.split([p.numel() // outputs for p in self.parameters], dim=1)
-        for parameter, change in zip(self.parameters, changes, strict=True):
+        for parameter, change in zip(self.parameters, self.changes(step), strict=True):
             parameter.add_(change.reshape(parameter.shape))
+
+    def changes(self, steps: Tensor) -> list[Tensor]:
+        """Return what `steps` `(..., rank)` in the basis add to each of the `parameters`, flattened."""
+        means = self.field.means
+        changes = steps.to(self._rotation).unflatten(-1, (means, -1)) @ self._rotation.T @ self._centering.T
+        return [part.flatten(-2) for part in changes.split([p.numel() // means for p in self.parameters], dim=-1)]
 
 
 def invert_normal_equations(moments: Tensor) -> Tensor:

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torchgrf.base.sharding import by_rows
-from torchgrf.data.observations import Observations
+from torchgrf.data.observations import Observations, site_labels
+from torchgrf.kernels.stacked import stack, unstack
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.objective import Objective
 
@@ -84,6 +85,10 @@ class Predictor(ABC):
         """Return the part that serves the replicates with the most values."""
         return self
 
+    def on_points(self, outputs: int) -> "Predictor":
+        """Return a predictor that takes any points of this many `outputs`, each as if it were a whole site."""
+        return self if outputs == 1 else _Picked(self, outputs)
+
     def shared_moments(self, x: Tensor, joint: bool, outputs: int) -> tuple[Tensor, Tensor]:
         """`moments`, with the sites of that many `outputs` shared among the ranks."""
         sites = x.unflatten(0, (-1, outputs))
@@ -97,6 +102,42 @@ class Predictor(ABC):
     @abstractmethod
     def covariance(self, x: Tensor) -> Tensor:
         """The joint covariance `(replicates, k, k)`."""
+
+
+class _Picked(Predictor):
+    """Predicts whole sites, and picks the points that were asked for."""
+
+    def __init__(self, whole: Predictor, outputs: int) -> None:
+        self.whole, self.outputs, self.jitter = whole, outputs, whole.jitter
+
+    def is_pointwise(self) -> bool:
+        return self.whole.is_pointwise()
+
+    def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
+        sites, site, output = sites_of(x, self.outputs)
+        mean, spread = self.whole.moments(stack(sites, self.outputs), joint)
+        return mean[:, site * self.outputs + output], spread[:, site, output, output, None, None]
+
+    def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        sites, site, output = sites_of(x, self.outputs)
+        return self.whole.sample(stack(sites, self.outputs), count, generator)[..., site * self.outputs + output]
+
+    def covariance(self, x: Tensor) -> Tensor:
+        sites, site, output = sites_of(x, self.outputs)
+        places = site * self.outputs + output
+        return self.whole.covariance(stack(sites, self.outputs))[:, places][:, :, places]
+
+
+def sites_of(x: Tensor, outputs: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the sites `(u, d)` of the points `x` `(k, d + 1)`, and each point's site and output `(k,)`."""
+    locations, output = unstack(x)
+    rows = torch.arange(len(x), device=x.device)
+    if x.requires_grad:  # Each point may move on its own.
+        return locations, rows, output
+    if len(x) % outputs == 0 and torch.equal(x, stack(locations[::outputs], outputs)):
+        return locations[::outputs], rows // outputs, output
+    _, first, site = np.unique(site_labels(locations), return_index=True, return_inverse=True)
+    return locations[first], torch.from_numpy(site).to(x.device), output
 
 
 class Method(ABC):

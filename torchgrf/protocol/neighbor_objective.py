@@ -1,7 +1,7 @@
 """A likelihood whose terms condition on what is near in the kernel's metric."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 
@@ -16,10 +16,12 @@ class NeighborObjective(Objective):
 
     search_coordinates: Tensor
     data_names = (*Objective.data_names, "search_coordinates")
-    saved_names = ("search_coordinates",)
+    saved_names: ClassVar[tuple[str, ...]] = ("search_coordinates",)
 
-    def __init__(self, field: RandomField, x: Any, covariates: Any = None, noise_variance: Any = None) -> None:
-        super().__init__(field, x, covariates, noise_variance)
+    def __init__(
+        self, field: RandomField, x: Any, covariates: Any = None, noise_variance: Any = None, task: Any = None
+    ) -> None:
+        super().__init__(field, x, covariates, noise_variance, task)
         # Every layout follows from these, so they are all that a checkpoint needs.
         self.search_coordinates = self._coordinates()
 
@@ -35,11 +37,15 @@ class NeighborObjective(Objective):
         if not self._searches():
             return False
         coordinates = self._coordinates()
-        if measure_distortion(self.search_coordinates, coordinates) <= distortion + 1e-9:
+        if self._distortion(coordinates) <= distortion + 1e-9:
             return False
         self.search_coordinates = coordinates
         self._layouts.clear()
         return True
+
+    def _distortion(self, coordinates: Tensor) -> float:
+        """Return how far the metric has moved from that of the last search, as a ratio of at least 1."""
+        return measure_distortion(self.search_coordinates, coordinates)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         self._layouts.clear()

@@ -17,11 +17,13 @@ from torchgrf.base.errors import NumericalError, warn
 from torchgrf.base.frames import column_names
 from torchgrf.base.modules import restored_on_error
 from torchgrf.base.sharding import own_part, rank_count, summed
+from torchgrf.base.tasks import Tasks
 from torchgrf.base.transforms import as_one_operation, refuse_transforms
 from torchgrf.data.observations import (
     CompleteData,
     Observations,
     Pattern,
+    points_of,
     read_sites,
     site_labels,
     without_exact_repeats,
@@ -29,7 +31,7 @@ from torchgrf.data.observations import (
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.kernels.geometry import places
 from torchgrf.kernels.outputs import count_outputs
-from torchgrf.kernels.stacked import stack, unwarped
+from torchgrf.kernels.stacked import unwarped
 from torchgrf.model.field import RandomField, check_field
 from torchgrf.numerics.jitter import describe_jitter, with_jitter
 from torchgrf.protocol.least_squares import LeastSquares
@@ -149,6 +151,14 @@ class TermGroup:
 
 
 @dataclass(frozen=True)
+class GuideTerms:
+    """A sample of terms that each condition on a few points, by which an optimiser judges the curvature."""
+
+    group: TermGroup
+    index: np.ndarray  # (t, m + 1), into the group's points: the neighbours, padded with -1, and then the term's own
+
+
+@dataclass(frozen=True)
 class Owners:
     """The terms of a layout, by the row that they belong to."""
 
@@ -188,16 +198,21 @@ class Objective(HoldsData, ABC):
     x: Tensor
     covariates: Tensor | None
     noise_variance: Tensor | None
+    task: Tensor | None = None  # (n,), each row's output in long format
+    data_names = (*HoldsData.data_names, "task")
     _fixed: frozenset[str] = frozenset()  # The parameters that were last seen to be held fixed
     _columns: tuple[str, ...] | None = None
     restricted = False  # Whether it is the restricted likelihood wherever the mean is at its optimum.
 
-    def __init__(self, field: RandomField, x: Any, covariates: Any = None, noise_variance: Any = None) -> None:
+    def __init__(
+        self, field: RandomField, x: Any, covariates: Any = None, noise_variance: Any = None, task: Any = None
+    ) -> None:
         super().__init__()
         check_field(field)
         refuse_transforms("Building a loss")
         sites = read_sites(x, field)
-        outputs = count_outputs(field.kernel, sites.shape[1])
+        tasks = field.read_tasks(task, sites)
+        outputs = 1 if tasks else count_outputs(field.kernel, sites.shape[1])
         inputs = {
             "x": (x, sites),
             "covariates": (covariates, read_covariates(covariates, sites)),
@@ -209,6 +224,8 @@ class Objective(HoldsData, ABC):
             vars(self)[name] = given if trained or checked is None else checked.clone()
         with restored_on_error(field):
             field.bind(sites, inputs["covariates"][1])
+        if tasks:
+            self.task, field.tasks = tasks.numbers, tasks.labels
         self.field, self._columns = field, column_names(x)
         self._fixed = frozenset(name for name, parameter in field.named_parameters() if not parameter.requires_grad)
         self._labels: np.ndarray | None = None
@@ -219,7 +236,19 @@ class Objective(HoldsData, ABC):
         """The layout of all terms of `pattern`, which has at least one row."""
 
     def _points(self) -> Tensor:
-        return stack(read_sites(self.x).detach(), self.field.outputs)
+        return points_of(read_sites(self.x).detach(), self.field.outputs, self._tasks())
+
+    def _tasks(self) -> Tasks | None:
+        return None if self.task is None else Tasks(self.task, self.field.tasks)
+
+    def guide(self, data: Observations, size: int) -> list[GuideTerms]:
+        """Return about `size` terms whose information on the parameters of many tasks is like that of all."""
+        return []
+
+    @property
+    def can_guide(self) -> bool:
+        """Whether it has a `guide`."""
+        return type(self).guide is not Objective.guide
 
     def move_sites(self, x: Tensor) -> None:
         """Take `x` `(n, d)` as the locations of the same rows. The conditioning sets follow at the next `refresh`."""
@@ -243,6 +272,10 @@ class Objective(HoldsData, ABC):
         """Return what a method's tolerance is multiplied by, for data with this many `values`."""
         return values
 
+    def values_per_parameter(self) -> int:
+        """Return how many values one of many tasks needs for each parameter of its own, to do without a prior."""
+        return 8
+
     def decided(self) -> dict[str, Any]:
         """Return the values that it has chosen for any settings of its method that were left to it."""
         return {}
@@ -251,7 +284,8 @@ class Objective(HoldsData, ABC):
         """The summed negative log-likelihood, 2 pi term included, less the log density of any priors.
 
         Args:
-            y: Values `(n,)` or `(replicates, n)`, with any outputs in a last axis. NaN is missing.
+            y: Values `(n,)` or `(replicates, n)`, with any outputs in a last axis unless the loss has a `task`. NaN
+                is missing.
             terms: Row numbers `(b,)` of a minibatch. Their terms are scaled by n / b, which is unbiased
                 for a uniformly drawn batch. `y` is still given whole.
             x: Locations `(n, d)` to use in place of the loss's own, with the same conditioning sets.
@@ -274,13 +308,14 @@ class Objective(HoldsData, ABC):
         if x is not None and len(x := read_matrix("x", x, self.x.device)) != len(self.x):
             raise ValueError(f"x must have the {len(self.x)} rows that the loss was built for; got {len(x)}.")
         known = self.noise_variance if noise_variance is None else noise_variance
-        data = Observations.read(self.x if x is None else x, y, self.covariates, known, self.field)
+        self._expect(known, same_sites=x is None)
+        data = Observations.read(self.x if x is None else x, y, self.covariates, known, self.field, self._tasks())
         batch = None
         if terms is not None and self.restricted:
             raise ValueError(NO_RESTRICTED_BATCHES)
         if terms is not None:  # A site brings the terms of all its outputs.
-            within = torch.arange(data.outputs, device=data.x.device)
-            batch = (_read_terms(terms, data.sites)[:, None] * data.outputs + within).flatten()
+            within = torch.arange(data.per_row, device=data.x.device)
+            batch = (_read_terms(terms, data.sites)[:, None] * data.per_row + within).flatten()
         groups = []
         for pattern, layout, owners in self.arrange(data, same_sites=x is None):
             if batch is not None:
@@ -302,6 +337,9 @@ class Objective(HoldsData, ABC):
             return value
         blocks = [group.data for group in groups]
         return value + Restriction(self._mean(data), blocks)(blocks, [factor.whiten for factor in factors])
+
+    def _expect(self, noise_variance: Any, same_sites: bool) -> None:
+        """Take note of a call's known variances as they were given, and of whether it uses the loss's own sites."""
 
     def groups(self, data: Observations) -> list[TermGroup]:
         """All the terms of `data`."""

@@ -20,23 +20,29 @@ class KrigingProblem:
     x: Tensor  # (n, d)
     noise: Tensor  # (n,)
     residuals: Tensor  # (n, replicates)
-    rows: Tensor  # (n,), in the user's data
+    rows: Tensor  # (n,), in increasing order, as `Pattern.slots` numbers them
 
 
-def kriging_problems(field: RandomField, patterns: list[Pattern]) -> Iterator[KrigingProblem]:
-    """Yield the problem of each of some `patterns` of the same data."""
+def kriging_problems(field: RandomField, patterns: list[Pattern], grouped: bool = True) -> Iterator[KrigingProblem]:
+    """Yield the problem of each of some `patterns` of the same data. See `Pattern.slots` for `grouped`."""
     data = patterns[0].data
     mean, noise = field.mean_at(data.x, data.covariates), field.noise_at(data.x)
     for pattern in patterns:
-        rows, block = pattern.rows, pattern.at(pattern.rows)
+        rows, slots = pattern.rows, pattern.slots(data.x, grouped)
+        if data.shape.long:
+            slots, order = slots.sort()
+            rows = rows[order]
+        block = pattern.at(rows)
         residuals = block.values - mean[rows, None]
-        yield KrigingProblem(field.point_kernel, block.x, noise[rows] + block.known_noise, residuals, rows)
+        yield KrigingProblem(field.point_kernel, block.x, noise[rows] + block.known_noise, residuals, slots)
 
 
-def by_pattern(field: RandomField, data: Observations, build: Callable[[KrigingProblem], Predictor]) -> Predictor:
+def by_pattern(
+    field: RandomField, data: Observations, build: Callable[[KrigingProblem], Predictor], grouped: bool = True
+) -> Predictor:
     """The predictor for all of `data`, given how to `build` one for complete data."""
     patterns = data.patterns()
-    parts = [build(problem) for problem in kriging_problems(field, patterns)]
+    parts = [build(problem) for problem in kriging_problems(field, patterns, grouped)]
     if len(parts) == 1:
         return parts[0]
     fullest = max(zip(patterns, parts, strict=True), key=lambda pair: len(pair[0].rows))[1]
@@ -52,7 +58,10 @@ class _Stacked(Predictor):
         return all(part.is_pointwise() for part in self.parts)
 
     def fullest(self) -> Predictor:
-        return self._fullest
+        return self._fullest.fullest()
+
+    def on_points(self, outputs: int) -> Predictor:
+        return _Stacked([part.on_points(outputs) for part in self.parts], self.order, self._fullest)
 
     def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
         return self._joined([part.moments(x, joint) for part in self.parts])

@@ -20,7 +20,7 @@ class Restriction:
 
     def __init__(self, mean: LeastSquares, blocks: Sequence[CompleteData]) -> None:
         mean.refuse_modules("reml=True")
-        self.mean, outputs = mean, mean.field.outputs
+        self.mean, outputs = mean, mean.field.means
         with torch.no_grad():
             # An output with few values has fewer directions than the others. Each keeps its own, since units differ.
             size, plain = mean.rank // outputs, self._gram(blocks)

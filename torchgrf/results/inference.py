@@ -7,7 +7,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchgrf.base.arrays import ValueShape
 from torchgrf.base.errors import warn
 from torchgrf.base.roles import role_of
 from torchgrf.data.observations import CompleteData, Observations
@@ -19,6 +18,7 @@ from torchgrf.protocol.objective import Factor, Objective, TermGroup, negative_l
 from torchgrf.protocol.reml import Restriction
 from torchgrf.protocol.report import Report
 from torchgrf.results.standard_errors import standard_errors
+from torchgrf.results.task_errors import redundant_entries, takes_task_errors, task_errors
 from torchgrf.solvers.prior_draws import MOST_EXACT
 from torchgrf.trainers.parameter_vector import MOST_FOR_SCORING, ParameterVector
 
@@ -72,7 +72,10 @@ class Inference:
                     "Vecchia() or Composite()."
                 )
             simulated = None if pseudo is None else draws
-            self._errors[draws, seed] = standard_errors(loss, self.data, self.report.jitter, simulated, seed)
+            if pseudo is None and takes_task_errors(loss, self.data):
+                self._errors[draws, seed] = task_errors(loss, self.data, self.report.jitter)
+            else:
+                self._errors[draws, seed] = standard_errors(loss, self.data, self.report.jitter, simulated, seed)
         return {name: error.clone() for name, error in self._errors[draws, seed].items()}
 
     def has_errors(self) -> bool:
@@ -82,6 +85,8 @@ class Inference:
     def why_errors_wait(self) -> str:
         """Why a summary leaves out standard errors that the method has, if it does."""
         if not self.has_errors():
+            return ""
+        if self.density is not None and takes_task_errors(self.density, self.data):
             return ""
         if len(ParameterVector(self.field, self._mean.parameters)) > MOST_FOR_SCORING:
             return f"There are no standard errors for more than {MOST_FOR_SCORING} trained parameters."
@@ -121,7 +126,7 @@ class Inference:
         if reason := self.why_no_aic():
             raise ValueError(f"The AIC means nothing here: {reason}.")
         count = len(ParameterVector(self.field, self._mean.parameters)) + (0 if loss.restricted else self._mean.rank)
-        return 2 * count - 2 * self.log_likelihood
+        return 2 * (count - redundant_entries(self.field)) - 2 * self.log_likelihood
 
     @cached_property
     @torch.inference_mode(False)
@@ -140,23 +145,27 @@ class Inference:
                 "The data do not determine all the mean's coefficients, so its uncertainty has no bound. Drop the "
                 "collinear columns, or use a simpler mean."
             )
-        centered = copy.deepcopy(RandomField(self.field.kernel, "zero", self.field.noise)).requires_grad_(False).eval()
+        centered = RandomField(self.field.kernel, "zero", self.field.noise, share_noise=self.field.share_noise)
+        centered = copy.deepcopy(centered).requires_grad_(False).eval()
         basis, predictors = mean.basis(CompleteData(data.x, data.y.T, data.covariates, 0.0)).T, []
         for pattern in data.patterns() if mean.rank else ():
             first, known = int(pattern.replicates[0]), data.noise_variance
             known = known if known is None or len(known) == 1 else known[first, None]
-            shape = ValueShape(mean.rank, data.shape.column, data.outputs)
+            shape = replace(data.shape, replicates=mean.rank)
             values = basis.masked_fill(data.y[first].isnan(), torch.nan)
             columns = replace(data, y=values, covariates=None, noise_variance=known, shape=shape)
             predictors.append((pattern.replicates, self.report.method.predictor(centered, columns, self.report.jitter)))
         return covariance @ moments[:, -1], covariance, predictors
 
-    def mean_uncertainty(self, x: Tensor, covariates: Tensor | None, joint: bool) -> tuple[Tensor, Tensor]:
-        """What universal kriging adds to the moments of a `Predictor` at the points `x`."""
-        (step, covariance, predictors), outputs = self._universal, self.data.outputs
+    def mean_uncertainty(
+        self, x: Tensor, covariates: Tensor | None, joint: bool, outputs: int
+    ) -> tuple[Tensor, Tensor]:
+        """What universal kriging adds to the moments of a `Predictor` that takes `x` this many `outputs` at a time."""
+        step, covariance, predictors = self._universal
         shift = x.new_zeros(len(self.data.y), len(x))
         spread = x.new_zeros(len(shift), len(x) // outputs, outputs, outputs)
         for replicates, predictor in predictors:
+            predictor = predictor if outputs > 1 else predictor.on_points(self.data.outputs)
             # The part of each column that kriging does not already bring along from the data.
             left = self._mean.basis(CompleteData(x, x[:, :0], covariates, 0.0)) - predictor.moments(x, joint)[0].T
             sites = left.unflatten(0, (-1, outputs))

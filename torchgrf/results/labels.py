@@ -10,6 +10,7 @@ from torchgrf.base.devices import device_of
 from torchgrf.base.roles import named_values
 from torchgrf.kernels.geometry import columns_seen, on_sphere
 from torchgrf.model.field import RandomField
+from torchgrf.results.task_summary import by_task_names
 
 Labels = dict[str, Sequence[str]]  # From a parameter's public name to a label for each entry along its last axis.
 
@@ -25,6 +26,10 @@ def entry_labels(field: RandomField, names: ColumnNames) -> Labels:
             own = [columns[number] for number in seen.tolist()]
             if part.has_lengthscale and id(part) in paths:
                 labels[f"{paths[id(part)]}.lengthscale"] = [", ".join(own[:2]), *own[2:]] if on_sphere(part) else own
+    if tasks := field.tasks or (names.get("y") if field.outputs > 1 else None):
+        values = {name: value for name, value, _ in named_values(field)}
+        text = [*map(str, tasks), *map(str, range(len(tasks), field.outputs))]
+        labels |= {name: text for name in by_task_names(field) if values[name].ndim == 1}
     sizes = {name: value.shape[-1] for name, value, _ in named_values(field) if value.ndim}
     return {name: own for name, own in labels.items() if own and sizes.get(name) == len(own)}
 

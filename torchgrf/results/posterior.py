@@ -1,6 +1,7 @@
 """A field together with the data that it has seen."""
 
 import copy
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 
 from torchgrf.base.arrays import (
     ColumnNames,
+    ValueShape,
     check_column_names,
     check_times,
     read_matrix,
@@ -24,9 +26,11 @@ from torchgrf.base.frames import in_order_of
 from torchgrf.base.randomness import normal_draws, seeded_generator
 from torchgrf.base.roles import interval_about, named_values
 from torchgrf.base.snapshot import Snapshot
+from torchgrf.base.tasks import Labels, read_tasks
 from torchgrf.base.transforms import Function, as_one_operation, is_transformed, refuse_transforms
 from torchgrf.data.observations import Observations, read_points, site_labels, without_exact_repeats
 from torchgrf.kernels.geometry import places
+from torchgrf.kernels.outputs import FEW_OUTPUTS
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Predictor
 from torchgrf.protocol.report import Report
@@ -34,11 +38,30 @@ from torchgrf.results.fingerprints import parameter_digest, settings_digest, tra
 from torchgrf.results.inference import Inference
 from torchgrf.results.labels import entry_labels
 from torchgrf.results.lazy_covariance import DeferredCovariance, JointSpread, variances_of
-from torchgrf.results.prediction import Prediction, normal_quantile
+from torchgrf.results.prediction import LazyPrediction, Prediction, normal_quantile
 from torchgrf.results.summary import summarize
+from torchgrf.solvers.vecchia.settings import as_first_released
 from torchgrf.storage.model import read_model, write_model
 
 _DRAWS = 400
+
+
+@dataclass(frozen=True)
+class _Request:
+    """The checked arguments of a prediction, at k points, and what is to answer it."""
+
+    x: Tensor  # (k, d)
+    covariates: Tensor | None
+    mean: Tensor  # (k,)
+    noise: Tensor  # (replicates, k), as far as it was asked for
+    shape: ValueShape  # Of the result
+    predictor: Predictor  # Which takes these points
+
+    def result(self, values: Tensor) -> Tensor:
+        """Return `values` `(..., replicates, k)` in the caller's layout."""
+        if not values.isfinite().all():
+            raise NumericalError("The prediction is not finite. Check that the kernel is defined at every new x.")
+        return self.shape.restore(values)
 
 
 class Posterior(HoldsData):
@@ -70,6 +93,16 @@ class Posterior(HoldsData):
         self._fitted_settings = settings_digest(self.field)
         self._cache: tuple[RandomField, Predictor] | None = None
 
+    @property
+    def tasks(self) -> list[Any]:
+        """The label of each output: from the training data's `task` or the columns of its y, or else its number."""
+        labels = self._labels()
+        return [*labels, *range(len(labels), self._shape.outputs)]
+
+    def _labels(self) -> Labels:
+        names = None if self._shape.long or self._shape.outputs == 1 else self._names.get("y")
+        return names or self.field.tasks or ()
+
     def predict(
         self,
         x: Any,
@@ -78,9 +111,10 @@ class Posterior(HoldsData):
         joint: bool | None = None,
         covariates: Any = None,
         noise_variance: Any = None,
+        task: Any = None,
         mean_uncertainty: bool = False,
     ) -> Prediction:
-        """Means and variances at `x` `(k, d)`, each `([replicates,] k[, outputs])` as the training y was.
+        """Means and variances at `x` `(k, d)`, each `([replicates,] k[, outputs])`.
 
         Args:
             noise: Whether to predict a new observation, rather than the noise-free field.
@@ -89,12 +123,36 @@ class Posterior(HoldsData):
                 its gradient is unreliable. So if `None`, they do unless `x` requires a gradient.
             covariates: `(k, q)`, if the field has any.
             noise_variance: Known error variances of the new observations, added to the field's noise.
+            task: One label or number, or one for each row `(k,)`, to predict that output alone. The results then have
+                no axis of outputs.
             mean_uncertainty: Whether to take the linear mean's coefficients as unknown (universal kriging). It widens
                 the variances, most of all away from the data.
         """
-        moments = partial(self._moments, noise, is_joint(joint, x), mean_uncertainty)
-        mean, variance, *between = self._differentiably(moments, x, covariates, noise_variance)
-        return Prediction(mean, variance, between[0], self._names.get("y")) if between else Prediction(mean, variance)
+        arguments, names = (x, covariates, noise_variance), self._labels() or None
+        moments = partial(self._moments, noise, is_joint(joint, x), mean_uncertainty, task)
+        if task is not None or self._shape.outputs == 1:
+            mean, variance = self._differentiably(partial(moments, False), *arguments)
+            return Prediction(mean, variance)
+        if self._shape.outputs <= FEW_OUTPUTS or is_transformed():
+            mean, variance, between = self._differentiably(partial(moments, True), *arguments)
+            return Prediction(mean, variance, between, names)
+        mean, variance = self._differentiably(partial(moments, False), *arguments)
+        later = partial(self._frozen()._between, noise, is_joint(joint, x), mean_uncertainty, variance)
+        copies = [part.clone() if isinstance(part, Tensor) else copy.deepcopy(part) for part in arguments]
+        return LazyPrediction(mean, variance, partial(later, *copies), names)
+
+    def _frozen(self) -> "Posterior":
+        """Return a posterior that shares this one's predictor, and that no later change of its field can reach."""
+        twin, ready = copy.copy(self), self._ready()
+        vars(twin).update(_modules={"field": copy.deepcopy(self.field)})
+        twin._forget_if_changed()
+        twin._cache = ready
+        return twin
+
+    def _between(self, noise: bool, joint: bool, mean_uncertainty: bool, variance: Tensor, *arguments: Any) -> Tensor:
+        with torch.set_grad_enabled(variance.requires_grad):
+            spread = self._moments(noise, joint, mean_uncertainty, None, True, *arguments)[2]
+            return spread.diagonal_scatter(variance, dim1=-2, dim2=-1)
 
     def _differentiably(self, function: Function, *arguments: Any) -> tuple[Tensor, ...]:
         if is_transformed() and not all(isinstance(p, nn.Parameter) for p in self.field.parameters()):
@@ -102,20 +160,21 @@ class Posterior(HoldsData):
         return as_one_operation(function, None, *arguments)
 
     def _moments(
-        self, noise: bool, joint: bool, mean_uncertainty: bool, x: Any, covariates: Any, noise_variance: Any
+        self, noise: bool, joint: bool, mean_uncertainty: bool, task: Any, by_site: bool, *arguments: Any
     ) -> tuple[Tensor, ...]:
-        x, covariates, mean, extra = self._read(x, noise, covariates, noise_variance)
-        outputs = self._shape.outputs
-        shift, spread = extra, extra.new_zeros(len(extra), 0, outputs, outputs)
+        """Return the means and the variances, and `by_site` also the covariances between the outputs at each site."""
+        asked = self._read(noise, task, by_site, *arguments)
+        x, extra, group = asked.x, asked.noise, self._shape.outputs if by_site else 1
+        shift, spread = extra, extra.new_zeros(len(extra), 0, group, group)
         if len(x):
             with torch.set_grad_enabled(_needs_grad(x)):
-                shift, spread = self._ready()[1].shared_moments(x, joint, outputs)
+                shift, spread = asked.predictor.shared_moments(x, joint, group)
                 if mean_uncertainty:
-                    moved, wider = self._infer().mean_uncertainty(x, covariates, joint)
+                    moved, wider = self._infer().mean_uncertainty(x, asked.covariates, joint, group)
                     shift, spread = shift + moved, spread + wider
         variance = spread.diagonal(dim1=2, dim2=3).clamp_min(0) + extra.reshape(spread.shape[:3])
-        marginals = self._result(mean + shift), self._result(variance.flatten(1))
-        if outputs == 1:
+        marginals = asked.result(asked.mean + shift), asked.result(variance.flatten(1))
+        if not by_site:
             return marginals
         spread = spread.diagonal_scatter(variance, dim1=2, dim2=3)
         return *marginals, spread[0] if self._shape.replicates is None else spread
@@ -133,23 +192,24 @@ class Posterior(HoldsData):
         noise: bool = False,
         covariates: Any = None,
         noise_variance: Any = None,
+        task: Any = None,
     ) -> Tensor:
         """`n` joint draws at `x` `(k, d)`, as `(n, [replicates,] k[, outputs])`. See `predict` for the rest.
 
         Without a `seed` each call draws afresh. Torch's global generator is neither read nor advanced.
         """
         check_count("n", n, 1)
-        draw = partial(self._draws, n, seeded_generator(seed).initial_seed(), noise)
+        draw = partial(self._draws, n, seeded_generator(seed).initial_seed(), noise, task)
         return self._differentiably(draw, x, covariates, noise_variance)[0]
 
-    def _draws(self, n: int, seed: int, noise: bool, x: Any, covariates: Any, noise_variance: Any) -> tuple[Tensor]:
-        generator = seeded_generator(seed)
-        x, _, mean, extra = self._read(x, noise, covariates, noise_variance)
+    def _draws(self, n: int, seed: int, noise: bool, task: Any, *arguments: Any) -> tuple[Tensor]:
+        generator, asked = seeded_generator(seed), self._read(noise, task, task is None, *arguments)
+        x, mean, extra = asked.x, asked.mean, asked.noise
         with torch.set_grad_enabled(_needs_grad(x)):
-            draws = self._ready()[1].sample(x, n, generator) if len(x) else extra.expand(n, -1, -1)
+            draws = asked.predictor.sample(x, n, generator) if len(x) else extra.expand(n, -1, -1)
         if noise:
             draws = draws + Prediction(mean, extra).stddev * normal_draws(generator, x, *draws.shape)
-        return (self._result(mean + draws),)
+        return (asked.result(mean + draws),)
 
     def distribution(
         self,
@@ -159,20 +219,21 @@ class Posterior(HoldsData):
         joint: bool | None = None,
         covariates: Any = None,
         noise_variance: Any = None,
+        task: Any = None,
     ) -> MultivariateNormal:
         """The joint distribution at `x` `(k, d)`, with replicates as its batch.
 
         Its covariance is lazy: means, variances and samples need no k x k matrix, unless `x` requires a gradient. With
-        several outputs it is a `MultitaskMultivariateNormal`. Its means and variances are those of `predict` with the
-        same `joint`, and its correlations are the joint ones in either case.
+        several outputs and no `task` it is a `MultitaskMultivariateNormal`. Its means and variances are those of
+        `predict` with the same `joint`, and its correlations are the joint ones in either case.
         """
-        arguments = noise, is_joint(joint, x)
+        arguments = noise, is_joint(joint, x), task
         if is_transformed():
             mean, matrix = self._differentiably(partial(self._dense_joint, *arguments), x, covariates, noise_variance)
             operator = DenseLinearOperator(matrix)
         else:
             mean, operator = self._joint(*arguments, x, covariates, noise_variance)
-        if (outputs := self._shape.outputs) > 1:
+        if (outputs := self._shape.outputs) > 1 and task is None:
             return MultitaskMultivariateNormal(mean.unflatten(-1, (-1, outputs)), operator, interleaved=True)
         return MultivariateNormal(mean, operator)
 
@@ -180,13 +241,12 @@ class Posterior(HoldsData):
         mean, operator = self._joint(*arguments)
         return mean, operator.to_dense()
 
-    def _joint(
-        self, noise: bool, joint: bool, x: Any, covariates: Any, noise_variance: Any
-    ) -> tuple[Tensor, LinearOperator]:
-        x, _, mean, extra = self._read(x, noise, covariates, noise_variance)
+    def _joint(self, noise: bool, joint: bool, task: Any, *arguments: Any) -> tuple[Tensor, LinearOperator]:
+        asked = self._read(noise, task, task is None and self._shape.outputs <= FEW_OUTPUTS, *arguments)
+        x, mean, extra = asked.x, asked.mean, asked.noise
         if not len(x):
             raise ValueError("x has no rows, but a distribution needs at least one.")
-        predictor, which = self._ready()[1], 0 if self._shape.replicates is None else slice(None)
+        predictor, which = asked.predictor, 0 if self._shape.replicates is None else slice(None)
         with torch.set_grad_enabled(_needs_grad(x)):
             shift, spread = predictor.moments(x, joint)
             variance = (signal := variances_of(spread)) + extra
@@ -196,14 +256,15 @@ class Posterior(HoldsData):
             operator = (
                 DenseLinearOperator(whole.matrix) if _needs_grad(x) else DeferredCovariance(variance[which], whole)
             )
-        self._result(mean + shift + variance)
+        asked.result(mean + shift + variance)
         return (mean + shift)[which].contiguous(), operator
 
     def standard_errors(self, *, draws: int = _DRAWS, seed: int = 0) -> dict[str, Tensor]:
         """The standard error of each trained parameter, under its name in `summary` and in its shape.
 
         They come from the Fisher information. After a `Composite` fit they are sandwich estimates, from this many
-        `draws` of the fitted field. A parameter at a boundary has none: it gets NaN, with a warning.
+        `draws` of the fitted field. A parameter at a boundary has none: it gets NaN, with a warning. Beyond
+        three outputs, or with a rank, the correlations between the outputs are left out.
         """
         check_count("draws", draws, 10)
         errors = self._infer().errors(draws, seed)
@@ -253,16 +314,15 @@ class Posterior(HoldsData):
                 remarks.append(reason)
             elif inference.has_errors():
                 found = inference.errors(_DRAWS, 0)
-        return summarize(self.field, report, self.y, found, lines, remarks, entry_labels(self.field, self._names))
+        labels = entry_labels(self.field, self._names)
+        return summarize(self.field, report, self._data(), self.tasks, found, lines, remarks, labels)
 
     def save(self, path: PathLike) -> None:
         """Write the field, the data and the report to one file, atomically. `torchgrf.load` reads it."""
         write_model(path, self.field, self._data(), self.report, self._names)
 
-    def _read(
-        self, x: Any, noise: bool, covariates: Any, noise_variance: Any
-    ) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
-        """The k checked points, their covariates, the mean `(k,)`, and the noise `(replicates, k)` asked for."""
+    def _read(self, noise: bool, task: Any, by_site: bool, x: Any, covariates: Any, noise_variance: Any) -> _Request:
+        """Check the arguments. The predictor takes the points `by_site`, or else one by one."""
         check_column_names("x", x, self._names["x"])
         check_column_names("covariates", covariates, self._names["covariates"])
         noise_variance = in_order_of("noise_variance", noise_variance, self._names.get("y"))
@@ -273,15 +333,20 @@ class Posterior(HoldsData):
             hint = f" For a single point, pass shape (1, {dims})." if x.shape == (dims, 1) else ""
             raise ValueError(f"x has {x.shape[1]} columns, but the training data had {dims}.{hint}")
         warn_of_other_times(x, self.x, self._names)
-        extra = x.new_zeros(len(self.y), len(x), self._shape.outputs)
-        (x, covariates, known), extra = read_points(x, covariates, noise_variance, extra == 0), extra.flatten(1)
+        shape, outputs = self._shape, self._shape.outputs
+        tasks = read_tasks(task, x, outputs, self._labels() or (None if outputs == 1 else ()))
+        tasks = tasks if outputs > 1 else None
+        shape = replace(shape, column=tasks is None and (shape.column or outputs > 1), long=tasks is not None)
+        extra = x.new_zeros(len(self.y), len(x), shape.per_row)
+        (x, covariates, known), extra = read_points(x, covariates, noise_variance, extra == 0, tasks), extra.flatten(1)
         check_times([label for pair in given.items() for label in time_columns(*pair)], self._names)
         if known is not None and not noise:
             raise ValueError("noise_variance describes new observations: pass noise=True with it.")
-        field = self._ready()[0]
+        field, predictor = self._ready()
         if noise:
             extra = extra + field.noise_at(x) + (0.0 if known is None else known)
-        return x, covariates, field.mean_at(x, covariates), extra
+        predictor = predictor if by_site else predictor.on_points(outputs)
+        return _Request(x, covariates, field.mean_at(x, covariates), extra, shape, predictor)
 
     def _infer(self) -> Inference:
         self._forget_if_changed()
@@ -309,12 +374,7 @@ class Posterior(HoldsData):
         return without_exact_repeats(data, site_labels(places(self.field.point_kernel, data.x)))
 
     def _data(self) -> Observations:
-        return Observations(self.x, self.y, self.covariates, self.noise_variance, self._shape)
-
-    def _result(self, values: Tensor) -> Tensor:
-        if not values.isfinite().all():
-            raise NumericalError("The prediction is not finite. Check that the kernel is defined at every new x.")
-        return self._shape.restore(values)
+        return Observations(self.x, self.y, self.covariates, self.noise_variance, self._shape, self.field.tasks)
 
     def _ready(self) -> tuple[RandomField, Predictor]:
         """A frozen copy of the field and its predictor, built again if `self.field` has been changed."""
@@ -335,6 +395,11 @@ class Posterior(HoldsData):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cache": None, "_inference": None, "_seen": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "by_site" not in vars(self.report.method):
+            self.report = replace(self.report, method=as_first_released(self.report.method, self.field))
 
 
 def load(path: PathLike, field: RandomField | None = None) -> Posterior:

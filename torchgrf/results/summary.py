@@ -2,15 +2,18 @@
 
 import textwrap
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from torchgrf.base.roles import interval_about, named_values, public_name, role_of
+from torchgrf.data.observations import Observations
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.report import Report
 from torchgrf.results.labels import Labels, labelled
 from torchgrf.results.prediction import normal_quantile
+from torchgrf.results.task_summary import MOST_TASKS_LISTED, task_parameters, task_rows
 
 _MOST_SHOWN, _MOST_ROWS = 25, 60
 
@@ -25,16 +28,19 @@ class Summary(str):
 def summarize(
     field: RandomField,
     report: Report,
-    y: Tensor,
+    data: Observations,
+    tasks: Sequence[Any],
     errors: dict[str, Tensor],
     fit: Sequence[str],
     remarks: Sequence[str],
     labels: Labels,
 ) -> Summary:
-    """The report, lines on the `fit`, and the field's parameters with any `errors`; `y` is `(replicates, n p)`."""
+    """The report, lines on the `fit`, and the field's parameters with any `errors`. `tasks` labels the outputs."""
+    y = data.y
     replicates = f" in {len(y):,} replicates" if len(y) > 1 else ""
-    outputs, sites = f" of {field.outputs} outputs" if field.outputs > 1 else "", y.shape[1] // field.outputs
-    lines = [f"{report.method!r} on {int((~y.isnan()).sum()):,} values{outputs}{replicates} at {sites:,} sites"]
+    outputs = f" of {field.outputs} {'tasks' if data.shape.long else 'outputs'}" if field.outputs > 1 else ""
+    sites = "" if data.shape.long else f" at {len(data.sites):,} sites"
+    lines = [f"{report.method!r} on {data.count:,} values{outputs}{replicates}{sites}"]
     if report.history or not report.converged:
         outcome = "Converged" if report.converged else "NOT CONVERGED"
         lines.append(f"{outcome} after {report.iterations} iterations and {report.seconds:.1f} s: {report.message}.")
@@ -43,22 +49,31 @@ def summarize(
     lines += fit or [f"Objective: {value:,.3f}" for value in report.history[-1:]]
     if report.approximation_error is not None:
         lines.append(f"Distance from exact kriging: about {report.approximation_error:.2f} standard deviations")
-    rows = [(labelled(name, labels), *cells) for name, *cells in _rows(field, errors, labels)]
+    by_task = task_parameters(field) if len(tasks) > MOST_TASKS_LISTED else {}
+    hidden = {name for names in by_task.values() for name in names}
+    rows = [(labelled(name, labels), *cells) for name, *cells in _rows(field, errors, labels, hidden)]
     if len(rows) > _MOST_ROWS:
         rows = [*rows[:_MOST_ROWS], ("...", f"and {len(rows) - _MOST_ROWS:,} more, in posterior.field")]
     rows = [("", "estimate", "std. error", "95% interval"), *rows] if errors else rows
-    widths = [max((len(row[k]) for row in rows if len(row) > k + 1), default=0) for k in range(4)]
-    lines += ["", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
+    lines += ["", *_aligned(rows)]
+    lines += ["", *_aligned(task_rows(field, by_task, tasks))] if by_task else []
     for note in (*report.notes, *remarks):
         lines += ["", textwrap.fill(note, 100)]
     return Summary("\n".join(lines))
 
 
-def _rows(field: RandomField, errors: dict[str, Tensor], labels: Labels) -> Iterator[tuple[str, ...]]:
+def _aligned(rows: list[tuple[str, ...]]) -> list[str]:
+    widths = [max((len(row[k]) for row in rows if len(row) > k + 1), default=0) for k in range(4)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def _rows(field: RandomField, errors: dict[str, Tensor], labels: Labels, hidden: set[str]) -> Iterator[tuple[str, ...]]:
     fixed = [
         (public_name(field, name), value, False) for name, value in field.named_buffers() if role_of(field, name).name
     ]
     for name, value, trained in sorted([*fixed, *named_values(field)], key=lambda row: row[0].rpartition(".")[0]):
+        if name in hidden:
+            continue
         by_column = name in labels and value.numel() > 1
         if name not in errors and by_column:
             for at in np.ndindex(*_shown(value, by_column).shape):

@@ -33,9 +33,7 @@ def estimate_variogram(
     field: RandomField, data: Observations, output: int, bins: int, reach: float | None
 ) -> Variogram:
     """Up to the distance `reach`; if `None`, to about twice that at which the model levels off."""
-    rows = torch.arange(output, len(data.x), data.outputs, device="cpu")[
-        ~data.y[:, output :: data.outputs].isnan().all(0).cpu()
-    ]
+    rows = ((data.output == output) & ~data.y.isnan().all(0)).nonzero().flatten().cpu()
     points = data.x[rows]
     if len(points) < 2:
         raise ValueError("A variogram needs values at two sites or more.")

@@ -31,6 +31,9 @@ def cross_covariance(kernel: Kernel, x: Tensor, few: Tensor, compiled: bool) -> 
         left = pad(points[count:], (0, 0, 0, -len(x) % threads)).unflatten(0, (threads, -1))
         right = pad(points[:count].T, (0, spare)).expand(threads, -1, -1)
         parts.append(RadialTables.apply(left, right, form.nu, form.coordinates.shape[1]).flatten(0, 1))
+        if form.root is not None and form.task is not None:
+            columns = form.root @ pad(form.root[form.task[:count]].T, (0, spare))
+            parts[-1] = parts[-1] * columns.index_select(0, pad(form.task[count:], (0, -len(x) % threads)))
     total = sum(parts[1:], parts[0])
     return total if len(total) == len(x) else total[: len(x)]
 

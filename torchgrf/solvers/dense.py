@@ -1,5 +1,6 @@
 """Likelihood terms and kriging by one dense Cholesky factorisation."""
 
+import copy
 from typing import Any
 
 import torch
@@ -83,7 +84,7 @@ class DensePredictor(Predictor):
     """Exact kriging."""
 
     def __init__(self, problem: KrigingProblem, jitter: float) -> None:
-        self.kernel, self.x = problem.kernel, problem.x
+        self.kernel, self.x, self.outputs = problem.kernel, problem.x, outputs_of(problem.kernel)
         check_dense("Exact prediction", len(self.x), 4, USE_VECCHIA)
         self.lower = self.x.new_empty(0, 0)
         if len(self.x):
@@ -96,19 +97,24 @@ class DensePredictor(Predictor):
             )
         self.whitened = torch.linalg.solve_triangular(self.lower, problem.residuals, upper=False)
 
+    def on_points(self, outputs: int) -> Predictor:
+        view = copy.copy(self)
+        view.outputs = 1
+        return view
+
     def _loadings(self, x: Tensor) -> Tensor:
         if not len(self.x):
             return x.new_zeros(0, len(x))
         return torch.linalg.solve_triangular(self.lower, covariance(self.kernel, self.x, x), upper=False)
 
     def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
-        outputs = outputs_of(self.kernel)
+        outputs = self.outputs
 
         def both(chunk: Tensor) -> Tensor:
             loadings = self._loadings(chunk).T
             sites = loadings.unflatten(0, (len(chunk) // outputs, outputs))
             explained = torch.stack([(sites * sites[:, output, None]).sum(2) for output in range(outputs)], dim=2)
-            spread = site_covariance(self.kernel, chunk) - explained
+            spread = site_covariance(self.kernel, chunk, outputs) - explained
             return torch.cat([loadings @ self.whitened, spread.flatten(0, 1)], dim=1)
 
         size = outputs * max(64, CHUNK_ENTRIES // max(1, len(self.x) * outputs))

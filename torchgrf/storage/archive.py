@@ -13,7 +13,7 @@ import numpy as np
 
 from torchgrf.base.files import PathLike, atomically
 
-VERSION = 1
+VERSION = 2
 _FORMAT, _DOCUMENT = "torchgrf", "torchgrf.json"
 
 Arrays = dict[str, np.ndarray]

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torchgrf.data.observations import Observations
 from torchgrf.kernels.evaluate import covariance
 from torchgrf.model.field import RandomField, check_field
 from torchgrf.protocol.report import Report
+from torchgrf.solvers.vecchia.settings import as_first_released
 from torchgrf.storage.archive import read_archive, write_archive
 from torchgrf.storage.values import Reader, SkeletonError, Writer
 
@@ -72,7 +74,10 @@ def read_model(path: PathLike, skeleton: RandomField | None) -> tuple[RandomFiel
             raise ValueError(
                 f"The {name} loaded from {path} does not give the values that it gave when saved. {remedy}."
             )
-    return field, data, found["report"], found["names"]
+    report = found["report"]
+    if found["version"] == 1:
+        report = replace(report, method=as_first_released(report.method, field))
+    return field, data, report, found["names"]
 
 
 def _probe(field: RandomField, data: Observations) -> dict[str, Tensor]:

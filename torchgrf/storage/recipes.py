@@ -11,6 +11,7 @@ from torch import nn
 
 from torchgrf.kernels.bases import BisquareBasis, BSplineBasis, ThinPlateBasis
 from torchgrf.kernels.basis_kernel import BasisKernel
+from torchgrf.kernels.independent import Independent, independent_from
 from torchgrf.kernels.knot_weights import KnotWeights
 from torchgrf.kernels.matern import Matern, SquaredExponential
 from torchgrf.kernels.modulated import Modulated
@@ -60,6 +61,17 @@ def _multitask(kernel: Any) -> Arguments:
     return {"data_covar_module": kernel.data_covar_module, "num_tasks": kernel.num_tasks, "rank": rank}
 
 
+def _index(kernel: Any) -> Arguments:
+    tasks, rank = kernel.covar_factor.shape
+    return {**_columns(kernel), "num_tasks": tasks, "rank": rank}
+
+
+def _coregionalised(kernel: Any) -> Arguments:
+    parts = [_multitask(part) for part in kernel.covar_module_list]
+    bases, ranks = ([part[name] for part in parts] for name in ("data_covar_module", "rank"))
+    return {"base_kernels": bases, "num_tasks": parts[0]["num_tasks"], "rank": ranks}
+
+
 _TRANSFORMS = {
     "exp": (torch.exp, torch.log),
     "softplus": (constraints.constraints.softplus, inv_softplus),
@@ -105,7 +117,7 @@ _LAYERS = {
     "LayerNorm": ("normalized_shape", "eps", "elementwise_affine"),
 }
 _MODULES = {
-    "torchgrf.RandomField": Recipe(RandomField, _attributes("kernel", "mean", "noise")),
+    "torchgrf.RandomField": Recipe(RandomField, _attributes("kernel", "mean", "noise", "share_mean", "share_noise")),
     "torchgrf.ZeroMean": Recipe(ZeroMean, _attributes()),
     "torchgrf.ConstantMean": Recipe(ConstantMean, _attributes()),
     "torchgrf.LinearMean": Recipe(LinearMean, _attributes()),
@@ -114,7 +126,8 @@ _MODULES = {
     "torchgrf.MultivariateMatern": Recipe(MultivariateMatern, _radial),
     "torchgrf.Nugget": Recipe(Nugget, _attributes()),
     "torchgrf.KnotWeights": Recipe(KnotWeights, _attributes("knots", "active_dims")),
-    "torchgrf.Separable": Recipe(Separable, _attributes("outputs", kernel="base_kernel")),
+    "torchgrf.Separable": Recipe(Separable, _attributes("outputs", "rank", kernel="base_kernel")),
+    "torchgrf.Independent": Recipe(Independent, lambda k: {"kernels": list(k.kernels)}, independent_from),
     "torchgrf.Modulated": Recipe(Modulated, _attributes("scale", kernel="base_kernel")),
     "torchgrf.Warped": Recipe(Warped, _attributes("network", kernel="base_kernel")),
     "torchgrf.BasisKernel": Recipe(BasisKernel, lambda k: {**_columns(k), "basis": k.basis, "outputs": k.outputs}),
@@ -133,6 +146,8 @@ _MODULES = {
     "gpytorch.PiecewisePolynomialKernel": Recipe(kernels.PiecewisePolynomialKernel, _stock("q")),
     "gpytorch.ScaleKernel": Recipe(kernels.ScaleKernel, lambda k: {**_columns(k), "base_kernel": k.base_kernel}),
     "gpytorch.MultitaskKernel": Recipe(kernels.MultitaskKernel, _multitask),
+    "gpytorch.IndexKernel": Recipe(kernels.IndexKernel, _index),
+    "gpytorch.LCMKernel": Recipe(kernels.LCMKernel, _coregionalised),
     "gpytorch.AdditiveKernel": _combination(kernels.AdditiveKernel),
     "gpytorch.ProductKernel": _combination(kernels.ProductKernel),
     "gpytorch.ZeroMean": Recipe(means.ZeroMean, _attributes()),

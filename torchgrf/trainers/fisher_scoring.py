@@ -14,10 +14,19 @@ from torchgrf.model.field import RandomField
 from torchgrf.numerics.jitter import LADDER, SingularError, with_jitter
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.protocol.method import Trainer
+from torchgrf.protocol.objective import Objective
 from torchgrf.trainers.optimizer import Evaluation, Optimizer, Outcome
 from torchgrf.trainers.parameter_vector import ParameterVector
+from torchgrf.trainers.scarce_tasks import Steadying
+from torchgrf.trainers.task_entries import TaskEntries
+from torchgrf.trainers.task_information import suits_task_information
+from torchgrf.trainers.task_optimizer import TaskOptimizer
 
-_PATIENCE, _FLAT = 10, 300  # So many steps that gain under so many tolerances follow a ridge without a top.
+_PATIENCE = 10  # Steps, see `Optimizer.flat_gain`.
+# With many tasks, a parameter counts as this many values in the tolerance. An error of one standard error in each costs
+# half a unit of log-likelihood, so the default stops within a few hundredths of a standard error.
+_VALUES_PER_PARAMETER = 150_000
+_MOST_PROFILED = 1 << 22  # Entries of the design, with columns for each task, that least squares takes at every step.
 _AT_LIMIT = "it reached max_iterations"
 _REASONS = {
     "converged": "no step promises more than the tolerance",
@@ -33,11 +42,48 @@ class ScoringTrainer(Trainer):
         super().__init__(field)
         self.data, self.max_iterations = data, max_iterations
         self.singular_steps = 0
+        self.steadying: Steadying | None = None
+        self.steps_mean = False  # Whether the optimiser moves the linear mean, which is otherwise profiled out
 
     def _prepare(self, profiled: LeastSquares, tolerance: float, held: Sequence[Tensor] = ()) -> None:
-        self.vector = ParameterVector(self.field, excluded=[*profiled.parameters, *held])
+        field, data = self.field, self.data
+        self.vector = covariance = ParameterVector(field, excluded=[*profiled.parameters, *held])
         self.vector.pull_inside()
-        self.optimizer = Optimizer(self.vector, self._objective, self._information, tolerance * self.data.count)
+        self.least_values = data.count
+        if not (self._guided().can_guide and suits_task_information(field, data.x, TaskEntries.of(field, covariance))):
+            self.optimizer = Optimizer(self.vector, self._objective, self._information, tolerance * data.count)
+            return
+        self.least_values = max(data.count, _VALUES_PER_PARAMETER * len(covariance))
+        self.steps_mean = field.means > 1 and len(data.x) * profiled.rank > _MOST_PROFILED and self._may_step_mean()
+        if self.steps_mean:
+            self.vector = ParameterVector(field, excluded=held)
+        self.optimizer = TaskOptimizer(
+            field,
+            covariance,
+            self.vector,
+            self._objective,
+            lambda size: self._guided().guide(data, size),
+            lambda: self.status.jitter,
+            profiled if self.steps_mean else None,
+            tolerance * self.least_values,
+        )
+
+    @abstractmethod
+    def _guided(self) -> Objective:
+        """The likelihood whose `guide` serves many tasks."""
+
+    def _may_step_mean(self) -> bool:
+        """Say whether `_objective` can leave the linear mean to the optimiser."""
+        return False
+
+    @contextmanager
+    def steadied(self) -> Iterator[None]:
+        """A block in which the field's prior includes that for tasks with few values."""
+        before, self.field.steadying = self.field.steadying, self.steadying
+        try:
+            yield
+        finally:
+            self.field.steadying = before
 
     @abstractmethod
     def _begin(self) -> None:
@@ -61,7 +107,7 @@ class ScoringTrainer(Trainer):
     def step(self) -> None:
         if self.status.finished:
             return
-        with torch.enable_grad(), in_eval_mode(self.field):
+        with torch.enable_grad(), in_eval_mode(self.field), self.steadied():
             self._begin()
             if not self.status.history:
                 self._restart(0.0)
@@ -87,7 +133,7 @@ class ScoringTrainer(Trainer):
             outcome, optimizer.met_singular = "stalled", True
         if outcome == "moved" and len(earlier) == _PATIENCE:
             gain = max(max(earlier) - optimizer.value, optimizer.promised)
-            outcome = "flat" if gain < _FLAT * optimizer.tolerance else outcome
+            outcome = "flat" if gain < optimizer.flat_gain * optimizer.tolerance else outcome
         self.singular_steps = self.singular_steps + 1 if optimizer.met_singular else 0
         # One wild trial proves nothing, but a search that keeps meeting the edge has its optimum beyond it.
         if self.singular_steps >= (2 if outcome == "moved" else 1) and jitter < LADDER[-1]:

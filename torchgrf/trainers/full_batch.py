@@ -22,6 +22,7 @@ from torchgrf.trainers.fisher_scoring import ScoringTrainer
 from torchgrf.trainers.information import Terms, information
 from torchgrf.trainers.optimizer import Evaluation, Outcome
 from torchgrf.trainers.parameter_vector import ParameterVector
+from torchgrf.trainers.scarce_tasks import Steadying, borrowed_variances, spare_values
 from torchgrf.trainers.starting import (
     close_gaps,
     forget_scales,
@@ -30,10 +31,14 @@ from torchgrf.trainers.starting import (
     start_lengthscales,
     start_mean,
 )
+from torchgrf.trainers.task_optimizer import TaskOptimizer
+from torchgrf.trainers.task_starts import index_kernels, start_correlations, waiting_correlations
 
 _SAMPLED_TERMS, _SAMPLED_REPLICATES = 3000, 64  # Behind the information, which only steers.
 DISTORTION = 1.2  # Of the metric, beyond which neighbours are found again.
 _EARLY_REFRESHES, _REFRESHES = 3, 6  # Before convergence, and in all.
+# The steps after which many tasks get new neighbours. Each new choice moves the optimum, so more would never end.
+_TASK_REFRESHES = 3, 7
 _SETTLED = 1e-2  # The promised gain per value below which the metric is worth acting on.
 _NEARLY_DONE = 1e-4  # The same below which the loss makes the choices that it has deferred.
 _UNEXPLAINED = 0.85  # The share of the variance of y that a fit may leave before it is doubted.
@@ -62,22 +67,53 @@ class FullBatchTrainer(ScoringTrainer):
         with torch.no_grad(), in_eval_mode(field):
             self.least_squares, variance = start_mean(field, data, None if rival else self.status.notes)
             squares = (data.y - field.mean_at(data.x, data.covariates)).square()
-            self.totals = squares.reshape(-1, data.outputs).nanmean(0)
+            self.totals, constant = data.by_output(squares), variance == 0
+            spare = spare_values(data, self.least_squares.rank // field.means if field.means > 1 else 0)
+            variance = borrowed_variances(variance, spare, data.by_output(data.y))
             started = start_lengthscales(field.kernel, data.observed_sites) if variance.all() else []
             self.loss = loss()  # Only now is there a metric to find neighbours in.
             self.loss.defer()
             self._arrange()
             if variance.all():
-                self._start(started, variance)
+                self._start_tasks(started, variance)
         self._prepare(self.least_squares, tolerance)
+        self.steadying = Steadying.of(field, self.vector, variance, spare, constant, self.loss.values_per_parameter())
+        self.status.notes += [self.steadying.note] if self.steadying else []
         self.refreshes, self.tolerance = 0, tolerance
         if not variance.all() and len(self.vector):
             self.finish(False, nothing_to_explain(variance))
 
-    def _start(self, started: list[Kernel], variance: Tensor) -> None:
+    def _start_tasks(self, started: list[Kernel], variance: Tensor) -> None:
+        """Start all that is unset, the correlations between tasks last.
+
+        GPyTorch's task covariances bear no mark of having been set, so they are kept only if they do better.
+        """
+        field, everything = self.field, ParameterVector(self.field, raw=True)
+        random, blank = index_kernels(field), everything.get()
+        kept = None
+        if random and not started:
+            self._start([], variance, [])
+            kept = self._deviance(), everything.get()
+            everything.set(blank)
+        parts = [*waiting_correlations(field), *random]
+        self._start(started, variance, random)
+        start_correlations(field, self.data, parts, lambda: self._profile()[0])
+        if kept and kept[0] <= self._deviance():
+            everything.set(kept[1])
+        if parts:
+            self.refresh()
+
+    def _deviance(self) -> float:
+        """Return that of the sampled terms at the parameters as they stand."""
+        with suppress(NumericalError):
+            terms = self._sampled_terms()
+            return sum(float((w * (left.square() / v[:, None] + v.log()[:, None])).sum()) for left, v, w in terms)
+        return math.inf
+
+    def _start(self, started: list[Kernel], variance: Tensor, random: list[Any]) -> None:
         """Try the lengthscales in proportion to the spreads, and where that differs, to what the sites occupy."""
         field, sites, everything = self.field, self.data.observed_sites, ParameterVector(self.field, raw=True)
-        search = partial(start_covariance, field, started, sites, variance, self._profile, self.rival)
+        search = partial(start_covariance, field, started, sites, variance, self._profile, self.rival, random)
         blank, deviance, first = everything.get(), search(), everything.get()
         everything.set(blank)
         if gaps := close_gaps(field.kernel, sites, started):
@@ -132,7 +168,7 @@ class FullBatchTrainer(ScoringTrainer):
     def _explains_little(self) -> bool:
         before = after = 0.0
         for group, (left, variance, weight) in zip(self.sample, self._sampled_terms(), strict=True):
-            totals = self.totals[group.layout.terms % self.data.outputs, None].expand_as(left)
+            totals = self.totals[self.data.output[group.layout.terms], None].expand_as(left)
             before += float((weight * totals / variance[:, None]).sum())
             after += float((weight * left.square() / variance[:, None]).sum())
         return after > _UNEXPLAINED * before
@@ -168,18 +204,28 @@ class FullBatchTrainer(ScoringTrainer):
     def _information(self) -> Tensor:
         return information(self.field, self.vector, self._sampled_terms)
 
+    def _guided(self) -> Objective:
+        return self.loss
+
+    def _may_step_mean(self) -> bool:
+        return not self.loss.restricted
+
     def solve_mean(self, jitter: float) -> list[Factor]:
         """Move the linear mean to its optimum at the present covariance, and return each group's factor."""
-        self._begin()
+        factors = self._factors(jitter)
         with separately():
-            factors = [group.factor(self.field, jitter) for group in self.groups]
             moments = self.least_squares.moments([p.data for p in self.groups], [f.whiten for f in factors])
         self.least_squares.shift(summed(moments))
         return factors
 
+    def _factors(self, jitter: float) -> list[Factor]:
+        self._begin()
+        with separately():
+            return [group.factor(self.field, jitter) for group in self.groups]
+
     def _objective(self) -> Evaluation:
         # At their optimum the coefficients contribute nothing to the gradient, so they count as constants.
-        factors = self.solve_mean(self.status.jitter)
+        factors = self._factors(self.status.jitter) if self.steps_mean else self.solve_mean(self.status.jitter)
         with separately():
             deviances = [group.deviance(self.field, f) for group, f in zip(self.groups, factors, strict=True)]
         value = negative_log_likelihood(self.field, self.groups, deviances)
@@ -192,7 +238,7 @@ class FullBatchTrainer(ScoringTrainer):
             self._arrange()
 
     def _step(self) -> Outcome:
-        self.optimizer.tolerance = self.tolerance * self.loss.values_for_tolerance(self.data.count)
+        self.optimizer.tolerance = self.tolerance * self.loss.values_for_tolerance(self.least_values)
         return super()._step()
 
     def refresh(self) -> bool:
@@ -203,7 +249,10 @@ class FullBatchTrainer(ScoringTrainer):
 
     def _revise(self, outcome: Outcome) -> bool:
         settled = self.optimizer.promised < _SETTLED * self.data.count and self.refreshes < _EARLY_REFRESHES
-        if (settled or outcome != "moved") and self.refreshes < _REFRESHES and self.refresh():
+        most = _REFRESHES
+        if isinstance(self.optimizer, TaskOptimizer):
+            settled, most = self.optimizer.steps in _TASK_REFRESHES, len(_TASK_REFRESHES)
+        if (settled or outcome != "moved") and self.refreshes < most and self.refresh():
             self.refreshes += 1
             return True
         nearly_done = outcome != "moved" or self.optimizer.promised < _NEARLY_DONE * self.data.count

@@ -68,7 +68,8 @@ def prior_curvature(field: RandomField, vector: ParameterVector, *, raw: bool = 
     """The positive part `(p, p)` of the Hessian of minus the log prior, in steps or in the `raw` values."""
     point = vector.get()
     if next(field.named_priors(), None) is None or not len(point):
-        return point.new_zeros(len(point), len(point))
+        pulled = field.steadying is not None and len(point)
+        return field.steadying.weights_of(vector).diag() if pulled else point.new_zeros(len(point), len(point))
 
     @torch.enable_grad()
     def gradient(at: Tensor) -> Tensor:

@@ -26,13 +26,16 @@ class MaximumLikelihood(Method):
         check_positive("tolerance", self.tolerance)
 
     @abstractmethod
-    def loss(self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None) -> Objective:
+    def loss(
+        self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None, task: Any = None
+    ) -> Objective:
         """The negative log-likelihood of `field` as a module, for your own training loop: `loss(y).backward()`.
 
         Args:
             x: Locations `(n, d)` or `(n,)`.
             covariates: `(n, q)` or `(n,)`.
             noise_variance: Known error variances: one number, or shaped like y with or without its replicates.
+            task: In long format, each row's output `(n,)`, as in `fit`.
         """
 
     def trainer(self, field: RandomField, data: Observations) -> Trainer:
@@ -61,11 +64,13 @@ class FullLikelihood(MaximumLikelihood):
             raise ValueError(f"reml must be True or False; got {self.reml!r}.")
 
     @abstractmethod
-    def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any) -> Objective:
-        """`loss`, unrestricted."""
+    def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any, **task: Any) -> Objective:
+        """`loss`, unrestricted. It is given `task` only for data in long format."""
 
-    def loss(self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None) -> Objective:
-        loss = self._loss(field, x, covariates, noise_variance)
+    def loss(
+        self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None, task: Any = None
+    ) -> Objective:
+        loss = self._loss(field, x, covariates, noise_variance, **({} if task is None else {"task": task}))
         loss.restricted = self.reml
         return loss
 

@@ -25,7 +25,8 @@ class ObjectiveMinibatches(Minibatches):
         super().__init__(whole.field)
         if whole.loss.restricted:
             raise ValueError(NO_RESTRICTED_BATCHES)
-        self.whole, self.seed, self.optimized = whole, seed, whole.vector.parameters
+        self.whole, self.seed, linear = whole, seed, set(whole.least_squares.parameters)
+        self.optimized = [parameter for parameter in whole.vector.parameters if parameter not in linear]
         self.status.notes, self.status.message = list(whole.status.notes), "minibatch training has no stopping rule"
         if whole.status.finished or not self.optimized:
             reason = whole.status.message or "every parameter but the linear mean's is fixed"
@@ -46,7 +47,7 @@ class ObjectiveMinibatches(Minibatches):
         batch, data = self.order[len(self.losses)], self.whole.data
         own = batch[own_part(len(batch))]
         weight = len(own) * rank_count() / len(batch)
-        with sharded(False):
+        with sharded(False), self.whole.steadied():
             loss = weight * self.whole.loss(data.shape.restore(data.y), terms=own)
         self.losses.append(averaged(loss.detach()).item())
         return loss

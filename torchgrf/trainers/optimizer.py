@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -34,6 +35,9 @@ class Optimizer:
     Ctrl-C included, may leave a trial point in the parameters: `point` is the best one.
     """
 
+    trades = True  # Whether a step that fails is tried again along the other curve of `ParameterVector.moved`.
+    flat_gain = 300  # Tolerances. Ten steps that together gain less follow a ridge without a top.
+
     def __init__(
         self,
         vector: ParameterVector,
@@ -48,6 +52,7 @@ class Optimizer:
         self.past: list[tuple[Tensor, Tensor]] = []  # Earlier points with their gradients.
         self.promised = math.inf  # The decrease that the last direction promised.
         self.curvature: Tensor | None = None  # The last information.
+        self.length = 1.0  # The share of its direction that the last step took.
         self.met_singular = False  # Whether the last step tried a point that needs more jitter.
 
     def restart(self) -> None:
@@ -80,15 +85,19 @@ class Optimizer:
             self.promised = -float(self.gradient @ self._direction()) / 2
         return "moved" if self.curvature is not None and self._leave_plateau(self._direction()) else "converged"
 
-    def _direction(self) -> Tensor:
-        """The step `(p,)` that the curvature and the past gradients suggest."""
-        down, up = self.vector.limits(self.point)
+    def _secants(self) -> list[tuple[Tensor, Tensor]]:
+        """Return the steps from `point` to earlier points, the oldest first, each with the gradient's change."""
         pairs = []
         for point, gradient in self.past:
             step, gradient = self.vector.secant(self.point, point, gradient)
             change = gradient - self.gradient
             if step @ change > 0:
                 pairs.append((step, change))
+        return pairs
+
+    def _direction(self) -> Tensor:
+        """The step `(p,)` that the curvature and the past gradients suggest."""
+        (down, up), pairs = self.vector.limits(self.point), self._secants()
         if self.curvature is None:
             direction = _lbfgs_direction(self.gradient, pairs)
             return direction / (direction / torch.where(direction > 0, up, -down)).max().clamp_min(1.0)
@@ -125,7 +134,7 @@ class Optimizer:
     def _search(self, direction: Tensor) -> float | None:
         """Move along `direction`. If no step helps, return the size of the objective's rounding error."""
         length, slope, rises = 1.0, -2 * self.promised, []
-        may_trade = direction[self.vector.variances & ~self.vector.relative].abs().sum() > 0.05
+        may_trade = self.trades and direction[self.vector.variances & ~self.vector.relative].abs().sum() > 0.05
         for attempt in range(_BACKTRACKS):
             for trading in (False, True) if may_trade and attempt < 2 else (False,):
                 point = self.vector.moved(self.point, length * direction, trading)
@@ -133,6 +142,7 @@ class Optimizer:
                 rise = math.inf if found is None else found.value.item() - self.value
                 if found is not None and rise < 0.01 * length * slope:
                     if self._accept(point, found):
+                        self.length = length
                         return None
                     rise = math.inf
                 del found  # Its graph is as large as the data.
@@ -192,11 +202,15 @@ def bounded_newton_step(hessian: Tensor, gradient: Tensor, down: Tensor, up: Ten
     return step.clamp(-down, up) if excess <= 1.0005 else step / excess
 
 
+def secant_chain(pairs: list[tuple[Tensor, Tensor]]) -> list[tuple[Tensor, Tensor]]:
+    """From steps and changes of the gradient that all start at the present point to those between successive points."""
+    return [(s - t, y - z) for (s, y), (t, z) in pairwise(pairs)] + pairs[-1:]
+
+
 def _lbfgs_direction(gradient: Tensor, pairs: list[tuple[Tensor, Tensor]]) -> Tensor:
-    """Each pair is a step from the present point to an earlier one and the gradient's change, the oldest first."""
-    zero = torch.zeros_like(gradient)
-    chain = [(s - t, y - z) for (s, y), (t, z) in zip(pairs, [*pairs[1:], (zero, zero)], strict=False)]
-    chain = [(step, change) for step, change in chain if step @ change > 1e-10 * step.norm() * change.norm()]
+    chain = [
+        (step, change) for step, change in secant_chain(pairs) if step @ change > 1e-10 * step.norm() * change.norm()
+    ]
     if not chain:
         return -gradient / gradient.norm().clamp_min(1.0)
     steps, changes = (torch.stack(each) for each in zip(*chain, strict=True))

@@ -1,9 +1,10 @@
 """Starting values from the data, for the parameters that the user left unset. All scale with the units."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import product
+from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
@@ -26,6 +27,7 @@ from torchgrf.model.field import RandomField
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.trainers.parameter_vector import ParameterVector
 from torchgrf.trainers.spacing import occupied_share, spacings_across
+from torchgrf.trainers.task_starts import make_independent
 
 _NOISE_SHARES = (0.02, 0.2, 0.8)
 _UNEVEN = 30  # The ratio of two columns' occupied shares from which their spreads may mislead.
@@ -33,18 +35,18 @@ _SHRINK = 3.0  # Between the lengthscales that are tried, and between those of t
 
 
 def start_mean(field: RandomField, data: Observations, notes: list[str] | None) -> tuple[LeastSquares, Tensor]:
-    """Fit the linear mean by ordinary least squares. Also returns each output's variance `(p,)` about it, or zero."""
+    """Fit the linear mean by ordinary least squares. Also returns each output's variance `(p,)` about it, or zero.
+
+    An output without values takes the average of the others' coefficients.
+    """
     data.bind(field)
-
-    def by_output(values: Tensor) -> Tensor:
-        return values.reshape(-1, data.outputs).nanmean(0)
-
-    for output in by_output(data.y).isnan().nonzero().flatten().tolist():
-        raise ValueError(f"y has no value of output {output}, so nothing about it can be fitted. Drop that output.")
+    by_output, empty = data.by_output, data.by_output(data.y).isnan()
     least_squares = LeastSquares(field, data)
     blocks = [pattern.at(pattern.rows) for pattern in data.observed_patterns()]
     for _ in range(2):  # The second pass removes the rounding error of a large offset.
-        least_squares.solve(blocks, [lambda values: values] * len(blocks))
+        least_squares.solve_unweighted(blocks)
+    for parameter in least_squares.parameters if field.means > 1 and empty.any() else ():
+        parameter.data[empty] = parameter.data[~empty].mean(0)
     if notes is not None and least_squares.redundant and data.count > least_squares.rank:
         notes.append(
             "The mean's columns are collinear (a constant column of x, or covariates that repeat each other), "
@@ -66,16 +68,31 @@ def nothing_to_explain(variance: Tensor) -> str:
 def start_lengthscales(kernel: Kernel, x: Tensor, again: bool = False) -> list[Kernel]:
     """Set unset lengthscales (with `again`, all trainable ones) to the spread of `x` `(n, d)`; return their kernels."""
     started: list[Kernel] = []
+    first_of = {id(own): id(first) for whole in kernel.modules() if _has_copies(whole) for own, first in _twins(whole)}
+    turns: dict[int, int] = {}
     for part, seen in leaves(kernel, x):
         if is_ranged(part) and (part.raw_lengthscale.requires_grad if again else waits(part, "lengthscale")):
             spread = spread_along(part, seen)
             overall = spread.norm() if spread.any() else 1.0
             per_axis = torch.where(spread > 0, spread * spread.count_nonzero().item() ** 0.5, overall)
+            turn = turns.get(first_of.get(id(part), id(part)), len(turns))
             # Identical parts would stay identical for ever, so each starts shorter than the last.
-            value = (per_axis if part.lengthscale.numel() > 1 else overall) / _SHRINK ** (2 * len(started))
+            value = (per_axis if part.lengthscale.numel() > 1 else overall) / _SHRINK ** (2 * turn)
             if try_setting(part, "lengthscale", value):
                 started.append(part)
+                turns[first_of.get(id(part), id(part))] = turn
     return started
+
+
+def _has_copies(module: nn.Module) -> bool:
+    return isinstance(module, Kernel) and structure_of(module).per_output
+
+
+def _twins(kernel: Any) -> Iterator[tuple[nn.Module, nn.Module]]:
+    """Yield each module inside a `kernel` that has a part for each output, with its like in the first of those."""
+    parts = structure_of(kernel).parts
+    for part in parts:
+        yield from zip(part.modules(), parts[0].modules(), strict=False)
 
 
 def close_gaps(kernel: Kernel, x: Tensor, started: list[Kernel]) -> bool:
@@ -97,6 +114,7 @@ def start_covariance(
     variance: Tensor,
     profile: Callable[[], tuple[float, float]],
     short: bool = False,
+    random: Sequence[Any] = (),
 ) -> float:
     """Set the unset variances, and shrink the `started` lengthscales together, to the best point of a coarse grid.
 
@@ -107,15 +125,24 @@ def start_covariance(
         variance: That of each output about the mean, `(p,)`.
         profile: The deviance if all variances were scaled by their best common factor, and that factor.
         short: Whether to try only lengthscales of a few spacings.
+        random: GPyTorch's task covariances, which are to start without correlation.
     """
     vector, few = ParameterVector(field, raw=True), x[:: max(1, len(x) // 1000)]
     blank = vector.get()
+
+    def rest() -> Tensor | float:
+        """Return what the kernel multiplies the `random` task covariances by."""
+        if not random:
+            return 1.0
+        make_independent(list(random), variance.new_ones(1))
+        return marginal_variance(field.kernel, few).mean()
 
     def attempt(shrink: float, share: float, scale: float = 1.0) -> tuple[float, float]:
         vector.set(blank)
         for kernel in started:
             try_setting(kernel, "lengthscale", get_positive(kernel, "lengthscale") / shrink)
         start_variances(field, few, scale * variance, share)
+        make_independent(list(random), scale * (variance if field.noise is None else (1 - share) * variance) / rest())
         with suppress(NumericalError):
             return profile()
         return math.inf, 1.0
@@ -161,6 +188,9 @@ def _share(kernel: Kernel, x: Tensor, variance: Tensor) -> bool:
     name = structure.variance
 
     def pass_on(level: Tensor) -> bool:
+        if structure.per_output:
+            pairs = zip(structure.parts, level.expand(len(structure.parts)), strict=True)
+            return sum(_share(part, own, each[None]) for part, each in pairs) > 0
         if structure.product:
             return any(_share(part, seen, level) for part, seen in structure.views(own))
         return sum(_share(part, seen, level / len(structure.parts)) for part, seen in structure.views(own)) > 0

@@ -46,8 +46,9 @@ class ArrayData(_DataModule):
         y: Values `(n,)` or `(replicates, n)`, with any outputs in a last axis. NaN is missing.
         covariates: `(n, q)`.
         noise_variance: Known error variances.
+        task: In long format, each row's output `(n,)`. A site is then a row.
         validation: A share of the sites to hold out at random; or other data, as `(x, y)` or as a dict that may also
-            have `covariates` and `noise_variance`.
+            have `covariates`, `noise_variance` and `task`.
         test: Other data, for `Trainer.test`.
         predict: New locations `(k, d)` or such a dict, for `Trainer.predict`.
         batch_size: The sites in a minibatch, over all ranks together. If `None`, an epoch is one step of the method.
@@ -61,6 +62,7 @@ class ArrayData(_DataModule):
         *,
         covariates: Any = None,
         noise_variance: Any = None,
+        task: Any = None,
         validation: Any = None,
         test: Any = None,
         predict: Any = None,
@@ -72,7 +74,7 @@ class ArrayData(_DataModule):
         if batch_size is not None:
             check_count("batch_size", batch_size, 1)
         self.whole, self.batch_size, self.seed, self.share = (
-            RawData(x, y, covariates, noise_variance),
+            RawData(x, y, covariates, noise_variance, task),
             batch_size,
             seed,
             0.0,
@@ -135,6 +137,7 @@ class TableData(ArrayData):
         covariates: Columns that add a linear term to the mean.
         noise_variance: The column of known error variances, or one for each of `y`.
         replicate: A column that says which replicate, such as a day, each row belongs to.
+        task: A column that says which output each row's value is, for a table in long format.
         wide: Whether several `y` columns are `"outputs"` or `"replicates"`.
         validation: A share of the sites to hold out at random.
         batch_size: The sites in a minibatch. If `None`, an epoch is one step of the method.
@@ -153,6 +156,7 @@ class TableData(ArrayData):
         covariates: str | list[str] | None = None,
         noise_variance: str | list[str] | None = None,
         replicate: str | None = None,
+        task: str | None = None,
         wide: str = "outputs",
         validation: float = 0.0,
         batch_size: int | None = None,
@@ -162,6 +166,7 @@ class TableData(ArrayData):
         missing: float | str | list[float | str] | None = None,
     ) -> None:
         roles = {"x": x, "y": y, "covariates": covariates, "noise_variance": noise_variance, "replicate": replicate}
+        roles["task"] = task
         points, names = read_training_table(path, roles, wide, encoding=encoding, decimal=decimal, missing=missing)
         super().__init__(**vars(points), validation=validation, batch_size=batch_size, seed=seed)
         self.names = names

@@ -159,7 +159,7 @@ class FieldHooks(_Module):
         points = RawData.read("A batch", batch)
         with sharded(isinstance(batch, RawData)):  # A loader of the user's gives each rank points of its own.
             options = {"covariates": points.covariates, "noise_variance": points.noise_variance if noise else None}
-            return self(points.x, noise, **options), points.y
+            return self(points.x, noise, task=points.task, **options), points.y
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Prediction:
         return self._predict(batch, self.predict_noise)[0]

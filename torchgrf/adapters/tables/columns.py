@@ -14,6 +14,7 @@ from torchgrf.base.files import PathLike
 from torchgrf.data.holdout import RawData
 
 INPUTS = ("x", "covariates")  # They may hold times, and may have no gaps.
+LABELS = ("replicate", "task")  # The roles whose columns are not read as numbers.
 _LABELS = {"", "id", "index", "row", "unnamed: 0", "fid", "objectid", "stationid", "siteid", "station", "site"}
 
 
@@ -35,20 +36,24 @@ def read_training_table(
     taken = [k for role, columns in places.items() for k in columns if role not in ("covariates", "noise_variance")]
     for column in {k for k in taken if taken.count(k) > 1}:
         raise ValueError(
-            f"The column {table.names[column]!r} is named twice among x, y and replicate. Give it one use."
+            f"The column {table.names[column]!r} is named twice among x, y, task and replicate. Give it one use."
         )
     places["x"] = places["x"] or _other_columns(table, [k for columns in places.values() for k in columns])
-    numbers = Numbers(table, [k for role in places if role != "replicate" for k in places[role]], decimal, missing)
+    numbers = Numbers(table, [k for role in places if role not in LABELS for k in places[role]], decimal, missing)
     found = {
         role: numbers.matrix(columns, complete=role in INPUTS, times=role in INPUTS) if columns else None
         for role, columns in places.items()
-        if role != "replicate"
+        if role not in LABELS
     }
     names: ColumnNames = {role: tuple(map(table.name, columns)) or None for role, columns in places.items()}
     names["times"] = numbers.time_labels(places)
     if len(places["noise_variance"]) not in (0, 1, len(places["y"])):
         raise ValueError(f"noise_variance must name one column, or one for each of the {len(places['y'])} in y.")
     points = RawData(**found)
+    if places.get("task"):
+        if len(places["task"]) > 1 or (len(places["y"]) > 1 and wide == "outputs"):
+            raise ValueError("With task, the table is in long format: name one column in task, and one in y.")
+        points.task = task_labels(table, places["task"][0])
     if points.noise_variance is not None:
         points.noise_variance = np.broadcast_to(points.noise_variance, points.y.shape)
     if wide == "replicates":
@@ -80,12 +85,21 @@ def _other_columns(table: Table, taken: list[int]) -> list[int]:
     return others
 
 
-def replicate_labels(table: Table, column: int) -> pd.Series:
-    """Each row's replicate, as text."""
+def replicate_labels(table: Table, column: int, what: str = "replicate") -> pd.Series:
+    """Each row's replicate, or `what` else the column labels, as text."""
     cells = table.text(column)
     for row in np.flatnonzero(cells.isna() | cells.astype(str).str.casefold().isin(MISSING))[:1]:
-        raise ValueError(f"{table.where(row, column)} names no replicate. Fill it in, or remove the row.")
+        raise ValueError(f"{table.where(row, column)} names no {what}. Fill it in, or remove the row.")
     return cells.astype(str)
+
+
+def task_labels(table: Table, column: int, as_text: bool = False) -> np.ndarray:
+    """Return each row's task: whole numbers if all are written as such and not `as_text`, and otherwise text."""
+    labels = replicate_labels(table, column, "task").str.strip()
+    whole = labels.str.fullmatch(r"(0|-?[1-9][0-9]{0,14})([.,]0+)?").all()
+    if as_text or not whole:
+        return labels.to_numpy(object)
+    return labels.str.replace(r"[.,]0+$", "", regex=True).astype(np.int64).to_numpy()
 
 
 def _by_replicate(rows: RawData, table: Table, column: int) -> tuple[RawData, tuple[str, ...]]:
@@ -95,7 +109,8 @@ def _by_replicate(rows: RawData, table: Table, column: int) -> tuple[RawData, tu
     for label in labels:
         if (other := spellings.setdefault(re.sub(r"^([0-9]+)[.,]0+$", r"\1", label), label)) != label:
             raise ValueError(f"{table.names[column]!r} has the replicates {other!r} and {label!r}. Spell them alike.")
-    location = np.unique(rows.x, axis=0, return_inverse=True)[1].ravel()
+    places = rows.x if rows.task is None else np.column_stack([rows.x, np.unique(rows.task, return_inverse=True)[1]])
+    location = np.unique(places, axis=0, return_inverse=True)[1].ravel()
     repeat = pd.Series(location).groupby([replicate, location]).cumcount().to_numpy()
     _, first, site = np.unique(repeat * len(location) + location, return_index=True, return_inverse=True)
     if len(labels) * len(first) > max(100 * len(site), 1e6):
@@ -117,4 +132,5 @@ def _by_replicate(rows: RawData, table: Table, column: int) -> tuple[RawData, tu
 
     covariates = None if rows.covariates is None else rows.covariates[first]
     known = None if rows.noise_variance is None else spread(rows.noise_variance)
-    return RawData(rows.x[first], spread(rows.y), covariates, known), tuple(labels)
+    task = None if rows.task is None else rows.task[first]
+    return RawData(rows.x[first], spread(rows.y), covariates, known, task), tuple(labels)

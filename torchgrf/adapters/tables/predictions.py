@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchgrf.adapters.tables.columns import INPUTS, listed, replicate_labels
+from torchgrf.adapters.tables.columns import INPUTS, listed, replicate_labels, task_labels
 from torchgrf.adapters.tables.numbers import Numbers, is_number
 from torchgrf.adapters.tables.reading import Table, matches, read_table
 from torchgrf.base.arrays import check_times
@@ -31,9 +31,11 @@ def predict_table(
     """The table's columns, and then each output's mean, deviation and interval.
 
     `roles` names the columns of `x`, `covariates` and `noise_variance`; the first two default to those of training.
+    If the table has the column in `task`, or the one of training, each row is predicted for its own task alone.
     """
     normal_quantile(level)
     trained = posterior._names
+    roles, task = {role: names for role, names in roles.items() if role != "task"}, roles.get("task")
     roles = {
         role: listed(names or (role != "noise_variance" and trained.get(role)) or None) for role, names in roles.items()
     }
@@ -52,11 +54,13 @@ def predict_table(
     parsed = {k: v for k, v in parsed.items() if table.delimiter and k not in numbers.times and np.abs(v).max() < 2**53}
     copied = [(table.name(k), parsed[k] if k in parsed else table.text(k)) for k in range(len(table.names))]
     frame = pd.concat([pd.Series(values, name=name) for name, values in copied], axis=1)
+    task = task or next((name for name in trained.get("task") or () if matches(name, table.names)), None)
+    if task is not None:
+        as_text = any(isinstance(label, str) for label in posterior.field.tasks or ())
+        found["task"] = task_labels(table, table.find(str(task))[0], as_text)
     prediction = posterior.predict(noise=noise, **found)
     frame, replicate = _with_replicates(frame, table, posterior)
-    outputs = trained.get("y") or [
-        f"y{k + 1}" if posterior.field.outputs > 1 else "y" for k in range(posterior.field.outputs)
-    ]
+    outputs = _result_names(posterior, by_row=task is not None)
     results = dict(
         zip(
             ("mean", "stddev", "lower", "upper"),
@@ -72,6 +76,15 @@ def predict_table(
     for name in added.keys() & set(frame.columns):
         raise ValueError(f"{table.source} already has a column {name!r}, where a result would go. Rename or drop it.")
     return pd.concat([frame.reset_index(drop=True), pd.DataFrame(added)], axis=1)
+
+
+def _result_names(posterior: Posterior, by_row: bool) -> list[str]:
+    """Return the name of each output that is predicted, or of the one that differs `by_row`."""
+    names, count = posterior._names.get("y"), posterior.field.outputs
+    if posterior._shape.long or count == 1:
+        name = (names or ("y",))[0]
+        return [name] if by_row or count == 1 else [f"{name}_{label}" for label in posterior.tasks]
+    return ["y"] if by_row else list(names or (f"y{k + 1}" for k in range(count)))
 
 
 def _with_replicates(frame: pd.DataFrame, table: Table, posterior: Posterior) -> tuple[pd.DataFrame, np.ndarray]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgrf.base.compiling import as_array
 from torchgrf.base.partition import divide
-from torchgrf.data.observations import by_site
+from torchgrf.data.observations import packed_sites
 from torchgrf.methods.composite.settings import CompositeSettings
 from torchgrf.numerics.kd_tree import Tree, nearest_ranks, with_ranks
 from torchgrf.numerics.simd import LANES
@@ -79,7 +79,7 @@ class Division:
     ) -> "Division":
         """Of `rows` `(n,)`, from their search `coordinates` `(n, d)` and the `labels` `(n, c)` that tell them apart."""
         places, numbers, partition = as_array(coordinates), as_array(rows), settings.partition
-        table, site_labels = by_site(numbers, labels, outputs)
+        table, site_labels = packed_sites(numbers, labels, outputs)
         some = table.max(1)
         partition = partition if isinstance(partition, str) else partition[numbers[some] // outputs]
         generator = np.random.default_rng((settings.seed, 6))

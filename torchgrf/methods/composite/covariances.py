@@ -6,8 +6,8 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, in_chunks, marginal_variance
-from torchgrf.kernels.forms import radial_forms
+from torchgrf.kernels.evaluate import CHUNK_ENTRIES, between_tasks, covariance, in_chunks, marginal_variance
+from torchgrf.kernels.forms import RadialForm, radial_forms
 from torchgrf.kernels.stacked import unwarped
 from torchgrf.numerics.jitter import LEAST_PIVOT, checked_cholesky
 from torchgrf.solvers.cross import RadialTables
@@ -30,10 +30,7 @@ class Covariances:
     def between(self, rows: np.ndarray, columns: np.ndarray) -> Tensor:
         """Without noise, `(g, a, b)` for `rows` `(g, a)` and `columns` `(g, b)`; b is a number of whole vectors."""
         if self.forms:
-            first, *others = (
-                RadialTables.apply(points[rows], points[columns].mT, form.nu, form.coordinates.shape[1])
-                for form, points in zip(self.forms, self.points, strict=True)
-            )
+            first, *others = (_radial(*pair, rows, columns) for pair in zip(self.forms, self.points, strict=True))
             return sum(others, first)
         left, right = (torch.from_numpy(table).to(self.x.device) for table in (rows, columns))
 
@@ -50,3 +47,10 @@ class Covariances:
         noise = pad(self.noise, (0, 1), value=1.0)[table]
         matrix = matrix.diagonal_scatter(matrix.diagonal(dim1=1, dim2=2) + noise, dim1=1, dim2=2)
         return matrix, checked_cholesky(matrix.detach(), LEAST_PIVOT)
+
+
+def _radial(form: RadialForm, points: Tensor, rows: np.ndarray, columns: np.ndarray) -> Tensor:
+    values = RadialTables.apply(points[rows], points[columns].mT, form.nu, form.coordinates.shape[1])
+    if form.root is None or form.task is None:
+        return values
+    return values * between_tasks(form.root, form.task[rows], form.task[columns])

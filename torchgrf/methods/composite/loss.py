@@ -8,27 +8,31 @@ from torch import Tensor
 
 from torchgrf.base.compiling import as_array
 from torchgrf.base.partition import check_labels
-from torchgrf.data.observations import Pattern, by_site, read_sites
+from torchgrf.data.observations import Observations, Pattern, packed_sites, read_sites
 from torchgrf.methods.composite.blocks import Division
 from torchgrf.methods.composite.layout import BlockLayout
 from torchgrf.methods.composite.settings import CompositeSettings
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.memory import check_dense
 from torchgrf.protocol.neighbor_objective import NeighborObjective
-from torchgrf.protocol.objective import Layout
+from torchgrf.protocol.objective import GuideTerms, Layout
 from torchgrf.solvers.vecchia.graph import Cloud
-from torchgrf.solvers.vecchia.loss import SparseLayout
+from torchgrf.solvers.vecchia.guide import guide_terms
+from torchgrf.solvers.vecchia.layout import SparseLayout
 
 
 class CompositeObjective(NeighborObjective):
     """Equations (4), (5) and (6) of the paper. A term belongs to the site whose value it is the density of."""
 
     def __init__(
-        self, settings: CompositeSettings, field: RandomField, x: Any, covariates: Any, noise_variance: Any
+        self, settings: CompositeSettings, field: RandomField, x: Any, covariates: Any, noise_variance: Any, task: Any
     ) -> None:
         check_labels(settings.partition, len(read_sites(x)))
-        super().__init__(field, x, covariates, noise_variance)
+        super().__init__(field, x, covariates, noise_variance, task)
         self.settings = settings
+
+    def guide(self, data: Observations, size: int) -> list[GuideTerms]:
+        return guide_terms(self.field, data, size)
 
     def _searches(self) -> bool:
         settings, points = self.settings, len(self.search_coordinates)
@@ -40,10 +44,11 @@ class CompositeObjective(NeighborObjective):
         return limited or (settings.spatial and blocks > (1 if settings.kind == "marginal" else 2))
 
     def _layout(self, pattern: Pattern) -> Layout:
-        settings, rows = self.settings, pattern.rows
-        arguments = self.search_coordinates[rows], pattern.labels(self._points()), rows, self.field.outputs
+        settings, rows, x = self.settings, pattern.rows, self._points()
+        slots = pattern.slots(x, grouped=isinstance(settings.partition, str))
+        arguments = self.search_coordinates[rows], pattern.labels(x), slots, self.field.outputs
         if settings.kind.startswith("pairwise"):
-            return _pairwise(settings, *arguments)
+            return _pairwise(settings, rows, *arguments)
         division = Division.build(settings, *arguments)
         check_blocks(division)
         return block_layout(settings, settings.kind, division, rows)
@@ -81,15 +86,16 @@ def _nearest_others(points: np.ndarray, count: int) -> np.ndarray:
 
 
 def _pairwise(
-    settings: CompositeSettings, coordinates: Tensor, labels: np.ndarray, rows: Tensor, outputs: int
+    settings: CompositeSettings, rows: Tensor, coordinates: Tensor, labels: np.ndarray, slots: Tensor, outputs: int
 ) -> Layout:
     """Each site given each of its nearest sites, whose own density the marginal kind adds."""
-    table, site_labels = by_site(as_array(rows), labels, outputs)
+    table, site_labels = packed_sites(as_array(slots), labels, outputs)
+    width = table.shape[1]
     cloud = Cloud.build(as_array(coordinates)[table.max(1)], site_labels, settings.seed)
     table, count = table[cloud.rows].astype(np.int32), min(settings.neighbors, len(table) - 1)
     others = table[_nearest_others(cloud.tree.points, count).ravel()] if count else np.full_like(table, -1)
     pairs = np.column_stack([np.full_like(others, -1), others, table.repeat(max(1, count), axis=0)])
-    ends = range(outputs if settings.kind == "pairwise" else 2 * outputs, 3 * outputs)
-    index = np.concatenate([pairs[:, np.maximum(np.arange(end - 2 * outputs, end) + 1, 0)] for end in ends])
+    ends = range(width if settings.kind == "pairwise" else 2 * width, 3 * width)
+    index = np.concatenate([pairs[:, np.maximum(np.arange(end - 2 * width, end) + 1, 0)] for end in ends])
     index = np.ascontiguousarray(index[index[:, -1] >= 0])
     return SparseLayout(rows, index, np.full(len(index), np.inf), settings.compiled)

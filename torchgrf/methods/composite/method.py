@@ -47,8 +47,10 @@ class Composite(CompositeSettings, MaximumLikelihood):
         CompositeSettings.__post_init__(self)
         MaximumLikelihood.__post_init__(self)
 
-    def loss(self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None) -> Objective:
-        return CompositeObjective(self, field, x, covariates, noise_variance)
+    def loss(
+        self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None, task: Any = None
+    ) -> Objective:
+        return CompositeObjective(self, field, x, covariates, noise_variance, task)
 
     def trainer(self, field: RandomField, data: Observations) -> Trainer:
         loss = partial(self.loss, field, **data.design())
@@ -62,7 +64,7 @@ class Composite(CompositeSettings, MaximumLikelihood):
 
         if data.count:  # `simulate` has no data to label.
             check_labels(self.partition, len(data.sites))
-        return by_pattern(field, data, build)
+        return by_pattern(field, data, build, grouped=isinstance(self.partition, str))
 
     def pseudo_likelihood(self, field: RandomField, data: Observations) -> Objective:
         return self.loss(field, **data.design())

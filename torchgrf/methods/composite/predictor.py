@@ -1,5 +1,6 @@
 """The best linear unbiased block predictor, and the weighted rule that it improves on."""
 
+import copy
 import math
 
 import numpy as np
@@ -51,6 +52,11 @@ class BlockPredictor(Predictor):
 
         self.noise, self.jitter = with_jitter(attempt, jitter)
 
+    def on_points(self, outputs: int) -> Predictor:
+        view = copy.copy(self)
+        view.outputs = 1
+        return view
+
     def _coordinates(self, x: Tensor) -> Tensor:
         return search_coordinates(self.kernel, x, self.origin)
 
@@ -71,7 +77,7 @@ class BlockPredictor(Predictor):
         source = Covariances(self.kernel, torch.cat([self.x[kept], x]), noise, self.settings.compiled)
         targets = len(kept) + np.arange(len(x)).reshape(-1, self.outputs)
         opinions = consult(source, blocks, values[kept], targets, experts, blocks.sizes[experts])
-        prior = site_covariance(self.kernel, x)
+        prior = site_covariance(self.kernel, x, self.outputs)
         weigh = opinions.best_shares if self.settings.prediction == "block" else opinions.precision_shares
         return opinions, weigh(prior), prior
 
@@ -96,6 +102,7 @@ class BlockPredictor(Predictor):
             return dense_draws(*moments, count, generator, self.jitter)
         # The error that the predictor makes on a draw from the prior has the distribution of its error on the data.
         (data, position), prior = self._whole_sites(used), unconditional_predictor(self.kernel, x, 1, self.jitter)
+        prior = prior.on_points(outputs_of(self.kernel)) if self.outputs == 1 else prior
         truth = prior.sample(torch.cat([x, data]), count * replicates, generator)[:, 0].T
         noise = self.noise[used, None].sqrt() * normal_draws(generator, x, len(used), truth.shape[1])
         fake = x.new_zeros(len(self.x), truth.shape[1])

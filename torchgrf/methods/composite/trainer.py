@@ -41,6 +41,9 @@ class CompositeTrainer(FullBatchTrainer):
         self.base = [parameter.detach().clone() for parameter in self.held]
         super()._prepare(profiled, tolerance, [*held, *self.held])
 
+    def _may_step_mean(self) -> bool:
+        return False
+
     def _objective(self) -> Evaluation:
         # A pass over the blocks is dear, so the mean's basis shares it with the residuals.
         field, rank, found = self.field, self.least_squares.rank, []

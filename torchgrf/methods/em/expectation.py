@@ -17,6 +17,7 @@ from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.solvers.latent.quadratic import innovation_products, side_by_side
 from torchgrf.solvers.latent.sites import LatentSites, Smoother
 from torchgrf.solvers.vecchia import sparse
+from torchgrf.solvers.vecchia.loss import VecchiaObjective
 
 _SPARE_PROBES = 8  # Symmetrised ones for the determinant, where the E function's are not.
 
@@ -41,12 +42,13 @@ class LatentGroup:
         return np.ascontiguousarray(bits.T)[self.sites.labels] * 2.0 - 1.0
 
 
-def make_groups(settings: EMSettings, data: Observations, coordinates: Tensor) -> list[LatentGroup]:
-    """The groups of `data`, with neighbours found in the search `coordinates` `(n, d')`."""
-    groups = []
+def make_groups(settings: EMSettings, data: Observations, plain: VecchiaObjective) -> list[LatentGroup]:
+    """The groups of `data`, with neighbours found in the metric of the `plain` likelihood's last search."""
+    groups, coordinates, rule = [], plain.search_coordinates, plain.rule.without_noise()
     for number, pattern in enumerate(data.patterns()):
         if len(rows := pattern.rows):
-            sites = LatentSites.build(settings, data.x[rows], coordinates[rows], rows, data.outputs)
+            slots = pattern.slots(data.x, settings.groups_rows())
+            sites = LatentSites.build(settings, data.x[rows], coordinates[rows], slots, rule)
             groups.append(LatentGroup(pattern.at(rows), sites, number))
     return groups
 

@@ -9,8 +9,7 @@ import torch
 from torchgrf.base.errors import check_count
 from torchgrf.base.roles import named_values
 from torchgrf.base.unset import warn_if_unset
-from torchgrf.data.observations import Observations, count_sites
-from torchgrf.kernels.geometry import search_coordinates
+from torchgrf.data.observations import Observations
 from torchgrf.methods.em.curvature import marginal_information
 from torchgrf.methods.em.expectation import Expectation, make_groups
 from torchgrf.methods.em.settings import EMSettings
@@ -42,8 +41,8 @@ class EMVecchia(EMSettings, Method):
         max_iterations: The most steps that `fit` takes; the plain fit counts as one.
         tolerance: `fit` has converged when the marginal likelihood promises less than this per observed value.
         max_solver_iterations: The most conjugate gradient iterations in one solve.
-        seed: Decides the probes too. For it, `ordering`, `neighbor_sets`, `prediction_neighbors` and `compiled`,
-            see `Vecchia`.
+        seed: Decides the probes too. For it, `ordering`, `neighbor_sets`, `prediction_neighbors`, `by_site` and
+            `compiled`, see `Vecchia`.
     """
 
     def trainer(self, field: RandomField, data: Observations) -> Trainer:
@@ -52,13 +51,12 @@ class EMVecchia(EMSettings, Method):
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
         def build(problem: KrigingProblem) -> Predictor:
-            sites = count_sites(problem.rows, data.outputs)
-            if sites <= self.neighbors_to_predict():  # Then the plain predictor is exact.
-                return VecchiaPredictor(problem, self, jitter)
+            if self.holds_all(self.neighbors_to_predict(), problem.kernel, problem.x, problem.rows):
+                return VecchiaPredictor(problem, self, jitter)  # It is then exact.
             return LatentPredictor(problem, self, jitter, self.probes, self.max_solver_iterations)
 
         self._check(field, data)
-        return by_pattern(field, data, build)
+        return by_pattern(field, data, build, self.groups_rows())
 
     def density(self, field: RandomField, data: Observations) -> Objective:
         # Its own likelihood is only estimated from the probes.
@@ -73,6 +71,7 @@ class EMVecchia(EMSettings, Method):
         extra: int | None = None,
         covariates: Any = None,
         noise_variance: Any = None,
+        task: Any = None,
     ) -> ProbeCheck:
         """The paper's diagnostic: repeat one M step from the fitted `field` with `extra` probes added.
 
@@ -82,7 +81,7 @@ class EMVecchia(EMSettings, Method):
         extra = 3 * self.probes if extra is None else extra
         check_count("extra", extra, 1)
         with torch.inference_mode(False), torch.enable_grad():
-            data = Observations.read(x, y, covariates, noise_variance, field).snapshot()
+            data = Observations.read(x, y, covariates, noise_variance, field, task).snapshot()
             field = copy.deepcopy(field).double().eval()
             self._check(field, data)
             data.bind(field)
@@ -94,7 +93,7 @@ class EMVecchia(EMSettings, Method):
         vector = ParameterVector(field, excluded=mean.parameters)
         if not len(vector):
             raise ValueError("Every covariance parameter of the field is fixed, so the probes can move nothing.")
-        groups = make_groups(self, data, search_coordinates(field.point_kernel, data.x, data.x.amin(0)))
+        groups = make_groups(self, data, VecchiaObjective(self, field, **data.design()))
         first, jitter = with_jitter(lambda jitter: Expectation(field, groups, mean, self, jitter))
         start, information = vector.get(), marginal_information(first, vector)
         gradients, estimates = [], []

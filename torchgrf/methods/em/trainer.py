@@ -15,6 +15,7 @@ from torchgrf.methods.em.expectation import Expectation, LatentGroup, make_group
 from torchgrf.methods.em.settings import EMSettings
 from torchgrf.methods.em.steps import maximize, standard_errors_moved
 from torchgrf.model.field import RandomField
+from torchgrf.protocol.objective import Objective
 from torchgrf.solvers.latent.precision import SolveError
 from torchgrf.solvers.vecchia.loss import VecchiaObjective
 from torchgrf.trainers.fisher_scoring import ScoringTrainer
@@ -48,6 +49,7 @@ class EMTrainer(ScoringTrainer):
         loss = partial(VecchiaObjective, settings, field, **data.design())
         self.plain = FullBatchTrainer(field, data, loss, _PLAIN_ITERATIONS, _PLAIN_TOLERANCE)
         self._prepare(self.plain.least_squares, settings.tolerance)
+        self.steadying = self.plain.steadying
         self.status = replace(self.plain.status, history=[], notes=list(self.plain.status.notes))
         self.groups: list[LatentGroup] = []
         self.latest: tuple[Tensor, Expectation] | None = None
@@ -65,6 +67,9 @@ class EMTrainer(ScoringTrainer):
         vars(self).update({name: state[name] for name in _SAVED}, groups=[], latest=None)
         self.best = self.vector.from_raw(self.best) if state.get("raw") else self.best
 
+    def _guided(self) -> Objective:
+        return self.plain.loss
+
     def _begin(self) -> None:
         if not self.status.history:
             while not self.plain.status.finished:
@@ -75,7 +80,8 @@ class EMTrainer(ScoringTrainer):
             self.groups = self._make_groups(self.settings)
 
     def _make_groups(self, settings: EMSettings) -> list[LatentGroup]:
-        return make_groups(settings, self.data, self.plain.loss.held()["search_coordinates"])
+        assert isinstance(self.plain.loss, VecchiaObjective)
+        return make_groups(settings, self.data, self.plain.loss)
 
     def _expect(self, settings: EMSettings, groups: list[LatentGroup]) -> Expectation:
         self.linear.set(self.plain_mean)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from torchgrf.data.observations import Observations
+from torchgrf.data.observations import Observations, widened
 from torchgrf.kernels.basis_kernel import BasisKernel
 from torchgrf.methods.fixed_rank.settings import FixedRankSettings
 from torchgrf.methods.fixed_rank.trainer import FixedRankTrainer
@@ -35,7 +35,9 @@ class FixedRank(FixedRankSettings, Method):
         if obstacle := _why_not_trainable(field):
             raise ValueError(f"FixedRank cannot fit {obstacle}. Change that, or use Exact() or Vecchia().")
         data.bind(field)
-        return FixedRankTrainer(field, data, self)
+        if data.shape.long and not isinstance(self.folds, int):
+            raise ValueError("An array of folds names sites, not rows in long format. Pass y as (n, p), without task.")
+        return FixedRankTrainer(field, widened(data, "FixedRank"), self)
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
         _check_kernel(field)
@@ -60,6 +62,8 @@ def _why_not_trainable(field: RandomField) -> str:
         return f"a field with the prior {name}"
     if not field.kernel.raw_coefficient_covariance.requires_grad:
         return "a kernel whose coefficient_covariance is held fixed"
+    if field.share_noise and field.outputs > 1 and field.nugget and field.nugget.raw_variance.requires_grad:
+        return "one nugget for all outputs"
     if field.varying_noise is not None and any(p.requires_grad for p in field.varying_noise.parameters()):
         return "noise that is neither a Nugget nor held fixed"
     return ""

@@ -10,7 +10,7 @@ import torch
 from torchgrf.base.errors import warn
 from torchgrf.base.modules import in_eval_mode
 from torchgrf.base.unset import mark_as_set
-from torchgrf.data.observations import Observations
+from torchgrf.data.observations import Observations, widened
 from torchgrf.kernels.separable import Separable
 from torchgrf.methods.default import fixed_default
 from torchgrf.methods.sps.blocks import Segment, output_moments
@@ -27,17 +27,29 @@ class _TwoStageMethod(TwoStages, Method):
     def trainer(self, field: RandomField, data: Observations) -> TwoStageTrainer:
         data.bind(field)
         self._check(field)
-        return TwoStageTrainer(field, data, self)
+        if data.shape.long and not isinstance(self.partition, str):
+            raise ValueError(
+                "A partition's labels name sites, not rows in long format. Pass y as (n, p), without task."
+            )
+        return TwoStageTrainer(field, widened(data, type(self).__name__), self)
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
-        return fixed_default(field, len(data.x)).predictor(field, data, jitter)
+        data = widened(data, type(self).__name__)
+        return fixed_default(field, len(data.x), by_site=True).predictor(field, data, jitter)
 
     def stage_one(
-        self, field: RandomField, x: Any, y: Any, *, covariates: Any = None, noise_variance: Any = None
+        self,
+        field: RandomField,
+        x: Any,
+        y: Any,
+        *,
+        covariates: Any = None,
+        noise_variance: Any = None,
+        task: Any = None,
     ) -> StageOne:
         """Stage I alone, on the arguments of `fit`. It fits the field's mean, and starts its unset parameters."""
         with safely(field):
-            data = Observations.read(x, y, covariates, noise_variance, field).snapshot()
+            data = Observations.read(x, y, covariates, noise_variance, field, task).snapshot()
             trainer = self.trainer(field.double(), data)
             trainer.step()
             if trainer.first is None:
@@ -139,6 +151,10 @@ class GSPS(_TwoStageMethod):
         if type(field.kernel) is not Separable:
             other = "SPS()" if field.outputs == 1 else "Vecchia() or Exact()"
             raise ValueError(f"GSPS fits a Separable kernel; got {type(field.kernel).__name__}. Use {other} for that.")
+        if field.kernel.rank is not None:
+            raise ValueError("GSPS estimates a free covariance between outputs. Leave rank out, or use Vecchia().")
+        if field.share_noise and field.nugget and field.nugget.raw_variance.requires_grad:
+            raise ValueError("GSPS estimates a nugget for each output. Leave share_noise off, or use Vecchia().")
         trained = field.noise is not None and any(p.requires_grad for p in field.noise.parameters())
         if trained and not (field.nugget and field.nugget.is_free()):
             raise ValueError("GSPS can fit no noise but an unconstrained Nugget. Hold yours fixed, or use Vecchia().")

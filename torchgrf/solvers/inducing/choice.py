@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.sharding import gathered, separately, sharded
-from torchgrf.data.observations import Observations, count_sites
+from torchgrf.data.observations import Observations
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Predictor
 from torchgrf.protocol.patterns import KrigingProblem, by_pattern, kriging_problems
@@ -14,6 +14,7 @@ from torchgrf.solvers.inducing.counting import needed_count
 from torchgrf.solvers.inducing.predictor import InducingPredictor
 from torchgrf.solvers.inducing.selection import Pivots
 from torchgrf.solvers.inducing.settings import InducingSettings
+from torchgrf.solvers.mixing import MixedPredictor, can_mix, independent_fields, typical_field
 from torchgrf.solvers.vecchia.predictor import VecchiaPredictor
 from torchgrf.solvers.vecchia.repeats import merged_problem
 
@@ -21,9 +22,13 @@ _FAR = 0.22  # A distance from exact kriging that inducing points may leave, bey
 _MORE_NEIGHBORS = 90
 
 
-def chosen_rows(field: RandomField, data: Observations, count: int, seed: int) -> Tensor:
-    """Return the rows of `data` that serve as `count` inducing points, or fewer if there are fewer places."""
-    rows = (~data.y.isnan()).any(0).nonzero().flatten()
+def chosen_rows(field: RandomField, data: Observations, count: int, seed: int, mixed: bool) -> Tensor:
+    """Return the rows of `data` that serve as `count` inducing points, or fewer if there are fewer places.
+
+    If the outputs are `mixed` into independent fields, only the rows' sites matter.
+    """
+    seen = (~data.y.isnan()).any(0)
+    rows = (seen & (data.output == 0) if mixed else seen).nonzero().flatten()
     if not (count and len(rows)):
         return rows[:0]
     with sharded(False):
@@ -31,31 +36,56 @@ def chosen_rows(field: RandomField, data: Observations, count: int, seed: int) -
     return rows[gathered(chosen)[0]]  # Rounding must not set the ranks apart.
 
 
+def _mixes(settings: InducingSettings, problem: KrigingProblem) -> bool:
+    return settings.by_site is None and settings.by_value(problem.kernel, problem.x) and can_mix(problem)
+
+
+def _fullest(settings: InducingSettings, field: RandomField, data: Observations) -> KrigingProblem:
+    pattern = max(data.patterns(), key=lambda pattern: len(pattern.rows))
+    return next(kriging_problems(field, [pattern], settings.groups_rows()))
+
+
 @torch.no_grad()
 def automatic_settings(settings: InducingSettings, field: RandomField, data: Observations) -> dict[str, Any]:
     """Return what `inducing="auto"` comes to at the present parameters, judged on the fullest pattern of gaps."""
-    (problem,) = kriging_problems(field, [max(data.patterns(), key=lambda pattern: len(pattern.rows))])
+    problem, copies = _fullest(settings, field, data), 1
+    if _mixes(settings, problem):
+        fields, mixing = independent_fields(problem)
+        problem, copies = fields[typical_field(mixing)], len(fields)
     merged = merged_problem(problem) if settings.merges() else problem
     with separately():
-        found = needed_count(VecchiaPredictor(merged, settings, 0.0, allow_dense=False), settings.seed)
+        predictor = VecchiaPredictor(merged, settings, 0.0, allow_dense=False)
+        found = needed_count(predictor, settings.seed, copies)
     count, left = gathered(found)[0]
     chosen = {"inducing": count}
     if merged is not problem and not count:
         chosen["merge_repeats"] = True
     if left > _FAR and settings.prediction_neighbors is None:
-        chosen["prediction_neighbors"] = settings.neighbors_to_predict() + _MORE_NEIGHBORS // field.outputs
+        chosen["prediction_neighbors"] = settings.neighbors_to_predict() + _MORE_NEIGHBORS // predictor.together
     return chosen
 
 
 def build_predictor(settings: InducingSettings, field: RandomField, data: Observations, jitter: float) -> Predictor:
     """Return the predictor for `settings` that leave nothing to be chosen but the points themselves."""
-    points = settings.given_points(field, data.x)
-    points = data.x[chosen_rows(field, data, settings.inducing, settings.seed)] if points is None else points
+    given, chosen = settings.given_points(field, data.x), {}
 
-    def build(problem: KrigingProblem) -> Predictor:
+    def points(mixed: bool) -> Tensor:
+        if given is not None:
+            return given[:: field.outputs, :-1] if mixed else given
+        if mixed not in chosen:
+            chosen[mixed] = data.x[chosen_rows(field, data, settings.inducing, settings.seed, mixed)]
+        return chosen[mixed][:, :-1] if mixed else chosen[mixed]
+
+    def plain(problem: KrigingProblem, mixed: bool = False) -> Predictor:
         problem = merged_problem(problem) if settings.merges() else problem
-        if len(points) and count_sites(problem.rows, field.outputs) > settings.neighbors_to_predict():
-            return InducingPredictor(problem, settings, jitter, points)
+        sees_all = settings.holds_all(settings.neighbors_to_predict(), problem.kernel, problem.x, problem.rows)
+        if len(points(mixed)) and not sees_all:
+            return InducingPredictor(problem, settings, jitter, points(mixed))
         return VecchiaPredictor(problem, settings, jitter)
 
-    return by_pattern(field, data, build)
+    def build(problem: KrigingProblem) -> Predictor:
+        if len(problem.x) and _mixes(settings, problem):
+            return MixedPredictor.of(problem, lambda own: plain(own, mixed=True))
+        return plain(problem)
+
+    return by_pattern(field, data, build, settings.groups_rows())

@@ -18,24 +18,27 @@ _WORK, _PER_NEIGHBORHOOD = 4.5e9, 400  # With k inducing points, n values cost a
 _LEAST_LIMIT = 64  # However large the data are.
 _CLOSE = 0.07  # A distance from exact kriging, in its standard deviations, that is not worth lowering.
 _CLOSE_IF_LARGE, _LARGE = 0.2, 100_000  # The same from this many points on, where lowering it costs minutes.
+_CLOSE_FOR_TASKS = 0.14  # Many tasks need many points to come closer. This adds 1% to their errors.
 _WORTHWHILE = 0.9  # If no count comes close, the largest must bring the distance down by this factor.
 
 
 @torch.no_grad()
-def needed_count(predictor: VecchiaPredictor, seed: int) -> tuple[int, float]:
+def needed_count(predictor: VecchiaPredictor, seed: int, copies: int = 1) -> tuple[int, float]:
     """Return the fewest inducing points that bring `predictor` close to exact kriging, and the distance left.
 
     Each count is judged at the probes alone, as if the inducing values were known. No pass over the data is needed.
+    The time that can be afforded must serve this many `copies` of the problem.
     """
     if predictor.sees_all():
         return 0, 0.0
     probes, size = Probes(predictor), len(predictor.x)
-    close = float(np.interp(np.log10(size), np.log10([_LARGE / 10, _LARGE]), [_CLOSE, _CLOSE_IF_LARGE]))
+    close = float(np.interp(np.log10(copies * size), np.log10([_LARGE / 10, _LARGE]), [_CLOSE, _CLOSE_IF_LARGE]))
+    close = close if predictor.rule.similarity is None else max(close, _CLOSE_FOR_TASKS)
     near, plain = probes.variances()
     alone = distance(near, plain)
     if alone <= close:
         return 0, alone
-    affordable = math.sqrt(_WORK / size + _PER_NEIGHBORHOOD**2 / 4) - _PER_NEIGHBORHOOD / 2
+    affordable = math.sqrt(_WORK / (copies * size) + _PER_NEIGHBORHOOD**2 / 4) - _PER_NEIGHBORHOOD / 2
     most = int(np.clip(affordable, _LEAST_LIMIT, _MOST)) // LANES * LANES
     pivots, count = Pivots(predictor.kernel, predictor.x, most, seed), _FEWEST
     while True:

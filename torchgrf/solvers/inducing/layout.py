@@ -17,7 +17,7 @@ from torchgrf.base.sharding import is_own, rank_count, separately, sharded, summ
 from torchgrf.numerics.jitter import LEAST_PIVOT, checked_cholesky
 from torchgrf.protocol.objective import Factor, Layout
 from torchgrf.solvers.inducing.features import InducingFeatures, Piece, divide_terms
-from torchgrf.solvers.vecchia.loss import SparseFactor, SparseLayout
+from torchgrf.solvers.vecchia.layout import SparseFactor, SparseLayout
 from torchgrf.solvers.vecchia.sparse import transposed_product
 
 NO_INDUCING_BATCHES = (

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,9 @@ from torchgrf.protocol.objective import Layout, Owners
 from torchgrf.solvers.inducing.choice import automatic_settings, chosen_rows
 from torchgrf.solvers.inducing.layout import InducingLayout
 from torchgrf.solvers.inducing.settings import InducingSettings
-from torchgrf.solvers.vecchia.loss import SparseLayout, VecchiaObjective
+from torchgrf.solvers.mixed_layout import MixedLayout
+from torchgrf.solvers.vecchia.layout import SparseLayout
+from torchgrf.solvers.vecchia.loss import Points, VecchiaObjective
 from torchgrf.solvers.vecchia.repeats import MergedLayout, Repeats
 
 _REVIEWS = 3
@@ -44,23 +46,27 @@ class InducingObjective(VecchiaObjective):
     settings: InducingSettings
 
     def __init__(
-        self, settings: InducingSettings, field: RandomField, x: Any, covariates: Any, noise_variance: Any
+        self,
+        settings: InducingSettings,
+        field: RandomField,
+        x: Any,
+        covariates: Any,
+        noise_variance: Any,
+        task: Any = None,
     ) -> None:
-        super().__init__(settings, field, x, covariates, noise_variance)
+        super().__init__(settings, field, x, covariates, noise_variance, task)
         settings.given_points(field, self._points())
-        self._choice, self._known_noise = _Choice(), 0.0
+        self._choice = _Choice()
         self._merges = settings.merges() and not self.x.requires_grad  # Each row of such an x may move on its own.
 
     def arrange(self, data: Observations, same_sites: bool = True) -> list[tuple[Pattern, Layout, Owners]]:
-        if data.noise_variance is not None:
-            self._known_noise = data.noise_variance.nanmean().item()
+        self._look_at(data)
         if self._choice.rows is None:
             self._choose(data)
         arranged = super().arrange(data, same_sites)
-        merged = [layout for _, layout, _ in arranged if isinstance(layout, MergedLayout)]
-        if merged and not same_sites:
+        if self._merges and not same_sites:
             x = places(self.field.point_kernel, data.x)
-            if not all(layout.repeats.hold_at(x[layout.rows]) for layout in merged):
+            if not all(_still_repeats(layout, x) for _, layout, _ in arranged):
                 self._merges = False
                 self._layouts.clear()
                 return super().arrange(data, same_sites)
@@ -71,45 +77,55 @@ class InducingObjective(VecchiaObjective):
     def _choose(self, data: Observations) -> None:
         choice, settings, data = self._choice, self.settings, data.mapped(Tensor.detach)
         with in_eval_mode(self.field):
-            if settings.is_automatic() and not choice.deferred:
+            if self._counts() and not choice.deferred:
                 found = automatic_settings(settings, self.field, data)
                 if found["inducing"] >= choice.found.get("inducing", 0):  # So that a fit cannot swing between two.
                     choice.found = found
             count = settings.inducing if isinstance(settings.inducing, int) else choice.found.get("inducing", 0)
-            choice.rows, choice.scales = chosen_rows(self.field, data, count, settings.seed).tolist(), self._scales()
+            choice.rows = chosen_rows(self.field, data, count, settings.seed, self._mixed).tolist()
+            choice.scales = self._scales()
         if choice.rows:
             self._layouts.clear()
+
+    def _counts(self) -> bool:
+        """Say whether it chooses the number of points. Many tasks are fitted without, and only predicted with them."""
+        return self.settings.is_automatic() and (self.similarity is None or self._mixed)
 
     @torch.no_grad()
     def _scales(self) -> list[float]:
         """Return the logarithms of the data's extent in lengthscales, and of the share of noise."""
         x, kernel = self._points(), self.field.point_kernel
         few = x[:: max(1, len(x) // 500)]
-        extent = search_coordinates(kernel, few, few[0]).std(0, correction=0).norm()
+        extent = (
+            search_coordinates(kernel, few, few[0], skip_tasks=self.similarity is not None).std(0, correction=0).norm()
+        )
         signal = marginal_variance(kernel, few).mean().clamp_min(1e-290)
         share = (self.field.noise_at(few).mean() + self._known_noise) / signal
         return [math.log(extent.item() + 1e-3), math.log(share.item() + 1e-6) / 2]
 
-    def _approximate_layout(self, pattern: Pattern, x: Tensor) -> Layout:
-        rows, settings = pattern.rows, self.settings
-        repeats = Repeats.find(self.field.point_kernel, x[rows], rows) if self._merges else None
+    def _approximate_layout(self, points: Points) -> Layout:
+        rows = points.rows
+        repeats = Repeats.find(points.rule.kernel, points.x, points.slots) if self._merges else None
         if repeats is None:
-            return self._with_points(super()._approximate_layout(pattern, x), x)
-        kept = replace(pattern, rows=rows[repeats.kept])
-        graph = settings.graph(self.search_coordinates[kept.rows], kept.labels(x), repeats.rows, self.field.outputs)
-        inner = SparseLayout(rows.new_tensor(graph.rows), graph.index, graph.ranks, settings.compiled)
-        differences = torch.arange(len(rows) - len(kept.rows), device=rows.device)
-        return MergedLayout(rows, repeats, self._with_points(inner, x), differences)
+            return self._with_points(super()._approximate_layout(points))
+        kept, numbers = repeats.kept, torch.arange(len(rows), device=rows.device)
+        labels = points.labels[kept.cpu().numpy()]
+        merged = Points(
+            points.rule, points.x[kept], numbers[: len(kept)], repeats.rows, points.coordinates[kept], labels
+        )
+        inner = self._with_points(super()._approximate_layout(merged))
+        return MergedLayout(rows, repeats, inner, numbers[: len(rows) - len(kept)])
 
-    def _with_points(self, sparse: Layout, x: Tensor) -> Layout:
+    def _with_points(self, sparse: Layout) -> Layout:
         assert isinstance(sparse, SparseLayout)
-        given = self.settings.given_points(self.field, x)
+        given = self.settings.given_points(self.field, self._points())
+        given = given[:: self.field.outputs] if self._mixed and given is not None else given
         inducing = sparse.rows.new_tensor(self._choice.rows) if given is None else given
         return InducingLayout.around(sparse, inducing) if len(inducing) else sparse
 
     def refresh(self, distortion: float = 1.0) -> bool:
-        changed, choice, settings = super().refresh(distortion), self._choice, self.settings
-        chooses = bool(choice.rows) or (settings.is_automatic() and not choice.deferred)
+        changed, choice = super().refresh(distortion), self._choice
+        chooses = bool(choice.rows) or (self._counts() and not choice.deferred)
         if choice.rows is None or not chooses:
             return changed
         moved = np.abs(np.subtract(self._scales(), choice.scales)).max()
@@ -147,3 +163,10 @@ class InducingObjective(VecchiaObjective):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self._choice = _Choice(**copy.deepcopy(state))
+
+
+def _still_repeats(layout: Layout, x: Tensor) -> bool:
+    """Say whether the points that `layout` merges, if any, are still repeats at the places `x` `(n, d)`."""
+    if isinstance(layout, MixedLayout):
+        return _still_repeats(layout.inner, x[layout.table[:, 0]])
+    return not isinstance(layout, MergedLayout) or layout.repeats.hold_at(x[layout.rows])

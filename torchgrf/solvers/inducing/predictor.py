@@ -14,12 +14,11 @@ from torchgrf.base.compiling import as_array
 from torchgrf.base.randomness import normal_draws
 from torchgrf.base.recompute import recomputed
 from torchgrf.kernels.evaluate import marginal_variance
-from torchgrf.kernels.geometry import search_coordinates
 from torchgrf.numerics.jitter import LEAST_PREDICTION_PIVOT, with_jitter
 from torchgrf.protocol.patterns import KrigingProblem
 from torchgrf.solvers.inducing.features import InducingFeatures, Piece, divide_terms
 from torchgrf.solvers.inducing.layout import InducingLayout
-from torchgrf.solvers.vecchia.loss import SparseLayout
+from torchgrf.solvers.vecchia.layout import SparseLayout
 from torchgrf.solvers.vecchia.predictor import Extension, VecchiaPredictor
 from torchgrf.solvers.vecchia.settings import Neighborhoods
 from torchgrf.solvers.vecchia.sparse import propagate
@@ -34,7 +33,7 @@ class InducingPredictor(VecchiaPredictor):
     def __init__(self, problem: KrigingProblem, settings: Neighborhoods, jitter: float, points: Tensor) -> None:
         super().__init__(problem, settings, jitter, allow_dense=False)
         x, labels = problem.x, as_array(torch.cat([problem.x, problem.residuals[:, :1]], dim=1))
-        graph = settings.graph(search_coordinates(self.kernel, x, x.amin(0)), labels, problem.rows, self.outputs)
+        graph = settings.graph(self.rule.coordinates(x, x.amin(0)), labels, problem.rows, self.rule)
         rows = torch.from_numpy(graph.rows).to(x.device)
         layout = InducingLayout.around(SparseLayout(rows, graph.index, graph.ranks, settings.compiled), points)
         both, noise, prior = torch.cat([x[rows], points]), problem.noise[rows], marginal_variance(self.kernel, x[rows])

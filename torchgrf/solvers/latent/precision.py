@@ -9,7 +9,7 @@ from torchgrf.base.sharding import gathered, own_part, rank_count, separately
 from torchgrf.numerics.simd import LANES
 from torchgrf.solvers.latent.conjugate_gradients import conjugate_gradients, incomplete_cholesky
 from torchgrf.solvers.vecchia import sparse
-from torchgrf.solvers.vecchia.loss import SparseFactor
+from torchgrf.solvers.vecchia.layout import SparseFactor
 
 _TOLERANCE = 1e-8
 

@@ -6,8 +6,6 @@ from torch import Tensor
 
 from torchgrf.base.compiling import as_array
 from torchgrf.base.randomness import normal_draws
-from torchgrf.kernels.geometry import search_coordinates
-from torchgrf.kernels.stacked import outputs_of
 from torchgrf.numerics.jitter import with_jitter
 from torchgrf.numerics.memory import check_dense
 from torchgrf.protocol.patterns import KrigingProblem
@@ -27,9 +25,8 @@ class LatentPredictor(VecchiaPredictor):
         self, problem: KrigingProblem, settings: Neighborhoods, jitter: float, probes: int, max_iterations: int
     ) -> None:
         kernel, x = problem.kernel, problem.x
-        sites = LatentSites.build(
-            settings, x, search_coordinates(kernel, x, x.amin(0)), problem.rows, outputs_of(kernel)
-        )
+        rule = settings.rule(kernel, x, torch.zeros_like(problem.noise))
+        sites = LatentSites.build(settings, x, rule.coordinates(x, x.amin(0)), problem.rows, rule)
         smoother, jitter = with_jitter(
             lambda extra: Smoother(sites, kernel, problem.noise, extra, max_iterations), jitter
         )
@@ -49,8 +46,8 @@ class LatentPredictor(VecchiaPredictor):
         index, (weights, variance) = self.precision.process.index, map(torch.from_numpy, self.precision.approximation())
         places = np.r_[self.order[new.data_rows], len(index) + np.arange(len(new.rows)), -1].astype(np.int32)
         both = followed_by((index, weights, variance), (places[new.index], new.weights, new.variance))
-        approximate = site_covariances(both, self.outputs, first=len(index))
-        draws, misses = (new.values(part).unflatten(0, (-1, self.outputs)) for part in self._control_variates())
+        approximate = site_covariances(both, self.together, first=len(index))
+        draws, misses = (new.values(part).unflatten(0, (-1, self.together)) for part in self._control_variates())
         missed = (draws @ misses.mT + misses @ draws.mT) / (2 * self.probes)
         # The estimate is dropped only where U is so poor that its noise could make a variance negative.
         trusted = torch.linalg.cholesky_ex((0.75 * approximate + missed).detach()).info == 0

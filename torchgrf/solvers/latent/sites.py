@@ -14,7 +14,8 @@ from torchgrf.base.sharding import by_rows
 from torchgrf.data.observations import site_labels
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.solvers.latent.precision import LatentProcess, Precision
-from torchgrf.solvers.vecchia.loss import SparseFactor, SparseLayout
+from torchgrf.solvers.vecchia.layout import SparseFactor, SparseLayout
+from torchgrf.solvers.vecchia.neighbor_rule import NeighborRule
 from torchgrf.solvers.vecchia.settings import Neighborhoods
 
 
@@ -30,15 +31,15 @@ class LatentSites:
 
     @classmethod
     def build(
-        cls, settings: Neighborhoods, x: Tensor, coordinates: Tensor, rows: Tensor, outputs: int
+        cls, settings: Neighborhoods, x: Tensor, coordinates: Tensor, rows: Tensor, rule: NeighborRule
     ) -> "LatentSites":
-        """For the observations at `x` `(k, d)`, with their search `coordinates` and their `rows` in the data."""
-        labels = site_labels(x)
+        """For the observations at `x` `(k, d)`, with their search `coordinates` and `rows` as in `Pattern.slots`."""
+        labels, outputs = site_labels(x), rule.outputs
         first = np.unique(labels, return_index=True)[1]
         if outputs > 1:
             _, leaders, location = np.unique(site_labels(x[:, :-1]), return_index=True, return_inverse=True)
             rows = rows[leaders[location]] // outputs * outputs + rows % outputs
-        graph = settings.graph(coordinates[first], as_array(x[first]), rows[first], outputs)
+        graph = settings.graph(coordinates[first], as_array(x[first]), rows[first], rule)
         layout = SparseLayout(torch.arange(len(first), device=x.device), graph.index, graph.ranks, settings.compiled)
         return cls(x[first[graph.rows]], layout, np.argsort(graph.rows)[labels], graph.rows, rows[first[graph.rows]])
 

@@ -7,7 +7,6 @@ unseen, so a large figure is an underestimate.
 
 import math
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -18,7 +17,6 @@ from torchgrf.base.errors import GRFWarning
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.kernels.geometry import ranged_columns
 from torchgrf.kernels.stacked import stack
-from torchgrf.numerics.kd_tree import only
 from torchgrf.solvers.vecchia.predictor import Solve, VecchiaPredictor
 
 _PROBES = 72
@@ -34,19 +32,18 @@ class Probes:
     @torch.no_grad()
     def __init__(self, predictor: VecchiaPredictor) -> None:
         self.predictor, generator = predictor, np.random.default_rng((predictor.settings.seed, 13))
-        cloud, outputs = predictor.cloud, predictor.outputs
+        cloud, outputs = predictor.cloud, predictor.together
         places = _places(predictor.kernel, predictor.x, generator)
         self.x = places if outputs == 1 else stack(places[:, :-1], outputs)
         queries = predictor.coordinates(self.x)
         self.near = cloud.nearest(queries, predictor.neighbors)
         share = min(1.0, 3 / outputs)  # A site brings all its outputs, at a cubic cost.
-        lists = [
-            cloud.nearest(queries, predictor.neighbors + math.ceil(share * np.clip(2 * predictor.neighbors, *_ADDED)))
-        ]
+        wider = predictor.neighbors + math.ceil(share * np.clip(2 * predictor.neighbors, *_ADDED))
+        lists = [self.near, cloud.nearest(queries, wider)]
         chance, fraction = generator.random(len(cloud.tree.points)), 1.0
         while fraction * len(chance) > _FROM_THINNED:
             fraction /= _THINNING
-            thinned = replace(cloud, tree=only(cloud.tree, chance < fraction))
+            thinned = cloud.only(chance < fraction)
             lists.append(thinned.nearest(queries, math.ceil(share * _FROM_THINNED)))
         self.wide = _united(lists, len(predictor.x), outputs)
 

@@ -4,6 +4,9 @@
 the columns at which a form's coordinates start, its loadings start and they end, its profile, and whether its nu needs
 a gradient. Each form has its own tables.
 
+Unless `between` `(forms, p, p)` has only one entry for each form, a form's covariances are also multiplied by its entry
+for the `task` `(n,)` of the two points.
+
 A block is `depths[b]` consecutive terms that end with term `lasts[b]`. Each one's row of `index` is the next one's,
 shifted right by one.
 
@@ -32,6 +35,8 @@ from torchgrf.solvers.vecchia.loops import (
 def condition(
     sites: np.ndarray,
     forms: np.ndarray,
+    task: np.ndarray,
+    between: np.ndarray,
     index: np.ndarray,
     lasts: np.ndarray,
     depths: np.ndarray,
@@ -45,23 +50,26 @@ def condition(
     """Fill the zeroed kriging `weights`, the conditional `variance` and each term's smallest relative pivot."""
     most, width = index.shape[1], sites.shape[1]
     local, matrix, result = vectors(most * width), vectors(row_start(most)), vectors(most + 2)
+    tasks, shared = np.zeros((LANES, most), np.uint32), vectors(row_start(most))
+    shared[:] = 1.0
     for first in range(0, len(lasts), LANES):
         lanes = min(LANES, len(lasts) - first)
-        size = _gather(sites, forms, index, lasts, first, local)
+        size = _gather(sites, forms, task, index, lasts, first, local, tasks)
         _noise_alone(local, width, size, matrix)
         for form in range(len(forms)):
             start, middle, end, profile = forms[form, 0], forms[form, 1], forms[form, 2], forms[form, 3]
             table = tables[form]
+            _look_up(between[form], tasks, size, shared, 0)
             for i in range(size):
                 row = row_start(i)
                 for j in range(i):
                     correlation, _ = evaluate_profile(
                         profile, table, table, squared_distance(local, width, start, middle, i, j)
                     )
-                    store(
-                        matrix, row + j, load(matrix, row + j) + _scales(local, width, middle, end, i, j) * correlation
-                    )
-                store(matrix, row + i, load(matrix, row + i) + _scales(local, width, middle, end, i, i))
+                    scales = _scales(local, width, middle, end, i, j) * load(shared, row + j)
+                    store(matrix, row + j, load(matrix, row + j) + scales * correlation)
+                scales = _scales(local, width, middle, end, i, i) * load(shared, row + i)
+                store(matrix, row + i, load(matrix, row + i) + scales)
         if features is not None:
             for lane in range(lanes):
                 low_rank_loops.subtract_products(features, index[lasts[first + lane], most - size :], matrix, lane)
@@ -86,6 +94,8 @@ def condition(
 def condition_adjoint(
     sites: np.ndarray,
     forms: np.ndarray,
+    task: np.ndarray,
+    between: np.ndarray,
     index: np.ndarray,
     lasts: np.ndarray,
     depths: np.ndarray,
@@ -97,12 +107,15 @@ def condition_adjoint(
     by_variance: np.ndarray,
     by_sites: np.ndarray,
     by_nu: np.ndarray,
+    by_between: np.ndarray,
     features: Any,
     innovations: Any,
     by_innovations: Any,
     by_features: Any,
 ) -> None:
     """Add the gradient in coordinates, loadings and noise to `by_sites`, and that in each form's nu to `by_nu`.
+
+    That in `between` is added to one entry or the other of each symmetric pair in `by_between`.
 
     The gradient in a block's covariance is the sum over its terms of the rank-two matrices of `loops`.
     """
@@ -114,27 +127,30 @@ def condition_adjoint(
     matrix, correlations, slopes = vectors(packed), vectors(len(forms) * packed), vectors(len(forms) * packed)
     v, a, pairs = vectors(deepest * most), vectors(deepest * most), vectors(most)
     work, by_scales = vectors(most + 1), vectors(most)
+    tasks, shared = np.zeros((LANES, most), np.uint32), vectors(len(forms) * packed)
+    shared[:] = 1.0
+    by_shared = vectors(len(forms) * packed)
     if features is not None:
         spare = vectors(features.shape[1] // LANES)
     for first in range(0, len(lasts), LANES):
         lanes, deepest = min(LANES, len(lasts) - first), _deepest(depths, first)
-        size = _gather(sites, forms, index, lasts, first, local)
+        size = _gather(sites, forms, task, index, lasts, first, local, tasks)
         _noise_alone(local, width, size, matrix)
         for form in range(len(forms)):
             left, middle, end, profile = forms[form, 0], forms[form, 1], forms[form, 2], forms[form, 3]
             table, slope_table = tables[form], slope_tables[form]
+            _look_up(between[form], tasks, size, shared, form * packed)
             for i in range(size):
                 row = row_start(i)
                 for j in range(i):
-                    squared, scales = (
-                        squared_distance(local, width, left, middle, i, j),
-                        _scales(local, width, middle, end, i, j),
-                    )
+                    squared = squared_distance(local, width, left, middle, i, j)
+                    scales = _scales(local, width, middle, end, i, j) * load(shared, form * packed + row + j)
                     correlation, slope = evaluate_profile(profile, table, slope_table, squared)
                     store(matrix, row + j, load(matrix, row + j) + scales * correlation)
                     store(correlations, form * packed + row + j, correlation)
                     store(slopes, form * packed + row + j, 2.0 * scales * slope)
-                store(matrix, row + i, load(matrix, row + i) + _scales(local, width, middle, end, i, i))
+                scales = _scales(local, width, middle, end, i, i) * load(shared, form * packed + row + i)
+                store(matrix, row + i, load(matrix, row + i) + scales)
         if features is not None:
             for lane in range(lanes):
                 low_rank_loops.subtract_products(features, index[lasts[first + lane], most - size :], matrix, lane)
@@ -187,6 +203,11 @@ def condition_adjoint(
                 for j in range(i):
                     store(work, j, load(pairs, j) * load(slopes, row + j))
                     store(by_scales, j, load(pairs, j) * load(correlations, row + j))
+                if between.shape[1] > 1:
+                    for j in range(i):
+                        store(by_shared, row + j, load(by_scales, j) * _scales(local, width, middle, end, i, j))
+                        store(by_scales, j, load(by_scales, j) * load(shared, row + j))
+                    store(by_shared, row + i, 0.5 * load(pairs, i) * _scales(local, width, middle, end, i, i))
                 if forms[form, 4]:
                     pull, nu_table = splat(0.0), nu_tables[form]
                     for j in range(i):
@@ -202,12 +223,14 @@ def condition_adjoint(
                     store(by_local, i * width + axis, pull)
                 for axis in range(middle, end):
                     here = load(local, i * width + axis)
-                    pull = load(pairs, i) * here
+                    pull = load(pairs, i) * load(shared, row + i) * here
                     for j in range(i):
                         store(by_local, j * width + axis, load(by_local, j * width + axis) + load(by_scales, j) * here)
                         pull += load(by_scales, j) * load(local, j * width + axis)
                     store(by_local, i * width + axis, pull)
             store(by_local, i * width + width - 1, 0.5 * load(pairs, i))
+        for form in range(len(forms) if between.shape[1] > 1 else 0):
+            _add_by_task(by_shared, form * packed, tasks, size, by_between[form])
         for lane in range(lanes):
             for i in range(size):
                 site = index[lasts[first + lane], most - size + i]
@@ -226,7 +249,14 @@ def _deepest(depths: np.ndarray, first: int) -> int:
 
 @helper
 def _gather(
-    sites: np.ndarray, forms: np.ndarray, index: np.ndarray, lasts: np.ndarray, first: int, local: np.ndarray
+    sites: np.ndarray,
+    forms: np.ndarray,
+    task: np.ndarray,
+    index: np.ndarray,
+    lasts: np.ndarray,
+    first: int,
+    local: np.ndarray,
+    tasks: np.ndarray,
 ) -> int:
     """Copy eight blocks into lanes, without the leading padding that all of them have, and return their size."""
     most, width = index.shape[1], sites.shape[1]
@@ -240,6 +270,7 @@ def _gather(
         term = lasts[min(first + lane, len(lasts) - 1)]
         for i in range(most - skip):
             site = index[term, skip + i]
+            tasks[lane, i] = task[max(site, 0)]
             for column in range(width):
                 local[i * width + column, lane] = sites[max(site, 0), column]
             if site < 0:  # Pure noise, which nothing depends on.
@@ -248,6 +279,26 @@ def _gather(
                     for column in range(forms[form, 1], forms[form, 2]):
                         local[i * width + column, lane] = 0.0
     return most - skip
+
+
+@helper
+def _look_up(between: np.ndarray, tasks: np.ndarray, size: int, shared: np.ndarray, start: int) -> None:
+    """Write each lane's triangle of entries of `between` to `shared`, from vector `start` on."""
+    for i in range(size if len(between) > 1 else 0):
+        row = np.uint64(start + row_start(i))  # Unsigned indices need no check for a negative value.
+        for j in range(np.uint64(i + 1)):
+            for lane in range(LANES):
+                shared[row + j, lane] = between[tasks[lane, i], tasks[lane, j]]
+
+
+@helper
+def _add_by_task(by_shared: np.ndarray, start: int, tasks: np.ndarray, size: int, by_between: np.ndarray) -> None:
+    """The transpose of `_look_up`. Lanes without a block hold zeros."""
+    for i in range(size):
+        row = np.uint64(start + row_start(i))
+        for j in range(np.uint64(i + 1)):
+            for lane in range(LANES):
+                by_between[tasks[lane, i], tasks[lane, j]] += by_shared[row + j, lane]
 
 
 @helper

@@ -37,7 +37,7 @@ def conditionals(
     """
     kernel, x = unwarped(kernel, x)
     forms = radial_forms(kernel, x) if compiled and x.device.type == "cpu" else []
-    if len(forms) == outputs_of(kernel) == 1:
+    if _is_plain(kernel, forms):
         return _Compiled.apply(forms[0].coordinates, forms[0].loadings, noise, forms[0].nu, index, least_pivot)
     weights, variance, _ = _by_blocks(kernel, x, noise, index, forms, least_pivot, None)
     return weights, variance
@@ -77,7 +77,23 @@ def _by_blocks(
     parts = [part for form in forms for part in (form.coordinates, form.loadings)]
     edges, sites = np.cumsum([0, *(part.shape[1] for part in parts)]), torch.cat([*parts, noise[:, None]], dim=1)
     columns = np.column_stack([edges[:-1:2], edges[1::2], edges[2::2]])
-    return _CompiledBlocks.apply(sites, features, columns, index, blocks, least_pivot, *(form.nu for form in forms))
+    task, between = _task_tables(forms)
+    problem = columns, task, index, blocks, least_pivot
+    return _CompiledBlocks.apply(sites, between, features, problem, *(form.nu for form in forms))
+
+
+def _is_plain(kernel: Kernel, forms: list[RadialForm]) -> bool:
+    """Say whether the loops for one form with one output can take these."""
+    return len(forms) == outputs_of(kernel) == 1 and forms[0].root is None and forms[0].loadings.shape[1] == 1
+
+
+def _task_tables(forms: list[RadialForm]) -> tuple[np.ndarray, Tensor]:
+    """Return each point's task `(n,)`, and each form's covariance between tasks, which is 1 x 1 if none has any."""
+    like = forms[0].loadings
+    task = next((as_array(form.task) for form in forms if form.task is not None), np.zeros(len(like), np.int64))
+    size = max(1 if form.root is None else len(form.root) for form in forms)
+    roots = (like.new_ones(size, 1) if f.root is None else pad(f.root, (0, 0, 0, size - len(f.root))) for f in forms)
+    return task, torch.stack([root @ root.T for root in roots])
 
 
 def fused_deviance(
@@ -90,14 +106,15 @@ def fused_deviance(
     if not torch.is_grad_enabled() or x.device.type != "cpu" or values.shape[1] > 1 or outputs_of(kernel) > 1:
         return None
     forms = radial_forms(kernel, x)
-    if len(forms) != 1:
+    if not _is_plain(kernel, forms):
         return None
     return _Fused.apply(forms[0].coordinates, forms[0].loadings, noise, forms[0].nu, values, index, least_pivot)
 
 
 def _blocks(index: np.ndarray, output: np.ndarray) -> Blocks:
     """The runs of terms in which each conditions on the one before and on all that that one does."""
-    nested = (index[:-1, 1:] == index[1:, :-1]).all(1) & (index[:-1, 0] < 0) & (np.diff(output[index[:, -1]]) > 0)
+    nested = (index[:-1, 0] < 0) & (np.diff(output[index[:, -1]]) > 0)
+    nested[nested] = (index[:-1][nested, 1:] == index[1:][nested, :-1]).all(1)
     lasts = np.flatnonzero(np.r_[~nested, True][: len(index)])
     return lasts, np.diff(lasts, prepend=-1)
 
@@ -188,16 +205,15 @@ class _CompiledBlocks(torch.autograd.Function):
     def forward(
         ctx: Any,
         sites: Tensor,
+        between: Tensor,
         features: Tensor | None,
-        columns: np.ndarray,
-        index: np.ndarray,
-        blocks: Blocks,
-        least: float,
+        layout: tuple[np.ndarray, np.ndarray, np.ndarray, Blocks, float],
         *nus: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor | None]:
+        columns, tasks, index, blocks, least = layout
         profiles, tables = zip(*(value_profile(nu.item()) for nu in nus), strict=True)
-        forms, (terms, size) = np.column_stack([columns, profiles, ctx.needs_input_grad[6:]]), index.shape
-        problem, stacked = (as_array(sites), forms, index), stacked_tables(tables)
+        forms, (terms, size) = np.column_stack([columns, profiles, ctx.needs_input_grad[4:]]), index.shape
+        problem, stacked = (as_array(sites), forms, tasks, as_array(between), index), stacked_tables(tables)
         results = np.zeros((terms, size - 1)), np.empty(terms), np.empty(terms)
         left = None if features is None else features.new_empty(terms, features.shape[1])
         low_rank = _arrays(features, left)
@@ -212,21 +228,23 @@ class _CompiledBlocks(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *by_outputs: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
-        (sites, forms, index), blocks = ctx.problem, ctx.blocks
+        (sites, forms, _, between, index), blocks = ctx.problem, ctx.blocks
         weights, _, features, left = ctx.saved_tensors
         per_term, low_rank = _arrays(weights, *by_outputs[:2]), _arrays(features, left, by_outputs[2])
         by_form = [adjoint_profile(nu.item(), needed)[1:] for nu, needed in zip(ctx.nus, forms[:, 4], strict=True)]
         tables = [stacked_tables(kind) for kind in zip(*by_form, strict=True)]
 
         def task(start: int, stop: int) -> tuple[np.ndarray, ...]:
-            found, some = (np.zeros(sites.shape), np.zeros(len(forms))), (part[start:stop] for part in blocks)
+            found = np.zeros(sites.shape), np.zeros(len(forms)), np.zeros(between.shape)
+            some = (part[start:stop] for part in blocks)
             pulled = None if features is None else np.zeros(features.shape)
-            block_loops.condition_adjoint(sites, forms, index, *some, *tables, *per_term, *found, *low_rank, pulled)
+            block_loops.condition_adjoint(*ctx.problem, *some, *tables, *per_term, *found, *low_rank, pulled)
             return found if pulled is None else (*found, pulled)
 
-        by_sites, by_nus, *pulled = _added(in_threads(task, len(blocks[0]), 6 * index.shape[1] ** 2))
+        by_sites, by_nus, by_between, *pulled = _added(in_threads(task, len(blocks[0]), 6 * index.shape[1] ** 2))
         by_features = torch.from_numpy(pulled[0]) if pulled else None
-        return torch.from_numpy(by_sites), by_features, None, None, None, None, *map(torch.full_like, ctx.nus, by_nus)
+        by_tensors = torch.from_numpy(by_sites), torch.from_numpy(by_between), by_features
+        return *by_tensors, None, *map(torch.full_like, ctx.nus, by_nus)
 
 
 def _arrays(*tensors: Tensor | None) -> list[np.ndarray | None]:

@@ -1,6 +1,6 @@
 """Who conditions on whom: orderings, neighbour sets, and a storage order that keeps neighbours close."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from torchgrf.numerics.kd_tree import (
     maxmin_order,
     nearest,
     nearest_earlier,
+    only,
     spatial_order,
     with_order,
 )
@@ -68,6 +69,10 @@ class Cloud:
         """The index that connects each of `queries` `(k, d)` to its nearest points here, and to no other site."""
         return nearest(self.tree, queries, min(neighbors, len(self.rows)))
 
+    def only(self, kept: np.ndarray) -> "Cloud":
+        """Return the cloud with the points of its tree that are not `kept` hidden from `nearest`."""
+        return replace(self, tree=only(self.tree, kept))
+
 
 def ranked(tree: Tree, ordering: str | np.ndarray, seed: int, given: Tree) -> Tree:
     """`tree` with the ranks of a named `ordering`, or of a sort key `(n,)` for its points."""
@@ -99,6 +104,17 @@ def listed_graph(neighbor_sets: np.ndarray, rows: np.ndarray) -> Graph:
     position[rows] = np.arange(len(rows))
     stored, index = store(position[np.column_stack([neighbor_sets[rows], rows])], 0, rows)
     return Graph(stored, index, np.arange(len(rows)))
+
+
+def sample_terms(ranks: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return about `size` of the terms with these `ranks` `(t,)`, and the weights that make their sum unbiased."""
+    count = len(ranks)
+    if count <= 1.5 * size:
+        return np.arange(count), np.ones(count)
+    # Early terms span long distances, and hold nearly all that is known of variance and range apart.
+    chance = np.minimum(1.0, size / (2 * np.log(count)) / (1.0 + ranks) + size / (2 * count))
+    chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0.0))
+    return chosen, 1 / chance[chosen]
 
 
 def compact(index: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,88 +1,186 @@
 """Vecchia's likelihood."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchgrf.data.observations import Pattern, count_sites, read_sites
+from torchgrf.data.observations import Observations, Pattern, count_sites, read_sites
+from torchgrf.kernels.geometry import distortion, search_coordinates
+from torchgrf.kernels.separable import separable_parts
+from torchgrf.kernels.stacked import unwarped
+from torchgrf.kernels.tasks import task_coordinates
 from torchgrf.model.field import RandomField
-from torchgrf.numerics.jitter import LEAST_PIVOT
 from torchgrf.protocol.neighbor_objective import NeighborObjective
-from torchgrf.protocol.objective import Layout, StoredFactor
+from torchgrf.protocol.objective import GuideTerms, Layout, Owners
 from torchgrf.solvers.kronecker import exact_layout
-from torchgrf.solvers.vecchia.conditionals import conditionals, fused_deviance
-from torchgrf.solvers.vecchia.graph import compact
-from torchgrf.solvers.vecchia.settings import Neighborhoods
-from torchgrf.solvers.vecchia.sparse import innovations
+from torchgrf.solvers.mixed_layout import MixedLayout
+from torchgrf.solvers.vecchia.guide import guide_terms
+from torchgrf.solvers.vecchia.layout import SparseLayout
+from torchgrf.solvers.vecchia.neighbor_rule import NeighborRule
+from torchgrf.solvers.vecchia.settings import Neighborhoods, as_first_released
+from torchgrf.solvers.vecchia.similarity import change_between, similarity_of
 
 _MOST_COMPLETE = 100  # Beyond this many sites, one factorisation beats conditioning each on all the others.
+_ASSUMED_NOISE = 0.01  # Over the signal, until a call has brought the noise.
 
 
-class SparseFactor(StoredFactor):
-    """The rows of the sparse inverse Cholesky factor, as weights `(t, m)` and variances `(t,)`."""
+@dataclass(frozen=True)
+class Points:
+    """What a graph is made from."""
 
-    def __init__(self, index: np.ndarray, weights: Tensor, variance: Tensor, compiled: bool) -> None:
-        self.index, self.weights, self.variance, self.compiled = index, weights, variance, compiled
-
-    def innovations(self, values: Tensor) -> Tensor:
-        return innovations(self.index, self.weights, values, compiled=self.compiled)
-
-
-class SparseLayout(Layout):
-    """Terms that each condition on a row of `index` `(t, m + 1)`, which points into `rows`."""
-
-    def __init__(self, rows: Tensor, index: np.ndarray, ranks: np.ndarray, compiled: bool) -> None:
-        self.rows, self.index, self.ranks, self.compiled = rows, index, ranks, compiled
-        self.terms = rows[index[:, -1]]
-
-    def factor(self, kernel: Kernel, x: Tensor, noise: Tensor) -> SparseFactor:
-        rows = conditionals(kernel, x, noise, self.index, compiled=self.compiled, least_pivot=LEAST_PIVOT)
-        return SparseFactor(self.index, *rows, self.compiled)
-
-    def deviance(self, kernel: Kernel, x: Tensor, noise: Tensor, values: Tensor) -> Tensor:
-        fused = fused_deviance(kernel, x, noise, self.index, values, LEAST_PIVOT) if self.compiled else None
-        return super().deviance(kernel, x, noise, values) if fused is None else fused
-
-    def select(self, positions: Tensor) -> "SparseLayout":
-        chosen = positions.cpu().numpy()
-        used, index = compact(self.index[chosen], len(self.rows))
-        return SparseLayout(self.rows[used], index, self.ranks[chosen], self.compiled)
-
-    def sample(self, size: int) -> tuple["SparseLayout", Tensor | float]:
-        count = len(self.index)
-        if count <= 1.5 * size:
-            return self, 1.0
-        # Early terms span long distances, and hold nearly all that is known of variance and range apart.
-        chance = np.minimum(1.0, size / (2 * np.log(count)) / (1.0 + self.ranks) + size / (2 * count))
-        chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0.0))
-        weights = torch.from_numpy(1 / chance[chosen, None]).to(self.rows.device)
-        return self.select(torch.from_numpy(chosen)), weights
+    rule: NeighborRule
+    x: Tensor  # (k, d)
+    rows: Tensor  # (k,), by which the layout is to know them
+    slots: Tensor  # (k,), see `Pattern.slots`
+    coordinates: Tensor  # (k, d'), of the search
+    labels: np.ndarray  # (k, c), see `Pattern.labels`
 
 
 class VecchiaObjective(NeighborObjective):
     """Each term conditions on its nearest earlier neighbours."""
 
+    similarity: Tensor | None = None  # That of the last search, if its neighbours are single values of many tasks
+    data_names = (*NeighborObjective.data_names, "similarity")
+    saved_names = (*NeighborObjective.saved_names, "similarity")
+    _known_noise = 0.0  # The mean of the last call's known variances
+    _may_mix = True  # Whether the last call allows the outputs at a site to be treated as one
+    _mixed = False  # Whether the layouts do so
+
     def __init__(
-        self, settings: Neighborhoods, field: RandomField, x: Any, covariates: Any = None, noise_variance: Any = None
+        self,
+        settings: Neighborhoods,
+        field: RandomField,
+        x: Any,
+        covariates: Any = None,
+        noise_variance: Any = None,
+        task: Any = None,
     ) -> None:
         settings.check_rows(len(read_sites(x)))
-        super().__init__(field, x, covariates, noise_variance)
+        vars(self)["settings"] = settings  # The first search needs them.
+        super().__init__(field, x, covariates, noise_variance, task)
         self.settings = settings
+        if self.noise_variance is not None:
+            self._known_noise = self.noise_variance.nanmean().item()
+        if settings.by_value(field.point_kernel, self._points()):
+            self.similarity = self._similarity()
+
+    @property
+    def rule(self) -> NeighborRule:
+        """How the last search chose neighbours."""
+        return NeighborRule(self.field.point_kernel, self.similarity)
 
     def _searches(self) -> bool:
-        return self.settings.neighbor_sets is None and 0 < self.settings.neighbors < len(self.x) - 1
+        rows = len(self.x if self.similarity is None else self.search_coordinates)
+        return self.settings.neighbor_sets is None and 0 < self.settings.neighbors < rows - 1
+
+    def _coordinates(self) -> Tensor:
+        kernel, x = self.field.point_kernel, self._points()
+        return (task_coordinates if self.settings.by_value(kernel, x) else search_coordinates)(kernel, x, x.amin(0))
+
+    @torch.no_grad()
+    def _similarity(self) -> Tensor:
+        x = self._points()
+        found = similarity_of(self.field.point_kernel, x, self.field.noise_at(x) + self._known_noise)
+        if self.field.noise is None and not self._known_noise:
+            found[:, -2] = _ASSUMED_NOISE
+        return found
+
+    def _distortion(self, coordinates: Tensor) -> float:
+        if self.similarity is None:
+            return super()._distortion(coordinates)
+        old, new = self.search_coordinates[:, :-1], coordinates[:, :-1]
+        if self._mixed:
+            return distortion(old, new)
+        sizes = [(points - points.mean(0)).norm().item() + 1e-300 for points in (old, new)]
+        return max(distortion(old, new), change_between(self.similarity, self._similarity(), sizes[1] / sizes[0]))
+
+    def refresh(self, distortion: float = 1.0) -> bool:
+        changed = super().refresh(distortion)
+        if changed and self.similarity is not None:
+            self.similarity = self._similarity()
+        return changed
+
+    def values_per_parameter(self) -> int:
+        # A term sees only a few of the tasks, so it is easily pleased by parameters that the whole data would refuse.
+        return super().values_per_parameter() if self.similarity is None or self._mixed else 30
+
+    def guide(self, data: Observations, size: int) -> list[GuideTerms]:
+        return guide_terms(self.field, data, size)
+
+    def _expect(self, noise_variance: Any, same_sites: bool) -> None:
+        # Mixing gives a gradient for each output's noise and for each site, but not for each value's.
+        own_noise = isinstance(noise_variance, Tensor) and noise_variance.requires_grad
+        own_noise = own_noise and noise_variance.numel() > (self.field.outputs if self.task is None else 1)
+        own_places = self.task is not None and (self.x.requires_grad or not same_sites)
+        self._may_mix = not (own_noise or own_places)
+
+    def arrange(self, data: Observations, same_sites: bool = True) -> list[tuple[Pattern, Layout, Owners]]:
+        self._look_at(data)
+        return super().arrange(data, same_sites)
+
+    def _look_at(self, data: Observations) -> None:
+        """Take note of the known noise in `data`, and of whether they fall apart into independent fields."""
+        if data.noise_variance is not None:
+            self._known_noise = data.noise_variance.nanmean().item()
+        if (mixed := self.similarity is not None and self._may_mix and self._mixes(data)) != self._mixed:
+            self._mixed = mixed
+            self._layouts.clear()
+
+    @torch.no_grad()
+    def _mixes(self, data: Observations) -> bool:
+        field, seen = self.field, ~data.y.isnan()
+        if field.outputs == 1 or field.varying_noise is not None or self.settings.by_site is False:
+            return False
+        kernel = unwarped(field.point_kernel, data.x[:1])[0]
+        if separable_parts(kernel.base_kernel) is None or not seen.eq(seen[0]).all():
+            return False
+        rows, output = seen[0].nonzero().flatten(), data.output
+        counts = output[rows].bincount(minlength=field.outputs)
+        if (counts != counts[0]).any():
+            return False
+        if data.noise_variance is not None:
+            known = data.noise_variance[:, rows[output[rows].argsort()]].unflatten(1, (field.outputs, -1))
+            if (known != known[..., :1]).any():
+                return False
+        key = rows.cpu().numpy().tobytes()
+        if vars(self).get("_whole", (None,))[0] != key:  # Grouping rows into sites takes a sort.
+            slots = Pattern(data, rows.new_zeros(1), rows).slots(self._points(), self.settings.groups_rows())
+            self._whole = key, count_sites(slots, field.outputs) == int(counts[0])
+        return self._whole[1]
 
     def _layout(self, pattern: Pattern) -> Layout:
-        settings, rows, x, outputs = self.settings, pattern.rows, self._points(), self.field.outputs
-        sites = count_sites(rows, outputs)
-        if settings.neighbor_sets is None and settings.neighbors + 1 >= sites > _MOST_COMPLETE:
+        settings, rows, x, rule = self.settings, pattern.rows, self._points(), self.rule
+        slots = pattern.slots(x, settings.groups_rows())
+        whole = settings.neighbor_sets is None and settings.holds_all(settings.neighbors + 1, rule.kernel, x, slots)
+        if whole and (self.similarity is not None or count_sites(slots, rule.outputs) > _MOST_COMPLETE):
             return exact_layout(pattern, x, self.restricted)
-        return self._approximate_layout(pattern, x)
+        points = Points(rule, x[rows], rows, slots, self.search_coordinates[rows], pattern.labels(x))
+        return self._mixed_layout(points, pattern.data.shape.long) if self._mixed else self._approximate_layout(points)
 
-    def _approximate_layout(self, pattern: Pattern, x: Tensor) -> Layout:
-        rows = pattern.rows
-        graph = self.settings.graph(self.search_coordinates[rows], pattern.labels(x), rows, self.field.outputs)
-        return SparseLayout(rows[graph.rows], graph.index, graph.ranks, self.settings.compiled)
+    def _mixed_layout(self, points: Points, long: bool) -> Layout:
+        outputs = points.rule.outputs
+        places = points.slots.argsort().reshape(-1, outputs)
+        first, table = places[:, 0], points.rows[places]
+        labels = np.column_stack([points.labels[:, :-2], points.labels[:, -1]])[first.cpu().numpy()]
+        rule = NeighborRule(self.field.kernel)  # Not on points, so it counts one output.
+        numbers, slots = torch.arange(len(first), device=first.device), points.slots[first] // outputs
+        sites = Points(rule, points.x[first, :-1], numbers, slots, points.coordinates[first, :-1], labels)
+        owners = table[:, :1].expand_as(table) if long else table
+        return MixedLayout(table, owners, self._approximate_layout(sites))
+
+    def _approximate_layout(self, points: Points) -> Layout:
+        graph = self.settings.graph(points.coordinates, points.labels, points.slots, points.rule)
+        return SparseLayout(points.rows[graph.rows], graph.index, graph.ranks, self.settings.compiled)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        if self.similarity is not None and prefix + "similarity" not in state_dict:  # It was saved with whole sites.
+            state_dict.update({prefix + name: self.held()[name] for name in self.saved_names})
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "by_site" not in vars(self.settings):
+            self.settings = as_first_released(self.settings, self.field)

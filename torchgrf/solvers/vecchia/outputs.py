@@ -1,4 +1,4 @@
-"""Graphs for several outputs: sites are ordered, and each takes its nearest earlier values of every output.
+"""Graphs for a few outputs: sites are ordered, and each takes its nearest earlier values of every output.
 
 A point conditions on those and on the earlier outputs at its own site, so a site's terms share one factorisation.
 Choosing output by output keeps a rare output from being crowded out by a common one.
@@ -15,10 +15,10 @@ from torchgrf.solvers.vecchia.graph import Cloud, Graph, earlier_neighbors, list
 _LEAST_SHARE = 0.5  # Of `neighbors`, for an output that most sites lack.
 
 
-def build_cloud(
+def site_cloud(
     coordinates: np.ndarray, labels: np.ndarray, seed: int | tuple[int, int], rows: np.ndarray, outputs: int
 ) -> Cloud:
-    """`Cloud.build` for points that are these `rows` `(n,)` of data with this many `outputs`."""
+    """`Cloud.build` for points with this many `outputs`, whose `rows` `(n,)` are numbered as by `Pattern.slots`."""
     if outputs == 1:
         return Cloud.build(coordinates, labels, seed)
     table, labels = by_site(rows, labels, outputs)
@@ -29,8 +29,6 @@ def build_cloud(
 
 def listed_site_graph(neighbor_sets: np.ndarray, rows: np.ndarray, outputs: int) -> Graph:
     """`listed_graph` where the sets name sites, each of which brings all its values."""
-    if outputs == 1:
-        return listed_graph(neighbor_sets, rows)
     table = by_site(rows, np.empty((len(rows), 0)), outputs)[0]
     sites = listed_graph(neighbor_sets, rows[table.max(1)] // outputs)
     columns = np.tile(np.arange(outputs), neighbor_sets.shape[1])

@@ -1,5 +1,6 @@
 """Prediction that extends the Vecchia graph: new points come after the data, in max-min order."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +14,6 @@ from torchgrf.base.errors import warn
 from torchgrf.base.randomness import normal_draws
 from torchgrf.base.sharding import by_rows, dealt
 from torchgrf.kernels.evaluate import marginal_variance
-from torchgrf.kernels.geometry import search_coordinates
 from torchgrf.kernels.stacked import outputs_of
 from torchgrf.numerics.jitter import LEAST_PREDICTION_PIVOT, PREDICTION_FLOOR, describe_jitter, with_jitter
 from torchgrf.numerics.memory import check_dense
@@ -22,13 +22,13 @@ from torchgrf.protocol.patterns import KrigingProblem
 from torchgrf.solvers.kronecker import exact_predictor
 from torchgrf.solvers.vecchia.conditionals import conditionals
 from torchgrf.solvers.vecchia.graph import Cloud, compact
-from torchgrf.solvers.vecchia.outputs import build_cloud
 from torchgrf.solvers.vecchia.settings import Neighborhoods
 from torchgrf.solvers.vecchia.sparse import innovations, propagate
 from torchgrf.solvers.vecchia.spread import site_covariances
 
 BLOCK_ENTRIES = 1 << 23  # New points times neighbours that are predicted together, which bounds the memory.
 _MOST_DENSE_DRAWS = 2000
+_JOINT_POINTS = 256  # Of many tasks, whose covariance is formed at once to find that within their sites.
 
 # From points, their noise and an index to the weights and variances of `conditionals`, and perhaps more for each term.
 Solve = Callable[[Tensor, Tensor, np.ndarray], tuple[Tensor, ...]]
@@ -81,8 +81,11 @@ class VecchiaPredictor(Predictor):
         self.neighbors, self.outputs = settings.neighbors_to_predict(), outputs_of(problem.kernel)
         x = problem.x
         self.origin = x.amin(0) if len(x) else None
+        self.rule = settings.rule(self.kernel, x, problem.noise)
+        self.together = self.rule.together
+        self._sees_all = settings.holds_all(self.neighbors, self.kernel, x, problem.rows)
         labels = torch.cat([x, problem.residuals[:, :1]], dim=1)
-        cloud = build_cloud(self.coordinates(x), as_array(labels), settings.seed, as_array(problem.rows), self.outputs)
+        cloud = self.rule.cloud(self.coordinates(x), as_array(labels), settings.seed, as_array(problem.rows))
         self.cloud, self.order = cloud, cloud.rows
         self.x, self.noise, self.residuals = x[cloud.rows], problem.noise[cloud.rows], problem.residuals[cloud.rows]
         # With room for all the data among the neighbours, there is nothing to approximate.
@@ -94,15 +97,24 @@ class VecchiaPredictor(Predictor):
 
     def sees_all(self) -> bool:
         """Say whether a new point has all the data as its neighbours."""
-        return len(self.cloud.tree.points) <= self.neighbors
+        return self._sees_all
+
+    def on_points(self, outputs: int) -> Predictor:
+        if self.together > 1:
+            return super().on_points(outputs)
+        view = copy.copy(self)
+        view.outputs, view.dense = 1, self.dense and self.dense.on_points(outputs)
+        return view
 
     def coordinates(self, x: Tensor) -> np.ndarray:
         """Return where the points `x` `(k, d)` lie in the metric of the search."""
         origin = self.origin if self.origin is not None else x.amin(0) if len(x) else x.new_zeros(())
-        return as_array(search_coordinates(self.kernel, x, origin))
+        return as_array(self.rule.coordinates(x, origin))
 
     def _cloud(self, x: Tensor) -> Cloud:
-        return build_cloud(self.coordinates(x), as_array(x), (self.settings.seed, 2), np.arange(len(x)), self.outputs)
+        # Without data, nothing has yet said where to judge the tasks' similarity.
+        rule = self.rule if len(self.x) else self.settings.rule(self.kernel, x.detach(), x.new_zeros(len(x)))
+        return rule.cloud(self.coordinates(x), as_array(x), (self.settings.seed, 2), np.arange(len(x)))
 
     def _solve(self, points: Tensor, noise: Tensor, index: np.ndarray) -> tuple[Tensor, ...]:
         compiled = self.settings.compiled
@@ -144,6 +156,8 @@ class VecchiaPredictor(Predictor):
     def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
         if self.dense:
             return self.dense.moments(x, joint)
+        if self.together < self.outputs:
+            return self._whole_sites(x, joint)
         room = max(16, BLOCK_ENTRIES // (self._entries_per_point() * self.outputs))  # In sites.
         if len(x) <= room * self.outputs:
             return split_moments(self._block_moments(x, joint), self.outputs)
@@ -157,8 +171,21 @@ class VecchiaPredictor(Predictor):
         parts = dealt(predict, np.array_split(order, 2 ** math.ceil(math.log2(len(order) / (room - len(shared))))))
         return split_moments(torch.cat(parts)[np.argsort(order.ravel())], self.outputs)
 
+    def _whole_sites(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
+        """Each point's own moments, with the correlations that a joint prediction of a few sites gives."""
+        points, outputs = self.on_points(self.outputs), self.outputs
+        mean, variance = points.moments(x, joint)
+
+        def within(chunk: Tensor) -> Tensor:
+            matrix = points.covariance(chunk)[0].unflatten(0, (-1, outputs)).unflatten(2, (-1, outputs))
+            return matrix.diagonal(dim1=0, dim2=2).permute(2, 0, 1)
+
+        blocks = torch.cat([within(chunk) for chunk in x.split(outputs * max(1, _JOINT_POINTS // outputs))])
+        stretch = (variance[0].reshape(-1, outputs).clamp_min(1e-290) / blocks.diagonal(dim1=1, dim2=2)).sqrt()
+        return mean, (blocks * stretch[:, :, None] * stretch[:, None, :]).expand(len(mean), -1, -1, -1)
+
     def _entries_per_point(self) -> int:
-        return (self.neighbors + 1) * self.outputs
+        return (self.neighbors + 1) * self.together
 
     def _block_moments(self, x: Tensor, joint: bool) -> Tensor:
         new = self.extend(x, joint)
@@ -167,7 +194,7 @@ class VecchiaPredictor(Predictor):
 
     def stored_moments(self, new: Extension, joint: bool) -> tuple[Tensor, Tensor]:
         """Return the means `(k, r)` of the `new` points and their covariances `(k / p, p, p)`, in stored order."""
-        floor = new.floor.reshape(-1, self.outputs).diag_embed()
+        floor = new.floor.reshape(-1, self.together).diag_embed()
         return new.values(self.residuals), self._site_covariances(new, joint) - floor
 
     def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
@@ -190,9 +217,9 @@ class VecchiaPredictor(Predictor):
     # The spread of the new values about their mean, in stored order: site by site, as draws and as a matrix.
 
     def _site_covariances(self, new: Extension, joint: bool) -> Tensor:
-        if not joint and self.outputs == 1:
+        if not joint and self.together == 1:
             return new.variance[:, None, None]
-        return site_covariances((new.among_new(), new.weights, new.variance), self.outputs)
+        return site_covariances((new.among_new(), new.weights, new.variance), self.together)
 
     def _deviations(self, new: Extension, count: int, generator: torch.Generator) -> Tensor:
         shocks = new.variance.sqrt()[:, None] * normal_draws(generator, self.x, len(new.rows), count)

@@ -32,7 +32,7 @@ class Repeats:
 
     @classmethod
     def find(cls, kernel: Kernel, x: Tensor, rows: Tensor) -> "Repeats | None":
-        """Return the repeats among the points `x` `(k, d)`, which are these `rows` `(k,)` of the data, if any."""
+        """Return the repeats among the points `x` `(k, d)`, with `rows` `(k,)` as in `Pattern.slots`, if any."""
         outputs, spelled = outputs_of(kernel), places(kernel, x)
         if not len(x):
             return None

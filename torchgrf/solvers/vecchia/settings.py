@@ -1,15 +1,26 @@
 """The settings that decide a Vecchia graph, checked once for every method that uses one."""
 
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchgrf.base.compiling import as_array
 from torchgrf.base.errors import check_choice, check_count
-from torchgrf.solvers.vecchia.graph import Graph
-from torchgrf.solvers.vecchia.outputs import build_cloud, listed_site_graph
+from torchgrf.data.observations import count_sites
+from torchgrf.kernels.outputs import FEW_OUTPUTS
+from torchgrf.kernels.stacked import outputs_of
+from torchgrf.kernels.tasks import has_own_kernels, has_task_column, task_column
+from torchgrf.model.field import RandomField
+from torchgrf.solvers.vecchia.graph import Graph, listed_graph
+from torchgrf.solvers.vecchia.neighbor_rule import NeighborRule
+from torchgrf.solvers.vecchia.outputs import listed_site_graph
+from torchgrf.solvers.vecchia.similarity import similarity_of
+
+T = TypeVar("T")
+_MOST_DENSE = 2000  # Values of many tasks that are solved exactly because their sites are few.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,6 +32,7 @@ class Neighborhoods:
     ordering: Any = "maxmin"
     neighbor_sets: Any = None
     prediction_neighbors: int | None = None
+    by_site: bool | None = None
     seed: int = 0
     compiled: bool = True
 
@@ -29,6 +41,8 @@ class Neighborhoods:
         check_count("seed", self.seed)
         if self.prediction_neighbors is not None:
             check_count("prediction_neighbors", self.prediction_neighbors)
+        if not isinstance(self.by_site, bool | None):
+            raise ValueError(f"by_site must be True, False or None; got {self.by_site!r}.")
         if isinstance(self.ordering, str):
             check_choice("ordering, unless it is an array,", self.ordering, ("maxmin", "random", "given"))
         else:
@@ -46,8 +60,33 @@ class Neighborhoods:
             if isinstance(value := getattr(self, name), np.ndarray) and len(value) != count:
                 raise ValueError(f"{name} has {len(value)} rows, but x has {count}; expected one for each.")
 
-    def graph(self, coordinates: Tensor, labels: np.ndarray, rows: Tensor, outputs: int = 1) -> Graph:
-        """The graph of the data's `rows` `(k,)`, from their search `coordinates` and `labels`, as in `Cloud`."""
+    def groups_rows(self) -> bool:
+        """Say whether rows in long format may be grouped into sites, as they may unless a setting names them."""
+        return self.neighbor_sets is None and isinstance(self.ordering, str) and self.ordering != "given"
+
+    def by_value(self, kernel: Kernel, x: Tensor) -> bool:
+        """Say whether the neighbours of points like `x` `(n, d)` are single values of any task, not whole sites."""
+        if self.by_site or task_column(kernel, x) is None:
+            return False
+        return self.by_site is False or not 1 < outputs_of(kernel) <= FEW_OUTPUTS or has_own_kernels(kernel)
+
+    def rule(self, kernel: Kernel, x: Tensor, noise: Tensor) -> NeighborRule:
+        """Return how to choose neighbours among the points `x` `(n, d)`, which have `noise` variances `(n,)`."""
+        return NeighborRule(kernel, similarity_of(kernel, x, noise) if self.by_value(kernel, x) else None)
+
+    def holds_all(self, count: int, kernel: Kernel, x: Tensor, rows: Tensor) -> bool:
+        """Say whether `count` neighbours are as good as all the points `x`, with `rows` as in `graph`."""
+        affordable = len(rows) <= max(count, _MOST_DENSE) or not self.by_value(kernel, x)
+        return affordable and count_sites(rows, outputs_of(kernel)) <= count
+
+    def graph(self, coordinates: Tensor, labels: np.ndarray, rows: Tensor, rule: NeighborRule) -> Graph:
+        """The graph of points from their search `coordinates` and `labels`, as in `Cloud`.
+
+        Their `rows` `(k,)` are numbered as by `Pattern.slots`.
+        """
+        outputs = rule.outputs
+        if self.neighbor_sets is not None and count_sites(rows, outputs) == len(rows):
+            return listed_graph(self.neighbor_sets, as_array(rows) // outputs)
         if self.neighbor_sets is not None:
             return listed_site_graph(self.neighbor_sets, as_array(rows), outputs)
         ordering = self.ordering
@@ -55,8 +94,16 @@ class Neighborhoods:
             ordering = np.argsort(ordering)[as_array(rows) // outputs]
         elif ordering == "given":
             ordering = as_array(rows)
-        cloud = build_cloud(as_array(coordinates), labels, self.seed, as_array(rows), outputs)
+        cloud = rule.cloud(as_array(coordinates), labels, self.seed, as_array(rows))
         return cloud.graph(self.neighbors, ordering, self.seed)
+
+
+def as_first_released(method: T, field: RandomField) -> T:
+    """Return a `method` that was stored before it had `by_site`, when neighbours were always whole sites."""
+    if not isinstance(method, Neighborhoods):
+        return method
+    changed = field.outputs > FEW_OUTPUTS or has_task_column(field.kernel)
+    return replace(method, by_site=True) if changed else method
 
 
 def _row_numbers(name: str, value: Any) -> np.ndarray:

@@ -1,0 +1,56 @@
+"""Several outputs that have nothing to do with each other."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+from torchgrf.base.errors import check_count
+from torchgrf.kernels.evaluate import covariance, marginal_variance
+from torchgrf.kernels.outputs import count_outputs
+from torchgrf.kernels.structure import Structure
+
+
+class Independent(Kernel):
+    """Uncorrelated outputs, each with its own copy of `kernel`, and so with its own parameters.
+
+    Args:
+        kernel: Any kernel with one output and no batch shape. It is copied, and stays as it is.
+        outputs: The number p of outputs.
+
+    Attributes:
+        kernels: The p copies.
+    """
+
+    def __init__(self, kernel: Kernel, outputs: int) -> None:
+        if not isinstance(kernel, Kernel):
+            raise TypeError(f"Independent takes a kernel, such as Matern(), and a number of outputs; got {kernel!r}.")
+        if kernel.batch_shape or count_outputs(kernel) != 1:
+            raise ValueError("Independent takes a kernel with one output and no batch shape.")
+        check_count("outputs", outputs, 1)
+        super().__init__()
+        self.outputs = int(outputs)
+        self.kernels = nn.ModuleList(copy.deepcopy(kernel) for _ in range(outputs))
+
+    def describe_structure(self) -> Structure:
+        """See `Structure`."""
+        return Structure(list(self.kernels), per_output=self.outputs > 1)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        """Site-major covariances `(..., n p, m p)` of `x1` `(..., n, d)` and `x2` `(..., m, d)`, or their diagonal."""
+        if diag:
+            return marginal_variance(self, x1.flatten(0, -2)).reshape(*x1.shape[:-2], -1)
+        return covariance(self, x1, x2)
+
+    def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
+        """The number of outputs."""
+        return self.outputs
+
+
+def independent_from(kernels: Sequence[Kernel]) -> Independent:
+    """Return the kernel whose outputs have these `kernels` themselves."""
+    whole = Independent(kernels[0], 1)
+    whole.outputs, whole.kernels = len(kernels), nn.ModuleList(kernels)
+    return whole

@@ -1,0 +1,156 @@
+"""Graphs for many tasks: each value conditions on the earlier values that say most about it, of whatever task.
+
+So the cost of a value does not depend on the number of tasks. The candidates are the nearest values of its own task,
+and values of other tasks that are both near and correlated, after Kang and Katzfuss, Correlation-Based Sparse Inverse
+Cholesky Factorization for Fast Gaussian-Process Inference. `selection_loops` chooses among them.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchgrf.base.compiling import in_threads
+from torchgrf.base.sharding import exchange_rows, own_part
+from torchgrf.numerics.kd_tree import Penalties, Tree, build_tree, only, search, with_ranks
+from torchgrf.solvers.vecchia import selection_loops
+from torchgrf.solvers.vecchia.graph import Cloud, Graph, ranked, sample_terms, store
+from torchgrf.solvers.vecchia.similarity import parts_of
+
+_APART = 1e50  # The distance between tasks in the tree that keeps them apart.
+_OTHERS = 2  # Candidates of other tasks, for each neighbour.
+_NEAR = 4  # The distance of this many values of its own task is what a point counts as near.
+_LEAST_SHARED = 0.01  # The squared correlation that a task counts as having at least.
+_OWN_PENALTY = 30.0  # Beyond that of any other task, since the own task has candidates of its own.
+# These neighbours are of other tasks whatever they promise, or a correlation that starts at zero could not be learned.
+_EXPLORING = 0.1
+_MOST_GREEDY = 160  # Neighbours, beyond which choosing costs more than it gains.
+_QUERIES = 1 << 16  # Whose candidates are held at once.
+
+
+@dataclass(frozen=True)
+class TaskCloud(Cloud):
+    """Its coordinates end with each point's task. Its `tree` holds the points without that."""
+
+    task: np.ndarray  # (n,), of each point in `tree`
+    by_task: Tree  # The same points task by task, with a coordinate that sets the tasks far apart
+    places: np.ndarray  # (n,), where those are in `tree`
+    similarity: np.ndarray  # See `similarity_of`
+    linked: bool  # Whether different tasks can be correlated at all
+
+    @classmethod
+    def of(
+        cls,
+        coordinates: np.ndarray,
+        labels: np.ndarray,
+        seed: int | tuple[int, int],
+        similarity: np.ndarray,
+        linked: bool,
+    ) -> "TaskCloud":
+        """Like `Cloud.build`."""
+        plain = Cloud.build(coordinates[:, :-1], labels, seed)
+        task = coordinates[plain.rows, -1].round().astype(np.int64)
+        places = np.argsort(task, kind="stable")
+        by_task = build_tree(_apart(plain.tree.points[places], task[places]))
+        return cls(plain.rows, plain.tree, task, by_task, places, similarity, linked)
+
+    def graph(
+        self,
+        neighbors: int,
+        ordering: str | np.ndarray = "maxmin",
+        seed: int = 0,
+        given: Cloud | None = None,
+        own_share: float = 0.0,
+    ) -> Graph:
+        """With `given` data, this cloud's points are new ones, without noise."""
+        earlier = given if isinstance(given, TaskCloud) else self._empty()
+        cloud, offset = self._ranked(ordering, seed, earlier), len(earlier.rows)
+        count = min(neighbors, offset + len(self.rows) - 1)
+        stored, index = store(_Search(earlier, cloud, given is None).connect(np.arange(len(self.rows)), count), offset)
+        return Graph(self.rows[stored], index, cloud.tree.ranks[stored])
+
+    def sample(self, neighbors: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the index of about `size` terms of a random ordering, which points into `rows`, and their weights."""
+        cloud = self._ranked("random", 0, earlier := self._empty())
+        chosen, weights = sample_terms(cloud.tree.ranks, size)
+        return _Search(earlier, cloud, True).connect(chosen, min(neighbors, len(self.rows) - 1)), weights
+
+    def nearest(self, queries: np.ndarray, neighbors: int) -> np.ndarray:
+        task, points = queries[:, -1].round().astype(np.int64), queries[:, :-1]
+        rows = np.arange(len(queries))
+        # All have the same rank, so none conditions on another.
+        new = replace(
+            self, rows=rows, tree=build_tree(points), task=task, by_task=self._empty().by_task, places=rows[:0]
+        )
+        return _Search(self, new, False).connect(rows, min(neighbors, len(self.rows)))
+
+    def only(self, kept: np.ndarray) -> "TaskCloud":
+        return replace(self, tree=only(self.tree, kept), by_task=only(self.by_task, kept[self.places]))
+
+    def _empty(self) -> "TaskCloud":
+        nothing = np.empty((0, self.by_task.points.shape[1]))
+        return TaskCloud.of(nothing, nothing, 0, self.similarity, self.linked)
+
+    def _ranked(self, ordering: str | np.ndarray, seed: int, given: "TaskCloud") -> "TaskCloud":
+        """A max-min ordering measures distances within each task, so that all tasks go from coarse to fine together."""
+        key = ordering if isinstance(ordering, str) else ordering[self.rows[self.places]]
+        by_task = ranked(self.by_task, key, seed, given.by_task)
+        ranks = np.empty_like(by_task.ranks)
+        ranks[self.places] = by_task.ranks
+        return replace(self, tree=with_ranks(self.tree, ranks), by_task=by_task)
+
+
+def _apart(points: np.ndarray, task: np.ndarray) -> np.ndarray:
+    return np.column_stack([points, _APART * task])
+
+
+class _Search:
+    """Neighbours for the points of `cloud`, among its earlier ones and all of `given`, which are numbered first."""
+
+    def __init__(self, given: TaskCloud, cloud: TaskCloud, noisy: bool) -> None:
+        self.given, self.cloud, self.offset = given, cloud, len(given.rows)
+        self.points = np.concatenate([given.tree.points, cloud.tree.points])
+        self.task = np.concatenate([given.task, cloud.task])
+        self.places = np.concatenate([given.places, self.offset + cloud.places, [-1]]).astype(np.int32)
+        self.correlation, noise, self.profile = parts_of(cloud.similarity)
+        self.noise = np.concatenate([noise[given.task], noisy * noise[cloud.task]])
+        self.noisy = noisy
+        penalties = -np.log(np.maximum(self.correlation**2 / (1 + noise), _LEAST_SHARED))
+        np.fill_diagonal(penalties, _OWN_PENALTY)
+        self.penalties = penalties - penalties.min(1, keepdims=True)  # A search can then skip more of the tree.
+
+    def connect(self, terms: np.ndarray, count: int) -> np.ndarray:
+        """Return the index `(t, count + 1)` of the cloud's points `terms` `(t,)`."""
+        index = np.full((len(terms), count + 1), -1, np.int32)
+        index[:, -1] = self.offset + terms
+        for start in range(0, len(terms) if count else 0, _QUERIES):
+            some = index[start : start + _QUERIES]
+            own, others = self._candidates(terms[start : start + _QUERIES], count)
+            if not self.cloud.linked:
+                some[:, :-1] = own
+            elif count > _MOST_GREEDY:
+                self._select(np.hstack([own[:, : count // 3], others, own]), 0, some)
+            else:
+                self._select(np.hstack([others, own]), count - self.noisy * round(_EXPLORING * count), some)
+        return index
+
+    def _candidates(self, terms: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        given, cloud = self.given, self.cloud
+        points, task, ranks = cloud.tree.points[terms], cloud.task[terms], cloud.tree.ranks[terms]
+        own = self.places[search(given.by_task, cloud.by_task, _apart(points, task), ranks, count)[:, :-1]]
+        own[self.task[own] != task[:, None]] = -1
+        if not cloud.linked:
+            return own, own[:, :0]
+        near = own[:, min(_NEAR, count) - 1]
+        # Within a lengthscale, a weaker correlation weighs as much as a longer distance in units of the spacing.
+        scales = np.where(near < 0, 1.0, np.square(self.points[near] - points).sum(1).clip(1e-6, 1.0))
+        penalties = Penalties(self.penalties, self.task, task, scales)
+        return own, search(given.tree, cloud.tree, points, ranks, _OTHERS * count, penalties=penalties)[:, :-1]
+
+    def _select(self, candidates: np.ndarray, greedy: int, index: np.ndarray) -> None:
+        own, model = own_part(len(index)), (self.points, self.task, self.noise, self.correlation, self.profile)
+
+        def task(start: int, stop: int) -> None:
+            selection_loops.select(*model, candidates[own][start:stop], greedy, index[own][start:stop])
+
+        in_threads(task, own.stop - own.start, candidates.shape[1] * index.shape[1] * 10)
+        exchange_rows(index)

@@ -1,0 +1,128 @@
+"""Tasks with few values for their own parameters. A weak prior draws those towards what the other tasks have.
+
+Left alone, such a task's likelihood is highest where it has no noise and no part of its own, and intervals are then far
+too narrow. With a value or two it has no bound at all. The prior fades as a task gets more values, and then ends.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgrf.base.tasks import listing
+from torchgrf.data.observations import Observations
+from torchgrf.kernels.outputs import FEW_OUTPUTS, HasOutputs
+from torchgrf.kernels.structure import structure_of
+from torchgrf.model.field import RandomField
+from torchgrf.trainers.parameter_vector import ParameterVector
+from torchgrf.trainers.task_entries import CORRELATION, NOISE, OWN_KERNEL, TaskEntries, task_covariances
+
+_FEWEST = 3  # Values beyond its mean's coefficients that one of a few outputs needs.
+# For a task without values: the precision of its log variances and its loadings, and the power of its own share.
+_SCALES, _LOADINGS, _OWN_SHARE = 4.0, 3.0, 2.5
+_PER_LOADING = 0.85
+_FIRMLY = 1e6  # For a task whose values are all the same.
+
+
+def spare_values(data: Observations, coefficients: int) -> Tensor:
+    """Return the number `(p,)` of each output's values beyond the `coefficients` of its own mean."""
+    counts = (~data.y.isnan()).sum(0).to(data.y)
+    return (counts.new_zeros(data.outputs).index_add(0, data.output, counts) - coefficients).clamp_min(0)
+
+
+def borrowed_variances(variance: Tensor, spare: Tensor, means: Tensor) -> Tensor:
+    """Return each task's `variance` `(p,)`, moved towards the others' the more, the fewer its `spare` values `(p,)`.
+
+    A task whose mean is unknown also gets the spread of the others' `means` `(p,)`, among which it has NaN.
+    """
+    many = len(variance) > FEW_OUTPUTS
+    known = (variance > 0) & (spare > 0)
+    if len(variance) == 1 or not known.any():
+        return variance.nan_to_num(0.0)
+    logs, weights = variance.where(known, 1.0).log(), spare * known
+    typical = (weights.sqrt() * logs).sum() / weights.sqrt().sum()
+    spread = ((logs - typical).square() - 2 / spare)[known].mean().clamp_min(0.1)  # Chance alone gives 2 / spare.
+    borrowed = ((weights * logs + 2 / spread * typical) / (weights + 2 / spread)).exp()
+    borrowed = borrowed + means.isnan() * (means - means.nanmean()).square().nanmean()
+    return borrowed if many else borrowed.where(spare < _FEWEST, variance)
+
+
+@dataclass(frozen=True)
+class Steadying:
+    """The prior. It depends on the data alone, so a second fit stays where the first one ended."""
+
+    lack: Tensor  # (p,), from 1 for a task without values to 0 for one with enough
+    hold: Tensor  # (p,), the precision of each task's logarithms of variances and lengthscales
+    size: Tensor  # (p,), the logarithm of each task's variance in the data
+    trust: Tensor  # (p,), the weight of each task in what counts as typical; they add up to 1
+    covariances: list[Any]  # The trained task covariances
+    vector: ParameterVector
+    entries: TaskEntries
+    note: str
+
+    @classmethod
+    def of(
+        cls, field: RandomField, vector: ParameterVector, variance: Tensor, spare: Tensor, constant: Tensor, each: int
+    ) -> "Steadying | None":
+        """Return the prior, if any task has fewer `spare` values `(p,)` than `each` for every parameter of its own.
+
+        The tasks have this `variance` `(p,)` in the data. Those whose values are all alike are `constant` `(p,)`.
+        """
+        entries, spare = TaskEntries.of(field, vector), spare.cpu()
+        owned = int((entries.task >= 0).sum())
+        if field.outputs == 1 or not owned or not variance.all():
+            return None
+        lack = (1 - spare / (each * owned / field.outputs if field.outputs > FEW_OUTPUTS else _FEWEST)).clamp_min(0)
+        stuck = constant.cpu() & (spare > 0)
+        if not (lack := lack.masked_fill(stuck, 1.0)).any():
+            return None
+        labels, worst = field.tasks or (), (stuck | (spare < max(_FEWEST, owned / field.outputs))).nonzero().flatten()
+        names = [labels[task] if task < len(labels) else task for task in worst.tolist()]
+        note = (
+            f"{int((lack > 0).sum()):,} of the tasks have few values for parameters of their own, so a weak prior drew "
+            "those towards the other tasks'. share_mean=True, share_noise=True and a lower rank ask less of each task."
+        )
+        note += f" These have hardly any different values, so do not trust their intervals: {listing(names)}." * bool(
+            names
+        )
+        trust = (spare * ~stuck).sqrt() + 1e-3
+        parts = [part for part in task_covariances(field) if all(p.requires_grad for p in part.parameters(False))]
+        hold = (_SCALES * lack).masked_fill(stuck, _FIRMLY)
+        return cls(lack, hold, variance.cpu().log(), trust / trust.sum(), parts, vector, entries, note)
+
+    def __call__(self) -> Tensor:
+        """Return what is added to the negative log-likelihood."""
+        raw, entries = torch.cat([parameter.flatten().cpu() for parameter in self.vector.parameters]), self.entries
+        total = raw.new_zeros(())
+        for role in entries.roles(NOISE, OWN_KERNEL):
+            rows = (entries.role == role).nonzero().flatten()
+            if len(rows) == len(self.lack):
+                rows = rows[entries.task[rows].argsort()]
+                total = total + self._unlike(raw[rows], float(self.vector.variances[rows[0]]))
+        for part in self.covariances:
+            root = (part.output_root() if isinstance(part, HasOutputs) else structure_of(part).task_root()).cpu()  # type: ignore[misc]
+            if len(root) != len(self.lack):
+                continue
+            variance = root.square().sum(1)
+            loadings, own = (root * variance.rsqrt()[:, None]).tensor_split([root.shape[1] - len(root)], dim=1)
+            apart = (loadings - self.trust @ loadings).square().sum(1)
+            total = total + self._unlike(variance.log(), 1.0)
+            # Each loading that is fitted takes a value's worth from the own part, and adds as much to the errors.
+            power = max(_OWN_SHARE, _PER_LOADING * loadings.shape[1])
+            total = total + self.lack @ (_LOADINGS * apart / 2 - power * own.diagonal().square().log())
+        return total.to(self.vector.parameters[0].device)
+
+    def _unlike(self, logs: Tensor, power: float) -> Tensor:
+        """Penalise `logs` `(p,)` for leaving a line in the tasks' `size`, whose slope is `power` unless they agree."""
+        size, left = self.size - self.trust @ self.size, logs - power * self.size
+        left = left - self.trust @ left
+        left = left - size * (self.trust @ (size * left)) / (self.trust @ size.square() + 0.1)
+        return self.hold @ left.square() / 2
+
+    def weights_of(self, vector: ParameterVector) -> Tensor:
+        """Return about the curvature of the prior in each entry of `vector`."""
+        task, sizes = self.entries.task, [parameter.numel() for parameter in self.vector.parameters]
+        weights = torch.where(self.entries.kind == CORRELATION, self.lack[task], self.hold[task]) * (task >= 0)
+        own = dict(zip(self.vector.parameters, weights.split(sizes), strict=True))
+        return torch.cat([own.get(p, weights.new_zeros(p.numel())) for p in vector.parameters])

@@ -1,0 +1,266 @@
+"""Fisher information on thousands of parameters that each belong to one task, from a sample of Vecchia terms.
+
+A term is v'y, with the variance v'K v. With a = K^-1 y among its neighbours, a change dK moves the term by -v' dK a and
+its variance by v' dK v. That is worked out for the tasks' covariance and noise. Other parameters take differences.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchgrf.base.compiling import as_array, in_threads
+from torchgrf.kernels.forms import RadialForm, radial_forms
+from torchgrf.kernels.matern import matern_correlation
+from torchgrf.kernels.outputs import FEW_OUTPUTS
+from torchgrf.kernels.stacked import stack
+from torchgrf.kernels.tasks import task_column
+from torchgrf.model.field import RandomField
+from torchgrf.protocol.objective import GuideTerms
+from torchgrf.trainers import task_information_loops
+from torchgrf.trainers.parameter_vector import MOST_FOR_SCORING, ParameterVector
+from torchgrf.trainers.task_entries import (
+    CORRELATION,
+    NOISE,
+    OWN_KERNEL,
+    SHARED,
+    VARIANCE,
+    TaskEntries,
+    task_covariances,
+)
+
+_STEP, _SMALL_STEP = 1e-3, 1e-6  # For differences of terms, and of the parameters' own smooth functions.
+_CHUNK = 512  # Terms.
+# Parameters in all, and for each task. Beyond those, each task's correlations are taken as unrelated to all the rest.
+_MOST_DENSE, _MOST_ROLES = 6000, 42
+_FLOOR = 1e-9  # Relative noise that keeps the sampled terms from being singular.
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some matrices on the diagonal of the information. All else is zero."""
+
+    entries: Tensor  # (b, s), into the vector; -1 is padding
+    matrices: Tensor  # (b, s, s)
+
+
+@torch.no_grad()
+def task_information(
+    field: RandomField, vector: ParameterVector, entries: TaskEntries, guides: list[GuideTerms], jitter: float
+) -> list[Block]:
+    """Return the information on the entries of `vector`. The first block is one matrix, with all the shared entries."""
+    count, point = _count_tasks(field, guides), vector.get()
+    table = torch.full((count, int(entries.role.max()) + 1), -1, device="cpu")  # The entry of each task and role
+    owned = (entries.task >= 0).nonzero().flatten()
+    table[entries.task[owned], entries.role[owned]] = owned
+    shared = (entries.kind == SHARED).nonzero().flatten()
+    too_many = len(vector) > _MOST_DENSE or table.shape[1] > _MOST_ROLES
+    is_apart = torch.zeros(table.shape[1], dtype=torch.bool, device="cpu")
+    is_apart[entries.roles(CORRELATION) if too_many else []] = True
+    roles, apart = int((~is_apart).sum()), int(is_apart.sum())
+    among_shared, across = point.new_zeros(len(shared), len(shared)), point.new_zeros(count, len(shared), roles)
+    between, within = point.new_zeros(count, count, roles, roles), point.new_zeros(count, apart, apart)
+    try:
+        for guide in guides:
+            for task, place, by_shared, by_task in _slopes(field, vector, entries, guide, max(jitter, _FLOOR)):
+                joined = by_task[..., ~is_apart] if apart else by_task
+                among_shared += by_shared.flatten(0, 1).T @ by_shared.flatten(0, 1)
+                across.index_add_(0, task.flatten(), torch.einsum("tcg,tcsr->tsgr", by_shared, joined).flatten(0, 1))
+                _add_products(pad(joined, (0, 0, 0, 0, 0, joined.shape[1] % 2)), task, place, between)
+                for own in task.unique().tolist() if apart else ():
+                    rows = by_task.transpose(1, 2)[task == own].flatten(0, 1)[:, is_apart]
+                    within[own] += rows.T @ rows
+    finally:
+        vector.set(point)
+    between = between + between.permute(1, 0, 3, 2) * (1 - torch.eye(count).to(point))[:, :, None, None]
+    across, between = across.transpose(0, 1).flatten(1), between.transpose(1, 2).reshape(count * roles, count * roles)
+    dense = torch.cat([torch.cat([among_shared, across], dim=1), torch.cat([across.T, between], dim=1)])
+    layout = torch.cat([shared, table[:, ~is_apart].flatten()])
+    dense = dense if (layout >= 0).all() else dense[layout >= 0][:, layout >= 0]
+    return [Block(layout[layout >= 0][None], dense[None]), *([Block(table[:, is_apart], within)] if apart else [])]
+
+
+def _add_products(slopes: Tensor, task: Tensor, place: Tensor, out: Tensor) -> None:
+    arrays = [as_array(part) for part in (slopes, task, place)]
+    work = len(task) * (task.shape[1] * slopes.shape[3]) ** 2 // len(out)
+    in_threads(
+        lambda start, stop: task_information_loops.add_products(*arrays, start, stop, out.numpy()), len(out), work
+    )
+
+
+def _count_tasks(field: RandomField, guides: list[GuideTerms]) -> int:
+    tasks = task_column(field.point_kernel, guides[0].group.data.x)
+    assert tasks is not None
+    return tasks.count
+
+
+def _differences(
+    vector: ParameterVector, masks: list[Tensor], size: float, measure: Callable[[], Tensor]
+) -> list[tuple[Tensor, Tensor]]:
+    """Return the change in `measure` when the entries of each of the `masks` `(P,)` take a step, and that step."""
+    point, found = vector.get(), []
+    base = measure() if masks else point
+    for mask in masks:
+        step = size * vector.sizes(point) * mask
+        vector.set(vector.moved(point, step))
+        found.append((measure() - base, step))
+    vector.set(point)
+    return found
+
+
+def _per_task(entries: TaskEntries, step: Tensor, count: int) -> Tensor:
+    """Return the reciprocal `(p,)` of each task's entry of a `step` `(P,)` that moves at most one; else zero."""
+    moved = step.nonzero().flatten()
+    return step.new_zeros(count).index_put_((entries.task[moved],), 1 / step[moved])
+
+
+def _slopes(
+    field: RandomField, vector: ParameterVector, entries: TaskEntries, guide: GuideTerms, jitter: float
+) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
+    """Yield rows of a root of the information, c for each of t terms with s points.
+
+    They are `(t, c, shared entries)` and `(t, c, s, roles)`, after the `task` and `place` that `add_slopes` takes.
+    """
+    group, kernel = guide.group, field.point_kernel
+    column, x = task_column(kernel, group.data.x), group.data.x
+    assert column is not None and isinstance(group.weight, Tensor)
+    count, task, index = column.count, column.of(x).cpu(), torch.from_numpy(guide.index).long()
+    residuals, replicates = group.data.residuals(field).cpu(), group.data.values.shape[1]
+    forms = [_on_the_cpu(form) for form in radial_forms(kernel, x, fold=False)]
+    noise = (field.noise_at(x) + group.data.known_noise).cpu()
+
+    def masks(*kinds: int) -> list[Tensor]:
+        return [entries.role == role for role in entries.roles(*kinds)]
+
+    def terms() -> Tensor:
+        left, variance = group.factor(field, jitter).evaluate(group.data.residuals(field))
+        return torch.cat([variance.log()[:, None], -left], dim=1).cpu()
+
+    singles = [torch.arange(len(vector), device="cpu") == k for k in (entries.kind == SHARED).nonzero().flatten()]
+    shared = [change / step.sum() for change, step in _differences(vector, singles, _STEP, terms)]
+    own = _differences(vector, masks(OWN_KERNEL), _STEP, terms)
+    own_slopes = [change * _per_task(entries, step, count)[task[index[:, -1]], None] for change, step in own]
+    by_covariance = _covariance_slopes(field, vector, entries, masks(VARIANCE, CORRELATION), x[:1], count)
+    everywhere = stack(field.locations(x[:1]), field.outputs)
+    moved = _differences(vector, masks(NOISE), _SMALL_STEP, lambda: field.noise_at(everywhere).cpu())
+    by_noise = [change * _per_task(entries, step, count) for change, step in moved]
+
+    for chunk in torch.arange(len(index), device="cpu").split(_CHUNK):
+        real = index[chunk] >= 0
+        rows = index[chunk].where(real, index[chunk, -1:])
+        spatial = [_spatial(form, rows) * (real[:, :, None] & real[:, None, :]) for form in forms]
+        vectors, variance = _regressions(forms, spatial, rows, real, noise, residuals, jitter)
+        place = (task[rows][:, :, None] == task[rows][:, None, :]).byte().argmax(2)
+        shape = len(chunk), 1 + replicates, rows.shape[1]
+        parts = [_by_covariance(spatial, by_covariance, task[rows], place, vectors, shape)]
+        for slope in by_noise:
+            products = vectors[:, :1] * vectors * slope[task[rows]][:, None]
+            parts.append(
+                products.new_zeros(shape).scatter_add_(2, place[:, None].expand_as(products), products)[..., None]
+            )
+        analytic = torch.cat(parts, dim=3)
+        analytic[:, 0] /= variance[:, None, None]  # The first row is of the variance's logarithm.
+        last = place[:, None, -1:].expand(-1, 1 + replicates, 1)
+        rest = [analytic.new_zeros(shape).scatter_(2, last, slope[chunk, :, None])[..., None] for slope in own_slopes]
+        scale = torch.cat(
+            [torch.full_like(variance[:, None], replicates / 2), 1 / variance[:, None].expand(-1, replicates)], 1
+        )
+        scale = (scale * group.weight.cpu()[chunk]).sqrt()
+        by_shared = torch.cat([analytic.new_zeros(*shape[:2], 0), *(slope[chunk, :, None] for slope in shared)], dim=2)
+        by_task = torch.cat([analytic, *rest], dim=3) * scale[..., None, None]
+        yield task[rows], place, by_shared * scale[..., None], by_task
+
+
+def _on_the_cpu(form: RadialForm) -> RadialForm:
+    return replace(form, **{name: part.cpu() for name, part in vars(form).items() if part is not None})
+
+
+def _covariance_slopes(
+    field: RandomField, vector: ParameterVector, entries: TaskEntries, masks: list[Tensor], x: Tensor, count: int
+) -> list[Tensor | None]:
+    """Return each form's `slopes` for `add_slopes`, if it has any. Each mask moves one entry of each task."""
+
+    def roots() -> list[Tensor]:
+        forms = radial_forms(field.point_kernel, x, fold=False)
+        return [x.new_zeros(count, 0).cpu() if form.root is None else form.root.cpu() for form in forms]
+
+    base = roots()
+    changes = _differences(vector, masks, _SMALL_STEP, lambda: torch.cat(roots(), dim=1))
+    slopes = [change * _per_task(entries, step, count)[:, None] for change, step in changes]
+    if not slopes:
+        return [None] * len(base)
+    by_form = torch.stack(slopes, dim=1).split([root.shape[1] for root in base], dim=2)
+    pairs = zip(by_form, base, strict=True)
+    return [(slope @ root.T).mT.contiguous() if slope.any() else None for slope, root in pairs]
+
+
+def _spatial(form: RadialForm, rows: Tensor) -> Tensor:
+    places, loadings = form.coordinates[rows], form.loadings[rows]
+    places = places - places[:, -1:]
+    lengths = places.square().sum(2)
+    squared = torch.baddbmm(lengths[:, :, None] + lengths[:, None, :], places, places.mT, alpha=-2).clamp_min(0)
+    squared.diagonal(dim1=1, dim2=2).zero_()
+    return matern_correlation(squared, form.nu) * (loadings @ loadings.mT)
+
+
+def _regressions(
+    forms: list[RadialForm], spatial: list[Tensor], rows: Tensor, real: Tensor, noise: Tensor, y: Tensor, jitter: float
+) -> tuple[Tensor, Tensor]:
+    """Return each term's v and then its a for each replicate, `(t, 1 + r, m + 1)`, and its variance `(t,)`."""
+    matrix = torch.zeros_like(spatial[0])
+    for form, values in zip(forms, spatial, strict=True):
+        if form.root is not None and form.task is not None:
+            task = form.task[rows]
+            values = values * (form.root @ form.root.T).take(task[:, :, None] * len(form.root) + task[:, None, :])
+        matrix += values
+    diagonal = matrix.diagonal(dim1=1, dim2=2)
+    diagonal += (noise[rows] + jitter * diagonal).where(real, 1.0)
+    lower, failed = torch.linalg.cholesky_ex(matrix)
+    right = torch.cat([-matrix[:, :-1, -1:], (y[rows] * real[..., None])[:, :-1]], dim=2)
+    vectors = pad(torch.cholesky_solve(right, lower[:, :-1, :-1]).mT, (0, 1)).contiguous()
+    vectors[:, 0, -1] = 1.0
+    # A singular term says nothing here. The likelihood itself reports it.
+    return vectors.where(failed[:, None, None] == 0, 0.0), lower[:, -1, -1].square().where(failed == 0, 1.0)
+
+
+def _by_covariance(
+    spatial: list[Tensor],
+    slopes: list[Tensor | None],
+    task: Tensor,
+    place: Tensor,
+    vectors: Tensor,
+    shape: tuple[int, ...],
+) -> Tensor:
+    out = vectors.new_zeros(*shape, max((slope.shape[2] for slope in slopes if slope is not None), default=0))
+    for values, slope in zip(spatial, slopes, strict=True):
+        if slope is not None:
+            _add_slopes([as_array(part) for part in (values, task, place, vectors)], as_array(slope), out.numpy())
+    return out
+
+
+def _add_slopes(by_term: list[np.ndarray], slopes: np.ndarray, out: np.ndarray) -> None:
+    def some(start: int, stop: int) -> None:
+        task_information_loops.add_slopes(*(part[start:stop] for part in by_term), slopes, out[start:stop])
+
+    in_threads(some, len(out), by_term[0][0].size * out[0, :, 0].size)
+
+
+def suits_task_information(field: RandomField, x: Tensor, entries: TaskEntries) -> bool:
+    """Say whether `task_information` can serve `field` at the points `x` `(n, d)`, and is better than differences."""
+    tasks = task_column(field.point_kernel, x)
+    if tasks is None or not (entries.task >= 0).any() or (entries.kind == SHARED).sum() > MOST_FOR_SCORING:
+        return False
+    redundant = any(getattr(part, "rank", 0) is not None for part in task_covariances(field))
+    if tasks.count <= FEW_OUTPUTS and not redundant:
+        return False
+    with torch.no_grad():
+        forms = radial_forms(field.point_kernel, stack(field.locations(x[:1]), field.outputs), fold=False)
+    return bool(forms) and all(form.root is None or len(form.root) == tasks.count for form in forms)
+
+
+def guide_size(vector: ParameterVector) -> int:
+    """Return how many terms it takes to judge the information on `vector`."""
+    return min(max(2000, 3 * len(vector)), 12_000)
