@@ -23,6 +23,8 @@ X, NEW = sites(36), sites(4, seed=2)
 ONE = draw(X, 12)
 TWO = np.stack([ONE, ONE / 2 + draw(X, 12, seed=5)], -1)
 GAPS = np.where(np.random.default_rng(0).random((2, 36, 2)) < 0.2, np.nan, TWO[:2])
+MANY = np.stack([(k - 1.5) * ONE[0] + ONE[k + 1] for k in range(4)], -1)
+SPARSE = np.where(np.random.default_rng(0).random((36, 4)) < 0.3, np.nan, MANY)
 FEW = {"max_iterations": 2}
 
 
@@ -40,6 +42,9 @@ CASES = {
     "vecchia, outputs": lambda: (grf.Separable(grf.Matern(1.2), 2), GAPS, grf.Vecchia(4, **FEW)),
     "inducing": lambda: (grf.Matern(), ONE[0], grf.Vecchia(3, inducing=6, **FEW)),
     "automatic": lambda: (grf.Separable(grf.Matern(2.5), 2), GAPS, grf.Vecchia(2, inducing="auto", **FEW)),
+    "tasks": lambda: (grf.Separable(grf.Matern(), 4, rank=1), SPARSE, grf.Vecchia(4, inducing="auto", **FEW)),
+    "mixed tasks": lambda: (kernels.MultitaskKernel(grf.Matern(), 4), MANY, grf.Vecchia(4, inducing=4, **FEW)),
+    "independent": lambda: (grf.Independent(grf.Matern(), 4), SPARSE, grf.Vecchia(4, **FEW)),
     "modulated": lambda: (grf.Modulated(grf.Matern(), grf.KnotWeights(X[:2])), ONE[0], grf.Vecchia(5, **FEW)),
     "em": lambda: (grf.Matern(0.5), ONE[:2], grf.EMVecchia(5, probes=8, max_iterations=3)),
     "composite": lambda: (grf.Matern(), ONE[0], grf.Composite(block_size=8, max_blocks=2, **FEW)),
@@ -118,6 +123,23 @@ def through_lightning(name, folder, expected):
         assert len(batched.posterior.report.history) == 2
 
 
+def in_long_format(folder):
+    site, task = np.nonzero(~np.isnan(SPARSE))
+    x, y, names = X[site], SPARSE[site, task], np.array(list("abcd"))
+    method, options = grf.Vecchia(4, **FEW), {"share_noise": True}
+    field = grf.RandomField(grf.Separable(grf.Matern(), 4, rank=1), **options)
+    fields = [copy.deepcopy(field) for _ in range(2)]
+    expected = grf.fit(field, x, y, method, task=names[task]).predict(NEW, task=names).mean
+    with accelerator():
+        posterior = grf.fit(fields[0].to(DEVICE), x, y, method, task=names[task])
+        posterior.save(folder / "long.grf")
+        assert "[d]" in posterior.summary()
+        assert grf.simulate(fields[0], x, task=torch.tensor(task, device=DEVICE)).device == DEVICE
+        trainer(-1).fit(module := FieldModule(fields[1], method), FieldDataModule(x, y, task=names[task]))
+        for each in (posterior, grf.load(folder / "long.grf"), module.posterior):
+            torch.testing.assert_close(each.predict(NEW, task=names).mean.cpu(), expected, rtol=1e-4, atol=1e-5)
+
+
 def without_float64():
     with accelerator(has_float64=False):
         x, field = torch.tensor(X, dtype=torch.float32).to(DEVICE), grf.RandomField(grf.Matern())
@@ -144,6 +166,9 @@ def main(names):
             for as_default in (False, True):
                 through_fit(name, Path(folder), expected, as_default)
             through_lightning(name, Path(folder), expected)
+    if "tasks" in names:
+        with tempfile.TemporaryDirectory() as folder:
+            in_long_format(Path(folder))
     without_float64()
 
 

@@ -7,9 +7,13 @@ from pathlib import Path
 
 import pytest
 
+from tests.on_device import CASES
 
-@pytest.mark.slow(names=[[]])
-@pytest.mark.parametrize("names", [["vecchia"], []], ids=["vecchia", "all"])
+THIRDS = [list(CASES)[start::3] for start in range(3)]  # So that several processes share the work.
+
+
+@pytest.mark.slow(names=THIRDS)
+@pytest.mark.parametrize("names", [["vecchia"], *THIRDS], ids=", ".join)
 def test_the_answers_are_those_of_the_cpu(names):
     command, environment = [sys.executable, "-m", "tests.on_device", *names], {**os.environ, "OMP_NUM_THREADS": "1"}
     done = subprocess.run(command, cwd=Path(__file__).parents[1], env=environment, capture_output=True, text=True)

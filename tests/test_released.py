@@ -11,6 +11,8 @@ import pytest
 import torch
 
 import torchgrf as grf
+from tests.cases import FAR
+from tests.saved import make_outputs
 from tests.saved.make_runs import LOSSES, ONE, RUNS, X, new_module, outcome, train
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(LeafSpec|many workers|logging interval)")
@@ -75,3 +77,25 @@ def test_a_pickled_field_fits(release):
 def test_pickled_references_to_public_names_are_found(release):
     found = release.unpickle("public")
     assert found == {name: getattr(grf, name) for name in found}
+
+
+@pytest.mark.parametrize("name", make_outputs.METHODS)
+@pytest.mark.filterwarnings(FAR, "ignore:.*did not converge")
+def test_many_outputs_keep_whole_sites_as_neighbours(name, tmp_path):
+    release = Release(make_outputs.PATH)
+    for ending in ("grf", "ckpt"):
+        (tmp_path / ending).write_bytes(release.files[f"{name}.{ending}"])
+    grf.load(tmp_path / "grf").save(tmp_path / "again")
+    restored = make_outputs.train(name, 2, tmp_path / "ckpt")[1].posterior
+    for posterior in (grf.load(tmp_path / "grf"), grf.load(tmp_path / "again"), release.unpickle(name), restored):
+        np.testing.assert_allclose(make_outputs.outcome(posterior), release.expected[name], rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.filterwarnings(FAR)
+def test_many_outputs_keep_their_likelihood(tmp_path):
+    release = Release(make_outputs.PATH)
+    assert release.unpickle("loss")(make_outputs.Y).item() == pytest.approx(release.expected["loss"], rel=1e-10)
+    (tmp_path / "ckpt").write_bytes(release.files["vecchia.ckpt"])
+    report = make_outputs.train("vecchia", -1, tmp_path / "ckpt")[1].posterior.report
+    assert report.converged
+    assert report.history[-1] == pytest.approx(release.expected["end"], abs=0.05)

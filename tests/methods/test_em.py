@@ -59,7 +59,8 @@ def method(**settings):
 def e_step(field, y, settings, centered=False):
     field.mean.requires_grad_(False)
     data = Observations.read(X, y)
-    return Expectation(field, make_groups(settings, data, data.x), LeastSquares(field, data), settings, 0.0, centered)
+    groups = make_groups(settings, data, grf.Vecchia(NEIGHBORS).loss(field, X))
+    return Expectation(field, groups, LeastSquares(field, data), settings, 0.0, centered)
 
 
 def e_function_at_other(y, settings):

@@ -304,7 +304,7 @@ def test_a_state_dict_loads_into_a_field_that_has_seen_no_data():
     [
         ({"y": draw(X).T}, r"kernel 3 outputs: expected \(24, 3\)"),
         ({"y": draw(X)[:, 0]}, r"kernel 3 outputs"),
-        ({"y": draw(X) * [1, np.nan, 1]}, "no value of output 1"),
+        ({"y": draw(X) * [1, np.nan, 1], "method": grf.GSPS()}, "no value of output 1"),
         ({"y": np.where(np.arange(24)[:, None] == 7, np.inf, draw(X))}, "inf in row 7"),
         ({"noise_variance": np.ones(24)}, r"\(3,\) by output, \(24, 1\) by site"),
         ({"field": grf.RandomField(grf.Matern())}, r"Separable\(kernel, 3\)"),

@@ -13,6 +13,7 @@ from torch import nn
 import torchgrf as grf
 from tests.reference import assert_same, draw, known_field, sites
 from tests.saved import make
+from torchgrf.storage.archive import VERSION
 
 X, NEW = sites(30), sites(5, seed=2)
 
@@ -157,7 +158,7 @@ def flip(path):
         (flip, "truncated or damaged"),
         (lambda path: path.write_bytes(pickle.dumps(known_field())), "not a torchgrf model"),
         (lambda path: torch.save({}, path), "not a torchgrf model"),
-        (lambda path: rewrite(path, b'"version": 1', b'"version": 99'), "version 99.*Upgrade"),
+        (lambda path: rewrite(path, b'"version": %d' % VERSION, b'"version": 99'), "version 99.*Upgrade"),
         (lambda path: rewrite(path, b"torchgrf.Matern", b"torchgrf.Unknown"), "newer torchgrf"),
     ],
 )

@@ -1,6 +1,5 @@
 """One kernel for a GPyTorch model that multiplies the matrices of several, or that has a batch of them."""
 
-import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -55,7 +54,9 @@ def _member(module: Any, number: int, count: int) -> Any:
     """Return a view of one member of `module`. Unlike with `kernel[number]`, gradients reach the batch."""
     if not isinstance(module, Kernel | nn.ModuleList):
         return module
-    view, batched = copy.copy(module), isinstance(module, Kernel) and module.batch_shape == (count,)
+    view = object.__new__(type(module))  # The `copy.copy` of a kernel would share its attributes with the original.
+    vars(view).update(vars(module))
+    batched = isinstance(module, Kernel) and module.batch_shape == (count,)
 
     def own(name: str, value: Tensor | None) -> Tensor | None:
         has_members = batched and value is not None and name != "active_dims" and value.shape[:1] == (count,)

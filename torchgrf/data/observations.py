@@ -92,8 +92,9 @@ class Observations:
 
     @property
     def observed_sites(self) -> Tensor:
-        """The locations of the sites that have any value."""
-        return self.sites[self._seen_sites()]
+        """The locations of the sites that have any value. In long format, rows at one place are one site."""
+        sites = self.sites[self._seen_sites()]
+        return sites[np.unique(site_labels(sites), return_index=True)[1]] if self.shape.long and len(sites) else sites
 
     def _seen_sites(self) -> Tensor:
         return ~self.y.isnan().all(0).reshape(-1, self.per_row).all(1)

@@ -76,6 +76,6 @@ def separable_parts(kernel: Kernel) -> tuple[Kernel, Tensor] | None:
     if varies or not structure.exact or len(structure.parts) != 1:
         return None
     if structure.output_root:
-        return structure.parts[0], structure.output_root()
+        return structure.parts[0], structure.output_root().double()
     inner = separable_parts(structure.parts[0])
     return inner and (inner[0], inner[1] * structure.multiplier(kernel) ** 0.5)

@@ -10,7 +10,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchgrf.base.modules import in_eval_mode
-from torchgrf.kernels.evaluate import covariance
+from torchgrf.kernels.evaluate import covariance, task_numbers
 from torchgrf.kernels.geometry import columns_seen, search_coordinates
 from torchgrf.kernels.stacked import outputs_of, unstack, unwarped
 from torchgrf.kernels.structure import active_columns, structure_of
@@ -25,7 +25,7 @@ class TaskColumn:
 
     def of(self, x: Tensor) -> Tensor:
         """Return the task `(n,)` of each of the points `x` `(n, d)`."""
-        return x[:, self.column].detach().round().long()
+        return task_numbers(x[:, self.column, None], self.count)
 
 
 def task_column(kernel: Kernel, x: Tensor) -> TaskColumn | None:
@@ -76,7 +76,7 @@ def task_coordinates(kernel: Kernel, x: Tensor, origin: Tensor) -> Tensor:
             rows = sites[order].split(output.bincount(minlength=tasks.count).tolist())
             own = [search_coordinates(part, some, corner) for part, some in zip(structure.parts, rows, strict=True)]
             return torch.cat([torch.cat(own)[order.argsort()], x[:, -1:]], dim=1)
-    return torch.cat([search_coordinates(kernel, x, origin, skip_tasks=True), x[:, tasks.column, None]], dim=1)
+    return torch.cat([search_coordinates(kernel, x, origin, skip_tasks=True), tasks.of(x)[:, None].to(x)], dim=1)
 
 
 @torch.no_grad()

@@ -9,7 +9,7 @@ def factor_model(correlation: np.ndarray, rank: int, least: float, steps: int) -
 
     def loadings(diagonal: np.ndarray) -> np.ndarray:
         values, axes = np.linalg.eigh(correlation - np.diag(diagonal))
-        return (axes * np.sqrt(values.clip(0)))[:, : -rank - 1 : -1]
+        return (axes * np.sqrt(values.clip(0)))[:, : -rank - 1 : -1].copy()
 
     def misfit(diagonal: np.ndarray) -> tuple[float, np.ndarray]:
         factor = loadings(diagonal)

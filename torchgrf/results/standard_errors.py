@@ -67,7 +67,7 @@ def standard_errors(
     curvature = prior_curvature(field, vector, raw=True)
     for matrix in (sensitivity, variability):
         matrix[free, free] += curvature
-    flat = torch.zeros_like(in_mean)
+    flat = sensitivity.diagonal() <= 0  # Such as the mean of an output without values.
     flat[free] = sensitivity.diagonal()[free] * vector.sizes(vector.get()).square() < _FLAT
     scale = sensitivity.diagonal().rsqrt().masked_fill(flat, 0.0)
     values, axes = torch.linalg.eigh(scale[:, None] * sensitivity * scale)

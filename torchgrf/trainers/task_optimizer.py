@@ -169,11 +169,19 @@ class TaskOptimizer(Optimizer):
         direction = self._inverse(left)
         for (step, change), share in zip(chain, reversed(shares), strict=True):
             direction = direction + (share - change @ direction / (step @ change)) * step
+        step = self._within_limits(-direction)
+        if self.gradient @ step < -0.5 * self.gradient @ direction:
+            return step
+        # The secants may send one entry, such as a vanishing nugget, so far that its limit would halt all the others.
+        return min(step, self._within_limits(-self._inverse(self.gradient)), key=lambda own: float(self.gradient @ own))
+
+    def _within_limits(self, step: Tensor) -> Tensor:
+        """Cut the entries of `step` that go too far, or shorten all if that would lose most of its promise."""
         down, up = self._limits()
-        cut = (-direction).clamp(-down, up)
-        if self.gradient @ cut < -0.5 * self.gradient @ direction:
+        cut = step.clamp(-down, up)
+        if self.gradient @ cut < 0.5 * self.gradient @ step:
             return cut
-        return -direction / (direction / torch.where(direction > 0, down, -up)).max().clamp_min(1.0)
+        return step / (step / torch.where(step > 0, up, -down)).max().clamp_min(1.0)
 
     def state(self) -> dict[str, Any]:
         return {
