@@ -173,4 +173,5 @@ def main(names):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(CASES))
+    thirds = {str(start): list(CASES)[start::3] for start in range(3)}
+    main([name for given in sys.argv[1:] or thirds for name in thirds.get(given, [given])])

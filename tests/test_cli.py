@@ -7,6 +7,7 @@ import pytest
 
 import torchgrf as grf
 from tests.cases import NEW, TWO, X
+from tests.tasks import new_rows, tasks
 from torchgrf.cli import main
 
 CONFIGS = Path(__file__).parents[1] / "configs"
@@ -75,3 +76,28 @@ def test_a_copied_config_takes_years_as_names_and_checkpoints(run):
     assert run(f"{command} --trainer.callbacks+=ModelCheckpoint") is None and len(grf.load("model.grf").y) == 2
     assert run(f"{command} --ckpt_path {next(Path().rglob('*.ckpt'))} --output resumed.grf") is None
     np.testing.assert_array_equal(*(grf.load(name).predict(NEW).mean for name in ("model.grf", "resumed.grf")))
+
+
+@pytest.mark.parametrize("labels", [["ash", "birch", "cedar", "elm"], [3, 10, 20, 100], ["007", "08", "7", "x"]])
+def test_a_long_table_gives_what_python_does(run, labels):
+    data, (new, task), labels = tasks(4, 40), new_rows(4), np.array(labels)
+    pd.DataFrame(data.x, columns=["e", "n"]).assign(Tree=labels[data.task], height=data.y).to_csv(
+        "mine.csv", index=False
+    )
+    wanted = pd.DataFrame(new, columns=["e", "n"])
+    wanted.to_csv("sites.csv", index=False)
+    wanted.assign(tree=labels[task]).to_csv("rows.csv", index=False)
+    wanted.assign(tree=labels[0])[:1].to_csv("one.csv", index=False)
+    wanted.assign(kind="oak").to_csv("oak.csv", index=False)
+    assert run("fit --data.path mine.csv --data.y height --data.task tree --model.method Exact", "gsps") is None
+    expected = grf.fit(grf.RandomField(grf.Separable(grf.Matern(), 4)), data.x, data.y, task=data.task).predict(new)
+    assert grf.load("model.grf").tasks == labels.tolist()
+    for name, rows in (("rows", task), ("one", [0])):
+        assert run(f"predict --model model.grf --input {name}.csv") is None
+        found = pd.read_csv("predictions.csv").height_mean
+        np.testing.assert_allclose(found, expected.mean[np.arange(len(rows)), rows], atol=1e-6)
+    assert run("predict --model model.grf --input sites.csv") is None
+    np.testing.assert_allclose(
+        pd.read_csv("predictions.csv")[f"height_{labels[1]}_mean"], expected.mean[:, 1], atol=1e-6
+    )
+    assert "unknown label 'oak'" in run("predict --model model.grf --input oak.csv --task kind")

@@ -7,9 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.on_device import CASES
-
-THIRDS = [list(CASES)[start::3] for start in range(3)]  # So that several processes share the work.
+THIRDS = [["0"], ["1"], ["2"]]  # So that several processes share the work.
 
 
 @pytest.mark.slow(names=THIRDS)

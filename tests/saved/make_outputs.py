@@ -1,4 +1,4 @@
-"""Five outputs with gaps, for which format version 1 had whole sites as neighbours. It was run once, on that release."""
+"""Five outputs with gaps, for which format version 1 had whole sites as neighbours. That release ran it, once."""
 
 import json
 import pickle
