@@ -19,7 +19,7 @@ def true_field(count, lengthscale=LENGTHSCALE):
     loadings = random.standard_normal((count, RANK)) / RANK**0.5
     gamma = loadings @ loadings.T + np.diag(random.uniform(0.1, 0.3, count))
     kernel = grf.Separable(grf.Matern(lengthscale=lengthscale), count, rank=RANK, output_covariance=gamma)
-    return grf.RandomField(kernel, noise=grf.Nugget(random.uniform(0.05, 0.15, count)))
+    return grf.RandomField(kernel, "zero", grf.Nugget(random.uniform(0.05, 0.15, count)))
 
 
 def rows(count, values, gaps=None, lengthscale=LENGTHSCALE, seed=0):
@@ -37,9 +37,9 @@ def rows(count, values, gaps=None, lengthscale=LENGTHSCALE, seed=0):
         x, task = x[cells // count], cells % count
     x, task = np.r_[x, random.random((NEW, 2))], np.r_[task, random.integers(count, size=NEW)]
     if values < 10_000:
-        signal = grf.simulate(grf.RandomField(field.kernel, noise=None), x, task=task, seed=seed, method=grf.Exact())
+        signal = grf.simulate(grf.RandomField(field.kernel, "zero", None), x, task=task, seed=seed, method=grf.Exact())
     else:  # Independent fields of one output are mixed, so that the draw owes nothing to the method under test.
-        unit = grf.RandomField(grf.Matern(lengthscale=lengthscale, variance=1.0), noise=None)
+        unit = grf.RandomField(grf.Matern(lengthscale=lengthscale, variance=1.0), "zero", None)
         root = field.kernel.output_root().detach()
         signal = (grf.simulate(unit, x, replicates=RANK, seed=seed).T * root[task, :RANK]).sum(1)
         for own in range(count):

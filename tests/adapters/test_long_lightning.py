@@ -36,7 +36,7 @@ def test_a_resumed_run_ends_where_fit_does(method, tmp_path):
     assert_same(second.predict(module, data)[0], expected, 1e-7)
     (scores,) = second.test(module, data, verbose=False)
     assert scores["test_rmse"] == pytest.approx(grf.scores(expected, NEW[:, 0])["rmse"], rel=1e-5)
-    with pytest.raises(ValueError, match="other data"):
+    with pytest.raises(ValueError, match="other training data"):
         moved = FieldDataModule(DATA.x, DATA.y, task=np.roll(NAMES[DATA.task], 1))
         trainer().fit(FieldModule(field(), method), moved, ckpt_path=path)
 
@@ -44,6 +44,6 @@ def test_a_resumed_run_ends_where_fit_does(method, tmp_path):
 def test_minibatches_and_a_held_out_share_keep_each_rows_task():
     data = FieldDataModule(DATA.x, DATA.y, task=NAMES[DATA.task], validation=0.2, batch_size=40)
     (run := trainer(3)).fit(module := FieldModule(field(), grf.Vecchia(8)), data)
-    assert module.posterior.y.numel() == 160
+    assert module.posterior.y.isfinite().sum() == 160
     assert run.callback_metrics["val_rmse"] < 0.5 * DATA.y.std()
     assert module(torch.tensor(NEW), task=NAMES[TASK]).mean.shape == (20,)

@@ -38,7 +38,7 @@ class SparseVecchia(grf.Vecchia):
     """With room for all the data, `Vecchia` hands over to the dense predictor. This one does not."""
 
     def predictor(self, field, data, jitter=0.0):
-        return by_pattern(field, data, lambda problem: VecchiaPredictor(problem, self, jitter, allow_dense=False))
+        return by_pattern(field, data, lambda problem: VecchiaPredictor(problem, self, jitter, dense=False))
 
 
 class SparseEM(grf.EMVecchia):
@@ -47,7 +47,7 @@ class SparseEM(grf.EMVecchia):
     def predictor(self, field, data, jitter=0.0):
         def build(problem):
             if not len(problem.x):
-                return VecchiaPredictor(problem, self, jitter, allow_dense=False)
+                return VecchiaPredictor(problem, self, jitter, dense=False)
             return LatentPredictor(problem, self, jitter, self.probes, self.max_solver_iterations)
 
         return by_pattern(field, data, build)

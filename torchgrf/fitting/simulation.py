@@ -12,11 +12,13 @@ from torchgrf.base.errors import check_count
 from torchgrf.base.randomness import normal_draws, seeded_generator
 from torchgrf.base.transforms import refuse_transforms
 from torchgrf.base.unset import warn_if_unset
-from torchgrf.data.observations import Observations, read_points
+from torchgrf.data.observations import Observations, read_points, site_labels
 from torchgrf.kernels.outputs import count_outputs
 from torchgrf.methods.default import check_method, fixed_default
 from torchgrf.model.field import RandomField, check_field
 from torchgrf.protocol.method import Method
+from torchgrf.solvers.mixing import MixedPredictor
+from torchgrf.solvers.prior_draws import unconditional_predictor
 
 
 @torch.no_grad()
@@ -61,8 +63,20 @@ def simulate(
         nothing.bind(field := copy.deepcopy(field).double().eval())
         warn_if_unset(field, harmless=list(field.mean.parameters()))
         predictor = (check_method(method) or fixed_default(field, len(points))).predictor(field, nothing)
+        if (
+            tasks
+            and isinstance(predictor, MixedPredictor)
+            and predictor.is_pointwise()
+            and _hardly_share_sites(x, outputs)
+        ):
+            predictor = unconditional_predictor(field.point_kernel, points, 1, 0.0, exact=True)
         predictor = predictor.on_points(outputs) if tasks else predictor
         draws = predictor.sample(points, len(draws), generator)[:, 0]
         noise = field.noise_at(points) + (0.0 if known is None else known)
         draws = field.mean_at(points, covariates) + draws + noise.sqrt() * normal_draws(generator, x, *draws.shape)
     return shape.restore(draws).contiguous()
+
+
+def _hardly_share_sites(x: Tensor, outputs: int) -> bool:
+    """Say whether factoring all the rows `x` `(n, d)` once costs less than factoring their sites for each output."""
+    return len(x) ** 3 < outputs * (int(site_labels(x).max()) + 1) ** 3

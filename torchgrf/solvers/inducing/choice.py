@@ -20,6 +20,7 @@ from torchgrf.solvers.vecchia.repeats import merged_problem
 
 _FAR = 0.22  # A distance from exact kriging that inducing points may leave, beyond which more neighbours must help.
 _MORE_NEIGHBORS = 90
+_MOST_DENSE = 5000  # Values of many tasks, up to which exact predictions cost no more than those from neighbours.
 
 
 def chosen_rows(field: RandomField, data: Observations, count: int, seed: int, mixed: bool) -> Tensor:
@@ -40,6 +41,13 @@ def _mixes(settings: InducingSettings, problem: KrigingProblem) -> bool:
     return settings.by_site is None and settings.by_value(problem.kernel, problem.x) and can_mix(problem)
 
 
+def _predicts_exactly(settings: InducingSettings, field: RandomField, data: Observations) -> bool:
+    """Say whether `data` are few values of many tasks, and the `settings` leave open how to predict from them."""
+    if settings.prediction_neighbors is not None or not settings.by_value(field.point_kernel, data.x):
+        return False
+    return sum(len(pattern.rows) ** 2 for pattern in data.patterns()) <= _MOST_DENSE**2
+
+
 def _fullest(settings: InducingSettings, field: RandomField, data: Observations) -> KrigingProblem:
     pattern = max(data.patterns(), key=lambda pattern: len(pattern.rows))
     return next(kriging_problems(field, [pattern], settings.groups_rows()))
@@ -52,9 +60,11 @@ def automatic_settings(settings: InducingSettings, field: RandomField, data: Obs
     if _mixes(settings, problem):
         fields, mixing = independent_fields(problem)
         problem, copies = fields[typical_field(mixing)], len(fields)
+    elif _predicts_exactly(settings, field, data):
+        return {"inducing": 0}
     merged = merged_problem(problem) if settings.merges() else problem
     with separately():
-        predictor = VecchiaPredictor(merged, settings, 0.0, allow_dense=False)
+        predictor = VecchiaPredictor(merged, settings, 0.0, dense=False)
         found = needed_count(predictor, settings.seed, copies)
     count, left = gathered(found)[0]
     chosen = {"inducing": count}
@@ -68,6 +78,7 @@ def automatic_settings(settings: InducingSettings, field: RandomField, data: Obs
 def build_predictor(settings: InducingSettings, field: RandomField, data: Observations, jitter: float) -> Predictor:
     """Return the predictor for `settings` that leave nothing to be chosen but the points themselves."""
     given, chosen = settings.given_points(field, data.x), {}
+    exactly = _predicts_exactly(settings, field, data)
 
     def points(mixed: bool) -> Tensor:
         if given is not None:
@@ -86,6 +97,8 @@ def build_predictor(settings: InducingSettings, field: RandomField, data: Observ
     def build(problem: KrigingProblem) -> Predictor:
         if len(problem.x) and _mixes(settings, problem):
             return MixedPredictor.of(problem, lambda own: plain(own, mixed=True))
+        if len(problem.x) and not len(points(False)) and exactly:
+            return VecchiaPredictor(problem, settings, jitter, dense=True)
         return plain(problem)
 
     return by_pattern(field, data, build, settings.groups_rows())

@@ -31,7 +31,7 @@ class InducingPredictor(VecchiaPredictor):
     own_share = 1 / 3
 
     def __init__(self, problem: KrigingProblem, settings: Neighborhoods, jitter: float, points: Tensor) -> None:
-        super().__init__(problem, settings, jitter, allow_dense=False)
+        super().__init__(problem, settings, jitter, dense=False)
         x, labels = problem.x, as_array(torch.cat([problem.x, problem.residuals[:, :1]], dim=1))
         graph = settings.graph(self.rule.coordinates(x, x.amin(0)), labels, problem.rows, self.rule)
         rows = torch.from_numpy(graph.rows).to(x.device)

@@ -34,7 +34,7 @@ class LatentPredictor(VecchiaPredictor):
         self.labels = sites.labels
         latent = torch.from_numpy(self.precision.solve(smoother.weigh(as_array(problem.residuals)))).to(x.device)
         noise_free = KrigingProblem(kernel, sites.x, x.new_zeros(len(latent)), latent, sites.rows)
-        super().__init__(noise_free, settings, jitter, allow_dense=False)
+        super().__init__(noise_free, settings, jitter, dense=False)
         self._controls: tuple[Tensor, Tensor] | None = None
 
     def _as_data(self, values: np.ndarray) -> Tensor:

@@ -75,21 +75,22 @@ class VecchiaPredictor(Predictor):
     own_share = 0.0  # Of a new point's neighbours, that is kept for other new points
 
     def __init__(
-        self, problem: KrigingProblem, settings: Neighborhoods, jitter: float, allow_dense: bool = True
+        self, problem: KrigingProblem, settings: Neighborhoods, jitter: float, dense: bool | None = None
     ) -> None:
+        """With `dense` it solves exactly; if that is `None`, it does so when the neighbours are all the data."""
         self.kernel, self.settings, self.jitter = problem.kernel, settings, jitter
         self.neighbors, self.outputs = settings.neighbors_to_predict(), outputs_of(problem.kernel)
         x = problem.x
         self.origin = x.amin(0) if len(x) else None
         self.rule = settings.rule(self.kernel, x, problem.noise)
         self.together = self.rule.together
-        self._sees_all = settings.holds_all(self.neighbors, self.kernel, x, problem.rows)
+        self._sees_all = bool(dense) or settings.holds_all(self.neighbors, self.kernel, x, problem.rows)
         labels = torch.cat([x, problem.residuals[:, :1]], dim=1)
         cloud = self.rule.cloud(self.coordinates(x), as_array(labels), settings.seed, as_array(problem.rows))
         self.cloud, self.order = cloud, cloud.rows
         self.x, self.noise, self.residuals = x[cloud.rows], problem.noise[cloud.rows], problem.residuals[cloud.rows]
         # With room for all the data among the neighbours, there is nothing to approximate.
-        self.dense = exact_predictor(problem, jitter) if allow_dense and self.sees_all() else None
+        self.dense = exact_predictor(problem, jitter) if dense is not False and self.sees_all() else None
         self.jitter = self.dense.jitter if self.dense else jitter
 
     def is_pointwise(self) -> bool:
