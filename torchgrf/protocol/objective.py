@@ -245,6 +245,10 @@ class Objective(HoldsData, ABC):
         """Return about `size` terms whose information on the parameters of many tasks is like that of all."""
         return []
 
+    def is_slow_to_arrange(self, data: Observations) -> bool:
+        """Say whether `arrange` takes so long that starting values had better be judged by its `guide`."""
+        return False
+
     @property
     def can_guide(self) -> bool:
         """Whether it has a `guide`."""

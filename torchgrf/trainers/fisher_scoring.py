@@ -19,7 +19,7 @@ from torchgrf.trainers.optimizer import Evaluation, Optimizer, Outcome
 from torchgrf.trainers.parameter_vector import ParameterVector
 from torchgrf.trainers.scarce_tasks import Steadying
 from torchgrf.trainers.task_entries import TaskEntries
-from torchgrf.trainers.task_information import suits_task_information
+from torchgrf.trainers.task_information import guide_size, suits_task_information
 from torchgrf.trainers.task_optimizer import TaskOptimizer
 
 _PATIENCE = 10  # Steps, see `Optimizer.flat_gain`.
@@ -62,7 +62,7 @@ class ScoringTrainer(Trainer):
             covariance,
             self.vector,
             self._objective,
-            lambda size: self._guided().guide(data, size),
+            lambda: self._guided().guide(data, guide_size(self.vector, len(data.x))),
             lambda: self.status.jitter,
             profiled if self.steps_mean else None,
             tolerance * self.least_values,

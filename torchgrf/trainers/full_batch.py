@@ -53,6 +53,8 @@ class FullBatchTrainer(ScoringTrainer):
     A `rival` is the second attempt after a fit that found only noise. It starts from short lengthscales.
     """
 
+    only_guided = False  # Whether nothing is arranged yet but a sample, on which to find starting values.
+
     def __init__(
         self,
         field: RandomField,
@@ -73,9 +75,14 @@ class FullBatchTrainer(ScoringTrainer):
             started = start_lengthscales(field.kernel, data.observed_sites) if variance.all() else []
             self.loss = loss()  # Only now is there a metric to find neighbours in.
             self.loss.defer()
+            self.only_guided = self.loss.is_slow_to_arrange(data)
             self._arrange()
             if variance.all():
                 self._start_tasks(started, variance)
+            if self.only_guided:
+                self.only_guided = False
+                self.loss.refresh(DISTORTION)
+                self._arrange()
         self._prepare(self.least_squares, tolerance)
         self.steadying = Steadying.of(field, self.vector, variance, spare, constant, self.loss.values_per_parameter())
         self.status.notes += [self.steadying.note] if self.steadying else []
@@ -100,7 +107,7 @@ class FullBatchTrainer(ScoringTrainer):
         start_correlations(field, self.data, parts, lambda: self._profile()[0])
         if kept and kept[0] <= self._deviance():
             everything.set(kept[1])
-        if parts:
+        if parts and not self.only_guided:
             self.refresh()
 
     def _deviance(self) -> float:
@@ -175,6 +182,9 @@ class FullBatchTrainer(ScoringTrainer):
 
     def _arrange(self) -> None:
         self.groups, self.sample = [], []
+        if self.only_guided:
+            self.sample = [guide.group for guide in self.loss.guide(self.data, _SAMPLED_TERMS)]
+            return
         arranged = self.loss.arrange(self.data)
         self.restriction = None
         if self.loss.restricted:

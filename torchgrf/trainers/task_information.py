@@ -261,6 +261,6 @@ def suits_task_information(field: RandomField, x: Tensor, entries: TaskEntries) 
     return bool(forms) and all(form.root is None or len(form.root) == tasks.count for form in forms)
 
 
-def guide_size(vector: ParameterVector) -> int:
-    """Return how many terms it takes to judge the information on `vector`."""
-    return min(max(2000, 3 * len(vector)), 12_000)
+def guide_size(vector: ParameterVector, points: int) -> int:
+    """Return how many terms it takes to judge the information on `vector`. With many `points`, more save steps."""
+    return min(max(2000, 3 * len(vector), points // 25), 16_000)

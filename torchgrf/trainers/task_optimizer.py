@@ -14,7 +14,7 @@ from torchgrf.trainers.information import prior_curvature
 from torchgrf.trainers.optimizer import Evaluation, Optimizer, Outcome, secant_chain
 from torchgrf.trainers.parameter_vector import ParameterVector
 from torchgrf.trainers.task_entries import CORRELATION, TaskEntries, task_covariances
-from torchgrf.trainers.task_information import Block, guide_size, task_information
+from torchgrf.trainers.task_information import Block, task_information
 
 _RIDGE = 0.1  # The information that every entry is taken to have, about a step as long as it may take.
 _EARLY = 1, 4  # Steps at which the information is found anew.
@@ -27,7 +27,7 @@ class TaskOptimizer(Optimizer):
     """Minimises `objective` over `vector`, which holds the entries of `covariance` and those of any `mean`.
 
     Args:
-        guide: Returns that many sampled terms for the parameters as they stand.
+        guide: Returns sampled terms for the parameters as they stand.
         jitter: Returns that of the objective.
         mean: The linear mean, if the objective does not profile it out.
     """
@@ -40,7 +40,7 @@ class TaskOptimizer(Optimizer):
         covariance: ParameterVector,
         vector: ParameterVector,
         objective: Callable[[], Evaluation],
-        guide: Callable[[int], list[GuideTerms]],
+        guide: Callable[[], list[GuideTerms]],
         jitter: Callable[[], float],
         mean: LeastSquares | None,
         tolerance: float,
@@ -69,7 +69,7 @@ class TaskOptimizer(Optimizer):
         try:
             if self._guides is None:
                 self.everything.set(self.guided_at)
-                self._guides = self.guide(guide_size(self.vector))
+                self._guides = self.guide()
             if self._measured is None:
                 self.everything.set(self.measured_at)
                 self._measured = self._measure(self._guides)

@@ -15,11 +15,14 @@ from torchgrf.solvers.inducing.predictor import InducingPredictor
 from torchgrf.solvers.inducing.selection import Pivots
 from torchgrf.solvers.inducing.settings import InducingSettings
 from torchgrf.solvers.mixing import MixedPredictor, can_mix, independent_fields, typical_field
+from torchgrf.solvers.vecchia.accuracy import Probes, distance
 from torchgrf.solvers.vecchia.predictor import VecchiaPredictor
 from torchgrf.solvers.vecchia.repeats import merged_problem
+from torchgrf.solvers.vecchia.tasks import MOST_GREEDY
 
 _FAR = 0.22  # A distance from exact kriging that inducing points may leave, beyond which more neighbours must help.
 _MORE_NEIGHBORS = 90
+_FAR_TASKS = 0.14  # The distance beyond which many tasks get more neighbours, which help them more than points do.
 _MOST_DENSE = 5000  # Values of many tasks, up to which exact predictions cost no more than those from neighbours.
 
 
@@ -65,13 +68,18 @@ def automatic_settings(settings: InducingSettings, field: RandomField, data: Obs
     merged = merged_problem(problem) if settings.merges() else problem
     with separately():
         predictor = VecchiaPredictor(merged, settings, 0.0, dense=False)
-        found = needed_count(predictor, settings.seed, copies)
-    count, left = gathered(found)[0]
+        by_value, usual = predictor.rule.similarity is not None, predictor.neighbors
+        if by_value and settings.prediction_neighbors is None and distance(*Probes(predictor).variances()) > _FAR_TASKS:
+            predictor.neighbors = max(usual, min(2 * usual, MOST_GREEDY))
+        found = *needed_count(predictor, settings.seed, copies), predictor.neighbors
+    count, left, neighbors = gathered(found)[0]
     chosen = {"inducing": count}
     if merged is not problem and not count:
         chosen["merge_repeats"] = True
     if left > _FAR and settings.prediction_neighbors is None:
-        chosen["prediction_neighbors"] = settings.neighbors_to_predict() + _MORE_NEIGHBORS // predictor.together
+        neighbors = max(usual, MOST_GREEDY) if by_value else usual + _MORE_NEIGHBORS // predictor.together
+    if neighbors > usual:
+        chosen["prediction_neighbors"] = neighbors
     return chosen
 
 

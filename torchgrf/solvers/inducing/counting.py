@@ -18,7 +18,7 @@ _WORK, _PER_NEIGHBORHOOD = 4.5e9, 400  # With k inducing points, n values cost a
 _LEAST_LIMIT = 64  # However large the data are.
 _CLOSE = 0.07  # A distance from exact kriging, in its standard deviations, that is not worth lowering.
 _CLOSE_IF_LARGE, _LARGE = 0.2, 100_000  # The same from this many points on, where lowering it costs minutes.
-_CLOSE_FOR_TASKS = 0.14  # Many tasks need many points to come closer. This adds 1% to their errors.
+_CLOSE_FOR_TASKS = 0.2  # Many tasks need very many points to come closer. This adds 2% to their errors.
 _WORTHWHILE = 0.9  # If no count comes close, the largest must bring the distance down by this factor.
 
 

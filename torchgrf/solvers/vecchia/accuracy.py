@@ -21,6 +21,7 @@ from torchgrf.solvers.vecchia.predictor import Solve, VecchiaPredictor
 
 _PROBES = 72
 _ADDED = 120, 300  # The least and the most nearest sites beyond the predictor's own; between those, twice as many.
+_ADDED_VALUES = 400  # The same for values of many tasks, of which many say a little each.
 _THINNING = 4  # From each thinned copy of the data to the next.
 _FROM_THINNED = 24  # The nearest sites of each such copy.
 _NEGLIGIBLE = 1e-8  # A variance, relative to the kernel's, that is no worse than zero.
@@ -38,7 +39,8 @@ class Probes:
         queries = predictor.coordinates(self.x)
         self.near = cloud.nearest(queries, predictor.neighbors)
         share = min(1.0, 3 / outputs)  # A site brings all its outputs, at a cubic cost.
-        wider = predictor.neighbors + math.ceil(share * np.clip(2 * predictor.neighbors, *_ADDED))
+        added = np.clip(2 * predictor.neighbors, *_ADDED) if predictor.rule.similarity is None else _ADDED_VALUES
+        wider = predictor.neighbors + math.ceil(share * added)
         lists = [self.near, cloud.nearest(queries, wider)]
         chance, fraction = generator.random(len(cloud.tree.points)), 1.0
         while fraction * len(chance) > _FROM_THINNED:

@@ -24,6 +24,7 @@ from torchgrf.solvers.vecchia.settings import Neighborhoods, as_first_released
 from torchgrf.solvers.vecchia.similarity import change_between, similarity_of
 
 _MOST_COMPLETE = 100  # Beyond this many sites, one factorisation beats conditioning each on all the others.
+_MANY_VALUES = 20_000  # Of many tasks, from which choosing their neighbours takes seconds.
 _ASSUMED_NOISE = 0.01  # Over the signal, until a call has brought the noise.
 
 
@@ -109,6 +110,10 @@ class VecchiaObjective(NeighborObjective):
 
     def guide(self, data: Observations, size: int) -> list[GuideTerms]:
         return guide_terms(self.field, data, size)
+
+    def is_slow_to_arrange(self, data: Observations) -> bool:
+        self._look_at(data)
+        return self.similarity is not None and not self._mixed and self._searches() and len(data.x) > _MANY_VALUES
 
     def _expect(self, noise_variance: Any, same_sites: bool) -> None:
         # Mixing gives a gradient for each output's noise and for each site, but not for each value's.

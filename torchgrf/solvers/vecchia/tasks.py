@@ -23,7 +23,7 @@ _LEAST_SHARED = 0.01  # The squared correlation that a task counts as having at 
 _OWN_PENALTY = 30.0  # Beyond that of any other task, since the own task has candidates of its own.
 # These neighbours are of other tasks whatever they promise, or a correlation that starts at zero could not be learned.
 _EXPLORING = 0.1
-_MOST_GREEDY = 160  # Neighbours, beyond which choosing costs more than it gains.
+MOST_GREEDY = 160  # Neighbours, beyond which choosing costs more than it gains.
 _QUERIES = 1 << 16  # Whose candidates are held at once.
 
 
@@ -127,7 +127,7 @@ class _Search:
             own, others = self._candidates(terms[start : start + _QUERIES], count)
             if not self.cloud.linked:
                 some[:, :-1] = own
-            elif count > _MOST_GREEDY:
+            elif count > MOST_GREEDY:
                 self._select(np.hstack([own[:, : count // 3], others, own]), 0, some)
             else:
                 self._select(np.hstack([others, own]), count - self.noisy * round(_EXPLORING * count), some)
