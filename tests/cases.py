@@ -19,7 +19,7 @@ CASES = {
     "vecchia, outputs": lambda: (grf.Separable(grf.Matern(), 2), GAPS, grf.Vecchia(6)),
     "inducing": lambda: (grf.Matern(metric="diagonal"), ONE[0], grf.Vecchia(4, inducing=12)),
     "automatic": lambda: (grf.Separable(grf.Matern(2.5), 2), GAPS, grf.Vecchia(3, inducing="auto")),
-    "tasks": lambda: (grf.Separable(grf.Matern(), 5, rank=1), SPARSE, grf.Vecchia(12)),
+    "tasks": lambda: (grf.Separable(grf.Matern(), 5, rank=1), SPARSE, grf.Vecchia(12, prediction_neighbors=40)),
     "mixed tasks": lambda: (grf.Separable(grf.Matern(), 5, rank=1), MANY, grf.Vecchia(8)),
     "em": lambda: (grf.Matern(0.5), ONE[:2], grf.EMVecchia(8, probes=16)),
     "composite": lambda: (grf.Matern(metric="diagonal"), ONE[0], grf.Composite(block_size=12, max_blocks=2)),

@@ -42,7 +42,7 @@ CASES = {
     "vecchia, outputs": lambda: (grf.Separable(grf.Matern(1.2), 2), GAPS, grf.Vecchia(4, **FEW)),
     "inducing": lambda: (grf.Matern(), ONE[0], grf.Vecchia(3, inducing=6, **FEW)),
     "automatic": lambda: (grf.Separable(grf.Matern(2.5), 2), GAPS, grf.Vecchia(2, inducing="auto", **FEW)),
-    "tasks": lambda: (grf.Separable(grf.Matern(), 4, rank=1), SPARSE, grf.Vecchia(4, inducing="auto", **FEW)),
+    "tasks": lambda: (grf.Separable(grf.Matern(), 4, rank=1), SPARSE, grf.Vecchia(4, inducing=4, **FEW)),
     "mixed tasks": lambda: (kernels.MultitaskKernel(grf.Matern(), 4), MANY, grf.Vecchia(4, inducing=4, **FEW)),
     "independent": lambda: (grf.Independent(grf.Matern(), 4), SPARSE, grf.Vecchia(4, **FEW)),
     "modulated": lambda: (grf.Modulated(grf.Matern(), grf.KnotWeights(X[:2])), ONE[0], grf.Vecchia(5, **FEW)),

@@ -19,6 +19,7 @@ matplotlib.use("agg")
 NAMES = np.array(["ash", "birch", "cedar", "elm", "fir"])
 APPROXIMATE = [
     grf.Vecchia(5),
+    grf.Vecchia(5, prediction_neighbors=10),
     grf.Vecchia(5, inducing=6),
     grf.Vecchia(5, by_site=True),
     grf.EMVecchia(5, probes=8),

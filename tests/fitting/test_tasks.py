@@ -13,6 +13,7 @@ from tests.reference import assert_same
 from tests.tasks import new_rows, tasks
 from torchgrf.data.observations import Observations
 from torchgrf.protocol.least_squares import LeastSquares
+from torchgrf.solvers.vecchia import loss as vecchia_loss
 from torchgrf.solvers.vecchia.guide import guide_terms
 from torchgrf.trainers import fisher_scoring, task_information
 from torchgrf.trainers.information import information
@@ -117,12 +118,16 @@ def test_tasks_with_two_rows_or_none_break_nothing(method, name, count):
     assert any("do not trust their intervals: 0, 1" in note for note in posterior.report.notes)
 
 
-def test_one_constant_task_among_many_breaks_nothing():
+@pytest.mark.parametrize("name", ["rank", "multitask", "independent"])
+def test_one_constant_task_among_many_breaks_nothing(name):
     data = tasks(7, 30)
     posterior = grf.fit(
-        grf.RandomField(KERNELS["rank"](7)), data.x, np.where(data.task == 2, 4.0, data.y), task=data.task
+        grf.RandomField(KERNELS[name](7)), data.x, np.where(data.task == 2, 4.0, data.y), task=data.task
     )
     np.testing.assert_allclose(posterior.predict(data.x[:5], task=2).mean, 4.0, atol=0.3)
+    usual = grf.fit(grf.RandomField(KERNELS[name](7)), data.x, data.y, task=data.task)
+    found, expected = (each.predict(new_rows(7)[0], True).stddev[:, 3:].mean(0) for each in (posterior, usual))
+    np.testing.assert_allclose(found, expected, rtol=0.3)
 
 
 def test_few_rows_for_each_task_give_honest_intervals_and_a_second_fit_stays():
@@ -209,3 +214,21 @@ def test_the_new_kernels_are_saved(name, tmp_path):
     posterior = grf.fit(grf.RandomField(KERNELS[name](5)), data.x, data.y, grf.Vecchia(6), task=data.task)
     posterior.save(tmp_path / "model.grf")
     assert_same(grf.load(tmp_path / "model.grf").predict(new), posterior.predict(new), 0)
+
+
+def test_a_start_from_sampled_terms_alone_ends_at_the_same_model(monkeypatch):
+    data, (new, task) = tasks(6, 80), new_rows(6)
+
+    def fitted():
+        return grf.fit(grf.RandomField(KERNELS["rank"](6)), data.x, data.y, grf.Vecchia(), task=data.task)
+
+    expected = fitted().predict(new, task=task)
+    monkeypatch.setattr(vecchia_loss, "_MANY_VALUES", 0)
+    assert ((fitted().predict(new, task=task).mean - expected.mean) / expected.stddev).abs().max() < 0.3
+
+
+def test_a_vanishing_nugget_does_not_end_the_fit():
+    data, field = tasks(4, 40, 0.2), grf.RandomField(KERNELS["free"](4))
+    grf.fit(field, data.x, data.y, task=data.task)
+    assert field.noise.variance.min() < 0.01
+    assert polished(field, grf.Exact().loss(field, data.x, task=data.task), data.y) < 0.05

@@ -11,6 +11,7 @@ from tests.reference import assert_predicts, assert_same, matern, nll
 from tests.tasks import new_rows, tasks
 from torchgrf.kernels.forms import radial_forms
 from torchgrf.kernels.stacked import stack
+from torchgrf.solvers.inducing import choice
 
 
 def own_kernels():
@@ -80,7 +81,9 @@ def test_independent_outputs_are_separate_fields():
     parts = [{"lengthscale": [0.1 + 0.1 * k, 0.4], "variance": 1.0 + k} for k in range(6)]
     expected = sum(nll(data.x[data.task == k], data.y[data.task == k], mean=0, **parts[k]) for k in range(6))
     assert grf.Vecchia(24).loss(field, data.x, task=data.task)(data.y).item() == pytest.approx(expected)
-    found = grf.condition(field, data.x, data.y, grf.Vecchia(20), task=data.task).predict(new, task=task)
+    found = grf.condition(field, data.x, data.y, grf.Vecchia(prediction_neighbors=30), task=data.task).predict(
+        new, task=task
+    )
     assert_same(found, grf.condition(field, data.x, data.y, grf.Exact(), task=data.task).predict(new, task=task), 1e-8)
     np.testing.assert_allclose(
         field.kernel(torch.tensor(new)).to_dense()[2::6, 2::6].detach(), matern(new, new, **parts[2])
@@ -127,10 +130,14 @@ def test_a_known_variance_for_each_value_gets_its_own_gradient():
 
 @pytest.mark.parametrize("shape", [(30, 50, None), (30, 70, 0.3)], ids=str)
 @pytest.mark.slow(shape=[(30, 70, 0.3)])
-def test_the_default_is_close_to_exact(shape):
+def test_the_default_is_close_to_exact(shape, monkeypatch):
     data, (new, task) = tasks(*shape, rank=3), new_rows(30, 300)
-    posterior = grf.condition(data.field(3), data.x, data.y, task=data.task)
     mean, covariance = data.krige(new, task)
+    assert_predicts(
+        grf.condition(data.field(3), data.x, data.y, task=data.task).predict(new, task=task), (mean, covariance), 1e-6
+    )
+    monkeypatch.setattr(choice, "_MOST_DENSE", 0)  # As if the data were large.
+    posterior = grf.condition(data.field(3), data.x, data.y, task=data.task)
     for joint in (True, False):
         found = posterior.predict(new, task=task, joint=joint)
         assert np.mean((found.mean.numpy() - mean) ** 2 / covariance.diagonal()) < 0.2**2
@@ -154,7 +161,7 @@ def test_a_column_of_tasks_predicts_as_long_format_does():
     field.kernel.kernels[0].lengthscale = torch.tensor(0.3, dtype=torch.float64)
     data.gamma = field.kernel.kernels[1].covar_matrix.to_dense().detach().numpy()
     data.noise, data.mean = np.full(6, 0.1), np.zeros(6)
-    posterior = grf.condition(field, np.c_[data.x, data.task], data.y, grf.Vecchia(40))
+    posterior = grf.condition(field, np.c_[data.x, data.task], data.y, grf.Vecchia(prediction_neighbors=80))
     assert_predicts(posterior.predict(np.c_[new, task]), data.krige(new, task), 0.1)
     with pytest.raises(ValueError, match="whole numbers from 0 to 5"):
         posterior.predict(np.c_[new, task + 0.5])

@@ -22,7 +22,9 @@ _FEWEST = 3  # Values beyond its mean's coefficients that one of a few outputs n
 # For a task without values: the precision of its log variances and its loadings, and the power of its own share.
 _SCALES, _LOADINGS, _OWN_SHARE = 4.0, 3.0, 2.5
 _PER_LOADING = 0.85
-_FIRMLY = 1e6  # For a task whose values are all the same.
+_FIRMLY = (
+    1e6  # The precision that holds a task at its start if its values are all the same, and so would have no variance.
+)
 
 
 def spare_values(data: Observations, coefficients: int) -> Tensor:
@@ -48,12 +50,16 @@ def borrowed_variances(variance: Tensor, spare: Tensor, means: Tensor) -> Tensor
     return borrowed if many else borrowed.where(spare < _FEWEST, variance)
 
 
+def _raw(vector: ParameterVector) -> Tensor:
+    return torch.cat([parameter.flatten().cpu() for parameter in vector.parameters])
+
+
 @dataclass(frozen=True)
 class Steadying:
     """The prior. It depends on the data alone, so a second fit stays where the first one ended."""
 
     lack: Tensor  # (p,), from 1 for a task without values to 0 for one with enough
-    hold: Tensor  # (p,), the precision of each task's logarithms of variances and lengthscales
+    anchors: Tensor  # (P,), the raw value at which each entry of `vector` is held, or NaN
     size: Tensor  # (p,), the logarithm of each task's variance in the data
     trust: Tensor  # (p,), the weight of each task in what counts as typical; they add up to 1
     covariances: list[Any]  # The trained task covariances
@@ -75,12 +81,13 @@ class Steadying:
             return None
         lack = (1 - spare / (each * owned / field.outputs if field.outputs > FEW_OUTPUTS else _FEWEST)).clamp_min(0)
         stuck = constant.cpu() & (spare > 0)
-        if not (lack := lack.masked_fill(stuck, 1.0)).any():
+        scarce = int(((lack > 0) | stuck).sum())
+        if not scarce:
             return None
         labels, worst = field.tasks or (), (stuck | (spare < max(_FEWEST, owned / field.outputs))).nonzero().flatten()
         names = [labels[task] if task < len(labels) else task for task in worst.tolist()]
         note = (
-            f"{int((lack > 0).sum()):,} of the tasks have few values for parameters of their own, so a weak prior drew "
+            f"{scarce:,} of the tasks have few values for parameters of their own, so a weak prior drew "
             "those towards the other tasks'. share_mean=True, share_noise=True and a lower rank ask less of each task."
         )
         note += f" These have hardly any different values, so do not trust their intervals: {listing(names)}." * bool(
@@ -88,13 +95,15 @@ class Steadying:
         )
         trust = (spare * ~stuck).sqrt() + 1e-3
         parts = [part for part in task_covariances(field) if all(p.requires_grad for p in part.parameters(False))]
-        hold = (_SCALES * lack).masked_fill(stuck, _FIRMLY)
-        return cls(lack, hold, variance.cpu().log(), trust / trust.sum(), parts, vector, entries, note)
+        anchors = _raw(vector).detach().where(stuck[entries.task] & (entries.task >= 0), torch.nan)
+        return cls(lack * ~stuck, anchors, variance.cpu().log(), trust / trust.sum(), parts, vector, entries, note)
 
     def __call__(self) -> Tensor:
         """Return what is added to the negative log-likelihood."""
-        raw, entries = torch.cat([parameter.flatten().cpu() for parameter in self.vector.parameters]), self.entries
-        total = raw.new_zeros(())
+        raw, entries, held = _raw(self.vector), self.entries, ~self.anchors.isnan()
+        total = (
+            _FIRMLY * ((raw[held] - self.anchors[held]) / self.anchors[held].abs().clamp_min(1.0)).square().sum() / 2
+        )
         for role in entries.roles(NOISE, OWN_KERNEL):
             rows = (entries.role == role).nonzero().flatten()
             if len(rows) == len(self.lack):
@@ -118,11 +127,12 @@ class Steadying:
         size, left = self.size - self.trust @ self.size, logs - power * self.size
         left = left - self.trust @ left
         left = left - size * (self.trust @ (size * left)) / (self.trust @ size.square() + 0.1)
-        return self.hold @ left.square() / 2
+        return _SCALES * self.lack @ left.square() / 2
 
     def weights_of(self, vector: ParameterVector) -> Tensor:
         """Return about the curvature of the prior in each entry of `vector`."""
         task, sizes = self.entries.task, [parameter.numel() for parameter in self.vector.parameters]
-        weights = torch.where(self.entries.kind == CORRELATION, self.lack[task], self.hold[task]) * (task >= 0)
+        weights = self.lack[task] * torch.where(self.entries.kind == CORRELATION, 1.0, _SCALES) * (task >= 0)
+        weights = weights.where(self.anchors.isnan(), 1e30)  # So that no step moves them, whatever their units.
         own = dict(zip(self.vector.parameters, weights.split(sizes), strict=True))
         return torch.cat([own.get(p, weights.new_zeros(p.numel())) for p in vector.parameters])
