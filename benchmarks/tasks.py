@@ -4,6 +4,7 @@ About 10 minutes. Name some of cost, small, designs and large to run those alone
 """
 
 import sys
+from itertools import product
 
 from benchmarks.common import best_times, in_fresh_process, print_header, print_table, timed
 
@@ -94,13 +95,14 @@ def hadamard(x, y, task, new, new_task, steps=150):
     model = Model(inputs, y).double()
     optimizer = torch.optim.Adam(model.parameters(), 0.1)
     mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
-    for _ in range(steps):
-        optimizer.zero_grad()
-        (-mll(model(*inputs), y)).backward()
-        optimizer.step()
-    with torch.no_grad(), gpytorch.settings.fast_pred_var():
-        found = model.eval()(torch.tensor(new), torch.tensor(new_task)[:, None])
-        return grf.Prediction(found.mean, found.variance.clamp_min(1e-12))
+    with gpytorch.settings.max_cholesky_size(len(y)):  # Its iterative solver leaves the larger job 60% less accurate.
+        for _ in range(steps):
+            optimizer.zero_grad()
+            (-mll(model(*inputs), y)).backward()
+            optimizer.step()
+        with torch.no_grad():
+            found = model.eval()(torch.tensor(new), torch.tensor(new_task)[:, None])
+            return grf.Prediction(found.mean, found.variance)
 
 
 def small():
@@ -120,11 +122,11 @@ def designs():
     import torchgrf as grf
 
     table = []
-    for count, gaps in ((30, None), (100, None), (30, 0.3), (50, 0.7)):
-        x, y, task, new, truth, new_task = rows(count, 2500, gaps)
+    for values, (count, gaps) in product((2500, 7000), ((30, None), (100, None), (30, 0.3), (50, 0.7))):
+        x, y, task, new, truth, new_task = rows(count, values, gaps)
         posteriors = [grf.condition(true_field(count), x, y, m, task=task) for m in (grf.Exact(), grf.Vecchia(), None)]
         exact, plain, default = (grf.scores(each.predict(new, task=new_task), truth) for each in posteriors)
-        name = f"{count} tasks, " + ("own sites" if gaps is None else f"{gaps:.0%} gaps")
+        name = f"{values} values, {count} tasks, " + ("own sites" if gaps is None else f"{gaps:.0%} gaps")
         points = posteriors[2].report.method.inducing
         ratios = [each["rmse"] / exact["rmse"] for each in (plain, default)]
         table.append(

@@ -1,4 +1,4 @@
-"""Seven torques of a robot arm from 21 inputs, with half the training targets missing. About ten minutes.
+"""Seven torques of a robot arm from 21 inputs, with half the training targets missing. About five minutes.
 
 A shared network under a separable Vecchia head is trained by minibatch in Lightning, beside independent fields and
 GPyTorch's variational multitask model. All three have a linear mean. docs/benchmarks.md names the source of the table.
@@ -48,7 +48,7 @@ class TwoSpeeds(FieldModule):
 
 def shared_network(x, y, new):
     field = grf.RandomField(grf.Warped(grf.Separable(grf.Matern(1.5), TASKS), Features(x.shape[1])), mean="linear")
-    module = TwoSpeeds(field, grf.Vecchia(neighbors=20, prediction_neighbors=200))
+    module = TwoSpeeds(field, grf.Vecchia(neighbors=60, prediction_neighbors=400))
     quiet = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
     pl.Trainer(max_epochs=20, accelerator="cpu", **quiet).fit(module, FieldDataModule(x, y, batch_size=256))
     point = new[:1].clone().requires_grad_()
