@@ -1,6 +1,6 @@
 """Many tasks on simulated data: the cost of a value, GPyTorch's Hadamard model, accuracy, and a large job.
 
-About 10 minutes. Name some of cost, small, designs and large to run those alone.
+About 13 minutes. Name some of cost, small, designs and large to run those alone.
 """
 
 import sys

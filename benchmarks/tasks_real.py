@@ -1,4 +1,4 @@
-"""Exam scores of 139 schools, and ozone at 153 stations with each as a task. About 12 minutes.
+"""Exam scores of 139 schools, and ozone at 153 stations with each as a task. About 4 minutes.
 
 Candidates are fitted to four fifths of the training rows and scored on the rest. The best is then fitted to them all.
 """

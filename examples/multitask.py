@@ -1,4 +1,4 @@
-"""Seven torques of a robot arm from 21 inputs, with half the training targets missing. About five minutes.
+"""Seven torques of a robot arm from 21 inputs, with half the training targets missing. About three minutes.
 
 A shared network under a separable Vecchia head is trained by minibatch in Lightning, beside independent fields and
 GPyTorch's variational multitask model. All three have a linear mean. docs/benchmarks.md names the source of the table.
