@@ -16,7 +16,7 @@ PACKAGE = Path(grf.__file__).parent
 LAYERS = ["base", "numerics", "kernels", "model", "data", "protocol", "solvers trainers", "methods", "storage"]
 LAYERS += ["results", "fitting", "adapters"]
 LEVEL = {folder: level for level, folders in enumerate(LAYERS) for folder in folders.split()}
-ROOT = {"__init__", "__main__", "_moved", "cli", "lightning", "plots", "pytorch_lightning"}
+ROOT = {"__init__", "__main__", "_moved", "botorch", "cli", "lightning", "plots", "pytorch_lightning", "sklearn"}
 
 
 def imported(source):
@@ -80,7 +80,7 @@ from torchgrf.methods.vecchia import sparse
 from torchgrf.methods.vecchia.method import Vecchia
 assert (torchgrf.field.RandomField, fit, Vecchia) == (torchgrf.RandomField, torchgrf.fit, torchgrf.Vecchia)
 assert isinstance(Vecchia().loss(torchgrf.RandomField(torchgrf.Matern()), [0.0, 1.0]), Likelihood) and sparse.solve
-assert not {"pandas", "matplotlib", "pytorch_lightning", "lightning", "sklearn"} & set(sys.modules)
+assert not {"pandas", "matplotlib", "pytorch_lightning", "lightning", "sklearn", "botorch"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True)
 

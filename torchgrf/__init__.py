@@ -2,6 +2,7 @@
 
 from torchgrf import _moved, plots
 from torchgrf.adapters.exact_gp import MarginalLogLikelihood
+from torchgrf.adapters.head import GPHead
 from torchgrf.base.errors import GRFWarning, NumericalError
 from torchgrf.data.designs import sliced_latin_hypercube
 from torchgrf.fitting.cross_validation import cross_validate
@@ -42,6 +43,7 @@ __all__ = [
     "EMVecchia",
     "Exact",
     "FixedRank",
+    "GPHead",
     "GRFWarning",
     "Independent",
     "KnotWeights",

@@ -3,15 +3,16 @@
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
+from torchgrf.adapters.lightning.conditioning import ConditionHooks
 from torchgrf.adapters.lightning.data import ArrayData, TableData
 from torchgrf.adapters.lightning.module import FieldHooks
 
 if not TYPE_CHECKING and find_spec("lightning"):
-    from lightning.pytorch import LightningDataModule, LightningModule
+    from lightning.pytorch import Callback, LightningDataModule, LightningModule
 else:
-    from pytorch_lightning import LightningDataModule, LightningModule
+    from pytorch_lightning import Callback, LightningDataModule, LightningModule
 
-__all__ = ["FieldDataModule", "FieldModule", "TableDataModule"]
+__all__ = ["ConditionHead", "FieldDataModule", "FieldModule", "TableDataModule"]
 
 
 class FieldModule(FieldHooks, LightningModule):
@@ -24,3 +25,7 @@ class FieldDataModule(ArrayData, LightningDataModule):
 
 class TableDataModule(TableData, LightningDataModule):
     __doc__ = TableData.__doc__
+
+
+class ConditionHead(ConditionHooks, Callback):
+    __doc__ = ConditionHooks.__doc__

@@ -1,11 +1,12 @@
 """Modules for the Trainer of `pytorch_lightning`, which refuses those of `lightning`."""
 
-from pytorch_lightning import LightningDataModule, LightningModule
+from pytorch_lightning import Callback, LightningDataModule, LightningModule
 
+from torchgrf.adapters.lightning.conditioning import ConditionHooks
 from torchgrf.adapters.lightning.data import ArrayData, TableData
 from torchgrf.adapters.lightning.module import FieldHooks
 
-__all__ = ["FieldDataModule", "FieldModule", "TableDataModule"]
+__all__ = ["ConditionHead", "FieldDataModule", "FieldModule", "TableDataModule"]
 
 
 class FieldModule(FieldHooks, LightningModule):
@@ -18,3 +19,7 @@ class FieldDataModule(ArrayData, LightningDataModule):
 
 class TableDataModule(TableData, LightningDataModule):
     __doc__ = TableData.__doc__
+
+
+class ConditionHead(ConditionHooks, Callback):
+    __doc__ = ConditionHooks.__doc__

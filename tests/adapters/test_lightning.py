@@ -12,7 +12,7 @@ from tests.cases import CASES, NEW, ONE, X, case
 from tests.reference import assert_same, draw, known_field, parameters_of, sites
 from torchgrf.pytorch_lightning import FieldDataModule, FieldModule
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(LeafSpec|many workers|logging interval|exists and is not empty)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(LeafSpec|many workers|exists and is not empty)")
 QUIET = {"accelerator": "cpu", "enable_progress_bar": False, "enable_model_summary": False}
 
 

@@ -9,10 +9,12 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
-from linear_operator.operators import BlockInterleavedLinearOperator, DiagLinearOperator
+from linear_operator.operators import BlockInterleavedLinearOperator, ConstantMulLinearOperator, DiagLinearOperator
 from torch import Tensor, nn
 
 from torchgrf.adapters.model_kernels import Members, identity_of, inputs_of, with_formulas
+from torchgrf.adapters.standalone import standalone
+from torchgrf.base.files import PathLike
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.cautions import warn_of_cautions
 from torchgrf.fitting.fit import build_posterior, untrained
@@ -83,6 +85,8 @@ class MarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
 
     def posterior(self, method: Method | None = None, *, joint: bool | None = None) -> nn.Module:
         """A snapshot of the model given its training data, to call in its place: `likelihood(posterior(x))`.
+
+        It applies a BoTorch model's input and outcome transforms. Its `save` writes a file for `torchgrf.load`.
 
         Args:
             method: The one to predict with, if not the one that trained.
@@ -165,21 +169,61 @@ class _ModelPosterior(nn.Module):
     def __init__(self, model: Any, likelihood: Any, method: Method, joint: bool | None) -> None:
         super().__init__()
         self.joint = joint
+        # In eval mode a BoTorch model holds its training inputs transformed, and its forward expects such inputs.
         self.model = copy.deepcopy(model).requires_grad_(False).eval()
-        output = _ModelOutput.of(self.model, *model.train_inputs)
+        output = _ModelOutput.of(self.model, *self.model.train_inputs)
         field = RandomField(copy.deepcopy(output.kernel), "zero", None)
-        inputs = model.train_inputs if output.mean.ndim == 1 else ()
+        inputs = self.model.train_inputs if output.mean.ndim == 1 else ()
         if getattr(likelihood, "task_feature_index", 0) is None and (tasks := task_column(output.kernel, output.x)):
             inputs = (tasks.of(output.x)[:, None],)  # A likelihood with a noise for each task asks for those alone.
         noise = output.noise(likelihood, *inputs)
         data = Observations.read(output.x, output.residuals(model.train_targets), None, noise, field).snapshot()
         data.bind(field)
+        self._outcome_units(output.mean)
         self.residuals = build_posterior(field, data, untrained(method), {"x": None, "covariates": None}, 0.0)
         warn_of_cautions(self.residuals)
 
     def forward(self, *inputs: Tensor, joint: bool | None = None) -> MultivariateNormal:
-        """The noise-free function at `inputs` `(k, d)`, in the model's dtype."""
-        output = _ModelOutput.of(self.model, *inputs)
+        """The noise-free function at `inputs` `(k, d)`, in the model's dtype and in the units of its data."""
+        output = self._prior(*inputs)
         found = self.residuals.distribution(output.x, joint=self.joint if joint is None else joint)
-        mean = (found.mean + output.mean).to(output.mean.dtype)
-        return type(found)(mean, found.lazy_covariance_matrix.to(mean.dtype))
+        mean, matrix = found.mean + output.mean, found.lazy_covariance_matrix
+        if (units := self._outcome_units(output.mean)) is not None:
+            mean, matrix = units[0] + units[1] * mean, ConstantMulLinearOperator(matrix, units[1].square())
+        return type(found)(mean.to(output.mean.dtype), matrix.to(output.mean.dtype))
+
+    def save(self, path: PathLike) -> None:
+        """Write a file from which `torchgrf.load` gives a `Posterior` in the units of the model's data."""
+        inputs = (getattr(self.model, "_original_train_inputs", None),)
+        inputs = self.model.train_inputs if inputs[0] is None else inputs
+        widths, like = [part.reshape(len(part), -1).shape[1] for part in inputs], self.model.train_targets
+
+        def prior(x: Tensor) -> tuple[Tensor, Tensor]:
+            output = self._prior(*(part.to(own.dtype) for part, own in zip(x.split(widths, 1), inputs, strict=True)))
+            return output.x, output.mean.double()
+
+        with torch.no_grad():
+            x = torch.cat([part.reshape(len(part), -1).double() for part in inputs], dim=1)
+            standalone(self.residuals, x, prior, self._outcome_units(like)).save(path)
+
+    def _prior(self, *inputs: Tensor) -> _ModelOutput:
+        if hasattr(self.model, "input_transform"):
+            inputs = (self.model.transform_inputs(inputs[0]), *inputs[1:])
+        return _ModelOutput.of(self.model, *inputs)
+
+    def _outcome_units(self, like: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Return the shift and the factor that undo the model's outcome transform, if it has one."""
+        if (transform := getattr(self.model, "outcome_transform", None)) is None:
+            return None
+        steps = like.new_tensor([[0.0], [1.0], [-3.0]])
+        try:
+            shift, one, other = transform.untransform(steps)[0].double()[:, 0]
+        except (TypeError, ValueError, RuntimeError):  # It depends on the inputs, or is for several outputs.
+            shift = one = other = steps.new_tensor(torch.nan)
+        if not (other - shift + 3 * (one - shift)).abs() <= 1e-5 * (shift.abs() + one.abs()):
+            raise ValueError(
+                f"The model's {type(transform).__name__} is not one shift and one factor, as Standardize is, so its "
+                "posterior is not a normal one. Transform y yourself, and pass outcome_transform=None."
+            )
+        factor = getattr(transform, "stdvs", one - shift)  # A large shift would round the difference.
+        return shift, factor.double().reshape(())

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchgrf.base.modules import replaced
 from torchgrf.kernels.evaluate import covariance, marginal_variance
 from torchgrf.kernels.structure import Structure
+from torchgrf.storage.registry import Recipe, add_recipes
 
 
 def inputs_of(lazy: LazyEvaluatedKernelTensor) -> Tensor:
@@ -79,6 +80,15 @@ class Combined(_Described):
     def describe_structure(self) -> Structure:
         """See `Structure`."""
         return Structure(list(self.parts), product=self.product, columns=self.columns)
+
+
+add_recipes(
+    {
+        "torchgrf.Combined": Recipe(
+            Combined, lambda k: {"parts": list(k.parts), "columns": k.columns, "product": k.product}
+        )
+    }
+)
 
 
 class _Formula(LazyEvaluatedKernelTensor):

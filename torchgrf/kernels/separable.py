@@ -12,6 +12,8 @@ from torchgrf.base.parameters import get_positive, set_positive
 from torchgrf.kernels.outputs import HasOutputs, count_outputs
 from torchgrf.kernels.structure import Structure, structure_of
 
+_MOST_FREE, _RANK = 10, 5  # Beyond this many outputs, `for_outputs` gives their covariance this rank by default.
+
 
 class Separable(Kernel, HasOutputs):
     """kernel(x, x') Gamma, for the covariance Gamma between outputs. A sum of these is a coregionalisation model.
@@ -67,6 +69,20 @@ class Separable(Kernel, HasOutputs):
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
         """The number of outputs."""
         return self.outputs
+
+
+def for_outputs(kernel: Kernel, dims: int, outputs: int, rank: int | None) -> Kernel:
+    """Return `kernel` if it has this many `outputs` on `dims` columns, or if it has one, `Separable` of it."""
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must be a GPyTorch kernel, such as Matern(); got {kernel!r}.")
+    own = count_outputs(kernel, dims)
+    if own == 1 and outputs > 1:
+        return Separable(kernel, outputs, rank=_RANK if rank is None and outputs > _MOST_FREE else rank)
+    if own != outputs:
+        raise ValueError(f"The kernel has {own} outputs, where {outputs} are needed. Give it as many, or just one.")
+    if rank is not None:
+        raise ValueError("rank is for several outputs that share a kernel with one. Leave it out.")
+    return kernel
 
 
 def separable_parts(kernel: Kernel) -> tuple[Kernel, Tensor] | None:

@@ -51,6 +51,9 @@ class Vecchia(InducingSettings, FullLikelihood):
         kind = InducingObjective if self.may_induce() or self.merges() else VecchiaObjective
         return kind(self, field, x, covariates, noise_variance, **task)
 
+    def has_minibatches(self) -> bool:
+        return not self.reml and (self.is_automatic() or not self.may_induce())
+
     def minibatch_trainer(self, field: RandomField, data: Observations, batch_size: int, seed: int) -> Minibatches:
         if self.may_induce() and not self.is_automatic():  # That one trains without points, and predicts with them.
             raise ValueError(NO_INDUCING_BATCHES)

@@ -48,6 +48,24 @@ def build_tree(points: np.ndarray) -> Tree:
     return Tree(np.ascontiguousarray(points), edges, boxes, np.zeros(count, np.int32), np.zeros(len(boxes), np.int32))
 
 
+def with_points(tree: Tree, points: np.ndarray) -> tuple[Tree, np.ndarray]:
+    """Put each of `points` `(k, d)` into the leaf of its nearest point in `tree`, whose ranks must all be 0.
+
+    Returns the new tree, and for each of its points the place `(n + k,)` among the old points and then the new ones.
+    """
+    closest, count, leaves = nearest(tree, points, 1)[:, 0], len(tree.points), len(tree.edges) - 1
+    sources = np.insert(np.arange(count), closest, count + np.arange(len(points)))
+    leaf = np.searchsorted(tree.edges, closest, side="right") - 1
+    edges = tree.edges + np.r_[0, np.bincount(leaf, minlength=leaves).cumsum()]
+    boxes, nodes = tree.boxes.copy(), leaf + leaves
+    while nodes.any():
+        np.minimum.at(boxes[:, 0], nodes, points)
+        np.maximum.at(boxes[:, 1], nodes, points)
+        nodes //= 2
+    joined = np.concatenate([tree.points, points]).take(sources, axis=0)
+    return Tree(joined, edges, boxes, np.zeros(len(joined), np.int32), tree.earliest), sources
+
+
 def with_order(tree: Tree, order: np.ndarray) -> Tree:
     """`tree` with its points ranked by the permutation `order` `(n,)`."""
     ranks = np.empty(len(order), np.int32)

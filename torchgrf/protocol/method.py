@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
@@ -13,6 +13,9 @@ from torchgrf.data.observations import Observations, site_labels
 from torchgrf.kernels.stacked import stack, unstack
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.objective import Objective
+
+if TYPE_CHECKING:
+    from torchgrf.protocol.patterns import KrigingProblem
 
 
 @dataclasses.dataclass
@@ -103,6 +106,14 @@ class Predictor(ABC):
     def covariance(self, x: Tensor) -> Tensor:
         """The joint covariance `(replicates, k, k)`."""
 
+    def batch_covariance(self, x: Tensor, size: int) -> Tensor:
+        """Return the `covariance` `(replicates, b, size, size)` of each run of `size` points by itself."""
+        return torch.stack([self.covariance(batch) for batch in x.split(size)], dim=1)
+
+    def with_data(self, more: "KrigingProblem") -> "Predictor | None":
+        """Return a predictor that has also seen `more` data, or `None` if it cannot reuse its work for that."""
+        return None
+
 
 class _Picked(Predictor):
     """Predicts whole sites, and picks the points that were asked for."""
@@ -152,6 +163,10 @@ class Method(ABC):
     @abstractmethod
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
         """A predictor that takes `field` as fixed. `jitter` is what training needed."""
+
+    def has_minibatches(self) -> bool:
+        """Say whether `minibatch_trainer` works with these settings."""
+        return False
 
     def minibatch_trainer(self, field: RandomField, data: Observations, batch_size: int, seed: int) -> "Minibatches":
         """A trainer whose losses an optimiser of the caller's follows."""

@@ -5,6 +5,8 @@ from typing import Any
 
 from torchgrf.protocol.method import Method
 
+NO_STOPPING_RULE = "minibatch training has no stopping rule"  # Files hold this message, so it must stay as it is.
+
 
 @dataclasses.dataclass(frozen=True)
 class Report:
@@ -22,6 +24,7 @@ class Report:
         details: What the method found on the way, such as the precision matrices of `SPS`; otherwise `None`.
         approximation_error: After a `Vecchia` fit, an estimate of how far its predictions are from exact kriging: their
             root mean square distance, in exact standard deviations. Up to 0.2 is negligible. Otherwise `None`.
+        appended_rows: How many of the last rows `Posterior.update` has added to the work done on those before.
     """
 
     method: Method
@@ -34,3 +37,4 @@ class Report:
     notes: tuple[str, ...] = ()
     details: Any = dataclasses.field(default=None, repr=False, compare=False)
     approximation_error: float | None = None
+    appended_rows: int = 0

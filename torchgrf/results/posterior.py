@@ -1,6 +1,7 @@
 """A field together with the data that it has seen."""
 
 import copy
+import time
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,8 +14,10 @@ from torch import Tensor, nn
 from torchgrf.base.arrays import (
     ColumnNames,
     ValueShape,
+    as_tensor,
     check_column_names,
     check_times,
+    read_covariates,
     read_matrix,
     time_columns,
     warn_of_other_times,
@@ -26,20 +29,25 @@ from torchgrf.base.frames import in_order_of
 from torchgrf.base.randomness import normal_draws, seeded_generator
 from torchgrf.base.roles import interval_about, named_values
 from torchgrf.base.snapshot import Snapshot
-from torchgrf.base.tasks import Labels, read_tasks
+from torchgrf.base.tasks import Labels, Tasks, read_tasks
 from torchgrf.base.transforms import Function, as_one_operation, is_transformed, refuse_transforms
+from torchgrf.data.joining import joined
 from torchgrf.data.observations import Observations, read_points, site_labels, without_exact_repeats
 from torchgrf.kernels.geometry import places
 from torchgrf.kernels.outputs import FEW_OUTPUTS
+from torchgrf.methods.default import check_method
 from torchgrf.model.field import RandomField
-from torchgrf.protocol.method import Predictor
+from torchgrf.numerics.jitter import describe_jitter
+from torchgrf.protocol.method import Method, Predictor
 from torchgrf.protocol.report import Report
+from torchgrf.results.batches import Batches, batch_covariances, is_batched
 from torchgrf.results.fingerprints import parameter_digest, settings_digest, trained_flags
 from torchgrf.results.inference import Inference
 from torchgrf.results.labels import entry_labels
 from torchgrf.results.lazy_covariance import DeferredCovariance, JointSpread, variances_of
 from torchgrf.results.prediction import LazyPrediction, Prediction, normal_quantile
 from torchgrf.results.summary import summarize
+from torchgrf.results.updating import build_predictors, updated_report
 from torchgrf.solvers.vecchia.settings import as_first_released
 from torchgrf.storage.model import read_model, write_model
 
@@ -82,6 +90,7 @@ class Posterior(HoldsData):
     _inference: Inference | None = None
     _seen: tuple[Snapshot, list[Any], list[Tensor]] | None = None
     _fitted_settings: list[Any] | None = None  # Older pickles have none.
+    _first_rows: Predictor | None = None  # With `_cache`: the predictor of the data before any appended rows
 
     def __init__(self, field: RandomField, data: Observations, report: Report, names: ColumnNames) -> None:
         super().__init__()
@@ -116,6 +125,9 @@ class Posterior(HoldsData):
     ) -> Prediction:
         """Means and variances at `x` `(k, d)`, each `([replicates,] k[, outputs])`.
 
+        `x` may also hold batches, `(..., k, d)`. Each is predicted apart from the others, and the results have those
+        axes before k.
+
         Args:
             noise: Whether to predict a new observation, rather than the noise-free field.
             joint: With Vecchia methods, whether new points also condition on each other. That is more
@@ -128,6 +140,9 @@ class Posterior(HoldsData):
             mean_uncertainty: Whether to take the linear mean's coefficients as unknown (universal kriging). It widens
                 the variances, most of all away from the data.
         """
+        if is_batched(x):
+            batches = Batches.read(x, covariates, noise_variance, task)
+            return self._predict_batches(batches, noise, is_joint(joint, x), mean_uncertainty)
         arguments, names = (x, covariates, noise_variance), self._labels() or None
         moments = partial(self._moments, noise, is_joint(joint, x), mean_uncertainty, task)
         if task is not None or self._shape.outputs == 1:
@@ -140,6 +155,26 @@ class Posterior(HoldsData):
         later = partial(self._frozen()._between, noise, is_joint(joint, x), mean_uncertainty, variance)
         copies = [part.clone() if isinstance(part, Tensor) else copy.deepcopy(part) for part in arguments]
         return LazyPrediction(mean, variance, partial(later, *copies), names)
+
+    def _predict_batches(self, batches: Batches, noise: bool, joint: bool, mean_uncertainty: bool) -> Prediction:
+        joint = self._matters(joint, batches.shape[-1], batches.task)
+        asked = batches.each() if joint else [batches.arguments()]
+        parts = [self.predict(noise=noise, joint=joint, mean_uncertainty=mean_uncertainty, **each) for each in asked]
+        axis = int(self._shape.replicates is not None)
+
+        def whole(name: str) -> Tensor:
+            return torch.cat([getattr(part, name) for part in parts], dim=axis).unflatten(axis, batches.shape)
+
+        if batches.task is not None or self._shape.outputs == 1:
+            return Prediction(whole("mean"), whole("variance"))
+        return LazyPrediction(
+            whole("mean"), whole("variance"), partial(whole, "output_covariance"), parts[0].output_names
+        )
+
+    def _matters(self, joint: bool, rows: int, task: Any) -> bool:
+        """Say whether a batch of this many `rows` must be predicted by itself to be `joint`."""
+        several = rows > 1 or (task is None and self._shape.outputs > 1)
+        return joint and several and not self._ready()[1].is_pointwise()
 
     def _frozen(self) -> "Posterior":
         """Return a posterior that shares this one's predictor, and that no later change of its field can reach."""
@@ -199,6 +234,15 @@ class Posterior(HoldsData):
         Without a `seed` each call draws afresh. Torch's global generator is neither read nor advanced.
         """
         check_count("n", n, 1)
+        if is_batched(x):
+            batches, generator = Batches.read(x, covariates, noise_variance, task), seeded_generator(seed)
+            seeds = torch.randint(2**62, (len(batches.x),), generator=generator, device="cpu").tolist()
+            parts = [
+                self.sample(n=n, seed=own, noise=noise, **each)
+                for each, own in zip(batches.each(), seeds, strict=False)
+            ]
+            axis = 1 + (self._shape.replicates is not None)
+            return torch.cat(parts, dim=axis).unflatten(axis, batches.shape)
         draw = partial(self._draws, n, seeded_generator(seed).initial_seed(), noise, task)
         return self._differentiably(draw, x, covariates, noise_variance)[0]
 
@@ -223,12 +267,19 @@ class Posterior(HoldsData):
     ) -> MultivariateNormal:
         """The joint distribution at `x` `(k, d)`, with replicates as its batch.
 
+        Batches of locations, `(..., k, d)`, add their axes to that batch, and each has a dense covariance of its own.
+
         Its covariance is lazy: means, variances and samples need no k x k matrix, unless `x` requires a gradient. With
         several outputs and no `task` it is a `MultitaskMultivariateNormal`. Its means and variances are those of
         `predict` with the same `joint`, and its correlations are the joint ones in either case.
         """
         arguments = noise, is_joint(joint, x), task
-        if is_transformed():
+        if is_batched(x):
+            batches = Batches.read(x, covariates, noise_variance, task)
+            together = partial(self._batch_joint, noise, is_joint(joint, x), batches)
+            mean, matrix = self._differentiably(together, batches.x, batches.covariates, batches.noise_variance)
+            operator = DenseLinearOperator(matrix)
+        elif is_transformed():
             mean, matrix = self._differentiably(partial(self._dense_joint, *arguments), x, covariates, noise_variance)
             operator = DenseLinearOperator(matrix)
         else:
@@ -236,6 +287,20 @@ class Posterior(HoldsData):
         if (outputs := self._shape.outputs) > 1 and task is None:
             return MultitaskMultivariateNormal(mean.unflatten(-1, (-1, outputs)), operator, interleaved=True)
         return MultivariateNormal(mean, operator)
+
+    def _batch_joint(self, noise: bool, joint: bool, batches: Batches, *arguments: Any) -> tuple[Tensor, Tensor]:
+        task = batches.task
+        asked = self._read(noise, task, task is None and self._shape.outputs <= FEW_OUTPUTS, *arguments)
+        x, size = asked.x, batches.shape[-1] * asked.shape.per_row
+        joint = self._matters(joint, batches.shape[-1], task)
+        with torch.set_grad_enabled(_needs_grad(x)):
+            parts = [asked.predictor.moments(some, joint) for some in (x.split(size) if joint else [x])]
+            shift, spread = (torch.cat(each, dim=1) for each in zip(*parts, strict=True))
+            matrix = batch_covariances(asked.predictor, x, variances_of(spread), asked.noise, size)
+        asked.result(asked.mean + shift + matrix.sum(3).flatten(1))
+        mean = (asked.mean + shift).unflatten(1, (*batches.shape[:-1], size))
+        which = 0 if self._shape.replicates is None else slice(None)
+        return mean[which], matrix.unflatten(1, batches.shape[:-1])[which]
 
     def _dense_joint(self, *arguments: Any) -> tuple[Tensor, Tensor]:
         mean, operator = self._joint(*arguments)
@@ -258,6 +323,54 @@ class Posterior(HoldsData):
             )
         asked.result(mean + shift + variance)
         return (mean + shift)[which].contiguous(), operator
+
+    def update(
+        self,
+        x: Any,
+        y: Any,
+        method: Method | None = None,
+        *,
+        covariates: Any = None,
+        noise_variance: Any = None,
+        task: Any = None,
+    ) -> "Posterior":
+        """Return a new posterior with the same parameters that has also seen `y` at `x` `(k, d)`. This one stays.
+
+        The data are given as to `fit`. `Exact` and `Vecchia` add a few rows to the work that is already done; other
+        methods condition on all the data anew.
+
+        Args:
+            method: One to use from now on, in place of `report.method`. It conditions anew.
+        """
+        refuse_transforms("Updating a posterior")
+        start = time.perf_counter()
+        with torch.inference_mode(False), torch.no_grad():
+            field = self._ready()[0]
+            data = joined(self._data(), self._read_more(x, y, covariates, noise_variance, task))
+            added = (len(data.x) - len(self.x)) // data.per_row
+            report = updated_report(self.report, check_method(method), len(self.x) // data.per_row, added)
+            larger = Posterior(self.field, data, report, self._names)
+            usable = larger._usable_data()
+            larger.report = report = replace(report, method=report.method.decided(field, usable))
+            predictor, first = build_predictors(field, usable, report, self._first_rows)
+        larger._forget_if_changed()
+        larger._cache, larger._first_rows = (field, predictor), first
+        larger.report = replace(
+            report,
+            seconds=time.perf_counter() - start,
+            jitter=predictor.jitter,
+            notes=(describe_jitter(predictor.jitter),) if predictor.jitter else (),
+            appended_rows=0 if first is predictor else report.appended_rows,
+        )
+        return larger
+
+    def _read_more(self, x: Any, y: Any, covariates: Any, noise_variance: Any, task: Any) -> Observations:
+        sites, tasks = self._read_sites(x, covariates, task)
+        y, known = (in_order_of(*pair, self._names.get("y")) for pair in (("y", y), ("noise_variance", noise_variance)))
+        y = torch.atleast_1d(as_tensor("y", y))
+        more = Observations.read(sites, y, covariates, known, self.field, tasks).snapshot()
+        self.field.linear_terms(more.x, more.covariates)  # It refuses other covariates than it has coefficients for.
+        return more
 
     def standard_errors(self, *, draws: int = _DRAWS, seed: int = 0) -> dict[str, Tensor]:
         """The standard error of each trained parameter, under its name in `summary` and in its shape.
@@ -321,25 +434,30 @@ class Posterior(HoldsData):
         """Write the field, the data and the report to one file, atomically. `torchgrf.load` reads it."""
         write_model(path, self.field, self._data(), self.report, self._names)
 
-    def _read(self, noise: bool, task: Any, by_site: bool, x: Any, covariates: Any, noise_variance: Any) -> _Request:
-        """Check the arguments. The predictor takes the points `by_site`, or else one by one."""
+    def _read_sites(self, x: Any, covariates: Any, task: Any) -> tuple[Tensor, Tasks | None]:
+        """Check that new rows have the columns of the training data. Return their locations `(k, d)` and tasks."""
         check_column_names("x", x, self._names["x"])
         check_column_names("covariates", covariates, self._names["covariates"])
+        sites, dims = read_matrix("x", x, self.x.device), self.field.locations(self.x[:0]).shape[1]
+        sites = sites.reshape(0, dims) if sites.shape == (0, 1) else sites
+        if sites.shape[1] != dims:
+            hint = f" For a single point, pass shape (1, {dims})." if sites.shape == (dims, 1) else ""
+            raise ValueError(f"x has {sites.shape[1]} columns, but the training data had {dims}.{hint}")
+        warn_of_other_times(sites, self.x, self._names)
+        read_covariates(covariates, sites)
+        check_times(time_columns("x", x) + time_columns("covariates", covariates), self._names)
+        outputs = self._shape.outputs
+        tasks = read_tasks(task, sites, outputs, self._labels() or (None if outputs == 1 else ()))
+        return sites, tasks if outputs > 1 else None
+
+    def _read(self, noise: bool, task: Any, by_site: bool, x: Any, covariates: Any, noise_variance: Any) -> _Request:
+        """Check the arguments. The predictor takes the points `by_site`, or else one by one."""
+        x, tasks = self._read_sites(x, covariates, task)
         noise_variance = in_order_of("noise_variance", noise_variance, self._names.get("y"))
-        given = {"x": x, "covariates": covariates}
-        x, dims = read_matrix("x", x, self.x.device), self.field.locations(self.x).shape[1]
-        x = x.reshape(0, dims) if x.shape == (0, 1) else x
-        if x.shape[1] != dims:
-            hint = f" For a single point, pass shape (1, {dims})." if x.shape == (dims, 1) else ""
-            raise ValueError(f"x has {x.shape[1]} columns, but the training data had {dims}.{hint}")
-        warn_of_other_times(x, self.x, self._names)
         shape, outputs = self._shape, self._shape.outputs
-        tasks = read_tasks(task, x, outputs, self._labels() or (None if outputs == 1 else ()))
-        tasks = tasks if outputs > 1 else None
         shape = replace(shape, column=tasks is None and (shape.column or outputs > 1), long=tasks is not None)
         extra = x.new_zeros(len(self.y), len(x), shape.per_row)
         (x, covariates, known), extra = read_points(x, covariates, noise_variance, extra == 0, tasks), extra.flatten(1)
-        check_times([label for pair in given.items() for label in time_columns(*pair)], self._names)
         if known is not None and not noise:
             raise ValueError("noise_variance describes new observations: pass noise=True with it.")
         field, predictor = self._ready()
@@ -382,7 +500,8 @@ class Posterior(HoldsData):
         if self._cache is None:
             with torch.inference_mode(False), torch.no_grad():
                 field = copy.deepcopy(self.field).double().requires_grad_(False).eval()
-                self._cache = field, self.report.method.predictor(field, self._usable_data(), self.report.jitter)
+                predictor, self._first_rows = build_predictors(field, self._usable_data(), self.report)
+                self._cache = field, predictor
         return self._cache
 
     def _apply(self, fn: Any, recurse: bool = True) -> "Posterior":
@@ -394,7 +513,7 @@ class Posterior(HoldsData):
         super()._load_from_state_dict(*args)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_cache": None, "_inference": None, "_seen": None}
+        return {**super().__getstate__(), "_cache": None, "_first_rows": None, "_inference": None, "_seen": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

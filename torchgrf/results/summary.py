@@ -10,7 +10,7 @@ from torch import Tensor
 from torchgrf.base.roles import interval_about, named_values, public_name, role_of
 from torchgrf.data.observations import Observations
 from torchgrf.model.field import RandomField
-from torchgrf.protocol.report import Report
+from torchgrf.protocol.report import NO_STOPPING_RULE, Report
 from torchgrf.results.labels import Labels, labelled
 from torchgrf.results.prediction import normal_quantile
 from torchgrf.results.task_summary import MOST_TASKS_LISTED, task_parameters, task_rows
@@ -41,7 +41,9 @@ def summarize(
     outputs = f" of {field.outputs} {'tasks' if data.shape.long else 'outputs'}" if field.outputs > 1 else ""
     sites = "" if data.shape.long else f" at {len(data.sites):,} sites"
     lines = [f"{report.method!r} on {data.count:,} values{outputs}{replicates}{sites}"]
-    if report.history or not report.converged:
+    if report.message == NO_STOPPING_RULE:
+        lines.append(f"Trained by minibatches for {report.iterations} epochs and {report.seconds:.1f} s.")
+    elif report.history or not report.converged:
         outcome = "Converged" if report.converged else "NOT CONVERGED"
         lines.append(f"{outcome} after {report.iterations} iterations and {report.seconds:.1f} s: {report.message}.")
     else:

@@ -97,6 +97,22 @@ class DensePredictor(Predictor):
             )
         self.whitened = torch.linalg.solve_triangular(self.lower, problem.residuals, upper=False)
 
+    def with_data(self, more: KrigingProblem) -> Predictor | None:
+        check_dense("Exact prediction", len(self.x) + len(more.x), 4, USE_VECCHIA)
+        loadings = self._loadings(more.x).T
+        whole = _with_noise(self.kernel, more.x, more.noise + self.jitter * marginal_variance(self.kernel, more.x))
+        corner, failed = torch.linalg.cholesky_ex(whole - loadings @ loadings.T)
+        if failed or (corner.diagonal().square() <= LEAST_PIVOT * whole.diagonal()).any():
+            return None  # More jitter is needed, on the old data too.
+        whitened = torch.linalg.solve_triangular(corner, more.residuals - loadings @ self.whitened, upper=False)
+        larger, old = copy.copy(self), len(self.x)
+        larger.x = torch.cat([self.x, more.x])
+        larger.whitened = torch.cat([self.whitened, whitened])
+        larger.lower = self.lower.new_zeros(len(larger.x), len(larger.x)).T  # By columns, as LAPACK takes it.
+        larger.lower[:old, :old] = self.lower
+        larger.lower[old:] = torch.cat([loadings, corner], dim=1)
+        return larger
+
     def on_points(self, outputs: int) -> Predictor:
         view = copy.copy(self)
         view.outputs = 1
@@ -127,6 +143,16 @@ class DensePredictor(Predictor):
 
     def covariance(self, x: Tensor) -> Tensor:
         return self._joint(x)[1].expand(self.whitened.shape[1], -1, -1)
+
+    def batch_covariance(self, x: Tensor, size: int) -> Tensor:
+        def within(chunk: Tensor) -> Tensor:
+            loadings = self._loadings(chunk).T.unflatten(0, (-1, size))
+            return (covariance(self.kernel, chunk.unflatten(0, (-1, size))) - loadings @ loadings.mT).flatten(0, 1)
+
+        chunks = x.split(size * max(1, 4 * CHUNK_ENTRIES // (size * max(size, len(self.x)))))
+        return (
+            in_chunks(within, chunks, self.kernel).unflatten(0, (-1, size)).expand(self.whitened.shape[1], -1, -1, -1)
+        )
 
     def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
         return dense_draws(*self._joint(x), marginal_variance(self.kernel, x), count, generator, self.jitter)

@@ -108,15 +108,29 @@ def _spread(values: Tensor) -> Tensor:
 class MixedPredictor(Predictor):
     """Krige the independent fields one by one, and mix them again."""
 
-    def __init__(self, parts: list[Predictor], mixing: Tensor) -> None:
+    def __init__(self, parts: list[Predictor], mixing: Tensor, noise: Tensor) -> None:
         self.parts, self.mixing, self.outputs = parts, mixing, len(mixing)
+        self.noise = noise  # (p,), of the outputs
         self.jitter = max(part.jitter for part in parts)
 
     @classmethod
     def of(cls, problem: KrigingProblem, build: Callable[[KrigingProblem], Predictor]) -> "MixedPredictor":
         """For a `problem` that `can_mix`, given how to `build` a predictor for one output."""
         fields, mixing = independent_fields(problem)
-        return cls([build(each) for each in fields], mixing)
+        return cls([build(each) for each in fields], mixing, problem.noise[: len(mixing)])
+
+    def with_data(self, more: KrigingProblem) -> Predictor | None:
+        if not (can_mix(more) and torch.equal(more.noise[: self.outputs], self.noise)):
+            return None
+        fields = independent_fields(more)[0]  # For their kernel and sites. Their basis is not this one.
+        unmixing = torch.linalg.inv(self.mixing)
+        values = (unmixing @ more.residuals.unflatten(0, (-1, self.outputs))).unbind(1)
+        parts = []
+        for part, field, noise, own in zip(self.parts, fields, unmixing.square() @ self.noise, values, strict=True):
+            if (larger := part.with_data(replace(field, noise=noise.expand(len(own)), residuals=own))) is None:
+                return None
+            parts.append(larger)
+        return MixedPredictor(parts, self.mixing, self.noise)
 
     def is_pointwise(self) -> bool:
         return all(part.is_pointwise() for part in self.parts)
@@ -146,9 +160,16 @@ class MixedPredictor(Predictor):
 
     def covariance(self, x: Tensor) -> Tensor:
         check_dense("A joint distribution", len(x), 4, "Ask for fewer points, or draw samples.")
-        parts = [part.covariance(x[:: self.outputs, :-1]) for part in self.parts]
-        matrix = torch.einsum("kij,ak,bk->iajb", torch.stack([part[0] for part in parts]), self.mixing, self.mixing)
-        return matrix.reshape(len(x), len(x)).expand(len(parts[0]), -1, -1)
+        return self._mix_covariances([part.covariance(x[:: self.outputs, :-1]) for part in self.parts])
+
+    def batch_covariance(self, x: Tensor, size: int) -> Tensor:
+        sites = x[:: self.outputs, :-1]
+        return self._mix_covariances([part.batch_covariance(sites, size // self.outputs) for part in self.parts])
+
+    def _mix_covariances(self, parts: list[Tensor]) -> Tensor:
+        shared = torch.stack([part[0] for part in parts])  # The replicates all have the same.
+        matrix = torch.einsum("k...ij,ak,bk->...iajb", shared, self.mixing, self.mixing).flatten(-2).flatten(-3, -2)
+        return matrix.expand(len(parts[0]), *matrix.shape)
 
 
 class _MixedPoints(Predictor):

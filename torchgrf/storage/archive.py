@@ -6,6 +6,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ VERSION = 2
 _FORMAT, _DOCUMENT = "torchgrf", "torchgrf.json"
 
 Arrays = dict[str, np.ndarray]
+Place = PathLike | io.BytesIO
 
 # Under a version, what changes its document and arrays, in place, to the next. One that only gained needs nothing.
 MIGRATIONS: dict[int, Callable[[dict[str, Any], Arrays], None]] = {}
@@ -31,17 +33,20 @@ def add_array(arrays: Arrays, array: np.ndarray) -> str:
     return name
 
 
-def write_archive(path: PathLike, document: dict[str, Any], arrays: Arrays) -> None:
+def write_archive(path: Place, document: dict[str, Any], arrays: Arrays) -> None:
     """Write the file, atomically."""
     text = json.dumps({"format": _FORMAT, "version": VERSION, **document}, allow_nan=False)
-    with atomically(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with (
+        nullcontext(path) if isinstance(path, io.BytesIO) else atomically(path) as file,
+        zipfile.ZipFile(file, "w") as archive,
+    ):
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), text, zipfile.ZIP_DEFLATED)
         for name, array in arrays.items():
             with archive.open(zipfile.ZipInfo(name), "w", force_zip64=array.nbytes > 2**30) as member:
                 np.save(member, array, allow_pickle=False)
 
 
-def read_archive(path: PathLike) -> tuple[dict[str, Any], Arrays]:
+def read_archive(path: Place) -> tuple[dict[str, Any], Arrays]:
     """Return the document and the arrays, checked against their checksums and brought to the present version."""
     document, arrays = _read_as_written(path)
     for version in range(document["version"], VERSION):
@@ -50,8 +55,8 @@ def read_archive(path: PathLike) -> tuple[dict[str, Any], Arrays]:
     return document, arrays
 
 
-def _read_as_written(path: PathLike) -> tuple[dict[str, Any], Arrays]:
-    with Path(path).expanduser().open("rb") as file:
+def _read_as_written(path: Place) -> tuple[dict[str, Any], Arrays]:
+    with path if isinstance(path, io.BytesIO) else Path(path).expanduser().open("rb") as file:
         head = file.read(100)
         try:
             with zipfile.ZipFile(file) as archive:

@@ -10,13 +10,12 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.arrays import ColumnNames, ValueShape
-from torchgrf.base.files import PathLike
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.evaluate import covariance
 from torchgrf.model.field import RandomField, check_field
 from torchgrf.protocol.report import Report
 from torchgrf.solvers.vecchia.settings import as_first_released
-from torchgrf.storage.archive import read_archive, write_archive
+from torchgrf.storage.archive import Place, read_archive, write_archive
 from torchgrf.storage.values import Reader, SkeletonError, Writer
 
 _DATA = "x", "y", "covariates", "noise_variance"
@@ -31,7 +30,7 @@ def _on_the_cpu() -> Iterator[None]:
 @torch.inference_mode(False)
 @torch.no_grad()
 @_on_the_cpu()
-def write_model(path: PathLike, field: RandomField, data: Observations, report: Report, names: ColumnNames) -> None:
+def write_model(path: Place, field: RandomField, data: Observations, report: Report, names: ColumnNames) -> None:
     """Write the file, once its field is known to come back as it is."""
     field = copy.deepcopy(field).to("cpu", torch.float64)
     check = _probe(field, data)
@@ -49,7 +48,7 @@ def write_model(path: PathLike, field: RandomField, data: Observations, report: 
 @torch.inference_mode(False)
 @torch.no_grad()
 @_on_the_cpu()
-def read_model(path: PathLike, skeleton: RandomField | None) -> tuple[RandomField, Observations, Report, ColumnNames]:
+def read_model(path: Place, skeleton: RandomField | None) -> tuple[RandomField, Observations, Report, ColumnNames]:
     """What `write_model` was given, on the CPU."""
     if skeleton is not None:
         check_field(skeleton)

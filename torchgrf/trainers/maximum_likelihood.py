@@ -41,6 +41,9 @@ class MaximumLikelihood(Method):
     def trainer(self, field: RandomField, data: Observations) -> Trainer:
         return self._trainer(field, data)
 
+    def has_minibatches(self) -> bool:
+        return True
+
     def minibatch_trainer(self, field: RandomField, data: Observations, batch_size: int, seed: int) -> Minibatches:
         return ObjectiveMinibatches(self._trainer(field, data), batch_size, seed)
 
@@ -62,6 +65,9 @@ class FullLikelihood(MaximumLikelihood):
         super().__post_init__()
         if not isinstance(self.reml, bool):
             raise ValueError(f"reml must be True or False; got {self.reml!r}.")
+
+    def has_minibatches(self) -> bool:
+        return not self.reml
 
     @abstractmethod
     def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any, **task: Any) -> Objective:

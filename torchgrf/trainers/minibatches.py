@@ -12,6 +12,7 @@ from torchgrf.base.unset import mark_as_set
 from torchgrf.numerics.jitter import with_jitter
 from torchgrf.protocol.method import Minibatches
 from torchgrf.protocol.objective import NO_RESTRICTED_BATCHES
+from torchgrf.protocol.report import NO_STOPPING_RULE
 from torchgrf.trainers.full_batch import FullBatchTrainer
 
 
@@ -27,7 +28,7 @@ class ObjectiveMinibatches(Minibatches):
             raise ValueError(NO_RESTRICTED_BATCHES)
         self.whole, self.seed, linear = whole, seed, set(whole.least_squares.parameters)
         self.optimized = [parameter for parameter in whole.vector.parameters if parameter not in linear]
-        self.status.notes, self.status.message = list(whole.status.notes), "minibatch training has no stopping rule"
+        self.status.notes, self.status.message = list(whole.status.notes), NO_STOPPING_RULE
         if whole.status.finished or not self.optimized:
             reason = whole.status.message or "every parameter but the linear mean's is fixed"
             raise ValueError(f"Minibatches have nothing to train: {reason}. Leave batch_size unset.")

@@ -1,20 +1,23 @@
 """The hooks of the LightningModule."""
 
-from typing import TYPE_CHECKING, Any
+import copy
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
 
+from torchgrf.adapters.lightning.contents import CONTENTS, contents_of, missing_arguments, run_from
 from torchgrf.adapters.lightning.data import ArrayData
+from torchgrf.adapters.lightning.loaders import has_validation_loader, read_loader, training_loader
 from torchgrf.adapters.lightning.migrations import migrated
+from torchgrf.adapters.lightning.monitors import check_early_stopping, logged_parameters
 from torchgrf.adapters.lightning.run import Run
 from torchgrf.base.errors import check_positive, warn
-from torchgrf.base.roles import named_values
 from torchgrf.base.sharding import gathered, sharded
 from torchgrf.base.unset import mark_as_set
 from torchgrf.data.holdout import RawData
 from torchgrf.fitting.cautions import warn_of_cautions
-from torchgrf.methods.default import check_method
+from torchgrf.methods.default import check_method, choose_method
 from torchgrf.model.field import RandomField, check_field
 from torchgrf.protocol.method import Method, Minibatches, Trainer
 from torchgrf.results.posterior import Posterior
@@ -27,12 +30,12 @@ else:
     _Module = object
 
 _KEY = "torchgrf"  # In a checkpoint.
-_MOST_LOGGED = 10  # Entries of one parameter.
 
 
 class FieldHooks(_Module):
     """Trains `field` in place. Without minibatches an epoch is one step of the method, which stops when `fit` would.
 
+    The data come from a `FieldDataModule`, or from an ordinary loader of `(x, y)`, which is read whole at the start.
     It logs `train_loss` and the parameters every epoch, and each of `scores` as `val_...` and `test_...`.
 
     Args:
@@ -41,6 +44,8 @@ class FieldHooks(_Module):
         learning_rate: Of Adam, for minibatches. Override `configure_optimizers` for another optimiser or a schedule.
         predict_noise: Whether `Trainer.predict` describes new observations, rather than the noise-free field.
     """
+
+    _contents: dict[str, Any] | None = None  # Of a checkpoint, until its data are needed.
 
     def __init__(
         self,
@@ -54,22 +59,40 @@ class FieldHooks(_Module):
         check_field(field)
         check_positive("learning_rate", learning_rate)
         check_method(method)
-        self.field, self.method, self.learning_rate, self.predict_noise = (
-            field,
-            method,
-            float(learning_rate),
-            predict_noise,
-        )
+        self.field = field
+        self.method = method
+        self.learning_rate = float(learning_rate)
+        self.predict_noise = predict_noise
         self._run: Run | None = None
         self._waiting: dict[str, Any] | None = None  # A checkpoint's state, until there are data for it.
         self._scored: dict[int, list[Tensor]] = {}  # Means, variances and values, by loader.
 
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        hparams_file: Any = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """Return the saved module, ready to predict. Pass `field=` only if the field has modules of your own."""
+        kwargs |= missing_arguments(cls, checkpoint_path, kwargs, weights_only)
+        return super().load_from_checkpoint(checkpoint_path, map_location, hparams_file, strict, weights_only, **kwargs)
+
     @property
     def posterior(self) -> Posterior:
         """What `fit` would return, at the parameters as they stand."""
+        if self._run is None and self._contents is not None:
+            with torch.inference_mode(False):
+                self._run, self._contents = run_from(self._contents, self.field, self.method), None
+                values = copy.deepcopy(self.field.state_dict())
+                self._adopt_checkpoint(resuming=False)
+                self.field.load_state_dict(values)  # They may have been changed since they were loaded.
         if self._run is None:
             raise ValueError(
-                "The module has no data to predict from in this process. Give the Trainer a FieldDataModule, or use "
+                "The module has no data to predict from in this process. Train it, load a checkpoint, or use "
                 "torchgrf.condition(module.field, x, y, module.method)."
             )
         return self._run.posterior()
@@ -84,25 +107,53 @@ class FieldHooks(_Module):
         """`posterior.predict` at `x` `(k, d)`."""
         return self.posterior.predict(x, noise, **options)
 
+    def configure_callbacks(self) -> Any:
+        """No callbacks. It is the only hook before Lightning warns of a `validation_step` that has no data."""
+        if self.trainer.state.fn == "fit" and not has_validation_loader(self.trainer):
+            vars(self)["validation_step"] = None
+        return []
+
     def setup(self, stage: str) -> None:
+        vars(self).pop("validation_step", None)
         device, source = self.trainer.strategy.root_device, getattr(self.trainer, "datamodule", None)
         if not str(self.trainer.precision).startswith(("32", "64")) or device.type == "mps":
             raise ValueError(
                 "A field computes in float64. Give the Trainer accelerator='cpu' and its default precision."
             )
-        if not isinstance(source, ArrayData):
-            if stage == "fit":
-                raise TypeError("A likelihood needs all the data at once: pass datamodule=FieldDataModule(x, y).")
+        if isinstance(source, ArrayData):
+            run, batch_size = self._run_on(source), source.batch_size
+        elif stage == "fit":
+            whole, batch_size = read_loader(training_loader(self.trainer))
+            run, batch_size = self._run_on(source := ArrayData(**vars(whole))), batch_size * self.trainer.world_size
+            if (
+                batch_size >= len(whole.x)
+                or not choose_method(self.method, self.field, run.data, True).has_minibatches()
+            ):
+                batch_size = None
+        else:
             return
-        data, names = source.training_data(self.field.to(device))
-        run = Run(self.field, self.method, data.mapped(lambda part: part.to(device)), names)
         if stage == "fit":
-            self._run, self._waiting, self.automatic_optimization = run, None, source.batch_size is not None
-            with sharded():
-                run.start(None if source.batch_size is None else (source.batch_size, source.seed))
+            self._start(run, None if batch_size is None else (batch_size, source.seed))
         elif self._run is None or self._run.fingerprint != run.fingerprint:
-            self._run = run
-            self._adopt_checkpoint()
+            self._run, self._contents = run, None
+            self._adopt_checkpoint(resuming=False)
+
+    def _run_on(self, source: ArrayData) -> Run:
+        device = self.trainer.strategy.root_device
+        data, names = source.training_data(self.field.to(device))
+        return Run(self.field, self.method, data.mapped(lambda part: part.to(device)), names)
+
+    def _start(self, run: Run, batching: tuple[int, int] | None) -> None:
+        self._run, self._waiting, self._contents = run, None, None
+        self.automatic_optimization = batching is not None
+        with sharded():
+            run.start(batching)
+        trainer: Any = self.trainer
+        # All is logged by epoch, yet Lightning warns if an epoch has fewer steps than this.
+        steps = 1 if batching is None else max(1, len(run.data.sites) // batching[0])
+        trainer.log_every_n_steps = min(trainer.log_every_n_steps, steps)
+        if type(self).__module__.startswith("torchgrf."):  # A subclass may log more.
+            check_early_stopping(trainer.callbacks, self.field, has_validation_loader(trainer))
 
     def configure_optimizers(self) -> Any:
         """Adam for minibatches. Otherwise an idle optimiser, without whose steps Lightning saves no checkpoint."""
@@ -136,10 +187,8 @@ class FieldHooks(_Module):
             self._training()[0].step()
 
     def on_train_epoch_end(self) -> None:
-        for name, value, trained in named_values(self.field):
-            if trained and value.numel() <= _MOST_LOGGED:
-                for number, entry in enumerate(value.flatten().tolist()):
-                    self._log(name if value.numel() == 1 else f"{name}_{number}", entry)
+        for name, value in logged_parameters(self.field):
+            self._log(name, value)
 
     def on_train_end(self) -> None:
         run, trainer = self._training()
@@ -192,15 +241,20 @@ class FieldHooks(_Module):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[_KEY] = self._run.state() if self._run else self._waiting
+        arguments = {"learning_rate": float(self.learning_rate), "predict_noise": bool(self.predict_noise)}
+        checkpoint[CONTENTS] = contents_of(self._run, arguments) if self._run else self._contents
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._waiting = checkpoint.get(_KEY)
-        self._adopt_checkpoint()
+        if self._run is None:
+            self._contents = checkpoint.get(CONTENTS)
+        else:
+            self._adopt_checkpoint(resuming=self.trainer.state.fn == "fit")
 
-    def _adopt_checkpoint(self) -> None:
+    def _adopt_checkpoint(self, resuming: bool) -> None:
         if self._run is None or self._waiting is None:
             return
-        state, self._waiting, resuming = migrated(self._waiting), None, self.trainer.state.fn == "fit"
+        state, self._waiting = migrated(self._waiting), None
         try:
             method = self._run.method_for(state, resuming)
         except ValueError as difference:

@@ -14,14 +14,17 @@ from torchgrf.base.compiling import as_array
 from torchgrf.base.randomness import normal_draws
 from torchgrf.base.recompute import recomputed
 from torchgrf.kernels.evaluate import marginal_variance
-from torchgrf.numerics.jitter import LEAST_PREDICTION_PIVOT, with_jitter
+from torchgrf.numerics.jitter import LEAST_PREDICTION_PIVOT, SingularError, checked_cholesky, with_jitter
+from torchgrf.protocol.method import Predictor
 from torchgrf.protocol.patterns import KrigingProblem
 from torchgrf.solvers.inducing.features import InducingFeatures, Piece, divide_terms
 from torchgrf.solvers.inducing.layout import InducingLayout
+from torchgrf.solvers.vecchia.graph import compact
 from torchgrf.solvers.vecchia.layout import SparseLayout
 from torchgrf.solvers.vecchia.predictor import Extension, VecchiaPredictor
+from torchgrf.solvers.vecchia.repeats import merged_problem
 from torchgrf.solvers.vecchia.settings import Neighborhoods
-from torchgrf.solvers.vecchia.sparse import propagate
+from torchgrf.solvers.vecchia.sparse import innovations, propagate
 
 
 class InducingPredictor(VecchiaPredictor):
@@ -39,9 +42,36 @@ class InducingPredictor(VecchiaPredictor):
         both, noise, prior = torch.cat([x[rows], points]), problem.noise[rows], marginal_variance(self.kernel, x[rows])
         factor, self.jitter = with_jitter(lambda extra: layout.factor(self.kernel, both, noise + extra * prior), jitter)
         self.features = factor.features
-        self.mean = factor.coefficients(problem.residuals[rows])  # (k, r), that of u
-        identity = torch.eye(len(factor.root)).to(x)
-        self.root = torch.linalg.solve_triangular(factor.root.T, identity, upper=True)  # Of the covariance of u
+        self._set_belief(factor.coefficients(problem.residuals[rows]), factor.root)
+
+    def _set_belief(self, mean: Tensor, lower: Tensor) -> None:
+        """Keep the `mean` `(k, r)` of u, and the Cholesky factor `(k, k)` of its precision."""
+        self.mean, self.lower = mean, lower
+        self.root = torch.linalg.solve_triangular(lower.T, torch.eye(len(lower)).to(lower), upper=True)  # Of its spread
+
+    def with_data(self, more: KrigingProblem) -> Predictor | None:
+        """The new values come last in the ordering, so each adds one term to the precision of u."""
+        larger = super().with_data(more)
+        if not isinstance(larger, InducingPredictor):
+            return None
+        more = merged_problem(more) if self.settings.merges() else more
+        graph = self._data_cloud(more).graph(self.settings.neighbors, given=self.cloud)
+        used, index = compact(graph.index, len(self.x) + len(more.x))
+        old = used[: -len(more.x)]
+        x, noise, values = (
+            torch.cat([getattr(self, name)[old], getattr(more, name)[graph.rows]])
+            for name in ("x", "noise", "residuals")
+        )
+        noise = noise + self.jitter * marginal_variance(self.kernel, x)
+        try:
+            weights, variance, left = solve_residual(self.features, torch.eye(len(self.lower)).to(x), x, noise, index)
+        except SingularError:  # More jitter is needed, on the old data too.
+            return None
+        weighted = left.T / variance
+        lower = checked_cholesky(self.lower @ self.lower.T + weighted @ left, 0.0)
+        surprise = innovations(index, weights, values) - left @ self.mean
+        larger._set_belief(self.mean + torch.cholesky_solve(weighted @ surprise, lower), lower)
+        return larger
 
     def _entries_per_point(self) -> int:
         return max(super()._entries_per_point(), self.features.width)
@@ -67,9 +97,8 @@ class InducingPredictor(VecchiaPredictor):
         added = new.unstore(propagate(new.among_new(), new.weights, new.more[0]))
         return self._draws(new, count, generator) + added.T.reshape(count, replicates, -1)
 
-    def _covariance(self, new: Extension) -> Tensor:
-        root = self._low_rank(new)[1]
-        return super()._covariance(new) + root @ root.T
+    def _root(self, new: Extension, size: int) -> Tensor:
+        return torch.cat([super()._root(new, size), self._low_rank(new)[1]], dim=1)
 
 
 def solve_residual(

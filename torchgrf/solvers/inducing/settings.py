@@ -39,7 +39,6 @@ class InducingSettings(Neighborhoods):
         return not isinstance(self.inducing, int) or self.inducing > 0
 
     def merges(self) -> bool:
-        """Say whether the values at one place are merged."""
         return self.may_induce() and self.neighbor_sets is None if self.merge_repeats is None else self.merge_repeats
 
     def given_points(self, field: RandomField, x: Tensor) -> Tensor | None:

@@ -8,6 +8,7 @@ from torchgrf.base.compiling import as_array
 from torchgrf.base.randomness import normal_draws
 from torchgrf.numerics.jitter import with_jitter
 from torchgrf.numerics.memory import check_dense
+from torchgrf.protocol.method import Predictor
 from torchgrf.protocol.patterns import KrigingProblem
 from torchgrf.solvers.latent.sites import LatentSites, Smoother
 from torchgrf.solvers.vecchia import sparse
@@ -36,6 +37,10 @@ class LatentPredictor(VecchiaPredictor):
         noise_free = KrigingProblem(kernel, sites.x, x.new_zeros(len(latent)), latent, sites.rows)
         super().__init__(noise_free, settings, jitter, dense=False)
         self._controls: tuple[Tensor, Tensor] | None = None
+
+    # Both shortcuts of the base class would leave out the latent field's covariance.
+    with_data = Predictor.with_data
+    batch_covariance = Predictor.batch_covariance
 
     def _as_data(self, values: np.ndarray) -> Tensor:
         """Latent `values` `(u, c)` in the order of `self.x`."""

@@ -1,6 +1,7 @@
 """Who conditions on whom: orderings, neighbour sets, and a storage order that keeps neighbours close."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from torchgrf.numerics.kd_tree import (
     only,
     spatial_order,
     with_order,
+    with_points,
 )
 
 _TIE_BREAK = 1e-9  # Of the extent: far above rounding, so that a change of units breaks ties the same way.
@@ -69,6 +71,17 @@ class Cloud:
         """The index that connects each of `queries` `(k, d)` to its nearest points here, and to no other site."""
         return nearest(self.tree, queries, min(neighbors, len(self.rows)))
 
+    def joined(self, other: Self) -> "Cloud":
+        """Return one cloud of both. Its `rows` count through the stored points of this one and then of `other`."""
+        tree, sources = with_points(self.tree, other.tree.points)
+        return Cloud(sources, tree)
+
+    def touches(self, other: "Cloud") -> bool:
+        """Say whether some point of `other` lies at the place of one of these."""
+        closest = self.tree.points[nearest(self.tree, other.tree.points, 1)[:, 0]]
+        size = max(np.ptp(self.tree.boxes[1], axis=0).max(), 1e-3 * np.abs(self.tree.boxes[1]).max()) or 1.0
+        return bool((np.abs(closest - other.tree.points).max(1) <= 4 * _TIE_BREAK * size).any())
+
     def only(self, kept: np.ndarray) -> "Cloud":
         """Return the cloud with the points of its tree that are not `kept` hidden from `nearest`."""
         return replace(self, tree=only(self.tree, kept))
@@ -104,6 +117,15 @@ def listed_graph(neighbor_sets: np.ndarray, rows: np.ndarray) -> Graph:
     position[rows] = np.arange(len(rows))
     stored, index = store(position[np.column_stack([neighbor_sets[rows], rows])], 0, rows)
     return Graph(stored, index, np.arange(len(rows)))
+
+
+def side_by_side(graphs: list[Graph], given: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `rows` and the `index` of one graph that holds all `graphs`, which share their `given` points."""
+    starts = np.cumsum([0, *(len(graph.rows) for graph in graphs)])
+    index = np.full((starts[-1], max(graph.index.shape[1] for graph in graphs)), -1, np.int32)
+    for graph, start in zip(graphs, starts, strict=False):
+        index[start : start + len(graph.rows), -graph.index.shape[1] :] = graph.index + start * (graph.index >= given)
+    return np.concatenate([graph.rows + start for graph, start in zip(graphs, starts, strict=False)]), index
 
 
 def sample_terms(ranks: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:

@@ -5,11 +5,12 @@ Choosing output by output keeps a rare output from being crowded out by a common
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from torchgrf.data.observations import by_site
-from torchgrf.numerics.kd_tree import build_tree, nearest, only
+from torchgrf.numerics.kd_tree import build_tree, nearest, only, with_points
 from torchgrf.solvers.vecchia.graph import Cloud, Graph, earlier_neighbors, listed_graph, ranked, store
 
 _LEAST_SHARE = 0.5  # Of `neighbors`, for an output that most sites lack.
@@ -68,6 +69,12 @@ class _SiteCloud(Cloud):
         stored, index = store(np.column_stack([*lists, own]), len(given_has))
         columns = np.arange(len(counts)).repeat(counts)
         return _expand(index[:, :-1], columns, given.table, self.table[stored], tree.ranks[stored])
+
+    def joined(self, other: Self) -> Cloud:
+        tree, sources = with_points(self.tree, other.tree.points)
+        has = np.concatenate([self.table, other.table]) >= 0
+        table = np.where(has, has.cumsum().reshape(has.shape) - 1, -1).take(sources, axis=0)
+        return _SiteCloud(table[table >= 0], tree, table)
 
     def nearest(self, queries: np.ndarray, neighbors: int) -> np.ndarray:
         has, outputs = self.table >= 0, self.table.shape[1]

@@ -21,7 +21,8 @@ from torchgrf.protocol.method import Predictor, split_moments
 from torchgrf.protocol.patterns import KrigingProblem
 from torchgrf.solvers.kronecker import exact_predictor
 from torchgrf.solvers.vecchia.conditionals import conditionals
-from torchgrf.solvers.vecchia.graph import Cloud, compact
+from torchgrf.solvers.vecchia.graph import Cloud, Graph, compact, side_by_side
+from torchgrf.solvers.vecchia.repeats import merged_problem
 from torchgrf.solvers.vecchia.settings import Neighborhoods
 from torchgrf.solvers.vecchia.sparse import innovations, propagate
 from torchgrf.solvers.vecchia.spread import site_covariances
@@ -85,13 +86,31 @@ class VecchiaPredictor(Predictor):
         self.rule = settings.rule(self.kernel, x, problem.noise)
         self.together = self.rule.together
         self._sees_all = bool(dense) or settings.holds_all(self.neighbors, self.kernel, x, problem.rows)
-        labels = torch.cat([x, problem.residuals[:, :1]], dim=1)
-        cloud = self.rule.cloud(self.coordinates(x), as_array(labels), settings.seed, as_array(problem.rows))
+        cloud = self._data_cloud(problem)
         self.cloud, self.order = cloud, cloud.rows
         self.x, self.noise, self.residuals = x[cloud.rows], problem.noise[cloud.rows], problem.residuals[cloud.rows]
         # With room for all the data among the neighbours, there is nothing to approximate.
         self.dense = exact_predictor(problem, jitter) if dense is not False and self.sees_all() else None
         self.jitter = self.dense.jitter if self.dense else jitter
+
+    def _data_cloud(self, problem: KrigingProblem) -> Cloud:
+        labels = as_array(torch.cat([problem.x, problem.residuals[:, :1]], dim=1))
+        return self.rule.cloud(self.coordinates(problem.x), labels, self.settings.seed, as_array(problem.rows))
+
+    def with_data(self, more: KrigingProblem) -> Predictor | None:
+        if self.sees_all():
+            return None
+        more = merged_problem(more) if self.settings.merges() else more
+        cloud = self._data_cloud(more)
+        if self.settings.merges() and self.cloud.touches(cloud):
+            return None
+        larger = copy.copy(self)
+        larger.cloud = self.cloud.joined(cloud)
+        sources = torch.from_numpy(larger.cloud.rows).to(self.x.device)
+        for name in ("x", "noise", "residuals"):
+            both = torch.cat([getattr(self, name), getattr(more, name)[cloud.rows]])
+            setattr(larger, name, both.index_select(0, sources))
+        return larger
 
     def is_pointwise(self) -> bool:
         return self.dense is not None
@@ -117,6 +136,9 @@ class VecchiaPredictor(Predictor):
         rule = self.rule if len(self.x) else self.settings.rule(self.kernel, x.detach(), x.new_zeros(len(x)))
         return rule.cloud(self.coordinates(x), as_array(x), (self.settings.seed, 2), np.arange(len(x)))
 
+    def _graph(self, x: Tensor) -> Graph:
+        return self._cloud(x).graph(self.neighbors, given=self.cloud, own_share=self.own_share)
+
     def _solve(self, points: Tensor, noise: Tensor, index: np.ndarray) -> tuple[Tensor, ...]:
         compiled = self.settings.compiled
         return conditionals(self.kernel, points, noise, index, compiled=compiled, least_pivot=LEAST_PREDICTION_PIVOT)
@@ -124,7 +146,7 @@ class VecchiaPredictor(Predictor):
     def extend(self, x: Tensor, joint: bool = True, solve: Solve | None = None) -> Extension:
         """The conditional distributions of the new points `x` `(k, d)`."""
         if joint:
-            graph = self._cloud(x).graph(self.neighbors, given=self.cloud, own_share=self.own_share)
+            graph = self._graph(x)
             rows, index = graph.rows, graph.index
         else:
             rows, index = np.arange(len(x)), self.cloud.nearest(self.coordinates(x), self.neighbors)
@@ -173,11 +195,13 @@ class VecchiaPredictor(Predictor):
         return split_moments(torch.cat(parts)[np.argsort(order.ravel())], self.outputs)
 
     def _whole_sites(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
-        """Each point's own moments, with the correlations that a joint prediction of a few sites gives."""
+        """Each point's own moments, with the correlations that a joint prediction of a few sites, or of one, gives."""
         points, outputs = self.on_points(self.outputs), self.outputs
         mean, variance = points.moments(x, joint)
 
         def within(chunk: Tensor) -> Tensor:
+            if not joint:
+                return points.batch_covariance(chunk, outputs)[0]
             matrix = points.covariance(chunk)[0].unflatten(0, (-1, outputs)).unflatten(2, (-1, outputs))
             return matrix.diagonal(dim1=0, dim2=2).permute(2, 0, 1)
 
@@ -215,6 +239,14 @@ class VecchiaPredictor(Predictor):
         new = self.extend(x)
         return new.unstore(new.unstore(self._covariance(new)).T).expand(self.residuals.shape[1], -1, -1)
 
+    def batch_covariance(self, x: Tensor, size: int) -> Tensor:
+        if self.dense:
+            return self.dense.batch_covariance(x, size)
+        rows, index = side_by_side([self._graph(batch) for batch in x.detach().split(size)], len(self.x))
+        new = self.extend_along(x, rows, index, None)
+        roots = new.unstore(self._root(new, size)).unflatten(0, (-1, size))
+        return (roots @ roots.mT).expand(self.residuals.shape[1], -1, -1, -1)
+
     # The spread of the new values about their mean, in stored order: site by site, as draws and as a matrix.
 
     def _site_covariances(self, new: Extension, joint: bool) -> Tensor:
@@ -227,5 +259,9 @@ class VecchiaPredictor(Predictor):
         return propagate(new.among_new(), new.weights, shocks)
 
     def _covariance(self, new: Extension) -> Tensor:
-        root = propagate(new.among_new(), new.weights, new.variance.sqrt().diag())
+        root = self._root(new, len(new.rows))
         return root @ root.T
+
+    def _root(self, new: Extension, size: int) -> Tensor:
+        """Return a root `(k, c)` of the covariance within each run of `size` points. The runs share its columns."""
+        return propagate(new.among_new(), new.weights, new.variance.sqrt().reshape(-1, size).diag_embed().flatten(0, 1))

@@ -54,6 +54,10 @@ class Neighborhoods:
         """How many neighbours a new point conditions on."""
         return 2 * self.neighbors if self.prediction_neighbors is None else self.prediction_neighbors
 
+    def merges(self) -> bool:
+        """Say whether the values at one place are merged."""
+        return False
+
     def check_rows(self, count: int) -> None:
         """Refuse an ordering or neighbour sets that were made for other data."""
         for name in ("ordering", "neighbor_sets"):

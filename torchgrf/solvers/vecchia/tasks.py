@@ -6,12 +6,13 @@ Cholesky Factorization for Fast Gaussian-Process Inference. `selection_loops` ch
 """
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from torchgrf.base.compiling import in_threads
 from torchgrf.base.sharding import exchange_rows, own_part
-from torchgrf.numerics.kd_tree import Penalties, Tree, build_tree, only, search, with_ranks
+from torchgrf.numerics.kd_tree import Penalties, Tree, build_tree, only, search, with_points, with_ranks
 from torchgrf.solvers.vecchia import selection_loops
 from torchgrf.solvers.vecchia.graph import Cloud, Graph, ranked, sample_terms, store
 from torchgrf.solvers.vecchia.similarity import parts_of
@@ -82,6 +83,15 @@ class TaskCloud(Cloud):
             self, rows=rows, tree=build_tree(points), task=task, by_task=self._empty().by_task, places=rows[:0]
         )
         return _Search(self, new, False).connect(rows, min(neighbors, len(self.rows)))
+
+    def joined(self, other: Self) -> Cloud:
+        tree, sources = with_points(self.tree, other.tree.points)
+        by_task, task_sources = with_points(self.by_task, other.by_task.points)
+        moved_to = np.empty_like(sources)
+        moved_to[sources] = np.arange(len(sources))
+        places = moved_to[np.r_[self.places, len(self.rows) + other.places][task_sources]]
+        task = np.r_[self.task, other.task][sources]
+        return replace(self, rows=sources, tree=tree, task=task, by_task=by_task, places=places)
 
     def only(self, kept: np.ndarray) -> "TaskCloud":
         return replace(self, tree=only(self.tree, kept), by_task=only(self.by_task, kept[self.places]))

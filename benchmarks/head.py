@@ -1,0 +1,121 @@
+"""Three last layers on one backbone: linear, GPyTorch's variational GP, and `GPHead`. About 6 minutes.
+
+All train on nine tenths of the training rows, with the same batches and learning rate. The other tenth gives the linear
+head its variance, and calibrates the variances of the other two.
+"""
+
+import sys
+
+from benchmarks.common import print_header, print_table, read_table, timed
+
+EPOCHS, BATCH, FEATURES, RATE, INDUCING = 20, 256, 8, 0.01, 256
+
+
+def split(name):
+    """Standardised training, held-out and test rows."""
+    import torch
+
+    table = read_table(f"uci_{name}.csv.gz")
+    values = torch.tensor(table.drop(columns="test").to_numpy(), dtype=torch.float32)
+    is_test = torch.tensor(table.test.to_numpy()) == 1
+    train = values[~is_test][torch.randperm(int((~is_test).sum()), generator=torch.Generator().manual_seed(0))]
+    parts = *train.tensor_split([len(train) * 9 // 10]), values[is_test]
+    parts = [(part - train.mean(0)) / train.std(0).clamp_min(1e-12) for part in parts]
+    return [(part[:, :-1], part[:, -1]) for part in parts]
+
+
+def backbone(inputs):
+    import torch
+    from torch import nn
+
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(inputs, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU(), nn.Linear(128, FEATURES))
+
+
+def train(network, head, loss, x, y):
+    import torch
+
+    optimizer = torch.optim.Adam([*network.parameters(), *head.parameters()], lr=RATE)
+    schedule, generator = (
+        torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, EPOCHS),
+        torch.Generator().manual_seed(1),
+    )
+    for _ in range(EPOCHS):
+        for rows in torch.randperm(len(x), generator=generator).split(BATCH):
+            optimizer.zero_grad()
+            loss(network(x[rows]), y[rows]).backward()
+            optimizer.step()
+        schedule.step()
+    network.requires_grad_(False)
+    head.requires_grad_(False).eval()
+
+
+def calibrated(predict, held, new):
+    """The predictions at `new` as they are, and with their variances scaled to the errors on the `held` rows."""
+    import torchgrf as grf
+
+    (mean, variance), found = predict(held[0]), predict(new)
+    factor = ((held[1] - mean).square() / variance).mean()
+    return [grf.Prediction(found[0].double(), (each * found[1]).double()) for each in (1.0, factor)]
+
+
+def linear(data, held, new):
+    import torch
+
+    network, head = backbone(new.shape[1]), torch.nn.Linear(FEATURES, 1)
+    train(network, head, lambda z, y: (head(z)[:, 0] - y).square().mean(), *data)
+    variance = (head(network(data[0]))[:, 0] - data[1]).square().mean()
+    return calibrated(lambda x: (head(network(x))[:, 0], variance.expand(len(x))), held, new)
+
+
+def variational(data, held, new):
+    import gpytorch
+
+    class Head(gpytorch.models.ApproximateGP):
+        def __init__(self, inducing):
+            distribution = gpytorch.variational.CholeskyVariationalDistribution(len(inducing))
+            super().__init__(gpytorch.variational.VariationalStrategy(self, inducing, distribution))
+            self.mean, self.likelihood = gpytorch.means.ConstantMean(), gpytorch.likelihoods.GaussianLikelihood()
+            self.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(1.5))
+
+        def forward(self, z):
+            return gpytorch.distributions.MultivariateNormal(self.mean(z), self.kernel(z))
+
+    def predict(x):
+        found = head.likelihood(head(network(x)))
+        return found.mean, found.variance
+
+    network = backbone(new.shape[1])
+    head = Head(network(data[0][:INDUCING]).detach())
+    bound = gpytorch.mlls.VariationalELBO(head.likelihood, head, len(data[0]))
+    train(network, head, lambda z, y: -bound(head(z), y), *data)
+    return calibrated(predict, held, new)
+
+
+def gp_head(data, held, new):
+    import torchgrf as grf
+
+    network, head = backbone(new.shape[1]), grf.GPHead(FEATURES)
+    train(network, head, head.loss, *data)
+    plain = head.condition(network(data[0]), data[1])(network(new))
+    return plain, head.calibrate(network(held[0]), held[1])(network(new))
+
+
+def run(name):
+    import torchgrf as grf
+
+    (data, held, (new, truth)), rows = split(name), []
+    gp_head((data[0][:1100], data[1][:1100]), held, new)  # It compiles.
+    for model in (linear, variational, gp_head):
+        seconds, predictions = timed(model, data, held, new)
+        plain, scaled = (grf.scores(each, truth) for each in predictions)
+        rows.append(
+            [model.__name__, plain["rmse"], plain["nll"], plain["coverage"], scaled["nll"], scaled["coverage"], seconds]
+        )
+    print_table([name, "RMSE", "NLL", "coverage", "calibrated NLL", "calibrated coverage", "seconds"], rows)
+
+
+if __name__ == "__main__":
+    print_header("gpytorch")
+    for name in sys.argv[1:] or ("kin40k", "elevators"):
+        run(name)

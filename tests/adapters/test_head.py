@@ -1,0 +1,194 @@
+import copy
+import io
+import pickle
+
+import gpytorch
+import numpy as np
+import pytest
+import torch
+from scipy.stats import multivariate_normal
+from torch import nn
+
+import torchgrf as grf
+from tests.reference import assert_same
+
+
+def problem(rows, outputs=1, seed=0, noise=0.1):
+    generator = torch.Generator().manual_seed(seed)
+    x = torch.randn(rows, 3, generator=generator)
+    y = torch.sin(x[:, :1] + x[:, 1:2] + torch.arange(outputs) / 3) + noise * torch.randn(
+        rows, outputs, generator=generator
+    )
+    return x, y[:, 0] if outputs == 1 else y
+
+
+def layout(name, rows=30):
+    """A head, features, targets and tasks."""
+    outputs = 1 if name == "one" else 3
+    z, y = problem(rows, outputs)
+    task = None
+    if name == "gaps":
+        y[::2, 1] = torch.nan
+    if name == "long":
+        task = torch.arange(rows) % 3
+        y = y[torch.arange(rows), task]
+    return grf.GPHead(3, outputs), z, y, task
+
+
+LAYOUTS = pytest.mark.parametrize("name", ["one", "complete", "gaps", "long"])
+
+
+def dense(head, z, task):
+    """The mean and the covariance of the observations, by the kernel's own call."""
+    count, noise = head.outputs, head.field.noise.variance.detach().expand(head.outputs)
+    matrix = head.field.kernel(z.double()).to_dense().detach() + noise.repeat(len(z)).diag()
+    mean = (head.center + head.scale * head.level).detach().repeat(len(z))
+    kept = torch.arange(len(mean)) if task is None else count * torch.arange(len(z)) + task
+    return mean[kept], matrix[kept][:, kept]
+
+
+def train(network, head, x, y, steps, optimizer=None, batch=64):
+    optimizer = optimizer or torch.optim.Adam([*network.parameters(), *head.parameters()], lr=0.01)
+    generator = torch.Generator().manual_seed(0)
+    for _ in range(steps):
+        rows = torch.randperm(len(x), generator=generator)[:batch]
+        optimizer.zero_grad()
+        head.loss(network(x[rows]), y[rows]).backward()
+        optimizer.step()
+
+
+@LAYOUTS
+def test_the_loss_is_the_dense_likelihood_per_value(name):
+    head, z, y, task = layout(name)
+    head.loss(z, y, task=task)
+    for parameter in head.parameters():
+        parameter.data += 0.2 * parameter.requires_grad
+    mean, matrix = dense(head, z, task)
+    seen = ~y.flatten().isnan()
+    expected = -multivariate_normal(mean[seen], matrix[seen][:, seen]).logpdf(y.flatten()[seen]) / seen.sum().item()
+    assert head.loss(z, y, task=task).item() == pytest.approx(expected, rel=1e-9)
+    few = None if task is None else task[:6]
+    assert torch.autograd.gradcheck(lambda z: head.loss(z, y[:6], task=few), z[:6].double().requires_grad_())
+
+
+@pytest.mark.parametrize("name", ["one", "long"])
+@pytest.mark.slow(name=["long"])
+def test_a_large_batch_is_close_to_dense_and_has_gradients(name):
+    head, z, y, task = layout(name, 2100)
+    loss = head.loss(z.requires_grad_(), y, task=task)
+    loss.backward()
+    exact = torch.distributions.MultivariateNormal(*dense(head, z, task)).log_prob(y.double()) / -len(y)
+    assert loss.item() == pytest.approx(exact.item(), abs=0.03)
+    assert z.grad.any(1).all() and head.level.grad.all()
+
+
+@LAYOUTS
+def test_it_krigs_from_all_rows_and_its_state_dict_restores_it(name):
+    head, z, y, task = layout(name)
+    head.loss(z[:20], y[:20], task=None if task is None else task[:20])
+    found = head.condition(z[3:], y[3:], task=None if task is None else task[3:])(
+        z[:3], task=None if task is None else task[:3]
+    )
+    mean, matrix = dense(head, z, task)
+    new = found.mean.numel()
+    seen = new + (~y.flatten()[new:].isnan()).nonzero().flatten()
+    weights = torch.linalg.solve(matrix[seen][:, seen], matrix[seen, :new])
+    torch.testing.assert_close(found.mean.flatten(), mean[:new] + (y.flatten() - mean)[seen] @ weights)
+    torch.testing.assert_close(found.variance.flatten(), (matrix[:new, :new] - matrix[:new, seen] @ weights).diagonal())
+    head.calibrate(z[:3], y[:3] + 1, task=None if task is None else task[:3])
+    torch.save(head.state_dict(), file := io.BytesIO())
+    file.seek(0)
+    (restored := layout(name)[0]).load_state_dict(torch.load(file, weights_only=True))
+    for twin in (restored, copy.deepcopy(head), pickle.loads(pickle.dumps(head)), copy.deepcopy(head).half()):
+        assert_same(twin(z), head(z), 0)
+    restored.load_state_dict(layout(name)[0].state_dict())
+    with pytest.raises(RuntimeError, match=r"head\.condition"):
+        restored(z)
+
+
+def test_the_backbone_is_left_alone_under_autocast():
+    torch.manual_seed(0)
+    network = nn.Sequential(nn.Conv2d(1, 2, 3), nn.BatchNorm2d(2), nn.Flatten(), nn.Linear(8, 3))
+    head, images, y = grf.GPHead(3), torch.randn(40, 1, 4, 4), torch.randn(40)
+    with torch.autocast("cpu", torch.bfloat16):
+        head.loss(z := network(images), y).backward()
+        found = head.condition(z, y)(z)
+    assert {p.grad.dtype for p in network.parameters()} == {torch.float32} and network[0].weight.grad.any()
+    assert_same(grf.Prediction(found.mean.detach(), found.variance.detach()), head(z.detach().float()), 0)
+
+
+@pytest.mark.parametrize("units", [(0.0, 1.0), (5e4, 1e3), (0.0, 1e-6)])
+@pytest.mark.parametrize("kind", [torch.optim.SGD, torch.optim.AdamW])
+def test_it_learns_in_any_units_with_any_optimiser(kind, units):
+    torch.manual_seed(0)
+    network, head, (x, y), (new, truth) = nn.Linear(3, 2), grf.GPHead(2), problem(400), problem(400, seed=1)
+    y, truth = (units[0] + units[1] * each for each in (y, truth))
+    train(network, head, x, y, 150, kind([*network.parameters(), *head.parameters()], lr=0.03))
+    with torch.no_grad():
+        found = grf.scores(head.condition(network(x), y)(network(new)), truth)
+    assert found["rmse"] < 0.13 * units[1] and found["coverage"] > 0.9
+
+
+def test_calibration_mends_a_network_that_has_learned_the_noise():
+    torch.manual_seed(0)
+    network, head = (
+        nn.Sequential(nn.Linear(3, 200), nn.ReLU(), nn.Linear(200, 200), nn.ReLU(), nn.Linear(200, 2)),
+        grf.GPHead(2),
+    )
+    (x, y), held, (new, truth) = (problem(rows, seed=rows, noise=0.4) for rows in (64, 500, 2000))
+    train(network, head, x, y, 400)
+    network.requires_grad_(False)
+    assert grf.scores(head.condition(network(x), y)(network(new)), truth)["coverage"] < 0.8
+    assert 0.92 < grf.scores(head.calibrate(network(held[0]), held[1])(network(new)), truth)["coverage"] < 0.98
+
+
+def test_an_untrained_head_fits_itself_when_conditioned():
+    z, y = problem(200)
+    assert_same(grf.GPHead(3).condition(z, y)(z[:5]), grf.fit(grf.RandomField(grf.Matern()), z, y)(z[:5], True), 1e-6)
+
+
+def test_labels_absent_tasks_and_empty_batches():
+    head = grf.GPHead(3, 3, kernel=grf.Independent(grf.Matern(metric="diagonal"), 3), tasks=["b", "a", "c"])
+    z, y = problem(12)
+    for values in (torch.full((12,), torch.nan), y):
+        head.zero_grad()
+        head.loss(z, values, task=["a"] * 12).backward()
+        assert all(p.grad.isfinite().all() for p in head.parameters() if p.requires_grad)
+    head.condition(z, y, task=["a", "c"] * 6).calibrate(z[:4] + 1, y[:4], task=np.array(list("aabc")))
+    everything = head(z[:2])
+    assert everything.output_names == ("b", "a", "c")
+    torch.testing.assert_close(head(z[:2], task=["c", "b"]).variance, everything.variance[[0, 1], [2, 0]])
+    torch.testing.assert_close(head(z[:2, None], task="a").variance, everything.variance[:, 1:2])
+    torch.testing.assert_close(everything.output_covariance.diagonal(dim1=1, dim2=2), everything.variance)
+    with pytest.raises(ValueError, match="unknown label 'd'"):
+        head.loss(z, y, task="d")
+
+
+def test_held_out_batches_start_nothing_and_given_values_stay():
+    kernel = gpytorch.kernels.ScaleKernel(grf.Matern(lengthscale=0.7))
+    head, (z, y) = grf.GPHead(3, kernel=kernel), problem(20)
+    with torch.inference_mode():
+        before = head.loss(z, y)
+    assert not head.started
+    assert head.loss(z, y).item() == before.item()
+    assert kernel.base_kernel.lengthscale.item() == pytest.approx(0.7)
+    assert grf.GPHead(3).loss(z[:1], y[:1]).isfinite()
+
+
+def test_mistakes_are_named():
+    head, z, y, _ = layout("one")
+    with pytest.raises(RuntimeError, match="ConditionHead"):
+        head(z)
+    with pytest.raises(ValueError, match=r"z must have shape \(n, 3\)"):
+        head.loss(z[:, :2], y)
+    with pytest.raises(ValueError, match="learning rate"):
+        head.loss(z / 0, y)
+    with pytest.raises(ValueError, match=r"GPHead\(3, outputs\)"):
+        head.loss(z, z)
+    with pytest.raises(ValueError, match="2 outputs, where 3"):
+        grf.GPHead(3, 3, kernel=grf.Separable(grf.Matern(), 2))
+    train(nn.Identity(), head, z, y, 1)
+    head.condition(z, y)
+    train(nn.Identity(), head, z, y, 1)
+    with pytest.warns(grf.GRFWarning, match="trained since"):
+        head(z)

@@ -1,0 +1,102 @@
+import pickle
+import runpy
+from pathlib import Path
+
+import gpytorch
+import pytest
+import torch
+from botorch import acquisition
+from botorch.acquisition.objective import GenericMCObjective, ScalarizedPosteriorTransform
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP, transforms
+from botorch.optim import optimize_acqf
+
+import torchgrf as grf
+from torchgrf.botorch import GRFModel
+
+GENERATOR = torch.Generator().manual_seed(0)
+X = torch.rand(60, 2, generator=GENERATOR, dtype=torch.float64)
+PEAKS = torch.tensor([[0.3, 0.6], [0.7, 0.6]], dtype=torch.float64)
+Y = (-6 * torch.cdist(X, PEAKS).square()).exp() + 0.02 * torch.randn(60, 2, generator=GENERATOR)
+BOUNDS = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
+BATCHES = torch.rand(4, 3, 2, generator=GENERATOR, dtype=torch.float64)
+METHODS = pytest.mark.parametrize("method", [grf.Exact(), grf.Vecchia(10)], ids=repr)
+pytestmark = pytest.mark.filterwarnings("ignore:Optimization failed", "ignore:The predictions are about")
+
+
+def propose(function, q=1):
+    torch.manual_seed(0)
+    return optimize_acqf(function, BOUNDS, q, num_restarts=3, raw_samples=32)[0]
+
+
+def test_the_posterior_is_that_of_botorchs_own_model():
+    theirs = SingleTaskGP(X, Y[:, :1], outcome_transform=None)
+    field = grf.RandomField(theirs.covar_module, "zero", grf.Nugget(theirs.likelihood.noise.item()))
+    ours = GRFModel(grf.condition(field, X[:55], Y[:55, 0])).condition_on_observations(X[55:], Y[55:, :1])
+    for x in (BATCHES, BATCHES[0]):
+        for noise in (False, True, torch.full((3, 1), 0.3, dtype=torch.float64)):
+            a, b = (model.posterior(x, observation_noise=noise).distribution for model in (ours, theirs))
+            torch.testing.assert_close((a.mean, a.covariance_matrix), (b.mean, b.covariance_matrix))
+
+
+@METHODS
+def test_analytic_and_monte_carlo_functions_find_the_peak(method):
+    model = GRFModel(grf.fit(grf.RandomField(), X, Y[:, 0], method))
+    assert (propose(acquisition.LogExpectedImprovement(model, Y[:, 0].max())) - PEAKS[0]).norm() < 0.12
+    for function in (
+        acquisition.qLogExpectedImprovement(model, Y[:, 0].max()),
+        acquisition.qLogNoisyExpectedImprovement(model, X),
+    ):
+        assert (propose(function, 2) - PEAKS[0]).norm(dim=1).min() < 0.12
+
+
+@METHODS
+def test_several_outputs(method):
+    model = GRFModel(grf.fit(grf.RandomField(grf.Separable(grf.Matern(2.5), 2)), X, Y, method))
+    second = ScalarizedPosteriorTransform(torch.tensor([0.0, 1.0], dtype=torch.float64))
+    assert (propose(acquisition.PosteriorMean(model, posterior_transform=second)) - PEAKS[1]).norm() < 0.1
+    a, b = model.posterior(BATCHES, [1]).distribution, model.posterior(BATCHES, posterior_transform=second).distribution
+    torch.testing.assert_close((a.mean, a.covariance_matrix), (b.mean, b.covariance_matrix))
+    worse = GenericMCObjective(lambda draws, X: draws.amin(-1))
+    assert (propose(acquisition.qSimpleRegret(model, objective=worse), 2) - PEAKS.mean(0)).norm(dim=1).min() < 0.1
+
+
+def test_what_botorch_cannot_take_is_refused():
+    with pytest.raises(ValueError, match="replicates"):
+        GRFModel(grf.fit(grf.RandomField(), X, Y.T))
+    with pytest.raises(NotImplementedError, match="fantasies"):
+        GRFModel(grf.fit(grf.RandomField(), X, Y[:, 0])).condition_on_observations(BATCHES, BATCHES[..., :1])
+
+
+@pytest.mark.parametrize("training", [False, True])
+@pytest.mark.parametrize("known", [None, 0.01 + X[:, :1]], ids=["nugget", "known noise"])
+def test_a_models_transforms_are_applied_and_saved(training, known, tmp_path):
+    model = SingleTaskGP(100 * X + 7, 50 + 9 * Y[:, :1], known, input_transform=transforms.Normalize(2))
+    mll = fit_gpytorch_mll(grf.MarginalLogLikelihood(model.likelihood, model)).train(training)
+    posterior, new = mll.posterior(), 100 * BATCHES[0]
+    assert model.training is training
+    expected = model.posterior(new).distribution
+    posterior.save(tmp_path / "a.grf")
+    for found in (
+        posterior(new),
+        pickle.loads(pickle.dumps(posterior))(new),
+        grf.load(tmp_path / "a.grf").distribution(new),
+    ):
+        torch.testing.assert_close((found.mean, found.covariance_matrix), (expected.mean, expected.covariance_matrix))
+
+
+def test_nonlinear_transforms(tmp_path):
+    model = SingleTaskGP(X, Y[:, :1] + 1, outcome_transform=transforms.Log())
+    with pytest.raises(ValueError, match="Transform y yourself"):
+        grf.MarginalLogLikelihood(model.likelihood, model).posterior()
+    warp = transforms.Warp(2, [0, 1])
+    warp.concentration0.data += 1
+    model = SingleTaskGP(X, Y[:, :1], covar_module=gpytorch.kernels.MaternKernel(), input_transform=warp)
+    posterior = grf.MarginalLogLikelihood(model.likelihood, model).posterior()
+    torch.testing.assert_close(posterior(BATCHES[0]).mean, model.posterior(BATCHES[0]).mean[:, 0])
+    with pytest.raises(ValueError, match=r"nonlinearly.*torch\.save"):
+        posterior.save(tmp_path / "a.grf")
+
+
+def test_the_example_nears_the_peak():
+    assert runpy.run_path(Path(__file__).parents[1] / "examples" / "optimize.py")["main"](rounds=8) > 3.0

@@ -1,0 +1,180 @@
+"""The hooks of the callback that conditions heads."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgrf.adapters.head import GPHead
+from torchgrf.adapters.lightning.loaders import in_order, is_indexed, training_loader, validation_loader
+from torchgrf.base.modules import in_eval_mode
+from torchgrf.base.sharding import gathered, separately, sharded
+from torchgrf.base.tasks import Tasks
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Callback as _Callback
+else:
+    _Callback = object
+
+Rows = tuple[Tensor, Tensor, Any]  # Features, targets and tasks
+
+
+class _Recorded(Exception):
+    """Ends a step once every head has had its batch."""
+
+
+class ConditionHooks(_Callback):
+    """Conditions every `GPHead` in the module before validation, testing, prediction and checkpoints.
+
+    To find the features, it runs `training_step` on the training data in eval mode, as far as its call of `head.loss`.
+
+    Args:
+        loader: The data to condition on, in batches that `training_step` takes; if `None`, the training loader.
+        calibrate: Whether to calibrate the variances on the validation loader, if the fit has one.
+        step: Run in place of `training_step`, as `step(module, batch)`. It must call `head.loss`. Use it if that step
+            changes something before the call, or if the validation batches have another form.
+    """
+
+    def __init__(
+        self, loader: Any = None, *, calibrate: bool = True, step: Callable[[Any, Any], Any] | None = None
+    ) -> None:
+        self.loader = loader
+        self.calibrate = calibrate
+        self.step = step
+        self._training: Any = None  # The loaders of the last fit
+        self._validation: Any = None
+        self._conditioned_at: int | None = None  # While a fit runs: the global step, or -1 for never
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        if not _heads(pl_module):
+            raise ValueError("ConditionHead found no GPHead in the module. Make the head one of its attributes.")
+        self._conditioned_at = None
+
+    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+        self._training = training_loader(trainer)
+        self._validation = validation_loader(trainer) if self.calibrate else None
+        self._conditioned_at = -1
+
+    def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
+        self._condition(trainer, pl_module)
+
+    on_test_start = on_predict_start = on_train_end = on_validation_start
+
+    def on_train_batch_end(self, trainer: Any, pl_module: Any, *arguments: Any) -> None:
+        # A checkpoint of the weights alone calls no hook of a callback, so it has to be foreseen.
+        for saver in _weight_savers(trainer):
+            if saver._every_n_train_steps and trainer.global_step % saver._every_n_train_steps == 0:
+                self._condition(trainer, pl_module)
+
+    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        if any(
+            saver.every_n_epochs and (trainer.current_epoch + 1) % saver.every_n_epochs == 0
+            for saver in _weight_savers(trainer)
+        ):
+            self._condition(trainer, pl_module)
+
+    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        if self._condition(trainer, pl_module):  # Lightning has already taken the state.
+            for name, head in _heads(pl_module).items():
+                checkpoint["state_dict"].update(head.state_dict(prefix=f"{name}."))
+
+    def _condition(self, trainer: Any, module: Any) -> bool:
+        """Condition the heads unless they are up to date, and say whether that was done."""
+        heads, fitting = list(_heads(module).values()), trainer.state.fn == "fit" and self._conditioned_at is not None
+        if all(head.is_current() for head in heads) and not (fitting and self._conditioned_at != trainer.global_step):
+            return False
+        training = next((each for each in (self.loader, self._training) if each is not None), None)
+        if training is None and (training := training_loader(trainer)) is None:
+            raise ValueError(
+                "The head is not conditioned, and the Trainer has no training data. Pass ConditionHead(loader), or "
+                "load a checkpoint that was saved with ConditionHead."
+            )
+        _share_statistics(trainer, module)
+        for head, (z, y, task) in zip(heads, self._rows(trainer, module, heads, training), strict=True):
+            head.condition(z, y, task=task, refit=False if fitting else None)
+        if self._validation is not None and not trainer.sanity_checking:
+            for head, (z, y, task) in zip(heads, self._rows(trainer, module, heads, self._validation), strict=True):
+                head.calibrate(z, y, task=task)
+        self._conditioned_at = trainer.global_step if fitting else None
+        return True
+
+    def _rows(self, trainer: Any, module: Any, heads: list[GPHead], loader: Any) -> list[Rows]:
+        """Return all that each head's `loss` is given in a pass over `loader`, which the ranks share."""
+        found: dict[GPHead, list[Rows]] = {head: [] for head in heads}
+        waiting: set[GPHead] = set()
+
+        def record(head: GPHead, z: Any, y: Any, task: Any) -> None:
+            z, y, tasks = head._read(z, y, task)
+            found[head].append((z.cpu(), y.cpu(), tasks and tasks.numbers.cpu()))
+            waiting.discard(head)
+            if not waiting:
+                raise _Recorded
+
+        with sharded():
+            with separately(), torch.no_grad(), in_eval_mode(module), _recording(module, heads, record):
+                for number, batch in enumerate(in_order(loader, trainer.global_rank, trainer.world_size)):
+                    waiting.update(heads)
+                    batch = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
+                    batch = trainer.strategy.batch_to_device(batch)
+                    with suppress(_Recorded), trainer.precision_plugin.forward_context():
+                        self._run_step(module, batch, number)
+            return [_joined(head, gathered(found[head]), is_indexed(loader)) for head in heads]
+
+    def _run_step(self, module: Any, batch: Any, number: int) -> None:
+        if self.step is not None:
+            self.step(module, batch)
+        elif len(inspect.signature(module.training_step).parameters) > 1:
+            module.training_step(batch, number)
+        else:
+            module.training_step(batch)
+
+
+def _heads(module: torch.nn.Module) -> dict[str, GPHead]:
+    return {name: part for name, part in module.named_modules() if isinstance(part, GPHead)}
+
+
+def _share_statistics(trainer: Any, module: torch.nn.Module) -> None:
+    """Give all ranks the first one's batch statistics, as DDP would at its next step. They must find equal features."""
+    norms = [part for part in module.modules() if getattr(part, "track_running_stats", False)]
+    buffers = [buffer for norm in norms for buffer in norm.buffers()] if trainer.world_size > 1 else []
+    if buffers:
+        for own, first in zip(buffers, trainer.strategy.broadcast([each.cpu() for each in buffers]), strict=True):
+            own.copy_(first)
+
+
+def _weight_savers(trainer: Any) -> list[Any]:
+    return [saver for saver in trainer.checkpoint_callbacks if getattr(saver, "save_weights_only", False)]
+
+
+@contextmanager
+def _recording(module: Any, heads: list[GPHead], record: Callable[..., None]) -> Iterator[None]:
+    """A block in which the `heads` only `record` their batches, and `module` logs nothing."""
+    vars(module)["log"] = lambda *arguments, **options: None
+    for head in heads:
+        head.recorder = record
+    try:
+        yield
+    finally:
+        del vars(module)["log"]
+        for head in heads:
+            del head.recorder
+
+
+def _joined(head: GPHead, by_rank: list[list[Rows]], divided: bool) -> Rows:
+    """Join the batches of all ranks. Unless the loader was `divided`, ranks that saw the same targets count once."""
+    if not divided:
+        targets = [np.sort(np.concatenate([[], *(y.flatten() for _, y, _ in own)])).tobytes() for own in by_rank]
+        by_rank = list(dict(zip(targets, by_rank, strict=True)).values())
+    if not (batches := [batch for own in by_rank for batch in own]):
+        raise ValueError(
+            "ConditionHead found no call of head.loss in training_step. Add one, or pass ConditionHead(step=...)."
+        )
+    z, y, numbers = (
+        None if parts[0] is None else torch.cat(parts).to(head.level.device) for parts in zip(*batches, strict=True)
+    )
+    assert z is not None and y is not None
+    return z, y, None if numbers is None else Tasks(numbers, head.field.tasks)
