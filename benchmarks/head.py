@@ -16,7 +16,7 @@ def split(name):
     import torch
 
     table = read_table(f"uci_{name}.csv.gz")
-    values = torch.tensor(table.drop(columns="test").to_numpy(), dtype=torch.float32)
+    values = torch.tensor(table.filter(regex=r"^x\d+$|^y$").to_numpy(), dtype=torch.float32)
     is_test = torch.tensor(table.test.to_numpy()) == 1
     train = values[~is_test][torch.randperm(int((~is_test).sum()), generator=torch.Generator().manual_seed(0))]
     parts = *train.tensor_split([len(train) * 9 // 10]), values[is_test]
@@ -29,7 +29,7 @@ def backbone(inputs):
     from torch import nn
 
     torch.manual_seed(0)
-    return nn.Sequential(nn.Linear(inputs, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU(), nn.Linear(128, FEATURES))
+    return nn.Sequential(nn.Linear(inputs, 128), nn.SiLU(), nn.Linear(128, 128), nn.SiLU(), nn.Linear(128, FEATURES))
 
 
 def train(network, head, loss, x, y):

@@ -43,13 +43,13 @@ def simulate(rows):
     return x, (y * torch.tensor([1.0, 10.0, 0.5])).masked_fill(torch.rand(rows, 3) < 1 / 3, torch.nan)
 
 
-def main(epochs=12):
+def main(epochs=15):
     torch.manual_seed(0)
-    train = DataLoader(TensorDataset(*simulate(3000)), batch_size=128, shuffle=True)
+    train = DataLoader(TensorDataset(*simulate(2000)), batch_size=128, shuffle=True)
     validation = DataLoader(TensorDataset(*simulate(500)), batch_size=500)
     with tempfile.TemporaryDirectory() as folder:
         best = pl.callbacks.ModelCheckpoint(folder, monitor="val_nll")
-        options = {"accelerator": "cpu", "logger": False, "check_val_every_n_epoch": 4}
+        options = {"accelerator": "cpu", "logger": False, "check_val_every_n_epoch": 5}
         pl.Trainer(max_epochs=epochs, callbacks=[ConditionHead(), best], **options).fit(Model(), train, validation)
         model = Model.load_from_checkpoint(best.best_model_path).eval()  # It predicts without the training data.
     x, y = simulate(2000)

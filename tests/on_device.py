@@ -15,9 +15,10 @@ import torch
 from gpytorch import constraints, kernels, priors
 
 import torchgrf as grf
+from tests import head_ranks
 from tests.reference import draw, sites
 from tests.second_device import DEVICE, accelerator
-from torchgrf.pytorch_lightning import FieldDataModule, FieldModule
+from torchgrf.pytorch_lightning import ConditionHead, FieldDataModule, FieldModule
 
 X, NEW = sites(36), sites(4, seed=2)
 ONE = draw(X, 12)
@@ -59,9 +60,14 @@ class Accelerator(pl.accelerators.CPUAccelerator):
         pass
 
 
-def trainer(epochs):
+def trainer(epochs, callbacks=None):
     quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
-    return pl.Trainer(strategy=pl.strategies.SingleDeviceStrategy(DEVICE, Accelerator()), max_epochs=epochs, **quiet)
+    return pl.Trainer(
+        strategy=pl.strategies.SingleDeviceStrategy(DEVICE, Accelerator()),
+        max_epochs=epochs,
+        callbacks=callbacks,
+        **quiet,
+    )
 
 
 def results(posterior):
@@ -70,6 +76,8 @@ def results(posterior):
     found, joint = posterior.predict(new, noise=True, joint=True), posterior.distribution(NEW, noise=True)
     (slope,) = torch.autograd.grad(found.mean.sum() + found.stddev.sum(), new)
     parts = [found.mean, found.variance, slope, joint.covariance_matrix, posterior.sample(NEW, 2, seed=0)]
+    parts.append(posterior.distribution(new.detach().reshape(2, 2, 2)).covariance_matrix)
+    parts.append(posterior.update(NEW[:1], posterior.predict(NEW[:1]).mean + 1).predict(NEW).mean)
     assert all(part.device == posterior.x.device for part in parts)
     return [part.detach().cpu() for part in parts]
 
@@ -140,6 +148,19 @@ def in_long_format(folder):
             torch.testing.assert_close(each.predict(NEW, task=names).mean.cpu(), expected, rtol=1e-4, atol=1e-5)
 
 
+def with_a_head():
+    def predictions(model, new):
+        with torch.no_grad():
+            return model.eval()(new).mean.cpu()
+
+    rows, on_cpu = head_ranks.X, head_ranks.Model()
+    with accelerator():
+        run = trainer(2, [ConditionHead(method=grf.Vecchia(5))])
+        run.fit(model := head_ranks.Model(), head_ranks.loader(), head_ranks.loader(head_ranks.HELD))
+        on_cpu.load_state_dict({name: part.cpu() for name, part in model.to(DEVICE).state_dict().items()})
+        torch.testing.assert_close(predictions(model, rows.to(DEVICE)), predictions(on_cpu, rows), rtol=1e-4, atol=1e-4)
+
+
 def without_float64():
     with accelerator(has_float64=False):
         x, field = torch.tensor(X, dtype=torch.float32).to(DEVICE), grf.RandomField(grf.Matern())
@@ -169,6 +190,8 @@ def main(names):
     if "tasks" in names:
         with tempfile.TemporaryDirectory() as folder:
             in_long_format(Path(folder))
+    if "vecchia" in names:
+        with_a_head()
     without_float64()
 
 

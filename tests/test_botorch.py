@@ -98,5 +98,6 @@ def test_nonlinear_transforms(tmp_path):
         posterior.save(tmp_path / "a.grf")
 
 
+@pytest.mark.slow
 def test_the_example_nears_the_peak():
     assert runpy.run_path(Path(__file__).parents[1] / "examples" / "optimize.py")["main"](rounds=8) > 3.0

@@ -13,7 +13,8 @@ import torch
 import torchgrf as grf
 from tests.cases import FAR
 from tests.saved import make_outputs
-from tests.saved.make_runs import LOSSES, ONE, RUNS, X, new_module, outcome, train
+from tests.saved.make_runs import LOSSES, ONE, RUNS, X, head_outcome, new_head, new_module, outcome, train
+from torchgrf.pytorch_lightning import FieldModule
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(LeafSpec|many workers|logging interval)")
 
@@ -28,7 +29,11 @@ class Release:
         return pickle.loads(self.files[f"{name}.pickle"])
 
 
-@pytest.fixture(params=sorted(Path(__file__).parent.glob("saved/*/runs.zip")), ids=lambda path: path.parent.name)
+RELEASES = sorted(Path(__file__).parent.glob("saved/*/runs.zip"))
+AFTER_THE_FIRST = pytest.mark.parametrize("release", RELEASES[1:], indirect=True, ids=lambda path: path.parent.name)
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.parent.name)
 def release(request):
     return Release(request.param)
 
@@ -46,6 +51,25 @@ def test_a_pickled_module_predicts(release, name, stage):
     module = release.unpickle(f"{name}.{stage}")
     for each in (pickle.loads(pickle.dumps(module)), module):
         np.testing.assert_allclose(outcome(each.posterior), release.expected[name][stage], rtol=1e-7)
+
+
+@AFTER_THE_FIRST
+@pytest.mark.parametrize("name", RUNS)
+def test_a_checkpoint_alone_predicts(release, name):
+    module = FieldModule.load_from_checkpoint(io.BytesIO(release.files[f"{name}.ckpt"]))
+    np.testing.assert_allclose(outcome(module.posterior), release.expected[name]["halfway"], rtol=1e-6)
+
+
+def test_a_first_checkpoint_asks_for_its_field():
+    with pytest.raises(TypeError, match="field=field"):
+        FieldModule.load_from_checkpoint(io.BytesIO(Release(RELEASES[0]).files["default.ckpt"]))
+
+
+@AFTER_THE_FIRST
+def test_a_stored_head_predicts(release):
+    (head := new_head()).load_state_dict(torch.load(io.BytesIO(release.files["head.pt"])))
+    for each in (head, release.unpickle("head")):
+        np.testing.assert_allclose(head_outcome(each), release.expected["head"], rtol=1e-7)
 
 
 def test_a_pickled_module_trains_on(release):

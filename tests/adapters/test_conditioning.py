@@ -101,6 +101,7 @@ def test_two_processes_agree_and_see_each_row_once(tmp_path):
     torch.testing.assert_close(means, other_means)
 
 
+@pytest.mark.slow
 def test_the_example_has_honest_intervals():
     rows = runpy.run_path(ROOT / "examples" / "head.py")["main"]()
     assert all(0.92 < row["coverage"] < 0.98 for row in rows)

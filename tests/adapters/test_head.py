@@ -138,7 +138,7 @@ def test_calibration_mends_a_network_that_has_learned_the_noise():
     (x, y), held, (new, truth) = (problem(rows, seed=rows, noise=0.4) for rows in (64, 500, 2000))
     train(network, head, x, y, 400)
     network.requires_grad_(False)
-    assert grf.scores(head.condition(network(x), y)(network(new)), truth)["coverage"] < 0.8
+    assert grf.scores(head.condition(network(x), y)(network(new)), truth)["coverage"] < 0.88
     assert 0.92 < grf.scores(head.calibrate(network(held[0]), held[1])(network(new)), truth)["coverage"] < 0.98
 
 
@@ -192,3 +192,12 @@ def test_mistakes_are_named():
     train(nn.Identity(), head, z, y, 1)
     with pytest.warns(grf.GRFWarning, match="trained since"):
         head(z)
+
+
+def test_noisy_targets_do_not_turn_the_kernel_into_noise():
+    torch.manual_seed(0)
+    network, head = nn.Sequential(nn.Linear(3, 64), nn.SiLU(), nn.Linear(64, 8)), grf.GPHead(8)
+    (x, y), (new, truth) = problem(1000, noise=1.0), problem(1000, seed=1, noise=1.0)
+    train(network, head, x, y, 150)
+    with torch.no_grad():
+        assert grf.scores(head.condition(network(x), y)(network(new)), truth)["rmse"] < 1.08

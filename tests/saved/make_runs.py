@@ -61,6 +61,15 @@ def fancy_field():
     return grf.RandomField(grf.Warped(kernel, torch.nn.Identity()), "linear", grf.Nugget(0.1))
 
 
+def new_head():
+    return grf.GPHead(2, 2, tasks=["b", "a"])
+
+
+def head_outcome(head):
+    found = head(torch.tensor(NEW))
+    return torch.cat([found.mean, found.variance]).flatten().tolist()
+
+
 def stored_things():
     """The content of each file, and the numbers that it must give."""
     files, expected = {}, {}
@@ -81,6 +90,11 @@ def stored_things():
     torch.save(fancy_field(), buffer := io.BytesIO())
     files["field.pt"] = buffer.getvalue()
     expected["field"] = outcome(grf.fit(fancy_field(), X, ONE))
+    (head := new_head()).loss(torch.tensor(X), TWO[0])
+    head.condition(torch.tensor(X), TWO[0]).calibrate(torch.tensor(X), TWO[1])
+    torch.save(head.state_dict(), buffer := io.BytesIO())
+    files |= {"head.pt": buffer.getvalue(), "head.pickle": pickle.dumps(head)}
+    expected["head"] = head_outcome(head)
     files["public.pickle"] = pickle.dumps({name: getattr(grf, name) for name in grf.__all__ if name != "plots"})
     return files, expected
 

@@ -194,8 +194,8 @@ class _ModelPosterior(nn.Module):
 
     def save(self, path: PathLike) -> None:
         """Write a file from which `torchgrf.load` gives a `Posterior` in the units of the model's data."""
-        inputs = (getattr(self.model, "_original_train_inputs", None),)
-        inputs = self.model.train_inputs if inputs[0] is None else inputs
+        original = getattr(self.model, "_original_train_inputs", None)
+        inputs = self.model.train_inputs if original is None else (original,)
         widths, like = [part.reshape(len(part), -1).shape[1] for part in inputs], self.model.train_targets
 
         def prior(x: Tensor) -> tuple[Tensor, Tensor]:

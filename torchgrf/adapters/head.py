@@ -8,19 +8,20 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from torchgrf.adapters.batch_loss import batch_loss, start_from_batch
+from torchgrf.adapters.batch_loss import batch_loss, quick_nugget, start_from_batch
 from torchgrf.base.arrays import as_tensor, name_rows
 from torchgrf.base.devices import device_only
 from torchgrf.base.errors import check_count, warn
 from torchgrf.base.sharding import sharded
 from torchgrf.base.tasks import Tasks, read_tasks
-from torchgrf.base.unset import assign, mark_as_set
+from torchgrf.base.unset import mark_as_set
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.fit import condition, fit
 from torchgrf.kernels.matern import Matern
 from torchgrf.kernels.separable import for_outputs
-from torchgrf.methods.default import check_method
+from torchgrf.kernels.stacked import stack
 from torchgrf.model.field import RandomField
+from torchgrf.model.noise import Nugget
 from torchgrf.protocol.method import Method
 from torchgrf.results.batches import Batches, is_batched
 from torchgrf.results.posterior import Posterior
@@ -43,10 +44,9 @@ class GPHead(nn.Module):
             with a covariance between them.
         rank: That of this covariance, as in `Separable`. If `None`, it is full for up to ten outputs, and 5 beyond.
         tasks: The label of each output, if `task` is to hold labels rather than numbers from 0 to p - 1.
-        method: What `condition` predicts with; if `None`, it is chosen as in `fit`.
 
     Attributes:
-        field: The `RandomField` with the kernel and the noise.
+        field: The `RandomField` with the kernel and the noise. The head keeps the mean itself.
     """
 
     center: Tensor
@@ -63,22 +63,18 @@ class GPHead(nn.Module):
         kernel: Kernel | None = None,
         rank: int | None = None,
         tasks: Sequence[Any] | None = None,
-        method: Method | None = None,
     ) -> None:
         super().__init__()
         check_count("features", features, 1)
         check_count("outputs", outputs, 1)
         self.features = features
         self.outputs = outputs
-        self.method = check_method(method)
-        self.field = RandomField(
-            for_outputs(Matern(1.5, dims=features) if kernel is None else kernel, features, outputs, rank)
-        )
+        kernel = Matern(1.5, dims=features) if kernel is None else kernel
+        self.field = RandomField(for_outputs(kernel, features, outputs, rank), "zero", quick_nugget(outputs))
         if tasks is not None:
             self.field.tasks = _read_labels(tasks, outputs)
         self.field.bind(torch.linspace(0, 1, 3, dtype=torch.float64)[:, None].repeat(1, features), None)
         # The mean is center + scale * level, so that one learning rate suits it in any units.
-        self.field.mean.requires_grad_(False)
         self.level = nn.Parameter(torch.zeros(outputs, dtype=torch.float64))
         self.register_buffer("center", torch.zeros(outputs, dtype=torch.float64))
         self.register_buffer("scale", torch.ones(outputs, dtype=torch.float64))
@@ -95,7 +91,7 @@ class GPHead(nn.Module):
             task: Each row's output `(n,)`.
         """
         # With this, every parameter gets a gradient from every batch, which DistributedDataParallel waits for.
-        zero = 0 * sum(parameter.sum() for parameter in self.parameters())
+        zero = 0 * torch.stack([parameter.sum() for parameter in self.parameters()]).sum()
         if self.recorder is not None:
             self.recorder(self, z, y, task)
             return zero
@@ -106,35 +102,37 @@ class GPHead(nn.Module):
         head = self
         if not self.started:
             # Without gradients these are likely to be held-out data, from which the parameters must not start.
-            head = self if torch.is_grad_enabled() else copy.deepcopy(self)
+            head = self if torch.is_grad_enabled() else self._twin()
             with sharded(head is self):
                 head._start(data)
-        return zero + batch_loss(head.field, data, head._mean() - head.field.mean.constant)
+        return zero + batch_loss(head.field, data, head._mean())
 
-    def condition(self, z: Tensor, y: Any, *, task: Any = None, refit: bool | None = None) -> Self:
+    def condition(
+        self, z: Tensor, y: Any, method: Method | None = None, *, task: Any = None, refit: bool | None = None
+    ) -> Self:
         """Take the features `z` `(n, features)` and targets of all training rows to predict from. Returns the head.
 
         Call it again whenever the backbone or the head has been trained further. It undoes `calibrate`.
 
         Args:
             y, task: As for `loss`.
+            method: What to predict with; if `None`, it is chosen as in `fit`.
             refit: Whether to fit a copy of the kernel, noise and mean to these rows first. If `None`, that is done only
                 if `loss` has never trained the head, as on a frozen backbone.
         """
         with torch.inference_mode(False), sharded(False):
             z, y, tasks = self._read(z, y, task)
-            head = copy.copy(self)
-            vars(head).update(_given=None)
-            head = copy.deepcopy(head)
             refit = not self.started if refit is None else refit
-            if not (refit or self.started):
+            head = self._twin()
+            if not (refit or head.started):
                 head._start(Observations.read(z, y, field=head.field, task=tasks))
-            field = head.field
-            field.mean.requires_grad_(True)
+            field = RandomField(head.field.kernel).to(z.device)  # With a plain nugget and mean, which a file can hold.
+            field.tasks = self.field.tasks
             if head.started:
-                assign(field.mean.constant, head._mean().reshape(field.mean.constant.shape))
+                field.noise = Nugget(head.field.noise_at(stack(z[:1], self.outputs)).detach()).to(z.device)
+                field.mean.constant = head._mean()
             with torch.set_grad_enabled(refit):
-                posterior = (fit if refit else condition)(field, z, y, self.method, task=tasks)
+                posterior = (fit if refit else condition)(field, z, y, method, task=tasks)
             self._given = _Conditioned(posterior, self._flat_parameters())
             self.widening.fill_(1.0)
         return self
@@ -181,6 +179,7 @@ class GPHead(nn.Module):
             return Prediction(found.mean, found.variance * widening)
 
         def between() -> Tensor:
+            assert found.output_covariance is not None
             return found.output_covariance * widening.outer(widening).sqrt()
 
         return LazyPrediction(found.mean, found.variance * widening, between, found.output_names)
@@ -201,6 +200,10 @@ class GPHead(nn.Module):
 
     def extra_repr(self) -> str:
         return f"features={self.features}, outputs={self.outputs}"
+
+    def _twin(self) -> "GPHead":
+        """Return a copy without the data."""
+        return copy.deepcopy(self, {id(self._given): None})
 
     def _mean(self) -> Tensor:
         return self.center + self.scale * self.level

@@ -48,6 +48,7 @@ def standalone(
         kernel = Warped(kernel, _linear_layer(probes, seen, "maps its inputs nonlinearly"))
     mean = shift + factor * mean.reshape(len(probes), -1)
     trend = _linear_layer(probes, mean, "has a nonlinear mean")
+    assert residuals.noise_variance is not None
     outputs, known = residuals.field.outputs, factor.square() * residuals.noise_variance
     by_output = known.reshape(-1, outputs)
     is_nugget = bool((by_output == by_output[0]).all() and by_output.all())

@@ -1,15 +1,18 @@
 """Predictions at batches of locations `(..., q, d)`, each apart from the others."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchgrf.base.arrays import as_tensor
+from torchgrf.base.arrays import ValueShape, as_tensor
+from torchgrf.base.randomness import seeded_generator
 from torchgrf.protocol.method import Predictor
+from torchgrf.results.prediction import LazyPrediction, Prediction
 
 _MOST_POINTS, _MOST_ENTRIES = 1 << 14, 1 << 22  # Whose covariances are worked out at once.
 
@@ -68,6 +71,26 @@ class Batches:
         """Yield the arguments of each batch."""
         size = self.shape[-1]
         return (self.arguments(slice(start, start + size)) for start in range(0, len(self.x), size))
+
+    def prediction(self, parts: list[Prediction], layout: ValueShape) -> Prediction:
+        """Return one prediction with the batch axes from `parts` that cover the rows, for data of this `layout`."""
+        axis = int(layout.replicates is not None)
+
+        def whole(name: str) -> Tensor:
+            return torch.cat([getattr(part, name) for part in parts], dim=axis).unflatten(axis, self.shape)
+
+        if self.task is not None or layout.outputs == 1:
+            return Prediction(whole("mean"), whole("variance"))
+        return LazyPrediction(
+            whole("mean"), whole("variance"), partial(whole, "output_covariance"), parts[0].output_names
+        )
+
+    def draws(self, sample: Callable[..., Tensor], seed: int | None, layout: ValueShape) -> Tensor:
+        """Return what `sample` draws for each batch with a seed of its own, for data of this `layout`."""
+        seeds = torch.randint(2**62, self.shape[:-1], generator=seeded_generator(seed), device="cpu").flatten().tolist()
+        axis = 1 + (layout.replicates is not None)
+        parts = [sample(seed=own, **each) for each, own in zip(self.each(), seeds, strict=True)]
+        return torch.cat(parts, dim=axis).unflatten(axis, self.shape)
 
 
 def batch_covariances(predictor: Predictor, x: Tensor, signal: Tensor, noise: Tensor, size: int) -> Tensor:

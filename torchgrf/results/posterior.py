@@ -2,7 +2,7 @@
 
 import copy
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,26 +13,17 @@ from torch import Tensor, nn
 
 from torchgrf.base.arrays import (
     ColumnNames,
-    ValueShape,
-    as_tensor,
-    check_column_names,
-    check_times,
-    read_covariates,
-    read_matrix,
-    time_columns,
-    warn_of_other_times,
 )
 from torchgrf.base.devices import HoldsData, device_only
-from torchgrf.base.errors import NumericalError, check_count, warn
+from torchgrf.base.errors import check_count, warn
 from torchgrf.base.files import PathLike
-from torchgrf.base.frames import in_order_of
 from torchgrf.base.randomness import normal_draws, seeded_generator
 from torchgrf.base.roles import interval_about, named_values
 from torchgrf.base.snapshot import Snapshot
-from torchgrf.base.tasks import Labels, Tasks, read_tasks
+from torchgrf.base.tasks import Labels
 from torchgrf.base.transforms import Function, as_one_operation, is_transformed, refuse_transforms
 from torchgrf.data.joining import joined
-from torchgrf.data.observations import Observations, read_points, site_labels, without_exact_repeats
+from torchgrf.data.observations import Observations, site_labels, without_exact_repeats
 from torchgrf.kernels.geometry import places
 from torchgrf.kernels.outputs import FEW_OUTPUTS
 from torchgrf.methods.default import check_method
@@ -46,30 +37,13 @@ from torchgrf.results.inference import Inference
 from torchgrf.results.labels import entry_labels
 from torchgrf.results.lazy_covariance import DeferredCovariance, JointSpread, variances_of
 from torchgrf.results.prediction import LazyPrediction, Prediction, normal_quantile
+from torchgrf.results.requests import Request, RowReader
 from torchgrf.results.summary import summarize
 from torchgrf.results.updating import build_predictors, updated_report
 from torchgrf.solvers.vecchia.settings import as_first_released
 from torchgrf.storage.model import read_model, write_model
 
 _DRAWS = 400
-
-
-@dataclass(frozen=True)
-class _Request:
-    """The checked arguments of a prediction, at k points, and what is to answer it."""
-
-    x: Tensor  # (k, d)
-    covariates: Tensor | None
-    mean: Tensor  # (k,)
-    noise: Tensor  # (replicates, k), as far as it was asked for
-    shape: ValueShape  # Of the result
-    predictor: Predictor  # Which takes these points
-
-    def result(self, values: Tensor) -> Tensor:
-        """Return `values` `(..., replicates, k)` in the caller's layout."""
-        if not values.isfinite().all():
-            raise NumericalError("The prediction is not finite. Check that the kernel is defined at every new x.")
-        return self.shape.restore(values)
 
 
 class Posterior(HoldsData):
@@ -160,16 +134,7 @@ class Posterior(HoldsData):
         joint = self._matters(joint, batches.shape[-1], batches.task)
         asked = batches.each() if joint else [batches.arguments()]
         parts = [self.predict(noise=noise, joint=joint, mean_uncertainty=mean_uncertainty, **each) for each in asked]
-        axis = int(self._shape.replicates is not None)
-
-        def whole(name: str) -> Tensor:
-            return torch.cat([getattr(part, name) for part in parts], dim=axis).unflatten(axis, batches.shape)
-
-        if batches.task is not None or self._shape.outputs == 1:
-            return Prediction(whole("mean"), whole("variance"))
-        return LazyPrediction(
-            whole("mean"), whole("variance"), partial(whole, "output_covariance"), parts[0].output_names
-        )
+        return batches.prediction(parts, self._shape)
 
     def _matters(self, joint: bool, rows: int, task: Any) -> bool:
         """Say whether a batch of this many `rows` must be predicted by itself to be `joint`."""
@@ -235,14 +200,8 @@ class Posterior(HoldsData):
         """
         check_count("n", n, 1)
         if is_batched(x):
-            batches, generator = Batches.read(x, covariates, noise_variance, task), seeded_generator(seed)
-            seeds = torch.randint(2**62, (len(batches.x),), generator=generator, device="cpu").tolist()
-            parts = [
-                self.sample(n=n, seed=own, noise=noise, **each)
-                for each, own in zip(batches.each(), seeds, strict=False)
-            ]
-            axis = 1 + (self._shape.replicates is not None)
-            return torch.cat(parts, dim=axis).unflatten(axis, batches.shape)
+            batches = Batches.read(x, covariates, noise_variance, task)
+            return batches.draws(partial(self.sample, n=n, noise=noise), seed, self._shape)
         draw = partial(self._draws, n, seeded_generator(seed).initial_seed(), noise, task)
         return self._differentiably(draw, x, covariates, noise_variance)[0]
 
@@ -346,7 +305,7 @@ class Posterior(HoldsData):
         start = time.perf_counter()
         with torch.inference_mode(False), torch.no_grad():
             field = self._ready()[0]
-            data = joined(self._data(), self._read_more(x, y, covariates, noise_variance, task))
+            data = joined(self._data(), self._reader().observations(field, x, y, covariates, noise_variance, task))
             added = (len(data.x) - len(self.x)) // data.per_row
             report = updated_report(self.report, check_method(method), len(self.x) // data.per_row, added)
             larger = Posterior(self.field, data, report, self._names)
@@ -363,14 +322,6 @@ class Posterior(HoldsData):
             appended_rows=0 if first is predictor else report.appended_rows,
         )
         return larger
-
-    def _read_more(self, x: Any, y: Any, covariates: Any, noise_variance: Any, task: Any) -> Observations:
-        sites, tasks = self._read_sites(x, covariates, task)
-        y, known = (in_order_of(*pair, self._names.get("y")) for pair in (("y", y), ("noise_variance", noise_variance)))
-        y = torch.atleast_1d(as_tensor("y", y))
-        more = Observations.read(sites, y, covariates, known, self.field, tasks).snapshot()
-        self.field.linear_terms(more.x, more.covariates)  # It refuses other covariates than it has coefficients for.
-        return more
 
     def standard_errors(self, *, draws: int = _DRAWS, seed: int = 0) -> dict[str, Tensor]:
         """The standard error of each trained parameter, under its name in `summary` and in its shape.
@@ -434,37 +385,14 @@ class Posterior(HoldsData):
         """Write the field, the data and the report to one file, atomically. `torchgrf.load` reads it."""
         write_model(path, self.field, self._data(), self.report, self._names)
 
-    def _read_sites(self, x: Any, covariates: Any, task: Any) -> tuple[Tensor, Tasks | None]:
-        """Check that new rows have the columns of the training data. Return their locations `(k, d)` and tasks."""
-        check_column_names("x", x, self._names["x"])
-        check_column_names("covariates", covariates, self._names["covariates"])
-        sites, dims = read_matrix("x", x, self.x.device), self.field.locations(self.x[:0]).shape[1]
-        sites = sites.reshape(0, dims) if sites.shape == (0, 1) else sites
-        if sites.shape[1] != dims:
-            hint = f" For a single point, pass shape (1, {dims})." if sites.shape == (dims, 1) else ""
-            raise ValueError(f"x has {sites.shape[1]} columns, but the training data had {dims}.{hint}")
-        warn_of_other_times(sites, self.x, self._names)
-        read_covariates(covariates, sites)
-        check_times(time_columns("x", x) + time_columns("covariates", covariates), self._names)
-        outputs = self._shape.outputs
-        tasks = read_tasks(task, sites, outputs, self._labels() or (None if outputs == 1 else ()))
-        return sites, tasks if outputs > 1 else None
+    def _reader(self) -> RowReader:
+        return RowReader(self._data(), self._names, self._labels())
 
-    def _read(self, noise: bool, task: Any, by_site: bool, x: Any, covariates: Any, noise_variance: Any) -> _Request:
+    def _read(self, noise: bool, task: Any, by_site: bool, *arguments: Any) -> Request:
         """Check the arguments. The predictor takes the points `by_site`, or else one by one."""
-        x, tasks = self._read_sites(x, covariates, task)
-        noise_variance = in_order_of("noise_variance", noise_variance, self._names.get("y"))
-        shape, outputs = self._shape, self._shape.outputs
-        shape = replace(shape, column=tasks is None and (shape.column or outputs > 1), long=tasks is not None)
-        extra = x.new_zeros(len(self.y), len(x), shape.per_row)
-        (x, covariates, known), extra = read_points(x, covariates, noise_variance, extra == 0, tasks), extra.flatten(1)
-        if known is not None and not noise:
-            raise ValueError("noise_variance describes new observations: pass noise=True with it.")
         field, predictor = self._ready()
-        if noise:
-            extra = extra + field.noise_at(x) + (0.0 if known is None else known)
-        predictor = predictor if by_site else predictor.on_points(outputs)
-        return _Request(x, covariates, field.mean_at(x, covariates), extra, shape, predictor)
+        predictor = predictor if by_site else predictor.on_points(self._shape.outputs)
+        return self._reader().request(field, predictor, noise, task, *arguments)
 
     def _infer(self) -> Inference:
         self._forget_if_changed()

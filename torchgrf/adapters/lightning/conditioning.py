@@ -14,6 +14,9 @@ from torchgrf.adapters.lightning.loaders import in_order, is_indexed, training_l
 from torchgrf.base.modules import in_eval_mode
 from torchgrf.base.sharding import gathered, separately, sharded
 from torchgrf.base.tasks import Tasks
+from torchgrf.methods.default import check_method
+from torchgrf.methods.vecchia import Vecchia
+from torchgrf.protocol.method import Method
 
 if TYPE_CHECKING:
     from pytorch_lightning import Callback as _Callback
@@ -34,20 +37,28 @@ class ConditionHooks(_Callback):
 
     Args:
         loader: The data to condition on, in batches that `training_step` takes; if `None`, the training loader.
+        method: What the heads predict with. If `None`, it is chosen as in `fit`, and again when the steps have doubled.
         calibrate: Whether to calibrate the variances on the validation loader, if the fit has one.
         step: Run in place of `training_step`, as `step(module, batch)`. It must call `head.loss`. Use it if that step
             changes something before the call, or if the validation batches have another form.
     """
 
     def __init__(
-        self, loader: Any = None, *, calibrate: bool = True, step: Callable[[Any, Any], Any] | None = None
+        self,
+        loader: Any = None,
+        *,
+        method: Method | None = None,
+        calibrate: bool = True,
+        step: Callable[[Any, Any], Any] | None = None,
     ) -> None:
         self.loader = loader
+        self.method = check_method(method)
         self.calibrate = calibrate
         self.step = step
         self._training: Any = None  # The loaders of the last fit
         self._validation: Any = None
         self._conditioned_at: int | None = None  # While a fit runs: the global step, or -1 for never
+        self._chosen_at = 0  # The global step at which the heads' methods were chosen
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         if not _heads(pl_module):
@@ -57,7 +68,7 @@ class ConditionHooks(_Callback):
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
         self._training = training_loader(trainer)
         self._validation = validation_loader(trainer) if self.calibrate else None
-        self._conditioned_at = -1
+        self._conditioned_at, self._chosen_at = -1, 0
 
     def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
         self._condition(trainer, pl_module)
@@ -94,13 +105,25 @@ class ConditionHooks(_Callback):
                 "load a checkpoint that was saved with ConditionHead."
             )
         _share_statistics(trainer, module)
-        for head, (z, y, task) in zip(heads, self._rows(trainer, module, heads, training), strict=True):
-            head.condition(z, y, task=task, refit=False if fitting else None)
+        methods = self._methods(trainer, heads) if fitting else [self.method] * len(heads)
+        for head, method, (z, y, task) in zip(
+            heads, methods, self._rows(trainer, module, heads, training), strict=True
+        ):
+            head.condition(z, y, method, task=task, refit=False if fitting else None)
         if self._validation is not None and not trainer.sanity_checking:
             for head, (z, y, task) in zip(heads, self._rows(trainer, module, heads, self._validation), strict=True):
                 head.calibrate(z, y, task=task)
         self._conditioned_at = trainer.global_step if fitting else None
         return True
+
+    def _methods(self, trainer: Any, heads: list[GPHead]) -> list[Method | None]:
+        """Return each head's method during a fit. Choosing one can take longer than an epoch, so it is seldom done."""
+        if self.method is not None or trainer.sanity_checking:
+            return [self.method or Vecchia()] * len(heads)
+        if trainer.global_step < 2 * self._chosen_at:
+            return [head.posterior.report.method for head in heads]
+        self._chosen_at = trainer.global_step
+        return [None] * len(heads)
 
     def _rows(self, trainer: Any, module: Any, heads: list[GPHead], loader: Any) -> list[Rows]:
         """Return all that each head's `loss` is given in a pass over `loader`, which the ranks share."""

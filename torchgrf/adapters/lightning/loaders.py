@@ -59,7 +59,7 @@ def in_order(loader: Any, rank: int = 0, ranks: int = 1) -> Iterable[Any]:
     batches = [rows[start : start + size] for start in range(0, len(rows), size)]
     return loading.DataLoader(
         loader.dataset,
-        batch_sampler=batches[len(batches) * rank // ranks : len(batches) * (rank + 1) // ranks],  # type: ignore[arg-type]
+        batch_sampler=batches[len(batches) * rank // ranks : len(batches) * (rank + 1) // ranks],
         num_workers=loader.num_workers,
         collate_fn=loader.collate_fn,
         worker_init_fn=loader.worker_init_fn,

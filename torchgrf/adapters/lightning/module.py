@@ -68,7 +68,7 @@ class FieldHooks(_Module):
         self._scored: dict[int, list[Tensor]] = {}  # Means, variances and values, by loader.
 
     @classmethod
-    def load_from_checkpoint(  # type: ignore[override]
+    def load_from_checkpoint(
         cls,
         checkpoint_path: Any,
         map_location: Any = None,
