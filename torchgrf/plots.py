@@ -79,8 +79,9 @@ def maps(
         **options: For `predict`, such as `noise` and `covariates`.
     """
     output, data = _chosen(posterior, output, task), posterior._data()
-    name, sites = _output_name(posterior, output), data.observed_sites.cpu()
-    own = (data.output == output) & ~data.y.isnan().all(0)
+    name, seen = _output_name(posterior, output), ~data.y.isnan().all(0)
+    sites = (data.sites[seen] if data.shape.long else data.observed_sites).cpu()
+    own = (data.output == output) & seen
     if data.shape.long or data.outputs > FEW_OUTPUTS:  # The other outputs would only cost time.
         options["task"] = posterior.tasks[output]
     _check_index("replicate", replicate, len(posterior.y))
@@ -115,7 +116,7 @@ def maps(
             image = ax.scatter(x[:, 0], x[:, 1], size, values, cmap=colors, linewidths=0, rasterized=True)
         else:
             image = ax.pcolormesh(*grid, values.reshape(grid[0].shape), cmap=colors, rasterized=True)
-        marked = sites[own[~data.y.isnan().all(0)].cpu()] if data.shape.long else sites
+        marked = sites[own[seen].cpu()] if data.shape.long else sites
         if len(marked) <= _MOST_MARKED and len(labels) == 2:
             ax.scatter(*as_array(marked).T, 7, "white", edgecolors="black", linewidths=0.4)
         ax.set(ylabel=labels[1])

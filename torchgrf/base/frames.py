@@ -29,13 +29,21 @@ def in_order_of(name: str, value: Any, expected: tuple[str, ...] | None) -> Any:
     return value
 
 
+def _column_to_floats(name: str | int, column: Any) -> tuple[np.ndarray, list[int]]:
+    try:
+        return to_floats(column)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"in column {name!r}, {error}") from None
+
+
 def to_floats(value: Any) -> tuple[np.ndarray, list[int]]:
     """Return `value` as a new float64 array with NaN where it is missing, and the columns that held times.
 
     A time becomes days since 1970 began in UTC, and a duration becomes days. A time without a zone is taken as UTC.
     """
     if (columns := _columns(value)) is not None:
-        parts = [to_floats(column) for column in columns]
+        names = column_names(value) or range(len(columns))
+        parts = [_column_to_floats(name, column) for name, column in zip(names, columns, strict=True)]
         matrix = np.stack([part for part, _ in parts], axis=1) if parts else np.empty((len(value), 0))
         return matrix, [number for number, (_, times) in enumerate(parts) if times]
     if hasattr(value, "isna") and value.dtype.kind == "M":  # This is in UTC, where NumPy would get objects.

@@ -57,6 +57,10 @@ class Observations:
         outputs = 1 if field is None else count_outputs(field.kernel, x.shape[1])
         noise_variance = in_order_of("noise_variance", noise_variance, column_names(y))
         tasks = None if field is None else field.read_tasks(task, x)
+        if tasks and isinstance(task, str) and not field.tasks:  # type: ignore[union-attr]
+            raise ValueError(
+                f"task is the one label {task!r} for all rows. Pass the column itself, as in table[{task!r}]."
+            )
         y, shape = read_values(y, x, 1 if tasks else outputs, long=task is not None)
         points, covariates, known = read_points(x, covariates, noise_variance, ~y.isnan(), tasks)
         shape = replace(shape, outputs=outputs, long=tasks is not None)

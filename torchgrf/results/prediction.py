@@ -99,7 +99,8 @@ def read_truth(prediction: Prediction, y: Any) -> Tensor:
     y = in_order_of("y", y, prediction.output_names)
     y, shape = as_tensor("y", y, prediction.mean.device), tuple(prediction.mean.shape)
     if shape not in (y.shape, (*y.shape, 1)) and y.shape != (*shape, 1):
-        raise ValueError(f"y has shape {tuple(y.shape)}, but the prediction has shape {shape}.")
+        hint = " If each row of y is of one task, pass task=." if y.shape == shape[:-1] else ""
+        raise ValueError(f"y has shape {tuple(y.shape)}, but the prediction has shape {shape}.{hint}")
     return y.reshape(shape)
 
 

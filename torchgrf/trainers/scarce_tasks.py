@@ -19,6 +19,8 @@ from torchgrf.trainers.parameter_vector import ParameterVector
 from torchgrf.trainers.task_entries import CORRELATION, NOISE, OWN_KERNEL, TaskEntries, task_covariances
 
 _FEWEST = 3  # Values beyond its mean's coefficients that one of a few outputs needs.
+_MUCH_FEWER = 0.2  # The share of the fullest output's values, below which one of a few outputs can be scarce.
+_TRUSTED = 3  # Values for each parameter of a task, below which its intervals are too narrow even so.
 # For a task without values: the precision of its log variances and its loadings, and the power of its own share.
 _SCALES, _LOADINGS, _OWN_SHARE = 4.0, 3.0, 2.5
 _PER_LOADING = 0.85
@@ -79,18 +81,23 @@ class Steadying:
         owned = int((entries.task >= 0).sum())
         if field.outputs == 1 or not owned or not variance.all():
             return None
-        lack = (1 - spare / (each * owned / field.outputs if field.outputs > FEW_OUTPUTS else _FEWEST)).clamp_min(0)
+        needed = spare.new_full(spare.shape, each * owned / field.outputs)
+        if field.outputs <= FEW_OUTPUTS:  # A few outputs of like size have nothing to lend each other.
+            needed = needed.clamp_max(_MUCH_FEWER * spare.max()).clamp_min(_FEWEST)
+        lack = (1 - spare / needed).clamp_min(0)
         stuck = constant.cpu() & (spare > 0)
         scarce = int(((lack > 0) | stuck).sum())
         if not scarce:
             return None
-        labels, worst = field.tasks or (), (stuck | (spare < max(_FEWEST, owned / field.outputs))).nonzero().flatten()
+        labels = field.tasks or ()
+        worst = (stuck | ((lack > 0) & (spare < _TRUSTED * owned / field.outputs))).nonzero().flatten()
         names = [labels[task] if task < len(labels) else task for task in worst.tolist()]
         note = (
             f"{scarce:,} of the tasks have few values for parameters of their own, so a weak prior drew "
-            "those towards the other tasks'. share_mean=True, share_noise=True and a lower rank ask less of each task."
+            "those towards the other tasks'. That suits predictions, but weakens the correlations and shortens the "
+            "lengthscales. share_mean=True, share_noise=True and a lower rank ask less of each task."
         )
-        note += f" These have hardly any different values, so do not trust their intervals: {listing(names)}." * bool(
+        note += f" These have very few different values, so do not trust their intervals: {listing(names)}." * bool(
             names
         )
         trust = (spare * ~stuck).sqrt() + 1e-3
