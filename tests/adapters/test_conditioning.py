@@ -43,7 +43,10 @@ def test_training_is_as_without_the_callback():
     ends = []
     for callbacks in (
         [],
-        [ConditionHead(), pl.callbacks.LambdaCallback(on_train_epoch_end=lambda t, m: t.callbacks[0]._condition(t, m))],
+        [
+            ConditionHead(),
+            pl.callbacks.LambdaCallback(on_train_epoch_end=lambda t, m: t.callbacks[-1]._condition(t, m)),
+        ],
     ):
         torch.manual_seed(0)
         trainer(callbacks=callbacks, max_epochs=3).fit(model := Model(), loader(shuffle=True))
@@ -71,7 +74,8 @@ def test_the_other_package_mixed_precision_and_a_sampler_of_some_rows():
 
     run = trainer(lightning.Trainer, [torchgrf.lightning.ConditionHead()], max_epochs=1, precision="bf16-mixed")
     run.fit(model := Other(), loader(sampler=SubsetRandomSampler(range(10, 60))))
-    torch.testing.assert_close(model.head.posterior.y[0].float(), Y[10:60])
+    units = model.head.units
+    torch.testing.assert_close(model.head.posterior.y[0], units.standardized(Y[10:60], TASK[10:60]))
 
 
 def test_a_loader_and_a_step_of_ones_own():
@@ -106,3 +110,12 @@ def test_the_example_has_honest_intervals():
     rows = runpy.run_path(ROOT / "examples" / "head.py")["main"]()
     assert all(0.92 < row["coverage"] < 0.98 for row in rows)
     assert all(row["rmse"] < 0.2 * unit for row, unit in zip(rows, (1, 10, 0.5), strict=True))  # The noise is 0.1.
+
+
+@pytest.mark.parametrize("kind", ["WeightAveraging", "EMAWeightAveraging", "StochasticWeightAveraging"])
+def test_averaged_weights_are_conditioned_on(kind, tmp_path):
+    arguments = {"StochasticWeightAveraging": {"swa_lrs": 0.02, "swa_epoch_start": 1}}.get(kind, {})
+    callbacks = [ConditionHead(), getattr(pl.callbacks, kind)(**arguments), pl.callbacks.ModelCheckpoint(tmp_path, "a")]
+    trainer(callbacks=callbacks, max_epochs=3).fit(model := Model(), loader(shuffle=True), loader(HELD))
+    for each in (model, Model.load_from_checkpoint(tmp_path / "a.ckpt")):
+        assert_conditioned(each, True)

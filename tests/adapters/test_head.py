@@ -42,7 +42,8 @@ def dense(head, z, task):
     """The mean and the covariance of the observations, by the kernel's own call."""
     count, noise = head.outputs, head.field.noise.variance.detach().expand(head.outputs)
     matrix = head.field.kernel(z.double()).to_dense().detach() + noise.repeat(len(z)).diag()
-    mean = (head.center + head.scale * head.level).detach().repeat(len(z))
+    mean = (head.units.center + head.units.scale * head.field.mean.constant).detach().repeat(len(z))
+    matrix = matrix * head.units.scale.outer(head.units.scale).repeat(len(z), len(z))
     kept = torch.arange(len(mean)) if task is None else count * torch.arange(len(z)) + task
     return mean[kept], matrix[kept][:, kept]
 
@@ -79,7 +80,7 @@ def test_a_large_batch_is_close_to_dense_and_has_gradients(name):
     loss.backward()
     exact = torch.distributions.MultivariateNormal(*dense(head, z, task)).log_prob(y.double()) / -len(y)
     assert loss.item() == pytest.approx(exact.item(), abs=0.03)
-    assert z.grad.any(1).all() and head.level.grad.all()
+    assert z.grad.any(1).all() and head.field.mean.constant.grad.all()
 
 
 @LAYOUTS
@@ -135,8 +136,8 @@ def test_calibration_mends_a_network_that_has_learned_the_noise():
         nn.Sequential(nn.Linear(3, 200), nn.ReLU(), nn.Linear(200, 200), nn.ReLU(), nn.Linear(200, 2)),
         grf.GPHead(2),
     )
-    (x, y), held, (new, truth) = (problem(rows, seed=rows, noise=0.4) for rows in (64, 500, 2000))
-    train(network, head, x, y, 400)
+    (x, y), held, (new, truth) = (problem(rows, seed=rows, noise=0.4) for rows in (128, 500, 2000))
+    train(network, head, x, y, 1000)
     network.requires_grad_(False)
     assert grf.scores(head.condition(network(x), y)(network(new)), truth)["coverage"] < 0.88
     assert 0.92 < grf.scores(head.calibrate(network(held[0]), held[1])(network(new)), truth)["coverage"] < 0.98
@@ -169,7 +170,7 @@ def test_held_out_batches_start_nothing_and_given_values_stay():
     head, (z, y) = grf.GPHead(3, kernel=kernel), problem(20)
     with torch.inference_mode():
         before = head.loss(z, y)
-    assert not head.started
+    assert not head.units.batches
     assert head.loss(z, y).item() == before.item()
     assert kernel.base_kernel.lengthscale.item() == pytest.approx(0.7)
     assert grf.GPHead(3).loss(z[:1], y[:1]).isfinite()
@@ -201,3 +202,23 @@ def test_noisy_targets_do_not_turn_the_kernel_into_noise():
     train(network, head, x, y, 150)
     with torch.no_grad():
         assert grf.scores(head.condition(network(x), y)(network(new)), truth)["rmse"] < 1.08
+
+
+def test_tasks_in_other_units_that_the_first_batch_hardly_shows():
+    torch.manual_seed(0)
+    network, head, units = nn.Linear(3, 2), grf.GPHead(2, 40), torch.logspace(-1, 2, 40)
+    (x, y), task = problem(1800), torch.arange(1800) % 40
+    y, optimizer = units[task] * (y + 3), torch.optim.Adam([*network.parameters(), *head.parameters()], lr=0.02)
+    for rows in (torch.randperm(1200)[:64] for _ in range(200)):
+        optimizer.zero_grad()
+        head.loss(network(x[rows]), y[rows], task=task[rows]).backward()
+        optimizer.step()
+    with torch.no_grad():
+        found = head.condition(network(x[:1200]), y[:1200], task=task[:1200])(network(x[1200:]), task=task[1200:])
+    assert ((found.mean - y[1200:]) / units[task[1200:]]).square().mean().sqrt() < 0.15
+
+
+def test_a_compiled_model_leaves_the_head_to_python():
+    head, z, y, _ = layout("one")
+    loss = torch.compile(lambda z: head.loss(2 * z, y), backend="eager")(z)
+    assert loss.item() == head.loss(2 * z, y).item()

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -9,17 +10,18 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from torchgrf.adapters.batch_loss import batch_loss, quick_nugget, start_from_batch
+from torchgrf.adapters.target_units import TargetUnits
 from torchgrf.base.arrays import as_tensor, name_rows
 from torchgrf.base.devices import device_only
 from torchgrf.base.errors import check_count, warn
 from torchgrf.base.sharding import sharded
 from torchgrf.base.tasks import Tasks, read_tasks
-from torchgrf.base.unset import mark_as_set
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.fit import condition, fit
 from torchgrf.kernels.matern import Matern
 from torchgrf.kernels.separable import for_outputs
 from torchgrf.kernels.stacked import stack
+from torchgrf.methods.exact import Exact
 from torchgrf.model.field import RandomField
 from torchgrf.model.noise import Nugget
 from torchgrf.protocol.method import Method
@@ -28,14 +30,15 @@ from torchgrf.results.posterior import Posterior
 from torchgrf.results.prediction import LazyPrediction, Prediction, read_truth
 from torchgrf.storage.embedded import model_from_tensor, model_to_tensor
 
+_MOST_EXACT = 4000  # Values that are solved exactly in less time than it takes to choose an approximation.
 _POOLED_VALUES = 20  # The calibration of all outputs together counts for each as this many values of its own.
 
 
 class GPHead(nn.Module):
     """A last layer that predicts with uncertainty. Train with `loss`, call `condition`, and then call the head.
 
-    It computes in float64 whatever the backbone's precision, and never changes the backbone. Its parameters start from
-    the first training batch, so y needs no scaling.
+    It computes in float64 whatever the backbone's precision, and never changes the backbone. It standardises each output
+    by the first training batches, so y needs no scaling.
 
     Args:
         features: The width of the features z. From 4 to 16 works best.
@@ -46,13 +49,9 @@ class GPHead(nn.Module):
         tasks: The label of each output, if `task` is to hold labels rather than numbers from 0 to p - 1.
 
     Attributes:
-        field: The `RandomField` with the kernel and the noise. The head keeps the mean itself.
+        field: The `RandomField` of the standardised targets.
     """
 
-    center: Tensor
-    scale: Tensor
-    started: Tensor
-    widening: Tensor
     recorder: Callable[["GPHead", Any, Any, Any], None] | None = None  # If set, `loss` only hands it its arguments.
 
     def __init__(
@@ -70,16 +69,11 @@ class GPHead(nn.Module):
         self.features = features
         self.outputs = outputs
         kernel = Matern(1.5, dims=features) if kernel is None else kernel
-        self.field = RandomField(for_outputs(kernel, features, outputs, rank), "zero", quick_nugget(outputs))
+        self.field = RandomField(for_outputs(kernel, features, outputs, rank), noise=quick_nugget())
         if tasks is not None:
             self.field.tasks = _read_labels(tasks, outputs)
         self.field.bind(torch.linspace(0, 1, 3, dtype=torch.float64)[:, None].repeat(1, features), None)
-        # The mean is center + scale * level, so that one learning rate suits it in any units.
-        self.level = nn.Parameter(torch.zeros(outputs, dtype=torch.float64))
-        self.register_buffer("center", torch.zeros(outputs, dtype=torch.float64))
-        self.register_buffer("scale", torch.ones(outputs, dtype=torch.float64))
-        self.register_buffer("started", torch.tensor(False))
-        self.register_buffer("widening", torch.ones(outputs, dtype=torch.float64))  # Of the variances, by `calibrate`
+        self.units = TargetUnits(outputs)
         self._given: _Conditioned | None = None
 
     def loss(self, z: Tensor, y: Any, *, task: Any = None) -> Tensor:
@@ -90,22 +84,26 @@ class GPHead(nn.Module):
             y: Targets `(n,)` or `(n, p)`, with NaN where missing. With `task` they are `(n,)`.
             task: Each row's output `(n,)`.
         """
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(self.loss)(z, y, task=task)
         # With this, every parameter gets a gradient from every batch, which DistributedDataParallel waits for.
         zero = 0 * torch.stack([parameter.sum() for parameter in self.parameters()]).sum()
         if self.recorder is not None:
             self.recorder(self, z, y, task)
             return zero
         z, y, tasks = self._read(z, y, task)
-        if y.isnan().all():
-            return zero + 0 * z.sum()
-        data = Observations.read(z, y, field=self.field, task=tasks)
-        head = self
-        if not self.started:
-            # Without gradients these are likely to be held-out data, from which the parameters must not start.
-            head = self if torch.is_grad_enabled() else self._twin()
+        is_empty = bool(y.isnan().all())
+        data = Observations.read(z, torch.zeros_like(y) if is_empty else y, field=self.field, task=tasks)
+        data = replace(data, y=y.reshape(1, -1))
+        # Without gradients these are likely to be held-out data, from which nothing must start.
+        head = self if torch.is_grad_enabled() or self._has_started() else self._twin()
+        if torch.is_grad_enabled() or head is not self:
             with sharded(head is self):
                 head._start(data)
-        return zero + batch_loss(head.field, data, head._mean())
+        if is_empty:
+            return zero + 0 * z.sum()
+        jacobian = head.units.scale[data.output][~data.y[0].isnan()].log().mean()
+        return zero + jacobian + batch_loss(head.field, replace(data, y=head.units.standardized(data.y, data.output)))
 
     def condition(
         self, z: Tensor, y: Any, method: Method | None = None, *, task: Any = None, refit: bool | None = None
@@ -116,25 +114,28 @@ class GPHead(nn.Module):
 
         Args:
             y, task: As for `loss`.
-            method: What to predict with; if `None`, it is chosen as in `fit`.
+            method: What to predict with; if `None`, `Exact()` for up to 4,000 values, and otherwise as in `fit`.
             refit: Whether to fit a copy of the kernel, noise and mean to these rows first. If `None`, that is done only
                 if `loss` has never trained the head, as on a frozen backbone.
         """
         with torch.inference_mode(False), sharded(False):
             z, y, tasks = self._read(z, y, task)
-            refit = not self.started if refit is None else refit
-            head = self._twin()
-            if not (refit or head.started):
-                head._start(Observations.read(z, y, field=head.field, task=tasks))
-            field = RandomField(head.field.kernel).to(z.device)  # With a plain nugget and mean, which a file can hold.
-            field.tasks = self.field.tasks
-            if head.started:
-                field.noise = Nugget(head.field.noise_at(stack(z[:1], self.outputs)).detach()).to(z.device)
-                field.mean.constant = head._mean()
+            data, head = Observations.read(z, y, field=self.field, task=tasks), self._twin()
+            refit = not self._has_started() if refit is None else refit
+            if not self._has_started():
+                head.units.learn(data)
+                if not refit:
+                    start_from_batch(head.field, z)
+            field = head.field
+            noise = field.noise_at(stack(z[:1], self.outputs)).detach() if self._has_started() or not refit else None
+            field.noise = Nugget(noise).to(z.device)  # A file cannot hold the head's own kind of nugget.
+            if method is None and not refit and data.count <= _MOST_EXACT:
+                method = Exact()
+            y = head.units.standardized(y, slice(None) if tasks is None else tasks.numbers.reshape(y.shape))
             with torch.set_grad_enabled(refit):
                 posterior = (fit if refit else condition)(field, z, y, method, task=tasks)
-            self._given = _Conditioned(posterior, self._flat_parameters())
-            self.widening.fill_(1.0)
+            units = torch.stack([head.units.center, head.units.scale, head.units.scale]).cpu()
+            self._given = _Conditioned(posterior, self._flat_parameters(), units)
         return self
 
     @torch.no_grad()
@@ -144,7 +145,7 @@ class GPHead(nn.Module):
         A network that has fitted its training rows closely makes the head overconfident, and this mends it.
         """
         z, y, tasks = self._read(z, y, task)
-        found = self.posterior.predict(z, noise=True, joint=False, task=tasks)
+        found = self(z, task=tasks)
         squares = ((read_truth(found, y) - found.mean).square() / found.variance).reshape(len(z), -1)
         if tasks is not None:
             sums, counts = (
@@ -155,7 +156,9 @@ class GPHead(nn.Module):
             sums, counts = squares.nansum(0), (~squares.isnan()).sum(0)
         if not 0 < (pooled := sums.sum() / counts.sum()) < torch.inf:
             raise ValueError("calibrate needs finite values of y that the head does not predict exactly.")
-        self.widening.copy_((sums + _POOLED_VALUES * pooled) / (counts + _POOLED_VALUES))
+        given = self._conditioned()
+        widening = ((sums + _POOLED_VALUES * pooled) / (counts + _POOLED_VALUES)).sqrt().cpu()
+        self._given = replace(given, units=torch.stack([*given.units[:2], given.units[2] * widening]))
         return self
 
     def forward(self, z: Tensor, noise: bool = True, *, task: Any = None) -> Prediction:
@@ -165,34 +168,41 @@ class GPHead(nn.Module):
             noise: Whether to predict new observations, rather than the noise-free function.
             task: One output, or one for each row `(k,)`. The results are then `(..., k)` rather than `(..., k, p)`.
         """
-        posterior = self.posterior
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(self.forward)(z, noise, task=task)
+        given = self._conditioned()
         if not self.is_current():
             warn("The head has been trained since it was conditioned. Call head.condition with the present features.")
         z = self._features(z, batches=True)
-        found = posterior.predict(z, noise, joint=False, task=task)
+        found = given.posterior.predict(z, noise, joint=False, task=task)
+        units = given.units.to(z.device, copy=True)
         if task is not None and self.outputs > 1:
             tasks = self._tasks(Batches.read(z, None, None, task).task if is_batched(z) else task, found.mean.flatten())
             assert tasks is not None
-            return Prediction(found.mean, found.variance * self.widening[tasks.numbers].reshape(found.mean.shape))
-        widening = self.widening.clone()
-        if self.outputs == 1:
-            return Prediction(found.mean, found.variance * widening)
+            units = units[:, tasks.numbers].reshape(3, *found.mean.shape)
+        center, scale, spread = units
+        mean, variance = center + scale * found.mean, spread.square() * found.variance
+        if task is not None or self.outputs == 1:
+            return Prediction(mean, variance)
 
         def between() -> Tensor:
             assert found.output_covariance is not None
-            return found.output_covariance * widening.outer(widening).sqrt()
+            return found.output_covariance * spread.outer(spread)
 
-        return LazyPrediction(found.mean, found.variance * widening, between, found.output_names)
+        return LazyPrediction(mean, variance, between, found.output_names)
 
     @property
     def posterior(self) -> Posterior:
-        """The `Posterior` on the features that `condition` made. Its variances are not calibrated."""
+        """The `Posterior` that `condition` made, for its `report` and `summary`. It is of the standardised targets."""
+        return self._conditioned().posterior
+
+    def _conditioned(self) -> "_Conditioned":
         if self._given is None:
             raise RuntimeError(
                 "The head has no data to predict from. Call head.condition(z, y) with the features and targets of the "
                 "training rows first, or give the Lightning Trainer the ConditionHead callback."
             )
-        return self._given.posterior
+        return self._given
 
     def is_current(self) -> bool:
         """Say whether the head has been conditioned since its parameters last changed."""
@@ -203,28 +213,32 @@ class GPHead(nn.Module):
 
     def _twin(self) -> "GPHead":
         """Return a copy without the data."""
-        return copy.deepcopy(self, {id(self._given): None})
+        twin = copy.deepcopy(self, {id(self._given): None})
+        for name, bound in twin.named_buffers():
+            if name.endswith("upper_bound"):  # Averaging the buffers of several steps turns infinity into NaN.
+                bound.masked_fill_(bound.isnan(), torch.inf)
+        return twin
 
-    def _mean(self) -> Tensor:
-        return self.center + self.scale * self.level
+    def _has_started(self) -> bool:
+        return bool(self.units.batches)
 
     def _flat_parameters(self) -> Tensor:
         return torch.cat([parameter.detach().flatten().cpu() for parameter in self.parameters()])
 
-    @torch.no_grad()
     def _start(self, data: Observations) -> None:
-        center, scale = start_from_batch(self.field, data)
-        mark_as_set(self.field)
-        self.center.copy_(center)
-        self.scale.copy_(scale)
-        self.started.fill_(True)
+        """Learn what is still open from a training batch: the targets' units, and the parameters' starting values."""
+        if self.units.is_open():
+            had_started = self._has_started()
+            self.units.learn(data)
+            if self._has_started() and not had_started:
+                start_from_batch(self.field, data.sites)
 
     def _features(self, z: Any, batches: bool = False) -> Tensor:
-        z = as_tensor("z", z, None if isinstance(z, Tensor) else self.level.device)
+        z = as_tensor("z", z, None if isinstance(z, Tensor) else self.units.scale.device)
         if z.ndim < 2 or (z.ndim > 2 and not batches) or z.shape[-1] != self.features:
             raise ValueError(f"z must have shape (n, {self.features}), the head's features; got {tuple(z.shape)}.")
-        if z.device != self.level.device:
-            raise ValueError(f"z is on {z.device}, but the head is on {self.level.device}. Move one with .to().")
+        if z.device != self.units.scale.device:
+            raise ValueError(f"z is on {z.device}, but the head is on {self.units.scale.device}. Move one with .to().")
         if not z.isfinite().all():
             rows = name_rows(~z.isfinite().all(-1).flatten())
             raise ValueError(f"z has NaN or inf in {rows}. Check the backbone's inputs, and lower its learning rate.")
@@ -244,7 +258,7 @@ class GPHead(nn.Module):
         return z, y, tasks
 
     def _apply(self, fn: Any, recurse: bool = True) -> Self:
-        if self._given is not None and device_only(fn)(self.level.detach()).device != self.level.device:
+        if self._given is not None and device_only(fn)(self.units.scale).device != self.units.scale.device:
             self._given.posterior._apply(fn)
         return super()._apply(device_only(fn), recurse)
 
@@ -253,22 +267,26 @@ class GPHead(nn.Module):
         if self._given is not None:
             destination[prefix + "posterior"] = self._given.encoded()
             destination[prefix + "conditioned_at"] = self._given.parameters
+            destination[prefix + "predicted_units"] = self._given.units
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        encoded, parameters = (state_dict.pop(prefix + key, None) for key in ("posterior", "conditioned_at"))
+        keys = "posterior", "conditioned_at", "predicted_units"
+        encoded, parameters, units = (state_dict.pop(prefix + key, None) for key in keys)
         self._given = None
         if encoded is not None:
             with torch.inference_mode(False):
-                posterior = Posterior(*model_from_tensor(encoded, self.field)).to(self.level.device)
-            self._given = _Conditioned(posterior, parameters.cpu().clone())
+                posterior = Posterior(*model_from_tensor(encoded, self.field)).to(self.units.scale.device)
+            self._given = _Conditioned(posterior, parameters.cpu().clone(), units.cpu().clone())
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 
+@dataclass(frozen=True)
 class _Conditioned:
-    """A `posterior`, and the head's `parameters` when it was made. No optimiser must find it."""
+    """What a head predicts from. It stays out of the module tree, where optimisers and DDP would find it."""
 
-    def __init__(self, posterior: Posterior, parameters: Tensor) -> None:
-        self.posterior, self.parameters = posterior, parameters
+    posterior: Posterior
+    parameters: Tensor  # The head's, when it was conditioned
+    units: Tensor  # (3, p): each output's center, its scale, and the calibrated scale of its standard deviations
 
     def encoded(self) -> Tensor:
         """Return the posterior as the bytes of its file."""

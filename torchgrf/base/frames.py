@@ -29,7 +29,7 @@ def in_order_of(name: str, value: Any, expected: tuple[str, ...] | None) -> Any:
     return value
 
 
-def _column_to_floats(name: str | int, column: Any) -> tuple[np.ndarray, list[int]]:
+def _column_to_floats(name: object, column: Any) -> tuple[np.ndarray, list[int]]:
     try:
         return to_floats(column)
     except (TypeError, ValueError) as error:

@@ -37,7 +37,7 @@ class ConditionHooks(_Callback):
 
     Args:
         loader: The data to condition on, in batches that `training_step` takes; if `None`, the training loader.
-        method: What the heads predict with. If `None`, it is chosen as in `fit`, and again when the steps have doubled.
+        method: What the heads predict with. If `None`, they choose, and do so again when the steps have doubled.
         calibrate: Whether to calibrate the variances on the validation loader, if the fit has one.
         step: Run in place of `training_step`, as `step(module, batch)`. It must call `head.loss`. Use it if that step
             changes something before the call, or if the validation batches have another form.
@@ -64,16 +64,27 @@ class ConditionHooks(_Callback):
         if not _heads(pl_module):
             raise ValueError("ConditionHead found no GPHead in the module. Make the head one of its attributes.")
         self._conditioned_at = None
+        # It must come after any callback that changes the weights, as averaging does, and before those that save them.
+        savers = trainer.checkpoint_callbacks
+        trainer.callbacks = [
+            *(each for each in trainer.callbacks if each is not self and each not in savers),
+            self,
+            *savers,
+        ]
 
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
         self._training = training_loader(trainer)
         self._validation = validation_loader(trainer) if self.calibrate else None
         self._conditioned_at, self._chosen_at = -1, 0
 
-    def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
+    def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         self._condition(trainer, pl_module)
 
-    on_test_start = on_predict_start = on_train_end = on_validation_start
+    on_test_epoch_start = on_predict_epoch_start = on_train_end = on_validation_epoch_start
+
+    def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
+        if _weight_savers(trainer) and not trainer.sanity_checking:
+            self._condition(trainer, pl_module)
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, *arguments: Any) -> None:
         # A checkpoint of the weights alone calls no hook of a callback, so it has to be foreseen.
@@ -89,9 +100,12 @@ class ConditionHooks(_Callback):
             self._condition(trainer, pl_module)
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        if self._condition(trainer, pl_module):  # Lightning has already taken the state.
-            for name, head in _heads(pl_module).items():
-                checkpoint["state_dict"].update(head.state_dict(prefix=f"{name}."))
+        with _holding(pl_module, checkpoint["state_dict"]) as differs:  # Lightning has already taken the state.
+            if self._condition(trainer, pl_module) or differs:
+                for name, head in _heads(pl_module).items():
+                    checkpoint["state_dict"].update(
+                        {k: v.clone() for k, v in head.state_dict(prefix=f"{name}.").items()}
+                    )
 
     def _condition(self, trainer: Any, module: Any) -> bool:
         """Condition the heads unless they are up to date, and say whether that was done."""
@@ -174,6 +188,21 @@ def _weight_savers(trainer: Any) -> list[Any]:
 
 
 @contextmanager
+def _holding(module: torch.nn.Module, state: dict[str, Any]) -> Iterator[bool]:
+    """A block in which `module` has the weights in `state`, such as averaged ones. It says whether they differ."""
+    named = [*module.named_parameters(), *module.named_buffers()]
+    pairs = [(own, state[name]) for name, own in named if name in state and state[name].shape == own.shape]
+    changes = [(own, own.detach().clone(), saved) for own, saved in pairs if not torch.equal(own, saved.to(own.device))]
+    try:
+        for own, _, saved in changes:
+            own.data.copy_(saved)
+        yield bool(changes)
+    finally:
+        for own, before, _ in changes:
+            own.data.copy_(before)
+
+
+@contextmanager
 def _recording(module: Any, heads: list[GPHead], record: Callable[..., None]) -> Iterator[None]:
     """A block in which the `heads` only `record` their batches, and `module` logs nothing."""
     vars(module)["log"] = lambda *arguments, **options: None
@@ -197,7 +226,8 @@ def _joined(head: GPHead, by_rank: list[list[Rows]], divided: bool) -> Rows:
             "ConditionHead found no call of head.loss in training_step. Add one, or pass ConditionHead(step=...)."
         )
     z, y, numbers = (
-        None if parts[0] is None else torch.cat(parts).to(head.level.device) for parts in zip(*batches, strict=True)
+        None if parts[0] is None else torch.cat(parts).to(head.units.scale.device)
+        for parts in zip(*batches, strict=True)
     )
     assert z is not None and y is not None
     return z, y, None if numbers is None else Tasks(numbers, head.field.tasks)

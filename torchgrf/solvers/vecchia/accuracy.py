@@ -34,7 +34,7 @@ class Probes:
     def __init__(self, predictor: VecchiaPredictor) -> None:
         self.predictor, generator = predictor, np.random.default_rng((predictor.settings.seed, 13))
         cloud, outputs = predictor.cloud, predictor.together
-        places = _places(predictor.kernel, predictor.x, generator)
+        places = _places(predictor.kernel, predictor.x, generator)[: _PROBES // min(outputs, 3)]
         self.x = places if outputs == 1 else stack(places[:, :-1], outputs)
         queries = predictor.coordinates(self.x)
         self.near = cloud.nearest(queries, predictor.neighbors)
