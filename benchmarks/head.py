@@ -1,14 +1,14 @@
-"""Three last layers on one backbone: linear, GPyTorch's variational GP, and `GPHead`. About 6 minutes.
+"""Three last layers on one backbone: linear, GPyTorch's variational GP, and `GPHead`. About 7 minutes.
 
-All train on nine tenths of the training rows, with the same batches and learning rate. The other tenth gives the linear
-head its variance, and calibrates the variances of the other two.
+All train on nine tenths of the training rows, in the same batches. The other tenth chooses each one's learning rate, and
+calibrates its variances.
 """
 
 import sys
 
 from benchmarks.common import print_header, print_table, read_table, timed
 
-EPOCHS, BATCH, FEATURES, RATE, INDUCING = 20, 256, 8, 0.01, 256
+EPOCHS, BATCH, FEATURES, RATES, INDUCING = 20, 256, 8, (0.002, 0.01), 256
 
 
 def split(name):
@@ -32,10 +32,10 @@ def backbone(inputs):
     return nn.Sequential(nn.Linear(inputs, 128), nn.SiLU(), nn.Linear(128, 128), nn.SiLU(), nn.Linear(128, FEATURES))
 
 
-def train(network, head, loss, x, y):
+def train(network, head, loss, rate, x, y):
     import torch
 
-    optimizer = torch.optim.Adam([*network.parameters(), *head.parameters()], lr=RATE)
+    optimizer = torch.optim.Adam([*network.parameters(), *head.parameters()], lr=rate)
     schedule, generator = (
         torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, EPOCHS),
         torch.Generator().manual_seed(1),
@@ -59,16 +59,16 @@ def calibrated(predict, held, new):
     return [grf.Prediction(found[0].double(), (each * found[1]).double()) for each in (1.0, factor)]
 
 
-def linear(data, held, new):
+def linear(rate, data, held, new):
     import torch
 
     network, head = backbone(new.shape[1]), torch.nn.Linear(FEATURES, 1)
-    train(network, head, lambda z, y: (head(z)[:, 0] - y).square().mean(), *data)
+    train(network, head, lambda z, y: (head(z)[:, 0] - y).square().mean(), rate, *data)
     variance = (head(network(data[0]))[:, 0] - data[1]).square().mean()
     return calibrated(lambda x: (head(network(x))[:, 0], variance.expand(len(x))), held, new)
 
 
-def variational(data, held, new):
+def variational(rate, data, held, new):
     import gpytorch
 
     class Head(gpytorch.models.ApproximateGP):
@@ -88,31 +88,41 @@ def variational(data, held, new):
     network = backbone(new.shape[1])
     head = Head(network(data[0][:INDUCING]).detach())
     bound = gpytorch.mlls.VariationalELBO(head.likelihood, head, len(data[0]))
-    train(network, head, lambda z, y: -bound(head(z), y), *data)
+    train(network, head, lambda z, y: -bound(head(z), y), rate, *data)
     return calibrated(predict, held, new)
 
 
-def gp_head(data, held, new):
+def gp_head(rate, data, held, new):
     import torchgrf as grf
 
     network, head = backbone(new.shape[1]), grf.GPHead(FEATURES)
-    train(network, head, head.loss, *data)
+    train(network, head, head.loss, rate, *data)
     plain = head.condition(network(data[0]), data[1])(network(new))
     return plain, head.calibrate(network(held[0]), held[1])(network(new))
 
 
-def run(name):
+def row(model, data, held, new, truth):
+    """The test scores at the learning rate with the least error on the `held` rows."""
+    import torch
+
     import torchgrf as grf
 
-    (data, held, (new, truth)), rows = split(name), []
-    gp_head((data[0][:1100], data[1][:1100]), held, new)  # It compiles.
-    for model in (linear, variational, gp_head):
-        seconds, predictions = timed(model, data, held, new)
-        plain, scaled = (grf.scores(each, truth) for each in predictions)
-        rows.append(
-            [model.__name__, plain["rmse"], plain["nll"], plain["coverage"], scaled["nll"], scaled["coverage"], seconds]
-        )
-    print_table([name, "RMSE", "NLL", "coverage", "calibrated NLL", "calibrated coverage", "seconds"], rows)
+    count, tries = len(held[0]), []
+    for rate in RATES:
+        seconds, found = timed(model, rate, data, held, torch.cat([held[0], new]))
+        on_test = [grf.Prediction(each.mean[count:], each.variance[count:]) for each in found]
+        tries.append(((found[0].mean[:count] - held[1]).norm().item(), rate, seconds, on_test))
+    _, rate, seconds, on_test = min(tries)
+    plain, scaled = (grf.scores(each, truth) for each in on_test)
+    figures = [plain["rmse"], plain["nll"], plain["coverage"], scaled["nll"], scaled["coverage"]]
+    return [model.__name__, rate, *(f"{figure:.4f}" for figure in figures), seconds]
+
+
+def run(name):
+    data, held, test = split(name)
+    gp_head(RATES[0], (data[0][:4100], data[1][:4100]), held, test[0])  # It compiles.
+    header = [name, "learning rate", "RMSE", "NLL", "coverage", "calibrated NLL", "calibrated coverage", "seconds"]
+    print_table(header, [row(model, data, held, *test) for model in (linear, variational, gp_head)])
 
 
 if __name__ == "__main__":

@@ -14,7 +14,12 @@ def update():
     import torchgrf as grf
 
     random, rows = np.random.default_rng(0), []
-    cases = (100_000, 0.5, grf.Vecchia()), (100_000, 0.5, None), (100_000, 2.5, None), (4000, 2.5, grf.Exact())
+    cases = (
+        (100_000, 0.5, grf.Vecchia()),
+        (100_000, 0.5, None),
+        (100_000, 1.5, grf.Vecchia(inducing=200)),
+        (4000, 2.5, grf.Exact()),
+    )
     for count, nu, method in cases:
         field = grf.RandomField(grf.Matern(nu, lengthscale=0.2, variance=1.0), "zero", grf.Nugget(0.01))
         x = random.random((count + 10, 2))
@@ -77,7 +82,7 @@ def acquisition(count=20_000):
     x = torch.rand(count, 6, dtype=torch.float64)
     y = function(x)
     kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(2.5, ard_num_dims=6))
-    field = grf.fit(grf.RandomField(kernel), x[:1000], y[:1000]).field  # Both models get these parameters.
+    field = grf.fit(grf.RandomField(kernel), x[:3000], y[:3000], grf.Exact()).field  # Both models get these parameters.
     arguments = kernel.requires_grad_(False), field.mean.constant.item(), field.noise.variance.item(), x, y
     (mine, candidate, _), memory = in_fresh_process(job, True, None, *arguments)
     (theirs, rival, values), their_memory = in_fresh_process(job, False, candidate, *arguments)

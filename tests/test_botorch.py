@@ -101,3 +101,9 @@ def test_nonlinear_transforms(tmp_path):
 @pytest.mark.slow
 def test_the_example_nears_the_peak():
     assert runpy.run_path(Path(__file__).parents[1] / "examples" / "optimize.py")["main"](rounds=8) > 3.0
+
+
+def test_an_acquisition_function_does_not_condition_again(monkeypatch):
+    function = acquisition.LogExpectedImprovement(GRFModel(grf.fit(grf.RandomField(), X, Y[:, 0])), 0.5)
+    monkeypatch.delattr(grf.Exact, "predictor")
+    assert function(BATCHES[:, :1]).isfinite().all()

@@ -37,8 +37,8 @@ _POOLED_VALUES = 20  # The calibration of all outputs together counts for each a
 class GPHead(nn.Module):
     """A last layer that predicts with uncertainty. Train with `loss`, call `condition`, and then call the head.
 
-    It computes in float64 whatever the backbone's precision, and never changes the backbone. It standardises each output
-    by the first training batches, so y needs no scaling.
+    It computes in float64 whatever the backbone's precision, and never changes the backbone. It standardises each
+    output by the first training batches, so y needs no scaling.
 
     Args:
         features: The width of the features z. From 4 to 16 works best.

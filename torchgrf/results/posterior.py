@@ -433,8 +433,11 @@ class Posterior(HoldsData):
         return self._cache
 
     def _apply(self, fn: Any, recurse: bool = True) -> "Posterior":
-        self._cache = self._inference = None
-        return super()._apply(device_only(fn), recurse)
+        device = self.x.device
+        super()._apply(device_only(fn), recurse)
+        if self.x.device != device:  # BoTorch calls `.to()` before every prediction.
+            self._cache = self._first_rows = self._inference = None
+        return self
 
     def _load_from_state_dict(self, *args: Any) -> None:
         self._cache = self._inference = None
