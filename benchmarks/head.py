@@ -1,7 +1,7 @@
 """Three last layers on one backbone: linear, GPyTorch's variational GP, and `GPHead`. About 7 minutes.
 
-All train on nine tenths of the training rows, in the same batches. The other tenth chooses each one's learning rate, and
-calibrates its variances.
+All train on nine tenths of the training rows, in the same batches. The other tenth chooses the learning rate of each,
+and calibrates its variances.
 """
 
 import sys
