@@ -1,6 +1,6 @@
 """Loops that add observations: `Posterior.update`, and one step of Bayesian optimisation beside BoTorch's own model.
 
-About 8 minutes and 14 GB, nearly all for BoTorch's model. Name update or acquisition to run that alone.
+About 7 minutes and 17 GB, nearly all for BoTorch's model. Name update or acquisition to run that alone.
 """
 
 import sys

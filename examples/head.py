@@ -1,4 +1,4 @@
-"""A network with a Gaussian process head learns three related tasks with gaps, in a plain LightningModule. About 20 s.
+"""A network with a Gaussian process head learns three related tasks with gaps, in a plain LightningModule. About 40 s.
 
 python examples/head.py
 """

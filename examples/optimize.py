@@ -1,4 +1,4 @@
-"""Bayesian optimisation with BoTorch: find the peak of the noisy Hartmann function in six dimensions. About 30 s.
+"""Bayesian optimisation with BoTorch: find the peak of the noisy Hartmann function in six dimensions. About 15 s.
 
 pip install "torchgrf[botorch]"
 python examples/optimize.py
