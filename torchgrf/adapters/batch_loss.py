@@ -1,7 +1,5 @@
 """The marginal likelihood of one batch by itself, and starting values from the first batch."""
 
-import math
-
 import torch
 from gpytorch.constraints import GreaterThan
 from torch import Tensor
@@ -15,7 +13,7 @@ from torchgrf.methods.vecchia import Vecchia
 from torchgrf.model.field import RandomField
 from torchgrf.model.noise import Nugget
 from torchgrf.numerics.jitter import with_jitter
-from torchgrf.protocol.objective import Layout, TermGroup
+from torchgrf.protocol.objective import Layout, TermGroup, negative_log_likelihood
 from torchgrf.solvers.dense import DenseLayout
 from torchgrf.solvers.kronecker import exact_layout
 from torchgrf.trainers.starting import start_lengthscales, start_variances
@@ -55,7 +53,7 @@ def batch_loss(field: RandomField, data: Observations) -> Tensor:
         return loss(data.shape.restore(data.y), x=design["x"]) / count
     group = TermGroup.of(layout, pattern)
     deviance, _ = with_jitter(lambda jitter: group.deviance_alone(field, jitter))
-    return (deviance / 2 - field.log_prior()) / count + math.log(2 * math.pi) / 2
+    return negative_log_likelihood(field, [group], [deviance], 1.0) / count
 
 
 def start_from_batch(field: RandomField, z: Tensor) -> None:

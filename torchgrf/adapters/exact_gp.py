@@ -179,7 +179,7 @@ class _ModelPosterior(nn.Module):
         noise = output.noise(likelihood, *inputs)
         data = Observations.read(output.x, output.residuals(model.train_targets), None, noise, field).snapshot()
         data.bind(field)
-        self._outcome_units(output.mean)
+        self._outcome_units(output.mean)  # So that an unsuitable transform is refused before the work is done.
         self.residuals = build_posterior(field, data, untrained(method), {"x": None, "covariates": None}, 0.0)
         warn_of_cautions(self.residuals)
 

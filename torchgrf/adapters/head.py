@@ -41,7 +41,7 @@ class GPHead(nn.Module):
     output by the first training batches, so y needs no scaling.
 
     Args:
-        features: The width of the features z. From 4 to 16 works best.
+        features: The width of the features z.
         outputs: The number p of outputs or tasks.
         kernel: A kernel on the features; if `None`, `Matern(1.5)`. One with a single output is shared by all outputs,
             with a covariance between them.
@@ -52,7 +52,7 @@ class GPHead(nn.Module):
         field: The `RandomField` of the standardised targets.
     """
 
-    recorder: Callable[["GPHead", Any, Any, Any], None] | None = None  # If set, `loss` only hands it its arguments.
+    _recorder: Callable[["GPHead", Any, Any, Any], None] | None = None  # If set, `loss` only calls this.
 
     def __init__(
         self,
@@ -88,8 +88,8 @@ class GPHead(nn.Module):
             return torch.compiler.disable(self.loss)(z, y, task=task)
         # With this, every parameter gets a gradient from every batch, which DistributedDataParallel waits for.
         zero = 0 * torch.stack([parameter.sum() for parameter in self.parameters()]).sum()
-        if self.recorder is not None:
-            self.recorder(self, z, y, task)
+        if self._recorder is not None:
+            self._recorder(self, z, y, task)
             return zero
         z, y, tasks = self._read(z, y, task)
         is_empty = bool(y.isnan().all())

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchgrf.base.arrays import ValueShape, as_tensor
 from torchgrf.base.randomness import seeded_generator
 from torchgrf.protocol.method import Predictor
+from torchgrf.results.lazy_covariance import stretch_to
 from torchgrf.results.prediction import LazyPrediction, Prediction
 
 _MOST_POINTS, _MOST_ENTRIES = 1 << 14, 1 << 22  # Whose covariances are worked out at once.
@@ -104,6 +105,5 @@ def batch_covariances(predictor: Predictor, x: Tensor, signal: Tensor, noise: Te
     step = size * max(1, min(_MOST_POINTS // size, _MOST_ENTRIES // size**2))
     matrix = torch.cat([predictor.batch_covariance(some, size) for some in x.split(step)], dim=1)
     joint = matrix.diagonal(dim1=2, dim2=3)
-    varies = (joint > 0) & (signal > 0)
-    stretch = (signal.where(varies, 1.0) / joint.where(varies, 1.0)).sqrt() * varies
+    stretch = stretch_to(signal, joint) * ((joint > 0) & (signal > 0))  # A point that is known covaries with none.
     return (matrix * stretch[..., :, None] * stretch[..., None, :]).diagonal_scatter(signal + noise, dim1=2, dim2=3)

@@ -17,6 +17,12 @@ def variances_of(spread: Tensor) -> Tensor:
     return spread.diagonal(dim1=2, dim2=3).clamp_min(0).flatten(1)
 
 
+def stretch_to(own: Tensor, joint: Tensor) -> Tensor:
+    """Return the factors that bring deviations with the `joint` variances to the points' `own`, in that shape."""
+    varies = (joint > 0) & (own > 0)
+    return (own.where(varies, 1.0) / joint.where(varies, 1.0)).sqrt()
+
+
 @dataclass
 class JointSpread:
     """The spread of a `predictor` about its mean at the k points `x`."""
@@ -28,12 +34,6 @@ class JointSpread:
     which: int | slice  # The replicates that the caller sees
     own_variance: Tensor | None = None  # (replicates, k), if the points' own moments are to replace the joint ones
 
-    def _stretch(self, joint_variance: Tensor) -> Tensor:
-        """Return the factors `(replicates, k)` that bring the joint deviations to the points' own."""
-        assert self.own_variance is not None
-        varies = (joint_variance > 0) & (self.own_variance > 0)
-        return (self.own_variance.where(varies, 1.0) / joint_variance.where(varies, 1.0)).sqrt()
-
     @cached_property
     def matrix(self) -> Tensor:
         """The covariance `([replicates,] k, k)`."""
@@ -41,7 +41,7 @@ class JointSpread:
             matrix = self.predictor.covariance(self.x)
             variance = matrix.diagonal(dim1=1, dim2=2).clamp_min(0)
             if self.own_variance is not None:
-                stretch, variance = self._stretch(variance), self.own_variance
+                stretch, variance = stretch_to(self.own_variance, variance), self.own_variance
                 matrix = matrix * stretch[:, :, None] * stretch[:, None, :]
             return matrix.diagonal_scatter(variance + self.noise, dim1=1, dim2=2)[self.which]
 
@@ -54,7 +54,7 @@ class JointSpread:
             draws = draws - self.mean
         else:
             mean, spread = self.predictor.moments(self.x, True)
-            draws = (draws - mean) * self._stretch(variances_of(spread))
+            draws = (draws - mean) * stretch_to(self.own_variance, variances_of(spread))
         return (draws + self.noise.sqrt() * normal_draws(generator, draws, *draws.shape))[:, self.which]
 
 

@@ -62,7 +62,7 @@ class RowReader:
         noise_variance: Any,
     ) -> Request:
         """Return the arguments of a prediction that `predictor` is to make for `field`."""
-        sites, tasks = self._sites(x, covariates, task)
+        sites, covariates, tasks = self._rows(x, covariates, task)
         noise_variance = in_order_of("noise_variance", noise_variance, self.names.get("y"))
         shape = self.data.shape
         shape = replace(shape, column=tasks is None and (shape.column or shape.outputs > 1), long=tasks is not None)
@@ -79,15 +79,15 @@ class RowReader:
         self, field: RandomField, x: Any, y: Any, covariates: Any, noise_variance: Any, task: Any
     ) -> Observations:
         """Return a copy of more data for `field`."""
-        sites, tasks = self._sites(x, covariates, task)
+        sites, covariates, tasks = self._rows(x, covariates, task)
         y = torch.atleast_1d(as_tensor("y", in_order_of("y", y, self.names.get("y"))))
         known = in_order_of("noise_variance", noise_variance, self.names.get("y"))
         more = Observations.read(sites, y, covariates, known, field, tasks).snapshot()
         field.linear_terms(more.x, more.covariates)  # It refuses other covariates than it has coefficients for.
         return more
 
-    def _sites(self, x: Any, covariates: Any, task: Any) -> tuple[Tensor, Tasks | None]:
-        """Check that new rows have the columns of the training data. Return their locations `(k, d)` and tasks."""
+    def _rows(self, x: Any, covariates: Any, task: Any) -> tuple[Tensor, Tensor | None, Tasks | None]:
+        """Check that new rows have the columns of the training data. Return their sites, covariates and tasks."""
         check_column_names("x", x, self.names["x"])
         check_column_names("covariates", covariates, self.names["covariates"])
         sites, dims = read_matrix("x", x, self.data.x.device), self.data.sites.shape[1]
@@ -96,8 +96,8 @@ class RowReader:
             hint = f" For a single point, pass shape (1, {dims})." if sites.shape == (dims, 1) else ""
             raise ValueError(f"x has {sites.shape[1]} columns, but the training data had {dims}.{hint}")
         warn_of_other_times(sites, self.data.x, self.names)
-        read_covariates(covariates, sites)
+        columns = read_covariates(covariates, sites)
         check_times(time_columns("x", x) + time_columns("covariates", covariates), self.names)
         outputs = self.data.outputs
         tasks = read_tasks(task, sites, outputs, self.labels or (None if outputs == 1 else ()))
-        return sites, tasks if outputs > 1 else None
+        return sites, columns, tasks if outputs > 1 else None

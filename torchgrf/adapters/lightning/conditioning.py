@@ -207,13 +207,13 @@ def _recording(module: Any, heads: list[GPHead], record: Callable[..., None]) ->
     """A block in which the `heads` only `record` their batches, and `module` logs nothing."""
     vars(module)["log"] = lambda *arguments, **options: None
     for head in heads:
-        head.recorder = record
+        head._recorder = record
     try:
         yield
     finally:
         del vars(module)["log"]
         for head in heads:
-            del head.recorder
+            del head._recorder
 
 
 def _joined(head: GPHead, by_rank: list[list[Rows]], divided: bool) -> Rows:
