@@ -107,3 +107,26 @@ def test_an_acquisition_function_does_not_condition_again(monkeypatch):
     function = acquisition.LogExpectedImprovement(GRFModel(grf.fit(grf.RandomField(), X, Y[:, 0])), 0.5)
     monkeypatch.delattr(grf.Exact, "predictor")
     assert function(BATCHES[:, :1]).isfinite().all()
+
+
+@pytest.mark.parametrize("kind", ["hadamard", "kronecker"])
+def test_the_posterior_of_a_multitask_model_is_saved(kind, tmp_path):
+    class Model(gpytorch.models.ExactGP):
+        def __init__(self, inputs, y, likelihood):
+            super().__init__(inputs, y, likelihood)
+            self.spatial, self.tasks = gpytorch.kernels.MaternKernel(), gpytorch.kernels.IndexKernel(2)
+            self.both = gpytorch.kernels.MultitaskKernel(gpytorch.kernels.MaternKernel(), 2)
+
+        def forward(self, x, task=None):
+            if task is None:
+                return gpytorch.distributions.MultitaskMultivariateNormal(x + 1, self.both(x))
+            return gpytorch.distributions.MultivariateNormal(x[:, 0], self.spatial(x).mul(self.tasks(task)))
+
+    task = torch.arange(len(X))[:, None] % 2
+    if kind == "hadamard":
+        model, new = Model((X, task), Y[:, 0], gpytorch.likelihoods.GaussianLikelihood()), (BATCHES[0], task[:3])
+    else:
+        model, new = Model(X, Y, gpytorch.likelihoods.MultitaskGaussianLikelihood(2)), (BATCHES[0],)
+    grf.MarginalLogLikelihood(model.likelihood, model.double()).posterior().save(tmp_path / "a.grf")
+    found, expected = grf.load(tmp_path / "a.grf").distribution(torch.cat(new, dim=1)), model.eval()(*new)
+    torch.testing.assert_close((found.mean, found.covariance_matrix), (expected.mean, expected.covariance_matrix))
