@@ -24,6 +24,7 @@ from torchgrf.methods.exact import Exact
 from torchgrf.methods.fixed_rank.method import FixedRank
 from torchgrf.methods.sps.method import GSPS, SPS
 from torchgrf.methods.sps.precision import sparse_precision
+from torchgrf.methods.variational.method import VariationalVecchia
 from torchgrf.methods.vecchia import Vecchia
 from torchgrf.model.field import RandomField
 from torchgrf.model.noise import Nugget
@@ -60,6 +61,7 @@ __all__ = [
     "SquaredExponential",
     "Structure",
     "ThinPlateBasis",
+    "VariationalVecchia",
     "Vecchia",
     "Warped",
     "condition",

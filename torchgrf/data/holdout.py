@@ -8,25 +8,37 @@ from torch import Tensor
 
 from torchgrf.data.observations import Observations
 
+_KEYS = "x", "y", "covariates", "noise_variance", "task", "offset", "trials"
+
 
 class RawData:
     """Arguments of `fit` or `predict`, as given. Not a dataclass, which Lightning would take apart and convert."""
 
-    task: Any = None  # Older pickles have none.
+    task: Any = None  # Older pickles have none of these.
+    offset: Any = None
+    trials: Any = None
 
     def __init__(
-        self, x: Any, y: Any = None, covariates: Any = None, noise_variance: Any = None, task: Any = None
+        self,
+        x: Any,
+        y: Any = None,
+        covariates: Any = None,
+        noise_variance: Any = None,
+        task: Any = None,
+        offset: Any = None,
+        trials: Any = None,
     ) -> None:
         self.x, self.y, self.covariates, self.noise_variance, self.task = x, y, covariates, noise_variance, task
+        self.offset, self.trials = offset, trials
 
     @classmethod
     def read(cls, name: str, value: Any) -> "RawData":
-        """From `x`, a tuple `(x, y)`, or a dict that may also have `covariates`, `noise_variance` and `task`."""
+        """From `x`, a tuple `(x, y)`, or a dict that may also have the other data that `fit` takes by name."""
         if isinstance(value, RawData):
             return value
         if isinstance(value, dict):
-            if "x" not in value or value.keys() - {"x", "y", "covariates", "noise_variance", "task"}:
-                raise ValueError(f"{name} takes the keys x, y, covariates, noise_variance and task; got {list(value)}.")
+            if "x" not in value or value.keys() - set(_KEYS):
+                raise ValueError(f"{name} takes the keys {', '.join(_KEYS)}; got {list(value)}.")
             return cls(**value)
         if isinstance(value, tuple) or (isinstance(value, list) and value and isinstance(value[0], Tensor)):
             if not 1 <= len(value) <= 2:
@@ -54,11 +66,14 @@ def hold_out(data: Observations, held: np.ndarray) -> tuple[RawData, RawData]:
     chosen = torch.from_numpy(held).to(data.x.device)
     points, design = chosen.repeat_interleave(data.per_row), data.design()
     covariates, known = design["covariates"], design["noise_variance"]
-    training = RawData(y=data.shape.restore(data.y.masked_fill(points, torch.nan)), **design)
+    extras = {name: data.shape.restore(part) for name, part in data.extras().items()}
+    training = RawData(y=data.shape.restore(data.y.masked_fill(points, torch.nan)), **design, **extras)
     covariates = None if covariates is None else covariates[chosen]
     known = None if known is None else known[:, chosen].nan_to_num(0.0)
     task = design["task"][chosen] if "task" in design else None
-    return training, RawData(data.sites[chosen], data.shape.restore(data.y[:, points]), covariates, known, task)
+    extras = {name: data.shape.restore(part[:, points]) for name, part in data.extras().items()}
+    values = data.shape.restore(data.y[:, points])
+    return training, RawData(data.sites[chosen], values, covariates, known, task, **extras)
 
 
 def deal_folds(groups: np.ndarray, folds: int, generator: np.random.Generator) -> np.ndarray:

@@ -20,6 +20,7 @@ from torchgrf.base.compiling import as_array
 from torchgrf.base.devices import device_of
 from torchgrf.base.frames import column_names, in_order_of
 from torchgrf.base.tasks import Labels, Tasks
+from torchgrf.data.extras import read_training_values
 from torchgrf.kernels.outputs import FEW_OUTPUTS, count_outputs
 from torchgrf.kernels.stacked import stack, unstack
 from torchgrf.model.field import RandomField
@@ -41,6 +42,8 @@ class Observations:
     noise_variance: Tensor | None  # (1, n) or (replicates, n)
     shape: ValueShape
     task_labels: Labels | None = None
+    offset: Tensor | None = None  # (replicates, n)
+    trials: Tensor | None = None  # (replicates, n)
 
     @classmethod
     def read(
@@ -51,20 +54,25 @@ class Observations:
         noise_variance: Any = None,
         field: RandomField | None = None,
         task: Any = None,
+        offset: Any = None,
+        trials: Any = None,
     ) -> "Observations":
         """Check and convert what the user passed, for the outputs of `field` or for one. Gradients flow back."""
         x = read_sites(x, field)
         outputs = 1 if field is None else count_outputs(field.kernel, x.shape[1])
         noise_variance = in_order_of("noise_variance", noise_variance, column_names(y))
+        offset, trials = in_order_of("offset", offset, column_names(y)), in_order_of("trials", trials, column_names(y))
         tasks = None if field is None else field.read_tasks(task, x)
         if tasks and isinstance(task, str) and not field.tasks:  # type: ignore[union-attr]
             raise ValueError(
                 f"task is the one label {task!r} for all rows. Pass the column itself, as in table[{task!r}]."
             )
         y, shape = read_values(y, x, 1 if tasks else outputs, long=task is not None)
+        y, offset, trials = read_training_values(None if field is None else field.likelihood, y, offset, trials)
         points, covariates, known = read_points(x, covariates, noise_variance, ~y.isnan(), tasks)
         shape = replace(shape, outputs=outputs, long=tasks is not None)
-        return cls(points, y.flatten(1), covariates, known, shape, tasks.labels if tasks else None)
+        extras = (None if part is None else part.flatten(1) for part in (offset, trials))
+        return cls(points, y.flatten(1), covariates, known, shape, tasks.labels if tasks else None, *extras)
 
     @property
     def outputs(self) -> int:
@@ -109,6 +117,10 @@ class Observations:
         known = None if self.noise_variance is None else self.noise_variance.unflatten(1, (-1, self.per_row))
         tasks = {"task": Tasks(self.output, self.task_labels)} if self.shape.long else {}
         return {"x": self.sites, "covariates": covariates, "noise_variance": known, **tasks}
+
+    def extras(self) -> dict[str, Tensor]:
+        """Return the `offset` and the `trials` by name, as far as there are any."""
+        return {name: part for name, part in (("offset", self.offset), ("trials", self.trials)) if part is not None}
 
     def bind(self, field: RandomField) -> None:
         """Size the parameters of `field` for these data, and check that it can take them."""
@@ -341,4 +353,5 @@ def widened(data: Observations, user: str) -> Observations:
         None if data.noise_variance is None else spread(data.noise_variance, 0.0),
         replace(data.shape, column=True, long=False),
         data.task_labels,
+        **{name: spread(part, 0.0) for name, part in data.extras().items()},
     )

@@ -32,6 +32,8 @@ def fit(
     covariates: Any = None,
     noise_variance: Any = None,
     task: Any = None,
+    offset: Any = None,
+    trials: Any = None,
     progress: bool | None = None,
 ) -> Posterior:
     """Train `field` in place, and condition it on the data.
@@ -44,18 +46,22 @@ def fit(
         x: Locations `(n, d)`, or `(n,)` in one dimension. Dates and times count as days since 1970, in UTC.
         y: Values `(n,)` or `(replicates, n)`. A last axis holds the outputs; with one, it may be left out. NaN is
             a missing value.
-        method: If `None`: `FixedRank()` for a `BasisKernel` that it can fit; otherwise `Exact()` for up to 1,000
-            observed values in a replicate, and `Vecchia(inducing="auto")` beyond.
+        method: If `None`: `VariationalVecchia()` for a likelihood that is not Gaussian; `FixedRank()` for a
+            `BasisKernel` that it can fit; otherwise `Exact()` for up to 1,000 observed values in a replicate, and
+            `Vecchia(inducing="auto")` beyond.
         covariates: `(n, q)` or `(n,)`, which add a linear term to the mean.
         noise_variance: Known error variances, added to the field's noise: one number, or shaped like y with or
             without its replicates.
         task: For data in long format, each row's output `(n,)`; y then has no axis of outputs. Integers from 0 to
             p - 1 are the outputs' numbers. Anything else is a label, and the outputs take those in sorted order.
+        offset: Added to the latent value of a likelihood that is not Gaussian, such as the logarithm of a count's
+            exposure: one number, `(n,)`, or shaped like y.
+        trials: The number behind each value of a binomial likelihood, in the same shapes.
         progress: Whether to show a progress bar; if `None`, only on a terminal or in a notebook.
     """
     start = time.perf_counter()
     with safely(field):
-        data = Observations.read(x, y, covariates, noise_variance, field, task).snapshot()
+        data = Observations.read(x, y, covariates, noise_variance, field, task, offset, trials).snapshot()
         method = choose_method(method, field, data, training=True)
         with progress_bar(method, progress) as show:
             trainer = method.trainer(field.double(), data)
@@ -82,6 +88,8 @@ def condition(
     covariates: Any = None,
     noise_variance: Any = None,
     task: Any = None,
+    offset: Any = None,
+    trials: Any = None,
 ) -> Posterior:
     """Condition `field` on the data without training: every parameter, the mean's too, stays as it is.
 
@@ -89,7 +97,7 @@ def condition(
     """
     start = time.perf_counter()
     with safely(field), in_eval_mode(field):
-        data = Observations.read(x, y, covariates, noise_variance, field, task).snapshot()
+        data = Observations.read(x, y, covariates, noise_variance, field, task, offset, trials).snapshot()
         report = untrained(choose_method(method, field, data))
         data.bind(field)
         posterior = build_posterior(field, data, report, names_of(data, x, y, covariates), start)
@@ -131,6 +139,7 @@ def build_posterior(
     # Conditioning with a method of the user's own is meant to be quick, and so is not checked.
     error = method.approximation_error(predictor) if report.history or method is not report.method else None
     posterior.report = replace(posterior.report, jitter=predictor.jitter, approximation_error=error)
+    posterior.report = replace(posterior.report, sampling_error=method.sampling_error(predictor))
     labels = entry_labels(posterior.field, names)
     notes = [labelled(note, labels) for note in report.notes] + cautions(posterior)
     notes += [describe_jitter(predictor.jitter)] if predictor.jitter else []

@@ -3,8 +3,9 @@
 from torchgrf.data.observations import Observations
 from torchgrf.methods.exact import Exact
 from torchgrf.methods.fixed_rank.method import FixedRank, suits_fixed_rank
+from torchgrf.methods.variational.method import VariationalVecchia
 from torchgrf.methods.vecchia import Vecchia
-from torchgrf.model.field import RandomField
+from torchgrf.model.field import RandomField, refuse_likelihood
 from torchgrf.protocol.method import Method
 
 _MOST_EXACT = 1000
@@ -20,7 +21,11 @@ def check_method(method: object) -> Method | None:
 def choose_method(method: object, field: RandomField, data: Observations, training: bool = False) -> Method:
     """Return `method` if it is one, or for `None` the default for `field` and `data`."""
     if (given := check_method(method)) is not None:
+        if not given.takes_any_likelihood:
+            refuse_likelihood(field, type(given).__name__)
         return given
+    if field.likelihood is not None:
+        return VariationalVecchia()
     if suits_fixed_rank(field, training):
         return FixedRank()
     return default_likelihood(int((~data.y.isnan()).sum(1).max()))

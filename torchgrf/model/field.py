@@ -24,6 +24,8 @@ from torchgrf.kernels.matern import Matern
 from torchgrf.kernels.outputs import count_outputs
 from torchgrf.kernels.stacked import Stacked, stack, unstack
 from torchgrf.kernels.structure import structure_of
+from torchgrf.model.likelihoods.built_in import BuiltIn
+from torchgrf.model.likelihoods.choice import read_likelihood
 from torchgrf.model.means import MEANS, Term, ZeroMean, evaluate_term, terms_of
 from torchgrf.model.noise import Nugget
 
@@ -33,6 +35,7 @@ _PRIVATE = re.compile("_transformed_|_buffered_")
 class RandomField(gpytorch.Module):
     """y(x) = mean(x) + covariates b + f(x) + noise, where f is a Gaussian field with covariance `kernel`.
 
+    With another `likelihood`, that sum is a latent value, from which y is drawn as a class, a count or an amount.
     It holds parameters and no data. The modules passed in are converted to float64, in place.
 
     Args:
@@ -40,11 +43,16 @@ class RandomField(gpytorch.Module):
             it is `Matern(1.5, metric="diagonal")`, which suits columns in any units.
         mean: `"zero"`, `"constant"`, `"linear"` (in x), or a module from `(n, d)` to `(n,)` or `(n, p)`.
             Covariates, where they are passed, add a linear term to any of these.
-        noise: `"nugget"`, a module from `(n, d)` to variances `(n,)` or `(n, p)`, or `None`.
+        noise: `"nugget"`, a module from `(n, d)` to variances `(n,)` or `(n, p)`, or `None`. `"auto"` is a
+            nugget with the Gaussian likelihood, and `None` with any other.
+        likelihood: `"gaussian"`; `"bernoulli"` or `"binomial"`, for which the latent value is a logit; `"poisson"`,
+            `"negative_binomial"` or `"gamma"`, for which it is the logarithm of the mean; `"student_t"`; a module with
+            `log_prob(y, f)`; or one of GPyTorch's one-dimensional likelihoods.
         share_mean: Whether all outputs have the same mean and covariate coefficients, rather than their own.
-        share_noise: Whether all outputs have the same nugget.
+        share_noise: Whether all outputs have the same nugget, and the same parameters of their likelihood.
 
     Attributes:
+        likelihood: A module, or `None` for the Gaussian one.
         tasks: The label of each output, once it has seen data whose `task` has labels; otherwise `None`.
     """
 
@@ -57,8 +65,9 @@ class RandomField(gpytorch.Module):
         self,
         kernel: Kernel | None = None,
         mean: str | nn.Module = "constant",
-        noise: str | nn.Module | None = "nugget",
+        noise: str | nn.Module | None = "auto",
         *,
+        likelihood: str | nn.Module = "gaussian",
         share_mean: bool = False,
         share_noise: bool = False,
     ) -> None:
@@ -71,15 +80,18 @@ class RandomField(gpytorch.Module):
         if not isinstance(mean, nn.Module):
             check_choice("mean, unless it is a module,", mean, MEANS)
             mean = MEANS[mean]()
-        if isinstance(noise, str) and noise == "nugget":
-            noise = Nugget()
+        own_likelihood = read_likelihood(likelihood)
+        if isinstance(noise, str) and noise in ("auto", "nugget"):
+            noise = Nugget() if noise == "nugget" or own_likelihood is None else None
         if isinstance(noise, gpytorch.likelihoods.Likelihood) or not isinstance(noise, nn.Module | None):
             raise ValueError(
-                f"noise must be 'nugget', None or a module that gives variances, such as Nugget(0.1); got {noise!r}."
+                f"noise must be 'nugget', None or a module that gives variances, such as Nugget(0.1); got {noise!r}. "
+                "A likelihood goes in likelihood=."
             )
         if not (isinstance(share_mean, bool) and isinstance(share_noise, bool)):
             raise ValueError(f"share_mean and share_noise must be True or False; got {share_mean!r}, {share_noise!r}.")
         self.kernel, self.mean, self.noise = kernel, mean, noise
+        self.likelihood = own_likelihood
         self.share_mean, self.share_noise = share_mean, share_noise
         self.register_parameter("raw_covariate_coefficients", None)
         self.double()
@@ -91,6 +103,8 @@ class RandomField(gpytorch.Module):
         self.outputs = outputs
         if self.nugget:
             self.nugget.bind(outputs, self.share_noise)
+        if isinstance(self.likelihood, BuiltIn):
+            self.likelihood.bind(1 if self.share_noise else outputs)
         if isinstance(self.mean, ZeroMean):
             self.mean.bind(self.means)
 
@@ -222,6 +236,11 @@ class RandomField(gpytorch.Module):
                 ) from error
         return total
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "likelihood" not in self._modules:  # Older pickles do not mention it.
+            vars(self).setdefault("likelihood", None)
+
     def _apply(self, fn: Any, recurse: bool = True) -> "RandomField":
         with needing_float64():
             return super()._apply(fn, recurse)
@@ -266,6 +285,16 @@ def check_field(field: object) -> None:
     if not isinstance(field, RandomField):
         hint = " Wrap the kernel: RandomField(kernel)." if isinstance(field, Kernel) else ""
         raise TypeError(f"field must be a RandomField; got {type(field).__name__}.{hint}")
+
+
+def refuse_likelihood(field: RandomField, user: str) -> None:
+    """Raise if `field` has a likelihood that is not Gaussian, which the method `user` cannot take."""
+    if field.likelihood is not None:
+        name = getattr(field.likelihood, "name", type(field.likelihood).__name__)
+        raise ValueError(
+            f"{user} needs Gaussian data, but the field's likelihood is {name}. Pass fit or condition no method, or "
+            "VariationalVecchia()."
+        )
 
 
 @contextmanager

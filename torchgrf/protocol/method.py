@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -151,10 +151,18 @@ def sites_of(x: Tensor, outputs: int) -> tuple[Tensor, Tensor, Tensor]:
     return locations[first], torch.from_numpy(site).to(x.device), output
 
 
+class Bound(NamedTuple):
+    """What a variational method knows in place of a likelihood."""
+
+    value: float  # The evidence lower bound
+    mean_information: Tensor  # (q, q), on the linear mean's coefficients in the basis of `LeastSquares`
+
+
 class Method(ABC):
     """A way to fit and predict. Subclasses are frozen dataclasses of settings, some of which may be arrays."""
 
     one_objective: ClassVar[bool] = True  # Whether the entries of a fit's history can be compared with each other.
+    takes_any_likelihood: ClassVar[bool] = False
 
     @abstractmethod
     def trainer(self, field: RandomField, data: Observations) -> Trainer:
@@ -180,6 +188,14 @@ class Method(ABC):
 
     def approximation_error(self, predictor: Predictor) -> float | None:
         """Return the figure of that name in a `Report`, for one of its own predictors, if it can estimate it."""
+        return None
+
+    def sampling_error(self, predictor: Predictor) -> float | None:
+        """Return the figure of that name in a `Report`, for one of its own predictors, if it has one."""
+        return None
+
+    def bound(self, field: RandomField, data: Observations, jitter: float) -> Bound | None:
+        """Failing a `density`: the lower bound on the log-likelihood that was maximised, if any."""
         return None
 
     def remedy(self) -> str:

@@ -32,7 +32,7 @@ from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.kernels.geometry import places
 from torchgrf.kernels.outputs import count_outputs
 from torchgrf.kernels.stacked import unwarped
-from torchgrf.model.field import RandomField, check_field
+from torchgrf.model.field import RandomField, check_field, refuse_likelihood
 from torchgrf.numerics.jitter import describe_jitter, with_jitter
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.protocol.reml import Restriction
@@ -209,6 +209,7 @@ class Objective(HoldsData, ABC):
     ) -> None:
         super().__init__()
         check_field(field)
+        refuse_likelihood(field, "A loss")
         refuse_transforms("Building a loss")
         sites = read_sites(x, field)
         tasks = field.read_tasks(task, sites)

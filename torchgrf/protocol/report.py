@@ -25,6 +25,8 @@ class Report:
         approximation_error: After a `Vecchia` fit, an estimate of how far its predictions are from exact kriging: their
             root mean square distance, in exact standard deviations. Up to 0.2 is negligible. Otherwise `None`.
         appended_rows: How many of the last rows `Posterior.update` has added to the work done on those before.
+        sampling_error: With `VariationalVecchia`, the relative error that its random probes leave in the standard
+            deviation of the latent field, as a root mean square over the data's sites. Otherwise `None`.
     """
 
     method: Method
@@ -38,3 +40,4 @@ class Report:
     details: Any = dataclasses.field(default=None, repr=False, compare=False)
     approximation_error: float | None = None
     appended_rows: int = 0
+    sampling_error: float | None = None

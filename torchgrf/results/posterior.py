@@ -60,7 +60,9 @@ class Posterior(HoldsData):
     y: Tensor
     covariates: Tensor | None
     noise_variance: Tensor | None
-    data_names = saved_names = ("x", "y", "covariates", "noise_variance")
+    offset: Tensor | None = None  # Older pickles have neither.
+    trials: Tensor | None = None
+    data_names = saved_names = ("x", "y", "covariates", "noise_variance", "offset", "trials")
     _inference: Inference | None = None
     _seen: tuple[Snapshot, list[Any], list[Tensor]] | None = None
     _fitted_settings: list[Any] | None = None  # Older pickles have none.
@@ -415,12 +417,13 @@ class Posterior(HoldsData):
 
     def _usable_data(self) -> Observations:
         data = self._data()
-        if self.field.noise is not None:
+        if self.field.noise is not None or self.field.likelihood is not None:
             return data
         return without_exact_repeats(data, site_labels(places(self.field.point_kernel, data.x)))
 
     def _data(self) -> Observations:
-        return Observations(self.x, self.y, self.covariates, self.noise_variance, self._shape, self.field.tasks)
+        arrays = self.x, self.y, self.covariates, self.noise_variance
+        return Observations(*arrays, self._shape, self.field.tasks, self.offset, self.trials)
 
     def _ready(self) -> tuple[RandomField, Predictor]:
         """A frozen copy of the field and its predictor, built again if `self.field` has been changed."""

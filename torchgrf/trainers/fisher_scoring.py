@@ -36,7 +36,7 @@ _REASONS = {
 
 
 class ScoringTrainer(Trainer):
-    """Minimises `_objective` over the parameters that least squares does not find. Subclasses call `_prepare`."""
+    """Minimises `_objective` over the parameters that least squares does not find. Subclasses set the `optimizer`."""
 
     def __init__(self, field: RandomField, data: Observations, max_iterations: int) -> None:
         super().__init__(field)
@@ -68,9 +68,9 @@ class ScoringTrainer(Trainer):
             tolerance * self.least_values,
         )
 
-    @abstractmethod
     def _guided(self) -> Objective:
-        """The likelihood whose `guide` serves many tasks."""
+        """The likelihood whose `guide` serves many tasks. A subclass that calls `_prepare` must have one."""
+        raise NotImplementedError
 
     def _may_step_mean(self) -> bool:
         """Say whether `_objective` can leave the linear mean to the optimiser."""

@@ -64,6 +64,23 @@ class Optimizer:
             )
         self.past = []
 
+    def takes_information(self) -> bool:
+        """Say whether it calls `information`."""
+        return len(self.vector) > 0 and self.vector.suit_scoring
+
+    def estimated(self, value: float, error: float, gradient: Tensor, trusted: float = 0.0) -> Evaluation:
+        """Return the `Evaluation` from estimates of the objective's `value` and `gradient` `(p,)` at the parameters.
+
+        The two have separate sampling errors, but a line search needs them to agree. So over a step that the value,
+        with its standard `error`, cannot resolve, its change is taken from the gradients at both ends. So it is over
+        any step that is shorter than `trusted` times the parameters' sizes.
+        """
+        step, ahead = self.vector.secant(self.point, self.vector.get(), gradient)
+        integrated = self.value + float((self.gradient + ahead) @ step) / 2
+        is_short = math.isfinite(integrated) and bool((step.abs() < trusted * self.vector.sizes(self.point)).all())
+        agrees = is_short or abs(integrated - value) < 4 * error + 1.0
+        return Evaluation(self.vector.linearized(integrated if agrees else value, gradient), estimate=value)
+
     def plan(self) -> bool:
         """Measure the curvature at `point`, and say whether a step still promises more than the tolerance."""
         self.met_singular, self.promised = False, 0.0

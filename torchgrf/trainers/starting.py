@@ -35,28 +35,37 @@ _SHRINK = 3.0  # Between the lengthscales that are tried, and between those of t
 
 
 def start_mean(field: RandomField, data: Observations, notes: list[str] | None) -> tuple[LeastSquares, Tensor]:
-    """Fit the linear mean by ordinary least squares. Also returns each output's variance `(p,)` about it, or zero.
-
-    An output without values takes the average of the others' coefficients.
-    """
+    """Fit the linear mean by ordinary least squares. Also returns each output's variance `(p,)` about it, or zero."""
     data.bind(field)
-    by_output, empty = data.by_output, data.by_output(data.y).isnan()
+    by_output = data.by_output
     least_squares = LeastSquares(field, data)
     blocks = [pattern.at(pattern.rows) for pattern in data.observed_patterns()]
     for _ in range(2):  # The second pass removes the rounding error of a large offset.
         least_squares.solve_unweighted(blocks)
+    lend_coefficients(field, least_squares, data)
+    if notes is not None:
+        note_collinear(least_squares, data, notes)
+    variance = by_output((data.y - field.mean_at(data.x, data.covariates)).square())
+    known = 0.0 if data.noise_variance is None else by_output(data.noise_variance)
+    left = torch.maximum(variance - known, variance / 10)
+    return least_squares, left.where(variance > 1e-28 * by_output(data.y.square()), 0.0)
+
+
+def lend_coefficients(field: RandomField, least_squares: LeastSquares, data: Observations) -> None:
+    """Give each output that has no values the average of the others' coefficients."""
+    empty = data.by_output(data.y).isnan()
     for parameter in least_squares.parameters if field.means > 1 and empty.any() else ():
         parameter.data[empty] = parameter.data[~empty].mean(0)
-    if notes is not None and least_squares.redundant and data.count > least_squares.rank:
+
+
+def note_collinear(least_squares: LeastSquares, data: Observations, notes: list[str]) -> None:
+    """If the mean's columns are collinear, warn of it and add it to `notes`."""
+    if least_squares.redundant and data.count > least_squares.rank:
         notes.append(
             "The mean's columns are collinear (a constant column of x, or covariates that repeat each other), "
             "so its coefficients are one choice among many. Drop the redundant columns to interpret them."
         )
         warn(notes[-1])
-    variance = by_output((data.y - field.mean_at(data.x, data.covariates)).square())
-    known = 0.0 if data.noise_variance is None else by_output(data.noise_variance)
-    left = torch.maximum(variance - known, variance / 10)
-    return least_squares, left.where(variance > 1e-28 * by_output(data.y.square()), 0.0)
 
 
 def nothing_to_explain(variance: Tensor) -> str:

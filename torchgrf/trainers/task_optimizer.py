@@ -60,6 +60,9 @@ class TaskOptimizer(Optimizer):
         self._measured: tuple[list[Block], Tensor] | None = None
         self._inverse: Callable[[Tensor], Tensor] = lambda gradient: gradient
 
+    def takes_information(self) -> bool:
+        return False
+
     def plan(self) -> bool:
         self.met_singular, now = False, self.everything.get()
         if self.steps in (0, _NEW_GUIDE):

@@ -1,18 +1,34 @@
 """Stand-ins for the Hessians of the E function and of the marginal likelihood."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchgrf.base.compiling import as_array
-from torchgrf.methods.em.expectation import Expectation
+from torchgrf.methods.em.expectation import Expectation, LatentGroup
+from torchgrf.model.field import RandomField
+from torchgrf.solvers.latent.precision import TOLERANCE
+from torchgrf.solvers.latent.sites import Smoother
 from torchgrf.trainers.information import Terms, derivatives, information, prior_curvature
 from torchgrf.trainers.parameter_vector import ParameterVector
 
 _SAMPLED_TERMS, _SAMPLED_REPLICATES = 3000, 8
+
+
+class Smoothed(Protocol):
+    """The latent field of a `group` given its data, with the mean `latent` `(u, r)`, and `fitted` `(k, r)` at those."""
+
+    smoother: Smoother
+    latent: np.ndarray
+    fitted: Tensor
+    replicates: int
+
+    @property
+    def group(self) -> LatentGroup: ...
 
 
 def complete_information(expectation: Expectation, vector: ParameterVector) -> Callable[[], Tensor]:
@@ -35,12 +51,13 @@ def complete_information(expectation: Expectation, vector: ParameterVector) -> C
 
 
 @torch.no_grad()
-def marginal_information(expectation: Expectation, vector: ParameterVector) -> Tensor:
-    """The average of the observed and the expected information `(p, p)` in the data, at the E step.
+def marginal_information(
+    field: RandomField, parts: Sequence[Smoothed], jitter: float, vector: ParameterVector, tolerance: float = TOLERANCE
+) -> Tensor:
+    """The average of the observed and the expected information `(p, p)` in the data of `parts`.
 
     With S the marginal covariance and w_i = dS/dtheta_i S^-1 y, it is w_i' S^-1 w_j / 2: no trace is needed.
     """
-    field, parts = expectation.field, expectation.parts
     some = slice(_SAMPLED_REPLICATES)
     pulls = [
         part.smoother.process.whiten_transposed(part.smoother.process.whiten(part.latent[:, some])) for part in parts
@@ -52,7 +69,7 @@ def marginal_information(expectation: Expectation, vector: ParameterVector) -> T
         pieces = []
         for part, pull, error in zip(parts, pulls, errors, strict=True):
             group = part.group
-            signal = group.sites.process(field.point_kernel, expectation.jitter).covariance_times(pull)
+            signal = group.sites.process(field.point_kernel, jitter).covariance_times(pull)
             noise = as_array(group.noise(field))[:, None] / part.smoother.noise * error
             mean = as_array(field.mean_at(group.data.x, group.data.covariates))[:, None]
             pieces += [signal[group.sites.site] / math.sqrt(2), noise / math.sqrt(2), mean + 0 * noise]
@@ -66,7 +83,7 @@ def marginal_information(expectation: Expectation, vector: ParameterVector) -> T
         values = slopes[:, start : (start := start + 3 * error.size)].reshape(count, 3, *error.shape).sum(1)
         values = np.ascontiguousarray(values.transpose(1, 2, 0)).reshape(len(error), -1)
         white = torch.from_numpy(
-            part.smoother.whiten(values, part.smoother.precision.solve(part.smoother.weigh(values)))
+            part.smoother.whiten(values, part.smoother.precision.solve(part.smoother.weigh(values), tolerance))
         )
         result += white.reshape(-1, count).T @ white.reshape(-1, count) * part.replicates / error.shape[1]
     return result + prior_curvature(field, vector)

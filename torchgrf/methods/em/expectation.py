@@ -14,9 +14,9 @@ from torchgrf.data.observations import CompleteData, Observations
 from torchgrf.methods.em.settings import EMSettings
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.least_squares import LeastSquares
+from torchgrf.solvers.latent.probes import signs
 from torchgrf.solvers.latent.quadratic import innovation_products, side_by_side
 from torchgrf.solvers.latent.sites import LatentSites, Smoother
-from torchgrf.solvers.vecchia import sparse
 from torchgrf.solvers.vecchia.loss import VecchiaObjective
 
 _SPARE_PROBES = 8  # Symmetrised ones for the determinant, where the E function's are not.
@@ -36,10 +36,7 @@ class LatentGroup:
 
     def signs(self, seed: int, stream: int, count: int) -> np.ndarray:
         """Rademacher columns `(u, count)`. They depend on these arguments alone, and more columns extend fewer."""
-        sites = len(self.sites.labels)
-        words = np.random.default_rng((seed, 3, self.number, stream)).bit_generator.random_raw((count, sites // 64 + 1))
-        bits = np.unpackbits(words.astype("<u8").view(np.uint8), axis=1)
-        return np.ascontiguousarray(bits.T)[self.sites.labels] * 2.0 - 1.0
+        return signs((seed, 3, self.number, stream), self.sites.labels, count)
 
 
 def make_groups(settings: EMSettings, data: Observations, plain: VecchiaObjective) -> list[LatentGroup]:
@@ -61,9 +58,8 @@ class Moments:
     ) -> None:
         self.group, self.replicates, self.centered = group, group.data.values.shape[1], centered
         settings = replace(settings, symmetrize=True) if centered else settings
-        self.smoother = Smoother(
-            group.sites, field.point_kernel, group.noise(field), jitter, settings.max_solver_iterations
-        )
+        process = group.sites.process(field.point_kernel, jitter)
+        self.smoother = Smoother(group.sites, process, group.noise(field), settings.max_solver_iterations)
         precision = self.smoother.precision
         values = as_array(torch.cat([group.data.residuals(field), basis], dim=1))
         # Probes come in pairs that differ in the sign of their second part. That cancels the cross terms, whose
@@ -91,10 +87,7 @@ class Moments:
         self.spread = self._at_observations(np.einsum("uc,uc->u", self.left, self.right))
         if shocks is not None:
             # A draw from the prior less its partner here is the latent mean of a simulated data set.
-            process = self.smoother.process
-            simulated = weight * (
-                sparse.solve(process.index, process.weights, shocks * process.stddev) - columns[:, data_end:]
-            )
+            simulated = weight * (process.color(shocks) - columns[:, data_end:])
             self.left, self.right = side_by_side(blank, simulated), side_by_side(blank, -simulated)
 
     def _at_observations(self, values: np.ndarray) -> Tensor:

@@ -15,7 +15,7 @@ from torchgrf.methods.em.expectation import Expectation, make_groups
 from torchgrf.methods.em.settings import EMSettings
 from torchgrf.methods.em.steps import ProbeCheck, maximize, standard_errors_moved
 from torchgrf.methods.em.trainer import EMTrainer
-from torchgrf.model.field import RandomField, check_field
+from torchgrf.model.field import RandomField, check_field, refuse_likelihood
 from torchgrf.numerics.jitter import with_jitter
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.protocol.method import Method, Predictor, Trainer
@@ -78,6 +78,7 @@ class EMVecchia(EMSettings, Method):
         The data are those given to `fit`, and `extra` is three times `probes` if `None`. The field is not changed.
         """
         check_field(field)
+        refuse_likelihood(field, "EMVecchia")
         extra = 3 * self.probes if extra is None else extra
         check_count("extra", extra, 1)
         with torch.inference_mode(False), torch.enable_grad():
@@ -95,7 +96,7 @@ class EMVecchia(EMSettings, Method):
             raise ValueError("Every covariance parameter of the field is fixed, so the probes can move nothing.")
         groups = make_groups(self, data, VecchiaObjective(self, field, **data.design()))
         first, jitter = with_jitter(lambda jitter: Expectation(field, groups, mean, self, jitter))
-        start, information = vector.get(), marginal_information(first, vector)
+        start, information = vector.get(), marginal_information(field, first.parts, jitter, vector)
         gradients, estimates = [], []
         for expectation in (first, Expectation(field, groups, mean, more, jitter)):
             gradients.append(vector.gradient(expectation()))

@@ -102,17 +102,10 @@ class EMTrainer(ScoringTrainer):
         except SolveError:
             self.status.notes = list(dict.fromkeys([*self.status.notes, _REJECTED_SOLVE]))
             raise
-        gradient, optimizer = self.vector.gradient(expectation()), self.optimizer
-        # Value and gradient have separate sampling errors. A line search needs them to agree, so over a step
-        # that the value cannot resolve, its change is taken from the gradients at both ends.
-        step, ahead = self.vector.secant(optimizer.point, self.vector.get(), gradient)
-        integrated = optimizer.value + float((optimizer.gradient + ahead) @ step) / 2
-        agrees = abs(integrated - expectation.objective) < 4 * expectation.error + 1.0
-        value = self.vector.linearized(integrated if agrees else expectation.objective, gradient)
-        return Evaluation(value, estimate=expectation.objective)
+        return self.optimizer.estimated(expectation.objective, expectation.error, self.vector.gradient(expectation()))
 
     def _information(self) -> Tensor:
-        return marginal_information(self._expectation(), self.vector)
+        return marginal_information(self.field, self._expectation().parts, self.status.jitter, self.vector)
 
     def _iterate(self) -> None:
         super()._iterate()

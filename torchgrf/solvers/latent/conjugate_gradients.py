@@ -14,7 +14,7 @@ from torchgrf.numerics.simd import LANES, load, splat, store, vectors
 def incomplete_cholesky(index: np.ndarray, root: np.ndarray, diagonal: np.ndarray, factor: np.ndarray) -> None:
     """Fill the zeroed `factor` with U, for which U'U = A on the pattern of B, eliminating the last row first."""
     size, last = index.shape[0], index.shape[1] - 1
-    slots = np.full(size, -1)
+    spread = np.zeros((size, 2))  # The row of B and of U by site, so that the innermost loop needs no branch.
     for row in range(size - 1, -1, -1):
         # The row now holds what later rows left behind. With nothing dropped, its diagonal would not be negative.
         own = root[row, last]
@@ -23,18 +23,15 @@ def incomplete_cholesky(index: np.ndarray, root: np.ndarray, diagonal: np.ndarra
         pivot = np.sqrt(factor[row, last] + own * own + diagonal[row])
         factor[row, last] = pivot
         for j in range(last):
-            factor[row, j] = (factor[row, j] + own * root[row, j]) / pivot
-            slots[index[row, j]] = j
+            factor[row, j] = 0.0 if index[row, j] == row else (factor[row, j] + own * root[row, j]) / pivot
+            spread[index[row, j], 0], spread[index[row, j], 1] = root[row, j], factor[row, j]
         for j in range(last):
-            other = index[row, j]
-            if other == row:
-                continue
+            other, added, removed = index[row, j], root[row, j], factor[row, j]
             for k in range(last + 1):
-                slot = slots[index[other, k]]
-                if slot >= 0 and (k == last or index[other, k] != other):
-                    factor[other, k] += root[row, j] * root[row, slot] - factor[row, j] * factor[row, slot]
+                site = np.uint32(index[other, k])
+                factor[other, k] += added * spread[site, 0] - removed * spread[site, 1]
         for j in range(last):
-            slots[index[row, j]] = -1
+            spread[index[row, j], 0] = spread[index[row, j], 1] = 0.0
 
 
 @compiled

@@ -1,5 +1,7 @@
 """The latent field's precision given the data, as an operator that solves, samples and has a determinant."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
@@ -10,8 +12,11 @@ from torchgrf.numerics.simd import LANES
 from torchgrf.solvers.latent.conjugate_gradients import conjugate_gradients, incomplete_cholesky
 from torchgrf.solvers.vecchia import sparse
 from torchgrf.solvers.vecchia.layout import SparseFactor
+from torchgrf.solvers.vecchia.variance import diagonal as process_variances
 
-_TOLERANCE = 1e-8
+TOLERANCE = 1e-8  # The error of a solve, in posterior standard deviations.
+_NEGLIGIBLE = 1e-3  # An ancestor's influence. Leaving such out moves a variance by less than 0.1%.
+_MOST_COMPLETE = 1000
 
 Trace = tuple[np.ndarray, np.ndarray]  # One column's step lengths and errors, by iteration.
 
@@ -35,6 +40,17 @@ class LatentProcess:
         """B' values."""
         return sparse.multiply_transposed(self.index, self.weights, values / self.stddev, len(values))
 
+    def color(self, white: np.ndarray) -> np.ndarray:
+        """B^-1 `white`, which has the distribution of the field if `white` is white noise."""
+        return sparse.solve(self.index, self.weights, white * self.stddev)
+
+    @cached_property
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The index and the entries `(n, m + 1)` of B, as the compiled loops take them."""
+        real = self.index >= 0
+        root = np.column_stack([-self.weights, np.ones(len(real))]) * real / self.stddev
+        return np.where(real, self.index, self.index[:, -1:]), root
+
     def covariance_times(self, values: np.ndarray) -> np.ndarray:
         """(B'B)^-1 values."""
         shocks = sparse.solve_transposed(self.index, self.weights, values) * self.stddev**2
@@ -46,28 +62,33 @@ class Precision:
 
     def __init__(self, process: LatentProcess, diagonal: np.ndarray, max_iterations: int) -> None:
         self.process, self.diagonal, self.max_iterations = process, diagonal, max_iterations
-        real = process.index >= 0
-        self._index = np.where(real, process.index, process.index[:, -1:])
-        self._root = np.column_stack([-process.weights, np.ones(len(diagonal))]) * real / process.stddev
+        self._index, self._root = process.rows
         self._factor = np.zeros(self._root.shape)
         incomplete_cholesky(self._index, self._root, diagonal, self._factor)
 
-    def solve(self, columns: np.ndarray) -> np.ndarray:
+    def solve(self, columns: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
         """A^-1 `columns` `(n, c)`."""
         result = np.array(columns, order="C")
-        self.solve_in_place(result)
+        self.solve_in_place(result, tolerance)
         return result
 
-    def solve_in_place(self, columns: np.ndarray) -> list[Trace]:
-        """Overwrite the contiguous `columns` `(n, c)` with A^-1 times them, and return how each solve went."""
-        system = self._index, self._root, self.diagonal, self._factor, _TOLERANCE
+    def solve_in_place(self, columns: np.ndarray, tolerance: float | np.ndarray = TOLERANCE) -> list[Trace]:
+        """Overwrite the contiguous `columns` `(n, c)` with A^-1 times them, and return how each solve went.
+
+        The `tolerance` is one number, or one for each column.
+        """
+        system, tolerances = (
+            (self._index, self._root, self.diagonal, self._factor),
+            np.broadcast_to(tolerance, columns.shape[1]),
+        )
         own = own_part(-(-columns.shape[1] // LANES))
 
         def task(start: int, stop: int) -> list[Trace]:
             traces = []
             for first in range((own.start + start) * LANES, (own.start + stop) * LANES, LANES):
                 steps, errors = np.empty((2, self.max_iterations + 1, LANES))
-                count = conjugate_gradients(*system, columns, first, steps, errors)
+                tightest = float(tolerances[first : first + LANES].min())
+                count = conjugate_gradients(*system, tightest, columns, first, steps, errors)
                 if count < 0:
                     raise SolveError(
                         f"Conjugate gradients did not converge in max_solver_iterations={self.max_iterations}. Raise "
@@ -91,6 +112,16 @@ class Precision:
     def approximation(self) -> tuple[np.ndarray, np.ndarray]:
         """The weights `(n, m)` and variances `(n,)` of the Vecchia process whose precision U'U is close to A."""
         return -self._factor[:, :-1] / self._factor[:, -1:], self._factor[:, -1] ** -2
+
+    def rough_solve(self, columns: np.ndarray) -> np.ndarray:
+        """(U'U)^-1 `columns` `(n, c)`."""
+        index, (weights, variance) = self.process.index, self.approximation()
+        return sparse.solve(index, weights, variance[:, None] * sparse.solve_transposed(index, weights, columns))
+
+    def rough_variances(self) -> np.ndarray:
+        """The diagonal `(n,)` of (U'U)^-1."""
+        index = self.process.index
+        return process_variances(index, *self.approximation(), _NEGLIGIBLE * (len(index) > _MOST_COMPLETE))
 
     def log_determinant(self, traces: list[Trace]) -> tuple[float, float]:
         """An estimate of log det A and its standard error, from the solves of some `perturbation` columns.

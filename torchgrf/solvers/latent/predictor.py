@@ -6,36 +6,45 @@ from torch import Tensor
 
 from torchgrf.base.compiling import as_array
 from torchgrf.base.randomness import normal_draws
+from torchgrf.kernels.stacked import stack
 from torchgrf.numerics.jitter import with_jitter
 from torchgrf.numerics.memory import check_dense
 from torchgrf.protocol.method import Predictor
 from torchgrf.protocol.patterns import KrigingProblem
+from torchgrf.solvers.latent.precision import TOLERANCE
+from torchgrf.solvers.latent.probes import LEAST_SHARE, control_weight, white_pair
 from torchgrf.solvers.latent.sites import LatentSites, Smoother
-from torchgrf.solvers.vecchia import sparse
 from torchgrf.solvers.vecchia.predictor import Extension, VecchiaPredictor
 from torchgrf.solvers.vecchia.settings import Neighborhoods
 from torchgrf.solvers.vecchia.spread import followed_by, site_covariances
 
 _COLUMNS = 64  # Solved at once.
+_JUDGED = 300  # Sites, at which the probes' error is measured.
 
 
 class LatentPredictor(VecchiaPredictor):
     """`VecchiaPredictor` on the latent means, plus the effect of the latent field's covariance A^-1."""
 
     def __init__(
-        self, problem: KrigingProblem, settings: Neighborhoods, jitter: float, probes: int, max_iterations: int
+        self,
+        problem: KrigingProblem,
+        settings: Neighborhoods,
+        jitter: float,
+        probes: int,
+        max_iterations: int,
+        sites: LatentSites | None = None,
+        probe_tolerance: float = TOLERANCE,
     ) -> None:
+        """The `sites` of the `problem` are found here, unless they are given."""
         kernel, x = problem.kernel, problem.x
-        rule = settings.rule(kernel, x, torch.zeros_like(problem.noise))
-        sites = LatentSites.build(settings, x, rule.coordinates(x, x.amin(0)), problem.rows, rule)
-        smoother, jitter = with_jitter(
-            lambda extra: Smoother(sites, kernel, problem.noise, extra, max_iterations), jitter
-        )
-        self.precision, self.probes = smoother.precision, probes
-        self.labels = sites.labels
+        found = sites or LatentSites.search(settings, kernel, x, problem.rows)
+        process, jitter = with_jitter(lambda extra: found.process(kernel, extra), jitter)
+        smoother = Smoother(found, process, problem.noise, max_iterations)
+        self.precision, self.probes, self.probe_tolerance = smoother.precision, probes, probe_tolerance
+        self.labels = found.labels
         latent = torch.from_numpy(self.precision.solve(smoother.weigh(as_array(problem.residuals)))).to(x.device)
-        noise_free = KrigingProblem(kernel, sites.x, x.new_zeros(len(latent)), latent, sites.rows)
-        super().__init__(noise_free, settings, jitter, dense=False)
+        floor = x.new_zeros(len(latent)) if found.floor is None else found.floor
+        super().__init__(KrigingProblem(kernel, found.x, floor, latent, found.rows), settings, jitter, dense=False)
         self._controls: tuple[Tensor, Tensor] | None = None
 
     # Both shortcuts of the base class would leave out the latent field's covariance.
@@ -46,29 +55,50 @@ class LatentPredictor(VecchiaPredictor):
         """Latent `values` `(u, c)` in the order of `self.x`."""
         return torch.from_numpy(values[self.order]).to(self.x.device)
 
-    def _site_covariances(self, new: Extension, joint: bool) -> Tensor:
-        """Exact under the incomplete factor U, plus an unbiased estimate of the little that U misses."""
+    def _site_covariances(self, new: Extension, joint: bool, probes: slice = slice(None)) -> Tensor:
+        """Exact under the incomplete factor U, and corrected from the `probes` for what U misses."""
         index, (weights, variance) = self.precision.process.index, map(torch.from_numpy, self.precision.approximation())
         places = np.r_[self.order[new.data_rows], len(index) + np.arange(len(new.rows)), -1].astype(np.int32)
         both = followed_by((index, weights, variance), (places[new.index], new.weights, new.variance))
         approximate = site_covariances(both, self.together, first=len(index))
-        draws, misses = (new.values(part).unflatten(0, (-1, self.together)) for part in self._control_variates())
-        missed = (draws @ misses.mT + misses @ draws.mT) / (2 * self.probes)
-        # The estimate is dropped only where U is so poor that its noise could make a variance negative.
-        trusted = torch.linalg.cholesky_ex((0.75 * approximate + missed).detach()).info == 0
-        return approximate + missed * trusted[:, None, None]
+        draws, rough = (
+            new.values(part[:, probes]).unflatten(0, (-1, self.together)) for part in self._control_variates()
+        )
+        squares, products, rough_squares = (
+            a @ b.mT / a.shape[2] for a, b in ((draws, draws), (draws, rough), (rough, rough))
+        )
+        scale = squares.diagonal(dim1=1, dim2=2).clamp_min(1e-290)
+        weight = control_weight(
+            *((part.diagonal(dim1=1, dim2=2) / scale).mean(1) for part in (squares, products, rough_squares))
+        )
+        own, weight = super()._site_covariances(new, joint), weight[:, None, None]
+        plain = own + squares
+        corrected = plain + weight * (approximate - own - (products + products.mT) / 2)
+        # The correction is dropped only where its noise could make a variance negative.
+        trusted = torch.linalg.cholesky_ex((corrected - LEAST_SHARE * plain).detach()).info == 0
+        return corrected.where(trusted[:, None, None], plain)
+
+    @torch.no_grad()
+    def sampling_error(self) -> float:
+        """Return the relative error that the probes leave in a standard deviation, at a sample of the data's sites."""
+        x = self.x[:: len(self.x) // _JUDGED + 1]
+        if self.together > 1:
+            x = stack(x[:, :-1], self.together)
+        if self._control_variates()[0].shape[1] >= 2 * len(self.labels):
+            return 0.0
+        new = self.extend(x, joint=False)
+        halves = (self._site_covariances(new, False, slice(start, None, 2)) for start in (0, 1))
+        first, second = (half.diagonal(dim1=1, dim2=2) for half in halves)
+        return ((first - second) / (first + second)).square().mean().sqrt().item() / 2
 
     def _control_variates(self) -> tuple[Tensor, Tensor]:
-        """Draws v = A^-1 b and their differences from (U'U)^-1 b: the mean product is A^-1 - (U'U)^-1."""
+        """Return the d and r of `control_weight`."""
         if self._controls is None:
-            shape = 2, len(self.labels), self.probes
-            signs = np.random.default_rng((self.settings.seed, 4)).integers(0, 2, shape, dtype=np.int8)
-            columns = self.precision.perturbation(*(2 * signs[:, self.labels] - 1))
-            index, (weights, variance) = self.precision.process.index, self.precision.approximation()
-            rough = sparse.solve(index, weights, variance[:, None] * sparse.solve_transposed(index, weights, columns))
-            self.precision.solve_in_place(columns)
+            columns = self.precision.perturbation(*white_pair((self.settings.seed, 4), self.labels, self.probes))
+            rough = self.precision.rough_solve(columns)
+            self.precision.solve_in_place(columns, self.probe_tolerance)
             with torch.inference_mode(False):
-                self._controls = self._as_data(columns), self._as_data(columns - rough)
+                self._controls = self._as_data(columns), self._as_data(rough)
         return self._controls
 
     def _deviations(self, new: Extension, count: int, generator: torch.Generator) -> Tensor:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numba.cpython.unsafe.numbers import leading_zeros
 from torch import Tensor
 
 from torchgrf.base.compiling import as_array, compiled, helper, in_threads, refuse_second_derivative
@@ -25,6 +26,16 @@ def marginal_variances(index: np.ndarray, weights: Tensor, variance: Tensor, fir
     return _Marginals.apply(index, weights.cpu(), variance.cpu(), first).to(variance.device)
 
 
+def diagonal(
+    index: np.ndarray, weights: np.ndarray, variance: np.ndarray, negligible: float, first: int = 0
+) -> np.ndarray:
+    """Return `marginal_variances` for arrays, without the ancestors of those whose influence is `negligible`."""
+    arrays, out = (index, weights, variance, negligible), np.empty(len(index))
+    work = 100 * index.shape[1]
+    in_threads(lambda start, stop: _diagonal(*arrays, first + start, first + stop, out), len(index) - first, work)
+    return out[first:]
+
+
 def _negligible(index: np.ndarray) -> float:
     return NEGLIGIBLE if len(index) > _MOST_COMPLETE else 0.0
 
@@ -34,10 +45,7 @@ class _Marginals(torch.autograd.Function):
     def forward(ctx: Any, index: np.ndarray, weights: Tensor, variance: Tensor, first: int) -> Tensor:
         ctx.index = index
         ctx.save_for_backward(weights, variance)
-        arrays, out = (index, as_array(weights), as_array(variance), _negligible(index)), np.empty(len(index))
-        work = 100 * index.shape[1]
-        in_threads(lambda start, stop: _diagonal(*arrays, first + start, first + stop, out), len(index) - first, work)
-        return torch.from_numpy(out[first:])
+        return torch.from_numpy(diagonal(index, as_array(weights), as_array(variance), _negligible(index), first))
 
     @staticmethod
     def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor | None, ...]:
@@ -57,6 +65,7 @@ def _sweep(
     first: int,
     stop: int,
     slots: np.ndarray,
+    waiting: np.ndarray,
     found: np.ndarray,
     rows: Any,
     negligible: float,
@@ -65,18 +74,26 @@ def _sweep(
 
     An ancestor j whose entries are `negligible` is listed as -1 - j, and not followed.
     Ancestor j's entries start at vector `slots[j]` of `rows`. The caller resets `slots` to -1.
+    `waiting` has a bit for each point that is yet to be visited, so that the others cost next to nothing.
     """
     used = count = 0
     for point in range(first, stop):
         slots[point] = used
+        waiting[point >> 6] |= 1 << (point & 63)
         for part in range(_VECTORS):
             store(rows, used + part, 0.0)
         rows[used + (point - first) // LANES, (point - first) % LANES] = 1.0
         used += _VECTORS
-    for point in range(stop - 1, -1, -1):
+    word = (stop - 1) >> 6
+    while True:
+        while word >= 0 and not waiting[word]:
+            word -= 1
+        if word < 0:
+            return count
+        bit = 63 - leading_zeros(waiting[word])
+        waiting[word] ^= 1 << bit
+        point = (word << 6) + bit
         source = slots[point]
-        if source < 0:
-            continue
         found[count] = point
         count += 1
         size = splat(0.0)
@@ -91,13 +108,13 @@ def _sweep(
                 continue
             if slots[parent] < 0:
                 slots[parent] = used
+                waiting[parent >> 6] |= 1 << (parent & 63)
                 for part in range(_VECTORS):
                     store(rows, used + part, 0.0)
                 used += _VECTORS
             target, weight = slots[parent], weights[point, j]
             for part in range(_VECTORS):
                 store(rows, target + part, load(rows, target + part) + weight * load(rows, source + part))
-    return count
 
 
 @compiled
@@ -111,10 +128,11 @@ def _diagonal(
     out: np.ndarray,
 ) -> None:
     slots, found = np.full(stop, -1), np.empty(stop, np.int64)
+    waiting = np.zeros(stop // 64 + 1, np.int64)
     rows, sums = vectors(stop * _VECTORS), vectors(_VECTORS)
     for first in range(start, stop, _GROUP):
         end = min(first + _GROUP, stop)
-        count = _sweep(index, weights, first, end, slots, found, rows, negligible)
+        count = _sweep(index, weights, first, end, slots, waiting, found, rows, negligible)
         for k in range(count):
             found[k] = max(found[k], -1 - found[k])
         for part in range(_VECTORS):
@@ -142,11 +160,12 @@ def _diagonal_adjoint(
     """With w a row of B^-1 and u = B^-1 D w, its variance has gradient w^2 in D and 2 w u' in the weights."""
     size = len(index)
     slots, found = np.full(size, -1), np.empty(size, np.int64)
+    waiting = np.zeros(size // 64 + 1, np.int64)
     rows, seeds = vectors(size * _VECTORS), vectors(_VECTORS)
     start = size - len(by_out)
     for first in range(start, size, _GROUP):
         end = min(first + _GROUP, size)
-        count = _sweep(index, weights, first, end, slots, found, rows, negligible)
+        count = _sweep(index, weights, first, end, slots, waiting, found, rows, negligible)
         for k in range(_GROUP):
             seeds[k // LANES, k % LANES] = by_out[first - start + k] if first + k < end else 0.0
         for k in range(count - 1, -1, -1):

@@ -1,0 +1,82 @@
+"""The negative of the evidence lower bound at a settled posterior, with its gradient and its curvature."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchgrf.base.sharding import own_part, separately, summed
+from torchgrf.methods.em.curvature import marginal_information
+from torchgrf.methods.variational.smoothing import PROBE_TOLERANCE, Sweep
+from torchgrf.model.field import RandomField
+from torchgrf.solvers.latent.quadratic import innovation_products, side_by_side
+from torchgrf.trainers.information import derivatives, prior_curvature
+from torchgrf.trainers.parameter_vector import ParameterVector
+
+_ROWS = 1 << 16  # Whose quadrature is differentiated at once.
+
+
+@torch.no_grad()
+def negative_bound(sweep: Sweep) -> tuple[float, float]:
+    """Return an estimate of it, without priors, and the standard error of that."""
+    divergence, error = sweep.divergence()
+    expected = sweep.model.values.expectations(sweep.marginals.mean, sweep.marginals.variance)[0]
+    return divergence - expected.sum().item(), error
+
+
+def gradient(sweep: Sweep, vector: ParameterVector) -> Tensor:
+    """Return the gradient `(p,)` of the `negative_bound` and the priors.
+
+    The posterior is at its optimum, so it counts as fixed. In the kernel that leaves the gradient of the Gaussian
+    likelihood of the stand-ins. Its trace is the mean of its quadratic term over data that the probes simulate.
+    """
+    model, prior = sweep.model, sweep.prior
+    field, values, sites = model.field, model.values, prior.sites
+    simulated = (prior.process.color(model.white[0]) - sweep.draws) / math.sqrt(sweep.draws.shape[1])
+    left, right = side_by_side(sweep.latent, simulated), side_by_side(sweep.latent, -simulated)
+    del simulated
+    own = sites.part(own_part(len(sites.x)))
+    with separately():
+        factor = sites.factor(field.point_kernel, prior.jitter, own)
+    total = summed((innovation_products(factor.index, factor.weights, left, right) / factor.variance).sum()) / 2
+    by_noise = ((1 - sweep.field_variance / sweep.noise) / sweep.noise - sweep.pull.square()) / 2
+    total = total + by_noise @ field.noise_at(values.x) - sweep.pull @ field.mean_at(values.x, values.covariates)
+    found = vector.gradient(total + model.guards.penalty() - field.log_prior())
+    for start in range(0, len(values.y) if len(split_vector(field, vector)[1]) else 0, _ROWS):
+        expected = values.expectations(sweep.marginals.mean, sweep.marginals.variance, slice(start, start + _ROWS))[0]
+        found -= vector.gradient(expected.sum())
+    return found
+
+
+def split_vector(field: RandomField, vector: ParameterVector) -> tuple[ParameterVector, ParameterVector]:
+    """Return the entries of `vector` that belong to the latent field, and then those of the likelihood, which follow."""
+    in_likelihood = set(() if field.likelihood is None else field.likelihood.parameters())
+    everything, trained = set(field.parameters()), set(vector.parameters)
+    latent, own = trained - in_likelihood, trained & in_likelihood
+    return ParameterVector(field, everything - latent), ParameterVector(field, everything - own)
+
+
+@torch.no_grad()
+def likelihood_information(sweep: Sweep, vector: ParameterVector) -> Tensor:
+    """Return the summed outer products `(p, p)` of each value's score in the likelihood's parameters, `vector`."""
+    if not len(vector):
+        return torch.zeros(0, 0, dtype=torch.float64, device="cpu")
+
+    def expected() -> Tensor:
+        return sweep.model.values.expectations(sweep.marginals.mean, sweep.marginals.variance)[0]
+
+    base = expected()
+    scores = derivatives(vector, lambda: expected() - base).cpu()
+    return scores @ scores.T + prior_curvature(sweep.model.field, vector)
+
+
+@torch.no_grad()
+def information(sweep: Sweep, vector: ParameterVector) -> Tensor:
+    """Return a stand-in `(p, p)` for the Hessian."""
+    field, guards = sweep.model.field, sweep.model.guards
+    latent, own = split_vector(field, vector)
+    blocks = [likelihood_information(sweep, own)]
+    if len(latent):
+        matrix = marginal_information(field, [sweep], sweep.prior.jitter, latent, PROBE_TOLERANCE)
+        blocks.insert(0, matrix + guards.curvature(latent))
+    return torch.block_diag(*blocks)

@@ -1,0 +1,91 @@
+"""The `VariationalVecchia` method."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torchgrf.data.observations import Observations
+from torchgrf.methods.variational.bound import negative_bound
+from torchgrf.methods.variational.settings import VariationalSettings
+from torchgrf.methods.variational.smoothing import PROBE_TOLERANCE, LatentModel, Marginals, Sweep
+from torchgrf.methods.variational.trainer import VariationalTrainer
+from torchgrf.methods.variational.values import Values
+from torchgrf.model.field import RandomField
+from torchgrf.numerics.jitter import with_jitter
+from torchgrf.protocol.least_squares import LeastSquares
+from torchgrf.protocol.method import Bound, Method, Predictor, Trainer
+from torchgrf.protocol.patterns import KrigingProblem, by_pattern
+from torchgrf.solvers.latent.predictor import LatentPredictor
+from torchgrf.solvers.latent.sites import LatentSites
+from torchgrf.solvers.vecchia.predictor import VecchiaPredictor
+
+_PREDICTION_PROBES = 32  # The fewest
+_SETTLED, _SETTLED_EXACTLY = 1e-3, 1e-6  # See `LatentModel.settle`. The second is for few values.
+_FEW = 500
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class VariationalVecchia(VariationalSettings, Method):
+    """For classes, counts and outliers: the Gaussian that is closest to the posterior under a Vecchia prior.
+
+    `fit` maximises the evidence lower bound, in time and memory that are linear in the number of values.
+
+    Args:
+        neighbors: The number of neighbours of each distinct site.
+        probes: The number of random vectors from which variances and traces are estimated. They stay fixed, so results
+            repeat. If `None`, it is from 15 to 512, the more the fewer the sites; up to 256 sites, nothing is random.
+        max_iterations: The most optimiser steps that `fit` takes.
+        tolerance: `fit` has converged when a step promises to raise the bound by less than this. An error of one
+            standard error in a parameter costs 0.5.
+        max_solver_iterations: The most conjugate gradient iterations in one solve.
+        seed: Decides the probes too. For it, `ordering`, `neighbor_sets`, `prediction_neighbors`, `by_site` and
+            `compiled`, see `Vecchia`.
+    """
+
+    takes_any_likelihood: ClassVar[bool] = True
+
+    def trainer(self, field: RandomField, data: Observations) -> Trainer:
+        self._check(field, data)
+        return VariationalTrainer(field, data, self)
+
+    def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
+        if not data.count:  # Simulation
+            return by_pattern(field, data, lambda problem: VecchiaPredictor(problem, self, jitter))
+        sweep = self._settled(field, data, jitter)
+        values, prior = sweep.model.values, sweep.prior
+        stand_ins = values.gaussian(sweep.stand_ins, sweep.own_noise)
+        floors = prior.floor.new_zeros(data.outputs).scatter(0, values.output, prior.floor)
+        # One replicate in the order of its rows has the sites that were just used.
+        sites, jitter = prior.sites if len(data.y) == 1 and not data.shape.long else None, prior.jitter
+        del sweep, prior
+
+        def build(problem: KrigingProblem) -> Predictor:
+            if self.holds_all(self.neighbors_to_predict(), problem.kernel, problem.x, problem.rows):
+                return VecchiaPredictor(problem, self, jitter)  # It is then exact.
+            own = sites or LatentSites.search(self, problem.kernel, problem.x, problem.rows).with_floor(
+                floors[problem.rows % data.outputs]
+            )
+            probes = self.probes or max(self.probes_for(len(own.x)), _PREDICTION_PROBES)
+            return LatentPredictor(problem, self, jitter, probes, self.max_solver_iterations, own, PROBE_TOLERANCE / 10)
+
+        return by_pattern(field, stand_ins, build, self.groups_rows())
+
+    def sampling_error(self, predictor: Predictor) -> float | None:
+        fullest = predictor.fullest()
+        return fullest.sampling_error() if isinstance(fullest, LatentPredictor) else 0.0
+
+    def bound(self, field: RandomField, data: Observations, jitter: float) -> Bound:
+        sweep = self._settled(field, data, jitter)
+        return Bound(-negative_bound(sweep)[0], sweep.mean_information(LeastSquares(field, data)))
+
+    def _settled(self, field: RandomField, data: Observations, jitter: float) -> Sweep:
+        self._check(field, data)
+        values = Values.of(field, data)
+        model, tolerance = LatentModel(field, values, self), _SETTLED if data.count > _FEW else _SETTLED_EXACTLY
+        return with_jitter(lambda extra: model.settle(Marginals.first(values), tolerance, extra), jitter)[0]
+
+    def _check(self, field: RandomField, data: Observations) -> None:
+        self.check_rows(len(data.sites))
+        if field.likelihood is None and field.noise is None and data.noise_variance is None:
+            raise ValueError(
+                "VariationalVecchia needs noise or another likelihood. For a field with neither, use Vecchia()."
+            )

@@ -1,0 +1,169 @@
+"""Scoring steps on the evidence lower bound, in which the posterior settles again at every trial."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgrf.base.modules import in_eval_mode
+from torchgrf.data.observations import Observations
+from torchgrf.kernels.geometry import distortion, search_coordinates
+from torchgrf.methods.variational.bound import gradient, information, negative_bound, split_vector
+from torchgrf.methods.variational.optimizers import optimizer_for
+from torchgrf.methods.variational.settings import VariationalSettings
+from torchgrf.methods.variational.smoothing import LatentModel, Marginals, Sweep
+from torchgrf.methods.variational.start import start
+from torchgrf.methods.variational.values import Values
+from torchgrf.model.field import RandomField
+from torchgrf.protocol.least_squares import LeastSquares
+from torchgrf.trainers.fisher_scoring import ScoringTrainer
+from torchgrf.trainers.full_batch import DISTORTION
+from torchgrf.trainers.optimizer import Evaluation, Outcome
+from torchgrf.trainers.parameter_vector import ParameterVector
+from torchgrf.trainers.scarce_tasks import Steadying, spare_values
+from torchgrf.trainers.starting import lend_coefficients, note_collinear
+
+_LOOSEST = 0.02  # The change in a sweep at which the posterior counts as settled, however long the steps still are.
+_SHARE = 0.01  # Of the gain that a step promises, that an unsettled posterior may cost.
+_SHORT = 0.3  # A step in the logarithms, over which the gradient is as good as linear.
+_SEARCHES = 3  # The most times that neighbours are found again.
+_SETTLED = 1e-3  # The promised gain per value below which the metric is worth acting on.
+_VALUES_PER_PARAMETER = 60  # That one of many tasks needs to do without a prior.
+
+
+class VariationalTrainer(ScoringTrainer):
+    """The linear mean is fitted along with the posterior, and the optimiser moves all else."""
+
+    def __init__(self, field: RandomField, data: Observations, settings: VariationalSettings) -> None:
+        super().__init__(field, data, settings.max_iterations)
+        self.settings = settings
+        with in_eval_mode(field):
+            data.bind(field)
+            self.mean = LeastSquares(field, data)
+            note_collinear(self.mean, data, self.status.notes)
+            self.values = Values.of(field, data)
+            _refuse_constant(self.values)
+            start(field, self.values, settings)
+        self.vector = ParameterVector(field, excluded=self.mean.parameters)
+        self.vector.pull_inside()
+        self.linear = ParameterVector(field, excluded=self.vector.parameters, raw=True)
+        self.everything = ParameterVector(field, raw=True)
+        self.optimizer = optimizer_for(
+            field, data, self.vector, self._objective, self._information, self._accepted, settings.tolerance
+        )
+        self.steadying = self._steadying()
+        self.status.notes += [self.steadying.note] if self.steadying else []
+        # Each trial starts from the posterior and the mean of the last accepted point, so a checkpoint repeats it.
+        self.marginals, self.coefficients = Marginals.first(self.values), self.linear.get()
+        self.curvature: Tensor | None = None
+        self.searched_at, self.searches = self.everything.get(), 0
+        self.model: LatentModel | None = None
+        self._coordinates = self.values.x[:0]
+        self._latest: tuple[Tensor, Sweep] | None = None
+
+    def _steadying(self) -> Steadying | None:
+        data, values = self.data, self.values
+        spare = spare_values(data, self.mean.rank // self.field.means if self.field.means > 1 else 0)
+        variance = values.unit.median().repeat(data.outputs).scatter(0, values.output, values.unit).square()
+        latent = split_vector(self.field, self.vector)[0]
+        return Steadying.of(self.field, latent, variance, spare, spare < 0, _VALUES_PER_PARAMETER)
+
+    def _begin(self) -> None:
+        if self.model is not None:
+            return
+        now = self.everything.get()
+        try:
+            self.everything.set(self.searched_at)
+            self.model, self._coordinates = (
+                LatentModel(self.field, self.values, self.settings, self.mean),
+                self._metric(),
+            )
+        finally:
+            self.everything.set(now)
+
+    def _metric(self) -> Tensor:
+        return search_coordinates(self.field.point_kernel, self.data.x, self.data.x.amin(0))
+
+    def _settle(self) -> Sweep:
+        assert self.model is not None
+        self._latest = None  # Frees its probes before the next are solved.
+        self.linear.set(self.coefficients)
+        allowed = _SHARE * max(self.optimizer.promised, 10 * self.settings.tolerance)
+        tolerance = min(_LOOSEST, math.sqrt(allowed / self.data.count))
+        self._latest = self.vector.get(), self.model.settle(self.marginals, tolerance, self.status.jitter)
+        return self._latest[1]
+
+    def _objective(self) -> Evaluation:
+        sweep = self._settle()
+        estimate, error = negative_bound(sweep)
+        with torch.no_grad():
+            estimate += float(sweep.model.guards.penalty() - self.field.log_prior())
+        return self.optimizer.estimated(estimate, error, gradient(sweep, self.vector), trusted=_SHORT)
+
+    def _accepted(self) -> Sweep:
+        """Return the posterior at the optimiser's point, which the parameters hold."""
+        if self._latest is None or not torch.equal(self._latest[0], self.vector.get()):
+            return self._settle()
+        return self._latest[1]
+
+    def _adopt(self) -> None:
+        """Keep what later steps need of the point that was just accepted."""
+        sweep = self._accepted()
+        lend_coefficients(self.field, self.mean, self.data)
+        self.marginals, self.coefficients = sweep.marginals, self.linear.get()
+        self.curvature = information(sweep, self.vector) if self.optimizer.takes_information() else None
+
+    def _information(self) -> Tensor:
+        assert self.curvature is not None
+        return self.curvature
+
+    def _restart(self, least_jitter: float) -> None:
+        super()._restart(least_jitter)
+        self._adopt()
+
+    def _step(self) -> Outcome:
+        if (outcome := self.optimizer.step()) == "moved":
+            self._adopt()
+        return outcome
+
+    def _revise(self, outcome: Outcome) -> bool:
+        due = outcome != "moved" or (self.optimizer.promised < _SETTLED * self.data.count and not self.searches)
+        searches = self.settings.neighbor_sets is None and self.settings.neighbors < len(self.data.x) - 1
+        if not (due and searches and self.searches < _SEARCHES):
+            return False
+        has_new_tasks = not self.searches and self.settings.by_value(self.field.point_kernel, self.data.x)
+        if not has_new_tasks and distortion(self._coordinates, self._metric()) <= DISTORTION:
+            return False
+        self.searched_at, self.searches, self.model, self._latest = self.everything.get(), self.searches + 1, None, None
+        self._begin()
+        return True
+
+    def _conclude(self, outcome: Outcome) -> None:
+        super()._conclude(outcome)
+        assert self.model is not None
+        curvature = self.values.expectations(self.marginals.mean, self.marginals.variance)[2].detach()
+        self.status.notes += self.model.guards.notes(self.model.basis, 1 / curvature.clamp_min(1e-200))
+        self.model = self._latest = None
+
+    def get_extra_state(self) -> dict[str, Any]:
+        own = {name: getattr(self, name) for name in ("coefficients", "curvature", "searched_at", "searches")}
+        arrays = self.marginals.mean, self.marginals.variance, self.values.working
+        return {**super().get_extra_state(), "variational": own, "arrays": [part.cpu() for part in arrays]}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        super().set_extra_state(state)
+        mean, variance, working = (part.to(self.data.x.device) for part in state["arrays"])
+        vars(self).update(state["variational"], model=None, _latest=None, marginals=Marginals(mean, variance))
+        self.values = Values.of(self.field, self.data, working)
+
+
+def _refuse_constant(values: Values) -> None:
+    y, trials = values.y, values.trials
+    extremes = (y == 0).all() or (trials is not None and (y == trials).all())
+    if extremes or ((values.working == values.working[0]).all() and (y == y[0]).all()):
+        what = "one class only" if values.family.name in ("bernoulli", "binomial") else "one value only"
+        raise ValueError(
+            f"y has {what} (the first is {y[0]:.6g}), so it says nothing about how the field varies. Add rows with "
+            "another, or set the parameters yourself and use condition."
+        )

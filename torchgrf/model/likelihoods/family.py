@@ -1,0 +1,98 @@
+"""What fitting and prediction ask of a likelihood."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgrf.base.arrays import name_rows
+from torchgrf.numerics.quadrature import expectations, log_expectation
+
+
+class Fitted(ABC):
+    """A distribution of y for each latent value f, as far as fitting needs to know it.
+
+    Its methods work on n rows at once. `y`, and the `mean` and `variance` of a normal f, are columns `(n, 1)`. So is
+    each of `own`, the `row_parameters`. `f` is `(n, c)`, for c latent values in each row.
+    """
+
+    name: str
+
+    def row_parameters(self, output: Tensor, trials: Tensor | None) -> tuple[Tensor, ...]:
+        """Return what the distribution depends on besides f, for rows with this `output` and these `trials` `(n,)`."""
+        return ()
+
+    @abstractmethod
+    def expectations(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the expected log density of `y`, and its expected slope and negative curvature in f."""
+
+    @abstractmethod
+    def working_values(self, y: Tensor, *own: Tensor) -> Tensor:
+        """Return a finite latent value that suits each `y` by itself. Fitting starts from these."""
+
+    def start(self, noise: Tensor) -> None:
+        """Set the unset parameters, given the variance `(p,)` of each output's working values about the field."""
+        return
+
+
+class Family(Fitted):
+    """The whole distribution. A method that takes a `mean` and a `variance` describes a new value, whose f is normal."""
+
+    takes_trials = False
+
+    def read(self, y: Tensor, trials: Tensor | None) -> Tensor:
+        """Return `y` `(replicates, n, outputs)` as the other methods take it, or name the rows that it cannot have."""
+        return y
+
+    def has_two_classes(self, *own: Tensor) -> bool:
+        """Say whether every value is 0 or 1."""
+        return False
+
+    @abstractmethod
+    def log_density(self, y: Tensor, f: Tensor, *own: Tensor) -> Tensor:
+        """Return the log probability, or log density, `(n, c)` of `y` given `f`."""
+
+    def expectations(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return expectations(lambda f: self.log_density(y, f, *own), mean, variance)
+
+    def predictive_log_density(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> Tensor:
+        """Return the log probability, or log density, of `y`."""
+        return log_expectation(lambda f: self.log_density(y, f, *own), mean, variance)
+
+    @abstractmethod
+    def moments(self, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean and the variance."""
+
+    @abstractmethod
+    def shares_below(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the probabilities of a value below `y`, and of one that is at most `y`."""
+
+    @abstractmethod
+    def quantile(self, share: float, mean: Tensor, variance: Tensor, *own: Tensor) -> Tensor:
+        """Return the least value that is not exceeded with at least the probability `share`."""
+
+    @abstractmethod
+    def draw(self, generator: np.random.Generator, f: Tensor, *own: Tensor) -> Tensor:
+        """Return a random value `(n, c)` for each of `f`."""
+
+
+def refuse_rows(bad: Tensor, values: Tensor, name: str, expected: str) -> None:
+    """Raise if any of `values` `(replicates, n, outputs)`, from the argument `name`, is marked as `bad`."""
+    if bad.any():
+        found = values.expand_as(bad)[bad][0].item()
+        raise ValueError(f"{name} has values such as {found:.15g} in {name_rows(bad.any(2).any(0))}, but {expected}.")
+
+
+def read_classes(y: Tensor) -> Tensor:
+    """Return `y` `(replicates, n, outputs)` as 0 and 1. Its classes may also be -1 and 1."""
+    seen = ~y.isnan()
+    lower = -1 if (y == -1).sum() > (y == 0).sum() else 0
+    refuse_rows(
+        seen & (y != lower) & (y != 1),
+        y,
+        "y",
+        "two classes must be 0 and 1, -1 and 1, or False and True. Recode them; for more classes use "
+        "torchgrf.sklearn.GRFClassifier, and for counts of successes likelihood='binomial'",
+    )
+    return torch.where(y == lower, 0.0, y)

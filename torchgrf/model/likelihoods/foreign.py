@@ -1,0 +1,192 @@
+"""Likelihoods from elsewhere: a module with `log_prob(y, f)`, or one of GPyTorch's."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgrf.model.likelihoods.family import Family, read_classes, refuse_rows
+from torchgrf.numerics.quadrature import clustered_rule, maximizer
+
+_LINK_REACH = 30.0  # No latent value behind a logit or a logarithm lies beyond this, or hardly any.
+_PULL = 0.25  # Towards zero. It stops the working value of a class, or of a count of 0, about 1 away.
+_LATENT_NODES, _VALUE_NODES, _MOST_COUNTS, _MOST_CLASSES = 801, 4001, 20_000, 50
+_MISSED = 5e-3  # The probability that a table of values may be off by.
+_MOMENT_NODES = 129
+
+
+class LogProbFamily(Family):
+    """A `module` with `log_prob(y, f)`.
+
+    New values are described by a table of that function, over values like those `seen` `(k,)` in training.
+    """
+
+    def __init__(self, module: Any, seen: Tensor | None) -> None:
+        self.module, self.seen, self.name = module, seen, type(module).__name__
+
+    def _log_prob(self, y: Tensor, f: Tensor) -> Tensor:
+        return self.module.log_prob(y, f)
+
+    def log_density(self, y: Tensor, f: Tensor, *own: Tensor) -> Tensor:
+        y, f = torch.broadcast_tensors(y, f)
+        found = self._log_prob(y, f)
+        if not isinstance(found, Tensor) or found.shape != f.shape:
+            raise ValueError(
+                f"The likelihood {self.name} must give a log probability for each entry of f, {tuple(f.shape)}; it gave "
+                f"{tuple(found.shape) if isinstance(found, Tensor) else type(found).__name__}. Do not sum them."
+            )
+        return found
+
+    @torch.no_grad()
+    def read(self, y: Tensor, trials: Tensor | None) -> Tensor:
+        seen, bad = ~y.isnan(), torch.zeros_like(y, dtype=torch.bool)
+        bad[seen] = ~self._is_possible(y[seen][:, None])
+        refuse_rows(bad, y, "y", f"the likelihood {self.name} gives those no probability. Drop or repair those rows")
+        return y
+
+    def _is_possible(self, y: Tensor) -> Tensor:
+        """Say for each of `y` `(n, 1)` whether some f gives it a finite density."""
+        return self.log_density(y, torch.cat([0 * y, y.clamp(-_LINK_REACH, _LINK_REACH), y], dim=1)).isfinite().any(1)
+
+    @torch.no_grad()
+    def working_values(self, y: Tensor, *own: Tensor) -> Tensor:
+        def best(values: Tensor, reach: Tensor) -> Tensor:
+            return maximizer(lambda f: self.log_density(values, f) - _PULL * f.abs().asinh(), -reach, reach, 8)
+
+        values, place = y.unique(return_inverse=True)
+        values = values[:, None]
+        found = best(values, torch.full_like(values, _LINK_REACH))
+        # Where f is in the units of y, that search ends at its edge, or finds nothing but the pull.
+        further = values.abs()[:, 0] > _LINK_REACH
+        rival = values[further].clamp(-500, 500)  # An exponential of it is still finite.
+        further[further.clone()] = (
+            self.log_density(values[further], rival) > self.log_density(values[further], found[further])
+        )[:, 0]
+        if further.any():
+            found[further] = values[further]
+        return found[place[:, 0]]
+
+    def has_two_classes(self, *own: Tensor) -> bool:
+        if self.seen is None or not ((self.seen == 0) | (self.seen == 1)).all():
+            return False
+        both = self.seen.new_tensor([[0.0], [1.0]])
+        return abs(self.log_density(both, 0 * both).exp().sum().item() - 1) < 1e-6
+
+    def _grids(self) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """Yield sets of possible values `(g,)`, each with the widths that they stand for unless they are discrete."""
+        if self.seen is None:
+            raise ValueError(
+                f"Only data can show which values the likelihood {self.name} gives. Draw from a posterior."
+            )
+        seen, like = self.seen, {"dtype": self.seen.dtype, "device": self.seen.device}
+        least, most = seen.min().item(), seen.max().item()
+        if (seen == seen.round()).all():
+            if len(classes := seen.unique()) <= _MOST_CLASSES:
+                yield classes, None
+            for count in (4 * (most - least) + 50, _MOST_COUNTS):
+                if count <= _MOST_COUNTS:
+                    yield torch.arange(min(least, 0), min(least, 0) + count, **like), None  # type: ignore[call-overload]
+        steps = torch.linspace(-1, 1, _VALUE_NODES, **like)  # type: ignore[call-overload]
+        grids = [(30 * steps).sigmoid()] if least >= 0 and most <= 1 else []
+        if least > 0:
+            grids.append((math.log(least * most) / 2 + (math.log(most / least) / 2 + 12) * steps).exp())
+        grids.append(seen.median() + (seen - seen.median()).abs().mean() * (9 * steps).sinh())
+        for grid in grids:
+            yield grid, torch.gradient(grid)[0]
+
+    def _table(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
+        """Return a grid of values `(g,)`, their widths as in `_grids`, and each row's probabilities `(n, g)` there."""
+        with torch.no_grad():
+            reach = 6 * variance.sqrt() + 1e-6 * mean.abs() + 1e-100
+            first, last = (mean - reach).min(), (mean + reach).max()
+            margin = (last - first) / 100
+            f = (first - margin).lerp(
+                last + margin, torch.linspace(0, 1, _LATENT_NODES, dtype=mean.dtype, device=mean.device)
+            )
+        weights = (-(f - mean).square() / (2 * variance.clamp_min((0.6 * (f[1] - f[0])).square()))).softmax(1)
+        for grid, widths in self._grids():
+            given_f = self.log_density(grid[None], f[:, None]).exp().nan_to_num(0.0, 0.0)
+            table = weights @ (given_f if widths is None else given_f * widths)
+            total = table.sum(1, keepdim=True)
+            if ((total - 1).abs() < (_MISSED if widths is not None or len(grid) > _MOST_CLASSES else 1e-6)).all():
+                return grid, widths, table / total
+        raise ValueError(
+            f"New values are described by summing exp(log_prob) of the likelihood {self.name} over values like the "
+            f"training data's, but that gave {total[(total - 1).abs().argmax()].item():.3g} in place of 1. Include all "
+            "constant terms in log_prob, or predict the latent field with noise=False."
+        )
+
+    def moments(self, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
+        grid, _, table = self._table(mean, variance)
+        level = table @ grid[:, None]
+        return level, (table * (grid - level).square()).sum(1, keepdim=True)
+
+    def shares_below(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
+        grid, widths, table = self._table(mean, variance)
+        if widths is None:
+            return (table * (grid < y)).sum(1, keepdim=True), (table * (grid <= y)).sum(1, keepdim=True)
+        share = (table * ((y - grid) / widths.clamp_min(1e-300) + 0.5).clamp(0, 1)).sum(1, keepdim=True)
+        return share, share
+
+    def quantile(self, share: float, mean: Tensor, variance: Tensor, *own: Tensor) -> Tensor:
+        return self._inverse(torch.full_like(mean, share), mean, variance)
+
+    def _inverse(self, shares: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+        grid, widths, table = self._table(mean, variance)
+        at_most = table.cumsum(1)
+        place = torch.searchsorted(at_most, shares).clamp_max(len(grid) - 1)
+        if widths is None:
+            return grid[place]
+        left = (at_most.gather(1, place) - shares) / table.gather(1, place).clamp_min(1e-300)
+        return grid[place] + widths[place] * (0.5 - left.clamp(0, 1))
+
+    def draw(self, generator: np.random.Generator, f: Tensor, *own: Tensor) -> Tensor:
+        column = f.reshape(-1, 1)
+        shares = torch.from_numpy(generator.random(column.shape)).to(f)
+        chunks = zip(shares.split(4096), column.split(4096), strict=True)
+        return torch.cat([self._inverse(share, some, 0 * some) for share, some in chunks]).reshape(f.shape)
+
+
+class GPyTorchFamily(LogProbFamily):
+    """A `module` whose `forward(f)` is a PyTorch distribution."""
+
+    def _log_prob(self, y: Tensor, f: Tensor) -> Tensor:
+        return self.module.forward(f).log_prob(y)
+
+    def _is_possible(self, y: Tensor) -> Tensor:
+        possible = self.module.forward(0 * y).support.check(y)[:, 0]
+        possible[possible.clone()] = super()._is_possible(y[possible])
+        return possible
+
+    def moments(self, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
+        stddev = variance.sqrt().maximum(1e-9 * mean.abs() + 1e-100)
+        nodes, log_weights = clustered_rule(mean, stddev, 0 * mean, stddev.clamp_max(2.0), _MOMENT_NODES)
+        given_f, weights = self.module.forward(nodes), log_weights.exp()
+        level = (weights * given_f.mean).sum(1, keepdim=True)
+        return level, (weights * (given_f.variance + (given_f.mean - level).square())).sum(1, keepdim=True)
+
+    def draw(self, generator: np.random.Generator, f: Tensor, *own: Tensor) -> Tensor:
+        with torch.random.fork_rng(devices=[f.device] if f.is_cuda else []):
+            seeded = torch.cuda.default_generators[f.device.index] if f.is_cuda else torch.default_generator
+            seeded.manual_seed(int(generator.integers(2**62)))
+            return self.module.forward(f).sample()
+
+
+class ProbitFamily(GPyTorchFamily):
+    """GPyTorch's `BernoulliLikelihood`, whose own log probability is cut off in the tails."""
+
+    def _log_prob(self, y: Tensor, f: Tensor) -> Tensor:
+        return torch.special.log_ndtr((2 * y - 1) * f)
+
+    def read(self, y: Tensor, trials: Tensor | None) -> Tensor:
+        return read_classes(y)
+
+    def has_two_classes(self, *own: Tensor) -> bool:
+        return True
+
+    def moments(self, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
+        chance = torch.special.ndtr(mean / (1 + variance).sqrt())
+        return chance, chance * (1 - chance)

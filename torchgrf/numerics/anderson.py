@@ -1,0 +1,37 @@
+"""Anderson's acceleration of a fixed-point iteration."""
+
+import numpy as np
+
+_MEMORY = 5
+_WORSE = 1.5  # The growth of the residual at which the past is forgotten, and steps are damped.
+_LEAST_DAMPING = 1 / 16
+
+
+class Anderson:
+    """Extrapolates from the last few points and their residuals. See Walker and Ni, Anderson Acceleration for
+    Fixed-Point Iterations.
+    """
+
+    def __init__(self) -> None:
+        self.past: list[tuple[np.ndarray, np.ndarray]] = []
+        self.damping = 1.0
+
+    def step(self, point: np.ndarray, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the step to take from `point`, where the plain one is `residual`. All are `(n,)`.
+
+        The `weights` put the entries of a residual on one scale.
+        """
+        scaled = weights * residual
+        if self.past and np.linalg.norm(scaled) > _WORSE * np.linalg.norm(weights * self.past[-1][1]):
+            self.past, self.damping = [], max(self.damping / 2, _LEAST_DAMPING)
+        else:
+            self.damping = min(1.0, 1.2 * self.damping)
+        step = self.damping * residual
+        if self.past:
+            changes = np.stack([weights * (residual - old) for _, old in self.past])
+            products = np.einsum("in,jn->ij", changes, changes)
+            shares = np.linalg.lstsq(products, np.einsum("in,n->i", changes, scaled), rcond=1e-10)[0]
+            for share, (old_point, old) in zip(shares, self.past, strict=True):
+                step -= share * (point - old_point + self.damping * (residual - old))
+        self.past = [*self.past, (point, residual)][-_MEMORY:]
+        return step
