@@ -11,7 +11,7 @@ from jsonargparse.typing import path_type
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from torchgrf.adapters.tables.columns import listed, task_labels
+from torchgrf.adapters.tables.columns import BY_VALUE, listed, task_labels
 from torchgrf.adapters.tables.predictions import predict_table, write_table
 from torchgrf.adapters.tables.reading import read_table
 from torchgrf.base.errors import GRFWarning, NumericalError
@@ -56,6 +56,8 @@ class _Command(LightningCLI):
             "--task", type=str | None, help="The column of tasks, likewise. Without one, all are given."
         )
         predict.add_argument("--noise_variance", type=_Names, help="Known error variances to add; needs --noise true.")
+        predict.add_argument("--offset", type=_Names, help="The offset's column, if not named as in training.")
+        predict.add_argument("--trials", type=_Names, help="The column of a binomial's trials, likewise.")
         predict.add_argument("--encoding", type=str | None, help="Such as cp1252, if the table is not Unicode.")
         predict.add_argument("--decimal", type=str | None, help="'.' or ',', if the numbers leave it open.")
         predict.add_argument("--missing", type=float | str | list[float | str] | None, help="Missing-value codes.")
@@ -77,7 +79,7 @@ class _Command(LightningCLI):
         _check_output(config.output, config.data.path, *filter(None, [*(config.config or ()), config.ckpt_path]))
         if "ModelCheckpoint" in str(config.trainer.callbacks):
             config.trainer.enable_checkpointing = True
-        for role in ("x", "y", "covariates", "noise_variance"):
+        for role in ("x", "y", "covariates", *BY_VALUE):
             config.data[role] = _split(config.data[role])
         if config.data.batch_size and config.trainer.max_epochs == -1 and config.trainer.max_steps == -1:
             raise ValueError("Minibatch training has no stopping rule. Set --trainer.max_epochs.")
@@ -120,11 +122,13 @@ def _check_output(output: str, *inputs: Any) -> None:
 
 def _predict(config: Any) -> None:
     _check_output(config.output, config.input, config.model)
-    roles = {role: _split(config[role]) for role in ("x", "covariates", "noise_variance", "task")}
+    roles = {role: _split(config[role]) for role in ("x", "covariates", "task", *BY_VALUE)}
     options = {name: config[name] for name in ("noise", "level", "encoding", "decimal", "missing")}
-    frame = predict_table(load(config.model), config.input, roles, **options)
+    frame = predict_table(posterior := load(config.model), config.input, roles, **options)
     write_table(frame, config.output)
     what = "new observations" if config.noise else "the noise-free field (--noise true adds the noise)"
+    if not config.noise and posterior.field.likelihood is not None:
+        what = "the latent field (--noise true gives probabilities, counts or amounts)"
     print(f"Saved {len(frame):,} predictions of {what} to {config.output}")
 
 

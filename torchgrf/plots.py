@@ -13,8 +13,9 @@ from torchgrf.base.tasks import read_tasks
 from torchgrf.kernels.geometry import on_sphere
 from torchgrf.kernels.outputs import FEW_OUTPUTS
 from torchgrf.kernels.stacked import site_covariance, stack
+from torchgrf.results.observed import ObservedPrediction
 from torchgrf.results.posterior import Posterior
-from torchgrf.results.prediction import Prediction, for_tasks, normal_quantile, read_truth, scores
+from torchgrf.results.prediction import Prediction, for_tasks, read_truth, scores
 from torchgrf.results.variogram import estimate_variogram
 
 if TYPE_CHECKING:
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 __all__ = ["calibration", "convergence", "maps", "output_correlation", "variogram"]
 
+_BINS = 10  # Of predicted probabilities.
 _MOST_MARKED = 500  # Data sites that a map shows.
 _MOST_ANNOTATED, _MOST_LABELLED = 10, 30  # Outputs.
 
@@ -43,6 +45,8 @@ def variogram(
     """
     output = _chosen(posterior, output, task)
     name = _output_name(posterior, output)
+    if posterior.field.likelihood is not None:
+        raise ValueError("A variogram needs Gaussian residuals. Check this fit with calibration on held-out values.")
     check_count("bins", bins, 1)
     if max_distance is not None:
         check_positive("max_distance", max_distance)
@@ -76,7 +80,7 @@ def maps(
         at: The values `(d - 2,)` of the other columns on that grid; if `None`, their medians.
         task: The label of the output to show, in place of its number in `output`.
         axes: Two of them.
-        **options: For `predict`, such as `noise` and `covariates`.
+        **options: For `predict`, such as `covariates`, and `noise=True` for a map of probabilities or expected counts.
     """
     output, data = _chosen(posterior, output, task), posterior._data()
     name, seen = _output_name(posterior, output), ~data.y.isnan().all(0)
@@ -99,12 +103,14 @@ def maps(
     with torch.no_grad():
         found, x = posterior.predict(x, **options), as_array(read_matrix("x", x))
     shape = len(posterior.y), len(x), -1
-    panels = [
+    *panels, lower, upper = (
         as_array(part).reshape(shape)[replicate, :, 0 if "task" in options else output]
-        for part in (found.mean, found.stddev)
-    ]
+        for part in (found.mean, found.stddev, *(found.interval() if len(labels) == 1 else (found.mean,) * 2))
+    )
     if axes is None:
         axes = _axes(None, 2, (11, 4.2))
+    is_latent = posterior.field.likelihood is not None and not options.get("noise")
+    name = f"the latent field of {name}" if is_latent else name
     titles = f"Mean of {name}{where}", f"Standard deviation of {name}"
     for ax, values, title, colors in zip(axes, panels, titles, ("cividis", "viridis"), strict=True):
         ax.set(title=title, xlabel=labels[0])
@@ -123,27 +129,60 @@ def maps(
         ax.figure.colorbar(image, ax=ax)
     if len(labels) == 1:
         order = x[:, 0].argsort()
-        mean, half = panels[0][order], normal_quantile(0.95) * panels[1][order]
-        axes[0].fill_between(x[order, 0], mean - half, mean + half, alpha=0.3, label="95% interval")
+        axes[0].fill_between(x[order, 0], lower[order], upper[order], alpha=0.3, label="95% interval")
+        own = own & (not is_latent)  # The values are on another scale.
         axes[0].plot(as_array(data.x[own, 0]), as_array(data.y[replicate, own]), "k.", markersize=3, zorder=1)
         axes[0].legend()
     return axes[0].figure
 
 
 def calibration(prediction: Prediction, y: Any, *, task: Any = None, ax: Any = None) -> "Figure":
-    """How often central intervals of each probability hold the values `y`. The arguments are those of `scores`."""
+    """How often central intervals of each probability hold the values `y`. The arguments are those of `scores`.
+
+    A count at the end of an interval counts in part. For two classes it shows how often class 1 occurs, against its
+    predicted probability.
+    """
     prediction = for_tasks(prediction, task)
-    found = scores(prediction, y)
-    errors = ((read_truth(prediction, y) - prediction.mean) / prediction.stddev).detach().flatten().cpu()
-    needed, levels = np.sort(torch.erf(errors[~errors.isnan()].abs() / 2**0.5).numpy()), np.linspace(0, 1, 201)
-    ax, chance = _axes(ax, size=(5, 4.8)), 1.96 * np.sqrt(levels * (1 - levels) / len(needed))
+    found, truth = scores(prediction, y), prediction._read(read_truth(prediction, y))
+    seen = ~truth.isnan()
+    prediction, truth, ax = (
+        prediction._picked(lambda values: values[seen].detach()),
+        truth[seen],
+        _axes(ax, size=(5, 4.8)),
+    )
+    if isinstance(prediction, ObservedPrediction) and prediction._has_two_classes():
+        return _reliability(as_array(prediction.mean), as_array(truth), found, ax)
+    below, at_most = map(as_array, prediction._shares_below(truth))
+    levels = np.linspace(0, 1, 201)
+
+    def share_below(level: float) -> float:
+        return float(((level - below) / (at_most - below + 1e-100)).clip(0, 1).mean())
+
+    inside = np.array([share_below((1 + level) / 2) - share_below((1 - level) / 2) for level in levels[:-1]] + [1.0])
+    chance = 1.96 * np.sqrt(levels * (1 - levels) / len(truth))
     ax.fill_between(levels, levels - chance, levels + chance, color="0.85", label="chance, if errors are independent")
     ax.plot([0, 1], [0, 1], "k", linewidth=0.8)
-    ax.plot(levels, np.searchsorted(needed, levels, "right") / len(needed), label=f"{len(needed):,} values")
+    ax.plot(levels, inside, label=f"{len(truth):,} values")
     ax.text(0.04, 0.95, "intervals too wide", color="0.4", va="top")
     ax.text(0.96, 0.22, "intervals too narrow", color="0.4", ha="right")
     ax.set(xlabel="probability of the interval", ylabel="share of values inside it", xlim=(0, 1), ylim=(0, 1))
     ax.set_title(f"Calibration: 95% intervals cover {found['coverage']:.1%}")
+    ax.legend(loc="lower right")
+    return ax.figure
+
+
+def _reliability(chances: np.ndarray, classes: np.ndarray, found: dict[str, float], ax: Any) -> "Figure":
+    group = np.minimum((chances * _BINS).astype(int), _BINS - 1)
+    counts = np.bincount(group)
+    predicted, seen = (np.bincount(group, values)[counts > 0] / counts[counts > 0] for values in (chances, classes))
+    reach = 1.96 * np.sqrt(predicted * (1 - predicted) / counts[counts > 0])
+    ax.vlines(
+        predicted, predicted - reach, predicted + reach, "0.85", linewidth=9, label="chance, if errors are independent"
+    )
+    ax.plot([0, 1], [0, 1], "k", linewidth=0.8)
+    ax.plot(predicted, seen, "o-", clip_on=False, label=f"{len(classes):,} values")
+    ax.set(xlabel="predicted probability of class 1", ylabel="share of values in class 1", xlim=(0, 1), ylim=(0, 1))
+    ax.set_title(f"Calibration: log loss {found['nll']:.3f}, Brier score {found['brier']:.3f}")
     ax.legend(loc="lower right")
     return ax.figure
 

@@ -1,10 +1,12 @@
-"""A scikit-learn estimator. It needs `pip install torchgrf[sklearn]`."""
+"""scikit-learn estimators. They need `pip install torchgrf[sklearn]`."""
 
 import copy
 from typing import Any, Self
 
 import numpy as np
+import torch
 from gpytorch.kernels import Kernel
+from scipy.special import softmax
 
 from torchgrf.base.compiling import as_array
 from torchgrf.fitting.fit import fit
@@ -14,12 +16,13 @@ from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Method
 
 try:
-    from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+    from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
+    from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError("torchgrf.sklearn needs scikit-learn 1.6 or newer: pip install 'torchgrf[sklearn]'.") from error
 
-__all__ = ["GRFRegressor"]
+__all__ = ["GRFClassifier", "GRFRegressor"]
 
 
 class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -72,3 +75,52 @@ class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         found = self.posterior_.predict(validate_data(self, X, reset=False, dtype=np.float64), noise=True, joint=False)
         return (as_array(found.mean), as_array(found.stddev)) if return_std else as_array(found.mean)
+
+
+class GRFClassifier(ClassifierMixin, BaseEstimator):
+    """Classification by `torchgrf.fit` with a Bernoulli likelihood. X needs no scaling, and labels may be of any kind.
+
+    With more than two classes, each gets a field of its own against the rest, and their probabilities are normalised.
+
+    Args:
+        kernel: If `None`, `Matern(1.5, metric="diagonal")`.
+        mean: As for `RandomField`.
+        method: A `VariationalVecchia`, or `None` for its defaults.
+
+    Attributes:
+        classes_: The labels, in sorted order.
+        posteriors_: What `fit` returned for each class, or with two classes for the second alone.
+    """
+
+    def __init__(self, kernel: Kernel | None = None, *, mean: Any = "constant", method: Method | None = None) -> None:
+        self.kernel = kernel
+        self.mean = mean
+        self.method = method
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit to `X` `(n, d)` and the labels `y` `(n,)`."""
+        X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
+        check_classification_targets(y)
+        classes, numbers = np.unique(y, return_inverse=True)
+        if len(classes) < 2:
+            raise ValueError(f"y has one class only, {classes[0]}. Add rows of another.")
+        posteriors = []
+        for number in range(len(classes)) if len(classes) > 2 else [1]:
+            field = RandomField(*copy.deepcopy((self.kernel, self.mean)), likelihood="bernoulli")
+            posteriors.append(fit(field, X, numbers == number, self.method, progress=False))
+        self.classes_, self.posteriors_ = classes, posteriors
+        return self
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Return the probability `(k, classes)` of each of `classes_` at `X` `(k, d)`."""
+        check_is_fitted(self)
+        X = validate_data(self, X, reset=False, dtype=np.float64)
+        found = [posterior.predict(X, noise=True, joint=False) for posterior in self.posteriors_]
+        ones = torch.ones_like(found[0].mean)
+        logs = [found[0].log_prob(0 * ones)] if len(found) == 1 else []
+        return softmax(as_array(torch.stack([*logs, *(each.log_prob(ones) for each in found)], dim=1)), axis=1)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the most probable label `(k,)` at `X` `(k, d)`."""
+        best = self.predict_proba(X).argmax(1)
+        return self.classes_[best]

@@ -31,6 +31,10 @@ class RawData:
         self.x, self.y, self.covariates, self.noise_variance, self.task = x, y, covariates, noise_variance, task
         self.offset, self.trials = offset, trials
 
+    def options(self) -> dict[str, Any]:
+        """Return what `predict` takes by name."""
+        return {name: getattr(self, name) for name in _KEYS[2:]}
+
     @classmethod
     def read(cls, name: str, value: Any) -> "RawData":
         """From `x`, a tuple `(x, y)`, or a dict that may also have the other data that `fit` takes by name."""

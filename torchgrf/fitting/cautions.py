@@ -1,8 +1,11 @@
 """What a user must hear about a result, although nothing has failed."""
 
+from collections.abc import Iterable
+
 from torchgrf.base.errors import warn
 from torchgrf.kernels.calling import is_own_kernel
 from torchgrf.kernels.geometry import columns_seen, is_ranged, on_sphere, spread_along
+from torchgrf.methods.variational.priors import SEPARATED
 from torchgrf.results.posterior import Posterior
 
 _FAR = 0.3  # An `approximation_error` from which errors are 4% larger than exact ones, or more.
@@ -21,9 +24,17 @@ def cautions(posterior: Posterior) -> list[str]:
 
 
 def warn_of_cautions(posterior: Posterior) -> None:
-    """Warn of each of the `cautions`."""
+    """Warn of each of the `cautions`, and of classes that can be separated."""
     for text in cautions(posterior):
         warn(text)
+    warn_of_separation(posterior.report.notes)
+
+
+def warn_of_separation(notes: Iterable[str]) -> None:
+    """Warn of those of a trainer's `notes` that say that the classes can be separated."""
+    for note in notes:
+        if note.startswith(SEPARATED):
+            warn(note)
 
 
 def _mixed_scales(posterior: Posterior) -> list[str]:

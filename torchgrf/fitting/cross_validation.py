@@ -20,7 +20,7 @@ from torchgrf.kernels.geometry import places
 from torchgrf.methods.default import check_method
 from torchgrf.model.field import RandomField, check_field
 from torchgrf.protocol.method import Method
-from torchgrf.results.prediction import Prediction, normal_quantile, scores
+from torchgrf.results.prediction import Terms, average, normal_quantile, score_terms
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,6 +40,8 @@ def cross_validate(
     covariates: Any = None,
     noise_variance: Any = None,
     task: Any = None,
+    offset: Any = None,
+    trials: Any = None,
     level: float = 0.95,
     seed: int = 0,
     progress: bool | None = None,
@@ -61,12 +63,15 @@ def cross_validate(
     Returns:
         A row for each `model` and `method`, and `output` if there are several: the `scores` over all folds, the
         standard error `crps_se` from their spread, the `seconds` that a fold took, and whether all fits `converged`.
+        A likelihood that is not Gaussian has `nll_se` in place of `crps_se`.
     """
     import pandas as pd
 
     normal_quantile(level)
     runs = _runs(fields, methods)
-    data, *others = (Observations.read(x, y, covariates, noise_variance, field, task) for field, _ in runs.values())
+    data, *others = (
+        Observations.read(x, y, covariates, noise_variance, field, task, offset, trials) for field, _ in runs.values()
+    )
     if any((other.outputs, other.task_labels) != (data.outputs, data.task_labels) for other in others):
         raise ValueError("The fields have different outputs, and so read y differently. Compare them apart.")
     data = data.snapshot()
@@ -74,19 +79,19 @@ def cross_validate(
     for field, _ in runs.values():
         located = places(field.point_kernel, located)
     fold = assign_folds(replace(data, x=located), folds, partition, block_size, seed)
-    results: dict[tuple[str, str], list[tuple[Tensor, float, bool]]] = {key: [] for key in runs}
+    results: dict[tuple[str, str], list[tuple[Terms, Tensor, float, bool]]] = {key: [] for key in runs}
     # Fold by fold, so that a field and method that do not go together fail early.
     for number, key in counted([(number, key) for number in range(fold.max() + 1) for key in runs], progress):
         try:
-            results[key].append(_score_fold(*runs[key], data, fold == number))
+            results[key].append(_score_fold(*runs[key], data, fold == number, level))
         except (ValueError, NumericalError) as error:
             raise type(error)(f"Model {key[0]!r} with {key[1]}, fold {number + 1}: {error}") from error
     rows, names = {}, list((data.task_labels or ()) if data.shape.long else getattr(y, "columns", ()))
     names += range(len(names), data.outputs)
     for key, found in results.items():
-        parts, seconds, converged = zip(*found, strict=True)
+        terms, outputs, seconds, converged = zip(*found, strict=True)
         for output in data.output[~data.y.isnan().all(0)].unique().tolist():
-            row = _pooled([part[:3, part[3] == output] for part in parts], level)
+            row = _pooled([_of_output(part, own == output) for part, own in zip(terms, outputs, strict=True)])
             row |= {"seconds": float(np.mean(seconds)), "converged": all(converged)}
             rows[key if data.outputs == 1 else (*key, names[output])] = row
     table = pd.DataFrame.from_dict(rows, orient="index")
@@ -160,21 +165,23 @@ def _named(what: str, entries: Any, describe: Any) -> dict[str, Any]:
 
 
 def _score_fold(
-    field: RandomField, method: Method | None, data: Observations, held: np.ndarray
-) -> tuple[Tensor, float, bool]:
-    """Means, variances, values and outputs `(4, k)` at the `held` sites, the seconds, and whether the fit converged."""
+    field: RandomField, method: Method | None, data: Observations, held: np.ndarray, level: float
+) -> tuple[Terms, Tensor, float, bool]:
+    """The terms and the outputs `(k,)` of the values at the `held` sites, the seconds, and whether the fit converged."""
     (training, test), start = hold_out(data, held), time.perf_counter()
     posterior = fit(copy.deepcopy(field), method=method, progress=False, **vars(training))
-    options = {"covariates": test.covariates, "noise_variance": test.noise_variance, "task": test.task}
-    found, output = posterior.predict(test.x, True, **options), data.output[np.repeat(held, data.per_row)]
-    parts = torch.stack([part.flatten() for part in (found.mean, found.variance, test.y, output.repeat(len(data.y)))])
-    return parts, time.perf_counter() - start, posterior.report.converged
+    found, seconds = posterior.predict(test.x, True, **test.options()), time.perf_counter() - start
+    terms, seen = score_terms(found, test.y, level)
+    output = data.output[np.repeat(held, data.per_row)].repeat(len(data.y))
+    return terms, output[seen.flatten()], seconds, posterior.report.converged
 
 
-def _pooled(parts: list[Tensor], level: float) -> dict[str, Any]:
-    def score(part: Tensor) -> dict[str, float]:
-        return scores(Prediction(part[0], part[1]), part[2], level=level)
+def _of_output(terms: Terms, chosen: Tensor) -> Terms:
+    return {name: values[chosen] for name, values in terms.items()} if chosen.any() else {}
 
-    each = [score(part)["crps"] for part in parts if not part[2].isnan().all()]
-    error = float(np.std(each, ddof=1)) / len(each) ** 0.5 if len(each) > 1 else np.nan
-    return {**score(torch.cat(parts, dim=1)), "crps_se": error}
+
+def _pooled(parts: list[Terms]) -> dict[str, Any]:
+    found = average(*parts)
+    name = "crps" if "crps" in found else "nll"
+    each = [average(part)[name] for part in parts if part]
+    return {**found, f"{name}_se": float(np.std(each, ddof=1)) / len(each) ** 0.5 if len(each) > 1 else np.nan}

@@ -12,11 +12,13 @@ from torchgrf.base.errors import check_count
 from torchgrf.base.randomness import normal_draws, seeded_generator
 from torchgrf.base.transforms import refuse_transforms
 from torchgrf.base.unset import warn_if_unset
+from torchgrf.data.extras import check_extras
 from torchgrf.data.observations import Observations, read_points, site_labels
 from torchgrf.kernels.outputs import count_outputs
 from torchgrf.methods.default import check_method, fixed_default
 from torchgrf.model.field import RandomField, check_field
 from torchgrf.protocol.method import Method
+from torchgrf.results.observed import NewRows
 from torchgrf.solvers.mixing import MixedPredictor
 from torchgrf.solvers.prior_draws import unconditional_predictor
 
@@ -32,6 +34,8 @@ def simulate(
     covariates: Any = None,
     noise_variance: Any = None,
     task: Any = None,
+    offset: Any = None,
+    trials: Any = None,
 ) -> Tensor:
     """Draw the observed process, mean and noise included, at `x` `(n, d)`: `(n,)` or `(replicates, n)`.
 
@@ -43,9 +47,11 @@ def simulate(
             each site conditions on 60 neighbours. `Exact()` asks for an exact draw at any size.
         covariates: `(n, q)`, for a field with `covariate_coefficients`.
         noise_variance: Known error variances, added to the field's noise.
+        offset, trials: For a likelihood that is not Gaussian, as in `fit`. They are 0 and 1 if they are not given.
     """
     check_field(field)
     refuse_transforms("simulate")
+    check_extras(field.likelihood, offset, trials)
     if replicates is not None:
         check_count("replicates", replicates, 1)
     generator, x = seeded_generator(seed), read_matrix("x", x, None if isinstance(x, Tensor) else device_of(field))
@@ -74,6 +80,12 @@ def simulate(
         draws = predictor.sample(points, len(draws), generator)[:, 0]
         noise = field.noise_at(points) + (0.0 if known is None else known)
         draws = field.mean_at(points, covariates) + draws + noise.sqrt() * normal_draws(generator, x, *draws.shape)
+        if field.likelihood is not None:
+            output = (
+                torch.arange(outputs, device=x.device).expand(len(x), -1) if tasks is None else tasks.numbers[:, None]
+            )
+            rows = NewRows(field, offset, trials, output, len(draws), None)
+            draws = rows.draws(draws[None], True, generator.initial_seed())[0]
     return shape.restore(draws).contiguous()
 
 

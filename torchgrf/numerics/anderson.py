@@ -8,8 +8,9 @@ _LEAST_DAMPING = 1 / 16
 
 
 class Anderson:
-    """Extrapolates from the last few points and their residuals. See Walker and Ni, Anderson Acceleration for
-    Fixed-Point Iterations.
+    """Extrapolates from the last few points and their residuals.
+
+    See Walker and Ni, Anderson Acceleration for Fixed-Point Iterations. It avoids BLAS, whose idle threads spin.
     """
 
     def __init__(self) -> None:
@@ -22,7 +23,7 @@ class Anderson:
         The `weights` put the entries of a residual on one scale.
         """
         scaled = weights * residual
-        if self.past and np.linalg.norm(scaled) > _WORSE * np.linalg.norm(weights * self.past[-1][1]):
+        if self.past and np.square(scaled).sum() > _WORSE**2 * np.square(weights * self.past[-1][1]).sum():
             self.past, self.damping = [], max(self.damping / 2, _LEAST_DAMPING)
         else:
             self.damping = min(1.0, 1.2 * self.damping)

@@ -1,10 +1,16 @@
 """Integrals against normal densities in one dimension, for many rows at once. Each argument is a column `(n, 1)`."""
 
+import functools
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
+from scipy.special import softmax
 from torch import Tensor
+
+from torchgrf.base.compiling import as_array, compiled
+from torchgrf.numerics.simd import LANES, exp, lesser, load, splat, store
 
 Integrand = Callable[[Tensor], Tensor]  # From nodes `(n, c)` to its values there.
 
@@ -19,22 +25,52 @@ def by_chunks(function: Callable[..., tuple[Tensor, ...]], *columns: Tensor) -> 
     return tuple(torch.cat(pieces) for pieces in zip(*parts, strict=True))
 
 
-def expectations(function: Integrand, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the expected value, slope and negative curvature of `function`, each `(n, 1)`.
+@functools.cache
+def even_rule() -> tuple[np.ndarray, np.ndarray]:
+    """Return standard normal nodes `(c,)`, and weights `(c, 3)` for the expected value, slope and negative curvature.
 
-    By Stein's identities they need only its values, so it may have kinks. Evenly spaced nodes resolve a narrow bend
-    better than Gauss-Hermite's do. The result is exact for a quadratic.
+    By Stein's identities these need only a function's values, so it may have kinks. Evenly spaced nodes resolve a
+    narrow bend better than Gauss-Hermite's do. The rule is exact for a quadratic.
     """
-    nodes = torch.linspace(-_REACH, _REACH, _NODES, dtype=mean.dtype, device=mean.device)
-    weights = (-nodes.square() / 2).softmax(0)
-    nodes = nodes / (weights @ nodes.square()).sqrt()
-    bend = 1 - nodes.square()
-    rule = weights[:, None] * torch.stack([torch.ones_like(nodes), nodes, 2 * bend / (weights @ bend.square())], dim=1)
+    nodes = np.linspace(-_REACH, _REACH, _NODES)
+    weights = softmax(-(nodes**2) / 2)
+    nodes /= np.sqrt(weights @ nodes**2)
+    bend = 1 - nodes**2
+    return nodes, weights[:, None] * np.column_stack([np.ones(_NODES), nodes, 2 * bend / (weights @ bend**2)])
+
+
+def expectations(function: Integrand, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the expected value, slope and negative curvature of `function`, each `(n, 1)`."""
+    nodes, rule = (torch.from_numpy(part).to(mean) for part in even_rule())
     stddev = variance.sqrt()
     values = function(torch.addcmul(mean, stddev, nodes))
     middle = values[:, _NODES // 2, None]
     level, slope, curvature = ((values - middle) @ rule).split(1, dim=1)
     return level + middle, slope / stddev, curvature / variance
+
+
+def sigmoid_expectations(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the expected value and slope of the sigmoid, each `(n, 1)`. It is quick, but has no gradient."""
+    rows = np.ones((2, -(-len(mean) // LANES) * LANES))
+    rows[0, : len(mean)], rows[1, : len(mean)] = as_array(mean)[:, 0], np.sqrt(as_array(variance))[:, 0]
+    _sigmoid_sums(rows[0], rows[1], *even_rule())
+    level, slope = torch.from_numpy(rows[:, : len(mean), None]).to(mean)
+    return level, slope
+
+
+@compiled
+def _sigmoid_sums(mean: np.ndarray, stddev: np.ndarray, nodes: np.ndarray, rule: np.ndarray) -> None:
+    """Overwrite `mean` with the expected value, and `stddev` with the expected slope."""
+    for vector in range(len(mean) // LANES):
+        level, slope = splat(0.0), splat(0.0)
+        for node in range(len(nodes)):
+            value = 1.0 / (
+                1.0 + exp(lesser(0.0 - load(mean, vector) - nodes[node] * load(stddev, vector), splat(700.0)))
+            )
+            level += rule[node, 0] * value
+            slope += rule[node, 1] * value
+        store(mean, vector, level)
+        store(stddev, vector, slope / load(stddev, vector))
 
 
 def clustered_rule(mean: Tensor, stddev: Tensor, center: Tensor, width: Tensor, count: int) -> tuple[Tensor, Tensor]:

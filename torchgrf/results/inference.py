@@ -13,11 +13,11 @@ from torchgrf.data.observations import CompleteData, Observations
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.jitter import with_jitter
 from torchgrf.protocol.least_squares import LeastSquares, invert_normal_equations
-from torchgrf.protocol.method import Predictor
+from torchgrf.protocol.method import Bound, Predictor
 from torchgrf.protocol.objective import Factor, Objective, TermGroup, negative_log_likelihood
 from torchgrf.protocol.reml import Restriction
 from torchgrf.protocol.report import Report
-from torchgrf.results.standard_errors import standard_errors
+from torchgrf.results.standard_errors import mean_errors, standard_errors
 from torchgrf.results.task_errors import redundant_entries, takes_task_errors, task_errors
 from torchgrf.solvers.prior_draws import MOST_EXACT
 from torchgrf.trainers.parameter_vector import MOST_FOR_SCORING, ParameterVector
@@ -45,7 +45,23 @@ class Inference:
     def _pseudo_likelihood(self) -> Objective | None:
         return self.report.method.pseudo_likelihood(self.field, self.data)
 
+    @cached_property
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _bound(self) -> Bound | None:
+        return self.report.method.bound(self.field, self.data, self.report.jitter)
+
+    def likelihood_name(self) -> str:
+        """Return what `log_likelihood` is, or nothing if there is none."""
+        if self.density is None:
+            return "" if self._bound is None else "Lower bound on the log-likelihood"
+        return "Restricted log-likelihood" if self.density.restricted else "Log-likelihood"
+
     def _needed(self, what: str) -> Objective:
+        if self.density is None and self.field.likelihood is not None:
+            raise ValueError(
+                f"{what} needs Gaussian data. Leave it out; standard_errors describes the mean's coefficients."
+            )
         if self.density is None:
             keep = "" if what == "AIC" else ", or keep its parameters: condition(posterior.field, x, y, Vecchia())"
             name = type(self.report.method).__name__
@@ -64,6 +80,8 @@ class Inference:
     @torch.no_grad()
     def errors(self, draws: int, seed: int) -> dict[str, Tensor]:
         """See `Posterior.standard_errors`."""
+        if self._bound is not None:
+            return mean_errors(self._mean, self._bound.mean_information)
         if (draws, seed) not in self._errors:
             pseudo = self._pseudo_likelihood
             if (loss := pseudo or self.density) is None:
@@ -80,11 +98,11 @@ class Inference:
 
     def has_errors(self) -> bool:
         """Whether the method has standard errors."""
-        return self.density is not None or self._pseudo_likelihood is not None
+        return any(part is not None for part in (self.density, self._pseudo_likelihood, self._bound))
 
     def why_errors_wait(self) -> str:
         """Why a summary leaves out standard errors that the method has, if it does."""
-        if not self.has_errors():
+        if not self.has_errors() or self._bound is not None:
             return ""
         if self.density is not None and takes_task_errors(self.density, self.data):
             return ""
@@ -98,6 +116,8 @@ class Inference:
     @torch.no_grad()
     def log_likelihood(self) -> float:
         """See `Posterior.log_likelihood`."""
+        if self._bound is not None:
+            return self._bound.value
         groups, factors = self._factors(loss := self._needed("log-likelihood"))
         deviances = [group.deviance(self.field, factor) for group, factor in zip(groups, factors, strict=True)]
         value = negative_log_likelihood(self.field, groups, deviances) + self.field.log_prior()
@@ -122,10 +142,10 @@ class Inference:
 
     def aic(self) -> float:
         """See `Posterior.aic`."""
-        loss = self._needed("AIC")
+        restricted = self._bound is None and self._needed("AIC").restricted
         if reason := self.why_no_aic():
             raise ValueError(f"The AIC means nothing here: {reason}.")
-        count = len(ParameterVector(self.field, self._mean.parameters)) + (0 if loss.restricted else self._mean.rank)
+        count = len(ParameterVector(self.field, self._mean.parameters)) + (0 if restricted else self._mean.rank)
         return 2 * (count - redundant_entries(self.field)) - 2 * self.log_likelihood
 
     @cached_property

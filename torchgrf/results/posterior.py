@@ -26,7 +26,7 @@ from torchgrf.data.joining import joined
 from torchgrf.data.observations import Observations, site_labels, without_exact_repeats
 from torchgrf.kernels.geometry import places
 from torchgrf.kernels.outputs import FEW_OUTPUTS
-from torchgrf.methods.default import check_method
+from torchgrf.methods.default import choose_method
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.jitter import describe_jitter
 from torchgrf.protocol.method import Method, Predictor
@@ -36,6 +36,7 @@ from torchgrf.results.fingerprints import parameter_digest, settings_digest, tra
 from torchgrf.results.inference import Inference
 from torchgrf.results.labels import entry_labels
 from torchgrf.results.lazy_covariance import DeferredCovariance, JointSpread, variances_of
+from torchgrf.results.observed import NewRows
 from torchgrf.results.prediction import LazyPrediction, Prediction, normal_quantile
 from torchgrf.results.requests import Request, RowReader
 from torchgrf.results.summary import summarize
@@ -98,6 +99,8 @@ class Posterior(HoldsData):
         noise_variance: Any = None,
         task: Any = None,
         mean_uncertainty: bool = False,
+        offset: Any = None,
+        trials: Any = None,
     ) -> Prediction:
         """Means and variances at `x` `(k, d)`, each `([replicates,] k[, outputs])`.
 
@@ -105,7 +108,9 @@ class Posterior(HoldsData):
         axes before k.
 
         Args:
-            noise: Whether to predict a new observation, rather than the noise-free field.
+            noise: Whether to predict a new observation, rather than the noise-free field. With a likelihood that
+                is not Gaussian that field is the latent one, and a new observation's mean is a probability, an
+                expected count or an expected amount.
             joint: With Vecchia methods, whether new points also condition on each other. That is more
                 accurate across gaps, but a point's result then depends slightly on what else is asked for, and
                 its gradient is unreliable. So if `None`, they do unless `x` requires a gradient.
@@ -115,7 +120,25 @@ class Posterior(HoldsData):
                 no axis of outputs.
             mean_uncertainty: Whether to take the linear mean's coefficients as unknown (universal kriging). It widens
                 the variances, most of all away from the data.
+            offset, trials: Those of the new rows, as in `fit`. They are 0 and 1 if they are not given.
         """
+        found = self._predict(x, noise, joint, mean_uncertainty, covariates, noise_variance, task)
+        rows = self._new_rows(x, task, offset, trials, noise)
+        return found if rows is None else rows.prediction(found, noise)
+
+    def _new_rows(self, x: Any, task: Any, offset: Any, trials: Any, noise: bool) -> NewRows | None:
+        return NewRows.read(self._ready()[0], self._data(), self._labels(), x, task, offset, trials, noise)
+
+    def _predict(
+        self,
+        x: Any,
+        noise: bool,
+        joint: bool | None,
+        mean_uncertainty: bool,
+        covariates: Any,
+        noise_variance: Any,
+        task: Any,
+    ) -> Prediction:
         if is_batched(x):
             batches = Batches.read(x, covariates, noise_variance, task)
             return self._predict_batches(batches, noise, is_joint(joint, x), mean_uncertainty)
@@ -135,7 +158,7 @@ class Posterior(HoldsData):
     def _predict_batches(self, batches: Batches, noise: bool, joint: bool, mean_uncertainty: bool) -> Prediction:
         joint = self._matters(joint, batches.shape[-1], batches.task)
         asked = batches.each() if joint else [batches.arguments()]
-        parts = [self.predict(noise=noise, joint=joint, mean_uncertainty=mean_uncertainty, **each) for each in asked]
+        parts = [self._predict(noise=noise, joint=joint, mean_uncertainty=mean_uncertainty, **each) for each in asked]
         return batches.prediction(parts, self._shape)
 
     def _matters(self, joint: bool, rows: int, task: Any) -> bool:
@@ -195,16 +218,26 @@ class Posterior(HoldsData):
         covariates: Any = None,
         noise_variance: Any = None,
         task: Any = None,
+        offset: Any = None,
+        trials: Any = None,
     ) -> Tensor:
         """`n` joint draws at `x` `(k, d)`, as `(n, [replicates,] k[, outputs])`. See `predict` for the rest.
 
         Without a `seed` each call draws afresh. Torch's global generator is neither read nor advanced.
         """
         check_count("n", n, 1)
+        seed = seeded_generator(seed).initial_seed()
+        found = self._sample(n, noise, seed, x, covariates, noise_variance, task)
+        rows = self._new_rows(x, task, offset, trials, noise)
+        return found if rows is None else rows.draws(found, noise, seed)
+
+    def _sample(
+        self, n: int, noise: bool, seed: int, x: Any, covariates: Any, noise_variance: Any, task: Any
+    ) -> Tensor:
         if is_batched(x):
             batches = Batches.read(x, covariates, noise_variance, task)
-            return batches.draws(partial(self.sample, n=n, noise=noise), seed, self._shape)
-        draw = partial(self._draws, n, seeded_generator(seed).initial_seed(), noise, task)
+            return batches.draws(partial(self._sample, n, noise), seed, self._shape)
+        draw = partial(self._draws, n, seed, noise, task)
         return self._differentiably(draw, x, covariates, noise_variance)[0]
 
     def _draws(self, n: int, seed: int, noise: bool, task: Any, *arguments: Any) -> tuple[Tensor]:
@@ -232,8 +265,11 @@ class Posterior(HoldsData):
 
         Its covariance is lazy: means, variances and samples need no k x k matrix, unless `x` requires a gradient. With
         several outputs and no `task` it is a `MultitaskMultivariateNormal`. Its means and variances are those of
-        `predict` with the same `joint`, and its correlations are the joint ones in either case.
+        `predict` with the same `joint`, and its correlations are the joint ones in either case. With a likelihood
+        that is not Gaussian it describes the latent field, without any offset.
         """
+        if noise and self.field.likelihood is not None:
+            raise ValueError("New values of this likelihood are not normal. Use predict or sample with noise=True.")
         arguments = noise, is_joint(joint, x), task
         if is_batched(x):
             batches = Batches.read(x, covariates, noise_variance, task)
@@ -294,6 +330,8 @@ class Posterior(HoldsData):
         covariates: Any = None,
         noise_variance: Any = None,
         task: Any = None,
+        offset: Any = None,
+        trials: Any = None,
     ) -> "Posterior":
         """Return a new posterior with the same parameters that has also seen `y` at `x` `(k, d)`. This one stays.
 
@@ -307,9 +345,11 @@ class Posterior(HoldsData):
         start = time.perf_counter()
         with torch.inference_mode(False), torch.no_grad():
             field = self._ready()[0]
-            data = joined(self._data(), self._reader().observations(field, x, y, covariates, noise_variance, task))
+            more = self._reader().observations(field, x, y, covariates, noise_variance, task, offset, trials)
+            data = joined(self._data(), more)
+            method = None if method is None else choose_method(method, field, data)
             added = (len(data.x) - len(self.x)) // data.per_row
-            report = updated_report(self.report, check_method(method), len(self.x) // data.per_row, added)
+            report = updated_report(self.report, method, len(self.x) // data.per_row, added)
             larger = Posterior(self.field, data, report, self._names)
             usable = larger._usable_data()
             larger.report = report = replace(report, method=report.method.decided(field, usable))
@@ -330,7 +370,8 @@ class Posterior(HoldsData):
 
         They come from the Fisher information. After a `Composite` fit they are sandwich estimates, from this many
         `draws` of the fitted field. A parameter at a boundary has none: it gets NaN, with a warning. Beyond
-        three outputs, or with a rank, the correlations between the outputs are left out.
+        three outputs, or with a rank, the correlations between the outputs are left out. After a `VariationalVecchia`
+        fit only the linear mean's coefficients have any.
         """
         check_count("draws", draws, 10)
         errors = self._infer().errors(draws, seed)
@@ -351,7 +392,10 @@ class Posterior(HoldsData):
         return {name: interval_about(self.field, name, values[name], quantile * errors[name]) for name in errors}
 
     def log_likelihood(self) -> float:
-        """The log density of the training data, without priors; with `reml=True`, the restricted one."""
+        """The log density of the training data, without priors; with `reml=True`, the restricted one.
+
+        With `VariationalVecchia` it is an estimate of the evidence lower bound.
+        """
         return self._infer().log_likelihood
 
     def aic(self) -> float:
@@ -370,8 +414,7 @@ class Posterior(HoldsData):
             remarks.append("The parameters have been changed since the fit.")
         if errors or (errors is None and report.converged and report.history and not changed):
             inference = self._infer()
-            if inference.density is not None:
-                kind = "Restricted log-likelihood" if inference.density.restricted else "Log-likelihood"
+            if kind := inference.likelihood_name():
                 aic = "" if inference.why_no_aic() else f"; AIC: {inference.aic():,.3f}"
                 lines.append(f"{kind}: {inference.log_likelihood:,.3f}{aic}")
             if errors:

@@ -76,13 +76,14 @@ class RowReader:
         return Request(points, covariates, field.mean_at(points, covariates), extra, shape, predictor)
 
     def observations(
-        self, field: RandomField, x: Any, y: Any, covariates: Any, noise_variance: Any, task: Any
+        self, field: RandomField, x: Any, y: Any, covariates: Any, noise_variance: Any, task: Any, *extras: Any
     ) -> Observations:
-        """Return a copy of more data for `field`."""
+        """Return a copy of more data for `field`. The `extras` are their offset and trials."""
         sites, covariates, tasks = self._rows(x, covariates, task)
         y = torch.atleast_1d(as_tensor("y", in_order_of("y", y, self.names.get("y"))))
         known = in_order_of("noise_variance", noise_variance, self.names.get("y"))
-        more = Observations.read(sites, y, covariates, known, field, tasks).snapshot()
+        extras = tuple(in_order_of("offset or trials", part, self.names.get("y")) for part in extras)
+        more = Observations.read(sites, y, covariates, known, field, tasks, *extras).snapshot()
         field.linear_terms(more.x, more.covariates)  # It refuses other covariates than it has coefficients for.
         return more
 

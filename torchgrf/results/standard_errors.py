@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgrf.base.errors import warn
 from torchgrf.base.randomness import normal_draws, seeded_generator
@@ -12,7 +13,7 @@ from torchgrf.data.observations import Observations
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.jitter import describe_jitter, with_jitter
-from torchgrf.protocol.least_squares import LeastSquares
+from torchgrf.protocol.least_squares import LeastSquares, invert_normal_equations
 from torchgrf.protocol.objective import Objective, TermGroup
 from torchgrf.solvers.prior_draws import MOST_EXACT, check_draws, unconditional_predictor
 from torchgrf.trainers.information import derivatives, prior_curvature
@@ -78,6 +79,19 @@ def standard_errors(
     for name, parameter in field.named_parameters() if least_squares.redundant else ():
         if any(parameter is coefficients for coefficients in least_squares.parameters):
             errors[public_name(field, name)].fill_(torch.nan)  # They are one choice among many.
+    return errors
+
+
+def mean_errors(mean: LeastSquares, information: Tensor) -> dict[str, Tensor]:
+    """Return those of the linear `mean` alone, given the `information` `(q, q)` in its basis."""
+    if not mean.rank:
+        return {}
+    covariance = invert_normal_equations(pad(information, (0, 1)))
+    names = {parameter: public_name(mean.field, name) for name, parameter in mean.field.named_parameters()}
+    errors = {}
+    for parameter, change in zip(mean.parameters, mean.changes(torch.eye(mean.rank)), strict=True):
+        error = (change * (covariance @ change)).sum(0).sqrt().reshape(parameter.shape)
+        errors[names[parameter]] = error.where((error > 0) & (not mean.redundant), torch.nan)
     return errors
 
 

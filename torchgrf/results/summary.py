@@ -10,6 +10,7 @@ from torch import Tensor
 from torchgrf.base.roles import interval_about, named_values, public_name, role_of
 from torchgrf.data.observations import Observations
 from torchgrf.model.field import RandomField
+from torchgrf.model.likelihoods.choice import family_of
 from torchgrf.protocol.report import NO_STOPPING_RULE, Report
 from torchgrf.results.labels import Labels, labelled
 from torchgrf.results.prediction import normal_quantile
@@ -40,7 +41,8 @@ def summarize(
     replicates = f" in {len(y):,} replicates" if len(y) > 1 else ""
     outputs = f" of {field.outputs} {'tasks' if data.shape.long else 'outputs'}" if field.outputs > 1 else ""
     sites = "" if data.shape.long else f" at {len(data.sites):,} sites"
-    lines = [f"{report.method!r} on {data.count:,} values{outputs}{replicates}{sites}"]
+    kind = "" if field.likelihood is None else f" {family_of(field.likelihood).name}"
+    lines = [f"{report.method!r} on {data.count:,}{kind} values{outputs}{replicates}{sites}"]
     if report.message == NO_STOPPING_RULE:
         lines.append(f"Trained by minibatches for {report.iterations} epochs and {report.seconds:.1f} s.")
     elif report.history or not report.converged:
@@ -51,6 +53,8 @@ def summarize(
     lines += fit or [f"Objective: {value:,.3f}" for value in report.history[-1:]]
     if report.approximation_error is not None:
         lines.append(f"Distance from exact kriging: about {report.approximation_error:.2f} standard deviations")
+    if report.sampling_error:
+        lines.append(f"Monte Carlo error of the latent standard deviations: about {report.sampling_error:.2%}")
     by_task = task_parameters(field) if len(tasks) > MOST_TASKS_LISTED else {}
     hidden = {name for names in by_task.values() for name in names}
     rows = [(labelled(name, labels), *cells) for name, *cells in _rows(field, errors, labels, hidden)]

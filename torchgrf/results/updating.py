@@ -44,7 +44,7 @@ def updated_report(report: Report, method: Method | None, rows: int, added: int)
         return Report(method, True, 0, (), 0.0, "updated without training")
     _refuse_settings_by_row(report.method)
     appended = report.appended_rows + added
-    appended = appended if appended <= _MOST_APPENDED * rows else 0
+    appended = appended if appended <= _MOST_APPENDED * rows and not report.method.takes_any_likelihood else 0
     fresh = Report(report.method, True, 0, (), 0.0, "updated without training", report.jitter)
     return replace(fresh, approximation_error=report.approximation_error, appended_rows=appended)
 

@@ -13,6 +13,7 @@ from torchgrf.base.arrays import ColumnNames, ValueShape
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.evaluate import covariance
 from torchgrf.model.field import RandomField, check_field
+from torchgrf.model.likelihoods.choice import family_of
 from torchgrf.protocol.report import Report
 from torchgrf.solvers.vecchia.settings import as_first_released
 from torchgrf.storage.archive import Place, read_archive, write_archive
@@ -41,7 +42,7 @@ def write_model(path: Place, field: RandomField, data: Observations, report: Rep
         writer = Writer(tuple(field.get_submodule(name) for name in changed))
         encoded = writer.encode(field)
     rest = {name: getattr(data, name) for name in _DATA} | {"shape": vars(data.shape), "names": names}
-    rest |= {"report": report, "check": check}
+    rest |= {"report": report, "check": check, **data.extras()}
     write_archive(path, {"field": encoded, **{key: writer.encode(value) for key, value in rest.items()}}, writer.arrays)
 
 
@@ -57,7 +58,13 @@ def read_model(path: Place, skeleton: RandomField | None) -> tuple[RandomField, 
     try:
         found: dict[str, Any] = {key: reader.decode(value) for key, value in document.items()}
         data = Observations(
-            found["x"], found["y"], found["covariates"], found["noise_variance"], ValueShape(**found["shape"])
+            found["x"],
+            found["y"],
+            found["covariates"],
+            found["noise_variance"],
+            ValueShape(**found["shape"]),
+            offset=found.get("offset"),
+            trials=found.get("trials"),
         )
         field, check = found["field"], found["check"]
         data.bind(field)
@@ -86,11 +93,19 @@ def _probe(field: RandomField, data: Observations) -> dict[str, Tensor]:
     data.bind(field)
     rows = torch.arange(len(data.x))[:: len(data.x) // 12 + 1]
     x, covariates = data.x[rows], None if data.covariates is None else data.covariates[rows]
-    return {
+    found = {
         "kernel": covariance(field.point_kernel, x),
         "mean": field.mean_at(x, covariates),
         "noise": field.noise_at(x),
     }
+    seen = ~data.y.isnan()
+    if field.likelihood is not None and seen.any():
+        family, f = family_of(field.likelihood), torch.tensor([[-0.7, 0.2, 1.3]], dtype=torch.float64)
+        own = family.row_parameters(
+            data.output[seen.nonzero()[:12, 1]], None if data.trials is None else data.trials[seen][:12]
+        )
+        found["likelihood"] = family.log_density(data.y[seen][:12, None], f, *own).nan_to_num(0.0, 0.0, 0.0)
+    return found
 
 
 def _agree(saved: Tensor, found: Tensor) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from gpytorch import constraints, kernels, means, priors
+from gpytorch import constraints, kernels, likelihoods, means, priors
 from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 from torch import nn
 
@@ -20,6 +20,7 @@ from torchgrf.kernels.segmented import Regions, SegmentedKernel, SegmentedNoise
 from torchgrf.kernels.separable import Separable
 from torchgrf.kernels.warped import Warped
 from torchgrf.model.field import RandomField
+from torchgrf.model.likelihoods.choice import LIKELIHOODS
 from torchgrf.model.means import ConstantMean, LinearMean, ZeroMean
 from torchgrf.model.noise import Nugget
 from torchgrf.storage.registry import NAMES, RECIPES, Arguments, Recipe, add_recipes
@@ -29,6 +30,11 @@ def _attributes(*same: str, **renamed: str) -> Callable[[Any], Arguments]:
     return lambda module: {
         name: getattr(module, source) for name, source in {**{n: n for n in same}, **renamed}.items()
     }
+
+
+def _field(field: Any) -> Arguments:
+    own = () if field.likelihood is None else ("likelihood",)
+    return _attributes("kernel", "mean", "noise", "share_mean", "share_noise", *own)(field)
 
 
 def _columns(kernel: Any) -> Arguments:
@@ -106,6 +112,7 @@ def _combination(kind: type) -> Recipe:
     return Recipe(kind, lambda kernel: {"parts": list(kernel.kernels)}, lambda parts: kind(*parts))
 
 
+_STOCK_LIKELIHOODS = "BernoulliLikelihood", "BetaLikelihood", "LaplaceLikelihood", "StudentTLikelihood"
 _LAYERS = {
     **dict.fromkeys(["Identity", "ReLU", "Tanh", "Sigmoid", "SiLU"], ()),
     "GELU": ("approximate",),
@@ -117,7 +124,9 @@ _LAYERS = {
     "LayerNorm": ("normalized_shape", "eps", "elementwise_affine"),
 }
 _MODULES = {
-    "torchgrf.RandomField": Recipe(RandomField, _attributes("kernel", "mean", "noise", "share_mean", "share_noise")),
+    "torchgrf.RandomField": Recipe(RandomField, _field),
+    **{f"torchgrf.{name}": Recipe(kind, _attributes()) for name, kind in LIKELIHOODS.items()},
+    **{f"gpytorch.{name}": Recipe(getattr(likelihoods, name), _attributes()) for name in _STOCK_LIKELIHOODS},
     "torchgrf.ZeroMean": Recipe(ZeroMean, _attributes()),
     "torchgrf.ConstantMean": Recipe(ConstantMean, _attributes()),
     "torchgrf.LinearMean": Recipe(LinearMean, _attributes()),

@@ -36,6 +36,7 @@ class Optimizer:
     """
 
     trades = True  # Whether a step that fails is tried again along the other curve of `ParameterVector.moved`.
+    secant_reach = 0.5  # The longest step, in the parameters' sizes, whose secant corrects the information.
     flat_gain = 300  # Tolerances. Ten steps that together gain less follow a ridge without a top.
 
     def __init__(
@@ -119,7 +120,7 @@ class Optimizer:
             direction = _lbfgs_direction(self.gradient, pairs)
             return direction / (direction / torch.where(direction > 0, up, -down)).max().clamp_min(1.0)
         hessian = self.curvature
-        local = self.vector.sizes(self.point).masked_fill(self.vector.relative, math.inf) / 2
+        local = self.vector.sizes(self.point).masked_fill(self.vector.relative, math.inf) * self.secant_reach
         # A lengthscale that the data do not determine takes long steps to the end, which must not rule a pair out.
         local = local.masked_fill(hessian.diagonal() * local.square() < _UNDETERMINED, math.inf)
         for step, change in pairs[-_SECANTS:]:

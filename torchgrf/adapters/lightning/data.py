@@ -47,8 +47,10 @@ class ArrayData(_DataModule):
         covariates: `(n, q)`.
         noise_variance: Known error variances.
         task: In long format, each row's output `(n,)`. A site is then a row.
+        offset: Added to the latent value of a likelihood that is not Gaussian.
+        trials: The number behind each value of a binomial likelihood.
         validation: A share of the sites to hold out at random; or other data, as `(x, y)` or as a dict that may also
-            have `covariates`, `noise_variance` and `task`.
+            have any of the five above.
         test: Other data, for `Trainer.test`.
         predict: New locations `(k, d)` or such a dict, for `Trainer.predict`.
         batch_size: The sites in a minibatch, over all ranks together. If `None`, an epoch is one step of the method.
@@ -63,6 +65,8 @@ class ArrayData(_DataModule):
         covariates: Any = None,
         noise_variance: Any = None,
         task: Any = None,
+        offset: Any = None,
+        trials: Any = None,
         validation: Any = None,
         test: Any = None,
         predict: Any = None,
@@ -74,7 +78,7 @@ class ArrayData(_DataModule):
         if batch_size is not None:
             check_count("batch_size", batch_size, 1)
         self.whole, self.batch_size, self.seed, self.share = (
-            RawData(x, y, covariates, noise_variance, task),
+            RawData(x, y, covariates, noise_variance, task, offset, trials),
             batch_size,
             seed,
             0.0,
@@ -138,6 +142,8 @@ class TableData(ArrayData):
         noise_variance: The column of known error variances, or one for each of `y`.
         replicate: A column that says which replicate, such as a day, each row belongs to.
         task: A column that says which output each row's value is, for a table in long format.
+        offset: The column that is added to the latent value, such as the logarithm of an exposure.
+        trials: The column of a binomial likelihood's trials. Like `offset`, it may be one for each of `y`.
         wide: Whether several `y` columns are `"outputs"` or `"replicates"`.
         validation: A share of the sites to hold out at random.
         batch_size: The sites in a minibatch. If `None`, an epoch is one step of the method.
@@ -157,6 +163,8 @@ class TableData(ArrayData):
         noise_variance: str | list[str] | None = None,
         replicate: str | None = None,
         task: str | None = None,
+        offset: str | list[str] | None = None,
+        trials: str | list[str] | None = None,
         wide: str = "outputs",
         validation: float = 0.0,
         batch_size: int | None = None,
@@ -166,7 +174,7 @@ class TableData(ArrayData):
         missing: float | str | list[float | str] | None = None,
     ) -> None:
         roles = {"x": x, "y": y, "covariates": covariates, "noise_variance": noise_variance, "replicate": replicate}
-        roles["task"] = task
+        roles |= {"task": task, "offset": offset, "trials": trials}
         points, names = read_training_table(path, roles, wide, encoding=encoding, decimal=decimal, missing=missing)
         super().__init__(**vars(points), validation=validation, batch_size=batch_size, seed=seed)
         self.names = names

@@ -16,12 +16,12 @@ from torchgrf.base.errors import check_positive, warn
 from torchgrf.base.sharding import gathered, sharded
 from torchgrf.base.unset import mark_as_set
 from torchgrf.data.holdout import RawData
-from torchgrf.fitting.cautions import warn_of_cautions
+from torchgrf.fitting.cautions import warn_of_cautions, warn_of_separation
 from torchgrf.methods.default import check_method, choose_method
 from torchgrf.model.field import RandomField, check_field
 from torchgrf.protocol.method import Method, Minibatches, Trainer
 from torchgrf.results.posterior import Posterior
-from torchgrf.results.prediction import Prediction, read_truth, scores
+from torchgrf.results.prediction import Prediction, Terms, average, score_terms
 from torchgrf.trainers.maximum_likelihood import MaximumLikelihood
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ class FieldHooks(_Module):
         self.predict_noise = predict_noise
         self._run: Run | None = None
         self._waiting: dict[str, Any] | None = None  # A checkpoint's state, until there are data for it.
-        self._scored: dict[int, list[Tensor]] = {}  # Means, variances and values, by loader.
+        self._scored: dict[int, list[Terms]] = {}  # By loader.
 
     @classmethod
     def load_from_checkpoint(
@@ -200,6 +200,7 @@ class FieldHooks(_Module):
             warn("The fit did not converge: the Trainer reached its limit first. Raise max_epochs, or set it to -1.")
         if isinstance(run.method, MaximumLikelihood) and status.history and self.trainer.is_global_zero:
             warn_of_cautions(run.posterior())
+        warn_of_separation(status.notes)
 
     def _log(self, name: str, value: float, **options: Any) -> None:
         self.log(name, value, on_step=False, on_epoch=True, batch_size=1, sync_dist=True, **options)
@@ -207,18 +208,19 @@ class FieldHooks(_Module):
     def _predict(self, batch: Any, noise: bool) -> tuple[Prediction, Any]:
         points = RawData.read("A batch", batch)
         with sharded(isinstance(batch, RawData)):  # A loader of the user's gives each rank points of its own.
-            options = {"covariates": points.covariates, "noise_variance": points.noise_variance if noise else None}
-            return self(points.x, noise, task=points.task, **options), points.y
+            options = points.options() | ({} if noise else {"noise_variance": None})
+            # A subclass's `forward` may not know of the options that are unused.
+            unused = [name for name in ("offset", "trials") if options[name] is None]
+            return self(points.x, noise, **{k: v for k, v in options.items() if k not in unused}), points.y
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Prediction:
         return self._predict(batch, self.predict_noise)[0]
 
     def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
         found, y = self._predict(batch, True)
-        y = read_truth(found, y)
-        rows = torch.stack([part.flatten().cpu() for part in (found.mean, found.variance, y)])
+        terms = {name: values.cpu() for name, values in score_terms(found, y, 0.95)[0].items()}
         own = not isinstance(batch, RawData) or self.trainer.is_global_zero
-        self._scored.setdefault(dataloader_idx, []).append(rows if own else rows[:, :0].clone())
+        self._scored.setdefault(dataloader_idx, []).append(terms if own else {})
 
     def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
         self.validation_step(batch, batch_idx, dataloader_idx)
@@ -234,10 +236,10 @@ class FieldHooks(_Module):
         scored, self._scored = self._scored, {}
         for loader, parts in scored.items():
             with sharded():
-                mean, variance, y = torch.cat(gathered(torch.cat(parts, dim=1)), dim=1)
-            for name, value in scores(Prediction(mean, variance), y).items():
+                found = average(*(part for rank in gathered(parts) for part in rank))
+            for name, value in found.items():
                 suffix = f"/{loader}" if len(scored) > 1 else ""
-                self._log(f"{stage}_{name}{suffix}", value, prog_bar=name == "crps")
+                self._log(f"{stage}_{name}{suffix}", value, prog_bar=name == ("crps" if "crps" in found else "nll"))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[_KEY] = self._run.state() if self._run else self._waiting

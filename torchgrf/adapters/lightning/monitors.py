@@ -8,6 +8,7 @@ from torchgrf.model.field import RandomField
 
 _MOST_LOGGED = 10  # Entries of one parameter.
 _SCORES = "mae", "rmse", "crps", "interval", "coverage", "nll"
+_OTHER_SCORES = "mae", "rmse", "interval", "coverage", "nll", "brier", "accuracy", "auc"  # Of other likelihoods
 _PACKAGES = "lightning", "pytorch_lightning"
 
 
@@ -24,14 +25,15 @@ def check_early_stopping(callbacks: list[Any], field: RandomField, validates: bo
     kinds = [type(callback) for callback in callbacks]
     if any(kind.__module__.split(".")[0] not in _PACKAGES or kind.__name__ == "LambdaCallback" for kind in kinds):
         return
-    scores = [f"val_{name}" for name in _SCORES]
+    scores = [f"val_{name}" for name in (_SCORES if field.likelihood is None else _OTHER_SCORES)]
     logged = ["train_loss", *scores * validates, *(name for name, _ in logged_parameters(field))]
     for callback in callbacks:
         if type(callback).__name__ != "EarlyStopping" or not callback.strict:
             continue
         if callback.monitor.split("/")[0] not in logged and not callback.monitor.startswith("lr-"):
             data = "" if validates else " That needs validation data: validation=0.1 in a FieldDataModule, or a loader."
+            others = ", 'val_crps' or 'val_rmse'" if field.likelihood is None else ""
             raise RuntimeError(
                 f"EarlyStopping monitors {callback.monitor!r}, which is not logged. Monitor 'train_loss', or for "
-                f"held-out data 'val_nll', 'val_crps' or 'val_rmse'.{data}"
+                f"held-out data 'val_nll'{others}.{data}"
             )

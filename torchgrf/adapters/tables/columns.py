@@ -15,6 +15,7 @@ from torchgrf.data.holdout import RawData
 
 INPUTS = ("x", "covariates")  # They may hold times, and may have no gaps.
 LABELS = ("replicate", "task")  # The roles whose columns are not read as numbers.
+BY_VALUE = ("noise_variance", "offset", "trials")  # The roles that have an entry for each value of y.
 _LABELS = {"", "id", "index", "row", "unnamed: 0", "fid", "objectid", "stationid", "siteid", "station", "site"}
 
 
@@ -33,35 +34,34 @@ def read_training_table(
     wanted = [name for names in roles.values() for name in listed(names)]
     table = read_table(path, wanted, len(wanted) + (not roles["x"]), encoding)
     places = {role: [k for name in listed(names) for k in table.find(name)] for role, names in roles.items()}
-    taken = [k for role, columns in places.items() for k in columns if role not in ("covariates", "noise_variance")]
+    taken = [k for role, columns in places.items() for k in columns if role not in ("covariates", *BY_VALUE)]
     for column in {k for k in taken if taken.count(k) > 1}:
         raise ValueError(
             f"The column {table.names[column]!r} is named twice among x, y, task and replicate. Give it one use."
         )
     places["x"] = places["x"] or _other_columns(table, [k for columns in places.values() for k in columns])
     numbers = Numbers(table, [k for role in places if role not in LABELS for k in places[role]], decimal, missing)
-    found = {
+    found: dict[str, Any] = {
         role: numbers.matrix(columns, complete=role in INPUTS, times=role in INPUTS) if columns else None
         for role, columns in places.items()
         if role not in LABELS
     }
     names: ColumnNames = {role: tuple(map(table.name, columns)) or None for role, columns in places.items()}
     names["times"] = numbers.time_labels(places)
-    if len(places["noise_variance"]) not in (0, 1, len(places["y"])):
-        raise ValueError(f"noise_variance must name one column, or one for each of the {len(places['y'])} in y.")
+    given = [role for role in BY_VALUE if places.get(role)]
+    for role in given:
+        if len(places[role]) not in (1, len(places["y"])):
+            raise ValueError(f"{role} must name one column, or one for each of the {len(places['y'])} in y.")
+        found[role] = np.broadcast_to(found[role], found["y"].shape)
     points = RawData(**found)
     if places.get("task"):
         if len(places["task"]) > 1 or (len(places["y"]) > 1 and wide == "outputs"):
             raise ValueError("With task, the table is in long format: name one column in task, and one in y.")
         points.task = task_labels(table, places["task"][0])
-    if points.noise_variance is not None:
-        points.noise_variance = np.broadcast_to(points.noise_variance, points.y.shape)
     if wide == "replicates":
         if places["replicate"]:
             raise ValueError("Replicates are either columns or rows. Drop replicate, or set wide to 'outputs'.")
-        points.y, points.noise_variance = (
-            v if v is None else v.T[..., None] for v in (points.y, points.noise_variance)
-        )
+        vars(points).update({role: found[role].T[..., None] for role in ("y", *given)})
         names |= {"replicates": names["y"], "y": None}
     elif places["replicate"]:
         points, names["replicates"] = _by_replicate(points, table, places["replicate"][0])
@@ -131,6 +131,6 @@ def _by_replicate(rows: RawData, table: Table, column: int) -> tuple[RawData, tu
         return result
 
     covariates = None if rows.covariates is None else rows.covariates[first]
-    known = None if rows.noise_variance is None else spread(rows.noise_variance)
+    by_value = {role: spread(values) for role in BY_VALUE if (values := getattr(rows, role)) is not None}
     task = None if rows.task is None else rows.task[first]
-    return RawData(rows.x[first], spread(rows.y), covariates, known, task), tuple(labels)
+    return RawData(rows.x[first], spread(rows.y), covariates, task=task, **by_value), tuple(labels)

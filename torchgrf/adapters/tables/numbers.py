@@ -18,6 +18,7 @@ MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none
 MISSING |= {"missing", "\u2013", "\u2014"}
 # What stands for a missing value by custom, with either sign.
 _CODES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768, 65535)
+_TRUTHS = {"false": "0", "true": "1"}
 _PLAIN = re.compile(r"[0-9eE+\-.]*")
 _SPACES = " \u00a0\u202f'\u2019"
 _FORMS = {
@@ -124,6 +125,8 @@ class Numbers:
             )
 
     def _parse(self, cells: list[str], column: int) -> np.ndarray:
+        if next(filter(None, cells), "").casefold() in _TRUTHS:
+            cells = [_TRUTHS.get(cell.casefold(), cell) for cell in cells]
         if self.mark == "." and _PLAIN.fullmatch("".join(cells)):
             with suppress(ValueError):
                 return np.array([cell or "nan" for cell in cells], dtype=np.float64)

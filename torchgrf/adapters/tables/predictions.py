@@ -30,19 +30,22 @@ def predict_table(
 ) -> pd.DataFrame:
     """The table's columns, and then each output's mean, deviation and interval.
 
-    `roles` names the columns of `x`, `covariates` and `noise_variance`; the first two default to those of training.
+    `roles` names the columns of `x`, `covariates`, `noise_variance`, `offset` and `trials`. All but the third default
+    to those of training. The table may lack `trials`, and without `noise` also the `offset`.
     If the table has the column in `task`, or the one of training, each row is predicted for its own task alone.
     """
     normal_quantile(level)
     trained = posterior._names
     roles, task = {role: names for role, names in roles.items() if role != "task"}, roles.get("task")
+    optional = [role for role in ("trials", *(() if noise else ("offset",))) if not roles.get(role)]
     roles = {
         role: listed(names or (role != "noise_variance" and trained.get(role)) or None) for role, names in roles.items()
     }
     if not roles["x"] or (posterior.covariates is not None and not roles["covariates"]):
         raise ValueError("The model was fitted to columns without names. Name the table's with --x and --covariates.")
-    wanted = [name for names in roles.values() for name in names]
+    wanted = [name for role, names in roles.items() for name in names if role not in optional]
     table = read_table(path, wanted, len(set(wanted)), encoding)
+    roles |= {role: [] for role in optional if not all(matches(name, table.names) for name in roles.get(role, ()))}
     places = {role: [k for name in names for k in table.find(name)] for role, names in roles.items() if names}
     numbers = Numbers(table, [k for columns in places.values() for k in columns], decimal, missing)
     found: dict[str, Any] = {

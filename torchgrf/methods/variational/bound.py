@@ -20,7 +20,7 @@ _ROWS = 1 << 16  # Whose quadrature is differentiated at once.
 def negative_bound(sweep: Sweep) -> tuple[float, float]:
     """Return an estimate of it, without priors, and the standard error of that."""
     divergence, error = sweep.divergence()
-    expected = sweep.model.values.expectations(sweep.marginals.mean, sweep.marginals.variance)[0]
+    expected = sweep.model.values.expected(sweep.marginals.mean, sweep.marginals.variance)
     return divergence - expected.sum().item(), error
 
 
@@ -43,13 +43,13 @@ def gradient(sweep: Sweep, vector: ParameterVector) -> Tensor:
     total = total + by_noise @ field.noise_at(values.x) - sweep.pull @ field.mean_at(values.x, values.covariates)
     found = vector.gradient(total + model.guards.penalty() - field.log_prior())
     for start in range(0, len(values.y) if len(split_vector(field, vector)[1]) else 0, _ROWS):
-        expected = values.expectations(sweep.marginals.mean, sweep.marginals.variance, slice(start, start + _ROWS))[0]
+        expected = values.expected(sweep.marginals.mean, sweep.marginals.variance, slice(start, start + _ROWS))
         found -= vector.gradient(expected.sum())
     return found
 
 
 def split_vector(field: RandomField, vector: ParameterVector) -> tuple[ParameterVector, ParameterVector]:
-    """Return the entries of `vector` that belong to the latent field, and then those of the likelihood, which follow."""
+    """Return the entries of `vector` that belong to the latent field, and then those of the likelihood."""
     in_likelihood = set(() if field.likelihood is None else field.likelihood.parameters())
     everything, trained = set(field.parameters()), set(vector.parameters)
     latent, own = trained - in_likelihood, trained & in_likelihood
@@ -63,7 +63,7 @@ def likelihood_information(sweep: Sweep, vector: ParameterVector) -> Tensor:
         return torch.zeros(0, 0, dtype=torch.float64, device="cpu")
 
     def expected() -> Tensor:
-        return sweep.model.values.expectations(sweep.marginals.mean, sweep.marginals.variance)[0]
+        return sweep.model.values.expected(sweep.marginals.mean, sweep.marginals.variance)
 
     base = expected()
     scores = derivatives(vector, lambda: expected() - base).cpu()

@@ -19,7 +19,7 @@ from torchgrf.solvers.latent.sites import LatentSites
 from torchgrf.solvers.vecchia.predictor import VecchiaPredictor
 
 _PREDICTION_PROBES = 32  # The fewest
-_SETTLED, _SETTLED_EXACTLY = 1e-3, 1e-6  # See `LatentModel.settle`. The second is for few values.
+_SETTLED, _SETTLED_EXACTLY = 2e-3, 1e-6  # See `LatentModel.settle`. The second is for few values.
 _FEW = 500
 
 
@@ -32,10 +32,10 @@ class VariationalVecchia(VariationalSettings, Method):
     Args:
         neighbors: The number of neighbours of each distinct site.
         probes: The number of random vectors from which variances and traces are estimated. They stay fixed, so results
-            repeat. If `None`, it is from 15 to 512, the more the fewer the sites; up to 256 sites, nothing is random.
+            repeat. If `None`, it is from 16 to 512, the more the fewer the sites; up to 256 sites, nothing is random.
         max_iterations: The most optimiser steps that `fit` takes.
-        tolerance: `fit` has converged when a step promises to raise the bound by less than this. An error of one
-            standard error in a parameter costs 0.5.
+        tolerance: `fit` has converged when a step promises to raise the bound by less than this per observed value,
+            of which at most 50,000 count.
         max_solver_iterations: The most conjugate gradient iterations in one solve.
         seed: Decides the probes too. For it, `ordering`, `neighbor_sets`, `prediction_neighbors`, `by_site` and
             `compiled`, see `Vecchia`.

@@ -17,6 +17,7 @@ from torchgrf.trainers.task_entries import TaskEntries
 from torchgrf.trainers.task_information import Block, guide_size, suits_task_information
 from torchgrf.trainers.task_optimizer import TaskOptimizer
 
+_PER_TASK_PARAMETER = 1e-3  # The least tolerance for many tasks. It is an error of a twentieth of a standard error.
 _RIDGE = 1.0  # The information that each of the likelihood's parameters is taken to have beyond the data's.
 
 
@@ -40,7 +41,9 @@ def optimizer_for(
         noise = 1 / values.by_output(1 / sweep.own_noise)
         return guide_terms(field, values.gaussian(values.working, noise), guide_size(vector, len(data.x)))
 
-    optimizer = _ForTasks(field, latent, vector, objective, guide, lambda: 1e-8, None, tolerance * len(vector))
+    optimizer = _ForTasks(
+        field, latent, vector, objective, guide, lambda: 1e-8, None, max(tolerance, _PER_TASK_PARAMETER * len(vector))
+    )
     optimizer.own_information = lambda: likelihood_information(accepted(), own)
     return optimizer
 
@@ -49,6 +52,7 @@ class _Frugal(Optimizer):
     """It spends no trials on gains that are far below a standard error."""
 
     trades, flat_gain = False, 10
+    secant_reach = 2.0  # The information ignores that the stand-ins follow the parameters, and so is too large.
 
     def _leave_plateau(self, direction: Tensor) -> bool:
         return False

@@ -3,9 +3,10 @@
 from dataclasses import KW_ONLY, dataclass
 
 from torchgrf.base.errors import check_count, check_positive
+from torchgrf.numerics.simd import LANES
 from torchgrf.solvers.vecchia.settings import Neighborhoods
 
-_FEWEST_PROBES, _MOST_PROBES = 15, 512
+_FEWEST_PROBES, _MOST_PROBES = 16, 512
 _PROBE_ENTRIES = 1 << 17  # Sites times probes, that cost less than the rest of an iteration.
 
 
@@ -17,7 +18,7 @@ class VariationalSettings(Neighborhoods):
     _: KW_ONLY
     probes: int | None = None
     max_iterations: int = 200
-    tolerance: float = 0.005
+    tolerance: float = 2e-6
     max_solver_iterations: int = 1000
 
     def __post_init__(self) -> None:
@@ -30,4 +31,4 @@ class VariationalSettings(Neighborhoods):
 
     def probes_for(self, sites: int) -> int:
         """Return the number of probes for this many latent values."""
-        return self.probes or min(max(_PROBE_ENTRIES // sites, _FEWEST_PROBES), _MOST_PROBES)
+        return self.probes or min(max(_PROBE_ENTRIES // sites // LANES * LANES, _FEWEST_PROBES), _MOST_PROBES)

@@ -16,12 +16,11 @@ from torchgrf.methods.variational.settings import VariationalSettings
 from torchgrf.methods.variational.values import Values
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.anderson import Anderson
-from torchgrf.numerics.simd import LANES
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.solvers.latent.probes import controlled_variances, white_pair
 from torchgrf.solvers.latent.sites import LatentSites, Smoother, conditioning_floor
 
-_MEAN_TOLERANCE, PROBE_TOLERANCE = 1e-6, 1e-3  # Of the solves
+_MEAN_TOLERANCE, PROBE_TOLERANCE = 1e-5, 1e-3  # Of the solves
 _LEAST_CURVATURE = 1e-7  # Times the reciprocal of the latent variance. Heavy tails can have a negative one.
 _FIRST_SPREAD = 0.3  # In units.
 _MOST_SWEEPS = 300
@@ -35,11 +34,31 @@ class Marginals:
 
     mean: Tensor  # (k,)
     variance: Tensor  # (k,)
+    correction: Tensor  # (k,), the field's variance over that under the incomplete factor, as the probes last saw it
 
     @classmethod
     def first(cls, values: Values) -> "Marginals":
         """Return a guess from the data alone."""
-        return cls(values.working + values.offset, (_FIRST_SPREAD * values.unit).square())
+        return cls(values.working + values.offset, (_FIRST_SPREAD * values.unit).square(), torch.ones_like(values.y))
+
+    def _flat(self) -> np.ndarray:
+        return np.concatenate([as_array(self.mean), np.log(as_array(self.variance))])
+
+    def _weights(self, other: "Marginals") -> np.ndarray:
+        stddev = as_array(self.variance.maximum(other.variance).sqrt())
+        return np.concatenate([1 / stddev, np.full(len(stddev), 0.5)])
+
+    def distance(self, other: "Marginals") -> float:
+        """Return the root mean square change to `other` in the means and standard deviations, relative to those."""
+        return math.sqrt(np.square(self._weights(other) * (other._flat() - self._flat())).sum() / len(self.mean))
+
+    def towards(self, found: "Marginals", anderson: Anderson, unit: Tensor) -> "Marginals":
+        """Return the next guess, given what a sweep `found` from this one."""
+        point, spread = self._flat(), as_array(torch.hypot(self.variance.sqrt(), unit))
+        reach = _REACH * np.concatenate([spread, np.ones(len(spread))])
+        step = anderson.step(point, (found._flat() - point).clip(-reach, reach), self._weights(found))
+        mean, log_variance = torch.from_numpy(point + step.clip(-reach, reach)).to(self.mean).chunk(2)
+        return Marginals(mean, log_variance.exp(), found.correction)
 
 
 class LatentModel:
@@ -51,16 +70,13 @@ class LatentModel:
         self.field, self.values, self.settings, self.mean = field, values, settings, mean
         self.sites, self.guards = values.sites(field, settings), Guards(field, values)
         self.basis = values.x[:, :0] if mean is None else mean.basis(values.block(values.y, values.y))
-        count = settings.probes_for(len(self.sites.x))
-        if settings.probes is None:  # Eight columns cost the same as one.
-            count += -(count + 1 + self.basis.shape[1]) % LANES
-        self.white = white_pair((settings.seed, 5), self.sites.labels, count)
+        self.white = white_pair((settings.seed, 5), self.sites.labels, settings.probes_for(len(self.sites.x)))
 
     @torch.no_grad()
     def floor(self) -> Tensor:
         """Return the `conditioning_floor` `(k,)`, judged by the curvature of the likelihood at its peaks."""
         values = self.values
-        curvature = values.expectations(values.working + values.offset, (1e-3 * values.unit).square())[2]
+        curvature = values.derivatives(values.working + values.offset, (1e-3 * values.unit).square())[1]
         noise = (
             1 / curvature.clamp_min(1e-2 / values.unit.square()) + self.field.noise_at(values.x) + values.known_noise
         )
@@ -71,22 +87,21 @@ class LatentModel:
         """Sweep until the root mean square change, in posterior standard deviations, is below `tolerance`."""
         prior = Prior(self, jitter)
         guess, anderson, best, stale = start, Anderson(), math.inf, 0
+        probing = False  # Whether every sweep needs the probes, because the incomplete factor is too poor without.
         for _ in range(_MOST_SWEEPS):
             sweep = Sweep(self, prior, guess)
-            point, found = (as_array(torch.cat([part.mean, part.variance.log()])) for part in (guess, sweep.marginals))
-            stddev = as_array(guess.variance.maximum(sweep.marginals.variance).sqrt())
-            weights = np.concatenate([1 / stddev, np.full(len(stddev), 0.5)])
-            change = math.sqrt(np.square(weights * (found - point)).sum() / len(stddev))
+            change = guess.distance(sweep.marginals)
             best, stale = min(best, change), 0 if change < 0.9 * best else stale + 1
-            if change < tolerance or (change < _SOLVER_NOISE and stale >= _PATIENCE):
-                return sweep
-            del sweep  # Its probes are as large as the next one's.
-            reach = _REACH * np.concatenate(
-                [np.hypot(as_array(guess.variance.sqrt()), as_array(self.values.unit)), np.ones(len(stddev))]
-            )
-            step = anderson.step(point, (found - point).clip(-reach, reach), weights).clip(-reach, reach)
-            mean, log_variance = torch.from_numpy(point + step).to(start.mean).chunk(2)
-            guess = Marginals(mean, log_variance.exp())
+            if probing or change < tolerance or stale >= _PATIENCE:
+                sweep.probe()
+                change = guess.distance(sweep.marginals)
+                if change < 2 * tolerance or (change < _SOLVER_NOISE and stale >= _PATIENCE):
+                    return sweep
+                if not probing:
+                    probing, anderson, best, stale = True, Anderson(), change, 0
+            found = sweep.marginals
+            del sweep  # It is as large as the next one.
+            guess = guess.towards(found, anderson, self.values.unit)
         raise NumericalError(
             f"The posterior of the latent field did not settle in {_MOST_SWEEPS} steps. Check that the kernel's "
             "variance, the mean and any offset suit the latent scale, or let fit find them."
@@ -100,7 +115,6 @@ class Prior:
         self.jitter, self.floor = jitter, model.floor()
         self.sites: LatentSites = model.sites.with_floor(self.floor)
         self.process = self.sites.process(model.field.point_kernel, jitter)
-        self.shocks = self.process.whiten_transposed(model.white[0])
         self.nugget = model.field.noise_at(model.values.x) + model.values.known_noise
 
 
@@ -119,46 +133,54 @@ class Sweep:
     def __init__(self, model: LatentModel, prior: Prior, guess: Marginals) -> None:
         self.model, self.prior = model, prior
         field, values, sites = model.field, model.values, prior.sites
-        _, slope, curvature = values.expectations(guess.mean, guess.variance)
+        slope, curvature = values.derivatives(guess.mean, guess.variance)
         self.own_noise = 1 / curvature.maximum(_LEAST_CURVATURE / guess.variance.maximum(values.unit.square()))
         self.stand_ins = guess.mean - values.offset + slope * self.own_noise
         self.noise = self.own_noise + prior.nugget
         self.smoother = Smoother(sites, prior.process, self.noise, model.settings.max_solver_iterations)
+        self._find_mean()
         level = field.mean_at(values.x, values.covariates)
-        residuals = self._solve(self.stand_ins - level, level)
         self.fitted = self._at_observations(self.latent)
-        self.pull = (residuals - self.fitted[:, 0]) / self.noise
-        share = prior.nugget / self.noise
-        variance = share * self.own_noise + (self.own_noise / self.noise).square() * self.field_variance
-        level = field.mean_at(values.x, values.covariates) + values.offset
-        self.marginals = Marginals(level + self.fitted[:, 0] + prior.nugget * self.pull, variance)
+        self.pull = (self.stand_ins - level - self.fitted[:, 0]) / self.noise
+        self._mean = level + values.offset + self.fitted[:, 0] + prior.nugget * self.pull
+        self._rough_variances = self.smoother.precision.rough_variances()
+        self._take_variances(guess.correction)
 
     def _at_observations(self, latent: np.ndarray) -> Tensor:
         return torch.from_numpy(latent[self.prior.sites.site]).to(self.noise.device)
 
-    def _solve(self, residuals: Tensor, level: Tensor) -> Tensor:
-        """Find the field's mean and variance, and return what is left of the `residuals` `(k,)` about the new mean."""
-        model, smoother, precision = self.model, self.smoother, self.smoother.precision
+    def _find_mean(self) -> None:
+        """Find the field's mean, along with a Newton step in the coefficients of the linear mean."""
+        model, smoother = self.model, self.smoother
+        level = model.field.mean_at(model.values.x, model.values.covariates)
+        residuals = self.stand_ins - level
         both = as_array(torch.column_stack([residuals, model.basis]))
-        probes = np.sqrt(precision.diagonal)[:, None] * model.white[1]
-        probes += self.prior.shocks
-        columns, count = np.concatenate([smoother.weigh(both), probes], axis=1), both.shape[1]
-        tolerance = np.where(np.arange(columns.shape[1]) < 1, _MEAN_TOLERANCE, PROBE_TOLERANCE)
-        rough = precision.rough_solve(probes)
-        del probes
-        self._traces = precision.solve_in_place(columns, tolerance)[count:]
-        self.latent, self.draws = columns[:, :1].copy(), columns[:, count:]
-        variance = controlled_variances(precision.rough_variances(), self.draws, rough)
-        self.field_variance = self._at_observations(np.minimum(variance, 1 / precision.diagonal))
-        if model.mean is None or count == 1:
-            return residuals
-        white = torch.from_numpy(smoother.whiten(both[:, 1:], columns[:, 1:count])).to(level)
-        pull = (residuals - self._at_observations(self.latent)[:, 0]) / self.noise
-        equations = torch.column_stack([white.T @ white, model.basis.T @ pull])
-        equations += model.guards.normal_equations(model.basis, level)
-        step = model.mean.shift(equations)
-        self.latent -= np.einsum("uq,q->u", columns[:, 1:count], as_array(step))[:, None]
-        return residuals - model.basis @ step
+        columns = smoother.precision.solve(smoother.weigh(both), _MEAN_TOLERANCE)
+        self.latent = columns[:, :1].copy()
+        if model.mean is None or not model.mean.rank:
+            return
+        pulls = (torch.from_numpy(both).to(level) - self._at_observations(columns)) / self.noise[:, None]
+        equations = (model.basis.T @ pulls).roll(-1, dims=1) + model.guards.normal_equations(model.basis, level)
+        self.latent -= np.einsum("uq,q->u", columns[:, 1:], as_array(model.mean.shift(equations)))[:, None]
+
+    def _take_variances(self, correction: Tensor) -> None:
+        rough, most = (
+            self._at_observations(part) for part in (self._rough_variances, 1 / self.smoother.precision.diagonal)
+        )
+        self.field_variance = (correction * rough).minimum(most)
+        share = self.own_noise / self.noise
+        self.marginals = Marginals(
+            self._mean, share * self.prior.nugget + share.square() * self.field_variance, correction
+        )
+
+    def probe(self) -> None:
+        """Make the `draws` `(u, c)` from the posterior, and correct the variances by them."""
+        precision = self.smoother.precision
+        self.draws = precision.perturbation(*self.model.white)
+        rough = precision.rough_solve(self.draws)
+        self._traces = precision.solve_in_place(self.draws, PROBE_TOLERANCE)
+        variances = controlled_variances(self._rough_variances, self.draws, rough)
+        self._take_variances(self._at_observations(variances / self._rough_variances))
 
     def mean_information(self, mean: LeastSquares) -> Tensor:
         """Return the information `(q, q)` in the stand-ins on the coefficients of the `mean`, in its basis."""

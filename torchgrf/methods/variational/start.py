@@ -1,10 +1,12 @@
 """Starting values, from a rough Gaussian fit to the working values."""
 
 import copy
+import math
 import warnings
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from torchgrf.base.errors import GRFWarning
 from torchgrf.base.parameters import HasMagnitude
@@ -16,17 +18,25 @@ from torchgrf.solvers.vecchia.loss import VecchiaObjective
 from torchgrf.trainers.full_batch import FullBatchTrainer
 
 _ITERATIONS, _TOLERANCE = 10, 1e-4
+_NEWTON_STEPS = 6
+_WILD = 10.0  # A step up to this long is never cut.
 _NUGGET_SHARE = 0.2  # Of the working values' noise, that a nugget on the latent scale starts with.
+
+
+class _Rough(FullBatchTrainer):
+    def _explains_little(self) -> bool:
+        return False  # Classes are mostly noise, so a second start would always be tried.
 
 
 def start(field: RandomField, values: Values, settings: VariationalSettings) -> None:
     """Give a value to each parameter of `field` that is unset. The linear mean is set in any case."""
-    data = values.gaussian(values.working, None)
+    is_sparse = field.likelihood is not None and _are_mostly_alike(values)
+    data = values.gaussian(_linearized(values) if is_sparse else values.working, None)
     is_new = any(p.requires_grad and p.numel() and not p.any() for p in field.kernel.parameters())
     twin = _gaussian_twin(field, data.x.device)
     loss = partial(VecchiaObjective, settings, twin, **data.design())
     with warnings.catch_warnings(action="ignore", category=GRFWarning):  # They would be about the twin.
-        trainer = FullBatchTrainer(twin, data, loss, _ITERATIONS, _TOLERANCE)
+        trainer = _Rough(twin, data, loss, _ITERATIONS, _TOLERANCE)
         while is_new and not trainer.status.finished:
             trainer.step()
     with torch.no_grad():
@@ -36,6 +46,24 @@ def start(field: RandomField, values: Values, settings: VariationalSettings) -> 
         values.family.start(noise)
         if isinstance(field.noise, HasMagnitude):
             field.noise.start(noise if field.likelihood is None else _NUGGET_SHARE * noise)
+
+
+def _are_mostly_alike(values: Values) -> bool:
+    """Say whether they are classes or sparse counts, whose working values vary far less than the latent field does."""
+    is_whole = bool((values.y == values.y.round()).all())
+    return is_whole and values.data.count <= 2 * values.y.unique(return_counts=True)[1].max().item()
+
+
+@torch.no_grad()
+def _linearized(values: Values) -> Tensor:
+    """Return the values `(k,)` that a Newton step from the best constant for each output would regress on."""
+    level = values.by_output(values.working)
+    for _ in range(_NEWTON_STEPS):
+        slope, curvature = values.derivatives(level + values.offset, torch.full_like(level, 0.1))
+        steps = slope / values.by_output(curvature.abs()).clamp_min(1e-3)
+        level = level + values.by_output(steps).clamp(-1, 1)
+    most = steps.abs().kthvalue(math.ceil(0.99 * len(steps))).values.clamp_min(_WILD)
+    return level + steps.clamp(-most, most)
 
 
 def _gaussian_twin(field: RandomField, device: torch.device) -> RandomField:

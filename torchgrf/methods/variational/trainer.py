@@ -25,8 +25,9 @@ from torchgrf.trainers.scarce_tasks import Steadying, spare_values
 from torchgrf.trainers.starting import lend_coefficients, note_collinear
 
 _LOOSEST = 0.02  # The change in a sweep at which the posterior counts as settled, however long the steps still are.
-_SHARE = 0.01  # Of the gain that a step promises, that an unsettled posterior may cost.
+_SHARE = 0.03  # Of the gain that a step promises, that an unsettled posterior may cost.
 _SHORT = 0.3  # A step in the logarithms, over which the gradient is as good as linear.
+_MOST_COUNTED = 50_000  # Values in the tolerance. More would stop the fit a standard error short.
 _SEARCHES = 3  # The most times that neighbours are found again.
 _SETTLED = 1e-3  # The promised gain per value below which the metric is worth acting on.
 _VALUES_PER_PARAMETER = 60  # That one of many tasks needs to do without a prior.
@@ -49,8 +50,9 @@ class VariationalTrainer(ScoringTrainer):
         self.vector.pull_inside()
         self.linear = ParameterVector(field, excluded=self.vector.parameters, raw=True)
         self.everything = ParameterVector(field, raw=True)
+        tolerance = settings.tolerance * min(data.count, _MOST_COUNTED)
         self.optimizer = optimizer_for(
-            field, data, self.vector, self._objective, self._information, self._accepted, settings.tolerance
+            field, data, self.vector, self._objective, self._information, self._accepted, tolerance
         )
         self.steadying = self._steadying()
         self.status.notes += [self.steadying.note] if self.steadying else []
@@ -89,7 +91,7 @@ class VariationalTrainer(ScoringTrainer):
         assert self.model is not None
         self._latest = None  # Frees its probes before the next are solved.
         self.linear.set(self.coefficients)
-        allowed = _SHARE * max(self.optimizer.promised, 10 * self.settings.tolerance)
+        allowed = _SHARE * max(self.optimizer.promised, 3 * self.optimizer.tolerance)
         tolerance = min(_LOOSEST, math.sqrt(allowed / self.data.count))
         self._latest = self.vector.get(), self.model.settle(self.marginals, tolerance, self.status.jitter)
         return self._latest[1]
@@ -142,19 +144,19 @@ class VariationalTrainer(ScoringTrainer):
     def _conclude(self, outcome: Outcome) -> None:
         super()._conclude(outcome)
         assert self.model is not None
-        curvature = self.values.expectations(self.marginals.mean, self.marginals.variance)[2].detach()
+        curvature = self.values.derivatives(self.marginals.mean, self.marginals.variance)[1].detach()
         self.status.notes += self.model.guards.notes(self.model.basis, 1 / curvature.clamp_min(1e-200))
         self.model = self._latest = None
 
     def get_extra_state(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("coefficients", "curvature", "searched_at", "searches")}
-        arrays = self.marginals.mean, self.marginals.variance, self.values.working
+        arrays = *vars(self.marginals).values(), self.values.working
         return {**super().get_extra_state(), "variational": own, "arrays": [part.cpu() for part in arrays]}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
-        mean, variance, working = (part.to(self.data.x.device) for part in state["arrays"])
-        vars(self).update(state["variational"], model=None, _latest=None, marginals=Marginals(mean, variance))
+        *marginals, working = (part.to(self.data.x.device) for part in state["arrays"])
+        vars(self).update(state["variational"], model=None, _latest=None, marginals=Marginals(*marginals))
         self.values = Values.of(self.field, self.data, working)
 
 

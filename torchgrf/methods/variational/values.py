@@ -1,6 +1,8 @@
 """The observed values of all replicates as one list, with what is needed to judge a latent value for each."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -82,18 +84,28 @@ class Values:
         """Return for each value the mean `(k,)` of `values` `(k,)` over its output."""
         return _means(values, self.output)
 
-    def expectations(self, mean: Tensor, variance: Tensor, rows: slice = slice(None)) -> tuple[Tensor, ...]:
-        """Return the family's `expectations` `(k,)` for latent values with this `mean` and `variance` `(k,)`."""
+    def expected(self, mean: Tensor, variance: Tensor, rows: slice = slice(None)) -> Tensor:
+        """Return the expected log density of some `rows`, for latent values with this `mean` and `variance` `(k,)`."""
+        return self._integrate(lambda *columns: self.family.expectations(*columns)[:1], mean, variance, rows)[0]
+
+    def derivatives(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, ...]:
+        """Return the expected slope and negative curvature `(k,)` of the log density."""
+        return self._integrate(self.family.derivatives, mean, variance, slice(None))
+
+    def _integrate(
+        self, function: Callable[..., Any], mean: Tensor, variance: Tensor, rows: slice
+    ) -> tuple[Tensor, ...]:
         own = self.family.row_parameters(self.output[rows], None if self.trials is None else self.trials[rows])
         variance = variance[rows].maximum(_NARROWEST * self.unit[rows].square())
-        found = by_chunks(self.family.expectations, self.y[rows, None], mean[rows, None], variance[:, None], *own)
-        bad = ~sum(found)[:, 0].isfinite()  # type: ignore[index]
-        if bad.any():
+        found = tuple(
+            part[:, 0] for part in by_chunks(function, self.y[rows, None], mean[rows, None], variance[:, None], *own)
+        )
+        if (bad := ~(found[0] + found[-1]).isfinite()).any():
             raise NumericalError(
-                f"The likelihood {self.family.name} is not finite for y = {self.y[rows][bad][0]:.6g} near the latent value "
-                f"{mean[rows][bad][0]:.6g}. Check that the field's parameters, and any offset, suit the latent scale."
+                f"The likelihood {self.family.name} is not finite for y = {self.y[rows][bad][0]:.6g} near the latent "
+                f"value {mean[rows][bad][0]:.6g}. Check that the parameters, and any offset, suit the latent scale."
             )
-        return tuple(part[:, 0] for part in found)
+        return found
 
     def block(self, values: Tensor, noise: Tensor) -> CompleteData:
         """Return Gaussian `values` `(k,)` at these points, which have this `noise` `(k,)` beyond the known one."""

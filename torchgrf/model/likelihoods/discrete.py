@@ -11,7 +11,7 @@ from torch.nn.functional import softplus
 from torchgrf.base.arrays import as_tensor
 from torchgrf.model.likelihoods.built_in import BuiltIn, positive_property
 from torchgrf.model.likelihoods.family import read_classes, refuse_rows
-from torchgrf.numerics.quadrature import clustered_rule
+from torchgrf.numerics.quadrature import clustered_rule, sigmoid_expectations
 
 _MOMENT_NODES = 97
 _LINEAR = 40  # From here on, softplus equals its argument to working precision.
@@ -55,6 +55,10 @@ class Binomial(BuiltIn):
         (trials,) = own
         ways = (trials + 1).lgamma() - (y + 1).lgamma() - (trials - y + 1).lgamma()
         return torch.addcmul(ways, y, f) - trials * softplus(f, threshold=_LINEAR)
+
+    def derivatives(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
+        chance, slope = sigmoid_expectations(mean, variance)
+        return y - own[0] * chance, own[0] * slope
 
     def working_values(self, y: Tensor, *own: Tensor) -> Tensor:
         return (y + 0.5).log() - ((own[0] - y).clamp_min(0) + 0.5).log()
@@ -142,6 +146,11 @@ class NegativeBinomial(Poisson):
         (size,) = own
         ways, odds = (y + size).lgamma() - size.lgamma() - (y + 1).lgamma(), f - size.log()
         return torch.addcmul(ways, y, odds) - (y + size) * softplus(odds, threshold=_LINEAR)
+
+    def derivatives(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
+        odds = mean - own[0].log()
+        lesser, slope = sigmoid_expectations(-odds.abs(), variance)  # The chance that is near 1 would lose its digits.
+        return torch.where(odds < 0, y - (y + own[0]) * lesser, (y + own[0]) * lesser - own[0]), (y + own[0]) * slope
 
     def _working_variance(self, y: Tensor, *own: Tensor) -> Tensor:
         return 1 / (y + 0.5) + 1 / own[0]

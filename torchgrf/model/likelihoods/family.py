@@ -27,6 +27,10 @@ class Fitted(ABC):
     def expectations(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the expected log density of `y`, and its expected slope and negative curvature in f."""
 
+    def derivatives(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the last two of `expectations`. They need no gradient."""
+        return self.expectations(y, mean, variance, *own)[1:]
+
     @abstractmethod
     def working_values(self, y: Tensor, *own: Tensor) -> Tensor:
         """Return a finite latent value that suits each `y` by itself. Fitting starts from these."""
@@ -37,7 +41,7 @@ class Fitted(ABC):
 
 
 class Family(Fitted):
-    """The whole distribution. A method that takes a `mean` and a `variance` describes a new value, whose f is normal."""
+    """The whole distribution. Its predictive methods describe a new value, whose f is normal."""
 
     takes_trials = False
 

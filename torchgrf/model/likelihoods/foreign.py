@@ -35,7 +35,7 @@ class LogProbFamily(Family):
         found = self._log_prob(y, f)
         if not isinstance(found, Tensor) or found.shape != f.shape:
             raise ValueError(
-                f"The likelihood {self.name} must give a log probability for each entry of f, {tuple(f.shape)}; it gave "
+                f"The likelihood {self.name} must give a value for each entry of f, {tuple(f.shape)}; it gave "
                 f"{tuple(found.shape) if isinstance(found, Tensor) else type(found).__name__}. Do not sum them."
             )
         return found

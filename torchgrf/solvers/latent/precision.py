@@ -15,7 +15,7 @@ from torchgrf.solvers.vecchia.layout import SparseFactor
 from torchgrf.solvers.vecchia.variance import diagonal as process_variances
 
 TOLERANCE = 1e-8  # The error of a solve, in posterior standard deviations.
-_NEGLIGIBLE = 1e-3  # An ancestor's influence. Leaving such out moves a variance by less than 0.1%.
+_NEGLIGIBLE = 1e-2  # An ancestor's influence. Leaving such out moves a variance by about 0.1%.
 _MOST_COMPLETE = 1000
 
 Trace = tuple[np.ndarray, np.ndarray]  # One column's step lengths and errors, by iteration.
@@ -72,23 +72,16 @@ class Precision:
         self.solve_in_place(result, tolerance)
         return result
 
-    def solve_in_place(self, columns: np.ndarray, tolerance: float | np.ndarray = TOLERANCE) -> list[Trace]:
-        """Overwrite the contiguous `columns` `(n, c)` with A^-1 times them, and return how each solve went.
-
-        The `tolerance` is one number, or one for each column.
-        """
-        system, tolerances = (
-            (self._index, self._root, self.diagonal, self._factor),
-            np.broadcast_to(tolerance, columns.shape[1]),
-        )
+    def solve_in_place(self, columns: np.ndarray, tolerance: float = TOLERANCE) -> list[Trace]:
+        """Overwrite the contiguous `columns` `(n, c)` with A^-1 times them, and return how each solve went."""
+        system = self._index, self._root, self.diagonal, self._factor, tolerance
         own = own_part(-(-columns.shape[1] // LANES))
 
         def task(start: int, stop: int) -> list[Trace]:
             traces = []
             for first in range((own.start + start) * LANES, (own.start + stop) * LANES, LANES):
                 steps, errors = np.empty((2, self.max_iterations + 1, LANES))
-                tightest = float(tolerances[first : first + LANES].min())
-                count = conjugate_gradients(*system, tightest, columns, first, steps, errors)
+                count = conjugate_gradients(*system, columns, first, steps, errors)
                 if count < 0:
                     raise SolveError(
                         f"Conjugate gradients did not converge in max_solver_iterations={self.max_iterations}. Raise "
@@ -109,19 +102,21 @@ class Precision:
         """Columns with covariance A, from two white ones `(n, c)`. Their solutions have covariance A^-1."""
         return self.process.whiten_transposed(first) + np.sqrt(self.diagonal)[:, None] * second
 
+    @cached_property
     def approximation(self) -> tuple[np.ndarray, np.ndarray]:
         """The weights `(n, m)` and variances `(n,)` of the Vecchia process whose precision U'U is close to A."""
-        return -self._factor[:, :-1] / self._factor[:, -1:], self._factor[:, -1] ** -2
+        scale = -1 / self._factor[:, -1]
+        return self._factor[:, :-1] * scale[:, None], scale * scale
 
     def rough_solve(self, columns: np.ndarray) -> np.ndarray:
         """(U'U)^-1 `columns` `(n, c)`."""
-        index, (weights, variance) = self.process.index, self.approximation()
+        index, (weights, variance) = self.process.index, self.approximation
         return sparse.solve(index, weights, variance[:, None] * sparse.solve_transposed(index, weights, columns))
 
     def rough_variances(self) -> np.ndarray:
         """The diagonal `(n,)` of (U'U)^-1."""
         index = self.process.index
-        return process_variances(index, *self.approximation(), _NEGLIGIBLE * (len(index) > _MOST_COMPLETE))
+        return process_variances(index, *self.approximation, _NEGLIGIBLE * (len(index) > _MOST_COMPLETE))
 
     def log_determinant(self, traces: list[Trace]) -> tuple[float, float]:
         """An estimate of log det A and its standard error, from the solves of some `perturbation` columns.

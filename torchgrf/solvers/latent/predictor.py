@@ -57,7 +57,7 @@ class LatentPredictor(VecchiaPredictor):
 
     def _site_covariances(self, new: Extension, joint: bool, probes: slice = slice(None)) -> Tensor:
         """Exact under the incomplete factor U, and corrected from the `probes` for what U misses."""
-        index, (weights, variance) = self.precision.process.index, map(torch.from_numpy, self.precision.approximation())
+        index, (weights, variance) = self.precision.process.index, map(torch.from_numpy, self.precision.approximation)
         places = np.r_[self.order[new.data_rows], len(index) + np.arange(len(new.rows)), -1].astype(np.int32)
         both = followed_by((index, weights, variance), (places[new.index], new.weights, new.variance))
         approximate = site_covariances(both, self.together, first=len(index))

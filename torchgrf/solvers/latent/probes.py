@@ -33,8 +33,8 @@ def white_pair(key: tuple[int, ...], labels: np.ndarray, count: int) -> tuple[np
 def control_weight(squares: Values, products: Values, rough_squares: Values) -> Values:
     """Return how far to correct the mean `squares` of draws d = A^-1 b by the error in their mean `products` with r.
 
-    Here r = (U'U)^-1 b, so the `products` have a known expectation. Where U is close to the factor of A, the weight is 1
-    and the estimate nearly exact. Where U is poor, the weight falls, and the estimate is no worse than the `squares`.
+    Here r = (U'U)^-1 b, so the `products` have a known expectation. Where U is close to the factor of A, the weight
+    is 1 and the estimate nearly exact. Where U is poor, the weight falls, and it is no worse than the `squares`.
     """
     return 2 * squares * products / (squares * rough_squares + products * products + 1e-300)
 
