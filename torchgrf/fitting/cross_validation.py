@@ -167,7 +167,7 @@ def _named(what: str, entries: Any, describe: Any) -> dict[str, Any]:
 def _score_fold(
     field: RandomField, method: Method | None, data: Observations, held: np.ndarray, level: float
 ) -> tuple[Terms, Tensor, float, bool]:
-    """The terms and the outputs `(k,)` of the values at the `held` sites, the seconds, and whether the fit converged."""
+    """The terms and outputs `(k,)` of the values at the `held` sites, the seconds, and whether the fit converged."""
     (training, test), start = hold_out(data, held), time.perf_counter()
     posterior = fit(copy.deepcopy(field), method=method, progress=False, **vars(training))
     found, seconds = posterior.predict(test.x, True, **test.options()), time.perf_counter() - start

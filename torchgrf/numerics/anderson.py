@@ -34,5 +34,8 @@ class Anderson:
             shares = np.linalg.lstsq(products, np.einsum("in,n->i", changes, scaled), rcond=1e-10)[0]
             for share, (old_point, old) in zip(shares, self.past, strict=True):
                 step -= share * (point - old_point + self.damping * (residual - old))
+        # While residuals grow, as on the way to a distant point, extrapolation leads back to where they were small.
+        if (weights * step * scaled).sum() <= 0:
+            self.past, step = [], self.damping * residual
         self.past = [*self.past, (point, residual)][-_MEMORY:]
         return step

@@ -15,7 +15,7 @@ from torchgrf.numerics.simd import LANES, exp, lesser, load, splat, store
 Integrand = Callable[[Tensor], Tensor]  # From nodes `(n, c)` to its values there.
 
 _NODES, _REACH = 33, 6.0  # Of the even rule, whose reach is in standard deviations.
-_CLUSTERED_REACH = 8.0
+_CLUSTERED_REACH, _WIDE_NODES = 8.0, 81
 _CHUNK_ROWS = 4096  # So that a chunk's values at the nodes stay in the processor's cache.
 
 
@@ -47,6 +47,19 @@ def expectations(function: Integrand, mean: Tensor, variance: Tensor) -> tuple[T
     middle = values[:, _NODES // 2, None]
     level, slope, curvature = ((values - middle) @ rule).split(1, dim=1)
     return level + middle, slope / stddev, curvature / variance
+
+
+def wide_expectations(
+    function: Integrand, mean: Tensor, variance: Tensor, center: Tensor, width: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return `expectations` for a `function` whose bend, within `width` of `center`, is too narrow for those."""
+    stddev = variance.sqrt()
+    nodes, log_weights = clustered_rule(mean, stddev, center.detach(), width.detach(), _WIDE_NODES)
+    weights, values, standard = log_weights.exp(), function(nodes), (nodes - mean) / stddev
+    level = (weights * values).sum(1, keepdim=True)
+    weighted = weights * (values - level)
+    slope, curvature = (weighted * standard).sum(1, keepdim=True), -(weighted * standard.square()).sum(1, keepdim=True)
+    return level, slope / stddev, curvature / variance
 
 
 def sigmoid_expectations(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

@@ -172,6 +172,10 @@ class Method(ABC):
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
         """A predictor that takes `field` as fixed. `jitter` is what training needed."""
 
+    def predictor_from(self, field: RandomField, data: Observations, jitter: float, details: Any) -> Predictor:
+        """Return `predictor`, with any help that the `details` of a report can give."""
+        return self.predictor(field, data, jitter)
+
     def has_minibatches(self) -> bool:
         """Say whether `minibatch_trainer` works with these settings."""
         return False
@@ -194,7 +198,7 @@ class Method(ABC):
         """Return the figure of that name in a `Report`, for one of its own predictors, if it has one."""
         return None
 
-    def bound(self, field: RandomField, data: Observations, jitter: float) -> Bound | None:
+    def bound(self, field: RandomField, data: Observations, jitter: float, details: Any) -> Bound | None:
         """Failing a `density`: the lower bound on the log-likelihood that was maximised, if any."""
         return None
 

@@ -49,7 +49,7 @@ class Inference:
     @torch.inference_mode(False)
     @torch.no_grad()
     def _bound(self) -> Bound | None:
-        return self.report.method.bound(self.field, self.data, self.report.jitter)
+        return self.report.method.bound(self.field, self.data, self.report.jitter, self.report.details)
 
     def likelihood_name(self) -> str:
         """Return what `log_likelihood` is, or nothing if there is none."""

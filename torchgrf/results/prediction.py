@@ -52,7 +52,7 @@ class Prediction:
         return self.mean - half, self.mean + half
 
     def log_prob(self, y: Any) -> Tensor:
-        """Return the log density of each of `y`, which is shaped like `mean`. For classes and counts it is a probability."""
+        """Return the log density of each of `y`, shaped like `mean`. For classes and counts, the log probability."""
         z = (read_truth(self, y) - self.mean) / self.stddev
         return -z.square() / 2 - math.log(2 * math.pi) / 2 - self.stddev.log()
 
@@ -161,8 +161,8 @@ def scores(prediction: Prediction, y: Any, *, level: float = 0.95, task: Any = N
     Returns:
         `mae`, `rmse`, `crps`, the `interval` score and `coverage` of the central interval, and `nll`, the
         negative log density. See Gneiting and Raftery, Strictly Proper Scoring Rules, Prediction, and Estimation.
-        With a likelihood that is not Gaussian there is no `crps`. For two classes the scores are `nll`, which is the log
-        loss, `brier`, `accuracy` and, if both classes occur, `auc`; for the last two, higher is better.
+        With a likelihood that is not Gaussian there is no `crps`. For two classes the scores are `nll`, which is the
+        log loss, `brier`, `accuracy` and, if both classes occur, `auc`; for the last two, higher is better.
     """
     return average(score_terms(for_tasks(prediction, task), y, level)[0])
 

@@ -34,7 +34,7 @@ def build_predictors(
             grouped = getattr(report.method, "groups_rows", lambda: True)()
             if whole := first.with_data(next(kriging_problems(field, patterns, grouped))):
                 return whole, first
-    whole = report.method.predictor(field, data, report.jitter)
+    whole = report.method.predictor_from(field, data, report.jitter, report.details)
     return whole, whole
 
 

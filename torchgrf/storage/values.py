@@ -18,6 +18,7 @@ from torchgrf.methods.fixed_rank.trainer import Path, Selection
 from torchgrf.methods.sps.blocks import Segment
 from torchgrf.methods.sps.method import GSPS, SPS
 from torchgrf.methods.sps.stage_one import BlockEstimate, StageOne
+from torchgrf.methods.variational.marginals import Marginals
 from torchgrf.methods.variational.method import VariationalVecchia
 from torchgrf.methods.vecchia import Vecchia
 from torchgrf.model.field import RandomField
@@ -35,7 +36,7 @@ def _fixed_rank(method: FixedRank) -> Arguments:
 
 _RECORDS = {"Exact": Exact, "Vecchia": Vecchia, "EMVecchia": EMVecchia, "Composite": Composite, "Report": Report}
 _RECORDS |= {"SPS": SPS, "GSPS": GSPS, "StageOne": StageOne, "BlockEstimate": BlockEstimate, "Segment": Segment}
-_RECORDS |= {"Selection": Selection, "Path": Path, "VariationalVecchia": VariationalVecchia}
+_RECORDS |= {"Selection": Selection, "Path": Path, "VariationalVecchia": VariationalVecchia, "Marginals": Marginals}
 add_recipes({name: Recipe(kind, constructor_arguments) for name, kind in _RECORDS.items()})
 add_recipes({"FixedRank": Recipe(FixedRank, _fixed_rank)})
 

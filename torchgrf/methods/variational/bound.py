@@ -21,6 +21,7 @@ def negative_bound(sweep: Sweep) -> tuple[float, float]:
     """Return an estimate of it, without priors, and the standard error of that."""
     divergence, error = sweep.divergence()
     expected = sweep.model.values.expected(sweep.marginals.mean, sweep.marginals.variance)
+    sweep.model.values.check_finite(expected, sweep.marginals.mean)
     return divergence - expected.sum().item(), error
 
 

@@ -1,12 +1,13 @@
 """The `VariationalVecchia` method."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torchgrf.data.observations import Observations
 from torchgrf.methods.variational.bound import negative_bound
+from torchgrf.methods.variational.marginals import Marginals
 from torchgrf.methods.variational.settings import VariationalSettings
-from torchgrf.methods.variational.smoothing import PROBE_TOLERANCE, LatentModel, Marginals, Sweep
+from torchgrf.methods.variational.smoothing import PROBE_TOLERANCE, LatentModel, Sweep
 from torchgrf.methods.variational.trainer import VariationalTrainer
 from torchgrf.methods.variational.values import Values
 from torchgrf.model.field import RandomField
@@ -48,9 +49,12 @@ class VariationalVecchia(VariationalSettings, Method):
         return VariationalTrainer(field, data, self)
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
+        return self.predictor_from(field, data, jitter, None)
+
+    def predictor_from(self, field: RandomField, data: Observations, jitter: float, details: Any) -> Predictor:
         if not data.count:  # Simulation
             return by_pattern(field, data, lambda problem: VecchiaPredictor(problem, self, jitter))
-        sweep = self._settled(field, data, jitter)
+        sweep = self._settled(field, data, jitter, details)
         values, prior = sweep.model.values, sweep.prior
         stand_ins = values.gaussian(sweep.stand_ins, sweep.own_noise)
         floors = prior.floor.new_zeros(data.outputs).scatter(0, values.output, prior.floor)
@@ -73,15 +77,18 @@ class VariationalVecchia(VariationalSettings, Method):
         fullest = predictor.fullest()
         return fullest.sampling_error() if isinstance(fullest, LatentPredictor) else 0.0
 
-    def bound(self, field: RandomField, data: Observations, jitter: float) -> Bound:
-        sweep = self._settled(field, data, jitter)
+    def bound(self, field: RandomField, data: Observations, jitter: float, details: Any) -> Bound:
+        sweep = self._settled(field, data, jitter, details)
         return Bound(-negative_bound(sweep)[0], sweep.mean_information(LeastSquares(field, data)))
 
-    def _settled(self, field: RandomField, data: Observations, jitter: float) -> Sweep:
+    def _settled(self, field: RandomField, data: Observations, jitter: float, details: Any) -> Sweep:
+        """Return the best posterior, starting from that of the fit if its `details` hold one."""
         self._check(field, data)
         values = Values.of(field, data)
         model, tolerance = LatentModel(field, values, self), _SETTLED if data.count > _FEW else _SETTLED_EXACTLY
-        return with_jitter(lambda extra: model.settle(Marginals.first(values), tolerance, extra), jitter)[0]
+        is_known = isinstance(details, Marginals) and len(details.mean) == data.count
+        start = details.to(data.x.device) if is_known else Marginals.first(values)
+        return with_jitter(lambda extra: model.settle(start, tolerance, extra), jitter)[0]
 
     def _check(self, field: RandomField, data: Observations) -> None:
         self.check_rows(len(data.sites))

@@ -1,7 +1,6 @@
 """The best Gaussian posterior at fixed covariance parameters, by repeating a natural-gradient step."""
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +9,9 @@ from torch import Tensor
 
 from torchgrf.base.compiling import as_array
 from torchgrf.base.errors import NumericalError
+from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.methods.em.expectation import LatentGroup
+from torchgrf.methods.variational.marginals import Guesses, Marginals
 from torchgrf.methods.variational.priors import Guards
 from torchgrf.methods.variational.settings import VariationalSettings
 from torchgrf.methods.variational.values import Values
@@ -22,43 +23,8 @@ from torchgrf.solvers.latent.sites import LatentSites, Smoother, conditioning_fl
 
 _MEAN_TOLERANCE, PROBE_TOLERANCE = 1e-5, 1e-3  # Of the solves
 _LEAST_CURVATURE = 1e-7  # Times the reciprocal of the latent variance. Heavy tails can have a negative one.
-_FIRST_SPREAD = 0.3  # In units.
 _MOST_SWEEPS = 300
 _PATIENCE, _SOLVER_NOISE = 5, 2e-3  # So many sweeps without progress end at a residual that the solves can explain.
-_REACH = 2.0  # Of one step: in the logarithm of a variance, and in standard deviations or units for a mean.
-
-
-@dataclass(frozen=True)
-class Marginals:
-    """The posterior of the latent value behind each observation, offset and nugget included."""
-
-    mean: Tensor  # (k,)
-    variance: Tensor  # (k,)
-    correction: Tensor  # (k,), the field's variance over that under the incomplete factor, as the probes last saw it
-
-    @classmethod
-    def first(cls, values: Values) -> "Marginals":
-        """Return a guess from the data alone."""
-        return cls(values.working + values.offset, (_FIRST_SPREAD * values.unit).square(), torch.ones_like(values.y))
-
-    def _flat(self) -> np.ndarray:
-        return np.concatenate([as_array(self.mean), np.log(as_array(self.variance))])
-
-    def _weights(self, other: "Marginals") -> np.ndarray:
-        stddev = as_array(self.variance.maximum(other.variance).sqrt())
-        return np.concatenate([1 / stddev, np.full(len(stddev), 0.5)])
-
-    def distance(self, other: "Marginals") -> float:
-        """Return the root mean square change to `other` in the means and standard deviations, relative to those."""
-        return math.sqrt(np.square(self._weights(other) * (other._flat() - self._flat())).sum() / len(self.mean))
-
-    def towards(self, found: "Marginals", anderson: Anderson, unit: Tensor) -> "Marginals":
-        """Return the next guess, given what a sweep `found` from this one."""
-        point, spread = self._flat(), as_array(torch.hypot(self.variance.sqrt(), unit))
-        reach = _REACH * np.concatenate([spread, np.ones(len(spread))])
-        step = anderson.step(point, (found._flat() - point).clip(-reach, reach), self._weights(found))
-        mean, log_variance = torch.from_numpy(point + step.clip(-reach, reach)).to(self.mean).chunk(2)
-        return Marginals(mean, log_variance.exp(), found.correction)
 
 
 class LatentModel:
@@ -80,28 +46,29 @@ class LatentModel:
         noise = (
             1 / curvature.clamp_min(1e-2 / values.unit.square()) + self.field.noise_at(values.x) + values.known_noise
         )
-        return conditioning_floor(values.by_output(1 / noise), self.sites)
+        signal = values.by_output(marginal_variance(self.field.point_kernel, values.x))
+        return conditioning_floor(signal, 1 / values.by_output(1 / noise), self.sites)
 
     @torch.no_grad()
     def settle(self, start: Marginals, tolerance: float, jitter: float) -> "Sweep":
         """Sweep until the root mean square change, in posterior standard deviations, is below `tolerance`."""
         prior = Prior(self, jitter)
-        guess, anderson, best, stale = start, Anderson(), math.inf, 0
+        guesses, best, stale = Guesses(self.values, start), math.inf, 0
         probing = False  # Whether every sweep needs the probes, because the incomplete factor is too poor without.
         for _ in range(_MOST_SWEEPS):
-            sweep = Sweep(self, prior, guess)
-            change = guess.distance(sweep.marginals)
+            sweep = Sweep(self, prior, guesses)
+            change = guesses.distance(sweep.marginals)
             best, stale = min(best, change), 0 if change < 0.9 * best else stale + 1
             if probing or change < tolerance or stale >= _PATIENCE:
                 sweep.probe()
-                change = guess.distance(sweep.marginals)
+                change = guesses.distance(sweep.marginals)
                 if change < 2 * tolerance or (change < _SOLVER_NOISE and stale >= _PATIENCE):
                     return sweep
                 if not probing:
-                    probing, anderson, best, stale = True, Anderson(), change, 0
+                    probing, guesses.anderson, best, stale = True, Anderson(), change, 0
             found = sweep.marginals
             del sweep  # It is as large as the next one.
-            guess = guess.towards(found, anderson, self.values.unit)
+            guesses.advance(found)
         raise NumericalError(
             f"The posterior of the latent field did not settle in {_MOST_SWEEPS} steps. Check that the kernel's "
             "variance, the mean and any offset suit the latent scale, or let fit find them."
@@ -119,7 +86,7 @@ class Prior:
 
 
 class Sweep:
-    """The posterior given the stand-ins that match the likelihood at a `guess`. It moves the model's mean too.
+    """The posterior given the stand-ins that match the likelihood at the present guess. It moves the model's mean too.
 
     Attributes:
         stand_ins, own_noise: Their values, less the offset, and their variances `(k,)`.
@@ -130,10 +97,10 @@ class Sweep:
 
     replicates = 1
 
-    def __init__(self, model: LatentModel, prior: Prior, guess: Marginals) -> None:
+    def __init__(self, model: LatentModel, prior: Prior, guesses: Guesses) -> None:
         self.model, self.prior = model, prior
         field, values, sites = model.field, model.values, prior.sites
-        slope, curvature = values.derivatives(guess.mean, guess.variance)
+        guess, slope, curvature = guesses.guess, guesses.slope, guesses.curvature
         self.own_noise = 1 / curvature.maximum(_LEAST_CURVATURE / guess.variance.maximum(values.unit.square()))
         self.stand_ins = guess.mean - values.offset + slope * self.own_noise
         self.noise = self.own_noise + prior.nugget

@@ -10,9 +10,10 @@ from torchgrf.base.modules import in_eval_mode
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.geometry import distortion, search_coordinates
 from torchgrf.methods.variational.bound import gradient, information, negative_bound, split_vector
+from torchgrf.methods.variational.marginals import Marginals
 from torchgrf.methods.variational.optimizers import optimizer_for
 from torchgrf.methods.variational.settings import VariationalSettings
-from torchgrf.methods.variational.smoothing import LatentModel, Marginals, Sweep
+from torchgrf.methods.variational.smoothing import LatentModel, Sweep
 from torchgrf.methods.variational.start import start
 from torchgrf.methods.variational.values import Values
 from torchgrf.model.field import RandomField
@@ -147,6 +148,9 @@ class VariationalTrainer(ScoringTrainer):
         curvature = self.values.derivatives(self.marginals.mean, self.marginals.variance)[1].detach()
         self.status.notes += self.model.guards.notes(self.model.basis, 1 / curvature.clamp_min(1e-200))
         self.model = self._latest = None
+
+    def result(self) -> tuple[RandomField, Any]:
+        return self.field, self.marginals.to("cpu")
 
     def get_extra_state(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("coefficients", "curvature", "searched_at", "searches")}

@@ -100,12 +100,15 @@ class Values:
         found = tuple(
             part[:, 0] for part in by_chunks(function, self.y[rows, None], mean[rows, None], variance[:, None], *own)
         )
-        if (bad := ~(found[0] + found[-1]).isfinite()).any():
-            raise NumericalError(
-                f"The likelihood {self.family.name} is not finite for y = {self.y[rows][bad][0]:.6g} near the latent "
-                f"value {mean[rows][bad][0]:.6g}. Check that the parameters, and any offset, suit the latent scale."
-            )
         return found
+
+    def check_finite(self, found: Tensor, mean: Tensor) -> None:
+        """Raise if the likelihood gave anything but finite numbers, `found` `(k,)`, about this latent `mean` `(k,)`."""
+        if (bad := ~found.isfinite()).any():
+            raise NumericalError(
+                f"The likelihood {self.family.name} is not finite for y = {self.y[bad][0]:.6g} near the latent value "
+                f"{mean[bad][0]:.6g}. Check that the parameters, and any offset, suit the latent scale."
+            )
 
     def block(self, values: Tensor, noise: Tensor) -> CompleteData:
         """Return Gaussian `values` `(k,)` at these points, which have this `noise` `(k,)` beyond the known one."""

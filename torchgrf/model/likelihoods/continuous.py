@@ -73,6 +73,9 @@ class StudentT(BuiltIn):
     def expectations(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return super().expectations(0 * y, mean - y, variance, *own)  # A large level then costs no digits.
 
+    def _bend(self, y: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
+        return y, own[0]
+
     def working_values(self, y: Tensor, *own: Tensor) -> Tensor:
         return y
 

@@ -58,7 +58,8 @@ class Binomial(BuiltIn):
 
     def derivatives(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
         chance, slope = sigmoid_expectations(mean, variance)
-        return y - own[0] * chance, own[0] * slope
+        slope, curvature = self._mended((y - own[0] * chance, own[0] * slope), y, mean, variance, *own)
+        return slope, curvature
 
     def working_values(self, y: Tensor, *own: Tensor) -> Tensor:
         return (y + 0.5).log() - ((own[0] - y).clamp_min(0) + 0.5).log()
@@ -148,9 +149,14 @@ class NegativeBinomial(Poisson):
         return torch.addcmul(ways, y, odds) - (y + size) * softplus(odds, threshold=_LINEAR)
 
     def derivatives(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
-        odds = mean - own[0].log()
-        lesser, slope = sigmoid_expectations(-odds.abs(), variance)  # The chance that is near 1 would lose its digits.
-        return torch.where(odds < 0, y - (y + own[0]) * lesser, (y + own[0]) * lesser - own[0]), (y + own[0]) * slope
+        odds, both = mean - own[0].log(), y + own[0]
+        lesser, rise = sigmoid_expectations(-odds.abs(), variance)  # The chance that is near 1 would lose its digits.
+        found = torch.where(odds < 0, y - both * lesser, both * lesser - own[0]), both * rise
+        slope, curvature = self._mended(found, y, mean, variance, *own)
+        return slope, curvature
+
+    def _bend(self, y: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
+        return own[0].log(), torch.full_like(y, 2.0)
 
     def _working_variance(self, y: Tensor, *own: Tensor) -> Tensor:
         return 1 / (y + 0.5) + 1 / own[0]

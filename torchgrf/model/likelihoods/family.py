@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.arrays import name_rows
-from torchgrf.numerics.quadrature import expectations, log_expectation
+from torchgrf.numerics.quadrature import expectations, log_expectation, wide_expectations
+
+_WIDE = 3.0  # A standard deviation of f, in widths of the likelihood's bend, from which it takes other nodes.
 
 
 class Fitted(ABC):
@@ -58,7 +60,27 @@ class Family(Fitted):
         """Return the log probability, or log density, `(n, c)` of `y` given `f`."""
 
     def expectations(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return expectations(lambda f: self.log_density(y, f, *own), mean, variance)
+        found = expectations(lambda f: self.log_density(y, f, *own), mean, variance)
+        level, slope, curvature = self._mended(found, y, mean, variance, *own)
+        return level, slope, curvature
+
+    def _bend(self, y: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
+        """Return where in f the `log_density` bends, and over what width."""
+        return torch.zeros_like(y), torch.full_like(y, 2.0)
+
+    def _mended(
+        self, found: tuple[Tensor, ...], y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor
+    ) -> tuple[Tensor, ...]:
+        """Return the last few `expectations`, as `found` by evenly spaced nodes unless those step over the bend."""
+        center, width = self._bend(y, *own)
+        wide = (variance > (_WIDE * width).square())[:, 0]
+        if not wide.any():
+            return found
+        better = wide_expectations(
+            lambda f: self.log_density(y[wide], f, *(column[wide] for column in own)),
+            *(column[wide] for column in (mean, variance, center, width)),
+        )
+        return tuple(old.index_put((wide,), new) for old, new in zip(found, better[-len(found) :], strict=True))
 
     def predictive_log_density(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> Tensor:
         """Return the log probability, or log density, of `y`."""

@@ -8,10 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgrf.base.parameters import try_setting, waits
 from torchgrf.model.likelihoods.family import Family, read_classes, refuse_rows
 from torchgrf.numerics.quadrature import clustered_rule, maximizer
 
 _LINK_REACH = 30.0  # No latent value behind a logit or a logarithm lies beyond this, or hardly any.
+_FINITE = 500  # A latent value whose exponential is still finite.
 _PULL = 0.25  # Towards zero. It stops the working value of a class, or of a count of 0, about 1 away.
 _LATENT_NODES, _VALUE_NODES, _MOST_COUNTS, _MOST_CLASSES = 801, 4001, 20_000, 50
 _MISSED = 5e-3  # The probability that a table of values may be off by.
@@ -49,7 +51,7 @@ class LogProbFamily(Family):
 
     def _is_possible(self, y: Tensor) -> Tensor:
         """Say for each of `y` `(n, 1)` whether some f gives it a finite density."""
-        return self.log_density(y, torch.cat([0 * y, y.clamp(-_LINK_REACH, _LINK_REACH), y], dim=1)).isfinite().any(1)
+        return self.log_density(y, torch.cat([0 * y, y.clamp(-_LINK_REACH, _LINK_REACH)], dim=1)).isfinite().any(1)
 
     @torch.no_grad()
     def working_values(self, y: Tensor, *own: Tensor) -> Tensor:
@@ -60,13 +62,11 @@ class LogProbFamily(Family):
         values = values[:, None]
         found = best(values, torch.full_like(values, _LINK_REACH))
         # Where f is in the units of y, that search ends at its edge, or finds nothing but the pull.
-        further = values.abs()[:, 0] > _LINK_REACH
-        rival = values[further].clamp(-500, 500)  # An exponential of it is still finite.
-        further[further.clone()] = (
-            self.log_density(values[further], rival) > self.log_density(values[further], found[further])
-        )[:, 0]
+        further = (values.abs() > _LINK_REACH)[:, 0]
         if further.any():
-            found[further] = values[further]
+            far = values[further]
+            is_better = self.log_density(far, far.clamp(-_FINITE, _FINITE)) > self.log_density(far, found[further])
+            found[further] = far.where(is_better, found[further])
         return found[place[:, 0]]
 
     def has_two_classes(self, *own: Tensor) -> bool:
@@ -158,8 +158,12 @@ class GPyTorchFamily(LogProbFamily):
 
     def _is_possible(self, y: Tensor) -> Tensor:
         possible = self.module.forward(0 * y).support.check(y)[:, 0]
-        possible[possible.clone()] = super()._is_possible(y[possible])
-        return possible
+        return possible.masked_scatter(possible, super()._is_possible(y[possible])) if possible.any() else possible
+
+    def start(self, noise: Tensor) -> None:
+        owner = getattr(self.module, "noise_covar", self.module)
+        if hasattr(owner, "raw_noise") and waits(owner, "noise"):
+            try_setting(owner, "noise", noise.mean() / 2)
 
     def moments(self, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
         stddev = variance.sqrt().maximum(1e-9 * mean.abs() + 1e-100)

@@ -20,7 +20,7 @@ from torchgrf.solvers.vecchia.layout import SparseFactor, SparseLayout
 from torchgrf.solvers.vecchia.neighbor_rule import NeighborRule
 from torchgrf.solvers.vecchia.settings import Neighborhoods
 
-_FLOOR = 2e-5  # Of the noise variance.
+_OF_SIGNAL, _LEAST_OF_NOISE, _MOST_OF_NOISE = 1e-6, 2e-5, 1e-3  # See `conditioning_floor`.
 
 
 @dataclass(frozen=True)
@@ -123,10 +123,11 @@ class Smoother:
         return np.concatenate([self.process.whiten(latent), (values - latent[self.site]) / np.sqrt(self.noise)])
 
 
-def conditioning_floor(precision: Tensor, sites: LatentSites) -> Tensor:
-    """Return a variance for each latent value to have of its own, given the typical `precision` of an observation.
+def conditioning_floor(signal: Tensor, noise: Tensor, sites: LatentSites) -> Tensor:
+    """Return a variance `(k,)` for each latent value to have of its own, given the `signal` and the typical `noise`.
 
     A smooth field is all but determined by its neighbours, and the incomplete factor then fails. A trace far below the
     noise cures that, and hardly shows in the results. A graph that conditions on everything needs none.
     """
-    return _FLOOR / precision * (sites.layout.index.shape[1] < len(sites.x))
+    floor = (_OF_SIGNAL * signal).clamp(_LEAST_OF_NOISE * noise, _MOST_OF_NOISE * noise)
+    return floor * (sites.layout.index.shape[1] < len(sites.x))

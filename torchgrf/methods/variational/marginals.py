@@ -1,0 +1,85 @@
+"""The posterior of each latent value by itself, and a safe way from one guess at it to the next."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgrf.base.compiling import as_array
+from torchgrf.methods.variational.values import Values
+from torchgrf.numerics.anderson import Anderson
+
+_FIRST_SPREAD = 0.3  # In units.
+_REACH = 2.0  # Of one step, in the logarithm of a variance, and in a mean's scale together with its unit.
+_SATURATED = 0.1  # The share of its distance from the working value that counts towards a mean's scale.
+_MOST_GROWTH = 20.0  # Of the likelihood's curvature in one step, once that outweighs the rest of the posterior.
+_MOST_CUTS = 30
+
+
+@dataclass(frozen=True)
+class Marginals:
+    """The posterior of the latent value behind each of k observations, offset and nugget included."""
+
+    mean: Tensor  # (k,)
+    variance: Tensor  # (k,)
+    correction: Tensor  # (k,), the field's variance over that under the incomplete factor, as the probes last saw it
+
+    @classmethod
+    def first(cls, values: Values) -> "Marginals":
+        """Return a guess from the data alone."""
+        return cls(values.working + values.offset, (_FIRST_SPREAD * values.unit).square(), torch.ones_like(values.y))
+
+    def to(self, device: torch.device | str) -> "Marginals":
+        """Return a copy on `device`."""
+        return Marginals(*(part.to(device) for part in vars(self).values()))
+
+
+class Guesses:
+    """The present `guess`, with the `slope` and the `curvature` `(k,)` that the likelihood has there."""
+
+    def __init__(self, values: Values, guess: Marginals) -> None:
+        self.values, self.guess, self.anderson = values, guess, Anderson()
+        self.slope, self.curvature = values.derivatives(guess.mean, guess.variance)
+        values.check_finite(self.slope + self.curvature, guess.mean)
+        self._working = values.working + values.offset
+
+    def _scale(self, found: Marginals) -> np.ndarray:
+        """Return a change `(k,)` in each mean that matters. Far out on a flat side of the likelihood, it is large."""
+        away = (self.guess.mean - self._working).abs().minimum((found.mean - self._working).abs())
+        return np.sqrt(as_array(self.guess.variance.maximum(found.variance) + (_SATURATED * away).square()))
+
+    def _residual(self, found: Marginals) -> tuple[np.ndarray, np.ndarray]:
+        """Return the changes `(2 k,)` in the means and the log variances, and weights that make them comparable."""
+        changes = as_array(found.mean - self.guess.mean), np.log(as_array(found.variance / self.guess.variance))
+        return np.concatenate(changes), np.concatenate([1 / self._scale(found), np.full(len(found.mean), 0.5)])
+
+    def distance(self, found: Marginals) -> float:
+        """Return the root mean square change in the means and the standard deviations, relative to their scale."""
+        residual, weights = self._residual(found)
+        return math.sqrt(np.square(weights * residual).sum() / len(found.mean))
+
+    def advance(self, found: Marginals) -> None:
+        """Move on to the next guess, given what a sweep `found` from this one."""
+        guess, (residual, weights), count = self.guess, self._residual(found), len(found.mean)
+        away = 2 * _SATURATED * (guess.mean - self._working)
+        up = (
+            _REACH
+            * np.r_[np.sqrt(as_array(guess.variance + self.values.unit.square() + away.square())), np.ones(count)]
+        )
+        down = -np.r_[up[:count], 5 * up[count:]]  # A smaller variance does no harm.
+        point = np.r_[as_array(guess.mean), np.log(as_array(guess.variance))]
+        step = self.anderson.step(point, residual.clip(down, up), weights).clip(down, up)
+        steps = torch.from_numpy(step).to(guess.mean).reshape(2, count)
+        # A mean that is still moving is not known that well, and a heavy-tailed likelihood would lose sight of it.
+        steps[1] = steps[1].maximum((steps[0].square() / guess.variance).log().clamp_max(0.0))
+        most = _MOST_GROWTH * self.curvature.maximum(1 / guess.variance.minimum(found.variance))
+        for _ in range(_MOST_CUTS):
+            self.guess = Marginals(guess.mean + steps[0], guess.variance * steps[1].exp(), found.correction)
+            self.slope, self.curvature = self.values.derivatives(self.guess.mean, self.guess.variance)
+            too_far = ~((self.curvature < most) & self.slope.isfinite())
+            if not too_far.any():
+                break
+            steps = steps.where(~too_far, steps / 2)
+        self.values.check_finite(self.slope + self.curvature, self.guess.mean)
