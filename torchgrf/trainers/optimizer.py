@@ -129,7 +129,11 @@ class Optimizer:
                 hessian = hessian + change.outer(change) / (step @ change) - pushed.outer(pushed) / (step @ pushed)
         # A nugget that has nothing left to give stays put, within reach of a later fit that needs it back.
         spent = self.vector.relative & (self.gradient > 0) & (self.gradient < 0.01 * self.tolerance)
-        return bounded_newton_step(hessian, self.gradient, down.masked_fill(spent, 1e-3), up)
+        return bounded_newton_step(hessian + self._damping().diag(), self.gradient, down.masked_fill(spent, 1e-3), up)
+
+    def _damping(self) -> Tensor:
+        """Return what is added to the diagonal `(p,)` of the curvature."""
+        return torch.zeros_like(self.gradient)
 
     def _evaluate(self, point: Tensor) -> Evaluation | None:
         self.vector.set(point)

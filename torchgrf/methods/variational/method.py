@@ -36,7 +36,7 @@ class VariationalVecchia(VariationalSettings, Method):
             repeat. If `None`, it is from 16 to 512, the more the fewer the sites; up to 256 sites, nothing is random.
         max_iterations: The most optimiser steps that `fit` takes.
         tolerance: `fit` has converged when a step promises to raise the bound by less than this per observed value,
-            of which at most 50,000 count.
+            of which at most 50,000 count; or by far less than the probes' error costs.
         max_solver_iterations: The most conjugate gradient iterations in one solve.
         seed: Decides the probes too. For it, `ordering`, `neighbor_sets`, `prediction_neighbors`, `by_site` and
             `compiled`, see `Vecchia`.

@@ -1,6 +1,7 @@
 """The library's optimisers, adapted to an objective that is dear and has a likelihood with parameters of its own."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,13 +12,15 @@ from torchgrf.methods.variational.smoothing import Sweep
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.objective import GuideTerms
 from torchgrf.solvers.vecchia.guide import guide_terms
-from torchgrf.trainers.optimizer import Evaluation, Optimizer
+from torchgrf.trainers.optimizer import Evaluation, Optimizer, Outcome
 from torchgrf.trainers.parameter_vector import ParameterVector
 from torchgrf.trainers.task_entries import TaskEntries
 from torchgrf.trainers.task_information import Block, guide_size, suits_task_information
 from torchgrf.trainers.task_optimizer import TaskOptimizer
 
 _PER_TASK_PARAMETER = 1e-3  # The least tolerance for many tasks. It is an error of a twentieth of a standard error.
+_LEAST_TRUST, _DAMPING = 0.01, 0.1
+_VAGUE = 10.0  # The information on the logarithm of a parameter, below which its steps are damped.
 _RIDGE = 1.0  # The information that each of the likelihood's parameters is taken to have beyond the data's.
 
 
@@ -53,6 +56,23 @@ class _Frugal(Optimizer):
 
     trades, flat_gain = False, 10
     secant_reach = 2.0  # The information ignores that the stand-ins follow the parameters, and so is too large.
+    trust = 1.0  # It falls whenever a step has to be shortened, and then recovers.
+
+    def step(self) -> Outcome:
+        outcome = super().step()
+        self.trust = min(1.0, 1.5 * self.trust) if self.length == 1 else max(self.trust / 3, _LEAST_TRUST)
+        return outcome
+
+    def _damping(self) -> Tensor:
+        # In the logarithm of a parameter that hardly matters, the curvature is as large as the gradient.
+        assert self.curvature is not None
+        sizes = self.vector.sizes(self.point)
+        is_vague = self.curvature.diagonal() * sizes.square() < _VAGUE
+        by_gradient = is_vague * self.gradient.abs() / (2 * self.trust * sizes)
+        return (by_gradient + _DAMPING * (1 / self.trust - 1) / sizes.square()) * ~self.vector.relative
+
+    def state(self) -> dict[str, Any]:
+        return {**super().state(), "trust": self.trust}
 
     def _leave_plateau(self, direction: Tensor) -> bool:
         return False

@@ -17,6 +17,7 @@ _CONSTANT_SPREAD = 2.5  # The same for a task whose values are all alike.
 _MOST_STDDEV = 100.0  # Of the field, in units, from which the other prior begins.
 _STIFFNESS = 20.0
 _LEANS = 0.01  # The share of the information on some coefficient that comes from the prior, from which it is noted.
+_CERTAIN = 0.03  # A mean curvature of the likelihood. That of a class is p (1 - p).
 _JUDGED_POINTS = 256
 SEPARATED = "The data can be separated"  # How the notes begin that are also warned of.
 
@@ -76,7 +77,8 @@ class Guards:
                 f"{SEPARATED}: some combination of the mean's columns tells the classes, or the zeros, apart without "
                 "error. Only a weak prior keeps the coefficients finite, so trust their signs but not their sizes."
             )
-        if self.excess() > 0:
+        # A field that is nearly linear also has a large variance, but then many values remain in doubt.
+        if self.excess() > 0 and (1 / noise).mean() < _CERTAIN:
             notes.append(
                 f"{SEPARATED}: x tells the classes, or the zeros, apart almost without error. Only a weak prior keeps "
                 "the field's variance finite, so probabilities near the boundary are rough."

@@ -29,6 +29,7 @@ _LOOSEST = 0.02  # The change in a sweep at which the posterior counts as settle
 _SHARE = 0.03  # Of the gain that a step promises, that an unsettled posterior may cost.
 _SHORT = 0.3  # A step in the logarithms, over which the gradient is as good as linear.
 _MOST_COUNTED = 50_000  # Values in the tolerance. More would stop the fit a standard error short.
+_OF_PROBES_LOSS = 0.2  # The share of what the probes' error costs the bound, below which a gain is not worth a step.
 _SEARCHES = 3  # The most times that neighbours are found again.
 _SETTLED = 1e-3  # The promised gain per value below which the metric is worth acting on.
 _VALUES_PER_PARAMETER = 60  # That one of many tasks needs to do without a prior.
@@ -52,6 +53,10 @@ class VariationalTrainer(ScoringTrainer):
         self.linear = ParameterVector(field, excluded=self.vector.parameters, raw=True)
         self.everything = ParameterVector(field, raw=True)
         tolerance = settings.tolerance * min(data.count, _MOST_COUNTED)
+        if (
+            probes := settings.probes_for(data.count)
+        ) < 2 * data.count:  # Their error costs 1 / 2 each, over their number.
+            tolerance = max(tolerance, _OF_PROBES_LOSS * len(self.vector) / (2 * probes))
         self.optimizer = optimizer_for(
             field, data, self.vector, self._objective, self._information, self._accepted, tolerance
         )
