@@ -148,6 +148,31 @@ def in_long_format(folder):
             torch.testing.assert_close(each.predict(NEW, task=names).mean.cpu(), expected, rtol=1e-4, atol=1e-5)
 
 
+def with_counts(folder):
+    y, offset = np.exp(GAPS).round(), X[:, 0]
+    field = grf.RandomField(grf.Separable(grf.Matern(), 2), likelihood="negative_binomial")
+    fields, method = [copy.deepcopy(field) for _ in range(3)], grf.VariationalVecchia(5, probes=8, **FEW)
+
+    def outcomes(posterior):
+        found = posterior.predict(X, True, offset=offset)
+        parts = found.mean, *found.interval(), found.log_prob(y).nan_to_num(), *posterior.standard_errors().values()
+        parts += (posterior.sample(NEW, 2, 0, noise=True, offset=0),)
+        assert all(part.device == posterior.x.device for part in parts)
+        return [part.cpu() for part in parts], grf.scores(found, y)
+
+    expected = outcomes(grf.fit(field, X, y, method, offset=offset))
+    with accelerator():
+        posterior = grf.fit(fields[0].to(DEVICE), X, y, method, offset=offset)
+        posterior.save(folder / "counts.grf")
+        assert grf.simulate(fields[0], X).device == DEVICE
+        data = FieldDataModule(X, y, offset=offset, validation={"x": X, "y": y, "offset": offset})
+        trainer(-1).fit(module := FieldModule(fields[1], method), data)
+        with torch.device(DEVICE):
+            as_default = outcomes(grf.fit(fields[2].to(DEVICE), X, y, method, offset=offset))
+        for found in (as_default, *map(outcomes, (posterior, grf.load(folder / "counts.grf"), module.posterior))):
+            torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5)
+
+
 def with_a_head():
     def predictions(model, new):
         with torch.no_grad():
@@ -190,6 +215,9 @@ def main(names):
     if "tasks" in names:
         with tempfile.TemporaryDirectory() as folder:
             in_long_format(Path(folder))
+    if "em" in names:
+        with tempfile.TemporaryDirectory() as folder:
+            with_counts(Path(folder))
     if "vecchia" in names:
         with_a_head()
     without_float64()

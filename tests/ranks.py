@@ -2,27 +2,37 @@
 
 import sys
 
+import numpy as np
 import pytorch_lightning as pl
 import torch
 
-from tests.cases import NEW, X, case
+import torchgrf as grf
+from tests.cases import NEW, ONE, X, case
 from torchgrf.pytorch_lightning import FieldDataModule, FieldModule
 from torchgrf.solvers.vecchia import conditionals
 
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
 
 
+def counts():
+    return (
+        grf.RandomField(likelihood="negative_binomial"),
+        np.exp(ONE[0] + ONE[1] / 2).round(),
+        grf.VariationalVecchia(8, probes=16),
+    )
+
+
 def results(names, **options):
     found = {}
     for name, batch_size in [*((name, None) for name in names), ("vecchia", 31)]:
-        field, y, method = case(name)
+        field, y, method = counts() if name == "counts" else case(name)
         module = FieldModule(field, method)
         data = FieldDataModule(X, y, validation=0.1, predict=NEW, batch_size=batch_size)
         limits = {"max_epochs": 3 if batch_size else -1, "check_val_every_n_epoch": 3, "num_sanity_val_steps": 0}
         (trainer := pl.Trainer(accelerator="cpu", **limits, **QUIET, **options)).fit(module, data)
         (scores,), (prediction,) = trainer.validate(module, data, verbose=False), trainer.predict(module, data)
         loss = module.posterior.report.history[-1]
-        found[f"{name}, {batch_size}"] = prediction.mean, prediction.variance, torch.tensor([loss, scores["val_crps"]])
+        found[f"{name}, {batch_size}"] = prediction.mean, prediction.variance, torch.tensor([loss, scores["val_nll"]])
     return found
 
 

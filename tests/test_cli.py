@@ -101,3 +101,16 @@ def test_a_long_table_gives_what_python_does(run, labels):
         pd.read_csv("predictions.csv")[f"height_{labels[1]}_mean"], expected.mean[:, 1], atol=1e-6
     )
     assert "unknown label 'oak'" in run("predict --model model.grf --input oak.csv --task kind")
+
+
+def test_classes_and_offsets_from_a_table(run):
+    rows = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "shift": X[:, 0] / 2, "found": TWO[0, :, 0] > 0})
+    rows.to_csv("mine.csv", index=False)
+    rows[["a", "b"]].to_csv("bare.csv", index=False)
+    fit = "fit --data.path mine.csv --data.y found --data.offset shift --model.field.likelihood bernoulli"
+    assert run(fit, "variational_vecchia") is run("predict --model model.grf --input mine.csv --noise true") is None
+    expected = grf.fit(grf.RandomField(likelihood="bernoulli"), X, rows.found, offset=rows["shift"])
+    chances = expected.predict(X, True, offset=rows["shift"]).mean
+    np.testing.assert_allclose(pd.read_csv("predictions.csv").found_mean, chances, atol=1e-6)
+    assert "shift" in run("predict --model model.grf --input bare.csv --noise true")
+    assert run("predict --model model.grf --input bare.csv") is None

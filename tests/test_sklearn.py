@@ -1,19 +1,40 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import softmax
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import torchgrf as grf
 from tests.cases import NEW, ONE, TWO, X
-from torchgrf.sklearn import GRFRegressor
+from torchgrf.sklearn import GRFClassifier, GRFRegressor
 
 
 @pytest.mark.filterwarnings("ignore::torchgrf.GRFWarning")  # The checks' data are often constant or free of noise.
 @parametrize_with_checks([GRFRegressor()])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchgrf.GRFWarning")  # The checks' classes can often be separated.
+@parametrize_with_checks([GRFClassifier()])
+def test_scikit_learns_own_checks_of_the_classifier(estimator, check):
+    check(estimator)
+
+
+def test_the_classifier_takes_any_labels_and_several_classes():
+    generator, x = np.random.default_rng(0), np.random.default_rng(1).random((500, 2))
+    chances = softmax(np.c_[6 * x - 3, np.zeros(500)], axis=1)
+    y = np.array(["ash", "elm", "oak"])[(generator.random((500, 1)) > chances.cumsum(1)).sum(1)]
+    model = GRFClassifier().fit(x[:250], y[:250])
+    assert log_loss(y[250:], model.predict_proba(x[250:])) < log_loss(y[250:], chances[250:]) + 0.04
+    assert list(model.predict([[1, 0], [0, 1], [0, 0]])) == list(model.classes_) == ["ash", "elm", "oak"]
+    two = GRFClassifier().fit(x[:100], y[:100] == "oak")
+    expected = grf.fit(grf.RandomField(likelihood="bernoulli"), x[:100], y[:100] == "oak")(x, True, joint=False)
+    np.testing.assert_allclose(two.predict_proba(x)[:, 1], expected.mean)
 
 
 def test_it_agrees_with_scikit_learns_gaussian_process():

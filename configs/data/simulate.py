@@ -24,3 +24,5 @@ both = draw(grf.Separable(grf.Matern(lengthscale=1.0), 2, output_covariance=[[1,
 save("outputs.csv", sites[:200], first=both[:, 0], second=both[:, 1])
 days = draw(grf.Matern(2.5, lengthscale=5.0, variance=2.0), sites[:50], 0.3, replicates=20)
 save("days.csv", np.tile(sites[:50], (20, 1)), day=np.arange(1, 21).repeat(50), value=days.ravel())
+rates = grf.RandomField(grf.Matern(lengthscale=2.0, variance=1.0), likelihood="poisson")
+save("counts.csv", sites[:200], count=grf.simulate(rates, sites[:200], seed=0, offset=1.0).numpy().astype(int))

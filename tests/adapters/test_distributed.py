@@ -13,7 +13,7 @@ from tests.ranks import results
 @pytest.mark.filterwarnings("ignore:.*LeafSpec")
 @pytest.mark.slow(names=[list(CASES)])
 @pytest.mark.parametrize(
-    "names", [["vecchia", "inducing", "em", "composite", "sps"], list(CASES)], ids=["one output", "all"]
+    "names", [["vecchia", "inducing", "em", "counts", "composite", "sps"], list(CASES)], ids=["one output", "all"]
 )
 def test_two_gloo_processes_get_the_answer_of_one(names, tmp_path):
     expected = results(names, devices=1)
