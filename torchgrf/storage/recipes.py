@@ -112,7 +112,13 @@ def _combination(kind: type) -> Recipe:
     return Recipe(kind, lambda kernel: {"parts": list(kernel.kernels)}, lambda parts: kind(*parts))
 
 
-_STOCK_LIKELIHOODS = "BernoulliLikelihood", "BetaLikelihood", "GaussianLikelihood", "LaplaceLikelihood", "StudentTLikelihood"
+_STOCK_LIKELIHOODS = (
+    "BernoulliLikelihood",
+    "BetaLikelihood",
+    "GaussianLikelihood",
+    "LaplaceLikelihood",
+    "StudentTLikelihood",
+)
 _LAYERS = {
     **dict.fromkeys(["Identity", "ReLU", "Tanh", "Sigmoid", "SiLU"], ()),
     "GELU": ("approximate",),

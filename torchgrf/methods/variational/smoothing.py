@@ -16,12 +16,14 @@ from torchgrf.methods.variational.priors import Guards
 from torchgrf.methods.variational.settings import VariationalSettings
 from torchgrf.methods.variational.values import Values
 from torchgrf.model.field import RandomField
+from torchgrf.model.means import ZeroMean
 from torchgrf.numerics.anderson import Anderson
 from torchgrf.protocol.least_squares import LeastSquares
+from torchgrf.solvers.latent.precision import TOLERANCE
 from torchgrf.solvers.latent.probes import controlled_variances, white_pair
 from torchgrf.solvers.latent.sites import LatentSites, Smoother, conditioning_floor
 
-_MEAN_TOLERANCE, PROBE_TOLERANCE = 1e-5, 1e-3  # Of the solves
+_MEAN_TOLERANCE, PROBE_TOLERANCE = 1e-4, 1e-3  # Of the solves
 _LEAST_CURVATURE = 1e-7  # Times the reciprocal of the latent variance. Heavy tails can have a negative one.
 _MOST_SWEEPS = 300
 _PATIENCE, _SOLVER_NOISE = 5, 2e-3  # So many sweeps without progress end at a residual that the solves can explain.
@@ -122,12 +124,14 @@ class Sweep:
         level = model.field.mean_at(model.values.x, model.values.covariates)
         residuals = self.stand_ins - level
         both = as_array(torch.column_stack([residuals, model.basis]))
-        columns = smoother.precision.solve(smoother.weigh(both), _MEAN_TOLERANCE)
+        # An error enters the linear mean only squared, but the gradient of any other as it is.
+        is_linear = isinstance(model.field.mean, ZeroMean)
+        columns = smoother.precision.solve(smoother.weigh(both), _MEAN_TOLERANCE if is_linear else TOLERANCE)
         self.latent = columns[:, :1].copy()
         if model.mean is None or not model.mean.rank:
             return
-        pulls = (torch.from_numpy(both).to(level) - self._at_observations(columns)) / self.noise[:, None]
-        equations = (model.basis.T @ pulls).roll(-1, dims=1) + model.guards.normal_equations(model.basis, level)
+        white = torch.from_numpy(smoother.whiten(both, columns)).to(level)
+        equations = (white[:, 1:].T @ white).roll(-1, dims=1) + model.guards.normal_equations(model.basis, level)
         self.latent -= np.einsum("uq,q->u", columns[:, 1:], as_array(model.mean.shift(equations)))[:, None]
 
     def _take_variances(self, correction: Tensor) -> None:

@@ -131,7 +131,11 @@ class VariationalTrainer(ScoringTrainer):
         self._adopt()
 
     def _step(self) -> Outcome:
-        if (outcome := self.optimizer.step()) == "moved":
+        outcome = self.optimizer.step()
+        if outcome == "stalled" and not self.optimizer.met_singular:  # The posterior may not have settled enough.
+            self._restart(self.status.jitter)
+            outcome = self.optimizer.step()
+        if outcome == "moved":
             self._adopt()
         return outcome
 
