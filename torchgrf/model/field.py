@@ -239,7 +239,7 @@ class RandomField(gpytorch.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "likelihood" not in self._modules:  # Older pickles do not mention it.
-            vars(self).setdefault("likelihood", None)
+            self.__dict__.setdefault("likelihood", None)
 
     def _apply(self, fn: Any, recurse: bool = True) -> "RandomField":
         with needing_float64():

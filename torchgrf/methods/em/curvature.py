@@ -64,18 +64,19 @@ def marginal_information(
     ]
     errors = [as_array(part.group.data.residuals(field) - part.fitted)[:, some] for part in parts]
 
-    def images() -> Tensor:
+    def images(moved: bool = True) -> Tensor:
         """S S0^-1 y / sqrt(2) plus the mean, whose derivatives are the w_i and those of a module mean."""
         pieces = []
         for part, pull, error in zip(parts, pulls, errors, strict=True):
             group = part.group
-            signal = group.sites.process(field.point_kernel, jitter).covariance_times(pull)
+            process = group.sites.process(field.point_kernel, jitter) if moved else part.smoother.process
+            signal = process.covariance_times(pull)
             noise = as_array(group.noise(field))[:, None] / part.smoother.noise * error
             mean = as_array(field.mean_at(group.data.x, group.data.covariates))[:, None]
             pieces += [signal[group.sites.site] / math.sqrt(2), noise / math.sqrt(2), mean + 0 * noise]
         return torch.from_numpy(np.concatenate([piece.ravel() for piece in pieces]))
 
-    base, count = images(), len(vector)
+    base, count = images(moved=False), len(vector)
     slopes = as_array(derivatives(vector, lambda: images() - base))
     result, start = torch.zeros(count, count, dtype=torch.float64, device="cpu"), 0
     for part, error in zip(parts, errors, strict=True):

@@ -18,7 +18,7 @@ class VariationalSettings(Neighborhoods):
     _: KW_ONLY
     probes: int | None = None
     max_iterations: int = 200
-    tolerance: float = 2e-6
+    tolerance: float = 5e-6
     max_solver_iterations: int = 1000
 
     def __post_init__(self) -> None:

@@ -70,6 +70,6 @@ def _gaussian_twin(field: RandomField, device: torch.device) -> RandomField:
     """Return a field with a new nugget and no likelihood, which shares all else with `field`."""
     twin = copy.copy(field)
     noise = Nugget().to(device)
-    vars(twin).update(_modules={"kernel": field.kernel, "mean": field.mean, "noise": noise}, likelihood=None)
-    vars(twin).pop("noise", None)
+    twin.__dict__.update(_modules={"kernel": field.kernel, "mean": field.mean, "noise": noise}, likelihood=None)
+    twin.__dict__.pop("noise", None)
     return twin

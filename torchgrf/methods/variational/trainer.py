@@ -26,7 +26,7 @@ from torchgrf.trainers.scarce_tasks import Steadying, spare_values
 from torchgrf.trainers.starting import lend_coefficients, note_collinear
 
 _LOOSEST = 0.02  # The change in a sweep at which the posterior counts as settled, however long the steps still are.
-_SHARE = 0.03  # Of the gain that a step promises, that an unsettled posterior may cost.
+_SHARE = 0.1  # Of the gain that a step promises, that an unsettled posterior may cost.
 _SHORT = 0.3  # A step in the logarithms, over which the gradient is as good as linear.
 _MOST_COUNTED = 50_000  # Values in the tolerance. More would stop the fit a standard error short.
 _OF_PROBES_LOSS = 0.2  # The share of what the probes' error costs the bound, below which a gain is not worth a step.
@@ -65,6 +65,7 @@ class VariationalTrainer(ScoringTrainer):
         # Each trial starts from the posterior and the mean of the last accepted point, so a checkpoint repeats it.
         self.marginals, self.coefficients = Marginals.first(self.values), self.linear.get()
         self.curvature: Tensor | None = None
+        self.measured_at = self.vector.get()
         self.searched_at, self.searches = self.everything.get(), 0
         self.model: LatentModel | None = None
         self._coordinates = self.values.x[:0]
@@ -120,7 +121,12 @@ class VariationalTrainer(ScoringTrainer):
         sweep = self._accepted()
         lend_coefficients(self.field, self.mean, self.data)
         self.marginals, self.coefficients = sweep.marginals, self.linear.get()
-        self.curvature = information(sweep, self.vector) if self.optimizer.takes_information() else None
+        point = self.optimizer.point
+        is_near = (
+            self.curvature is not None and ((point - self.measured_at).abs() < _SHORT * self.vector.sizes(point)).all()
+        )
+        if self.optimizer.takes_information() and not is_near:
+            self.curvature, self.measured_at = information(sweep, self.vector), point
 
     def _information(self) -> Tensor:
         assert self.curvature is not None
@@ -148,6 +154,7 @@ class VariationalTrainer(ScoringTrainer):
         if not has_new_tasks and distortion(self._coordinates, self._metric()) <= DISTORTION:
             return False
         self.searched_at, self.searches, self.model, self._latest = self.everything.get(), self.searches + 1, None, None
+        self.curvature = None
         self._begin()
         return True
 
@@ -162,7 +169,10 @@ class VariationalTrainer(ScoringTrainer):
         return self.field, self.marginals.to("cpu")
 
     def get_extra_state(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("coefficients", "curvature", "searched_at", "searches")}
+        own = {
+            name: getattr(self, name)
+            for name in ("coefficients", "curvature", "measured_at", "searched_at", "searches")
+        }
         arrays = *vars(self.marginals).values(), self.values.working
         return {**super().get_extra_state(), "variational": own, "arrays": [part.cpu() for part in arrays]}
 

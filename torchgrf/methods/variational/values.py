@@ -123,7 +123,8 @@ class Values:
     @torch.no_grad()
     def sites(self, field: RandomField, settings: VariationalSettings) -> LatentSites:
         """Return the latent values behind these, with neighbours in the kernel's present metric."""
-        data, parts = replace(self.data, noise_variance=None), {}
+        data = replace(self.data, noise_variance=None)
+        parts: dict[int, LatentSites] = {}
         for pattern in data.observed_patterns():
             slots = pattern.slots(data.x, settings.groups_rows())
             sites = LatentSites.search(settings, field.point_kernel, data.x[pattern.rows], slots)

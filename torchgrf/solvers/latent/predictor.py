@@ -19,6 +19,7 @@ from torchgrf.solvers.vecchia.settings import Neighborhoods
 from torchgrf.solvers.vecchia.spread import followed_by, site_covariances
 
 _COLUMNS = 64  # Solved at once.
+_CLOSE = 0.1  # A `control_weight` this near to 1 is taken as 1.
 _JUDGED = 300  # Sites, at which the probes' error is measured.
 
 
@@ -71,12 +72,15 @@ class LatentPredictor(VecchiaPredictor):
         weight = control_weight(
             *((part.diagonal(dim1=1, dim2=2) / scale).mean(1) for part in (squares, products, rough_squares))
         )
-        own, weight = super()._site_covariances(new, joint), weight[:, None, None]
-        plain = own + squares
-        corrected = plain + weight * (approximate - own - (products + products.mT) / 2)
-        # The correction is dropped only where its noise could make a variance negative.
-        trusted = torch.linalg.cholesky_ex((corrected - LEAST_SHARE * plain).detach()).info == 0
-        return corrected.where(trusted[:, None, None], plain)
+        weight, missed = weight[:, None, None], squares - (products + products.mT) / 2
+        # The usual case needs no more: the weight is about 1, and the correction far too small to do harm.
+        is_close = ((weight - 1).abs() < _CLOSE) & _is_positive(0.75 * approximate + missed)
+        if is_close.all():
+            return approximate + missed
+        plain = super()._site_covariances(new, joint) + squares
+        corrected = plain.lerp(approximate + missed, weight)
+        corrected = corrected.where(_is_positive(corrected - LEAST_SHARE * plain), plain)
+        return torch.where(is_close, approximate + missed, corrected)
 
     @torch.no_grad()
     def sampling_error(self) -> float:
@@ -123,3 +127,8 @@ class LatentPredictor(VecchiaPredictor):
         half = loadings @ torch.cat(solved, dim=1)
         # Symmetric, and with the right derivative although the solve is not differentiated.
         return super()._covariance(new) + half + half.T - (half + half.T).detach() / 2
+
+
+def _is_positive(matrices: Tensor) -> Tensor:
+    """Say `(k, 1, 1)` which of `matrices` `(k, p, p)` are positive definite."""
+    return (torch.linalg.cholesky_ex(matrices.detach()).info == 0)[:, None, None]
