@@ -166,7 +166,7 @@ def calibration(prediction: Prediction, y: Any, *, task: Any = None, ax: Any = N
     ax.text(0.04, 0.95, "intervals too wide", color="0.4", va="top")
     ax.text(0.96, 0.22, "intervals too narrow", color="0.4", ha="right")
     ax.set(xlabel="probability of the interval", ylabel="share of values inside it", xlim=(0, 1), ylim=(0, 1))
-    ax.set_title(f"Calibration: 95% intervals cover {found['coverage']:.1%}")
+    ax.set_title(f"Calibration: 95% intervals cover {inside[190]:.1%}")
     ax.legend(loc="lower right")
     return ax.figure
 

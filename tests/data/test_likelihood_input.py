@@ -34,6 +34,7 @@ def changed(value, rows=(4, 9)):
         (OwnPoisson(), changed(-1), {}, "rows 4, 9, but the likelihood OwnPoisson"),
         ("poisson", CLASSES, {"offset": changed(-np.inf)}, "offset has NaN or inf in rows 4, 9. An exposure of 0"),
         ("poisson", CLASSES, {"offset": np.zeros(7)}, r"offset must be one number.*\(7,\)"),
+        ("poisson", CLASSES, {"offset": changed(900)}, "rows 4, 9, but it must be the logarithm"),
         ("poisson", CLASSES, {"trials": 3}, "trials is for"),
         ("gaussian", CLASSES, {"offset": 1.0}, "Subtract it from y"),
         ("bernoulli", np.ones(60), {}, "one class only"),
@@ -85,6 +86,11 @@ def test_what_needs_normal_values_is_refused_and_a_lost_offset_warns():
         posterior.predict(X, noise=True)
 
 
+def test_names_of_classes_are_sent_to_the_classifier():
+    with pytest.raises(TypeError, match=r"y == 'no'.*GRFClassifier"):
+        grf.fit(grf.RandomField(likelihood="bernoulli"), X[:2], pd.Series(["no", "yes"]))
+
+
 def test_every_spelling_of_two_classes_gives_the_same():
     gaps = np.arange(60) % 7 == 0
     spellings = [CLASSES[~gaps] == 1, 2 * CLASSES[~gaps].astype(int) - 1, torch.tensor(CLASSES[~gaps]).bool()]
@@ -117,6 +123,13 @@ def test_counts_near_a_million(name):
     posterior = grf.fit(grf.RandomField(likelihood=name), x[:250], values(name, f)[:250])
     assert posterior.report.converged
     assert grf.scores(posterior.predict(x[250:]), f[250:])["rmse"] < (0.02 if name == "poisson" else 0.3)
+
+
+def test_counts_of_ten_million_in_a_very_smooth_field():
+    x = sites(400)
+    f = np.sin(6 * x[:, 0]) + 16
+    posterior = grf.fit(grf.RandomField(grf.Matern(), likelihood="poisson"), x, values("poisson", f))
+    assert grf.scores(posterior.predict(x), f)["rmse"] < 1e-3
 
 
 def test_tasks_with_one_class_or_no_rows_stay_finite():

@@ -182,3 +182,29 @@ def test_plots_of_a_right_model_lie_on_the_diagonal(name):
     with pytest.raises(ValueError, match="calibration"):
         grf.plots.variogram(posterior)
     matplotlib.pyplot.close("all")
+
+
+class FromTorch(torch.nn.Module):
+    def log_prob(self, y, f):
+        return torch.distributions.Poisson(f.exp()).log_prob(y)
+
+
+def test_a_module_that_checks_its_support_describes_large_counts():
+    x = sites(60)
+    y = values("poisson", smooth(x) + 10)
+    expected, found = (
+        grf.condition(
+            grf.RandomField(grf.Matern(lengthscale=0.3, variance=1.0), "zero", likelihood=each), x, y, offset=10
+        ).predict(NEW, True, offset=10)
+        for each in ("poisson", FromTorch())
+    )
+    assert_close((found.mean, *found.interval()), (expected.mean, *expected.interval()), rtol=5e-3, atol=0)
+
+
+def test_a_continuous_module_stays_so_on_rounded_values_and_finds_its_scale():
+    x = sites(200)
+    y = smooth(x) + 0.5 * np.random.default_rng(0).standard_normal(200)
+    found = grf.fit(grf.RandomField(likelihood=OwnNormal()), x, y.round()).predict(NEW, True)
+    assert_close(found.interval(), grf.Prediction(found.mean, found.variance).interval(), rtol=0, atol=5e-3)
+    far = grf.fit(grf.RandomField(likelihood=OwnNormal(1.0)), x, 1e4 * y)
+    assert far.field.likelihood.log_stddev.exp().item() == pytest.approx(5000, rel=0.15)

@@ -21,6 +21,7 @@ from torchgrf.fitting.fit import build_posterior, untrained
 from torchgrf.kernels.calling import SETTINGS_LOCK
 from torchgrf.kernels.tasks import task_column
 from torchgrf.methods.default import default_likelihood
+from torchgrf.methods.em.method import EMVecchia
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Method
 from torchgrf.protocol.objective import Objective
@@ -54,8 +55,10 @@ class MarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         super().__init__(likelihood, model)
         self._chooses = method is None
         method = _default_for(model.train_targets) if method is None else method
-        if not isinstance(method, MaximumLikelihood):
-            raise TypeError(f"method must have a loss, as Vecchia(), Composite() and Exact() do; got {method!r}.")
+        if not isinstance(method, MaximumLikelihood | EMVecchia):
+            raise TypeError(
+                f"method must have a loss, as Vecchia(), EMVecchia(), Composite() and Exact() do; got {method!r}."
+            )
         if getattr(method, "reml", False):
             raise ValueError("reml=True needs a RandomField's linear mean, not a model's own. Use reml=False, or fit.")
         self.method = method

@@ -2,12 +2,17 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchgrf.base.arrays import as_tensor, name_rows
 from torchgrf.model.likelihoods.choice import family_of
 from torchgrf.model.likelihoods.discrete import check_counts
+from torchgrf.model.likelihoods.family import refuse_rows
+
+_LOG_LINKS = "poisson", "negative_binomial", "gamma"
+_MOST_LOGARITHM = 100
 
 
 def check_extras(likelihood: nn.Module | None, offset: Any, trials: Any) -> None:
@@ -18,6 +23,16 @@ def check_extras(likelihood: nn.Module | None, offset: Any, trials: Any) -> None
         )
     if trials is not None and (likelihood is None or not family_of(likelihood).takes_trials):
         raise ValueError("trials is for RandomField(likelihood='binomial'). Use that, or leave trials out.")
+
+
+def refuse_text(y: Any) -> None:
+    """Refuse values `y` that are the names of classes."""
+    first = None if isinstance(y, Tensor) else next(iter(np.asarray(y).flat), None)
+    if isinstance(first, str) and not first.strip("+-. ")[:1].isdigit():
+        raise TypeError(
+            f"y holds text, such as {str(first)!r}. For two classes pass y == {str(first)!r}; for any labels use "
+            "torchgrf.sklearn.GRFClassifier."
+        )
 
 
 def read_extras(offset: Any, trials: Any, needed: Tensor) -> tuple[Tensor | None, Tensor | None]:
@@ -64,4 +79,6 @@ def read_training_values(
             "The binomial likelihood needs trials=, the number behind each value. For one, use 'bernoulli'."
         )
     offset, trials = read_extras(offset, trials, ~y.isnan())
+    if offset is not None and family.name in _LOG_LINKS and (far := offset.abs() > _MOST_LOGARITHM).any():
+        refuse_rows(far, offset, "offset", "it must be the logarithm of the exposure. Take that")
     return family.read(y, trials), offset, trials

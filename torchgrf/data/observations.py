@@ -20,7 +20,7 @@ from torchgrf.base.compiling import as_array
 from torchgrf.base.devices import device_of
 from torchgrf.base.frames import column_names, in_order_of
 from torchgrf.base.tasks import Labels, Tasks
-from torchgrf.data.extras import read_training_values
+from torchgrf.data.extras import read_training_values, refuse_text
 from torchgrf.kernels.outputs import FEW_OUTPUTS, count_outputs
 from torchgrf.kernels.stacked import stack, unstack
 from torchgrf.model.field import RandomField
@@ -67,6 +67,8 @@ class Observations:
             raise ValueError(
                 f"task is the one label {task!r} for all rows. Pass the column itself, as in table[{task!r}]."
             )
+        if field is not None and field.likelihood is not None:
+            refuse_text(y)
         y, shape = read_values(y, x, 1 if tasks else outputs, long=task is not None)
         y, offset, trials = read_training_values(None if field is None else field.likelihood, y, offset, trials)
         points, covariates, known = read_points(x, covariates, noise_variance, ~y.isnan(), tasks)

@@ -17,10 +17,11 @@ class Anderson:
         self.past: list[tuple[np.ndarray, np.ndarray]] = []
         self.damping = 1.0
 
-    def step(self, point: np.ndarray, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def step(self, point: np.ndarray, residual: np.ndarray, weights: np.ndarray, is_near: bool) -> np.ndarray:
         """Return the step to take from `point`, where the plain one is `residual`. All are `(n,)`.
 
-        The `weights` put the entries of a residual on one scale.
+        The `weights` put the entries of a residual on one scale. Unless the point `is_near` the fixed one, the
+        iteration is too far from linear to extrapolate.
         """
         scaled = weights * residual
         if self.past and np.square(scaled).sum() > _WORSE**2 * np.square(weights * self.past[-1][1]).sum():
@@ -28,6 +29,7 @@ class Anderson:
         else:
             self.damping = min(1.0, 1.2 * self.damping)
         step = self.damping * residual
+        self.past = self.past if is_near else []
         if self.past:
             changes = np.stack([weights * (residual - old) for _, old in self.past])
             products = np.einsum("in,jn->ij", changes, changes)

@@ -163,6 +163,9 @@ class Method(ABC):
 
     one_objective: ClassVar[bool] = True  # Whether the entries of a fit's history can be compared with each other.
     takes_any_likelihood: ClassVar[bool] = False
+    # What a setting was, in effect, before it existed. Stored methods that do not mention it take this value.
+    former_settings: ClassVar[dict[str, Any]] = {}
+    resolved_defaults: ClassVar[dict[str, Any]] = {}  # What the defaults of `None` become, if all else is default.
 
     @abstractmethod
     def trainer(self, field: RandomField, data: Observations) -> Trainer:
@@ -214,6 +217,9 @@ class Method(ABC):
         """Failing a `density`: the objective that was maximised, if a sandwich gives its standard errors."""
         return None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({**self.former_settings, **state})
+
     def _settings(self) -> dict[str, Any]:
         return {setting.name: getattr(self, setting.name) for setting in dataclasses.fields(self)}  # type: ignore[arg-type]
 
@@ -229,14 +235,21 @@ class Method(ABC):
 
     def __repr__(self) -> str:
         """The main settings, and any other that differs from its default."""
-        shown = []
+        shown, defaults = [], default_settings(self)
         for setting in sorted(dataclasses.fields(self), key=lambda setting: bool(setting.kw_only)):  # type: ignore[arg-type]
             value = getattr(self, setting.name)
             if isinstance(value, np.ndarray):
                 shown.append(f"{setting.name}=<array {value.shape}>")
-            elif not setting.kw_only or value != setting.default:
+            elif not setting.kw_only or value != defaults.get(setting.name, dataclasses.MISSING):
                 shown.append(f"{setting.name}={value!r}")
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def default_settings(method: Any) -> dict[str, Any]:
+    """Return the settings of the dataclass of `method` that have a default, with the values that those come to."""
+    fields = dataclasses.fields(method)
+    defaults = {field.name: field.default for field in fields if field.default is not dataclasses.MISSING}
+    return defaults | getattr(method, "resolved_defaults", {})
 
 
 def split_moments(columns: Tensor, outputs: int) -> tuple[Tensor, Tensor]:

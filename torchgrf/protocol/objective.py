@@ -315,6 +315,9 @@ class Objective(HoldsData, ABC):
         known = self.noise_variance if noise_variance is None else noise_variance
         self._expect(known, same_sites=x is None)
         data = Observations.read(self.x if x is None else x, y, self.covariates, known, self.field, self._tasks())
+        return self._evaluate(data, terms, same_sites=x is None)
+
+    def _evaluate(self, data: Observations, terms: Any, same_sites: bool) -> Tensor:
         batch = None
         if terms is not None and self.restricted:
             raise ValueError(NO_RESTRICTED_BATCHES)
@@ -322,7 +325,7 @@ class Objective(HoldsData, ABC):
             within = torch.arange(data.per_row, device=data.x.device)
             batch = (_read_terms(terms, data.sites)[:, None] * data.per_row + within).flatten()
         groups = []
-        for pattern, layout, owners in self.arrange(data, same_sites=x is None):
+        for pattern, layout, owners in self.arrange(data, same_sites):
             if batch is not None:
                 layout = layout.select(owners.positions(batch))
             groups.append(TermGroup.of(layout, pattern))

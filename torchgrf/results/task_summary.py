@@ -12,6 +12,7 @@ from torchgrf.base.roles import named_values, public_name, role_of
 from torchgrf.kernels.outputs import HasOutputs
 from torchgrf.kernels.structure import structure_of
 from torchgrf.model.field import RandomField
+from torchgrf.model.likelihoods.built_in import BuiltIn
 from torchgrf.trainers.task_entries import task_covariances
 
 MOST_TASKS_LISTED = 5
@@ -23,6 +24,7 @@ def by_task_names(field: RandomField) -> list[str]:
     parts = [*task_covariances(field), *filter(lambda part: isinstance(part, HasOutputs), field.kernel.modules())]
     own = {parameter for part in parts for parameter in part.parameters(recurse=False)}
     own |= {*(field.nugget.parameters() if field.nugget else ())}
+    own |= {*(field.likelihood.parameters() if isinstance(field.likelihood, BuiltIn) else ())}
     names = [public_name(field, name) for name, parameter in field.named_parameters() if parameter in own]
     names += ["mean.constant", "mean.slopes", "covariate_coefficients"] if field.means > 1 else []
     shapes = {name: value.shape for name, value, _ in named_values(field)}

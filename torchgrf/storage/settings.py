@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from torchgrf.base.compiling import as_array
-from torchgrf.protocol.method import Method
+from torchgrf.protocol.method import Method, default_settings
 from torchgrf.storage.registry import NAMES, RECIPES
 
 Record = dict[str, Any]  # The method's "name", its "settings", and the "defaults" that those had at the time.
@@ -20,7 +20,7 @@ def record_method(method: Any) -> Record:
     return {
         "name": NAMES.get(type(method), type(method).__name__),
         "settings": {field.name: _plain(getattr(method, field.name)) for field in fields},
-        "defaults": {field.name: _plain(field.default) for field in fields if field.default is not dataclasses.MISSING},
+        "defaults": {name: _plain(value) for name, value in default_settings(method).items()},
     }
 
 
@@ -30,7 +30,9 @@ def as_recorded(record: Record, method: Any, given: bool) -> Method:
     A setting that was left at its default both then and now takes the recorded value. If the user has not `given`
     a method, all settings do. The limit on iterations is free to change.
     """
-    own = record_method(method)
+    own, kind = record_method(method), RECIPES[record["name"]].kind if record["name"] in RECIPES else None
+    former = getattr(kind, "former_settings", {})
+    record = {**record, "settings": former | record["settings"], "defaults": former | record["defaults"]}
     rebuilds = record["name"] in RECIPES and "'text':" not in repr(record["settings"])  # A digest gives no array back.
     if not given and rebuilds:
         return RECIPES[record["name"]].kind(**record["settings"])

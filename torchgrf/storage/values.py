@@ -135,7 +135,8 @@ class Reader:
                     "upgrade if the file is from a newer torchgrf."
                 )
             case {"record": name, "fields": fields}:
-                return RECIPES[name].kind(**self._each(fields))
+                kind = RECIPES[name].kind
+                return kind(**getattr(kind, "former_settings", {}) | self._each(fields))
             case {"module": structure, "state": state, "fixed": fixed}:
                 return self._loaded(self.decode(structure), self._each(state), fixed)
             case {"same": path}:

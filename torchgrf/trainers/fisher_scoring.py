@@ -38,6 +38,8 @@ _REASONS = {
 class ScoringTrainer(Trainer):
     """Minimises `_objective` over the parameters that least squares does not find. Subclasses set the `optimizer`."""
 
+    undetermined: tuple[str, ...] = ()  # Once it has converged: the parameters that are at a boundary
+
     def __init__(self, field: RandomField, data: Observations, max_iterations: int) -> None:
         super().__init__(field)
         self.data, self.max_iterations = data, max_iterations
@@ -153,6 +155,7 @@ class ScoringTrainer(Trainer):
         if (curvature := self.optimizer.curvature) is not None:
             flat = curvature.diagonal() * self.vector.sizes(self.optimizer.point).square() < 1e-4
             if names := dict.fromkeys(name for name, f in zip(self.vector.entries, flat, strict=True) if f):
+                self.undetermined = tuple(names)
                 self.status.notes.append(f"At a boundary, or not determined by the data: {', '.join(names)}.")
         return self.finish(True, _REASONS[outcome])
 

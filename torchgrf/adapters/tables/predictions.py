@@ -37,7 +37,7 @@ def predict_table(
     normal_quantile(level)
     trained = posterior._names
     roles, task = {role: names for role, names in roles.items() if role != "task"}, roles.get("task")
-    optional = [role for role in ("trials", *(() if noise else ("offset",))) if not roles.get(role)]
+    optional = [role for role in ("trials", "offset") if not roles.get(role)]
     roles = {
         role: listed(names or (role != "noise_variance" and trained.get(role)) or None) for role, names in roles.items()
     }
@@ -46,6 +46,11 @@ def predict_table(
     wanted = [name for role, names in roles.items() for name in names if role not in optional]
     table = read_table(path, wanted, len(set(wanted)), encoding)
     roles |= {role: [] for role in optional if not all(matches(name, table.names) for name in roles.get(role, ()))}
+    if noise and trained.get("offset") and not roles.get("offset"):
+        raise ValueError(
+            f"The model's offset is the column {', '.join(trained['offset'] or ())}, which {table.source} lacks. Add "
+            "it, name another with --offset, or leave --noise off."
+        )
     places = {role: [k for name in names for k in table.find(name)] for role, names in roles.items() if names}
     numbers = Numbers(table, [k for columns in places.values() for k in columns], decimal, missing)
     found: dict[str, Any] = {

@@ -53,9 +53,11 @@ class Opinions:
         free, spare = (solved * inverse_scale[..., None]).unbind(3)
         return (free + spare * (1 - free.sum(2, keepdim=True)) / spare.sum(2, keepdim=True)).mT
 
-    def precision_shares(self, prior: Tensor) -> Tensor:
-        """The shares `(t, m, p)` of the paper's (9), with equal weights omega: by each expert's own precision."""
-        precision = self.present[:, None] / (1 - self._relative(prior).diagonal(dim1=2, dim2=3)).clamp_min(1e-16)
+    def precision_shares(self, prior: Tensor, omega: Tensor) -> Tensor:
+        """The shares `(t, m, p)` of the paper's (9): each expert's own precision times its `omega` `(t, m)`."""
+        precision = (self.present * omega)[:, None] / (1 - self._relative(prior).diagonal(dim1=2, dim2=3)).clamp_min(
+            1e-16
+        )
         return (precision / precision.sum(2, keepdim=True)).mT
 
 

@@ -1,8 +1,8 @@
 """The `Composite` method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 from torchgrf.base.partition import check_labels
 from torchgrf.data.observations import Observations
@@ -16,6 +16,9 @@ from torchgrf.protocol.objective import Objective
 from torchgrf.protocol.patterns import KrigingProblem, by_pattern
 from torchgrf.solvers.prior_draws import unconditional_predictor
 from torchgrf.trainers.maximum_likelihood import MaximumLikelihood
+
+_DEAR = 2000  # Values, beyond which the optimal kind starts from the marginal kind's fit.
+_START_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,11 +40,17 @@ class Composite(CompositeSettings, MaximumLikelihood):
             (6) leaves out. Blocks that are regions need it. If `None`, it is on for `partition="spatial"`.
         neighbors: How many nearest sites the pairwise kinds pair each site with.
         prediction: `"block"` for the best linear unbiased block predictor (13), or `"weighted"` for rule (9).
+        prediction_weights: The omega of rule (9), one for each label of `partition` in sorted order; equal if `None`.
+        prediction_block_size: `block_size` for new sites alone. Large blocks cost far less to predict from than to fit.
+        debias: Whether to correct the optimal kind's estimate by simulation, unless the partition is `"spatial"`.
+            With random blocks or slices the maximum of (6) is biased.
         seed: Decides random blocks, the order within blocks, and ties in distance.
         compiled: `False` forces the PyTorch path, which is slower but has second derivatives.
         max_iterations: The most optimiser steps that `fit` takes.
         tolerance: `fit` has converged when a step promises less log-likelihood than this per observed value.
     """
+
+    former_settings: ClassVar = {"debias": False}
 
     def __post_init__(self) -> None:
         CompositeSettings.__post_init__(self)
@@ -54,12 +63,19 @@ class Composite(CompositeSettings, MaximumLikelihood):
 
     def trainer(self, field: RandomField, data: Observations) -> Trainer:
         loss = partial(self.loss, field, **data.design())
-        return CompositeTrainer(field, data, loss, self.max_iterations, self.tolerance)
+        trainer = CompositeTrainer(field, data, loss, self.max_iterations, self.tolerance)
+        trainer.debias_seed = self.seed if self.debias and self.is_biased else None
+        if self.kind == "optimal" and self.spatial and data.count > _DEAR:
+            marginal = replace(self, kind="marginal", tolerance=max(self.tolerance, _START_TOLERANCE))
+            trainer.cheaper = partial(marginal.trainer, field, data)
+        return trainer
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
         def build(problem: KrigingProblem) -> Predictor:
             if len(problem.x):
-                return BlockPredictor(problem, self, jitter)
+                return BlockPredictor(
+                    problem, replace(self, block_size=self.prediction_block_size or self.block_size), jitter
+                )
             return unconditional_predictor(problem.kernel, problem.x, problem.residuals.shape[1], jitter)
 
         if data.count:  # `simulate` has no data to label.

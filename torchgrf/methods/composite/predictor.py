@@ -40,6 +40,10 @@ class BlockPredictor(Predictor):
         order, self.blocks = self.division.order, self.division.blocks
         self.x, self.residuals = x[order], problem.residuals[order]
         self.experts = settings.blocks_to_predict(len(x), len(self.blocks))
+        self.omega = np.ones(len(self.blocks))
+        if settings.prediction_weights is not None:
+            sites = as_array(problem.rows)[order[self.blocks.starts[:-1]]] // self.outputs
+            self.omega = settings.prediction_weights[settings.partition[sites]]
         alone, prior = (
             block_layout(settings, "marginal", self.division, problem.rows),
             marginal_variance(self.kernel, self.x),
@@ -72,14 +76,15 @@ class BlockPredictor(Predictor):
 
     def _consult(self, x: Tensor, experts: np.ndarray, values: Tensor) -> tuple[Opinions, Tensor, Tensor]:
         """What `experts` say of the sites `x` `(t, p, d)`, their shares `(t, m, p)`, and the prior `(t, p, p)`."""
+        omega = x.new_tensor(self.omega[experts])
         (blocks, kept, experts), x = self.blocks.subset(experts), x.flatten(0, 1)
         noise = pad(self.noise[kept], (0, len(x)))
         source = Covariances(self.kernel, torch.cat([self.x[kept], x]), noise, self.settings.compiled)
         targets = len(kept) + np.arange(len(x)).reshape(-1, self.outputs)
         opinions = consult(source, blocks, values[kept], targets, experts, blocks.sizes[experts])
         prior = site_covariance(self.kernel, x, self.outputs)
-        weigh = opinions.best_shares if self.settings.prediction == "block" else opinions.precision_shares
-        return opinions, weigh(prior), prior
+        is_best = self.settings.prediction == "block"
+        return opinions, opinions.best_shares(prior) if is_best else opinions.precision_shares(prior, omega), prior
 
     def _columns(self, x: Tensor, values: Tensor) -> Tensor:
         """The predictions from `values` `(n, r)`, and each point's row of its site's covariance: `(k, r + p)`."""

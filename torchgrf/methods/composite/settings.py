@@ -3,6 +3,9 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
+
+from torchgrf.base.arrays import as_tensor
 from torchgrf.base.errors import check_choice, check_count
 from torchgrf.base.partition import read_partition
 
@@ -26,6 +29,9 @@ class CompositeSettings:
     prediction: str = "block"
     seed: int = 0
     compiled: bool = True
+    debias: bool = True
+    prediction_block_size: int | None = None
+    prediction_weights: Any = None
 
     def __post_init__(self) -> None:
         check_choice("kind", self.kind, KINDS)
@@ -37,7 +43,34 @@ class CompositeSettings:
                 check_count(f"{name}, unless it is None or 'auto',", getattr(self, name), 1)
         if not isinstance(self.within_block, bool | None):
             raise ValueError(f"within_block must be True, False or None; got {self.within_block!r}.")
+        if not isinstance(self.debias, bool):
+            raise ValueError(f"debias must be True or False; got {self.debias!r}.")
         object.__setattr__(self, "partition", read_partition(self.partition))
+        if self.prediction_block_size is not None:
+            check_count("prediction_block_size", self.prediction_block_size, 1)
+            if not isinstance(self.partition, str):
+                raise ValueError("The labels in partition decide the blocks. Leave prediction_block_size out.")
+        if self.prediction_weights is not None:
+            object.__setattr__(self, "prediction_weights", self._read_weights())
+
+    def _read_weights(self) -> np.ndarray:
+        if self.prediction != "weighted" or isinstance(self.partition, str):
+            raise ValueError("prediction_weights needs prediction='weighted', and labels as the partition.")
+        weights, count = (
+            as_tensor("prediction_weights", self.prediction_weights).detach().cpu().numpy().copy(),
+            self.partition.max() + 1,
+        )
+        if weights.shape != (count,) or not (np.isfinite(weights) & (weights > 0)).all():
+            raise ValueError(
+                f"prediction_weights must be a positive number for each of the {count} labels, in their sorted order."
+            )
+        weights.flags.writeable = False
+        return weights
+
+    @property
+    def is_biased(self) -> bool:
+        """Whether the score can have a mean far from zero, since its blocks may each cover the whole region."""
+        return self.kind == "optimal" and not self.spatial
 
     @property
     def spatial(self) -> bool:

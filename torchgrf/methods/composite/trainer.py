@@ -1,16 +1,20 @@
 """Maximising a composite likelihood."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchgrf.base.errors import warn
+from torchgrf.base.modules import in_eval_mode
 from torchgrf.base.parameters import get_positive, set_positive
 from torchgrf.base.sharding import separately, summed
 from torchgrf.kernels.structure import free_scale
+from torchgrf.methods.composite.bias import debias
 from torchgrf.protocol.least_squares import LeastSquares
+from torchgrf.protocol.method import Trainer
 from torchgrf.protocol.objective import deviance, negative_log_likelihood
 from torchgrf.trainers.full_batch import FullBatchTrainer
 from torchgrf.trainers.information import Terms, information
@@ -25,6 +29,28 @@ class CompositeTrainer(FullBatchTrainer):
     In that case the optimiser sees the kernel's variance as fixed, and so the nugget as a ratio. Between steps the
     field holds the best factor times both.
     """
+
+    cheaper: Callable[[], Trainer] | None = None  # Of another objective, whose fit is a good start
+    debias_seed: int | None = None  # If the estimate is to be corrected
+
+    def step(self) -> None:
+        if self.status.finished:
+            return
+        if self.cheaper is not None and not self.status.history:
+            self._start_from(self.cheaper())
+        super().step()
+        if self.status.finished and self.status.converged and self.debias_seed is not None:
+            with in_eval_mode(self.field), self.steadied():
+                note, is_trusted = debias(self, self.debias_seed)
+            self.status.notes += [note] * bool(note)
+            if not is_trusted:
+                warn(note)
+
+    def _start_from(self, other: Trainer) -> None:
+        while not other.status.finished:
+            other.step()
+        self.refresh()
+        self._prepare(self.least_squares, self.tolerance)
 
     def _prepare(self, profiled: LeastSquares, tolerance: float, held: Sequence[Tensor] = ()) -> None:
         field, known = self.field, self.data.noise_variance

@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 
@@ -12,7 +12,8 @@ from torchgrf.base.unset import warn_if_unset
 from torchgrf.data.observations import Observations
 from torchgrf.methods.em.curvature import marginal_information
 from torchgrf.methods.em.expectation import Expectation, make_groups
-from torchgrf.methods.em.settings import EMSettings
+from torchgrf.methods.em.loss import EMObjective
+from torchgrf.methods.em.settings import FIRST_NEIGHBORS, MOST_NEIGHBORS, EMSettings
 from torchgrf.methods.em.steps import ProbeCheck, maximize, standard_errors_moved
 from torchgrf.methods.em.trainer import EMTrainer
 from torchgrf.model.field import RandomField, check_field, refuse_likelihood
@@ -26,6 +27,8 @@ from torchgrf.solvers.vecchia.loss import VecchiaObjective
 from torchgrf.solvers.vecchia.predictor import VecchiaPredictor
 from torchgrf.trainers.parameter_vector import ParameterVector
 
+_FOR_LOSS = 40  # Neighbours
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EMVecchia(EMSettings, Method):
@@ -34,16 +37,38 @@ class EMVecchia(EMSettings, Method):
     See Geoga and Stein, A Scalable Method to Exploit Screening in Gaussian Process Models with Noise.
 
     Args:
-        neighbors: The number of neighbours of each distinct site.
+        neighbors: The number of neighbours of each distinct site. Too few bias the estimate of a smooth field. So if
+            `None`, `fit` starts with 15 and doubles them, up to 60, for as long as that would move the estimate.
         probes: The number S of Rademacher vectors in the trace estimate. They stay fixed for the fit.
         symmetrize: Whether to use the paper's form (6), which has the lower variance, rather than (7).
         accelerate: `False` takes plain M steps throughout, which reach the same estimate far more slowly.
         max_iterations: The most steps that `fit` takes; the plain fit counts as one.
         tolerance: `fit` has converged when the marginal likelihood promises less than this per observed value.
         max_solver_iterations: The most conjugate gradient iterations in one solve.
+        most_neighbors: The limit of that doubling, which it also switches on for a given number of `neighbors`.
+        step_tolerance: The rule of the paper's own code: take plain M steps, and stop once one moves the vector of
+            parameters by less than this, in their own units. That is well short of the optimum.
         seed: Decides the probes too. For it, `ordering`, `neighbor_sets`, `prediction_neighbors`, `by_site` and
             `compiled`, see `Vecchia`.
     """
+
+    former_settings: ClassVar = {"most_neighbors": None}
+    resolved_defaults: ClassVar = {"neighbors": FIRST_NEIGHBORS, "most_neighbors": MOST_NEIGHBORS}
+
+    def loss(
+        self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None, task: Any = None
+    ) -> Objective:
+        """The negative log-likelihood of `field` as a module, for your own training loop: `loss(y).backward()`.
+
+        Each call is an E step. The value and the gradient are estimates from the probes, which stay fixed. If
+        `neighbors` was left to the method, there are 40. The arguments are those of `Vecchia.loss`.
+        """
+        neighbors = (
+            self.neighbors if self.most_neighbors is None else min(max(_FOR_LOSS, self.neighbors), self.most_neighbors)
+        )
+        return EMObjective(
+            replace(self, neighbors=neighbors, most_neighbors=None), field, x, covariates, noise_variance, task
+        )
 
     def trainer(self, field: RandomField, data: Observations) -> Trainer:
         self._check(field, data)
@@ -60,7 +85,9 @@ class EMVecchia(EMSettings, Method):
 
     def density(self, field: RandomField, data: Observations) -> Objective:
         # Its own likelihood is only estimated from the probes.
-        return VecchiaObjective(replace(self, neighbors=max(self.neighbors, 30)), field, **data.design())
+        return VecchiaObjective(
+            replace(self, neighbors=max(self.neighbors, 30), most_neighbors=None), field, **data.design()
+        )
 
     def check_probes(
         self,

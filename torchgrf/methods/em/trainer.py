@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.errors import NumericalError
+from torchgrf.base.roles import named_values
 from torchgrf.data.observations import Observations
 from torchgrf.methods.em.curvature import marginal_information
 from torchgrf.methods.em.expectation import Expectation, LatentGroup, make_groups
@@ -31,6 +32,7 @@ _CENTERED = (
     "centred on simulated data."
 )
 _MOST_CHECKED = 30  # Neighbours. Beyond this the bias is slight, and the check dearer than the fit.
+_NEGLIGIBLE_SHIFT = 0.25  # In standard errors. It costs 0.03 in log-likelihood.
 _SAVED = ("plain_mean", "best", "centered")
 _REJECTED_SOLVE = "Conjugate gradients failed at some trial parameters, which were rejected."
 
@@ -45,7 +47,7 @@ class EMTrainer(ScoringTrainer):
 
     def __init__(self, field: RandomField, data: Observations, settings: EMSettings) -> None:
         super().__init__(field, data, settings.max_iterations)
-        self.settings = settings
+        self.settings = settings if settings.step_tolerance is None else replace(settings, accelerate=False)
         loss = partial(VecchiaObjective, settings, field, **data.design())
         self.plain = FullBatchTrainer(field, data, loss, _PLAIN_ITERATIONS, _PLAIN_TOLERANCE)
         self._prepare(self.plain.least_squares, settings.tolerance)
@@ -58,13 +60,18 @@ class EMTrainer(ScoringTrainer):
         self.plain_mean = self.linear.get()
         self.best = self.vector.get()  # Where the history is least.
         self.centered = False  # See `Expectation`.
+        self.stopped_short = False  # Whether `step_tolerance` ended it
+        self.stage_start = 0  # The first step with the present neighbours
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {**super().get_extra_state(), **{name: getattr(self, name) for name in _SAVED}}
+        own = {name: getattr(self, name) for name in _SAVED}
+        return {**super().get_extra_state(), **own, "neighbors": self.settings.neighbors, "stage": self.stage_start}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
         vars(self).update({name: state[name] for name in _SAVED}, groups=[], latest=None)
+        self.settings = replace(self.settings, neighbors=state.get("neighbors", self.settings.neighbors))
+        self.stage_start = state.get("stage", 0)
         self.best = self.vector.from_raw(self.best) if state.get("raw") else self.best
 
     def _guided(self) -> Objective:
@@ -109,7 +116,7 @@ class EMTrainer(ScoringTrainer):
 
     def _iterate(self) -> None:
         super()._iterate()
-        history = self.status.history
+        history = self.status.history[self.stage_start :]
         if self.optimizer.value < (record := min(history, default=math.inf)):
             self.best = self.optimizer.point
         if self.status.finished or not history:
@@ -138,13 +145,42 @@ class EMTrainer(ScoringTrainer):
         else:
             outcome = "stalled" if self.optimizer.plan() else "converged"
         if outcome == "stalled" and not self.optimizer.met_singular and not self.centered:
-            start = self.optimizer.point
+            start, before = self.optimizer.point, self._values()
             maximize(self._expectation(), self.vector, self.optimizer.tolerance)
             outcome = "stalled" if torch.equal(self.vector.get(), start) else "moved"
+            if (self._values() - before).norm() < (self.settings.step_tolerance or 0):
+                outcome = "converged"
+                self.stopped_short = True
             self._restart(self.status.jitter)
         return outcome
 
+    def _values(self) -> Tensor:
+        """Return the covariance's trained parameters `(p,)` as users read them."""
+        values = [value.flatten().cpu() for name, value, _ in named_values(self.field) if name in self.vector.names]
+        return torch.cat([self.vector.get()[:0], *values])
+
+    def _revise(self, outcome: Outcome) -> bool:
+        """Double the neighbours near the optimum, if that is allowed and would move it."""
+        settings, most = self.settings, min(self.settings.most_neighbors or 0, len(self.data.sites) - 1)
+        is_due = outcome in ("converged", "rounding", "flat") and self.optimizer.curvature is not None
+        if not is_due or self.stopped_short or settings.neighbors >= most or settings.neighbor_sets is not None:
+            return False
+        more, self.latest = replace(settings, neighbors=min(2 * settings.neighbors, most)), None
+        groups = self._make_groups(more)
+        if self._shift(more, groups) < _NEGLIGIBLE_SHIFT:
+            return False
+        self.settings, self.groups, self.stage_start = more, groups, len(self.status.history)
+        return True
+
+    def decided(self) -> dict[str, Any]:
+        if self.settings.most_neighbors is None or not self.status.finished:
+            return {}
+        return {"neighbors": self.settings.neighbors, "most_neighbors": None}
+
     def _conclude(self, outcome: Outcome) -> None:
+        if self.stopped_short:
+            self.finish(True, f"a step was shorter than step_tolerance={self.settings.step_tolerance:g}")
+            return
         super()._conclude(outcome)
         if not self.status.converged or self.optimizer.curvature is None:
             return
@@ -156,7 +192,8 @@ class EMTrainer(ScoringTrainer):
                 f"Raise probes above {probes}: four times as many halve it."
             )
         # Unlike the plain approximation, this one biases the estimate, the more so the smoother the field is.
-        if self.settings.neighbor_sets is None and neighbors <= min(_MOST_CHECKED, len(self.data.sites) - 2):
+        is_fixed = self.settings.neighbor_sets is None and self.settings.most_neighbors is None
+        if is_fixed and neighbors <= min(_MOST_CHECKED, len(self.data.sites) - 2):
             more = replace(self.settings, neighbors=2 * neighbors)
             if (shift := self._shift(more, self._make_groups(more))) > 1:
                 self.status.notes.append(

@@ -1,6 +1,7 @@
 """The `FixedRank` method."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from torchgrf.data.observations import Observations, widened
 from torchgrf.kernels.basis_kernel import BasisKernel
@@ -28,7 +29,11 @@ class FixedRank(FixedRankSettings, Method):
         seed: Decides the random folds.
         max_iterations: The most rounds of filling gaps in the replicates.
         tolerance: Those have converged when a round changes no second moment by more than this share.
+        calibrate: Whether, with a single replicate, the variances are scaled to match the cross-validated error. The
+            paper's estimate is otherwise far too unsure there.
     """
+
+    former_settings: ClassVar = {"calibrate": False}
 
     def trainer(self, field: RandomField, data: Observations) -> Trainer:
         _check_kernel(field)

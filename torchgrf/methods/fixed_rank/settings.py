@@ -24,6 +24,7 @@ class FixedRankSettings:
     seed: int = 0
     max_iterations: int = 1000
     tolerance: float = 1e-4
+    calibrate: bool = True
 
     def __post_init__(self) -> None:
         if not (isinstance(self.penalty, str) and self.penalty == "cv"):
@@ -42,6 +43,8 @@ class FixedRankSettings:
         self._set("bases", tuple(self.bases) if isinstance(self.bases, list | tuple) else (self.bases,))
         for basis in self.bases:
             check_basis(basis)
+        if not isinstance(self.calibrate, bool):
+            raise ValueError(f"calibrate must be True or False; got {self.calibrate!r}.")
         check_count("seed", self.seed)
         check_count("max_iterations", self.max_iterations, 1)
         check_positive("tolerance", self.tolerance)

@@ -24,6 +24,8 @@ from torchgrf.trainers.starting import nothing_to_explain
 
 _LEAST_NUGGET = 1e-14  # Times the variance of y. It stands for zero, which a nugget cannot be.
 _MOST_MOVED = 0.25  # Of the variance that is independent from site to site.
+_LEAST_FACTOR = 1e-3
+_CALIBRATED = "The variances were scaled to match the cross-validated error, so they are right only on average."
 _MOST_BINS = 10_000  # By default, unless the basis needs more.
 
 
@@ -109,7 +111,7 @@ class FixedRankTrainer(Trainer):
             score = min(scores, default=whole.spectrum.objective(penalty, fine))
             if score < min(self.status.history, default=np.inf):
                 self.best = Selection(penalty, basis, bin_size, whole.spectrum.shrunk(penalty, fine))
-                self._adopt(candidate, whole, self.best, fine)
+                self._adopt(candidate, whole, self.best, fine, min(scores, default=None))
         self.paths.append(Path(basis, bin_size, penalties, scores))
         self.status.history.append(min([score, *self.status.history]))
         self.settled = self.settled and settled
@@ -127,15 +129,22 @@ class FixedRankTrainer(Trainer):
             return dataclasses.replace(whole, errors=errors)
         return candidate.estimate(errors)
 
-    def _adopt(self, candidate: Candidate, whole: Estimate, best: Selection, fine: Tensor) -> None:
+    def _adopt(self, candidate: Candidate, whole: Estimate, best: Selection, fine: Tensor, error: float | None) -> None:
+        """Put the estimate into the field. `error` is its cross-validated mean squared error, if it has one."""
         kernel, features, values = self.field.kernel, candidate.features, best.eigenvalues
+        calibrates = self.settings.calibrate and self.sample.values.shape[2] == 1
+        factor = self._calibration(candidate, whole, fine, error) if calibrates and error is not None else None
+        if factor is not None:
+            values, fine = factor * values, fine if self.errors.fine is not None else factor * fine
         root = features.to_basis @ whole.directions[:, :, : len(values)] * values.sqrt()
         kernel.use_basis(self.bases[best.basis])
         kernel.set_root(root.transpose(0, 1).flatten(0, 1))
         if self.errors.fine is None:
             kernel.fine_variance = fine
         if self.errors.free and self.field.nugget:
-            self.field.nugget.variance = whole.errors.nugget
+            self.field.nugget.variance = whole.errors.nugget * (
+                factor if factor and self.field.nugget.is_free() else 1.0
+            )
         self.findings = []
         if whole.rank < features.functions:
             self.findings.append(
@@ -145,13 +154,27 @@ class FixedRankTrainer(Trainer):
         if len(values) >= (replicates := self.sample.values.shape[2]):
             self.findings.append(
                 f"M has rank {len(values)} from {replicates} replicate(s), so it probably misses directions in which "
-                "the field varies. Do not trust the variances of predictions."
+                f"the field varies. {_CALIBRATED if factor else 'Do not trust the variances of predictions.'}"
             )
+        if factor is not None:
+            return
         unpenalized = whole.errors.fine_variance(whole.spectrum, 0.0)
         if (moved := fine - unpenalized) > _MOST_MOVED * whole.errors.total(candidate.total(), unpenalized).min():
             self.findings.append(
                 f"The penalty adds {moved.item():.3g} to the fine-scale variance, so intervals are probably too wide."
             )
+
+    def _calibration(self, candidate: Candidate, whole: Estimate, fine: Tensor, error: float) -> float | None:
+        """Return the factor of the free variances that makes the predictive variance equal the held-out `error`.
+
+        One replicate determines M's one direction well, so that variance is nearly all the independent part.
+        """
+        sums, nugget = candidate.total(), self.field.nugget
+        shares = sums.count / sums.count.sum()
+        scales_nugget = self.errors.free and nugget is not None and nugget.is_free()
+        free = (shares @ (whole.errors.nugget * scales_nugget + fine * (self.errors.fine is None))).item()
+        held = (shares @ whole.errors.total(sums, fine)).item() - free
+        return max((error - held) / free, _LEAST_FACTOR) if free > _LEAST_FACTOR * held else None
 
     def _conclude(self) -> None:
         assert self.best is not None

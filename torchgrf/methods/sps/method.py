@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 
@@ -15,6 +15,7 @@ from torchgrf.kernels.separable import Separable
 from torchgrf.methods.default import fixed_default
 from torchgrf.methods.sps.blocks import Segment, output_moments
 from torchgrf.methods.sps.separable import fit_separable
+from torchgrf.methods.sps.settings import SMALL_BLOCKS
 from torchgrf.methods.sps.stage_one import BlockEstimate, StageOne
 from torchgrf.methods.sps.stage_two import StageTwo, fit_scalar
 from torchgrf.methods.sps.trainer import TwoStages, TwoStageTrainer
@@ -24,6 +25,9 @@ from torchgrf.trainers.starting import start_lengthscales, start_variances
 
 
 class _TwoStageMethod(TwoStages, Method):
+    former_settings: ClassVar = {"weighted": False}
+    resolved_defaults: ClassVar = {"block_size": SMALL_BLOCKS}
+
     def trainer(self, field: RandomField, data: Observations) -> TwoStageTrainer:
         data.bind(field)
         self._check(field)
@@ -93,7 +97,8 @@ class SPS(_TwoStageMethod):
     Estimation of Gaussian Random Field Models. It predicts as `fit`'s default method does.
 
     Args:
-        block_size: The most sites in a block. Time grows as n block_size^2.
+        block_size: The most sites in a block. Time grows as n block_size^2. If `None`, it is 32; or 250 with
+            `weighted=False` or `stationary=False`.
         partition: `"spatial"`, `"random"`, or a label `(n,)` for each site, which overrides `block_size`.
         penalty: The constant c in alpha = c sqrt(log(n) / N), or `"cv"` to choose it by cross-validation.
         scaling: `"unit-free"` multiplies alpha by the variance of y, and measures distance in median spacings.
@@ -104,6 +109,9 @@ class SPS(_TwoStageMethod):
         seed: Decides random blocks, starting points and folds.
         max_iterations: The most ADMM steps for one block.
         tolerance: Stage I stops at this duality gap per row of a block's matrix.
+        weighted: Whether stage II goes on from the paper's least squares to minimise tr(C^-1 S) + log det C over the
+            blocks, for the model's covariance C and stage I's S. Without that the nugget, and so every interval, is
+            unreliable.
         stationary: `False` gives each block parameters of its own, in `posterior.field`.
     """
 
@@ -116,7 +124,10 @@ class SPS(_TwoStageMethod):
         if not self.stationary and isinstance(self.partition, str) and self.partition == "random":
             raise ValueError("stationary=False needs blocks that are regions. Use partition='spatial', or labels.")
 
-    def fit_blocks(self, field: RandomField, blocks: Sequence[BlockEstimate], reduced: bool) -> StageTwo:
+    def _usual_block_size(self) -> int:
+        return SMALL_BLOCKS if self.weighted and self.stationary else 250
+
+    def least_squares(self, field: RandomField, blocks: Sequence[BlockEstimate], reduced: bool) -> StageTwo:
         if reduced:
             raise ValueError("A reduced stage I holds correlations alone. Pass it to GSPS().stage_two.")
         return fit_scalar(field, blocks, self.starts, self.seed)
@@ -134,17 +145,20 @@ class GSPS(_TwoStageMethod):
     Multivariate Gaussian Random Fields to Large Data Sets. The other arguments are those of `SPS`.
 
     Args:
-        block_size: The most sites in a block, whose matrix has p rows for each.
+        block_size: The most sites in a block, whose matrix has p rows for each. If `None`, it is 32; or 100 with
+            `weighted=False`.
         reduced: Whether stage I works on the n x n correlation that the outputs share (the paper's section 5),
             rather than on the n p x n p covariance.
     """
 
-    block_size: int = 100
     _: KW_ONLY
     reduced: bool = False
     stationary = True
 
-    def fit_blocks(self, field: RandomField, blocks: Sequence[BlockEstimate], reduced: bool) -> StageTwo:
+    def _usual_block_size(self) -> int:
+        return SMALL_BLOCKS if self.weighted else 100
+
+    def least_squares(self, field: RandomField, blocks: Sequence[BlockEstimate], reduced: bool) -> StageTwo:
         return fit_separable(field, blocks, reduced, self.starts, self.seed)
 
     def _check_kernel(self, field: RandomField) -> None:

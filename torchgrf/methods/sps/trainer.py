@@ -23,6 +23,7 @@ from torchgrf.methods.sps.settings import TwoStageSettings
 from torchgrf.methods.sps.stage_one import BlockEstimate, StageOne, check_memory, solve_blocks
 from torchgrf.methods.sps.stage_two import StageTwo
 from torchgrf.methods.sps.validation import cross_validate, overconfidence
+from torchgrf.methods.sps.weighted import fit_weighted
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Trainer
 from torchgrf.trainers.parameter_vector import ParameterVector
@@ -40,8 +41,13 @@ class TwoStages(TwoStageSettings):
     stationary: bool
 
     @abstractmethod
+    def least_squares(self, field: RandomField, blocks: Sequence[BlockEstimate], reduced: bool) -> StageTwo:
+        """The papers' stage II on `blocks`, which changes `field` in place."""
+
     def fit_blocks(self, field: RandomField, blocks: Sequence[BlockEstimate], reduced: bool) -> StageTwo:
-        """Stage II on `blocks`, which changes `field` in place."""
+        """All of stage II on `blocks`."""
+        found = self.least_squares(field, blocks, reduced)
+        return fit_weighted(field, blocks, reduced, found) if self.weighted else found
 
     def fit_stage_two(self, field: RandomField, first: StageOne) -> StageTwo:
         """Stage II on all blocks together, in place, and then on each alone unless the field is `stationary`."""
@@ -115,8 +121,8 @@ class TwoStageTrainer(Trainer):
         if (ratio := overconfidence(list(zip(fields, self.segments, strict=True)))) > _MOST_OVERCONFIDENT:
             self.status.notes.append(
                 f"The fitted model's errors on the training data are {ratio**0.5:.2g} times as large as it claims, so "
-                "its predictions are not to be trusted. Least squares often sets the nugget too low. Fit the field "
-                "again with Exact() or Vecchia(), which start from here."
+                "its predictions are not to be trusted. Least squares often sets the nugget too low. Keep "
+                "weighted=True, or fit the field again with Exact() or Vecchia(), which start from here."
             )
             warn(self.status.notes[-1])
         if not first.converged:

@@ -15,6 +15,7 @@ _FIRST_SPREAD = 0.3  # In units.
 _REACH = 2.0  # Of one step, in the logarithm of a variance, and in a mean's scale together with its unit.
 _SATURATED = 0.1  # The share of its distance from the working value that counts towards a mean's scale.
 _MOST_GROWTH = 20.0  # Of the likelihood's curvature in one step, once that outweighs the rest of the posterior.
+_NEAR = 1.0  # The `distance` below which a step is extrapolated.
 _MOST_CUTS = 30
 
 
@@ -70,7 +71,7 @@ class Guesses:
         )
         down = -np.r_[up[:count], 5 * up[count:]]  # A smaller variance does no harm.
         point = np.r_[as_array(guess.mean), np.log(as_array(guess.variance))]
-        step = self.anderson.step(point, residual.clip(down, up), weights).clip(down, up)
+        step = self.anderson.step(point, residual.clip(down, up), weights, self.distance(found) < _NEAR).clip(down, up)
         steps = torch.from_numpy(step).to(guess.mean).reshape(2, count)
         # A mean that is still moving is not known that well, and a heavy-tailed likelihood would lose sight of it.
         steps[1] = steps[1].maximum((steps[0].square() / guess.variance).log().clamp_max(0.0))

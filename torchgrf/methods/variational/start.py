@@ -10,14 +10,19 @@ from torch import Tensor
 
 from torchgrf.base.errors import GRFWarning
 from torchgrf.base.parameters import HasMagnitude
+from torchgrf.methods.variational.bound import split_vector
 from torchgrf.methods.variational.settings import VariationalSettings
 from torchgrf.methods.variational.values import Values
 from torchgrf.model.field import RandomField
+from torchgrf.model.likelihoods.foreign import LogProbFamily
 from torchgrf.model.noise import Nugget
 from torchgrf.solvers.vecchia.loss import VecchiaObjective
 from torchgrf.trainers.full_batch import FullBatchTrainer
+from torchgrf.trainers.optimizer import Evaluation, Optimizer
+from torchgrf.trainers.parameter_vector import ParameterVector
 
 _ITERATIONS, _TOLERANCE = 10, 1e-4
+_JUDGED = 2000  # Values
 _NEWTON_STEPS = 6
 _WILD = 10.0  # A step up to this long is never cut.
 _NUGGET_SHARE = 0.2  # Of the working values' noise, that a nugget on the latent scale starts with.
@@ -46,6 +51,27 @@ def start(field: RandomField, values: Values, settings: VariationalSettings) -> 
         values.family.start(noise)
         if isinstance(field.noise, HasMagnitude):
             field.noise.start(noise if field.likelihood is None else _NUGGET_SHARE * noise)
+    if is_new and type(values.family) is LogProbFamily and (values.y != values.y.round()).any():
+        _start_own_likelihood(field, values, noise.expand(field.outputs)[values.output])
+
+
+@torch.enable_grad()
+def _start_own_likelihood(field: RandomField, values: Values, noise: Tensor) -> None:
+    """Fit the parameters of a user's likelihood to latent values that miss the working ones by this `noise` `(k,)`.
+
+    From a scale that is far too small, the field would instead learn to pass through every value.
+    """
+    vector = split_vector(field, ParameterVector(field))[1]
+    rows = slice(None, None, len(noise) // _JUDGED + 1)
+
+    def objective() -> Evaluation:
+        return Evaluation(-values.expected(values.working + values.offset, noise, rows).mean().nan_to_num(math.inf))
+
+    optimizer = Optimizer(vector, objective, lambda: torch.eye(len(vector), dtype=torch.float64, device="cpu"), 1e-3)
+    optimizer.restart()
+    for _ in range(3 * _ITERATIONS):
+        if optimizer.step() != "moved":
+            break
 
 
 def _are_mostly_alike(values: Values) -> bool:

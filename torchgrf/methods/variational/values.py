@@ -107,7 +107,8 @@ class Values:
         if (bad := ~found.isfinite()).any():
             raise NumericalError(
                 f"The likelihood {self.family.name} is not finite for y = {self.y[bad][0]:.6g} near the latent value "
-                f"{mean[bad][0]:.6g}. Check that the parameters, and any offset, suit the latent scale."
+                f"{mean[bad][0]:.6g}. Check that the parameters suit the latent scale, and that any offset is the "
+                "logarithm of the exposure."
             )
 
     def block(self, values: Tensor, noise: Tensor) -> CompleteData:

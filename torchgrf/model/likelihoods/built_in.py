@@ -125,7 +125,7 @@ class BuiltIn(gpytorch.Module, Family, LogScaled):
             lower[rows], below[rows] = y.where(~high | hit, lower[rows]), excess.where(~high, kept * below[rows])
             upper[rows], above[rows] = y.where(high | hit, upper[rows]), excess.where(high, kept * above[rows])
             moved_upper[rows] = high
-        return upper
+        return upper + 0.0  # Not a negative zero.
 
     def _between(self, lower: Tensor, upper: Tensor, place: Tensor) -> Tensor:
         """Return the possible value at this `place`, from 0 to 1, between two others."""

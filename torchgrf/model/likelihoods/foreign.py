@@ -83,19 +83,33 @@ class LogProbFamily(Family):
             )
         seen, like = self.seen, {"dtype": self.seen.dtype, "device": self.seen.device}
         least, most = seen.min().item(), seen.max().item()
-        if (seen == seen.round()).all():
-            if len(classes := seen.unique()) <= _MOST_CLASSES:
-                yield classes, None
+        is_discrete = getattr(self.module, "is_discrete", None)
+        is_whole = bool((seen == seen.round()).all()) and is_discrete is not False
+        steps = torch.linspace(-1, 1, _VALUE_NODES, **like)  # type: ignore[call-overload]
+        if is_whole and len(classes := seen.unique()) <= _MOST_CLASSES:
+            yield classes, None
+        if is_whole and (
+            is_discrete or not self._log_densities(seen.new_tensor([-1.0, -1.5]), 0 * seen[:1]).isfinite().all()
+        ):
             for count in (4 * (most - least) + 50, _MOST_COUNTS):
                 if count <= _MOST_COUNTS:
                     yield torch.arange(min(least, 0), min(least, 0) + count, **like), None  # type: ignore[call-overload]
-        steps = torch.linspace(-1, 1, _VALUE_NODES, **like)  # type: ignore[call-overload]
+            # Large counts, of which each on the grid stands for those around it.
+            counts = ((math.log(most + 1) + 15) * (steps + 1) / 2).expm1().round().unique()
+            yield counts, torch.gradient(counts)[0]
         grids = [(30 * steps).sigmoid()] if least >= 0 and most <= 1 else []
         if least > 0:
             grids.append((math.log(least * most) / 2 + (math.log(most / least) / 2 + 12) * steps).exp())
         grids.append(seen.median() + (seen - seen.median()).abs().mean() * (9 * steps).sinh())
         for grid in grids:
             yield grid, torch.gradient(grid)[0]
+
+    def _log_densities(self, grid: Tensor, f: Tensor) -> Tensor:
+        """Return the table `(m, g)` for `f` `(m,)` and the values in `grid` `(g,)`, which may be impossible ones."""
+        try:
+            return self.log_density(grid[None], f[:, None]).nan_to_num(-math.inf, -math.inf, -math.inf)
+        except ValueError:  # PyTorch's distributions refuse values outside their support.
+            return f.new_full((len(f), len(grid)), -math.inf)
 
     def _table(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
         """Return a grid of values `(g,)`, their widths as in `_grids`, and each row's probabilities `(n, g)` there."""
@@ -107,16 +121,18 @@ class LogProbFamily(Family):
                 last + margin, torch.linspace(0, 1, _LATENT_NODES, dtype=mean.dtype, device=mean.device)
             )
         weights = (-(f - mean).square() / (2 * variance.clamp_min((0.6 * (f[1] - f[0])).square()))).softmax(1)
+        nearest = math.inf
         for grid, widths in self._grids():
-            given_f = self.log_density(grid[None], f[:, None]).exp().nan_to_num(0.0, 0.0)
+            given_f = self._log_densities(grid, f).exp()
             table = weights @ (given_f if widths is None else given_f * widths)
             total = table.sum(1, keepdim=True)
+            nearest = min(nearest, total[(total - 1).abs().argmax()].item(), key=lambda value: abs(value - 1))
             if ((total - 1).abs() < (_MISSED if widths is not None or len(grid) > _MOST_CLASSES else 1e-6)).all():
                 return grid, widths, table / total
         raise ValueError(
             f"New values are described by summing exp(log_prob) of the likelihood {self.name} over values like the "
-            f"training data's, but that gave {total[(total - 1).abs().argmax()].item():.3g} in place of 1. Include all "
-            "constant terms in log_prob, or predict the latent field with noise=False."
+            f"training data's, but that gave {nearest:.3g} in place of 1. Include all constant terms in log_prob. If "
+            "they are there, its noise is too small for that grid: predict the latent field, with noise=False."
         )
 
     def moments(self, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
@@ -141,7 +157,8 @@ class LogProbFamily(Family):
         if widths is None:
             return grid[place]
         left = (at_most.gather(1, place) - shares) / table.gather(1, place).clamp_min(1e-300)
-        return grid[place] + widths[place] * (0.5 - left.clamp(0, 1))
+        found = grid[place] + widths[place] * (0.5 - left.clamp(0, 1))
+        return found.round().clamp_min(0) if (grid == grid.round()).all() else found
 
     def draw(self, generator: np.random.Generator, f: Tensor, *own: Tensor) -> Tensor:
         column = f.reshape(-1, 1)

@@ -4,6 +4,8 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
+from scipy.sparse import csc_matrix, csr_array, diags_array
+from scipy.sparse.linalg import SuperLU, splu
 
 from torchgrf.base.compiling import as_array, in_threads
 from torchgrf.base.errors import NumericalError
@@ -16,6 +18,7 @@ from torchgrf.solvers.vecchia.variance import diagonal as process_variances
 
 TOLERANCE = 1e-8  # The error of a solve, in posterior standard deviations.
 _NEGLIGIBLE = 1e-2  # An ancestor's influence. Leaving such out moves a variance by about 0.1%.
+_PATIENCE, _MOST_DIRECT = 200, 50_000  # Iterations after which up to so many sites are solved directly.
 _MOST_COMPLETE = 1000
 
 Trace = tuple[np.ndarray, np.ndarray]  # One column's step lengths and errors, by iteration.
@@ -65,6 +68,7 @@ class Precision:
         self._index, self._root = process.rows
         self._factor = np.zeros(self._root.shape)
         incomplete_cholesky(self._index, self._root, diagonal, self._factor)
+        self._needs_direct = False  # Whether conjugate gradients have proved too slow
 
     def solve(self, columns: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
         """A^-1 `columns` `(n, c)`."""
@@ -74,13 +78,41 @@ class Precision:
 
     def solve_in_place(self, columns: np.ndarray, tolerance: float = TOLERANCE) -> list[Trace]:
         """Overwrite the contiguous `columns` `(n, c)` with A^-1 times them, and return how each solve went."""
+        if not self._needs_direct:
+            may_give_up = self.max_iterations > _PATIENCE and len(columns) <= _MOST_DIRECT
+            given = columns.copy() if may_give_up else None
+            try:
+                return self._iterate(columns, tolerance, _PATIENCE if may_give_up else self.max_iterations)
+            except SolveError:
+                if given is None:
+                    raise
+                columns[:], self._needs_direct = given, True
+        columns[:] = self._direct.solve(columns)
+        return [(np.empty(0), np.empty(0))] * columns.shape[1]
+
+    @cached_property
+    def _direct(self) -> SuperLU:
+        """A complete sparse factorisation. It serves orderings under which the incomplete one is poor."""
+        size, width = self._index.shape
+        root = csr_array(
+            (self._root.ravel(), self._index.ravel(), np.arange(size + 1) * width), (size, size), copy=True
+        )
+        root.sum_duplicates()
+        matrix = csc_matrix(root.T @ root + diags_array(self.diagonal))
+        matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+        try:
+            return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        except RuntimeError as error:
+            raise SolveError("The latent field's precision is singular. Use a rougher kernel, or Vecchia().") from error
+
+    def _iterate(self, columns: np.ndarray, tolerance: float, limit: int) -> list[Trace]:
         system = self._index, self._root, self.diagonal, self._factor, tolerance
         own = own_part(-(-columns.shape[1] // LANES))
 
         def task(start: int, stop: int) -> list[Trace]:
             traces = []
             for first in range((own.start + start) * LANES, (own.start + stop) * LANES, LANES):
-                steps, errors = np.empty((2, self.max_iterations + 1, LANES))
+                steps, errors = np.empty((2, limit + 1, LANES))
                 count = conjugate_gradients(*system, columns, first, steps, errors)
                 if count < 0:
                     raise SolveError(
@@ -124,6 +156,8 @@ class Precision:
         log det U'U is known. For the rest, with C = U'^-1 A U^-1, the columns' images b have covariance C, so
         b' (log C / C) b has mean log det C; and conjugate gradients are the Lanczos quadrature of that form.
         """
+        if self._needs_direct:
+            return float(np.log(np.abs(self._direct.U.diagonal())).sum()), 0.0
         rest = np.array([_quadrature(*trace) for trace in traces])
         spread = rest.std() / np.sqrt(len(rest) / 2) if len(rest) > 2 else np.abs(rest).max()
         return float(2 * np.log(self._factor[:, -1]).sum() + rest.mean()), float(spread)
