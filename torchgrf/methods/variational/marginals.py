@@ -16,6 +16,7 @@ _REACH = 2.0  # Of one step, in the logarithm of a variance, and in a mean's sca
 _SATURATED = 0.1  # The share of its distance from the working value that counts towards a mean's scale.
 _MOST_GROWTH = 20.0  # Of the likelihood's curvature in one step, once that outweighs the rest of the posterior.
 _NEAR = 1.0  # The `distance` below which a step is extrapolated.
+_CONVEX = 1e-6  # A negative curvature, over the slope squared, that is more than rounding.
 _MOST_CUTS = 30
 
 
@@ -69,12 +70,16 @@ class Guesses:
             _REACH
             * np.r_[np.sqrt(as_array(guess.variance + self.values.unit.square() + away.square())), np.ones(count)]
         )
+        # Where the likelihood curves upwards, as at an outlier, nothing limits a step to where its slope still holds.
+        is_convex = as_array(self.curvature < -_CONVEX * self.slope.square())
+        up[:count][is_convex] = 2 * _REACH * np.sqrt(as_array(guess.variance))[is_convex]
         down = -np.r_[up[:count], 5 * up[count:]]  # A smaller variance does no harm.
         point = np.r_[as_array(guess.mean), np.log(as_array(guess.variance))]
         step = self.anderson.step(point, residual.clip(down, up), weights, self.distance(found) < _NEAR).clip(down, up)
         steps = torch.from_numpy(step).to(guess.mean).reshape(2, count)
         # A mean that is still moving is not known that well, and a heavy-tailed likelihood would lose sight of it.
-        steps[1] = steps[1].maximum((steps[0].square() / guess.variance).log().clamp_max(0.0))
+        growth = torch.from_numpy(is_convex).to(steps)
+        steps[1] = steps[1].maximum((steps[0].square() / guess.variance).log().minimum(growth))
         most = _MOST_GROWTH * self.curvature.maximum(1 / guess.variance.minimum(found.variance))
         for _ in range(_MOST_CUTS):
             self.guess = Marginals(guess.mean + steps[0], guess.variance * steps[1].exp(), found.correction)
