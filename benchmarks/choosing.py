@@ -1,4 +1,4 @@
-"""Every method at its defaults, on the same data and folds. About 6 minutes."""
+"""Every method at its defaults, on the same data and folds. About 4 minutes."""
 
 import numpy as np
 
@@ -11,9 +11,12 @@ COLUMNS = ["rmse", "crps", "coverage", "seconds", "converged"]
 def data_sets():
     """Each with its Matérn smoothness and its number of basis functions."""
     rng = np.random.default_rng(0)
-    x = rng.random((4000, 2))
+    x = rng.random((3000, 2))
     truth = grf.RandomField(grf.Matern(1.5, lengthscale=0.05, variance=1.0), noise=grf.Nugget(0.1))
     yield "one stationary field", x, grf.simulate(truth, x, seed=0, method=grf.Exact()), 1.5, 300
+
+    truth = grf.RandomField(grf.Matern(0.5, lengthscale=0.3, variance=1.0), noise=grf.Nugget(4.0))
+    yield "a rough field under heavy noise", x, grf.simulate(truth, x, seed=0, method=grf.Exact()), 0.5, 300
 
     x = rng.random((300, 2))
     patterns = np.stack([np.cos(np.pi * np.linalg.norm(x - [0, 1], axis=1)), np.cos(6 * x[:, 0] * x[:, 1])])
@@ -25,7 +28,7 @@ def data_sets():
         30,
     )
 
-    table = read_table("heaton_satellite.csv.gz").query("split == 'train'").sample(4000, random_state=0)
+    table = read_table("heaton_satellite.csv.gz").query("split == 'train'").sample(3000, random_state=0)
     yield "satellite cells", table[["lon", "lat"]], table.temp, 0.5, 300
 
 

@@ -1,5 +1,9 @@
-"""How often 95% sandwich intervals cover the truth, for each kind of composite likelihood. About 8 minutes."""
+"""How often 95% sandwich intervals cover the truth, for each kind of composite likelihood. About 12 minutes.
 
+With an argument, it runs only the kinds whose names hold that word.
+"""
+
+import sys
 import warnings
 
 import numpy as np
@@ -11,6 +15,7 @@ TRUTH = {"kernel.lengthscale": 0.1, "kernel.variance": 2.0, "noise.variance": 0.
 CASES = {
     "optimal, spatial": {},
     "optimal, random": {"partition": "random"},
+    "optimal, random, limited": {"partition": "random", "block_size": 10, "max_blocks": 3},
     **{kind: {"kind": kind} for kind in ("marginal", "conditional", "pairwise", "pairwise_conditional")},
 }
 
@@ -23,7 +28,7 @@ def run(case, seed):
     truth.mean.constant = 1.0
     x = np.random.default_rng(seed).random((SITES, 2))
     y = grf.simulate(truth, x, replicates=REPLICATES, seed=seed)
-    method = grf.Composite(block_size=40, tolerance=1e-7, **CASES[case])
+    method = grf.Composite(**{"block_size": 40, "tolerance": 1e-7, **CASES[case]})
     with warnings.catch_warnings(action="ignore", category=grf.GRFWarning):
         posterior = grf.fit(grf.RandomField(grf.Matern(1.5)), x, y, method, progress=False)
         intervals = posterior.confidence_intervals(seed=RUNS + seed)
@@ -32,5 +37,6 @@ def run(case, seed):
 
 if __name__ == "__main__":
     print_header()
-    covered = np.reshape(in_workers(run, [(case, seed) for case in CASES for seed in range(RUNS)]), (-1, RUNS, 4))
-    print_table(["kind", *TRUTH], [[case, *shares] for case, shares in zip(CASES, covered.mean(1), strict=True)])
+    cases = [case for case in CASES if all(word in case for word in sys.argv[1:])]
+    covered = np.reshape(in_workers(run, [(case, seed) for case in cases for seed in range(RUNS)]), (-1, RUNS, 4))
+    print_table(["kind", *TRUTH], [[case, *shares] for case, shares in zip(cases, covered.mean(1), strict=True)])

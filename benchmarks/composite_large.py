@@ -1,4 +1,7 @@
-"""Composite inference on large data: the Schwefel function, scaling, and the satellite data. About 14 minutes."""
+"""Composite inference on large data: the Schwefel function, scaling, and the satellite data. About 6 minutes.
+
+Name some of the tables to run only those: schwefel, scaling, partition, satellite.
+"""
 
 import sys
 
@@ -24,7 +27,7 @@ def schwefel(method):
 def schwefel_table():
     import torchgrf as grf
 
-    methods = [grf.Composite(block_size=500, max_blocks=1, prediction_blocks=8, tolerance=1e-6), grf.Vecchia()]
+    methods = [grf.Composite("marginal", 128, prediction_block_size=500, tolerance=1e-6), grf.Vecchia()]
     results = [in_fresh_process(schwefel, method) for method in methods]
     rows = [[repr(method), *found, memory] for method, (found, memory) in zip(methods, results, strict=True)]
     print_table(["Schwefel", "MSPE", "95% coverage", "fit (s)", "predict (s)", "peak GB"], rows)
@@ -66,8 +69,8 @@ def partition_table():
         "exact": grf.Exact(),
         "spatial blocks": grf.Composite(),
         "spatial blocks, within_block=False": grf.Composite(within_block=False),
-        "slices": grf.Composite(partition=labels),
-        "slices, no limit": grf.Composite(partition=labels, max_blocks=None),
+        "slices": grf.Composite(partition=labels, debias=False),
+        "slices, no limit": grf.Composite(partition=labels, max_blocks=None, debias=False),
     }
     for name, method in methods.items():
         field = grf.RandomField(grf.Matern())
@@ -94,7 +97,5 @@ def satellite_table():
 
 if __name__ == "__main__":
     print_header()
-    schwefel_table()
-    scaling_table()
-    partition_table()
-    satellite_table()
+    for name in sys.argv[1:] or ("schwefel", "scaling", "partition", "satellite"):
+        globals()[f"{name}_table"]()

@@ -1,13 +1,17 @@
-"""Geoga and Stein's simulation: EM-Vecchia beside plain Vecchia, judged by the exact likelihood. About 13 minutes.
+"""Geoga and Stein's simulation and their prediction experiment: EM-Vecchia beside plain Vecchia. About 5 minutes.
 
-The ten replicates (the paper has 50) share their sites, which saves nine dense factorisations. A second, smaller
-simulation has a rougher field and more noise.
+The ten replicates (the paper has 50) are exact draws at shared sites. A second, smaller simulation has a rougher field
+and more noise. Estimates are judged by Vecchia's likelihood with 100 neighbours, which stands in for the exact one.
 """
 
-from benchmarks.common import print_header, print_table
+import warnings
+
+from benchmarks.common import in_workers, print_header, print_table
 
 SITES, REPLICATES, NEIGHBORS = 15_000, 10, 10
+NEAREST = 2000  # Values from which the centre is predicted. The paper takes 5,000.
 TRUTH = {"variance": 10.0, "lengthscale": 0.025, "nu": 2.25, "nugget": 0.25}
+PAPER = {**TRUTH, "lengthscale": 0.053}  # Its range of 0.025, for a Matérn without the factor sqrt(2 nu).
 ROUGH = {"variance": 10.0, "lengthscale": 0.2, "nu": 1.0, "nugget": 2.0}
 
 
@@ -30,15 +34,6 @@ def exact_factor(x, variance, lengthscale, nu, nugget):
     return linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
 
 
-def exact_nll(x, y, parameters):
-    import numpy as np
-    from scipy import linalg
-
-    factor = exact_factor(x, *parameters)
-    white = linalg.solve_triangular(factor, y, lower=True, check_finite=False)
-    return np.log(factor.diagonal()).sum() + (white @ white + len(y) * np.log(2 * np.pi)) / 2
-
-
 def exact_draws(replicates, sites=SITES, truth=TRUTH):
     import numpy as np
 
@@ -57,32 +52,71 @@ def estimate(x, y, method):
     return [value.item() for value in (kernel.variance, kernel.lengthscale, kernel.nu, field.noise.variance)], report
 
 
-def compare(sites, truth):
+def methods():
+    import torchgrf as grf
+
+    return {
+        "Vecchia()": grf.Vecchia(),
+        "EMVecchia()": grf.EMVecchia(),
+        "Vecchia(10)": grf.Vecchia(NEIGHBORS),
+        "EMVecchia(10)": grf.EMVecchia(NEIGHBORS),
+        "EMVecchia(10, step_tolerance=0.01)": grf.EMVecchia(NEIGHBORS, step_tolerance=0.01),
+    }
+
+
+def judged(x, y, truth):
+    """For each method: the estimates, their log-likelihood, their error at the centre, the coverage and the seconds."""
     import numpy as np
+    import torch
 
     import torchgrf as grf
 
+    def field(variance, lengthscale, nu, nugget):
+        return grf.RandomField(grf.Matern(nu, lengthscale=lengthscale, variance=variance), "zero", grf.Nugget(nugget))
+
+    near = np.argsort(np.linalg.norm(x - 0.5, axis=1))[:NEAREST]
+
+    def center(values):
+        return grf.condition(field(*values), x[near], y[near], grf.Exact()).predict([[0.5, 0.5]]).mean.item()
+
+    rows, best = [], center(truth.values())
+    for method in methods().values():
+        with warnings.catch_warnings(action="ignore", category=grf.GRFWarning), torch.no_grad():
+            posterior = grf.fit(grf.RandomField(grf.Matern(learn_nu=True), mean="zero"), x, y, method)
+            intervals, kernel = posterior.confidence_intervals(), posterior.field.kernel
+            found = [
+                value.item()
+                for value in (kernel.variance, kernel.lengthscale, kernel.nu, posterior.field.noise.variance)
+            ]
+            names = "kernel.variance", "kernel.lengthscale", "kernel.nu", "noise.variance"
+            covered = [
+                bool(intervals[name][0] <= value <= intervals[name][1])
+                for name, value in zip(names, truth.values(), strict=True)
+            ]
+            likelihood = -grf.Vecchia(100).loss(field(*found), x)(y).item()
+        rows.append([*found, likelihood, abs(center(found) - best), np.mean(covered), posterior.report.seconds])
+    return rows
+
+
+def compare(sites, truth):
+    import numpy as np
+
     x, draws = exact_draws(REPLICATES, sites, truth)
-    rows, likelihoods = [[f"truth, {sites:,} sites", *truth.values(), *[""] * 5]], []
-    for method in (grf.Vecchia(NEIGHBORS), grf.EMVecchia(NEIGHBORS), grf.EMVecchia(3 * NEIGHBORS)):
-        estimate(x[:500], draws[0, :500], method)  # Loads the compiled code.
-        estimates, reports = zip(*(estimate(x, y, method) for y in draws), strict=True)
-        means, errors = np.mean(estimates, 0), np.std(estimates, 0, ddof=1) / np.sqrt(REPLICATES)
-        worst = np.max(np.abs(means - list(truth.values())) / errors)
-        cells = [f"{mean:.4g} ({error:.2g})" for mean, error in zip(means, errors, strict=True)]
-        likelihoods.append([exact_nll(x, y, found) for y, found in zip(draws, estimates, strict=True)])
-        gains = np.subtract(likelihoods[0], likelihoods[-1])
-        noted = sum(any("Raise neighbors" in note for note in report.notes) for report in reports)
-        seconds = np.median([report.seconds for report in reports])
-        rows.append([repr(method), *cells, worst, np.sum(gains > 0), gains.mean(), noted, seconds])
-    judged = ["largest bias in standard errors", "wins over plain", "mean gain", "asked for more neighbours", "seconds"]
-    print_table(["mean (standard error)", *truth, *judged], rows)
+    results = np.array(in_workers(judged, [(x, y, truth) for y in draws])).transpose(1, 0, 2)
+    rows = [[f"truth, {sites:,} sites", *truth.values(), *[""] * 4]]
+    for name, found in zip(methods(), results, strict=True):
+        values = np.c_[found[:, :4], found[:, 4] - results[0, :, 4]]
+        means, errors = values.mean(0), values.std(0, ddof=1) / np.sqrt(REPLICATES)
+        cells = [f"{mean:.3g} ({error:.1g})" for mean, error in zip(means, errors, strict=True)]
+        rows.append([name, *cells, *found[:, 5:7].mean(0), np.median(found[:, 7])])
+    judges = ["gain over Vecchia()", "error at the centre", "coverage", "seconds on one thread"]
+    print_table(["mean (standard error)", *truth, *judges], rows)
 
 
 def main():
     print_header()
     compare(5000, ROUGH)
-    compare(SITES, TRUTH)
+    compare(SITES, PAPER)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.common import in_workers, print_header, print_table
 
-REPLICATES, MATERN_REPLICATES = 50, 10  # The second is for Example 4.3, where the Matérn fit is slow.
+REPLICATES, MATERN_REPLICATES = 50, 4  # The second is for Example 4.3, where the Matérn fit is slow.
 
 
 def grid(count):
@@ -91,11 +91,12 @@ def bivariate(count, seed):
 
 
 def single(seed):
-    """The paper's M is unreadable in our copy. In this one, function 1 of output 1 covaries with function 2 of 2."""
+    """The paper's M, laid out function by function. Errors are means over the outputs."""
     import torchgrf as grf
 
     matrix = np.diag([15.0, 0, 0, 5, 0, 18])
-    matrix[0, 3] = matrix[3, 0] = matrix[3, 5] = matrix[5, 3] = 5.0
+    matrix[0, 5] = matrix[5, 0] = 10.0
+    matrix[3, 5] = matrix[5, 3] = 6.0
     truth = Truth(cosines, matrix, [2.0, 3.0], grid(48), grid(60), 1, np.random.default_rng(seed))
     bases = [bisquares(16), bisquares(21), grf.ThinPlateBasis(grid(4)), grf.ThinPlateBasis(grid(5))]
     cases = [(basis, grf.FixedRank(bin_size=size)) for basis in bases for size in (4, 9)]
@@ -104,8 +105,8 @@ def single(seed):
     if seed < MATERN_REPLICATES:
         cases.append((grf.MultivariateMatern([0.5, 0.5]), grf.Vecchia(15, tolerance=1e-7)))
     fits = [truth.fit(*case, grf.Nugget([2.0, 3.0]).requires_grad_(False)) for case in cases]
-    rows = [(error, report.seconds) for error, report in fits]
-    return [(truth.least_error, 0.0), *rows, *[(np.nan, np.nan)] * (10 - len(rows))]
+    rows = [(error / 2, report.seconds) for error, report in fits]
+    return [(truth.least_error / 2, 0.0), *rows, *[(np.nan, np.nan)] * (10 - len(rows))]
 
 
 def summary(function, average):

@@ -38,7 +38,11 @@ def main(dimensions=(2, 10), side=10):
     import torchgrf as grf
 
     print_header()
-    methods = {"GSPS": grf.GSPS(125), "covariogram": grf.GSPS(125, covariogram=True), "likelihood": grf.Exact()}
+    methods = {
+        "GSPS": grf.GSPS(125, weighted=False),
+        "covariogram": grf.GSPS(125, covariogram=True, weighted=False),
+        "likelihood": grf.Exact(),
+    }
     errors = ["error in theta", "error in Gamma"]
     compare(partial(case, side=side, noise=1e-6), methods, REPLICATES, errors, dimensions)
 

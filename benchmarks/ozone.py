@@ -18,8 +18,9 @@ def main():
     folds = np.random.default_rng(0).permutation(len(x)) % FOLDS
     methods = {
         "SPS": grf.SPS(),
-        "SPS, penalty by cross-validation": grf.SPS(penalty="cv"),
-        "covariogram": grf.SPS(covariogram=True),
+        "SPS, the paper's": grf.SPS(weighted=False),
+        "the paper's, penalty by cross-validation": grf.SPS(penalty="cv", weighted=False),
+        "covariogram": grf.SPS(covariogram=True, weighted=False),
         "likelihood": grf.Exact(),
     }
     rows = []

@@ -42,7 +42,7 @@ def table(sites, replicates, size, kinds):
 
     rows, methods = [], {kind: (kind, {}) for kind in kinds if kind in ("Exact", "Vecchia")}
     for partition, kind in product(("spatial", "random"), [kind for kind in kinds if kind not in methods]):
-        settings = {"block_size": size, "partition": partition, "covariogram": kind == "covariogram"}
+        settings = {"block_size": size, "partition": partition, "covariogram": kind == "covariogram", "weighted": False}
         methods[f"{kind}, {partition}"] = "SPS", settings
     for label, method in methods.items():
         found, memory = in_fresh_process(estimates, sites, replicates, *method)

@@ -93,7 +93,7 @@ def main():
         results = {False: [], True: []}
         for seed, reduced in np.ndindex(3, 2):
             field, x, y, judge = case(2, 150, count, seed, outputs=5)
-            report = grf.fit(field, x, y, grf.GSPS(150, reduced=bool(reduced))).report
+            report = grf.fit(field, x, y, grf.GSPS(150, reduced=bool(reduced), weighted=False)).report
             assert report.converged, report.message
             results[reduced].append([*judge(field.requires_grad_(False)), report.seconds])
         full, small = (np.mean(results[reduced], 0) for reduced in results)

@@ -61,7 +61,11 @@ def main(dimensions=(2, 10), side=10):
     import torchgrf as grf
 
     print_header()
-    methods = {"SPS": grf.SPS(500), "covariogram": grf.SPS(500, covariogram=True), "likelihood": grf.Exact(restarts=2)}
+    methods = {
+        "SPS": grf.SPS(500, weighted=False),
+        "covariogram": grf.SPS(500, covariogram=True, weighted=False),
+        "likelihood": grf.Exact(restarts=2),
+    }
     compare(partial(case, side=side), methods, REPLICATES, ["error"], dimensions)
 
 

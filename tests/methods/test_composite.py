@@ -224,7 +224,7 @@ def test_the_unlimited_form_keeps_no_large_matrix(monkeypatch):
 @pytest.mark.parametrize("kind", KINDS)
 def test_fit_ends_at_the_minimum_of_the_loss(kind, case):
     field = grf.RandomField(grf.Matern(), "linear", None if case == "no noise" else "nugget")
-    method, known = grf.Composite(kind, partition=EVEN), 0.02 if case == "known noise" else None
+    method, known = grf.Composite(kind, partition=EVEN, debias=False), 0.02 if case == "known noise" else None
     y = draw(X, 3, noise=0.0 if case == "no noise" else NUGGET)
     report = grf.fit(field, X, y, method, noise_variance=known).report
     value = method.loss(field, X, noise_variance=known)(y)
@@ -235,7 +235,7 @@ def test_fit_ends_at_the_minimum_of_the_loss(kind, case):
 def test_the_variance_is_profiled_as_in_the_paper():
     y, field = draw(X, noise=0.0), grf.RandomField(grf.Matern(lengthscale=0.3, variance=1e4), noise=None)
     field.kernel.raw_lengthscale.requires_grad_(False)
-    assert grf.fit(field, X, y, grf.Composite(partition=EVEN)).report.iterations == 1
+    assert grf.fit(field, X, y, grf.Composite(partition=EVEN, debias=False)).report.iterations == 1
     best = optimize.minimize(
         lambda p: paper_loss("optimal", matern(X, X, variance=np.exp(p[0])), y - p[1], members(EVEN)), [0.5, 0.5]
     )

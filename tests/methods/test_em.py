@@ -212,7 +212,7 @@ def test_distribution_is_differentiable():
 def test_stops_cleanly_when_the_noise_goes_to_zero():
     x = sites(400)
     y = draw(x, nu=2.5, noise=0.0)
-    em = grf.fit(grf.RandomField(grf.Matern(0.5)), x, y, grf.EMVecchia())
+    em = grf.fit(grf.RandomField(grf.Matern(0.5)), x, y, grf.EMVecchia(10))
     plain = grf.fit(grf.RandomField(grf.Matern(0.5), noise=None), x, y, grf.Vecchia(10))
     assert em.report.iterations < 10 and "noise.variance" in em.report.notes[0]
     assert em.report.history[-1] == pytest.approx(plain.report.history[-1], abs=1e-4)
@@ -243,7 +243,7 @@ def test_too_few_neighbours_for_a_smooth_field_are_noted(noisy, neighbors, noted
 
 def test_too_few_probes_are_noted():
     x = sites(300)
-    report = grf.fit(grf.RandomField(grf.Matern()), x, draw(x, 200, noise=1.0), grf.EMVecchia(probes=4)).report
+    report = grf.fit(grf.RandomField(grf.Matern()), x, draw(x, 200, noise=1.0), grf.EMVecchia(10, probes=4)).report
     assert "Raise probes above 4" in report.notes[0]
 
 

@@ -56,7 +56,7 @@ def test_reduced_stage_one_minimises_the_objective_of_section_5(rng):
 @pytest.mark.parametrize("noise", [None, "nugget"])
 def test_stage_two_is_algorithm_1(noise):
     y = Y / np.sqrt(np.mean(Y**2, axis=(0, 1)))  # The library weighs outputs alike; the paper does so only then.
-    field, method = fresh(noise=noise), grf.GSPS()
+    field, method = fresh(noise=noise), grf.GSPS(weighted=False)
     method.stage_two(field, first := method.stage_one(field, X, y))
     (block,) = first.blocks
     x, target = X[block.rows], block.covariance.numpy()

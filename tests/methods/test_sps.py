@@ -68,7 +68,7 @@ def test_stage_two_is_the_least_squares_fit(metric, fixed):
     field = fresh(metric=metric, variance=1.7, noise=None if fixed == "no noise" else grf.Nugget(0.2))
     if fixed in ("variance", "noise"):
         (field.kernel if fixed == "variance" else field.noise).raw_variance.requires_grad_(False)
-    report = grf.fit(field, X, Y, grf.SPS(block_size=25)).report
+    report = grf.fit(field, X, Y, grf.SPS(block_size=25, weighted=False)).report
 
     def objective(p):
         noise = {"noise": 0.2, "no noise": 0.0}.get(fixed, p[1] ** 2)
@@ -83,7 +83,7 @@ def test_stage_two_is_the_least_squares_fit(metric, fixed):
 def test_the_line_search_is_global():
     estimates = []
     for start in (1e-7, 1e5):
-        report = grf.fit(field := fresh(lengthscale=start), X, Y, grf.SPS(covariogram=True)).report
+        report = grf.fit(field := fresh(lengthscale=start), X, Y, grf.SPS(covariogram=True, weighted=False)).report
         estimates.append(field.kernel.lengthscale.item())
     bounds = [(0.01, 10), (0, 10), (0, 10)]
     best = optimize.differential_evolution(lambda p: misfit(report.details.blocks, X, *p), bounds, seed=0, tol=1e-6)
@@ -101,7 +101,7 @@ def test_the_stages_alone_give_the_whole_fit():
 
 
 def test_the_covariogram_fit_takes_the_sample_covariance():
-    (block,) = grf.fit(fresh("zero"), X, Y, grf.SPS(covariogram=True)).report.details.blocks
+    (block,) = grf.fit(fresh("zero"), X, Y, grf.SPS(60, covariogram=True)).report.details.blocks
     assert block.precision is None
     np.testing.assert_allclose(block.covariance, Y[:, block.rows].T @ Y[:, block.rows] / 20)
 
@@ -174,7 +174,7 @@ def test_constraints_are_kept():
 def test_a_model_that_predicts_badly_warns():
     y = np.sin(5 * X[:, 1]) + 0.1 * np.random.default_rng(0).standard_normal(60)
     with pytest.warns(grf.GRFWarning, match="times as large as it claims"):
-        grf.fit(grf.RandomField(grf.SquaredExponential()), X, y, grf.SPS())
+        grf.fit(grf.RandomField(grf.SquaredExponential()), X, y, grf.SPS(weighted=False))
 
 
 def test_any_kernel_is_recovered():

@@ -42,7 +42,12 @@ def fit_weighted(field: RandomField, blocks: Sequence[BlockEstimate], reduced: b
         least = least.min() if field.share_noise else least
         try_setting(field.nugget, "variance", field.nugget.variance.detach().maximum(least))
     # Stage I's matrices are sample covariances of one model only if all replicates have the same gaps and errors.
-    if not reduced and (seen == seen[0]).all() and (known == known[0]).all():
+    if not ((seen == seen[0]).all() and (known == known[0]).all()):
+        # Blocks are independent, so each replicate can have blocks of its own. That is far quicker than many patterns.
+        labels = (labels + len(segments) * np.arange(len(values))[:, None]).ravel()
+        x, values, known = x.repeat(len(values), 1), values.flatten(0, 1)[None], known.flatten(0, 1)[None]
+        known = known.clamp_min(1e-300) if field.noise is None else known  # Its copies of a site may then differ.
+    elif not reduced:
         # The penalty adds a known amount to each variance, which would otherwise pass for a nugget.
         added = torch.cat([(block.covariance - block.segment.sample_covariance()).diagonal() for block in blocks])
         added = added.clamp_min(0).reshape(seen[0].shape) * seen[0]

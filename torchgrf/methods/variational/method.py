@@ -69,7 +69,9 @@ class VariationalVecchia(VariationalSettings, Method):
                 floors[problem.rows % data.outputs]
             )
             probes = self.probes or max(self.probes_for(len(own.x)), _PREDICTION_PROBES)
-            return LatentPredictor(problem, self, jitter, probes, self.max_solver_iterations, own, PROBE_TOLERANCE / 10)
+            return LatentPredictor(
+                problem, self, jitter, probes, self.max_solver_iterations, own, PROBE_TOLERANCE / 10, True
+            )
 
         return by_pattern(field, stand_ins, build, self.groups_rows())
 

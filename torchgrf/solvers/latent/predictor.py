@@ -35,14 +35,18 @@ class LatentPredictor(VecchiaPredictor):
         max_iterations: int,
         sites: LatentSites | None = None,
         probe_tolerance: float = TOLERANCE,
+        may_be_exact: bool = False,
     ) -> None:
-        """The `sites` of the `problem` are found here, unless they are given."""
+        """The `sites` of the `problem` are found here, unless they are given.
+
+        If it `may_be_exact`, `probes` that are twice the sites or more are not random.
+        """
         kernel, x = problem.kernel, problem.x
         found = sites or LatentSites.search(settings, kernel, x, problem.rows)
         process, jitter = with_jitter(lambda extra: found.process(kernel, extra), jitter)
         smoother = Smoother(found, process, problem.noise, max_iterations)
         self.precision, self.probes, self.probe_tolerance = smoother.precision, probes, probe_tolerance
-        self.labels = found.labels
+        self.labels, self.is_exact = found.labels, may_be_exact and probes >= 2 * len(found.labels)
         latent = torch.from_numpy(self.precision.solve(smoother.weigh(as_array(problem.residuals)))).to(x.device)
         floor = x.new_zeros(len(latent)) if found.floor is None else found.floor
         super().__init__(KrigingProblem(kernel, found.x, floor, latent, found.rows), settings, jitter, dense=False)
@@ -88,17 +92,27 @@ class LatentPredictor(VecchiaPredictor):
         x = self.x[:: len(self.x) // _JUDGED + 1]
         if self.together > 1:
             x = stack(x[:, :-1], self.together)
-        if self._control_variates()[0].shape[1] >= 2 * len(self.labels):
+        if self.is_exact:
             return 0.0
         new = self.extend(x, joint=False)
         halves = (self._site_covariances(new, False, slice(start, None, 2)) for start in (0, 1))
         first, second = (half.diagonal(dim1=1, dim2=2) for half in halves)
         return ((first - second) / (first + second)).square().mean().sqrt().item() / 2
 
+    def _white(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.is_exact:
+            return white_pair((), self.labels, self.probes)
+        # Saved posteriors rely on just these signs.
+        signs = np.random.default_rng((self.settings.seed, 4)).integers(
+            0, 2, (2, len(self.labels), self.probes), np.int8
+        )
+        first, second = 2 * signs[:, self.labels] - 1
+        return first, second
+
     def _control_variates(self) -> tuple[Tensor, Tensor]:
         """Return the d and r of `control_weight`."""
         if self._controls is None:
-            columns = self.precision.perturbation(*white_pair((self.settings.seed, 4), self.labels, self.probes))
+            columns = self.precision.perturbation(*self._white())
             rough = self.precision.rough_solve(columns)
             self.precision.solve_in_place(columns, self.probe_tolerance)
             with torch.inference_mode(False):
