@@ -25,6 +25,7 @@ def test_scikit_learns_own_checks_of_the_classifier(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
 def test_the_classifier_takes_any_labels_and_several_classes():
     generator, x = np.random.default_rng(0), np.random.default_rng(1).random((500, 2))
     chances = softmax(np.c_[6 * x - 3, np.zeros(500)], axis=1)

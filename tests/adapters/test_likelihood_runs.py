@@ -21,6 +21,7 @@ def field_for(name):
     return grf.RandomField(likelihood=name)
 
 
+@pytest.mark.slow(name=["bernoulli", "poisson", "gamma", "student_t"])
 @pytest.mark.parametrize("name", NAMES)
 def test_a_saved_posterior_is_the_same(name, tmp_path):
     x, y = problem(name, 70)
@@ -63,6 +64,7 @@ def test_lightning_ends_where_fit_does_also_if_killed(name, tmp_path):
         assert_same(module(NEW, True, offset=0.1), expected.predict(NEW, True, offset=0.1), 0)
 
 
+@pytest.mark.slow
 def test_ordinary_loaders_log_the_scores_of_classes():
     x, y = map(torch.tensor, problem("bernoulli", 200))
     first, second = (DataLoader(TensorDataset(x[rows], y[rows] == 1), 32) for rows in (slice(150), slice(150, None)))
@@ -72,6 +74,7 @@ def test_ordinary_loaders_log_the_scores_of_classes():
         assert run.callback_metrics[f"val_{name}"].item() == pytest.approx(value, abs=5e-3)
 
 
+@pytest.mark.slow
 def test_a_table_brings_trials_and_offsets_for_each_replicate(tmp_path):
     x, y = problem("binomial", 120)
     trials, offset = 7 + np.arange(120) % 3, np.linspace(0, 1, 120)

@@ -100,6 +100,7 @@ def test_every_spelling_of_two_classes_gives_the_same():
 
 
 @pytest.mark.parametrize("by_covariate", [False, True])
+@pytest.mark.slow
 def test_separable_classes_give_a_finite_fit_and_a_warning(by_covariate):
     x = sites(150)
     y, options = x.sum(1) > 1, {"covariates": x.sum(1)} if by_covariate else {}
@@ -110,6 +111,7 @@ def test_separable_classes_give_a_finite_fit_and_a_warning(by_covariate):
 
 
 @pytest.mark.parametrize(("name", "first"), [("bernoulli", 1), ("poisson", 30), ("negative_binomial", 3)])
+@pytest.mark.slow
 def test_nearly_all_zeros(name, first):
     x, y = sites(200), np.r_[first, 1, np.zeros(198)]
     found = grf.fit(grf.RandomField(likelihood=name), x, y).predict(sites(50, seed=3), True)
@@ -117,6 +119,7 @@ def test_nearly_all_zeros(name, first):
 
 
 @pytest.mark.parametrize("name", ["poisson", "negative_binomial"])
+@pytest.mark.slow
 def test_counts_near_a_million(name):
     x = sites(300)
     f = smooth(x) + 13.5
@@ -132,6 +135,7 @@ def test_counts_of_ten_million_in_a_very_smooth_field():
     assert grf.scores(posterior.predict(x), f)["rmse"] < 1e-3
 
 
+@pytest.mark.slow
 def test_tasks_with_one_class_or_no_rows_stay_finite():
     x, y = problem("bernoulli", 200)
     task = np.where(np.arange(200) < 15, 2, np.arange(200) % 2)

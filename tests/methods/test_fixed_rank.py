@@ -160,7 +160,7 @@ def test_cross_validation_finds_the_basis_and_the_rank_and_resumes():
             second.step()
         torch.testing.assert_close(second.field.state_dict(), field.state_dict(), rtol=0, atol=0)
     single = grf.fit(fresh(), x, y[0], grf.FixedRank(bin_size=[1, 4, 9])).report
-    assert [path.bin_size for path in single.details.cross_validation] == [1, 4, 9] and "not trust" in single.notes[-1]
+    assert [path.bin_size for path in single.details.cross_validation] == [1, 4, 9] and "on average" in single.notes[-1]
 
 
 def test_an_asymmetric_cross_covariance_is_recovered():

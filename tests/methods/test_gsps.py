@@ -75,9 +75,9 @@ def test_stage_two_is_algorithm_1(noise):
     np.testing.assert_allclose(field.kernel.output_covariance, mean_block - np.diag(nuggets), atol=1e-7)
 
 
-@pytest.mark.slow(case=["gaps"], reduced=[False])
 @BOTH
 @pytest.mark.parametrize("case", ["complete", "gaps", "outputs that never meet", "known noise"])
+@pytest.mark.slow(case=["gaps"])
 def test_recovers_the_parameters(reduced, case, rng):
     x, known = sites(60), np.array([0.5, 0.0, 0.2]) if case == "known noise" else None
     y = MEANS + ideal(x, NUGGETS + (0 if known is None else known), 4, lengthscale=0.15)
@@ -127,7 +127,7 @@ def test_frozen_parameters_stay_fixed(reduced, frozen):
 def test_one_replicate_with_repeated_sites_gives_a_valid_model_and_a_warning(reduced):
     x = np.r_[X, X[:6]]
     with pytest.warns(grf.GRFWarning, match="times as large as it claims"):  # So few values give no nugget.
-        posterior = grf.fit(fresh("constant"), x, draw(x), grf.GSPS(reduced=reduced))
+        posterior = grf.fit(fresh("constant"), x, draw(x), grf.GSPS(reduced=reduced, weighted=False))
     assert torch.linalg.eigvalsh(posterior.predict(NEW, noise=True).output_covariance).min() > 0
 
 

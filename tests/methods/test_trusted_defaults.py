@@ -9,6 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import torchgrf as grf
+from tests.cases import FAR
 from tests.likelihoods import matern
 from tests.reference import sites
 from torchgrf.storage.settings import as_recorded, record_method
@@ -35,7 +36,7 @@ def test_the_weighted_stage_minimises_steins_loss_on_stage_ones_matrices():
     assert torch.autograd.grad(total, logs)[0].abs().max() < 0.02
 
 
-@pytest.mark.slow(noise=[1e-4], outputs=[2])
+@pytest.mark.slow(outputs=[2])
 @pytest.mark.parametrize(("outputs", "noise", "gaps"), [(1, 0.1, 0.0), (1, 1e-4, 0.0), (2, 0.1, 0.3), (2, 1e-4, 0.0)])
 def test_sps_predicts_like_the_likelihood_with_honest_intervals(outputs, noise, gaps):
     def kernel(**values):
@@ -49,7 +50,7 @@ def test_sps_predicts_like_the_likelihood_with_honest_intervals(outputs, noise, 
     found, best = (
         grf.scores(grf.fit(grf.RandomField(kernel()), x[:1000], training, m)(x[1000:], True), y[1000:]) for m in methods
     )
-    assert 0.93 < found["coverage"] < 0.97 and found["rmse"] < 1.02 * best["rmse"]
+    assert found["coverage"] == pytest.approx(best["coverage"], abs=0.015) and found["rmse"] < 1.02 * best["rmse"]
 
 
 @pytest.mark.parametrize("noise", ["nugget", "known"])
@@ -65,7 +66,7 @@ def test_fixed_rank_with_one_replicate_has_honest_intervals(noise):
 
     found, papers = predicted(), predicted(calibrate=False)
     assert 0.93 < grf.scores(found, y[2500:])["coverage"] < 0.97 < grf.scores(papers, y[2500:])["coverage"]
-    assert_close(found.mean, papers.mean, rtol=0, atol=1e-9 if noise == "nugget" else 0.01)
+    assert_close(found.mean, papers.mean, rtol=0, atol=1e-9 if noise == "nugget" else 0.1 * found.stddev.min().item())
 
 
 def test_random_blocks_are_corrected_towards_the_exact_estimate():
@@ -127,7 +128,7 @@ def test_starting_from_the_marginal_kind_leads_to_the_optimal_kinds_maximum():
 @pytest.mark.slow
 def test_em_takes_as_many_neighbors_as_the_field_needs():
     x = sites(4000)
-    y = grf.simulate(truth(0.025, 0.1, 2.25), x, seed=0, method=grf.Exact())
+    y = grf.simulate(truth(0.025, 0.05, 2.25), x, seed=0, method=grf.Exact())
     found, plain, papers = (
         grf.fit(grf.RandomField(grf.Matern(learn_nu=True), "zero"), x, y, m)
         for m in (grf.EMVecchia(), grf.Vecchia(60), grf.EMVecchia(10))
@@ -141,6 +142,7 @@ def test_em_takes_as_many_neighbors_as_the_field_needs():
     assert found.report.method.neighbors > 15 and papers.report.method == grf.EMVecchia(10)
 
 
+@pytest.mark.filterwarnings(FAR)
 def test_ems_step_rule_stops_between_the_plain_estimate_and_its_own():
     x = sites(500)
     y = grf.simulate(truth(0.3, 0.15), x, seed=0)

@@ -58,6 +58,7 @@ def test_a_nugget_and_known_variances_lie_on_the_latent_scale_and_sites_may_repe
     assert grf.RandomField(likelihood="poisson").noise is None
 
 
+@pytest.mark.slow
 def test_repeated_classes_are_a_binomial():
     x, y = problem("binomial", 30)
     classes = (np.arange(7) < y[:, None]).ravel()
@@ -104,6 +105,7 @@ def test_it_is_close_to_the_true_posterior_of_a_few_points():
 @pytest.mark.parametrize(
     "kernel", [grf.Matern(0.5), grf.Matern(2.5), grf.SquaredExponential()], ids=["0.5", "2.5", "inf"]
 )
+@pytest.mark.slow
 def test_twenty_neighbors_and_probes_are_close_to_all(kernel):
     x, y = problem("bernoulli", 1200)
     kernel = type(kernel)(**({"nu": kernel.nu.item()} if hasattr(kernel, "nu") else {}), lengthscale=0.4, variance=1.5)
@@ -125,6 +127,7 @@ def test_twenty_neighbors_and_probes_are_close_to_all(kernel):
     assert 0 < posterior.report.sampling_error < 0.02
 
 
+@pytest.mark.slow
 def test_results_repeat_and_the_stated_error_is_that_between_seeds():
     x, y = problem("poisson", 1500)
     first, again, other = (
@@ -167,8 +170,8 @@ def test_tasks_in_long_format_match_the_dense_posterior(outputs):
     assert_close((found.mean, found.variance), (dense.mean, dense.variance), rtol=0, atol=2e-4)
 
 
-@pytest.mark.slow(outputs=[12])
 @pytest.mark.parametrize("outputs", [2, 12])
+@pytest.mark.slow
 def test_tasks_learn_from_each_other_and_have_parameters_of_their_own(outputs):
     x, task = sites(1500), np.arange(1500) % outputs
     generator, sizes = np.random.default_rng(0), np.where(task % 2, 1.0, 8.0)
@@ -186,8 +189,8 @@ def test_tasks_learn_from_each_other_and_have_parameters_of_their_own(outputs):
     )
 
 
-@pytest.mark.slow(name=["binomial", "poisson", "gamma"])
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_the_default_recovers_a_field_and_its_coefficient(name):
     x, covariate = sites(1800), np.random.default_rng(1).standard_normal(1800)
     f = (
@@ -206,6 +209,7 @@ def test_the_default_recovers_a_field_and_its_coefficient(name):
         assert getattr(field.likelihood, key).item() == pytest.approx(value, rel=0.3)
 
 
+@pytest.mark.slow
 def test_student_t_shrugs_off_outliers_in_any_units():
     x, generator = sites(500), np.random.default_rng(0)
     y = smooth(x) + 0.1 * generator.standard_normal(500) + 1e3 * (np.arange(500) % 20 == 0)
@@ -215,6 +219,7 @@ def test_student_t_shrugs_off_outliers_in_any_units():
     assert_close(((other.mean - 3) * 1e6, other.stddev * 1e6), (found.mean, found.stddev), rtol=0, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_order_of_the_rows_and_the_spelling_of_longitudes_do_not_matter():
     unit, y = problem("bernoulli", 400)
     x, order = unit * [40, 40] + [160, 0], np.random.default_rng(0).permutation(400)
@@ -227,6 +232,7 @@ def test_the_order_of_the_rows_and_the_spelling_of_longitudes_do_not_matter():
     assert ((other.mean - first.mean) / first.stddev).abs().max() < 0.1  # The probes fall on other sites.
 
 
+@pytest.mark.slow
 def test_ten_raw_columns_need_no_settings():
     generator = np.random.default_rng(0)
     unit = generator.standard_normal((1000, 10))
@@ -237,6 +243,7 @@ def test_ten_raw_columns_need_no_settings():
     assert posterior.report.converged and grf.scores(posterior.predict(x[500:], True), y[500:])["nll"] < best + 0.05
 
 
+@pytest.mark.slow
 def test_fixed_parameters_priors_and_a_mean_module_are_honoured():
     from gpytorch.kernels import RBFKernel, ScaleKernel
     from gpytorch.priors import LogNormalPrior

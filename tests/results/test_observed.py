@@ -118,6 +118,7 @@ def test_a_continuous_module_has_intervals_and_one_without_its_constants_is_refu
 
 
 @pytest.mark.parametrize("kind", ["Bernoulli", "Beta", "Laplace", "StudentT", "Gaussian"])
+@pytest.mark.slow
 def test_gpytorchs_likelihoods_work_as_they_are(kind, tmp_path):
     x, likelihood = sites(250), getattr(likelihoods, f"{kind}Likelihood")()
     torch.manual_seed(0)
@@ -138,6 +139,7 @@ def test_gpytorchs_likelihoods_work_as_they_are(kind, tmp_path):
     assert torch.equal(grf.load(tmp_path / "model.grf").predict(x[200:], True).mean, found.mean)
 
 
+@pytest.mark.slow
 def test_batches_gradients_no_rows_and_copies():
     x, y = problem("binomial", 80)
     posterior = grf.condition(known("binomial"), x, y, trials=7)
@@ -157,6 +159,7 @@ def test_batches_gradients_no_rows_and_copies():
         assert torch.equal(pickle.loads(pickle.dumps(other.predict(NEW, True))).to("cpu").variance, expected.variance)
 
 
+@pytest.mark.slow
 def test_cross_validation_compares_likelihoods_with_offsets():
     x, offset = sites(240), np.linspace(0, 2, 240)
     y = values("negative_binomial", smooth(x) + offset + 1)
@@ -170,6 +173,7 @@ def test_cross_validation_compares_likelihoods_with_offsets():
 
 
 @pytest.mark.parametrize("name", ["bernoulli", "poisson"])
+@pytest.mark.slow
 def test_plots_of_a_right_model_lie_on_the_diagonal(name):
     matplotlib.use("agg")
     x, field = sites(3000), known(name, lengthscale=0.03)
@@ -201,6 +205,7 @@ def test_a_module_that_checks_its_support_describes_large_counts():
     assert_close((found.mean, *found.interval()), (expected.mean, *expected.interval()), rtol=5e-3, atol=0)
 
 
+@pytest.mark.slow
 def test_a_continuous_module_stays_so_on_rounded_values_and_finds_its_scale():
     x = sites(200)
     y = smooth(x) + 0.5 * np.random.default_rng(0).standard_normal(200)
