@@ -13,7 +13,6 @@ model:
   method:
     class_path: torchgrf.EMVecchia
     init_args:
-      neighbors: 20
       probes: 72
 data:
   path: data/field.csv

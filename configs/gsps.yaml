@@ -16,7 +16,7 @@ model:
   method:
     class_path: torchgrf.GSPS
     init_args:
-      block_size: 50
+      block_size: 32
 data:
   path: data/outputs.csv
   y: [first, second]

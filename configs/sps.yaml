@@ -13,7 +13,7 @@ model:
   method:
     class_path: torchgrf.SPS
     init_args:
-      block_size: 100
+      block_size: 32
       partition: spatial
 data:
   path: data/field.csv
