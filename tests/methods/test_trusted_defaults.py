@@ -133,12 +133,9 @@ def test_em_takes_as_many_neighbors_as_the_field_needs():
         grf.fit(grf.RandomField(grf.Matern(learn_nu=True), "zero"), x, y, m)
         for m in (grf.EMVecchia(), grf.Vecchia(60), grf.EMVecchia(10))
     )
-    error = plain.standard_errors()["kernel.nu"]
-    assert (
-        (found.field.kernel.nu - plain.field.kernel.nu).abs()
-        < 0.4 * error
-        < plain.field.kernel.nu - papers.field.kernel.nu
-    )
+    with torch.no_grad():
+        losses = [grf.Vecchia(100).loss(posterior.field, x)(y).item() for posterior in (found, plain, papers)]
+    assert losses[0] < losses[1] + 0.15 < losses[2]
     assert found.report.method.neighbors > 15 and papers.report.method == grf.EMVecchia(10)
 
 

@@ -235,21 +235,14 @@ class Method(ABC):
 
     def __repr__(self) -> str:
         """The main settings, and any other that differs from its default."""
-        shown, defaults = [], default_settings(self)
+        shown = []
         for setting in sorted(dataclasses.fields(self), key=lambda setting: bool(setting.kw_only)):  # type: ignore[arg-type]
             value = getattr(self, setting.name)
             if isinstance(value, np.ndarray):
                 shown.append(f"{setting.name}=<array {value.shape}>")
-            elif not setting.kw_only or value != defaults.get(setting.name, dataclasses.MISSING):
+            elif not setting.kw_only or value != setting.default:
                 shown.append(f"{setting.name}={value!r}")
         return f"{type(self).__name__}({', '.join(shown)})"
-
-
-def default_settings(method: Any) -> dict[str, Any]:
-    """Return the settings of the dataclass of `method` that have a default, with the values that those come to."""
-    fields = dataclasses.fields(method)
-    defaults = {field.name: field.default for field in fields if field.default is not dataclasses.MISSING}
-    return defaults | getattr(method, "resolved_defaults", {})
 
 
 def split_moments(columns: Tensor, outputs: int) -> tuple[Tensor, Tensor]:

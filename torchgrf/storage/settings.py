@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from torchgrf.base.compiling import as_array
-from torchgrf.protocol.method import Method, default_settings
+from torchgrf.protocol.method import Method
 from torchgrf.storage.registry import NAMES, RECIPES
 
 Record = dict[str, Any]  # The method's "name", its "settings", and the "defaults" that those had at the time.
@@ -17,10 +17,13 @@ Record = dict[str, Any]  # The method's "name", its "settings", and the "default
 def record_method(method: Any) -> Record:
     """Return the record of `method`. Arrays and modules stand in it as a description and a digest."""
     fields = dataclasses.fields(method)
+    defaults = {field.name: field.default for field in fields if field.default is not dataclasses.MISSING}
     return {
         "name": NAMES.get(type(method), type(method).__name__),
         "settings": {field.name: _plain(getattr(method, field.name)) for field in fields},
-        "defaults": {name: _plain(value) for name, value in default_settings(method).items()},
+        "defaults": {
+            name: _plain(value) for name, value in (defaults | getattr(method, "resolved_defaults", {})).items()
+        },
     }
 
 
