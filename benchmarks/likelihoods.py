@@ -1,9 +1,11 @@
 """Classes and counts beside GPBoost, a million binary sites, and simulated fields.
 
-`real` takes about 8 minutes, `million` 5 and `simulated` 3. Name the parts to run; without a name, `real` runs.
+`real` takes about 8 minutes, `million` 5 and `simulated` 3. Name the parts or data sets to run;
+without a name, `real` runs.
 """
 
 import sys
+from functools import partial
 
 from benchmarks.common import THREADS, in_fresh_process, in_workers, print_header, print_table, read_table, timed
 
@@ -97,9 +99,9 @@ def log_loss(name, mean, variance, own):
     return -special.logsumexp(logs + special.log_softmax(-(nodes**2) / 2), axis=1).mean()
 
 
-def real():
+def real(names=tuple(REAL)):
     rows = []
-    for name in REAL:
+    for name in names:
         (seconds, ours), (peer_seconds, theirs) = (in_fresh_process(job, name)[0] for job in (our_job, gpboost_job))
         losses = (f"{log_loss(name, *found):.4f}" for found in (ours, theirs))
         rows.append([name, seconds, peer_seconds, peer_seconds / seconds, *losses])
@@ -200,4 +202,5 @@ def simulated():
 if __name__ == "__main__":
     print_header("gpboost")
     for part in sys.argv[1:] or ["real"]:
-        {"real": real, "million": million, "simulated": simulated}[part]()
+        parts = {name: partial(real, [name]) for name in REAL}
+        {**parts, "real": real, "million": million, "simulated": simulated}[part]()

@@ -13,6 +13,7 @@ from torchgrf.solvers.latent.quadratic import innovation_products, side_by_side
 from torchgrf.trainers.information import derivatives, prior_curvature
 from torchgrf.trainers.parameter_vector import ParameterVector
 
+_LEAST_SHARE = 0.4
 _ROWS = 1 << 16  # Whose quadrature is differentiated at once.
 
 
@@ -71,6 +72,18 @@ def likelihood_information(sweep: Sweep, vector: ParameterVector) -> Tensor:
     return scores @ scores.T + prior_curvature(sweep.model.field, vector)
 
 
+def _remaining_share(sweep: Sweep) -> float:
+    """Return roughly how much of the stand-ins' information the bound has as curvature.
+
+    Those of classes and counts follow the parameters, the more so the less sure the posterior is.
+    """
+    values, weights = sweep.model.values, 1 / sweep.own_noise
+    if not values.is_discrete:
+        return 1.0
+    unsure = (weights @ (sweep.marginals.variance / values.unit.square()) / weights.sum()).item()
+    return max(1 / (1 + unsure), _LEAST_SHARE)
+
+
 @torch.no_grad()
 def information(sweep: Sweep, vector: ParameterVector) -> Tensor:
     """Return a stand-in `(p, p)` for the Hessian."""
@@ -79,5 +92,5 @@ def information(sweep: Sweep, vector: ParameterVector) -> Tensor:
     blocks = [likelihood_information(sweep, own)]
     if len(latent):
         matrix = marginal_information(field, [sweep], sweep.prior.jitter, latent, PROBE_TOLERANCE)
-        blocks.insert(0, matrix + guards.curvature(latent))
+        blocks.insert(0, _remaining_share(sweep) * matrix + guards.curvature(latent))
     return torch.block_diag(*blocks)

@@ -32,7 +32,7 @@ class Guards:
         spread = values.unit * torch.where(self.constant & (field.means > 1), _CONSTANT_SPREAD, _MEAN_SPREAD)
         counts = values.output.bincount()[values.output] if field.means > 1 else len(values.y)
         self.weights = 1 / (spread.square() * counts) * (field.likelihood is not None)  # (k,)
-        self._caps = field.likelihood is not None and bool((values.y == values.y.round()).all())
+        self._caps = values.is_discrete
 
     def penalty(self) -> Tensor:
         """Return what they add to the objective."""

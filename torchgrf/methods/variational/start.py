@@ -35,8 +35,7 @@ class _Rough(FullBatchTrainer):
 
 def start(field: RandomField, values: Values, settings: VariationalSettings) -> None:
     """Give a value to each parameter of `field` that is unset. The linear mean is set in any case."""
-    is_sparse = field.likelihood is not None and _are_mostly_alike(values)
-    data = values.gaussian(_linearized(values) if is_sparse else values.working, None)
+    data = values.gaussian(_linearized(values) if _are_mostly_alike(values) else values.working, None)
     is_new = any(p.requires_grad and p.numel() and not p.any() for p in field.kernel.parameters())
     twin = _gaussian_twin(field, data.x.device)
     loss = partial(VecchiaObjective, settings, twin, **data.design())
@@ -51,7 +50,7 @@ def start(field: RandomField, values: Values, settings: VariationalSettings) -> 
         values.family.start(noise)
         if isinstance(field.noise, HasMagnitude):
             field.noise.start(noise if field.likelihood is None else _NUGGET_SHARE * noise)
-    if is_new and type(values.family) is LogProbFamily and (values.y != values.y.round()).any():
+    if is_new and type(values.family) is LogProbFamily and not values.is_discrete:
         _start_own_likelihood(field, values, noise.expand(field.outputs)[values.output])
 
 
@@ -76,8 +75,7 @@ def _start_own_likelihood(field: RandomField, values: Values, noise: Tensor) -> 
 
 def _are_mostly_alike(values: Values) -> bool:
     """Say whether they are classes or sparse counts, whose working values vary far less than the latent field does."""
-    is_whole = bool((values.y == values.y.round()).all())
-    return is_whole and values.data.count <= 2 * values.y.unique(return_counts=True)[1].max().item()
+    return values.is_discrete and values.data.count <= 2 * values.y.unique(return_counts=True)[1].max().item()
 
 
 @torch.no_grad()

@@ -14,7 +14,7 @@ from torchgrf.data.observations import CompleteData, Observations
 from torchgrf.methods.variational.settings import VariationalSettings
 from torchgrf.model.field import RandomField
 from torchgrf.model.likelihoods.choice import family_of
-from torchgrf.model.likelihoods.family import Fitted
+from torchgrf.model.likelihoods.family import Family, Fitted
 from torchgrf.numerics.quadrature import by_chunks
 from torchgrf.solvers.latent.sites import LatentSites
 
@@ -79,6 +79,11 @@ class Values:
         covariates = None if data.covariates is None else data.covariates[rows]
         unit = _units(working, output, is_whole=bool((y == y.round()).all()))
         return cls(data, family, data.x[rows], y, output, covariates, known, offset, trials, working, unit)
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether they look like classes or counts."""
+        return isinstance(self.family, Family) and bool((self.y == self.y.round()).all())
 
     def by_output(self, values: Tensor) -> Tensor:
         """Return for each value the mean `(k,)` of `values` `(k,)` over its output."""
