@@ -145,8 +145,9 @@ def test_ems_step_rule_stops_between_the_plain_estimate_and_its_own():
     y = grf.simulate(truth(0.3, 0.15), x, seed=0)
     methods = grf.Vecchia(4), grf.EMVecchia(4, 16, step_tolerance=0.01), grf.EMVecchia(4, 16)
     plain, short, whole = (grf.fit(grf.RandomField(grf.Matern()), x, y, method) for method in methods)
-    first, middle, last = (posterior.field.noise.variance.item() for posterior in (plain, short, whole))
-    assert min(first, last) < middle < max(first, last)
+    # Each M step lowers the objective, but a single parameter may first move away from its optimum.
+    first, middle, last = (grf.EMVecchia(4, 256).loss(found.field, x)(y).item() for found in (plain, short, whole))
+    assert first - 0.1 > middle > last + 0.1
     assert short.report.converged and "step_tolerance=0.01" in short.report.message
 
 
