@@ -66,7 +66,7 @@ def test_fixed_rank_with_one_replicate_has_honest_intervals(noise):
 
     found, papers = predicted(), predicted(calibrate=False)
     assert 0.93 < grf.scores(found, y[2500:])["coverage"] < 0.97 < grf.scores(papers, y[2500:])["coverage"]
-    assert_close(found.mean, papers.mean, rtol=0, atol=1e-9 if noise == "nugget" else 0.1 * found.stddev.min().item())
+    assert_close(found.mean, papers.mean, rtol=0, atol=1e-9)
 
 
 def test_random_blocks_are_corrected_towards_the_exact_estimate():

@@ -133,9 +133,10 @@ class FixedRankTrainer(Trainer):
         """Put the estimate into the field. `error` is its cross-validated mean squared error, if it has one."""
         kernel, features, values = self.field.kernel, candidate.features, best.eigenvalues
         calibrates = self.settings.calibrate and self.sample.values.shape[2] == 1
-        factor = self._calibration(candidate, whole, fine, error) if calibrates and error is not None else None
+        factors = self._calibration(candidate, whole, fine, error) if calibrates and error is not None else None
+        factor, overall = factors or (None, 1.0)
         if factor is not None:
-            values, fine = factor * values, fine if self.errors.fine is not None else factor * fine
+            values, fine = overall * values, fine if self.errors.fine is not None else factor * fine
         root = features.to_basis @ whole.directions[:, :, : len(values)] * values.sqrt()
         kernel.use_basis(self.bases[best.basis])
         kernel.set_root(root.transpose(0, 1).flatten(0, 1))
@@ -164,17 +165,23 @@ class FixedRankTrainer(Trainer):
                 f"The penalty adds {moved.item():.3g} to the fine-scale variance, so intervals are probably too wide."
             )
 
-    def _calibration(self, candidate: Candidate, whole: Estimate, fine: Tensor, error: float) -> float | None:
-        """Return the factor of the free variances that makes the predictive variance equal the held-out `error`.
+    def _calibration(
+        self, candidate: Candidate, whole: Estimate, fine: Tensor, error: float
+    ) -> tuple[float, float] | None:
+        """Return the factors, of the free variances and of M, that make the predictive variance the held-out `error`.
 
         One replicate determines M's one direction well, so that variance is nearly all the independent part.
+        M changes in step with the whole of that part, so that the predicted means stay as they are.
         """
         sums, nugget = candidate.total(), self.field.nugget
         shares = sums.count / sums.count.sum()
         scales_nugget = self.errors.free and nugget is not None and nugget.is_free()
         free = (shares @ (whole.errors.nugget * scales_nugget + fine * (self.errors.fine is None))).item()
         held = (shares @ whole.errors.total(sums, fine)).item() - free
-        return max((error - held) / free, _LEAST_FACTOR) if free > _LEAST_FACTOR * held else None
+        if free <= _LEAST_FACTOR * held:
+            return None
+        factor = max((error - held) / free, _LEAST_FACTOR)
+        return factor, (held + factor * free) / (held + free)
 
     def _conclude(self) -> None:
         assert self.best is not None
