@@ -5,7 +5,7 @@ It also fails on GPyTorch's structured kernels, whose backward passes read their
 """
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any, TypeVar
 
@@ -29,6 +29,29 @@ def recomputed(function: Callable[[Any], T], argument: Any, root: nn.Module) -> 
     if all(map(torch.equal, frame.random_states, _random_states(frame.gpus))):
         frame.random_states = []
     return result
+
+
+def summed_in_turn(parts: list[Tensor], parameters: Sequence[Tensor]) -> Tensor:
+    """Return the sum of `parts`, whose graphs meet only in `parameters`. A backward pass takes one graph at a time.
+
+    Left to itself, autograd would take a step in every graph before the next in any, and hold all their gradients.
+    """
+    return _SumInTurn.apply(parts, *parameters)
+
+
+class _SumInTurn(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, parts: list[Tensor], *parameters: Tensor) -> Tensor:
+        ctx.parts, ctx.parameters = [part for part in parts if part.requires_grad], parameters
+        return torch.stack(parts).sum()
+
+    @staticmethod
+    def backward(ctx: Any, by_sum: Tensor) -> tuple[Tensor | None, ...]:
+        totals = [torch.zeros_like(parameter) for parameter in ctx.parameters]
+        while ctx.parts:
+            gradients = torch.autograd.grad(ctx.parts.pop(), ctx.parameters, by_sum, materialize_grads=True)
+            totals = [total + gradient for total, gradient in zip(totals, gradients, strict=True)]
+        return None, *totals
 
 
 class _Slot:

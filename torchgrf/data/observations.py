@@ -290,10 +290,20 @@ def packed_sites(rows: np.ndarray, labels: np.ndarray, outputs: int) -> tuple[np
 def site_labels(x: Tensor) -> np.ndarray:
     """A number `(n,)` for each row of `x` `(n, d)`, shared by the rows at the same location."""
     points = x.detach().cpu().numpy()
-    order = np.lexsort(points.T[::-1])
-    labels = np.empty(len(points), np.int64)
-    labels[order] = np.cumsum(np.r_[False, (points[order[1:]] != points[order[:-1]]).any(1)])
+    order = sorted_rows(points)
+    ordered, labels = points.take(order, axis=0), np.empty(len(points), np.int64)
+    labels[order] = np.cumsum(np.r_[False, (ordered[1:] != ordered[:-1]).any(1)])
     return labels
+
+
+def sorted_rows(table: np.ndarray) -> np.ndarray:
+    """Return the lexicographic order of the rows of `table` `(n, c)`. Only ties need more than the first column."""
+    rows = np.argsort(table[:, 0])
+    first = table[rows, 0]
+    tied = np.r_[False, first[1:] == first[:-1]][: len(rows)]
+    tied[:-1] |= tied[1:]
+    rows[tied] = rows[tied][np.lexsort(table[rows[tied]].T[::-1])]
+    return rows
 
 
 def without_exact_repeats(data: Observations, labels: np.ndarray) -> Observations:

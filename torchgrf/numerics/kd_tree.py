@@ -1,4 +1,4 @@
-"""A k-d tree that knows an ordering of its points: max-min ordering and nearest earlier neighbours."""
+"""A k-d tree that knows an ordering of its points, and finds their nearest earlier neighbours."""
 
 import math
 from typing import Any, NamedTuple
@@ -44,7 +44,7 @@ def build_tree(points: np.ndarray) -> Tree:
         edges = np.append(np.column_stack([edges[:-1], (edges[:-1] + edges[1:]) // 2]), count)
     boxes = np.zeros((2, 2, dims))
     if count:
-        boxes = np.stack([_per_node(extreme, points, edges) for extreme in (np.minimum, np.maximum)], axis=1)
+        boxes = np.stack([per_node(extreme, points, edges) for extreme in (np.minimum, np.maximum)], axis=1)
     return Tree(np.ascontiguousarray(points), edges, boxes, np.zeros(count, np.int32), np.zeros(len(boxes), np.int32))
 
 
@@ -76,27 +76,12 @@ def with_order(tree: Tree, order: np.ndarray) -> Tree:
 def with_ranks(tree: Tree, ranks: np.ndarray) -> Tree:
     """`tree` with these `ranks` `(n,)`, which points may share."""
     ranks = ranks.astype(np.int32, copy=False)
-    return tree._replace(ranks=ranks, earliest=_per_node(np.minimum, ranks, tree.edges))
+    return tree._replace(ranks=ranks, earliest=per_node(np.minimum, ranks, tree.edges))
 
 
 def only(tree: Tree, kept: np.ndarray) -> Tree:
     """`tree` with the points that are not `kept` `(n,)` hidden from searches."""
     return tree if kept.all() else with_ranks(tree, np.where(kept, tree.ranks, np.iinfo(np.int32).max))
-
-
-def maxmin_order(tree: Tree, given: Tree) -> np.ndarray:
-    """The order `(n,)` in which each point is the farthest from the earlier ones and from all of `given`."""
-    points = tree.points
-    if len(given.points):
-        closest = given.points[nearest(given, points, 1)[:, 0]]
-        squared = np.square(points - closest).sum(1)
-    else:
-        central = np.square(points - points.mean(0)).sum(1).argmin()
-        squared = np.square(points - points[central]).sum(1)
-        squared[central] = np.inf
-    order = np.empty(len(points), np.int64)
-    _maxmin(tree, squared, _per_node(np.maximum, squared, tree.edges), order)
-    return order
 
 
 def nearest(given: Tree, queries: np.ndarray, count: int) -> np.ndarray:
@@ -146,7 +131,8 @@ def search(
     return index
 
 
-def _per_node(extreme: np.ufunc, values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+def per_node(extreme: np.ufunc, values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Return the `extreme` of the points' `values` `(n, ...)` in each node of the tree with these leaf `edges`."""
     levels = [extreme.reduceat(values, edges[:-1])]
     while len(levels[-1]) > 1:
         levels.append(extreme(levels[-1][::2], levels[-1][1::2]))
@@ -154,7 +140,8 @@ def _per_node(extreme: np.ufunc, values: np.ndarray, edges: np.ndarray) -> np.nd
 
 
 @helper
-def _to_box(boxes: np.ndarray, node: int, queries: np.ndarray, query: int) -> float:
+def to_box(boxes: np.ndarray, node: int, queries: np.ndarray, query: int) -> float:
+    """Return the squared distance from a query to the box of a node."""
     squared = 0.0
     for axis in range(queries.shape[1]):
         here = queries[query, axis]
@@ -164,47 +151,14 @@ def _to_box(boxes: np.ndarray, node: int, queries: np.ndarray, query: int) -> fl
 
 
 @helper
-def _to_point(points: np.ndarray, point: int, queries: np.ndarray, query: int) -> float:
+def to_point(points: np.ndarray, point: int, queries: np.ndarray, query: int) -> float:
+    """Return the squared distance from a query to a point."""
     squared, axis = 0.0, 0
     while axis < queries.shape[1]:  # Not a range, which would be vectorised at a loss for few columns.
         gap = points[point, axis] - queries[query, axis]
         squared += gap * gap
         axis += 1
     return squared
-
-
-@compiled
-def _maxmin(tree: Tree, squared: np.ndarray, farthest: np.ndarray, order: np.ndarray) -> None:
-    """`squared` is each point's squared distance to the chosen ones, and `farthest` each node's largest."""
-    points, edges, boxes = tree.points, tree.edges, tree.boxes
-    leaves = len(edges) - 1
-    visited = np.empty(2 * leaves, np.int64)
-    for rank in range(len(order)):
-        node = 1
-        while node < leaves:
-            node = 2 * node + (farthest[2 * node + 1] > farthest[2 * node])
-        chosen = edges[node - leaves]
-        while squared[chosen] != farthest[node]:
-            chosen += 1
-        order[rank], squared[chosen] = chosen, -1.0
-        visited[0], done, count = 1, 0, 1
-        while done < count:
-            node = visited[done]
-            done += 1
-            if node < leaves:
-                for child in range(2 * node, 2 * node + 2):
-                    visited[count] = child
-                    count += _to_box(boxes, child, points, chosen) <= farthest[child]
-                continue
-            largest = -1.0
-            for point in range(edges[node - leaves], edges[node - leaves + 1]):
-                squared[point] = min(squared[point], _to_point(points, point, points, chosen))
-                largest = max(largest, squared[point])
-            farthest[node] = largest
-        for k in range(count - 1, -1, -1):
-            node = visited[k]
-            if node < leaves:
-                farthest[node] = max(farthest[2 * node], farthest[2 * node + 1])
 
 
 @compiled
@@ -227,7 +181,7 @@ def _query(
                 if bounds[depth] >= best[count - 1] or earliest[node] >= limit:
                     continue
                 if node < leaves:
-                    left, right = _to_box(boxes, 2 * node, queries, query), _to_box(boxes, 2 * node + 1, queries, query)
+                    left, right = to_box(boxes, 2 * node, queries, query), to_box(boxes, 2 * node + 1, queries, query)
                     stack[depth], bounds[depth] = 2 * node + (left <= right), max(left, right)
                     stack[depth + 1], bounds[depth + 1] = 2 * node + (left > right), min(left, right)
                     depth += 2
@@ -235,7 +189,7 @@ def _query(
                 for point in range(edges[node - leaves], edges[node - leaves + 1]):
                     if point_ranks[point] >= limit:
                         continue
-                    squared = _to_point(points, point, queries, query)
+                    squared = to_point(points, point, queries, query)
                     if penalties is not None:
                         kinds = penalties.queries[query], penalties.points[offset + point]
                         squared += penalties.scales[query] * penalties.table[kinds]

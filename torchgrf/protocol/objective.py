@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -109,6 +110,11 @@ class Layout(ABC):
         positions = torch.arange(len(self.terms), device="cpu")[own_part(len(self.terms))]
         return self.select(positions) if len(positions) else None
 
+    def regions(self, number: int) -> list["Layout"]:
+        """Return the `share` in parts that are evaluated one by one, so as to bound the memory."""
+        own = self.share(number)
+        return [] if own is None else [own]
+
 
 @dataclass(frozen=True)
 class TermGroup:
@@ -162,13 +168,18 @@ class GuideTerms:
 class Owners:
     """The terms of a layout, by the row that they belong to."""
 
-    order: Tensor  # (t,), the terms' positions, row by row
-    starts: Tensor  # (n + 1,), where each row's begin in that
+    terms: Tensor  # (t,), the row of each term
+    rows: int
 
-    @classmethod
-    def build(cls, terms: Tensor, rows: int) -> "Owners":
-        """From the row `(t,)` of each term, and the number of `rows`."""
-        return cls(terms.argsort(stable=True), pad(terms.bincount(minlength=rows).cumsum(0), (1, 0)))
+    @cached_property
+    def order(self) -> Tensor:
+        """The terms' positions `(t,)`, row by row."""
+        return self.terms.argsort(stable=True)
+
+    @cached_property
+    def starts(self) -> Tensor:
+        """Where each row's terms begin in `order`, `(n + 1,)`."""
+        return pad(self.terms.bincount(minlength=self.rows).cumsum(0), (1, 0))
 
     def positions(self, rows: Tensor) -> Tensor:
         """The positions of all terms of `rows` `(b,)`."""
@@ -370,10 +381,14 @@ class Objective(HoldsData, ABC):
             del self._layouts[key]
         return arranged
 
+    def forget_layouts(self) -> None:
+        """Free the layouts. They are found again if they are needed."""
+        self._layouts.clear()
+
     def _indexed_layout(self, pattern: Pattern) -> tuple[Layout, Owners]:
         with torch.inference_mode(False), torch.no_grad():  # It may be used for training later.
             layout = self._layout(replace(pattern, rows=pattern.rows.clone()))
-            return layout, Owners.build(layout.terms, len(pattern.data.x))
+            return layout, Owners(layout.terms, len(pattern.data.x))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_layouts": {}}  # They are found again when they are needed.

@@ -13,9 +13,11 @@ from torch import Tensor
 
 from torchgrf.base.errors import NumericalError
 from torchgrf.base.modules import in_eval_mode
+from torchgrf.base.recompute import summed_in_turn
 from torchgrf.base.sharding import separately, summed
 from torchgrf.data.observations import Observations
 from torchgrf.model.field import RandomField
+from torchgrf.numerics.memory import release_freed_memory
 from torchgrf.protocol.objective import Factor, Objective, TermGroup, negative_log_likelihood
 from torchgrf.protocol.reml import Restriction
 from torchgrf.trainers.fisher_scoring import ScoringTrainer
@@ -35,6 +37,7 @@ from torchgrf.trainers.task_optimizer import TaskOptimizer
 from torchgrf.trainers.task_starts import index_kernels, start_correlations, waiting_correlations
 
 _SAMPLED_TERMS, _SAMPLED_REPLICATES = 3000, 64  # Behind the information, which only steers.
+_LARGE = 1 << 17  # Points, beyond which Vecchia's terms are ordered and evaluated by region.
 DISTORTION = 1.2  # Of the metric, beyond which neighbours are found again.
 _EARLY_REFRESHES, _REFRESHES = 3, 6  # Before convergence, and in all.
 # The steps after which many tasks get new neighbours. Each new choice moves the optimum, so more would never end.
@@ -54,6 +57,7 @@ class FullBatchTrainer(ScoringTrainer):
     """
 
     only_guided = False  # Whether nothing is arranged yet but a sample, on which to find starting values.
+    _has_other_value = False  # Whether the optimiser's value is from a checkpoint whose terms had another ordering.
 
     def __init__(
         self,
@@ -74,6 +78,7 @@ class FullBatchTrainer(ScoringTrainer):
             variance = borrowed_variances(variance, spare, data.by_output(data.y))
             started = start_lengthscales(field.kernel, data.observed_sites) if variance.all() else []
             self.loss = loss()  # Only now is there a metric to find neighbours in.
+            self.loss.move_sites(data.sites)  # They are a snapshot already, so the loss needs no copy of its own.
             self.loss.defer()
             self.only_guided = self.loss.is_slow_to_arrange(data)
             self._arrange()
@@ -140,6 +145,7 @@ class FullBatchTrainer(ScoringTrainer):
         if self.status.finished and len(self.status.history) < self.max_iterations and not self.rival:
             with in_eval_mode(self.field):
                 self._doubt_noise(notes)
+        self._release_memory()
 
     def _working_scale(self) -> AbstractContextManager[None]:
         """A block in which the field holds the parameters as the optimiser sees them."""
@@ -191,12 +197,13 @@ class FullBatchTrainer(ScoringTrainer):
             self.restriction = Restriction(self.least_squares, [p.at(layout.rows) for p, layout, _ in arranged])
         terms = sum(len(layout.terms) for _, layout, _ in arranged)
         for number, (pattern, layout, _) in enumerate(arranged):
-            if (own := layout.share(number)) is not None:
-                self.groups.append(TermGroup.of(own, pattern))
+            self.groups += [TermGroup.of(region, pattern) for region in layout.regions(number)]
             some, weight = layout.sample(max(200, _SAMPLED_TERMS * len(layout.terms) // terms))
             few = pattern.replicates[:: -(-len(pattern.replicates) // _SAMPLED_REPLICATES)]
             weight = weight * len(pattern.replicates) / len(few)
             self.sample.append(TermGroup.of(some, replace(pattern, replicates=few), weight))
+        if len(self.groups) > len(arranged):  # The regions have their own copies of all that is needed.
+            self.loss.forget_layouts()
 
     def _sampled_terms(self) -> Terms:
         field, jitter = self.field, self.status.jitter
@@ -230,14 +237,21 @@ class FullBatchTrainer(ScoringTrainer):
 
     def _factors(self, jitter: float) -> list[Factor]:
         self._begin()
+        self._release_memory()
         with separately():
             return [group.factor(self.field, jitter) for group in self.groups]
+
+    def _release_memory(self) -> None:
+        if len(self.data.x) > _LARGE:
+            release_freed_memory()
 
     def _objective(self) -> Evaluation:
         # At their optimum the coefficients contribute nothing to the gradient, so they count as constants.
         factors = self._factors(self.status.jitter) if self.steps_mean else self.solve_mean(self.status.jitter)
         with separately():
             deviances = [group.deviance(self.field, f) for group, f in zip(self.groups, factors, strict=True)]
+        if self.restriction is None and len(deviances) > 1:
+            deviances = [summed_in_turn(deviances, self.vector.parameters)]
         value = negative_log_likelihood(self.field, self.groups, deviances)
         if self.restriction is not None:
             value = value + self.restriction([group.data for group in self.groups], [f.whiten for f in factors])
@@ -248,6 +262,9 @@ class FullBatchTrainer(ScoringTrainer):
             self._arrange()
 
     def _step(self) -> Outcome:
+        if self._has_other_value:
+            self._has_other_value = False
+            self._restart(self.status.jitter)
         self.optimizer.tolerance = self.tolerance * self.loss.values_for_tolerance(self.least_values)
         return super()._step()
 
@@ -276,9 +293,10 @@ class FullBatchTrainer(ScoringTrainer):
         return self.loss.decided()
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {**super().get_extra_state(), "refreshes": self.refreshes}
+        return {**super().get_extra_state(), "refreshes": self.refreshes, "by_region": True}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
         self.refreshes = state["refreshes"]
+        self._has_other_value = "by_region" not in state and len(self.data.x) > _LARGE
         self.sample = []  # The loss loads after this, so the groups are arranged again at the next step.

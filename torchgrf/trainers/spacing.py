@@ -12,6 +12,7 @@ from torchgrf.data.observations import site_labels
 from torchgrf.kernels.structure import structure_of
 
 _QUERIES = 1000
+_MOST_SITES = 1 << 17  # Enough to show groups. Larger designs are thinned.
 _WIDE_GAP = 20  # Times the gap that nine in ten are below.
 
 
@@ -19,7 +20,7 @@ def spacings_across(kernel: Kernel, x: Tensor) -> float:
     """Return how many near-neighbour distances of the sites `x` `(n, d)` make one lengthscale of `kernel`."""
     embed = structure_of(kernel).embed
     assert embed is not None
-    scaled = embed(x, x.amin(0))
+    scaled = embed(x[:: math.ceil(len(x) / _MOST_SITES)], x.amin(0))
     points = as_array(scaled)[np.unique(site_labels(scaled), return_index=True)[1]]
     tree = cKDTree(points, balanced_tree=False, compact_nodes=False)
     distances = tree.query(points[:: math.ceil(len(points) / _QUERIES)], k=2)[0][:, 1]

@@ -45,7 +45,7 @@ class InducingLayout(Layout):
     def around(cls, sparse: SparseLayout, inducing: Tensor) -> "InducingLayout":
         """Return the layout that adds `inducing` points to the terms of `sparse`."""
         positions = torch.arange(len(sparse.rows), device=sparse.rows.device)
-        return cls(sparse.rows, SparseLayout(positions, sparse.index, sparse.ranks, sparse.compiled), inducing)
+        return cls(sparse.rows, sparse.with_rows(positions), inducing)
 
     @cached_property
     def pieces(self) -> list[Piece]:

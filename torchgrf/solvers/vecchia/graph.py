@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 
 from torchgrf.base.compiling import compiled
+from torchgrf.data.observations import sorted_rows
 from torchgrf.numerics.kd_tree import (
     Tree,
     build_tree,
-    maxmin_order,
     nearest,
     nearest_earlier,
     only,
@@ -17,6 +17,7 @@ from torchgrf.numerics.kd_tree import (
     with_order,
     with_points,
 )
+from torchgrf.numerics.maxmin import maxmin_order
 
 _TIE_BREAK = 1e-9  # Of the extent: far above rounding, so that a change of units breaks ties the same way.
 
@@ -42,7 +43,7 @@ class Cloud:
         """From search `coordinates` `(n, d)`; `labels` `(n, c)` tell the rows apart, as far as anything does."""
         if not len(coordinates):
             return cls(np.empty(0, np.int64), build_tree(coordinates))
-        rows = _sorted_rows(labels)
+        rows = sorted_rows(labels)
         size = max(np.ptp(coordinates, axis=0).max(), 1e-3 * np.abs(coordinates).max()) or 1.0
         points = coordinates[rows] + _TIE_BREAK * size * np.random.default_rng(seed).random(coordinates.shape)
         order = spatial_order(points)
@@ -149,16 +150,6 @@ def compact(index: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
     position = np.cumsum(mentioned, dtype=np.int32) - 1
     position[-1] = -1
     return np.flatnonzero(mentioned[:-1]), position[index]
-
-
-def _sorted_rows(labels: np.ndarray) -> np.ndarray:
-    """The lexicographic order of the rows, looking only at as many columns as it takes."""
-    rows = np.argsort(labels[:, 0])
-    first = labels[rows, 0]
-    tied = np.r_[False, first[1:] == first[:-1]]
-    tied[:-1] |= tied[1:]
-    rows[tied] = rows[tied][np.lexsort(labels[rows[tied]].T[::-1])]
-    return rows
 
 
 def store(index: np.ndarray, given: int, names: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:

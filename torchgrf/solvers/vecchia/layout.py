@@ -39,11 +39,18 @@ class SparseLayout(Layout):
 
     def select(self, positions: Tensor) -> "SparseLayout":
         chosen = positions.cpu().numpy()
-        used, index = compact(self.index[chosen], len(self.rows))
+        used, index = compact(self._index_of(chosen), len(self.rows))
         return SparseLayout(self.rows[used], index, self.ranks[chosen], self.compiled)
+
+    def _index_of(self, terms: np.ndarray) -> np.ndarray:
+        return self.index[terms]
+
+    def with_rows(self, rows: Tensor) -> "SparseLayout":
+        """Return the same terms, with their points known as these `rows`."""
+        return SparseLayout(rows, self.index, self.ranks, self.compiled)
 
     def sample(self, size: int) -> tuple["SparseLayout", Tensor | float]:
         chosen, weights = sample_terms(self.ranks, size)
-        if len(chosen) == len(self.index):
+        if len(chosen) == len(self.terms):
             return self, 1.0
         return self.select(torch.from_numpy(chosen)), torch.from_numpy(weights[:, None]).to(self.rows.device)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgrf.base.compiling import as_array
 from torchgrf.data.observations import Observations, Pattern, count_sites, read_sites
 from torchgrf.kernels.geometry import distortion, search_coordinates
 from torchgrf.kernels.separable import separable_parts
@@ -17,6 +18,8 @@ from torchgrf.protocol.neighbor_objective import NeighborObjective
 from torchgrf.protocol.objective import GuideTerms, Layout, Owners
 from torchgrf.solvers.kronecker import exact_layout
 from torchgrf.solvers.mixed_layout import MixedLayout
+from torchgrf.solvers.vecchia import regions
+from torchgrf.solvers.vecchia.graph import Cloud
 from torchgrf.solvers.vecchia.guide import guide_terms
 from torchgrf.solvers.vecchia.layout import SparseLayout
 from torchgrf.solvers.vecchia.neighbor_rule import NeighborRule
@@ -177,8 +180,20 @@ class VecchiaObjective(NeighborObjective):
         return MixedLayout(table, owners, self._approximate_layout(sites))
 
     def _approximate_layout(self, points: Points) -> Layout:
-        graph = self.settings.graph(points.coordinates, points.labels, points.slots, points.rule)
-        return SparseLayout(points.rows[graph.rows], graph.index, graph.ranks, self.settings.compiled)
+        settings, rule = self.settings, points.rule
+        is_plain = rule.outputs == 1 and rule.similarity is None and settings.neighbor_sets is None
+        if is_plain and len(points.rows) > regions.MOST_WHOLE:
+            return self._regional_layout(points)
+        graph = settings.graph(points.coordinates, points.labels, points.slots, rule)
+        return SparseLayout(points.rows[graph.rows], graph.index, graph.ranks, settings.compiled)
+
+    def _regional_layout(self, points: Points) -> Layout:
+        settings = self.settings
+        cloud = Cloud.build(as_array(points.coordinates), points.labels, settings.seed)
+        ordering = settings.ordering_of(points.slots, 1)
+        ordering = ordering if isinstance(ordering, str) else ordering[cloud.rows]
+        tree = regions.ranked_by_region(cloud.tree, ordering, settings.seed)
+        return regions.RegionalLayout(points.rows[cloud.rows], tree, settings.neighbors, settings.compiled)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         if self.similarity is not None and prefix + "similarity" not in state_dict:  # It was saved with whole sites.

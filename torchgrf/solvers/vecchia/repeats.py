@@ -5,6 +5,7 @@ is independent of it. Repeats are merged pair by pair in that way, so each value
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -20,6 +21,8 @@ from torchgrf.kernels.stacked import outputs_of
 from torchgrf.numerics.jitter import LEAST_PIVOT, check_pivots
 from torchgrf.protocol.objective import Factor, Layout, deviance
 from torchgrf.protocol.patterns import KrigingProblem
+from torchgrf.solvers.vecchia.layout import SparseLayout
+from torchgrf.solvers.vecchia.regions import RegionalLayout
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,19 @@ class Repeats:
     def absorbed(self) -> Tensor:
         """The position `(k - u,)` that each difference belongs to."""
         return torch.cat([others for _, others in self.rounds])
+
+    def among(self, merged: Tensor) -> tuple[Tensor, "Repeats"]:
+        """Return the positions that make up some `merged` points `(c,)`, and the repeats among those alone."""
+        involved = self.kept.new_zeros(len(self.kept) + len(self.absorbed), dtype=torch.bool)
+        involved[self.kept[merged]] = True
+        rounds = []
+        for first, second in reversed(self.rounds):
+            involved[second] = chosen = involved[first]
+            rounds.insert(0, (first[chosen], second[chosen]))
+        positions = involved.nonzero().flatten()
+        place = partial(torch.searchsorted, positions)
+        rounds = [(place(first), place(second)) for first, second in rounds]
+        return positions, Repeats(place(self.kept[merged]), self.rows[merged], rounds)
 
     def hold_at(self, x: Tensor) -> bool:
         """Say whether the repeats are still repeats at the places `x` `(k, d)`."""
@@ -117,6 +133,21 @@ class MergedLayout(Layout):
         inner = self.inner.share(number)
         assert inner is not None
         return MergedLayout(self.rows, self.repeats, inner, self.differences[own_part(len(self.differences))])
+
+    def regions(self, number: int) -> list[Layout]:
+        if not isinstance(self.inner, RegionalLayout):
+            return super().regions(number)
+        return [self._around(region) for region in self.inner.regions(number)]
+
+    def _around(self, region: Layout) -> Layout:
+        """Return the terms of a `region` of `inner`, with the differences that were left by merging their points."""
+        assert isinstance(region, SparseLayout)
+        positions, repeats = self.repeats.among(region.rows)
+        inner = region.with_rows(torch.arange(len(region.rows), device=positions.device))
+        if len(positions) == len(region.rows):
+            return region.with_rows(self.rows[positions[repeats.kept]])
+        own = torch.isin(repeats.absorbed, repeats.among(inner.terms)[0])
+        return MergedLayout(self.rows[positions], repeats, inner, own.nonzero().flatten())
 
 
 @dataclass(frozen=True)

@@ -93,13 +93,14 @@ class Neighborhoods:
             return listed_graph(self.neighbor_sets, as_array(rows) // outputs)
         if self.neighbor_sets is not None:
             return listed_site_graph(self.neighbor_sets, as_array(rows), outputs)
-        ordering = self.ordering
-        if isinstance(ordering, np.ndarray):
-            ordering = np.argsort(ordering)[as_array(rows) // outputs]
-        elif ordering == "given":
-            ordering = as_array(rows)
         cloud = rule.cloud(as_array(coordinates), labels, self.seed, as_array(rows))
-        return cloud.graph(self.neighbors, ordering, self.seed)
+        return cloud.graph(self.neighbors, self.ordering_of(rows, outputs), self.seed)
+
+    def ordering_of(self, rows: Tensor, outputs: int) -> str | np.ndarray:
+        """Return the name of the ordering, or a sort key `(k,)` for these `rows` `(k,)`."""
+        if isinstance(self.ordering, np.ndarray):
+            return np.argsort(self.ordering)[as_array(rows) // outputs]
+        return as_array(rows) if self.ordering == "given" else self.ordering
 
 
 def as_first_released(method: T, field: RandomField) -> T:
