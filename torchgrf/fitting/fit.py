@@ -36,28 +36,46 @@ def fit(
     trials: Any = None,
     progress: bool | None = None,
 ) -> Posterior:
-    """Train `field` in place, and condition it on the data.
+    """Train the parameters of a field in place, and return its posterior given the data.
 
-    Parameters that were left `None` start from the data, and those with `requires_grad` off stay fixed. An
-    error leaves the field as it was; Ctrl-C leaves it with the best parameters so far. A fit that does not
-    converge warns, and says why in its report.
+    Parameters that were left as `None` get starting values from the data, and those with `requires_grad` turned off
+    stay fixed. An error leaves the field as it was, and Ctrl-C leaves it with the best parameters so far. A fit that
+    does not converge warns, and its report says why.
+
+    The data may be tensors, NumPy arrays, or frames and series of pandas, polars or pyarrow. Rows are matched by their
+    position, and not by any index. The field is converted to float64.
 
     Args:
-        x: Locations `(n, d)`, or `(n,)` in one dimension. Dates and times count as days since 1970, in UTC.
-        y: Values `(n,)` or `(replicates, n)`. A last axis holds the outputs; with one, it may be left out. NaN is
-            a missing value.
-        method: If `None`: `VariationalVecchia()` for a likelihood that is not Gaussian; `FixedRank()` for a
-            `BasisKernel` that it can fit; otherwise `Exact()` for up to 1,000 observed values in a replicate, and
-            `Vecchia(inducing="auto")` beyond.
-        covariates: `(n, q)` or `(n,)`, which add a linear term to the mean.
-        noise_variance: Known error variances, added to the field's noise: one number, or shaped like y with or
-            without its replicates.
-        task: For data in long format, each row's output `(n,)`; y then has no axis of outputs. Integers from 0 to
-            p - 1 are the outputs' numbers. Anything else is a label, and the outputs take those in sorted order.
-        offset: Added to the latent value of a likelihood that is not Gaussian, such as the logarithm of a count's
-            exposure: one number, `(n,)`, or shaped like y.
-        trials: The number behind each value of a binomial likelihood, in the same shapes.
-        progress: Whether to show a progress bar; if `None`, only on a terminal or in a notebook.
+        field: The model to train.
+        x: The locations, `(n, d)`, or `(n,)` in one dimension. They must be finite, and may repeat. Dates and times
+            count as days since the start of 1970, in UTC.
+        y: The observed values, `(n,)`, or `(replicates, n)` for several independent draws of the field at the same
+            locations. Several outputs add a last axis. NaN or a masked entry marks a missing value.
+        method: How to fit and predict. If `None`, it is `VariationalVecchia()` for a likelihood that is not Gaussian,
+            and `FixedRank()` for a `BasisKernel` that this method can fit. Otherwise it is `Exact()` for up to 1,000
+            observed values in a replicate, and `Vecchia(inducing="auto")` for more.
+        covariates: Explanatory variables, `(n, q)` or `(n,)`, which add a linear term to the mean. They must be finite.
+        noise_variance: Known error variances, which are added to the field's own noise. Give one number, one for each
+            row `(n,)`, or an array shaped like `y`, with or without its axis of replicates.
+        task: For data in long format, where each row holds one value of one output, the output of each row, `(n,)`.
+            Then `y` has no axis of outputs. For p outputs, integers from 0 to p - 1 are the outputs' numbers. Anything
+            else is a label, and the outputs take the labels in sorted order.
+        offset: For a likelihood that is not Gaussian, a known term that is added to the latent value, such as the
+            logarithm of a count's exposure. Give one number, `(n,)`, or an array shaped like `y`.
+        trials: For a binomial likelihood, the number of trials behind each value, in the same shapes as `offset`.
+        progress: Whether to show a progress bar. If `None`, one is shown only on a terminal or in a notebook.
+
+    Returns:
+        A `Posterior`, which has its own copy of the trained field and of the data.
+
+    Examples:
+        >>> x = torch.rand(60, 2)
+        >>> y = torch.sin(6 * x[:, 0]) + x[:, 1] + 0.1 * torch.randn(60)
+        >>> posterior = grf.fit(grf.RandomField(grf.Matern()), x, y)
+        >>> posterior.report.method
+        Exact()
+        >>> posterior.predict(torch.rand(5, 2)).mean.shape
+        torch.Size([5])
     """
     start = time.perf_counter()
     with safely(field):
@@ -91,9 +109,32 @@ def condition(
     offset: Any = None,
     trials: Any = None,
 ) -> Posterior:
-    """Condition `field` on the data without training: every parameter, the mean's too, stays as it is.
+    """Return the posterior of a field given the data, without training it.
 
-    The arguments are those of `fit`.
+    Every parameter stays as it is, including those of the mean. Use this when you know the parameters, or have fitted
+    them to other data. It warns if a parameter has never been given a value.
+
+    Args:
+        field: The model, with its parameters set.
+        x: The locations, `(n, d)`, or `(n,)` in one dimension.
+        y: The observed values, `(n,)` or `(replicates, n)`. Several outputs add a last axis, and NaN is missing.
+        method: How to predict. If `None`, it is chosen as in `fit`.
+        covariates: Explanatory variables, `(n, q)` or `(n,)`, for the linear term of the mean.
+        noise_variance: Known error variances, which are added to the field's own noise, as in `fit`.
+        task: For data in long format, the output of each row, `(n,)`, as in `fit`.
+        offset: A known term that is added to the latent value of a likelihood that is not Gaussian, as in `fit`.
+        trials: The number of trials behind each value of a binomial likelihood, as in `fit`.
+
+    Returns:
+        A `Posterior`, which has its own copy of the field and of the data.
+
+    Examples:
+        With as much noise as signal, one observation moves the mean halfway towards it.
+
+        >>> field = grf.RandomField(grf.Matern(lengthscale=1.0, variance=1.0), "zero", grf.Nugget(1.0))
+        >>> posterior = grf.condition(field, x=[0.0], y=[3.0])
+        >>> posterior.predict([0.0]).mean
+        tensor([1.5000], dtype=torch.float64)
     """
     start = time.perf_counter()
     with safely(field), in_eval_mode(field):

@@ -37,17 +37,39 @@ def simulate(
     offset: Any = None,
     trials: Any = None,
 ) -> Tensor:
-    """Draw the observed process, mean and noise included, at `x` `(n, d)`: `(n,)` or `(replicates, n)`.
+    r"""Draw synthetic observations from a field that has seen no data.
 
-    Several outputs add a last axis, unless each row has a `task` `(n,)`, as in `fit`.
+    The draws include the mean and the noise. With the mean $\mu$, the kernel $k$ and a diagonal matrix $D$ of noise
+    variances, they follow
+
+    $$
+    y \sim \mathcal{N}\big(\mu(X),\; k(X, X) + D\big).
+    $$
+
+    With a likelihood that is not Gaussian, the latent field is drawn first, and then a class, a count or an amount at
+    each location. Torch's global random generator is neither read nor advanced, and so `torch.manual_seed` has no
+    effect on the draws.
 
     Args:
-        seed: Without one, each call draws afresh. Torch's global generator is neither read nor advanced.
-        method: If `None`, the draw is exact for up to 2,000 values. Beyond that it takes linear time, and
-            each site conditions on 60 neighbours. `Exact()` asks for an exact draw at any size.
-        covariates: `(n, q)`, for a field with `covariate_coefficients`.
-        noise_variance: Known error variances, added to the field's noise.
-        offset, trials: For a likelihood that is not Gaussian, as in `fit`. They are 0 and 1 if they are not given.
+        field: The model, with its parameters set. It is not changed.
+        x: The locations, `(n, d)`, or `(n,)` in one dimension.
+        replicates: The number of independent draws. If `None`, there is one, and the result has no axis for it.
+        seed: Makes the draws repeatable. Without it, each call draws afresh.
+        method: How to draw. If `None`, the draw is exact for up to 2,000 values. Beyond that it takes linear time,
+            because each site conditions on 60 neighbours only. `Exact()` asks for an exact draw at any size.
+        covariates: Explanatory variables, `(n, q)`, for a field that has `covariate_coefficients`.
+        noise_variance: Known error variances, which are added to the field's own noise, as in `fit`.
+        task: The output of each row, `(n,)`, to draw data in long format, as in `fit`.
+        offset: For a likelihood that is not Gaussian, what is added to the latent value. It is 0 if it is not given.
+        trials: For a binomial likelihood, the number of trials behind each value. It is 1 if it is not given.
+
+    Returns:
+        The values, `(n,)` or `(replicates, n)`. Several outputs add a last axis, unless `task` is given.
+
+    Examples:
+        >>> field = grf.RandomField(grf.Matern(lengthscale=0.2, variance=4.0), noise=grf.Nugget(0.1))
+        >>> grf.simulate(field, torch.rand(50, 2), replicates=3, seed=0).shape
+        torch.Size([3, 50])
     """
     check_field(field)
     refuse_transforms("simulate")

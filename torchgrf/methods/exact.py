@@ -20,14 +20,33 @@ from torchgrf.trainers.restarts import RestartingTrainer
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Exact(FullLikelihood):
-    """No approximation: n^3 time and n^2 memory, which suits up to a few thousand sites.
+    r"""Maximum likelihood and prediction without any approximation.
+
+    Let $r$ be the $n$ observed values less their mean, and let $\Sigma$ be their covariance matrix, noise included.
+    `fit` minimises the negative log-likelihood
+
+    $$
+    \tfrac{1}{2} \left( r^\top \Sigma^{-1} r + \log \det \Sigma + n \log 2\pi \right)
+    $$
+
+    with the help of a Cholesky factorisation. That takes $O(n^3)$ time and $O(n^2)$ memory, which suits up to a few
+    thousand sites. A problem that cannot fit in memory is refused at once.
 
     Args:
-        reml: Whether to maximise the restricted likelihood, which allows for the fitting of a linear mean.
-        restarts: How many more fits to run from random starting values. The best is kept.
-        seed: Decides those values.
-        max_iterations: The most optimiser steps that `fit` takes.
-        tolerance: `fit` has converged when a step promises less log-likelihood than this per observed value.
+        reml: Whether to maximise the restricted likelihood (REML), which is the density of what the linear mean cannot
+            explain. It corrects the tendency to underestimate the variance and the lengthscale.
+        restarts: How many more fits to run from random starting values. The best is kept. With restarts, the report
+            counts each whole fit as one iteration.
+        seed: The seed of those starting values.
+        max_iterations: The largest number of optimiser steps that a fit takes.
+        tolerance: A fit has converged when a step promises to gain less log-likelihood than this per observed value.
+
+    Examples:
+        >>> x = torch.linspace(0, 1, 30)
+        >>> y = torch.sin(6 * x) + 0.1 * torch.randn(30)
+        >>> posterior = grf.fit(grf.RandomField(), x, y, grf.Exact(reml=True))
+        >>> posterior.report.converged
+        True
     """
 
     restarts: int = 0
@@ -45,6 +64,30 @@ class Exact(FullLikelihood):
     def loss(
         self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None, task: Any = None
     ) -> Objective:
+        """Build the negative log-likelihood as a module, for a training loop of your own.
+
+        The module uses the field's parameters as they stand, and has first and second derivatives. With `reml=True`, it
+        equals the REML objective only when the mean's coefficients are at their best values, so train them too.
+
+        Args:
+            field: The model, whose parameters become those of the module.
+            x: The locations, `(n, d)`, or `(n,)` in one dimension.
+            covariates: Explanatory variables, `(n, q)` or `(n,)`, which add a linear term to the mean.
+            noise_variance: Known error variances, which are added to the field's own noise, as in `fit`.
+            task: For data in long format, the output of each row, `(n,)`, as in `fit`.
+
+        Returns:
+            A module that you call with the values `y`. It gives a scalar, which is the negative log-likelihood summed
+                over all values, less the log density of any priors.
+
+        Examples:
+            >>> x = torch.linspace(0, 1, 30)
+            >>> field = grf.RandomField(grf.Matern(lengthscale=0.3, variance=1.0), noise=grf.Nugget(0.1))
+            >>> loss = grf.Exact().loss(field, x)
+            >>> optimizer = torch.optim.Adam(loss.parameters(), lr=0.01)
+            >>> loss(torch.sin(6 * x)).backward()
+            >>> optimizer.step()
+        """
         if task is None:  # Otherwise the rows may share far fewer sites.
             check_dense("Exact()", len(read_sites(x)), MATRICES, USE_VECCHIA)
         return super().loss(field, x, covariates=covariates, noise_variance=noise_variance, task=task)

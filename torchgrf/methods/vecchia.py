@@ -19,28 +19,63 @@ from torchgrf.trainers.maximum_likelihood import FullLikelihood
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Vecchia(InducingSettings, FullLikelihood):
-    """Each value conditions on its nearest earlier neighbours alone: n m^3 time and n m memory.
+    r"""Vecchia's approximation for large data, in which each value depends on a few nearby values only.
+
+    A joint density is a product of conditional densities, each of one value given all the earlier ones. This method
+    keeps only the set $N(i)$ of the $m$ nearest earlier values in each:
+
+    $$
+    p(y) \approx \prod_{i=1}^{n} p\big(y_i \mid y_{N(i)}\big).
+    $$
+
+    The result is a valid Gaussian density that takes $O(n m^3)$ time and $O(n m)$ memory. Nearness is measured in the
+    kernel's own metric. See Vecchia, *Estimation and Model Identification for Continuous Spatial Processes*.
+
+    Neighbours miss the broad shape of a field that is smooth, noisy or unevenly sampled. A few inducing points can
+    carry that shape. The covariance is then split as $K = L L^\top + R$, where $k$ inducing points give the
+    $n \times k$ matrix $L$, and the neighbours approximate only the remainder $R$ and the noise. This adds $O(n k^2)$
+    time. See Gyger, Furrer and Sigrist, *Vecchia-Inducing-Points Full-Scale Approximations for Gaussian Processes*.
+
+    For a training loop of your own, `loss(field, x)` builds the negative logarithm of this density as a module. It
+    takes the same arguments as `Exact.loss`.
 
     Args:
-        neighbors: The number m of neighbours, which are found in the kernel's own metric. See `by_site` for what it
-            counts with several outputs.
-        inducing: Points that carry the broad features of the field, which neighbours miss when it is smooth, noisy or
-            unevenly sampled. Give a count k, to be chosen among the data; locations `(k, d)`; or `"auto"`, which
-            measures how many help. They add n k^2 time.
-        merge_repeats: Whether the values at one place count as one neighbour, which loses nothing. If `None`, they
-            do unless `inducing` is 0.
-        ordering: `"maxmin"`, `"random"`, `"given"` (the row order), or a permutation `(n,)` of the rows.
-        neighbor_sets: Your own conditioning sets, in place of the two settings above: row numbers `(n, m)`
-            padded with -1, or a list for each row. They must not form a cycle.
-        prediction_neighbors: The number of neighbours of a new point; twice `neighbors` if `None`.
-        by_site: Whether a neighbour is a site with all its outputs, at a cost that is cubic in their number, or else a
-            single value of any task. If `None`, it is a site for up to three outputs, and also for a separable kernel
-            on data without gaps, where the cost is linear.
-        reml: Whether to maximise the restricted likelihood, which allows for the fitting of a linear mean.
-        seed: Decides the random ordering, and ties in distance.
-        compiled: `False` forces the PyTorch path, which is slower but has second derivatives.
-        max_iterations: The most optimiser steps that `fit` takes.
-        tolerance: `fit` has converged when a step promises less log-likelihood than this per observed value.
+        neighbors: The number m of earlier values that each value conditions on. From n - 1 upwards the likelihood is
+            exact, and 0 treats the values as independent.
+        inducing: The inducing points. Give a count k, to have them chosen among the data; or their locations, `(k, d)`;
+            or `"auto"`, which measures how many are needed. With inducing points the loss is not a sum of terms, and so
+            it has no minibatches.
+        merge_repeats: Whether the values at one place count as one neighbour, which loses nothing. If `None`, they do
+            unless `inducing` is 0 or `neighbor_sets` is given.
+        ordering: The order of the values. With `"maxmin"`, each point is the one farthest from all earlier ones. It may
+            also be `"random"`, `"given"` for the order of the rows, or a permutation of the rows, `(n,)`.
+        neighbor_sets: Your own sets of neighbours, which take the place of `neighbors` and `ordering` in the
+            likelihood. Give row numbers, `(n, m)` and padded with -1, or a list for each row. They must not form a
+            cycle.
+        prediction_neighbors: The number of neighbours of a new point. If `None`, it is twice `neighbors`.
+        by_site: With several outputs, whether a neighbour is a site with all its outputs, or a single value of any
+            output. Whole sites cost time that is cubic in the number of outputs. If `None`, a neighbour is a site for
+            up to three outputs, and also for a separable kernel on data without gaps, where the cost is linear.
+        reml: Whether to maximise the restricted likelihood (REML), which is the density of what the linear mean cannot
+            explain. It corrects the tendency to underestimate the variance and the lengthscale.
+        seed: The seed of the random ordering, which also breaks ties in distance.
+        compiled: Whether to use compiled code for the kernels that have it. `False` forces the PyTorch path, which is
+            slower but has second derivatives.
+        max_iterations: The largest number of optimiser steps that a fit takes.
+        tolerance: A fit has converged when a step promises to gain less log-likelihood than this per observed value.
+
+    Examples:
+        >>> x = torch.rand(100, 2)
+        >>> y = torch.sin(6 * x[:, 0]) + 0.1 * torch.randn(100)
+        >>> field = grf.RandomField(grf.Matern())
+        >>> posterior = grf.fit(field, x, y, grf.Vecchia(neighbors=20))
+        >>> posterior.predict(torch.rand(5, 2)).mean.shape
+        torch.Size([5])
+
+        In your own loop, `terms` gives an unbiased estimate of the loss from a minibatch of rows.
+
+        >>> loss = grf.Vecchia(neighbors=20).loss(field, x)
+        >>> loss(y, terms=torch.randperm(100)[:25]).backward()
     """
 
     def __post_init__(self) -> None:

@@ -48,13 +48,37 @@ _DRAWS = 400
 
 
 class Posterior(HoldsData):
-    """What `fit` and `condition` return: a snapshot, with its own copy of the `field` and of the data.
+    r"""A random field together with the data that it has seen, ready to predict.
 
-    It stays in float64, whatever `.to()` asks for. Its results are differentiable in the new locations.
+    You get one from `fit`, `condition` or `load`, and do not construct it yourself. Suppose that the values $y$ were
+    observed at the locations $X$, and that the field has the mean $\mu$, the kernel $k$ and a diagonal matrix $D$ of
+    noise variances. With $\Sigma = k(X, X) + D$, the field at a new location $x$ is normal with
+
+    $$
+    \text{mean} = \mu(x) + k(x, X)\, \Sigma^{-1} (y - \mu(X)), \qquad
+    \text{variance} = k(x, x) - k(x, X)\, \Sigma^{-1} k(X, x).
+    $$
+
+    Geostatistics calls this prediction kriging. `Exact` computes it as written, and the methods for large data
+    approximate it.
+
+    A posterior is a snapshot, with its own copy of the field and of the data. It is an `nn.Module` that can be saved,
+    pickled or deep-copied. It follows `.to()` to another device, but always stays in float64. Its results are
+    differentiable with respect to the new locations.
 
     Attributes:
-        field: The copy. Changing the field that was fitted does not affect it.
-        report: How the fit went.
+        field (RandomField): The posterior's own copy of the field. Changing the field that was fitted does not affect
+            it.
+        report (Report): A record of the method that was used, and of how the fit went.
+
+    Examples:
+        >>> x = torch.linspace(0, 1, 30)
+        >>> y = torch.sin(6 * x) + 0.1 * torch.randn(30)
+        >>> posterior = grf.fit(grf.RandomField(), x, y)
+        >>> posterior.report.converged
+        True
+        >>> posterior.predict([0.25, 0.75]).mean.round()
+        tensor([ 1., -1.], dtype=torch.float64)
     """
 
     x: Tensor
@@ -81,7 +105,11 @@ class Posterior(HoldsData):
 
     @property
     def tasks(self) -> list[Any]:
-        """The label of each output: from the training data's `task` or the columns of its y, or else its number."""
+        """The label of each output, in the order of the outputs' axis in a prediction.
+
+        The labels come from the `task` of the training data, or from the column names of its `y`. An output that has no
+        label is listed by its number.
+        """
         labels = self._labels()
         return [*labels, *range(len(labels), self._shape.outputs)]
 
@@ -102,25 +130,46 @@ class Posterior(HoldsData):
         offset: Any = None,
         trials: Any = None,
     ) -> Prediction:
-        """Means and variances at `x` `(k, d)`, each `([replicates,] k[, outputs])`.
+        """Predict the mean and the variance of the field at new locations.
 
-        `x` may also hold batches, `(..., k, d)`. Each is predicted apart from the others, and the results have those
-        axes before k.
+        The variances treat the fitted parameters as known, unless `mean_uncertainty` is set.
 
         Args:
-            noise: Whether to predict a new observation, rather than the noise-free field. With a likelihood that
-                is not Gaussian that field is the latent one, and a new observation's mean is a probability, an
-                expected count or an expected amount.
-            joint: With Vecchia methods, whether new points also condition on each other. That is more
-                accurate across gaps, but a point's result then depends slightly on what else is asked for, and
-                its gradient is unreliable. So if `None`, they do unless `x` requires a gradient.
-            covariates: `(k, q)`, if the field has any.
-            noise_variance: Known error variances of the new observations, added to the field's noise.
-            task: One label or number, or one for each row `(k,)`, to predict that output alone. The results then have
-                no axis of outputs.
-            mean_uncertainty: Whether to take the linear mean's coefficients as unknown (universal kriging). It widens
-                the variances, most of all away from the data.
-            offset, trials: Those of the new rows, as in `fit`. They are 0 and 1 if they are not given.
+            x: The new locations, `(k, d)`, or `(k,)` in one dimension. Batches of locations, `(..., k, d)`, are also
+                taken, and each batch is predicted apart from the others.
+            noise: Whether to predict a new observation, noise included, rather than the noise-free field. With a
+                likelihood that is not Gaussian, `False` describes the latent field. `True` then describes a new
+                observation, whose mean is a probability, an expected count or an expected amount.
+            joint: With the Vecchia methods, whether a new point conditions on other new points as well as on the data.
+                That is closer to exact kriging inside wide gaps. However, a point's result then depends slightly on
+                which other points are asked for, and its gradient is unreliable. If `None`, predictions are joint
+                unless `x` requires a gradient. Pass `False` if results must not depend on how you batch them.
+            covariates: The covariates at the new locations, `(k, q)`, if the field has any. With batches of locations
+                they have the same leading axes as `x`.
+            noise_variance: Known error variances of the new observations, as one number or `(k,)`, or shaped like the
+                result. They are added to the field's own noise, and so go with `noise=True`.
+            task: The output to predict, as one label or number for all rows, or one for each row `(k,)`. If `None`, all
+                outputs are predicted.
+            mean_uncertainty: Whether to treat the coefficients of the linear mean as unknown, which is called universal
+                kriging. It widens the variances, most of all far from the data. `Exact`, `Vecchia` and `EMVecchia`
+                support it.
+            offset: For a likelihood that is not Gaussian, what is added to the latent value of each new row, as in
+                `fit`. It is 0 if it is not given.
+            trials: For a binomial likelihood, the number of trials in each new row. It is 1 if it is not given.
+
+        Returns:
+            A `Prediction` whose mean and variance have the layout of the training `y`, which is
+                `([replicates,] k[, outputs])`. Any batch axes come just before k. With `task` there is no axis of
+                outputs.
+
+        Examples:
+            >>> x = torch.linspace(0, 1, 30)
+            >>> field = grf.RandomField(grf.Matern(lengthscale=0.3, variance=1.0), "zero", grf.Nugget(0.01))
+            >>> posterior = grf.condition(field, x, torch.sin(6 * x))
+            >>> signal = posterior.predict([0.25, 0.75])
+            >>> observation = posterior.predict([0.25, 0.75], noise=True)
+            >>> observation.variance - signal.variance
+            tensor([0.0100, 0.0100], dtype=torch.float64)
         """
         found = self._predict(x, noise, joint, mean_uncertainty, covariates, noise_variance, task)
         rows = self._new_rows(x, task, offset, trials, noise)
@@ -205,7 +254,16 @@ class Posterior(HoldsData):
         return *marginals, spread[0] if self._shape.replicates is None else spread
 
     def forward(self, x: Any, noise: bool = False, **options: Any) -> Prediction:
-        """The same as `predict`."""
+        """Predict by calling the posterior, which is the same as calling `predict`.
+
+        Args:
+            x: The new locations, `(k, d)`.
+            noise: Whether to predict a new observation rather than the noise-free field.
+            **options: Any keyword arguments of `predict`.
+
+        Returns:
+            The `Prediction` that `predict` gives.
+        """
         return self.predict(x, noise, **options)
 
     def sample(
@@ -221,9 +279,31 @@ class Posterior(HoldsData):
         offset: Any = None,
         trials: Any = None,
     ) -> Tensor:
-        """`n` joint draws at `x` `(k, d)`, as `(n, [replicates,] k[, outputs])`. See `predict` for the rest.
+        """Draw plausible versions of the field at new locations.
 
-        Without a `seed` each call draws afresh. Torch's global generator is neither read nor advanced.
+        Each draw is joint over all the locations, so nearby values vary together. Torch's global random generator is
+        neither read nor advanced, and so `torch.manual_seed` has no effect on the draws.
+
+        Args:
+            x: The new locations, `(k, d)`, or batches of them, `(..., k, d)`.
+            n: The number of draws.
+            seed: Makes the draws repeatable. Without it, each call draws afresh.
+            noise: Whether to draw new observations, noise included, rather than the noise-free field.
+            covariates: The covariates at the new locations, `(k, q)`, if the field has any.
+            noise_variance: Known error variances of the new observations, as in `predict`.
+            task: The output to draw, as one label or number for all rows, or one for each row `(k,)`.
+            offset: What is added to the latent value of each new row, as in `predict`.
+            trials: The number of binomial trials in each new row, as in `predict`.
+
+        Returns:
+            The draws, `(n, [replicates,] k[, outputs])`. Any batch axes come just before k.
+
+        Examples:
+            >>> x = torch.linspace(0, 1, 30)
+            >>> field = grf.RandomField(grf.Matern(lengthscale=0.3, variance=1.0), "zero", grf.Nugget(0.01))
+            >>> posterior = grf.condition(field, x, torch.sin(6 * x))
+            >>> posterior.sample([0.25, 0.5, 0.75], 100, seed=0).shape
+            torch.Size([100, 3])
         """
         check_count("n", n, 1)
         seed = seeded_generator(seed).initial_seed()
@@ -259,14 +339,32 @@ class Posterior(HoldsData):
         noise_variance: Any = None,
         task: Any = None,
     ) -> MultivariateNormal:
-        """The joint distribution at `x` `(k, d)`, with replicates as its batch.
+        """Return the joint normal distribution of the field at new locations, as a GPyTorch object.
 
-        Batches of locations, `(..., k, d)`, add their axes to that batch, and each has a dense covariance of its own.
+        Its means and variances are those that `predict` gives with the same `joint`, and its correlations are always
+        those of the joint prediction. Its covariance is lazy, which means that means, variances and samples need no k x
+        k matrix. That matrix is formed at once only if `x` requires a gradient or holds batches.
 
-        Its covariance is lazy: means, variances and samples need no k x k matrix, unless `x` requires a gradient. With
-        several outputs and no `task` it is a `MultitaskMultivariateNormal`. Its means and variances are those of
-        `predict` with the same `joint`, and its correlations are the joint ones in either case. With a likelihood
-        that is not Gaussian it describes the latent field, without any offset.
+        With a likelihood that is not Gaussian, it describes the latent field without any offset.
+
+        Args:
+            x: The new locations, `(k, d)`, or batches of them, `(..., k, d)`.
+            noise: Whether to describe new observations, noise included. This needs a Gaussian likelihood.
+            joint: Whether new points also condition on each other, as in `predict`.
+            covariates: The covariates at the new locations, `(k, q)`, if the field has any.
+            noise_variance: Known error variances of the new observations, as in `predict`.
+            task: The output to describe, as one label or number for all rows, or one for each row `(k,)`.
+
+        Returns:
+            A `MultivariateNormal`, or a `MultitaskMultivariateNormal` if there are several outputs and no `task`. Its
+                batch axes are any replicates, followed by any batch axes of `x`.
+
+        Examples:
+            >>> x = torch.linspace(0, 1, 30)
+            >>> field = grf.RandomField(grf.Matern(lengthscale=0.3, variance=1.0), "zero", grf.Nugget(0.01))
+            >>> posterior = grf.condition(field, x, torch.sin(6 * x))
+            >>> posterior.distribution([0.25, 0.5, 0.75]).covariance_matrix.shape
+            torch.Size([3, 3])
         """
         if noise and self.field.likelihood is not None:
             raise ValueError("New values of this likelihood are not normal. Use predict or sample with noise=True.")
@@ -333,13 +431,33 @@ class Posterior(HoldsData):
         offset: Any = None,
         trials: Any = None,
     ) -> "Posterior":
-        """Return a new posterior with the same parameters that has also seen `y` at `x` `(k, d)`. This one stays.
+        """Return a new posterior that has also seen more observations.
 
-        The data are given as to `fit`. `Exact` and `Vecchia` add a few rows to the work that is already done; other
-        methods condition on all the data anew.
+        Nothing is trained, and this posterior is not changed. `Exact` and `Vecchia` add a few rows to the work that is
+        already done. They start afresh when the added rows exceed an eighth of the others, when replicates have
+        different gaps, or when a repeat of a site is to be merged. Other methods always start afresh.
 
         Args:
-            method: One to use from now on, in place of `report.method`. It conditions anew.
+            x: The locations of the new observations, `(k, d)`.
+            y: Their values, in the layout of the training `y`.
+            method: A method to use from now on in place of `report.method`, for instance when the data have outgrown
+                `Exact`. Giving one conditions on all the data afresh.
+            covariates: The covariates of the new rows, `(k, q)`, if the field has any.
+            noise_variance: Known error variances of the new values, as in `fit`.
+            task: For data in long format, the output of each new row, `(k,)`.
+            offset: What is added to the latent value of each new row, as in `fit`.
+            trials: The number of binomial trials in each new row, as in `fit`.
+
+        Returns:
+            A `Posterior` with the same parameters, conditioned on the old and the new data.
+
+        Examples:
+            >>> x = torch.linspace(0, 1, 30)
+            >>> field = grf.RandomField(grf.Matern(lengthscale=0.3, variance=1.0), "zero", grf.Nugget(0.01))
+            >>> posterior = grf.condition(field, x, torch.sin(6 * x))
+            >>> larger = posterior.update([2.0], [5.0])
+            >>> larger.predict([2.0]).mean.round()
+            tensor([5.], dtype=torch.float64)
         """
         refuse_transforms("Updating a posterior")
         start = time.perf_counter()
@@ -366,12 +484,32 @@ class Posterior(HoldsData):
         return larger
 
     def standard_errors(self, *, draws: int = _DRAWS, seed: int = 0) -> dict[str, Tensor]:
-        """The standard error of each trained parameter, under its name in `summary` and in its shape.
+        """Estimate how uncertain each trained parameter is.
 
-        They come from the Fisher information. After a `Composite` fit they are sandwich estimates, from this many
-        `draws` of the fitted field. A parameter at a boundary has none: it gets NaN, with a warning. Beyond
-        three outputs, or with a rank, the correlations between the outputs are left out. After a `VariationalVecchia`
-        fit only the linear mean's coefficients have any.
+        The standard errors are the square roots of the diagonal of the inverse Fisher information, which is the
+        expected curvature of the negative log-likelihood. They assume that the model is right. What you get depends on
+        the method:
+
+        - `Exact` and `Vecchia` use their own likelihood, and `EMVecchia` uses that of plain `Vecchia`.
+        - `Composite` gives sandwich estimates, which allow for its objective not being a true likelihood.
+        - `VariationalVecchia` gives errors only for the coefficients of the linear mean.
+        - `SPS`, `GSPS` and `FixedRank` have none, and raise a `ValueError`.
+
+        A parameter that is at a boundary, or that the data do not determine, gets NaN and a warning. With more than
+        three outputs, or with a `rank`, the correlations between the outputs are left out.
+
+        Args:
+            draws: After a `Composite` fit, the number of simulated data sets behind the estimate. It is at least 10.
+            seed: The seed of those simulations.
+
+        Returns:
+            A dict from the name of each trained parameter, as `summary` shows it, to standard errors in its shape.
+
+        Examples:
+            >>> x = torch.linspace(0, 1, 30)
+            >>> posterior = grf.fit(grf.RandomField(), x, torch.sin(6 * x) + 0.1 * torch.randn(30))
+            >>> bool(posterior.standard_errors()["kernel.lengthscale"] > 0)
+            True
         """
         check_count("draws", draws, 10)
         errors = self._infer().errors(draws, seed)
@@ -385,29 +523,91 @@ class Posterior(HoldsData):
     def confidence_intervals(
         self, level: float = 0.95, *, draws: int = _DRAWS, seed: int = 0
     ) -> dict[str, tuple[Tensor, Tensor]]:
-        """Lower and upper limits from `standard_errors`. Those of a positive parameter are even on the log scale."""
+        r"""Return a confidence interval for each trained parameter, based on `standard_errors`.
+
+        An interval reaches $z$ standard errors to each side of the estimate, where $z$ is the normal quantile for
+        `level`. It is symmetric on the log scale for a positive parameter, and on the scale of $\operatorname{artanh}$
+        for a correlation. The interval of a noise variance starts at zero if the data cannot tell it from zero.
+
+        Args:
+            level: The probability that an interval is meant to cover the true value, between 0 and 1.
+            draws: After a `Composite` fit, the number of simulated data sets, as in `standard_errors`.
+            seed: The seed of those simulations.
+
+        Returns:
+            A dict from the name of each parameter to its lower and upper limits, each in the parameter's shape.
+
+        Examples:
+            >>> x = torch.linspace(0, 1, 30)
+            >>> posterior = grf.fit(grf.RandomField(), x, torch.sin(6 * x) + 0.1 * torch.randn(30))
+            >>> lower, upper = posterior.confidence_intervals(0.9)["kernel.lengthscale"]
+            >>> bool(lower < posterior.field.kernel.lengthscale < upper)
+            True
+        """
         quantile = normal_quantile(level)
         errors = self.standard_errors(draws=draws, seed=seed)
         values = {name: value for name, value, _ in named_values(self.field)}
         return {name: interval_about(self.field, name, values[name], quantile * errors[name]) for name in errors}
 
     def log_likelihood(self) -> float:
-        """The log density of the training data, without priors; with `reml=True`, the restricted one.
+        r"""Return the log density of the training data, $\log p(y)$, at the present parameters.
 
-        With `VariationalVecchia` it is an estimate of the evidence lower bound.
+        Priors are not included. With `reml=True` it is the restricted log-likelihood, and with `VariationalVecchia` it
+        is an estimate of the evidence lower bound. `EMVecchia` reports the likelihood of plain `Vecchia`. `Composite`,
+        `SPS`, `GSPS` and `FixedRank` have none, and raise a `ValueError`.
+
+        Returns:
+            The log-likelihood, summed over all values. Compare it only between fits by one method to the same values.
+
+        Examples:
+            >>> field = grf.RandomField(grf.Matern(lengthscale=1.0, variance=0.5), "zero", grf.Nugget(0.5))
+            >>> round(grf.condition(field, [0.0], [0.0]).log_likelihood(), 3)  # a standard normal at zero
+            -0.919
         """
         return self._infer().log_likelihood
 
     def aic(self) -> float:
-        """Akaike's criterion, after a fit. Lower is better. Those from `reml=True` compare only models of one mean."""
+        r"""Return Akaike's information criterion, which weighs a model's fit against its number of parameters.
+
+        $$
+        \text{AIC} = 2 \times (\text{number of trained parameters}) - 2 \log p(y)
+        $$
+
+        After a fit with `reml=True`, the mean's coefficients are not counted, and the criterion compares only with
+        other such fits that have the same mean.
+
+        Returns:
+            The criterion. Among fits by one method to the same values, lower is better.
+
+        Raises:
+            ValueError: If the method has no likelihood, if the fit did not converge, if the parameters have changed
+                since, or if the field has priors or a `BasisKernel`. Use `cross_validate` in those cases.
+
+        Examples:
+            >>> x = torch.linspace(0, 1, 30)
+            >>> posterior = grf.fit(grf.RandomField(), x, torch.sin(6 * x) + 0.1 * torch.randn(30))
+            >>> round(posterior.aic() + 2 * posterior.log_likelihood())  # a mean, a lengthscale and two variances
+            8
+        """
         return self._infer().aic()
 
     def summary(self, *, errors: bool | None = None) -> str:
-        """The method, how the fit ended, and a table of the parameters.
+        """Describe the method, how the fit ended, and the value of each parameter.
+
+        With more than five tasks, the table gives the range of each parameter over the tasks.
 
         Args:
-            errors: Whether to add standard errors, 95% intervals, the log-likelihood and the AIC, as far as the
-                method has them. If `None`, they are added after a fit that converged, unless they would take long.
+            errors: Whether to add standard errors, 95% intervals, the log-likelihood and the AIC. If `None`, those that
+                the method has are added after a fit that converged, unless they would take long to compute.
+
+        Returns:
+            Several lines of text, to be printed.
+
+        Examples:
+            >>> x = torch.linspace(0, 1, 30)
+            >>> posterior = grf.fit(grf.RandomField(), x, torch.sin(6 * x) + 0.1 * torch.randn(30))
+            >>> "kernel.lengthscale" in posterior.summary()
+            True
         """
         report, found, lines, remarks = self.report, {}, [], []
         if changed := self._changed() and bool(report.history):
@@ -427,7 +627,18 @@ class Posterior(HoldsData):
         return summarize(self.field, report, self._data(), self.tasks, found, lines, remarks, labels)
 
     def save(self, path: PathLike) -> None:
-        """Write the field, the data and the report to one file, atomically. `torchgrf.load` reads it."""
+        """Write the field, the training data and the report to one file, which `load` reads.
+
+        The file is written atomically, so a failure never leaves half a file. Remember that whoever gets the file also
+        gets the training data.
+
+        Args:
+            path: Where to write. By convention the name ends in `.grf`.
+
+        Examples:
+            >>> field = grf.RandomField(grf.Matern(lengthscale=0.3, variance=1.0), "zero", grf.Nugget(0.01))
+            >>> grf.condition(field, [0.0, 1.0], [2.0, 3.0]).save("model.grf")
+        """
         write_model(path, self.field, self._data(), self.report, self._names)
 
     def _reader(self) -> RowReader:
@@ -499,11 +710,25 @@ class Posterior(HoldsData):
 
 
 def load(path: PathLike, field: RandomField | None = None) -> Posterior:
-    """The posterior that `Posterior.save` wrote, on the CPU. No code in the file is run.
+    """Read a posterior that `Posterior.save` wrote.
+
+    No code in the file is run. A file that is truncated, is not a saved model, or needs a later release is refused.
 
     Args:
-        field: Needed only if the model has modules of your own: a field that is built as the saved one was. Those
-            modules are copied from it and given the saved parameters. It is not changed.
+        path: The file.
+        field: A field that is built as the saved one was. It is needed only if the model has modules of your own that
+            you have not passed to `register`. Those modules are copied from it and given the saved parameters, and the
+            field itself is not changed.
+
+    Returns:
+        The `Posterior`, on the CPU.
+
+    Examples:
+        >>> field = grf.RandomField(grf.Matern(lengthscale=0.3, variance=1.0), "zero", grf.Nugget(0.01))
+        >>> posterior = grf.condition(field, [0.0, 1.0], [2.0, 3.0])
+        >>> posterior.save("model.grf")
+        >>> torch.allclose(grf.load("model.grf").predict([0.5]).mean, posterior.predict([0.5]).mean)
+        True
     """
     with torch.inference_mode(False):
         return Posterior(*read_model(path, field))

@@ -39,22 +39,32 @@ class Steps:
 
 
 class ArrayData(_DataModule):
-    """The data of a `FieldModule`, in the shapes that `fit` takes.
+    """A LightningDataModule that serves arrays to a `FieldModule`, in the shapes that `fit` takes.
+
+    Every process gets all the data. The data for `validation`, `test` and `predict` may be a tuple `(x, y)` or a dict.
+    A dict has the key `"x"`, and may add `"y"`, `"covariates"`, `"noise_variance"`, `"task"`, `"offset"` and
+    `"trials"`.
 
     Args:
-        x: Locations `(n, d)` or `(n,)`.
-        y: Values `(n,)` or `(replicates, n)`, with any outputs in a last axis. NaN is missing.
-        covariates: `(n, q)`.
-        noise_variance: Known error variances.
-        task: In long format, each row's output `(n,)`. A site is then a row.
-        offset: Added to the latent value of a likelihood that is not Gaussian.
-        trials: The number behind each value of a binomial likelihood.
-        validation: A share of the sites to hold out at random; or other data, as `(x, y)` or as a dict that may also
-            have any of the five above.
-        test: Other data, for `Trainer.test`.
-        predict: New locations `(k, d)` or such a dict, for `Trainer.predict`.
-        batch_size: The sites in a minibatch, over all ranks together. If `None`, an epoch is one step of the method.
-        seed: Decides the held-out sites and the minibatches.
+        x: The locations, `(n, d)`, or `(n,)` in one dimension.
+        y: The observed values, `(n,)` or `(replicates, n)`. Several outputs add a last axis, and NaN is missing.
+        covariates: Explanatory variables, `(n, q)`, which add a linear term to the mean.
+        noise_variance: Known error variances, which are added to the field's own noise, as in `fit`.
+        task: For data in long format, the output of each row, `(n,)`. Each row then counts as a site, and any other
+            data must be dicts that have a `"task"`.
+        offset: A known term that is added to the latent value of a likelihood that is not Gaussian.
+        trials: The number of trials behind each value of a binomial likelihood.
+        validation: The share of the sites to hold out at random, from 0 to below 1, or else separate data.
+        test: Separate data for `Trainer.test`.
+        predict: New locations, `(k, d)`, or a dict, for `Trainer.predict`.
+        batch_size: The number of sites in a minibatch, over all processes together. If `None`, there are no
+            minibatches, and an epoch is one step of the method.
+        seed: The seed that decides the held-out sites and the minibatches.
+
+    Examples:
+        >>> from torchgrf.lightning import FieldDataModule
+        >>> x = torch.rand(100, 2)
+        >>> data = FieldDataModule(x, torch.sin(6 * x[:, 0]), validation=0.1, predict=torch.rand(5, 2))
     """
 
     def __init__(
@@ -132,25 +142,39 @@ class ArrayData(_DataModule):
 
 
 class TableData(ArrayData):
-    """The data of a `FieldModule`, from a CSV, gzipped CSV or Parquet file. Names match in any case and spacing.
+    """A LightningDataModule that serves the columns of a table to a `FieldModule`.
+
+    The table is read at once. Column names match whatever their case and spacing. Dates and times are read as days
+    since the start of 1970, and `true` and `false` as 1 and 0. Empty cells and spellings such as `NA` are read as
+    missing, which only the observed values may be.
 
     Args:
-        path: The file.
-        y: The column of values, or several. A name may hold `*`, which stands for anything.
-        x: The columns of coordinates; if `None`, all that have no other use.
-        covariates: Columns that add a linear term to the mean.
-        noise_variance: The column of known error variances, or one for each of `y`.
-        replicate: A column that says which replicate, such as a day, each row belongs to.
-        task: A column that says which output each row's value is, for a table in long format.
-        offset: The column that is added to the latent value, such as the logarithm of an exposure.
-        trials: The column of a binomial likelihood's trials. Like `offset`, it may be one for each of `y`.
-        wide: Whether several `y` columns are `"outputs"` or `"replicates"`.
-        validation: A share of the sites to hold out at random.
-        batch_size: The sites in a minibatch. If `None`, an epoch is one step of the method.
-        seed: Decides the held-out sites and the minibatches.
-        encoding: Such as `"cp1252"`. It is needed only where a name or label is not Unicode.
-        decimal: `"."` or `","`. It is needed only where the numbers leave it open.
-        missing: More spellings of a missing value, such as `-9999`. A list is taken as complete.
+        path: A CSV, gzipped CSV or Parquet file.
+        y: The column of observed values, or several. In a name, `*` stands for any text.
+        x: The columns of coordinates. By default they are all the columns that have no other use, unless one of those
+            looks like a label.
+        covariates: The columns of explanatory variables, which add a linear term to the mean.
+        noise_variance: The column of known error variances, or one for each column of `y`.
+        replicate: A column that says which independent draw of the field, such as a day, each row belongs to.
+        task: For a table in long format, the column that says which output the value in each row belongs to.
+        offset: The column that is added to the latent value, such as the logarithm of an exposure, or one for each
+            column of `y`.
+        trials: The column of a binomial likelihood's numbers of trials, or one for each column of `y`.
+        wide: Whether several columns of `y` are `"outputs"` or `"replicates"`.
+        validation: The share of the sites to hold out at random.
+        batch_size: The number of sites in a minibatch. Without it, an epoch is one step of the method.
+        seed: The seed that decides the held-out sites and the minibatches.
+        encoding: The file's encoding, such as `"cp1252"`. It is needed only if a name or a label is not Unicode.
+        decimal: The decimal mark, `"."` or `","`. It is needed only if the numbers could be read both ways.
+        missing: More codes for a missing value, such as `-9999`. A list is taken to hold all the codes, so an empty
+            list says that there are none.
+
+    Examples:
+        >>> import pandas as pd
+        >>> from torchgrf.lightning import TableDataModule
+        >>> table = pd.DataFrame({"east": [0.1, 0.5, 0.9], "north": [0.7, 0.2, 0.4], "zinc": [3.1, 2.4, 2.9]})
+        >>> table.to_csv("soil.csv", index=False)
+        >>> data = TableDataModule("soil.csv", y="zinc", x=["east", "north"])
     """
 
     def __init__(

@@ -33,16 +33,42 @@ _KEY = "torchgrf"  # In a checkpoint.
 
 
 class FieldHooks(_Module):
-    """Trains `field` in place. Without minibatches an epoch is one step of the method, which stops when `fit` would.
+    """A LightningModule that trains a random field in place, with any method.
 
-    The data come from a `FieldDataModule`, or from an ordinary loader of `(x, y)`, which is read whole at the start.
-    It logs `train_loss` and the parameters every epoch, and each of `scores` as `val_...` and `test_...`.
+    Without minibatches, an epoch is one step of the method, and training stops when `fit` would stop. With minibatches,
+    Adam follows unbiased estimates of the loss. There is then no stopping rule, so set `max_epochs`. A field computes
+    in float64, so leave the Trainer's precision at its default.
+
+    The data come from a `FieldDataModule`, a `TableDataModule`, or an ordinary loader of `(x, y)`. Such a loader is
+    read whole at the start, because each value needs its neighbours.
+
+    Every epoch, the module logs `train_loss` and each trained parameter that has up to ten entries. On held-out data it
+    logs each entry of `scores`, with `val_` or `test_` in front. There is no `val_loss`, so give `EarlyStopping` a name
+    such as `val_crps` or `val_nll`.
+
+    A checkpoint holds the training data. To resume from one, pass `ckpt_path` to `Trainer.fit` with a new module that
+    is built in the same way. Other data, other settings or another batch size are refused, but `max_iterations` may
+    change. With `method=None` the recorded method goes on, unless it holds arrays or is not registered.
+
+    Import this class from `torchgrf.lightning` if your Trainer comes from `lightning`, and from
+    `torchgrf.pytorch_lightning` if it comes from `pytorch_lightning`.
 
     Args:
-        field: The model.
-        method: As for `fit`.
-        learning_rate: Of Adam, for minibatches. Override `configure_optimizers` for another optimiser or a schedule.
+        field: The model to train.
+        method: How to fit and predict. By default it is chosen from the field and the data, as in `fit`.
+        learning_rate: The learning rate of Adam, which is used only with minibatches.
         predict_noise: Whether `Trainer.predict` describes new observations, rather than the noise-free field.
+
+    Examples:
+        >>> import pytorch_lightning as pl
+        >>> from torchgrf.pytorch_lightning import FieldDataModule, FieldModule
+        >>> x = torch.linspace(0, 1, 30)
+        >>> y = torch.sin(6 * x) + 0.1 * torch.randn(30)
+        >>> module = FieldModule(grf.RandomField())
+        >>> quiet = dict(logger=False, enable_progress_bar=False, enable_model_summary=False)
+        >>> pl.Trainer(accelerator="cpu", max_epochs=-1, **quiet).fit(module, FieldDataModule(x, y))
+        >>> module.posterior.predict([0.25, 0.75]).mean.round()
+        tensor([ 1., -1.], dtype=torch.float64)
     """
 
     _contents: dict[str, Any] | None = None  # Of a checkpoint, until its data are needed.
@@ -77,13 +103,43 @@ class FieldHooks(_Module):
         weights_only: bool | None = None,
         **kwargs: Any,
     ) -> Self:
-        """Return the saved module, ready to predict. Pass `field=` only if the field has modules of your own."""
+        """Rebuild a module from a checkpoint. It is ready to predict, because the checkpoint holds the training data.
+
+        Args:
+            checkpoint_path: The checkpoint file.
+            map_location: The device to load the tensors to, as in `torch.load`.
+            hparams_file: A file of hyperparameters, which is passed on to Lightning.
+            strict: Whether the checkpoint's keys must match those of the module exactly, as in Lightning.
+            weights_only: Whether to refuse anything but tensors and plain values, as in `torch.load`. The checkpoints
+                of this module load either way.
+            **kwargs: Arguments of the constructor, which replace the saved ones. Pass `field`, built as before, if the
+                field has modules of your own that are not registered, or if the checkpoint does not hold the field.
+
+        Returns:
+            The module, with the saved parameters.
+
+        Examples:
+            >>> import pytorch_lightning as pl
+            >>> from torchgrf.pytorch_lightning import FieldDataModule, FieldModule
+            >>> x = torch.linspace(0, 1, 30)
+            >>> data = FieldDataModule(x, torch.sin(6 * x) + 0.1 * torch.randn(30))
+            >>> quiet = dict(logger=False, enable_progress_bar=False, enable_model_summary=False)
+            >>> trainer = pl.Trainer(accelerator="cpu", max_epochs=-1, **quiet)
+            >>> trainer.fit(FieldModule(grf.RandomField()), data)
+            >>> trainer.save_checkpoint("field.ckpt")
+            >>> FieldModule.load_from_checkpoint("field.ckpt").posterior.predict([0.25]).mean.round()
+            tensor([1.], dtype=torch.float64)
+        """
         kwargs |= missing_arguments(cls, checkpoint_path, kwargs, weights_only)
         return super().load_from_checkpoint(checkpoint_path, map_location, hparams_file, strict, weights_only, **kwargs)
 
     @property
     def posterior(self) -> Posterior:
-        """What `fit` would return, at the parameters as they stand."""
+        """The `Posterior` of the field given the training data, at the parameters as they stand.
+
+        It is available once the module has been trained or loaded from a checkpoint. Before that, asking for it raises
+        a `ValueError`.
+        """
         if self._run is None and self._contents is not None:
             with torch.inference_mode(False):
                 self._run, self._contents = run_from(self._contents, self.field, self.method), None
@@ -99,12 +155,25 @@ class FieldHooks(_Module):
 
     @property
     def optimized_parameters(self) -> list[torch.nn.Parameter]:
-        """What an optimiser of your own is to move: all that is trained, bar the linear mean's coefficients."""
+        """The parameters to give to an optimiser of your own, if you override `configure_optimizers`.
+
+        They are all the trained parameters except the coefficients of the linear mean, which least squares finds
+        between epochs. The list is empty unless the module is training on minibatches.
+        """
         trainer = self._run and self._run.trainer
         return list(trainer.optimized) if isinstance(trainer, Minibatches) else []
 
     def forward(self, x: Any, noise: bool = False, **options: Any) -> Prediction:
-        """`posterior.predict` at `x` `(k, d)`."""
+        """Predict at new locations, as `posterior.predict` does.
+
+        Args:
+            x: The new locations, `(k, d)`.
+            noise: Whether to predict a new observation rather than the noise-free field.
+            **options: Any keyword arguments of `Posterior.predict`.
+
+        Returns:
+            A `Prediction`.
+        """
         return self.posterior.predict(x, noise, **options)
 
     def configure_callbacks(self) -> Any:
@@ -156,7 +225,15 @@ class FieldHooks(_Module):
             check_early_stopping(trainer.callbacks, self.field, has_validation_loader(trainer))
 
     def configure_optimizers(self) -> Any:
-        """Adam for minibatches. Otherwise an idle optimiser, without whose steps Lightning saves no checkpoint."""
+        """Create the optimiser, which is Adam when training on minibatches.
+
+        For another optimiser or a schedule, override this method and use `optimized_parameters`. Without minibatches
+        the fitting method takes its own steps.
+
+        Returns:
+            Adam for minibatches. Otherwise it is an optimiser that moves nothing, which Lightning needs in order to
+                count steps and save checkpoints.
+        """
         if self.automatic_optimization:
             return torch.optim.Adam(self.optimized_parameters, lr=self.learning_rate)
         return torch.optim.SGD([torch.zeros(1, requires_grad=True)], lr=0.0)
