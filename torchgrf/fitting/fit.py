@@ -55,8 +55,9 @@ def fit(
             and `FixedRank()` for a `BasisKernel` that this method can fit. Otherwise it is `Exact()` for up to 1,000
             observed values in a replicate, and `Vecchia(inducing="auto")` for more.
         covariates: Explanatory variables, `(n, q)` or `(n,)`, which add a linear term to the mean. They must be finite.
-        noise_variance: Known error variances, which are added to the field's own noise. Give one number, one for each
-            row `(n,)`, or an array shaped like `y`, with or without its axis of replicates.
+        noise_variance: Known error variances, which are added to the field's own noise. Give one number, or an array
+            shaped like `y`, with or without its axis of replicates. With p outputs, the shapes `(p,)` and `(n, 1)` are
+            also taken.
         task: For data in long format, where each row holds one value of one output, the output of each row, `(n,)`.
             Then `y` has no axis of outputs. For p outputs, integers from 0 to p - 1 are the outputs' numbers. Anything
             else is a label, and the outputs take the labels in sorted order.

@@ -37,7 +37,14 @@ class Vecchia(InducingSettings, FullLikelihood):
     time. See Gyger, Furrer and Sigrist, *Vecchia-Inducing-Points Full-Scale Approximations for Gaussian Processes*.
 
     For a training loop of your own, `loss(field, x)` builds the negative logarithm of this density as a module. It
-    takes the same arguments as `Exact.loss`.
+    takes the same arguments as `Exact.loss`. You can use that module in these ways:
+
+    - `loss(y)` is the negative log-likelihood, summed over all values, less the log density of any priors.
+    - `loss(y, terms=rows)` is an unbiased estimate of it from a minibatch of rows. `y` is still given whole.
+    - `loss(y, x=features)` keeps the sets of neighbours, and differentiates through new coordinates, such as the output
+      of a network.
+    - `loss.refresh()` finds the neighbours again if the kernel's metric has changed, as it does when each column has a
+      lengthscale of its own.
 
     Args:
         neighbors: The number m of earlier values that each value conditions on. From n - 1 upwards the likelihood is

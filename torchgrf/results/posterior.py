@@ -146,8 +146,8 @@ class Posterior(HoldsData):
                 unless `x` requires a gradient. Pass `False` if results must not depend on how you batch them.
             covariates: The covariates at the new locations, `(k, q)`, if the field has any. With batches of locations
                 they have the same leading axes as `x`.
-            noise_variance: Known error variances of the new observations, as one number or `(k,)`, or shaped like the
-                result. They are added to the field's own noise, and so go with `noise=True`.
+            noise_variance: Known error variances of the new observations, in the shapes that `fit` takes. They are
+                added to the field's own noise, and need `noise=True`.
             task: The output to predict, as one label or number for all rows, or one for each row `(k,)`. If `None`, all
                 outputs are predicted.
             mean_uncertainty: Whether to treat the coefficients of the linear mean as unknown, which is called universal
