@@ -1,4 +1,11 @@
-"""Gaussian random fields for large data, as PyTorch modules. The names exported here are the public API."""
+"""Gaussian random fields for large data, as PyTorch modules.
+
+Describe a model with `RandomField`, train it with `fit`, and predict with the `Posterior` that you get back. The names
+exported here are the public API. The examples in their docstrings assume `import torch` and `import torchgrf as grf`.
+
+In shapes, n is the number of observed rows, k the number of new rows, d the number of columns of the locations `x`, and
+p the number of outputs. A site is one location, and a replicate is one independent draw of the whole field.
+"""
 
 from torchgrf import _moved, plots
 from torchgrf.adapters.exact_gp import MarginalLogLikelihood

@@ -20,10 +20,27 @@ __all__ = ["GRFModel"]
 
 
 class GRFModel(Model):
-    """A BoTorch `Model` with the outputs of `posterior`, which must have neither replicates nor covariates.
+    """A BoTorch `Model` that wraps a `Posterior`, for Bayesian optimisation.
+
+    It serves analytic and Monte Carlo acquisition functions, with one output or several. Neither the inputs nor the
+    outcomes need a transform. There are no fantasy models, so the knowledge gradient and other look-ahead acquisition
+    functions do not work.
+
+    Args:
+        posterior: What `fit` or `condition` returned. It must have neither replicates nor covariates.
 
     Attributes:
-        fitted: That posterior.
+        fitted (Posterior): That posterior.
+
+    Examples:
+        >>> from botorch.acquisition import UpperConfidenceBound
+        >>> from torchgrf.botorch import GRFModel
+        >>> x = torch.linspace(0, 1, 30)
+        >>> posterior = grf.fit(grf.RandomField(), x, torch.sin(6 * x) + 0.1 * torch.randn(30))
+        >>> acquisition = UpperConfidenceBound(GRFModel(posterior), beta=4.0)
+        >>> candidates = torch.tensor([0.0, 0.25, 0.5, 0.75], dtype=torch.float64)
+        >>> candidates[acquisition(candidates[:, None, None]).argmax()].item()
+        0.25
     """
 
     def __init__(self, posterior: Posterior) -> None:
@@ -44,7 +61,7 @@ class GRFModel(Model):
 
     @property
     def batch_shape(self) -> torch.Size:
-        """Empty, since it is one model."""
+        """The batch shape, which is empty because this is a single model."""
         return torch.Size()
 
     def posterior(
@@ -54,12 +71,23 @@ class GRFModel(Model):
         observation_noise: bool | Tensor = False,
         posterior_transform: Any = None,
     ) -> Any:
-        """Return the joint normal of each batch of `X` `(..., q, d)`, in its dtype, with means `(..., q, p)`.
+        """Return the joint normal distribution of the outputs at each batch of candidates.
 
         Args:
-            output_indices: The outputs to keep; if `None`, all.
-            observation_noise: Whether to add the field's noise, or variances `(..., q, p)` to add in its place.
-            posterior_transform: Applied to the result.
+            X: The candidates, `(..., q, d)`. The q points of each batch are described jointly.
+            output_indices: The numbers of the outputs to keep. If `None`, all are kept.
+            observation_noise: Whether to add the field's noise, or else variances `(..., q, p)` to add in its place.
+            posterior_transform: A BoTorch transform to apply to the result.
+
+        Returns:
+            A `GPyTorchPosterior` in the dtype of `X`, whose means are `(..., q, p)`.
+
+        Examples:
+            >>> from torchgrf.botorch import GRFModel
+            >>> field = grf.RandomField(grf.Matern(lengthscale=0.3, variance=1.0), "zero", grf.Nugget(0.01))
+            >>> model = GRFModel(grf.condition(field, torch.rand(10, 2), torch.randn(10)))
+            >>> model.posterior(torch.rand(4, 3, 2)).mean.shape
+            torch.Size([4, 3, 1])
         """
         # Without `joint`, a point has the same mean whether or not it is being differentiated.
         normal = self.fitted.distribution(X, observation_noise is True, joint=False)
@@ -78,7 +106,24 @@ class GRFModel(Model):
         return result if posterior_transform is None else posterior_transform(result)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> "GRFModel":
-        """Return a model that has also seen `Y` `(k, p)` at `X` `(k, d)`, with any known `noise` variances."""
+        """Return a model that has also seen more observations, with the same parameters.
+
+        Args:
+            X: The new locations, `(k, d)`, without batch axes.
+            Y: The values there, `(k, p)`.
+            noise: Known error variances of those values, `(k, p)`, which are added to the field's own noise.
+
+        Returns:
+            A new `GRFModel`. This one is not changed.
+
+        Examples:
+            >>> from torchgrf.botorch import GRFModel
+            >>> field = grf.RandomField(grf.Matern(lengthscale=0.3, variance=1.0), "zero", grf.Nugget(0.01))
+            >>> model = GRFModel(grf.condition(field, [0.0, 1.0], [2.0, 3.0]))
+            >>> larger = model.condition_on_observations(torch.tensor([[5.0]]), torch.tensor([[7.0]]))
+            >>> larger.posterior(torch.tensor([[5.0]])).mean.round()
+            tensor([[7.]])
+        """
         if X.ndim > 2 or Y.ndim > 2:
             raise NotImplementedError(
                 "GRFModel has no batches of fantasies. Use an acquisition function that needs none, such as "

@@ -1,4 +1,7 @@
-"""Pictures of a fit. Each draws on the matplotlib axes that it is given, or on new ones, and returns the figure."""
+"""Pictures of a fit.
+
+Each function draws on the matplotlib axes that you give it, or on new ones, and returns the figure.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -37,11 +40,38 @@ def variogram(
     task: Any = None,
     ax: Any = None,
 ) -> "Figure":
-    """Half the mean squared difference between residuals, by distance, beside the model's for the same pairs.
+    r"""Plot how much the data differ with distance, beside what the fitted model expects.
 
-    Distance is in the units of x, in km on the sphere, and in lengthscales if the kernel has one for each direction.
-    Large data are represented by a few hundred thousand random pairs. Choose an output by its number in `output`, or by
-    its label in `task`.
+    The semivariance at a distance $h$ is half the mean squared difference between residuals $r$ that are that far
+    apart, where a residual is a value less the field's mean:
+
+    $$
+    \gamma(h) = \tfrac{1}{2} \operatorname{mean} \big\{ (r_i - r_j)^2 : \lVert x_i - x_j \rVert \approx h \big\}.
+    $$
+
+    It starts near the noise variance, and levels off where values are no longer correlated. The points show the data,
+    and the line shows the model for the same pairs. Look for agreement at short distances, because at long ones a
+    single field strays by chance.
+
+    Distance is in the units of `x`, or in km on the sphere, or in lengthscales if the kernel has one for each
+    direction. Large data are represented by a random sample of pairs. The likelihood must be Gaussian.
+
+    Args:
+        posterior: What `fit` or `condition` returned.
+        bins: The number of equal intervals of distance.
+        max_distance: The largest distance to show. If `None`, it is about twice that at which the model levels off.
+        output: With several outputs, the number of the one to show.
+        task: The label of the output to show, in place of its number.
+        ax: The matplotlib axes to draw on. If `None`, a new figure is made.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> x = torch.rand(50, 2)
+        >>> field = grf.RandomField(grf.Matern(lengthscale=0.2, variance=1.0), "zero", grf.Nugget(0.1))
+        >>> posterior = grf.condition(field, x, grf.simulate(field, x, seed=0))
+        >>> figure = grf.plots.variogram(posterior, bins=10)
     """
     output = _chosen(posterior, output, task)
     name = _output_name(posterior, output)
@@ -73,14 +103,33 @@ def maps(
     axes: Any = None,
     **options: Any,
 ) -> "Figure":
-    """The predicted mean and standard deviation over the first two columns of x, or along a single one.
+    """Plot the predicted mean and standard deviation over the first two columns of the locations.
+
+    If the locations have a single column, it draws curves along that instead, with a 95% interval. Look for artefacts
+    in the mean, and for places where a large standard deviation shows that data are lacking.
 
     Args:
-        x: Locations `(k, d)` to colour; if `None`, a grid over the data with `resolution` cells along each side.
-        at: The values `(d - 2,)` of the other columns on that grid; if `None`, their medians.
-        task: The label of the output to show, in place of its number in `output`.
-        axes: Two of them.
-        **options: For `predict`, such as `covariates`, and `noise=True` for a map of probabilities or expected counts.
+        posterior: What `fit` or `condition` returned.
+        x: Your own locations to colour, `(k, d)`. If `None`, a grid is laid over the data. A field with covariates
+            needs `x`, together with the covariates there.
+        at: On the grid, the values of the columns after the first two, `(d - 2,)`. If `None`, they are the medians of
+            the data.
+        resolution: The number of cells along each side of the grid.
+        output: With several outputs, the number of the one to show.
+        task: The label of the output to show, in place of its number.
+        replicate: With several replicates, the number of the one to show.
+        axes: Two matplotlib axes, for the mean and for the standard deviation. If `None`, a new figure is made.
+        **options: Keyword arguments of `Posterior.predict`, such as `covariates`, or `noise=True` for a map of
+            probabilities or expected counts.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> x = torch.rand(50, 2)
+        >>> field = grf.RandomField(grf.Matern(lengthscale=0.2, variance=1.0), "zero", grf.Nugget(0.1))
+        >>> posterior = grf.condition(field, x, grf.simulate(field, x, seed=0))
+        >>> figure = grf.plots.maps(posterior, resolution=20)
     """
     output, data = _chosen(posterior, output, task), posterior._data()
     name, seen = _output_name(posterior, output), ~data.y.isnan().all(0)
@@ -137,10 +186,27 @@ def maps(
 
 
 def calibration(prediction: Prediction, y: Any, *, task: Any = None, ax: Any = None) -> "Figure":
-    """How often central intervals of each probability hold the values `y`. The arguments are those of `scores`.
+    """Plot how often the predicted intervals hold the true values, against how often they should.
 
-    A count at the end of an interval counts in part. For two classes it shows how often class 1 occurs, against its
-    predicted probability.
+    A well calibrated prediction follows the diagonal. Below the diagonal its intervals are too narrow, and above it
+    they are too wide. A count that lies at the end of an interval counts as partly inside. For two classes, the plot
+    shows how often class 1 occurs against its predicted probability.
+
+    Args:
+        prediction: A prediction at held-out locations, made with `noise=True` if the values are noisy.
+        y: The true values there, shaped like the prediction's mean. NaN is skipped.
+        task: If the prediction is of all outputs but `y` is in long format, the output of each value, `(k,)`.
+        ax: The matplotlib axes to draw on. If `None`, a new figure is made.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> x = torch.rand(80, 2)
+        >>> field = grf.RandomField(grf.Matern(lengthscale=0.2, variance=1.0), "zero", grf.Nugget(0.1))
+        >>> y = grf.simulate(field, x, seed=0)
+        >>> prediction = grf.condition(field, x[:50], y[:50]).predict(x[50:], noise=True)
+        >>> figure = grf.plots.calibration(prediction, y[50:])
     """
     prediction = for_tasks(prediction, task)
     found, truth = scores(prediction, y), prediction._read(read_truth(prediction, y))
@@ -188,7 +254,23 @@ def _reliability(chances: np.ndarray, classes: np.ndarray, found: dict[str, floa
 
 
 def convergence(posterior: Posterior, *, ax: Any = None) -> "Figure":
-    """How far the objective was above its last value after each iteration. It can jump where neighbours change."""
+    """Plot how far the objective of a fit was above its final value after each iteration.
+
+    Look for a steady fall. The curve can jump where the neighbours were found again. `SPS` and `GSPS` have no such
+    curve, because their two stages have different objectives.
+
+    Args:
+        posterior: What `fit` returned.
+        ax: The matplotlib axes to draw on. If `None`, a new figure is made.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> x = torch.linspace(0, 1, 30)
+        >>> posterior = grf.fit(grf.RandomField(), x, torch.sin(6 * x) + 0.1 * torch.randn(30))
+        >>> figure = grf.plots.convergence(posterior)
+    """
     report = _checked(posterior).report
     if not report.history:
         raise ValueError("This posterior has no history, since it was not trained. Plot the result of fit.")
@@ -210,9 +292,24 @@ def convergence(posterior: Posterior, *, ax: Any = None) -> "Figure":
 
 
 def output_correlation(posterior: Posterior, *, ax: Any = None) -> "Figure":
-    """The correlation between the noise-free outputs at one site, from their covariance averaged over the sites.
+    """Plot the model's correlation between its outputs, which shows which of them inform each other.
 
-    Beyond 10 outputs, those that are alike are put side by side, and beyond 30 only some are labelled.
+    It is the correlation of the noise-free outputs at one site, from their covariance averaged over the sites. With
+    more than 10 outputs, those that are alike are put side by side. With more than 30, only some are labelled.
+
+    Args:
+        posterior: What `fit` or `condition` returned, for a field with several outputs.
+        ax: The matplotlib axes to draw on. If `None`, a new figure is made.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> x = torch.rand(20, 2)
+        >>> kernel = grf.Separable(grf.Matern(lengthscale=0.2), 2, output_covariance=[[1.0, 0.8], [0.8, 1.0]])
+        >>> field = grf.RandomField(kernel, "zero", grf.Nugget(0.1))
+        >>> posterior = grf.condition(field, x, grf.simulate(field, x, seed=0))
+        >>> figure = grf.plots.output_correlation(posterior)
     """
     field = _checked(posterior)._ready()[0]
     if field.outputs == 1:

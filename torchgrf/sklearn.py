@@ -26,17 +26,32 @@ __all__ = ["GRFClassifier", "GRFRegressor"]
 
 
 class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
-    """Regression by `torchgrf.fit`. Neither X nor y needs scaling, and the arguments are never changed.
+    """A scikit-learn regressor that fits a Gaussian random field with `torchgrf.fit`.
+
+    Neither `X` nor `y` needs scaling. The columns of a two-dimensional `y` are modelled as correlated outputs. The fit
+    works on copies, so the arguments are never changed. To search over a kernel's settings, list whole kernels under
+    `"kernel"`.
 
     Args:
-        kernel: If `None`, `Matern(1.5, metric="diagonal")`. One with a single output is shared by the columns of y,
-            with a covariance between them.
-        mean, noise: As for `RandomField`.
-        method: As for `fit`.
-        rank: That of the covariance between outputs. If `None`, it is full for up to ten outputs, and 5 beyond.
+        kernel: The covariance kernel. If `None`, it is `Matern(1.5, metric="diagonal")`. A kernel with a single output
+            is shared by the columns of `y`, with a learned covariance between them.
+        mean: `"zero"`, `"constant"`, `"linear"` or a module, as in `RandomField`.
+        noise: `"nugget"`, a module that gives variances, or `None`, as in `RandomField`.
+        method: How to fit and predict. If `None`, it is chosen as in `torchgrf.fit`.
+        rank: The rank of the covariance between outputs, as in `Separable`. If `None`, it is full for up to ten
+            outputs, and 5 for more.
 
     Attributes:
-        posterior_: What `fit` returned, with the fitted field and a `summary`.
+        posterior_ (Posterior): What `torchgrf.fit` returned, which has the fitted `field` and a `summary`.
+
+    Examples:
+        >>> from torchgrf.sklearn import GRFRegressor
+        >>> X = torch.linspace(0, 1, 30)[:, None]
+        >>> y = torch.sin(6 * X[:, 0]) + 0.1 * torch.randn(30)
+        >>> model = GRFRegressor().fit(X.numpy(), y.numpy())
+        >>> mean, stddev = model.predict([[0.25], [0.75]], return_std=True)
+        >>> mean.round()
+        array([ 1., -1.])
     """
 
     def __init__(
@@ -55,7 +70,15 @@ class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.rank = rank
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Fit to `X` `(n, d)` and `y` `(n,)` or `(n, p)`. With several outputs, NaN in `y` is a missing value."""
+        """Fit the field to the data.
+
+        Args:
+            X: The features, `(n, d)`, with at least two rows.
+            y: The targets, `(n,)` or `(n, p)`. With several outputs, NaN marks a missing value.
+
+        Returns:
+            The estimator itself.
+        """
         gaps = y is not None and np.asarray(y).shape[1:] > (1,)
         targets = {"dtype": np.float64, "ensure_2d": False, "ensure_all_finite": "allow-nan" if gaps else True}
         X, y = validate_data(self, X, y, validate_separately=({"dtype": np.float64, "ensure_min_samples": 2}, targets))
@@ -68,9 +91,15 @@ class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-        """Return the means `(k,)` or `(k, p)` at `X` `(k, d)`.
+        """Predict the targets. Each row's result does not depend on the other rows.
 
-        With `return_std`, also return the standard deviations of new observations there, in the same shape.
+        Args:
+            X: The features, `(k, d)`.
+            return_std: Whether to return the standard deviations of new observations too, noise included.
+
+        Returns:
+            The means, `(k,)` or `(k, p)`. With `return_std`, a pair of those and the standard deviations in the same
+                shape.
         """
         check_is_fitted(self)
         found = self.posterior_.predict(validate_data(self, X, reset=False, dtype=np.float64), noise=True, joint=False)
@@ -78,18 +107,30 @@ class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
 
 class GRFClassifier(ClassifierMixin, BaseEstimator):
-    """Classification by `torchgrf.fit` with a Bernoulli likelihood. X needs no scaling, and labels may be of any kind.
+    r"""A scikit-learn classifier that fits a latent Gaussian random field with a Bernoulli likelihood.
 
-    With more than two classes, each gets a field of its own against the rest, and their probabilities are normalised.
+    With two classes, the second has the probability $\operatorname{sigmoid}(f(x))$, averaged over the posterior of the
+    latent field $f$. With more classes, each gets a field of its own against all the rest, and their probabilities are
+    normalised to sum to one. `X` needs no scaling, and the labels may be of any kind.
 
     Args:
-        kernel: If `None`, `Matern(1.5, metric="diagonal")`.
-        mean: As for `RandomField`.
-        method: A `VariationalVecchia`, or `None` for its defaults.
+        kernel: The covariance kernel of the latent field. If `None`, it is `Matern(1.5, metric="diagonal")`.
+        mean: `"zero"`, `"constant"`, `"linear"` or a module, as in `RandomField`.
+        method: A `VariationalVecchia`, or `None` for one with its default settings.
 
     Attributes:
-        classes_: The labels, in sorted order.
-        posteriors_: What `fit` returned for each class, or with two classes for the second alone.
+        classes_ (ndarray): The labels, in sorted order.
+        posteriors_ (list): What `torchgrf.fit` returned for each class, or with two classes for the second alone.
+
+    Examples:
+        >>> from torchgrf.sklearn import GRFClassifier
+        >>> X = torch.linspace(0, 1, 60)[:, None]
+        >>> labels = ["wet" if value > 0 else "dry" for value in torch.sin(6 * X[:, 0]) + 0.5 * torch.randn(60)]
+        >>> model = GRFClassifier().fit(X.numpy(), labels)
+        >>> model.predict([[0.25], [0.75]]).tolist()
+        ['wet', 'dry']
+        >>> model.predict_proba([[0.25], [0.5], [0.75]]).shape
+        (3, 2)
     """
 
     def __init__(self, kernel: Kernel | None = None, *, mean: Any = "constant", method: Method | None = None) -> None:
@@ -98,7 +139,15 @@ class GRFClassifier(ClassifierMixin, BaseEstimator):
         self.method = method
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Fit to `X` `(n, d)` and the labels `y` `(n,)`."""
+        """Fit a latent field for each class, or a single one for two classes.
+
+        Args:
+            X: The features, `(n, d)`.
+            y: The labels, `(n,)`, of at least two classes.
+
+        Returns:
+            The estimator itself.
+        """
         X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
         check_classification_targets(y)
         classes, numbers = np.unique(y, return_inverse=True)
@@ -112,7 +161,14 @@ class GRFClassifier(ClassifierMixin, BaseEstimator):
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Return the probability `(k, classes)` of each of `classes_` at `X` `(k, d)`."""
+        """Predict the probability of each class.
+
+        Args:
+            X: The features, `(k, d)`.
+
+        Returns:
+            The probabilities, `(k, classes)`, with the columns in the order of `classes_`.
+        """
         check_is_fitted(self)
         X = validate_data(self, X, reset=False, dtype=np.float64)
         found = [posterior.predict(X, noise=True, joint=False) for posterior in self.posteriors_]
@@ -121,6 +177,13 @@ class GRFClassifier(ClassifierMixin, BaseEstimator):
         return softmax(as_array(torch.stack([*logs, *(each.log_prob(ones) for each in found)], dim=1)), axis=1)
 
     def predict(self, X: Any) -> np.ndarray:
-        """Return the most probable label `(k,)` at `X` `(k, d)`."""
+        """Predict the most probable class.
+
+        Args:
+            X: The features, `(k, d)`.
+
+        Returns:
+            The labels, `(k,)`.
+        """
         best = self.predict_proba(X).argmax(1)
         return self.classes_[best]

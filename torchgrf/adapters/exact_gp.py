@@ -35,16 +35,50 @@ _NOT_KERNELS = (
 
 
 class MarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
-    """In place of `ExactMarginalLogLikelihood`: the log-likelihood and log priors of an `ExactGP`, per value.
+    r"""A replacement for GPyTorch's `ExactMarginalLogLikelihood` that trains an `ExactGP` on large data.
 
-    The model's `forward` may use any mean, and may pass features to its kernel. It may multiply or add the matrices of
-    several kernels, and make independent tasks of a batch of kernels. Neighbours follow the kernel's metric as it is
-    learned. NaN in the targets is a missing value.
+    For $n$ observed values and the parameters $\theta$, its value is
+
+    $$
+    \frac{1}{n} \big( \log p(y \mid \theta) + \log p(\theta) \big),
+    $$
+
+    where `method` computes or approximates the first term, and the second comes from any priors. Maximise it as you
+    would GPyTorch's, and then predict with `posterior` in place of the model.
+
+    The model's `forward` may use any mean, and may pass the features of a network to its kernel. Its covariance must be
+    a call of a kernel, or a sum or product of such calls. It may also make independent tasks from a batch of kernels.
+    Neighbours follow the kernel's metric as that is learned.
 
     Args:
-        likelihood: A Gaussian likelihood with independent noise: homoskedastic, fixed, or multitask of rank 0.
+        likelihood: A Gaussian likelihood with independent noise. That may be one variance for all values, fixed
+            variances, or a multitask likelihood with `rank=0`.
         model: An `ExactGP` without a batch shape.
-        method: One that has a loss; if `None`, it is chosen by the number of training values, as in `fit`.
+        method: `Exact`, `Vecchia`, `EMVecchia` or `Composite`, without `reml`. If `None`, it is chosen by the number of
+            training values, as in `fit`.
+
+    Examples:
+        >>> import gpytorch
+        >>> class Model(gpytorch.models.ExactGP):
+        ...     def __init__(self, x, y, likelihood):
+        ...         super().__init__(x, y, likelihood)
+        ...         self.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(1.5))
+        ...
+        ...     def forward(self, x):
+        ...         return gpytorch.distributions.MultivariateNormal(torch.zeros(len(x)), self.kernel(x))
+        >>> x = torch.rand(100, 2)
+        >>> y = torch.sin(6 * x[:, 0]) + 0.1 * torch.randn(100)
+        >>> likelihood = gpytorch.likelihoods.GaussianLikelihood()
+        >>> model = Model(x, y, likelihood)
+        >>> mll = grf.MarginalLogLikelihood(likelihood, model, grf.Vecchia(neighbors=20))
+        >>> optimizer = torch.optim.Adam(model.parameters(), lr=0.1)
+        >>> for _ in range(3):
+        ...     optimizer.zero_grad()
+        ...     (-mll(model(x), y)).backward()
+        ...     optimizer.step()
+        >>> posterior = mll.posterior()
+        >>> likelihood(posterior(torch.rand(5, 2))).mean.shape
+        torch.Size([5])
     """
 
     _chooses = False  # Older pickles have a method of their own.
@@ -65,10 +99,20 @@ class MarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         self._losses: dict[tuple[Any, ...], Objective] = {}  # Not a submodule: it holds the model's own kernel.
 
     def forward(self, function_dist: MultivariateNormal | None, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
-        """A scalar, from the model's output in training mode and the `target` `(n,)` or `(n, tasks)`.
+        """Compute the log-likelihood and the log priors, per observed value.
 
-        If the model has multiplied matrices, it is called again on its training inputs, in a way that forms none. Pass
-        `None` for its output to spare the first call.
+        If the model multiplies the matrices of several kernels, it is called again on its training inputs, in a way
+        that forms no matrix. Pass `None` for its output to spare the first call.
+
+        Args:
+            function_dist: The model's output in training mode, or `None` to have the model called on its training
+                inputs.
+            target: The observed values, `(n,)` or `(n, tasks)`, with NaN where one is missing.
+            *params: Passed on to the likelihood, as in GPyTorch.
+            **kwargs: Also passed on to the likelihood.
+
+        Returns:
+            A scalar to maximise, in the model's dtype.
         """
         output = None if function_dist is None else _ModelOutput.read(function_dist)
         if output is None and not self.model.training:
@@ -87,13 +131,34 @@ class MarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         return (self._add_other_terms(value, params) / (~target.isnan()).sum()).to(output.mean.dtype)
 
     def posterior(self, method: Method | None = None, *, joint: bool | None = None) -> nn.Module:
-        """A snapshot of the model given its training data, to call in its place: `likelihood(posterior(x))`.
+        """Condition the model on its training data, and return a module to call in the model's place.
 
-        It applies a BoTorch model's input and outcome transforms. Its `save` writes a file for `torchgrf.load`.
+        The result is a snapshot, so ask for it again after more training. It applies the input and outcome transforms
+        of a BoTorch model. Its `save(path)` writes a file from which `load` gives an ordinary `Posterior`, provided
+        that the model's mean and the inputs of its kernel are linear in `x`.
 
         Args:
-            method: The one to predict with, if not the one that trained.
-            joint: As in `Posterior.predict`. A call of the result takes it too.
+            method: How to predict. If `None`, it is the method that trained.
+            joint: Whether new points also condition on each other, as in `Posterior.predict`. A call of the result
+                takes this argument too.
+
+        Returns:
+            A module that maps new inputs, `(k, d)`, to a GPyTorch normal distribution of the noise-free function, in
+                the model's dtype. Pass that through the likelihood to describe new observations.
+
+        Examples:
+            >>> import gpytorch
+            >>> class Model(gpytorch.models.ExactGP):
+            ...     def __init__(self, x, y, likelihood):
+            ...         super().__init__(x, y, likelihood)
+            ...         self.kernel = gpytorch.kernels.RBFKernel()
+            ...
+            ...     def forward(self, x):
+            ...         return gpytorch.distributions.MultivariateNormal(torch.zeros(len(x)), self.kernel(x))
+            >>> model = Model(torch.rand(30, 2), torch.randn(30), gpytorch.likelihoods.GaussianLikelihood())
+            >>> posterior = grf.MarginalLogLikelihood(model.likelihood, model).posterior()
+            >>> posterior(torch.rand(5, 2)).variance.shape
+            torch.Size([5])
         """
         if method is None:
             method = _default_for(self.model.train_targets) if self._chooses else self.method

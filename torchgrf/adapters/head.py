@@ -35,21 +35,47 @@ _POOLED_VALUES = 20  # The calibration of all outputs together counts for each a
 
 
 class GPHead(nn.Module):
-    """A last layer that predicts with uncertainty. Train with `loss`, call `condition`, and then call the head.
+    r"""A Gaussian process as the last layer of a network, which predicts with uncertainty.
 
-    It computes in float64 whatever the backbone's precision, and never changes the backbone. It standardises each
-    output by the first training batches, so y needs no scaling.
+    It models the targets as $y = \mu + f(z) + \varepsilon$, where $z$ holds the features from your backbone, $f$ is a
+    Gaussian field on those features, and $\varepsilon$ is noise. Using it takes these steps:
+
+    - Train the backbone and the head together by minimising `loss` on ordinary shuffled batches.
+    - Call `condition` with the features and targets of all training rows.
+    - If you can spare some held-out rows, call `calibrate` with them.
+    - Call the head on new features to get a `Prediction`.
+
+    In Lightning, the `ConditionHead` callback takes care of conditioning and calibrating.
+
+    The head computes in float64 whatever the backbone's precision, and never changes the backbone. It standardises each
+    output by the first training batches, so `y` needs no scaling. The `state_dict` of a conditioned head holds the
+    training features and targets, and so it restores the head completely.
 
     Args:
-        features: The width of the features z.
+        features: The width of the features.
         outputs: The number p of outputs or tasks.
-        kernel: A kernel on the features; if `None`, `Matern(1.5)`. One with a single output is shared by all outputs,
-            with a covariance between them.
-        rank: That of this covariance, as in `Separable`. If `None`, it is full for up to ten outputs, and 5 beyond.
-        tasks: The label of each output, if `task` is to hold labels rather than numbers from 0 to p - 1.
+        kernel: A kernel on the features, in the units of the standardised targets. If `None`, it is `Matern(1.5)`. A
+            kernel with a single output is shared by all outputs, with a learned covariance between them.
+        rank: The rank of that covariance, as in `Separable`. If `None`, it is full for up to ten outputs, and 5 for
+            more.
+        tasks: The label of each output, if `task` is to hold labels rather than the numbers from 0 to p - 1.
 
     Attributes:
-        field: The `RandomField` of the standardised targets.
+        field (RandomField): The model of the standardised targets.
+
+    Examples:
+        >>> x = torch.randn(100, 5)
+        >>> y = torch.sin(x[:, 0]) + 0.1 * torch.randn(100)
+        >>> backbone, head = torch.nn.Linear(5, 2), grf.GPHead(features=2)
+        >>> optimizer = torch.optim.Adam([*backbone.parameters(), *head.parameters()], lr=0.01)
+        >>> for batch in torch.randperm(100).split(25):
+        ...     optimizer.zero_grad()
+        ...     head.loss(backbone(x[batch]), y[batch]).backward()
+        ...     optimizer.step()
+        >>> with torch.no_grad():
+        ...     prediction = head.condition(backbone(x), y)(backbone(torch.randn(3, 5)))
+        >>> prediction.stddev.shape
+        torch.Size([3])
     """
 
     _recorder: Callable[["GPHead", Any, Any, Any], None] | None = None  # If set, `loss` only calls this.
@@ -77,12 +103,30 @@ class GPHead(nn.Module):
         self._given: _Conditioned | None = None
 
     def loss(self, z: Tensor, y: Any, *, task: Any = None) -> Tensor:
-        """Return the batch's negative log marginal likelihood per observed value, a scalar to minimise.
+        r"""Return the training loss of one batch, which is its negative log marginal likelihood per observed value.
+
+        $$
+        -\frac{1}{n} \log \mathcal{N}\big(y \mid \mu,\; k(Z, Z) + D\big)
+        $$
+
+        Here $Z$ holds the batch's features, $D$ its noise variances, and $n$ is its number of observed values. The
+        batch is scored by itself, in the original units of `y`. Beyond 2,048 values in a batch, Vecchia's approximation
+        may take the place of the exact density.
 
         Args:
-            z: Features `(n, features)`, in any floating dtype. Gradients flow back to them.
-            y: Targets `(n,)` or `(n, p)`, with NaN where missing. With `task` they are `(n,)`.
-            task: Each row's output `(n,)`.
+            z: The features, `(n, features)`, in any floating dtype. Gradients flow back to them.
+            y: The targets, `(n,)` or `(n, p)`, with NaN where one is missing. With `task` they are `(n,)`.
+            task: For targets in long format, the output of each row, `(n,)`.
+
+        Returns:
+            A scalar to minimise.
+
+        Examples:
+            >>> z = torch.randn(20, 4, requires_grad=True)
+            >>> head = grf.GPHead(features=4, outputs=2)
+            >>> head.loss(z, torch.randn(20), task=torch.arange(20) % 2).backward()
+            >>> z.grad.shape
+            torch.Size([20, 4])
         """
         if torch.compiler.is_compiling():
             return torch.compiler.disable(self.loss)(z, y, task=task)
@@ -108,15 +152,27 @@ class GPHead(nn.Module):
     def condition(
         self, z: Tensor, y: Any, method: Method | None = None, *, task: Any = None, refit: bool | None = None
     ) -> Self:
-        """Take the features `z` `(n, features)` and targets of all training rows to predict from. Returns the head.
+        """Give the head the training rows to predict from.
 
         Call it again whenever the backbone or the head has been trained further. It undoes `calibrate`.
 
         Args:
-            y, task: As for `loss`.
-            method: What to predict with; if `None`, `Exact()` for up to 4,000 values, and otherwise as in `fit`.
-            refit: Whether to fit a copy of the kernel, noise and mean to these rows first. If `None`, that is done only
-                if `loss` has never trained the head, as on a frozen backbone.
+            z: The features of all training rows, `(n, features)`.
+            y: Their targets, `(n,)` or `(n, p)`, with NaN where one is missing. With `task` they are `(n,)`.
+            method: How to predict. If `None`, it is `Exact()` for up to 4,000 values when nothing is refitted, and is
+                otherwise chosen as in `fit`.
+            task: For targets in long format, the output of each row, `(n,)`.
+            refit: Whether to fit a copy of the kernel, the noise and the mean to these rows first. If `None`, that is
+                done only if `loss` has never trained the head, which suits a frozen backbone.
+
+        Returns:
+            The head itself.
+
+        Examples:
+            >>> z = torch.rand(40, 2)
+            >>> head = grf.GPHead(features=2).condition(z, torch.sin(6 * z[:, 0]) + 0.1 * torch.randn(40))
+            >>> head.is_current()
+            True
         """
         with torch.inference_mode(False), sharded(False):
             z, y, tasks = self._read(z, y, task)
@@ -140,9 +196,27 @@ class GPHead(nn.Module):
 
     @torch.no_grad()
     def calibrate(self, z: Tensor, y: Any, *, task: Any = None) -> Self:
-        """Scale each output's variances to suit the errors on held-out rows, given as for `loss`. Returns the head.
+        r"""Scale the predicted variances so that they suit the errors on held-out rows.
 
-        A network that has fitted its training rows closely makes the head overconfident, and this mends it.
+        A network fits its training rows better than new ones, which makes the head overconfident. This multiplies each
+        output's variances by the mean of $(y - \text{mean})^2 / \text{variance}$ over the given rows. An output with
+        few rows is drawn towards the factor of all outputs together. The predicted means do not change.
+
+        Args:
+            z: The features of rows that were not trained on, `(n, features)`.
+            y: Their targets, `(n,)` or `(n, p)`, with NaN where one is missing. With `task` they are `(n,)`.
+            task: For targets in long format, the output of each row, `(n,)`.
+
+        Returns:
+            The head itself.
+
+        Examples:
+            >>> z = torch.rand(60, 2)
+            >>> y = torch.sin(6 * z[:, 0]) + 0.1 * torch.randn(60)
+            >>> head = grf.GPHead(features=2).condition(z[:40], y[:40]).calibrate(z[40:], y[40:])
+            >>> prediction = head(z[40:])
+            >>> round(((y[40:] - prediction.mean) ** 2 / prediction.variance).mean().item(), 3)
+            1.0
         """
         z, y, tasks = self._read(z, y, task)
         found = self(z, task=tasks)
@@ -162,11 +236,28 @@ class GPHead(nn.Module):
         return self
 
     def forward(self, z: Tensor, noise: bool = True, *, task: Any = None) -> Prediction:
-        """Predict at `z` `(..., k, features)`. Each row's result is independent of the other rows, and in float64.
+        """Predict the targets for new features.
+
+        The head must have been conditioned, and it warns if it has been trained since. Each row's result does not
+        depend on the other rows.
 
         Args:
-            noise: Whether to predict new observations, rather than the noise-free function.
-            task: One output, or one for each row `(k,)`. The results are then `(..., k)` rather than `(..., k, p)`.
+            z: The features, `(..., k, features)`.
+            noise: Whether to predict new observations, rather than the noise-free function. Unlike in
+                `Posterior.predict`, this is on by default.
+            task: The output to predict, as one label or number for all rows, or one for each row, `(k,)`. If `None`,
+                all outputs are predicted.
+
+        Returns:
+            A `Prediction` in float64 and in the units of `y`. Its mean and variance are `(..., k, p)`, or `(..., k)`
+                with one output or with `task`.
+
+        Examples:
+            >>> z = torch.rand(40, 2)
+            >>> head = grf.GPHead(features=2).condition(z, torch.sin(6 * z[:, 0]) + 0.1 * torch.randn(40))
+            >>> lower, upper = head(torch.rand(3, 2)).interval(0.95)
+            >>> lower.shape
+            torch.Size([3])
         """
         if torch.compiler.is_compiling():
             return torch.compiler.disable(self.forward)(z, noise, task=task)
@@ -193,7 +284,10 @@ class GPHead(nn.Module):
 
     @property
     def posterior(self) -> Posterior:
-        """The `Posterior` that `condition` made, for its `report` and `summary`. It is of the standardised targets."""
+        """The `Posterior` that `condition` made, which is useful for its `report` and its `summary`.
+
+        It describes the standardised targets, and knows nothing of `calibrate`. To predict, call the head instead.
+        """
         return self._conditioned().posterior
 
     def _conditioned(self) -> "_Conditioned":
@@ -205,7 +299,12 @@ class GPHead(nn.Module):
         return self._given
 
     def is_current(self) -> bool:
-        """Say whether the head has been conditioned since its parameters last changed."""
+        """Say whether the head is ready to predict with its present parameters.
+
+        Returns:
+            Whether it has been conditioned since its own parameters last changed. It cannot see changes to the
+                backbone.
+        """
         return self._given is not None and torch.equal(self._given.parameters, self._flat_parameters())
 
     def extra_repr(self) -> str:

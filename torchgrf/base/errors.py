@@ -12,11 +12,34 @@ import torch
 
 
 class GRFWarning(UserWarning):
-    """A result that was returned, but that needs a second look."""
+    """The warning for a result that was returned, but that needs a second look.
+
+    A fit that did not converge is one example. The message says what to do. Use the `warnings` module to silence these
+    warnings, or to turn them into errors.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True) as caught:
+        ...     warnings.simplefilter("always", grf.GRFWarning)
+        ...     y = grf.simulate(grf.RandomField(), torch.rand(5, 2))  # its parameters were never set
+        >>> caught[0].category is grf.GRFWarning
+        True
+    """
 
 
 class NumericalError(RuntimeError):
-    """A covariance that cannot be factorised, or a likelihood that is not finite."""
+    """The error for a computation that broke down although its arguments were valid.
+
+    It is raised when a covariance matrix cannot be factorised, when a solver fails, or when a likelihood or a
+    prediction is not finite. The message says what to change.
+
+    Examples:
+        >>> try:
+        ...     grf.hutchinson(lambda columns: columns / 0, size=3)
+        ... except grf.NumericalError as error:
+        ...     print(error)
+        The product with the matrix has NaN or inf. Check the matrix.
+    """
 
 
 def warn(message: str) -> None:

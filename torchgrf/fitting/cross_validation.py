@@ -46,24 +46,52 @@ def cross_validate(
     seed: int = 0,
     progress: bool | None = None,
 ) -> "pd.DataFrame":
-    """Fit a copy of each field by each method on all folds but one, and score new observations at the one left out.
+    """Compare models and methods by how well they predict data that they have not seen.
 
-    A site is held out with all its outputs and replicates. In long format, the random folds are of rows, so that other
-    tasks at the same site can help; label the sites in `partition` to keep them whole. The other arguments are those of
-    `fit` and `scores`.
+    The sites are divided into folds. A copy of each field is fitted by each method to all folds but one, and its
+    predictions of new observations are scored on the fold that was left out. Every field and method uses the same
+    folds, and your fields are not changed.
+
+    A location is held out with all its rows, outputs and replicates, unless your labels divide it. In long format,
+    however, the random folds are made of single rows, so that other tasks at the same site can help. Give the sites
+    labels in `partition` to keep them whole.
 
     Args:
-        fields: A field, a list, or a dict by name. An entry can also be a pair `(field, method)`, which takes that
-            method, or list of methods, alone. The fields are not changed.
-        methods: A method, a list, or a dict by name. `None` is the default of `fit`.
-        folds: Their number; if `None`, 5, or one for each label.
-        partition: `"random"` locations; `"spatial"` blocks; or a label `(n,)` for each site, whose groups stay whole.
-        block_size: The most locations in a spatial block; if `None`, enough for four blocks in each fold.
+        fields: A field, a list of fields, or a dict of them by name. An entry may also be a pair `(field, method)`, and
+            that field is then fitted only by that method, or list of methods.
+        x: The locations, `(n, d)`, or `(n,)` in one dimension.
+        y: The observed values, `(n,)` or `(replicates, n)`. Several outputs add a last axis, and NaN is missing.
+        methods: A method, a list of methods, or a dict of them by name. `None` stands for the default of `fit`.
+        folds: The number of folds. If `None`, there are 5, or one for each label in `partition`.
+        partition: What is held out together. `"random"` holds out single locations, which tests filling in between
+            nearby data. `"spatial"` holds out compact blocks, found in standardised columns, which tests bridging gaps.
+            A label for each site, `(n,)`, holds out whole groups such as tracks or days, which tests predicting new
+            groups.
+        block_size: The largest number of locations in a spatial block. Make the blocks as large as the gaps that you
+            need to bridge. If `None`, there are about four blocks in each fold.
+        covariates: Explanatory variables, `(n, q)` or `(n,)`, as in `fit`.
+        noise_variance: Known error variances, as in `fit`.
+        task: For data in long format, the output of each row, `(n,)`, as in `fit`.
+        offset: A known term that is added to the latent value, as in `fit`.
+        trials: The number of trials behind each value of a binomial likelihood, as in `fit`.
+        level: The probability of the interval behind the scores `interval` and `coverage`.
+        seed: The seed that decides the folds.
+        progress: Whether to show a progress bar. If `None`, one is shown only on a terminal or in a notebook.
 
     Returns:
-        A row for each `model` and `method`, and `output` if there are several: the `scores` over all folds, the
-        standard error `crps_se` from their spread, the `seconds` that a fold took, and whether all fits `converged`.
-        A likelihood that is not Gaussian has `nll_se` in place of `crps_se`.
+        A pandas table with a row for each `model` and `method`, and for each `output` if there are several. Its first
+            columns are the `scores` over all folds. `crps_se` is the standard error of `crps`, from the spread of the
+            folds, though differences between rows are usually more precise than that. A likelihood that is not Gaussian
+            has `nll_se` in its place. `seconds` is the mean time of a fold, and `converged` says whether every fit
+            converged.
+
+    Examples:
+        >>> x = torch.linspace(0, 1, 40)
+        >>> y = torch.sin(6 * x) + 0.1 * torch.randn(40)
+        >>> fields = {"rough": grf.RandomField(grf.Matern(0.5)), "smooth": grf.RandomField(grf.Matern(2.5))}
+        >>> table = grf.cross_validate(fields, x, y, folds=2)
+        >>> table["crps"].idxmin()
+        ('smooth', 'default')
     """
     import pandas as pd
 

@@ -36,11 +36,28 @@ class Basis(nn.Module):
 
 
 class BisquareBasis(Basis):
-    """The functions (1 - (r / radius)^2)^2 of the distance r to a centre, which are zero beyond their radius.
+    r"""Smooth bumps around given centres, as a basis for a `BasisKernel`.
+
+    $$
+    f_j(x) = \Big(1 - \big(\lVert x - c_j \rVert / \rho_j\big)^2\Big)^2
+    $$
+
+    That holds within the radius $\rho_j$ of the centre $c_j$, and the function is zero beyond it. So the basis vanishes
+    away from its centres, and should not be used to extrapolate. `from_data` places the centres for you.
 
     Args:
-        centers: `(K, d)`, or `(K,)` in one dimension.
-        radii: One value or `(K,)`.
+        centers: The K centres, `(K, d)`, or `(K,)` in one dimension.
+        radii: One radius for all the functions, or one for each, `(K,)`.
+
+    Attributes:
+        size (int): The number K of functions.
+        dims (int): The number d of input columns.
+
+    Examples:
+        >>> basis = grf.BisquareBasis(centers=[0.0, 1.0], radii=1.0)
+        >>> basis([0.0, 0.5])
+        tensor([[1.0000, 0.0000],
+                [0.5625, 0.5625]], dtype=torch.float64)
     """
 
     centers: Tensor
@@ -57,9 +74,21 @@ class BisquareBasis(Basis):
 
     @classmethod
     def from_data(cls, x: Any, resolutions: int | Sequence[int] = (3, 6)) -> "BisquareBasis":
-        """Square grids over the sites `x` `(n, d)`, with each of `resolutions` centres along the longest side.
+        """Place the functions on square grids that cover the data, from coarse to fine.
 
-        A radius is 1.5 times its grid's spacing. Functions worth less than two sites are left out, since they ruin M.
+        Each radius is 1.5 times the spacing of its grid. A function that covers hardly any sites is left out, because
+        the data could not determine its coefficient. That is so if its squares over the sites sum to less than 2.
+
+        Args:
+            x: The sites, `(n, d)`.
+            resolutions: For each grid, the number of centres along the longest side of the data, which is at least 2.
+
+        Returns:
+            The basis.
+
+        Examples:
+            >>> grf.BisquareBasis.from_data(torch.linspace(0, 1, 100), resolutions=(3, 6)).size
+            9
         """
         x, centers, radii = _read_sites(x), [], []
         for count in resolutions if isinstance(resolutions, Sequence) else [resolutions]:
@@ -81,20 +110,46 @@ class BisquareBasis(Basis):
         return (gaps.norm(dim=1) < self.radii).nonzero().flatten()
 
     def forward(self, x: Any, functions: Tensor | slice = slice(None)) -> Tensor:
-        """The values `(..., n, K)` at `x` `(..., n, d)`, or those of some `functions` alone."""
+        """Evaluate the basis.
+
+        Args:
+            x: The locations, `(..., n, d)`, or `(n,)` in one dimension.
+            functions: The numbers of the functions to evaluate. By default they are all evaluated.
+
+        Returns:
+            The value of each function at each location, `(..., n, K)`.
+        """
         squared = squared_distance(self._read(x), self.centers[functions].double())
         return (1 - squared / self.radii[functions].square()).clamp_min(0).square()
 
 
 class ThinPlateBasis(Basis):
-    """The functions 1, each coordinate, and r^2 log(r^2) / (16 pi) of the distance r to each centre.
+    r"""Thin-plate splines, a basis of smooth functions that reach everywhere, for a `BasisKernel`.
+
+    The functions are the constant 1, each coordinate, and for each centre $c_j$
+
+    $$
+    f_j(x) = \frac{r^2 \log r^2}{16 \pi}, \qquad r = \lVert x - c_j \rVert / \text{unit}.
+    $$
+
+    With m centres, that makes K = 1 + d + m functions. They grow without bound away from the data, and so should not be
+    used to extrapolate. `from_data` places the centres for you.
 
     Args:
-        centers: `(K - d - 1, d)`, or a vector in one dimension.
-        origin: Where the coordinates are zero, `(d,)`.
+        centers: The m centres, `(m, d)`, or `(m,)` in one dimension.
+        origin: The location at which the coordinate functions are zero, as one number or `(d,)`.
         unit: The length in which coordinates and distances are measured.
-        count: If given, the centres' functions give way to this many of their smoothest combinations. See Tzeng and
-            Huang, Resolution Adaptive Fixed Rank Kriging.
+        count: If given, the m functions of the centres are replaced by this many of their smoothest combinations. It is
+            at most m - d - 1. See Tzeng and Huang, *Resolution Adaptive Fixed Rank Kriging*.
+
+    Attributes:
+        size (int): The number K of functions.
+        dims (int): The number d of input columns.
+
+    Examples:
+        >>> basis = grf.ThinPlateBasis(centers=torch.rand(10, 2))
+        >>> basis(torch.rand(5, 2)).shape
+        torch.Size([5, 13])
     """
 
     centers: Tensor
@@ -122,7 +177,22 @@ class ThinPlateBasis(Basis):
 
     @classmethod
     def from_data(cls, x: Any, count: int = 25) -> "ThinPlateBasis":
-        """With `count` smooth combinations, from the centres of twice as many cells of equally many sites `(n, d)`."""
+        """Place a thin-plate basis so that it follows the density of the data.
+
+        The sites are divided into about twice `count` cells that hold equally many. The middles of those cells are the
+        centres, and the basis keeps the smoothest combinations of their functions.
+
+        Args:
+            x: The sites, `(n, d)`.
+            count: The number of combinations to keep.
+
+        Returns:
+            A basis of `count + d + 1` functions, since it also has the constant and the coordinates.
+
+        Examples:
+            >>> grf.ThinPlateBasis.from_data(torch.rand(100, 2), count=10).size
+            13
+        """
         check_count("count", count, 1)
         sites = np.unique(_read_sites(x).cpu().numpy(), axis=0)
         if count > (most := len(sites) - sites.shape[1] - 1):
@@ -132,7 +202,14 @@ class ThinPlateBasis(Basis):
         return cls(np.array([sites[cell].mean(0) for cell in cells]), origin=origin, unit=unit, count=count)
 
     def forward(self, x: Any) -> Tensor:
-        """The values `(..., n, K)` at `x` `(..., n, d)`."""
+        """Evaluate the basis.
+
+        Args:
+            x: The locations, `(..., n, d)`, or `(n,)` in one dimension.
+
+        Returns:
+            The value of each function at each location, `(..., n, K)`.
+        """
         x = (self._read(x) - self.origin) / self.unit
         squared = squared_distance(x, (self.centers.double() - self.origin) / self.unit).clamp_min(1e-150)
         bending = squared * squared.log() / (16 * math.pi)
@@ -141,12 +218,31 @@ class ThinPlateBasis(Basis):
 
 
 class BSplineBasis(Basis):
-    """B-splines, and in several dimensions all their products. Beyond the end knots they keep their end values.
+    r"""B-splines, a basis of local piecewise polynomials, for a `BasisKernel`.
+
+    In several dimensions, the basis holds every product of one spline along each column:
+
+    $$
+    f_{j_1, \dots, j_d}(x) = B_{j_1}(x_1) \cdots B_{j_d}(x_d).
+    $$
+
+    Beyond the first and last knots, the functions keep the values that they have there. `from_data` places the knots
+    for you.
 
     Args:
-        knots: An increasing vector, or a list of one for each dimension. The end knots count `degree` + 1 times,
-            whether or not they are repeated, so cubic splines on (0, 0.5, 1) are five functions.
-        degree: 3 for cubic splines.
+        knots: An increasing vector of the points at which the polynomial pieces meet, ends included, or a list of one
+            such vector for each dimension. The end knots count `degree + 1` times, whether or not you repeat them. So
+            cubic splines on the knots 0, 0.5 and 1 are five functions.
+        degree: The degree of the polynomials, which is 3 for cubic splines.
+
+    Attributes:
+        size (int): The number K of functions.
+        dims (int): The number d of input columns.
+
+    Examples:
+        >>> basis = grf.BSplineBasis([0.0, 0.5, 1.0], degree=1)
+        >>> basis([0.25])
+        tensor([[0.5000, 0.5000, 0.0000]], dtype=torch.float64)
     """
 
     def __init__(self, knots: Any, degree: int = 3) -> None:
@@ -167,7 +263,20 @@ class BSplineBasis(Basis):
 
     @classmethod
     def from_data(cls, x: Any, count: int = 7, degree: int = 3) -> "BSplineBasis":
-        """With `count` functions along each column of the sites `x` `(n, d)`, and knots at its quantiles."""
+        """Place the knots at evenly spaced quantiles of the distinct values in each column of the data.
+
+        Args:
+            x: The sites, `(n, d)`.
+            count: The number of functions along each column, which is at least `degree + 1`.
+            degree: The degree of the polynomials.
+
+        Returns:
+            A basis of `count ** d` functions.
+
+        Examples:
+            >>> grf.BSplineBasis.from_data(torch.rand(100, 2), count=5).size
+            25
+        """
         check_count("degree", degree)
         check_count("count", count, degree + 1)
         columns = [column.unique() for column in _read_sites(x).T]
@@ -177,7 +286,15 @@ class BSplineBasis(Basis):
         return cls([np.quantile(column.cpu().numpy(), levels) for column in columns], degree)
 
     def forward(self, x: Any) -> Tensor:
-        """The values `(..., n, K)` at `x` `(..., n, d)`. The last dimension's function changes fastest."""
+        """Evaluate the basis.
+
+        Args:
+            x: The locations, `(..., n, d)`, or `(n,)` in one dimension.
+
+        Returns:
+            The value of each function at each location, `(..., n, K)`. Along the last axis, the spline of the last
+                column changes fastest.
+        """
         x = self._read(x)
         values = torch.ones_like(x[..., :1])
         for axis in range(self.dims):

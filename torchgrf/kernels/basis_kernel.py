@@ -27,19 +27,40 @@ _MOST_DENSE = 1 << 20  # Entries of a matrix with some shared sites, below which
 
 
 class BasisKernel(Kernel):
-    """f(x)' M f(x') for K basis functions f, plus a fine-scale variance where x and x' are the same site.
+    r"""The covariance of a combination of basis functions whose coefficients are random.
 
-    It can be nonstationary, and with several outputs asymmetric. Its matrices are low-rank operators.
+    $$
+    k(x, x') = f(x)^\top M f(x') + v^2\, \mathbf{1}[x = x']
+    $$
+
+    Here $f(x)$ holds the $K$ basis functions, and $M$ is the covariance of their coefficients. The fine-scale variance
+    $v^2$ stands for detail that the basis cannot show. $M$ may be any positive semi-definite matrix, so the field's
+    variance and correlation can differ from place to place. With several outputs, their cross-covariances can also be
+    asymmetric.
+
+    `FixedRank` estimates $M$ in closed form, and the likelihood methods can train it by gradient. A gradient never
+    raises the rank of $M$. In GPyTorch, the kernel's matrices are low-rank operators.
 
     Args:
-        basis: Any module from locations `(n, d)` to features `(n, K)`. A number stands for
-            `ThinPlateBasis.from_data` with that `count`, at the first sites that the field is given.
+        basis: Any module that maps locations `(n, d)` to features `(n, K)`, such as a `BisquareBasis`, a
+            `ThinPlateBasis`, a `BSplineBasis` or a network. A number stands for `ThinPlateBasis.from_data` with that
+            `count`, placed at the first sites that the field is given.
         outputs: The number p of outputs.
-        coefficient_covariance: M `(K p, K p)`, in which function k of output a has index k p + a. If `None`, `fit`
-            finds it or starts it from the data.
-        fine_variance: The variance v^2 of what varies from site to site, for all outputs. From zero, `FixedRank`
-            moves it and a gradient does not, since to a likelihood it is one more nugget.
-        active_dims: The columns of x that the basis sees.
+        coefficient_covariance: The matrix M, `(K * p, K * p)`, in which function k of output a has the index
+            `k * p + a`. If `None`, `fit` estimates it, or starts it from the data.
+        fine_variance: The fine-scale variance, which all outputs share. `FixedRank` estimates it, but a gradient does
+            not move it from zero, because to a likelihood it is just a second nugget.
+        active_dims: The columns of `x` that the basis sees. If `None`, it sees all.
+
+    Attributes:
+        basis (Module): The basis in use. A fit may place it, or replace it by one of the `bases` of `FixedRank`.
+
+    Examples:
+        >>> basis = grf.BisquareBasis(centers=[0.0, 1.0], radii=1.0)
+        >>> kernel = grf.BasisKernel(basis, coefficient_covariance=[[1.0, 0.5], [0.5, 4.0]])
+        >>> kernel(torch.tensor([[0.0], [1.0]])).to_dense().detach()  # at the centres it is M itself
+        tensor([[1.0000, 0.5000],
+                [0.5000, 4.0000]])
     """
 
     unit: Tensor
@@ -107,7 +128,7 @@ class BasisKernel(Kernel):
 
     @property
     def coefficient_covariance(self) -> Tensor:
-        """M `(K p, K p)`. Assign a positive semi-definite matrix to set it."""
+        """The covariance M of the coefficients, `(K * p, K * p)`. Assign a positive semi-definite matrix to set it."""
         root = self.root()
         return root @ root.T
 
@@ -128,13 +149,13 @@ class BasisKernel(Kernel):
 
     @property
     def rank(self) -> int:
-        """The rank of M."""
+        """The rank of M, which is the number of independent patterns in which the smooth part of the field varies."""
         root = self.root().detach()
         return int(torch.linalg.matrix_rank(root / self.unit[:, None], rtol=1e-14))
 
     @property
     def fine_variance(self) -> Tensor:
-        """v^2. Assign a number to set it."""
+        """The variance of what varies independently from site to site, as a scalar. Assign a number to set it."""
         return self.raw_fine_variance.square()
 
     @fine_variance.setter
@@ -172,7 +193,20 @@ class BasisKernel(Kernel):
         return loadings.reshape(*x.shape[:-2], x.shape[-2] * self.outputs, root.shape[1])
 
     def cross_covariance(self, x1: Any, x2: Any = None) -> Tensor:
-        """`(p, p, n, m)`: at `[a, b]`, the covariance of output a at `x1` `(n, d)` with output b at `x2` `(m, d)`."""
+        """Return the covariance between two sets of locations, as one matrix for each pair of outputs.
+
+        Args:
+            x1: The first locations, `(n, d)`.
+            x2: The second locations, `(m, d)`. If `None`, they are the first.
+
+        Returns:
+            A tensor `(p, p, n, m)`, whose entry `[a, b]` is the covariance of output a at `x1` with output b at `x2`.
+
+        Examples:
+            >>> kernel = grf.BasisKernel(grf.BSplineBasis([0.0, 1.0]), outputs=2, coefficient_covariance=torch.eye(8))
+            >>> kernel.cross_covariance(torch.rand(5), torch.rand(3)).shape
+            torch.Size([2, 2, 5, 3])
+        """
         x1 = read_matrix("x1", x1, self.unit.device)
         x2 = x1 if x2 is None else read_matrix("x2", x2, self.unit.device)
         return self(x1, x2).to_dense().reshape(len(x1), self.outputs, len(x2), self.outputs).permute(1, 3, 0, 2)
@@ -207,7 +241,7 @@ class BasisKernel(Kernel):
         return shared + MatmulLinearOperator(left, right.mT)
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
-        """The number of outputs."""
+        """Return the number of outputs."""
         return self.outputs
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:

@@ -14,14 +14,28 @@ from torchgrf.kernels.structure import Structure
 
 
 class Independent(Kernel):
-    """Uncorrelated outputs, each with its own copy of `kernel`, and so with its own parameters.
+    r"""A kernel for several outputs that are unrelated, each with its own copy of one kernel.
+
+    $$
+    \operatorname{cov}\big(f_a(x), f_b(x')\big) =
+    \begin{cases} k_a(x, x') & \text{if } a = b, \\ 0 & \text{otherwise.} \end{cases}
+    $$
+
+    Each copy $k_a$ has its own parameters. Use this kernel when the outputs differ in their lengthscales, or as a
+    baseline for `Separable`.
 
     Args:
-        kernel: Any kernel with one output and no batch shape. It is copied, and stays as it is.
+        kernel: Any kernel with one output and no batch shape. It is copied, and is not changed.
         outputs: The number p of outputs.
 
     Attributes:
-        kernels: The p copies.
+        kernels (ModuleList): The p copies, in the order of the outputs.
+
+    Examples:
+        >>> kernel = grf.Independent(grf.Matern(variance=1.0), outputs=2)
+        >>> kernel.kernels[1].variance = 4.0
+        >>> kernel(torch.zeros(1, 2)).to_dense().detach().round().tolist()  # the two outputs at one site
+        [[1.0, 0.0], [0.0, 4.0]]
     """
 
     def __init__(self, kernel: Kernel, outputs: int) -> None:
@@ -45,7 +59,7 @@ class Independent(Kernel):
         return covariance(self, x1, x2)
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
-        """The number of outputs."""
+        """Return the number of outputs."""
         return self.outputs
 
 

@@ -14,15 +14,32 @@ from torchgrf.kernels.metrics import safe_sqrt, squared_distance
 
 
 class KnotWeights(HasMagnitude):
-    """A weighted average of positive `values`, with weights proportional to exp(-decay |x - knot|).
+    r"""A positive function of the location with few parameters, which blends the values at some fixed knots.
 
-    From Geoga and Stein, A Scalable Method to Exploit Screening in Gaussian Process Models with Noise.
+    $$
+    s(x) = \frac{\sum_j v_j \exp(-\lambda \lVert x - c_j \rVert)}{\sum_j \exp(-\lambda \lVert x - c_j \rVert)}
+    $$
+
+    The knots $c_j$ and the decay $\lambda$ are fixed, and the values $v_j$ are trained. As the scale of `Modulated`,
+    the values act as standard deviations. As the `noise` of a `RandomField`, they are variances. See Geoga and
+    Stein, *A Scalable Method to Exploit Screening in Gaussian Process Models with Noise*.
 
     Args:
-        knots: Locations `(k, c)`, or `(k,)` along one column.
-        values: One number or `(k,)`; if `None`, `fit` starts them from the data.
-        decay: Per unit of distance. If `None`, 2 over the median distance from a knot to its nearest.
-        active_dims: The c columns of x that the knots lie in; all of them if `None`.
+        knots: The distinct locations of the k knots, `(k, c)`, or `(k,)` along one column.
+        values: The positive starting values, as one number or `(k,)`. If `None`, `fit` starts them from the data.
+        decay: How fast a knot's weight falls, per unit of distance. If `None`, it is 2 divided by the median distance
+            from a knot to its nearest other knot.
+        active_dims: The c columns of `x` that the knots lie in. If `None`, they are all the columns.
+
+    Attributes:
+        knots: The knots, `(k, c)`.
+        decay: The decay, as a scalar.
+
+    Examples:
+        >>> noise = grf.KnotWeights([0.0, 1.0], values=[0.1, 0.5])
+        >>> noise(torch.tensor([[0.5]])).detach()  # halfway between the knots
+        tensor([0.3000], dtype=torch.float64)
+        >>> field = grf.RandomField(grf.Matern(), noise=noise)
     """
 
     magnitude = "values"
@@ -52,7 +69,7 @@ class KnotWeights(HasMagnitude):
 
     @property
     def values(self) -> Tensor:
-        """The value `(k,)` that each knot contributes."""
+        """The positive value at each knot, `(k,)`. Assign to it to set it."""
         return get_positive(self, "values")
 
     @values.setter
@@ -60,7 +77,14 @@ class KnotWeights(HasMagnitude):
         set_positive(self, "values", value)
 
     def forward(self, x: Tensor) -> Tensor:
-        """The function `(n,)` at `x` `(n, d)`."""
+        """Evaluate the function.
+
+        Args:
+            x: The locations, `(n, d)`.
+
+        Returns:
+            The weighted average of the values at each location, `(n,)`.
+        """
         columns = range(x.shape[-1]) if self.active_dims is None else self.active_dims
         if len(columns) != self.knots.shape[1] or max(columns) >= x.shape[-1]:
             raise ValueError(

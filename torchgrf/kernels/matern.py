@@ -22,19 +22,56 @@ _LEARNED_NU = (1 / 64, 100.0)
 
 
 class Matern(RadialKernel):
-    """The Matérn kernel, variance * 2^(1 - nu) / Gamma(nu) * z^nu K_nu(z) with z = sqrt(2 nu) r / lengthscale.
+    r"""The Matérn kernel, the usual choice for spatial data, whose smoothness you can set or learn.
+
+    $$
+    k(x, x') = \sigma^2\, \frac{2^{1 - \nu}}{\Gamma(\nu)}\, z^\nu K_\nu(z), \qquad z = \sqrt{2 \nu}\, r
+    $$
+
+    Here $\sigma^2$ is the `variance`, $K_\nu$ is the modified Bessel function of the second kind, and $r$ is the
+    distance between $x$ and $x'$ in lengthscales. With $\nu = 0.5$ this is $\sigma^2 e^{-r}$, which gives a rough
+    field. As $\nu$ grows, the field gets smoother and the kernel tends to `SquaredExponential`. The lengthscale is
+    defined as in GPyTorch, and geostatistics calls it the range.
+
+    The `metric` says how $r$ is measured:
+
+    - `"isotropic"` has one lengthscale $\ell$, and $r = \lVert x - x' \rVert / \ell$.
+    - `"diagonal"` has a lengthscale for each column, and $r^2 = \sum_j (x_j - x'_j)^2 / \ell_j^2$. Use it when the
+      columns have different units.
+    - `"full"` also learns a rotation, with $r^2 = (x - x')^\top A\, (x - x')$ for the `metric_matrix` $A$. Each
+      lengthscale $\ell_j = A_{jj}^{-1/2}$ is still the range along its own axis.
+    - `"sphere"` takes the first two columns as longitude and latitude in degrees. The first lengthscale is in km, and
+      applies to the straight chord through a sphere of radius 6,371 km. Each further column, such as time, has a
+      lengthscale in its own units.
 
     Args:
-        nu: The smoothness, any positive number.
-        lengthscale: One value, or `(dims,)` with a diagonal or full metric: the range along each axis.
-        variance: The marginal variance. `fit` initialises this and `lengthscale` if they are `None`.
-        dims: The number of input columns; if `None`, taken from the first data.
-        metric: `"isotropic"`, `"diagonal"` (a lengthscale per column), `"full"` (rotated as well) or `"sphere"`.
-            There, x is longitude and latitude in degrees, and then any further columns. The first lengthscale is of the
-            chordal distance in km, and each further column has its own.
-        learn_nu: Whether `nu` is a parameter. A learned `nu` stays between 1/64 and 100.
+        nu: The smoothness, which is any positive number. The values 0.5, 1.5 and 2.5 are the fastest.
+        lengthscale: The distance over which the correlation falls off. Give one number, or `(d,)` with a diagonal or
+            full metric, or `(d - 1,)` on the sphere. If `None`, `fit` starts it from the data.
+        variance: The variance of the field at any one location. If `None`, `fit` starts it from the data.
+        dims: The number d of input columns. If `None`, it is taken from the first data. Give it if you need the
+            parameters at their final size before then, as a distributed wrapper does.
+        metric: `"isotropic"` for one lengthscale, `"diagonal"` for one in each column, `"full"` for a rotation as well,
+            or `"sphere"` for longitude and latitude.
+        learn_nu: Whether `nu` is trained. A trained `nu` stays between 1/64 and 100.
         **options: GPyTorch's `active_dims`, `batch_shape`, `ard_num_dims`, `lengthscale_prior` and
-            `lengthscale_constraint`; likewise `variance_prior` and `variance_constraint`.
+            `lengthscale_constraint`, and likewise a `variance_prior` and a `variance_constraint`.
+
+    Attributes:
+        lengthscale (Tensor): The lengthscales, `(1, 1)` or a row of them as in GPyTorch. Assign to it to set it.
+        variance (Tensor): The variance. Assign to it to set it.
+        metric_matrix (Tensor): The matrix A, `(d, d)`. It can be set if the metric is full. The sphere has none.
+
+    Examples:
+        >>> kernel = grf.Matern(nu=0.5, lengthscale=2.0, variance=3.0)
+        >>> x = torch.tensor([[0.0], [2.0]])
+        >>> kernel(x).to_dense().detach()  # 3 / e at a distance of one lengthscale
+        tensor([[3.0000, 1.1036],
+                [1.1036, 3.0000]])
+
+        Kernels can be added and multiplied. This sum has a long and a short scale.
+
+        >>> both = grf.Matern(2.5, lengthscale=10.0) + grf.Matern(0.5, lengthscale=0.5)
     """
 
     parameter_roles: ClassVar = {"raw_nu": Role(unitless=True), "fixed_nu": Role("nu")}
@@ -61,7 +98,7 @@ class Matern(RadialKernel):
 
     @property
     def nu(self) -> Tensor:
-        """The smoothness, of shape `batch_shape`."""
+        """The smoothness, which is a scalar unless the kernel has a batch shape. Assign to it to set it."""
         return get_positive(self, "nu") if self._learn_nu else self.fixed_nu.clone()
 
     @nu.setter
@@ -92,7 +129,38 @@ class Matern(RadialKernel):
 
 
 class SquaredExponential(RadialKernel):
-    """The kernel variance * exp(-r^2 / (2 lengthscale^2)). It takes `Matern`'s arguments, bar those for `nu`."""
+    r"""The squared exponential kernel, also called the RBF or Gaussian kernel, which gives very smooth fields.
+
+    $$
+    k(x, x') = \sigma^2 \exp(-r^2 / 2)
+    $$
+
+    Here $\sigma^2$ is the `variance`, and $r$ is the distance between $x$ and $x'$ in lengthscales, measured as
+    `Matern` describes. This is the limit of `Matern` as its smoothness grows without bound.
+
+    Args:
+        lengthscale: The distance over which the correlation falls off. Give one number, or `(d,)` with a diagonal or
+            full metric, or `(d - 1,)` on the sphere. If `None`, `fit` starts it from the data.
+        variance: The variance of the field at any one location. If `None`, `fit` starts it from the data.
+        dims: The number d of input columns. If `None`, it is taken from the first data.
+        metric: `"isotropic"` for one lengthscale, `"diagonal"` for one in each column, `"full"` for a rotation as well,
+            or `"sphere"` for longitude and latitude.
+        variance_prior: A GPyTorch prior on the variance, whose log density the losses subtract.
+        variance_constraint: A GPyTorch constraint on the variance, such as a lower bound.
+        **options: GPyTorch's `active_dims`, `batch_shape`, `ard_num_dims`, `lengthscale_prior` and
+            `lengthscale_constraint`.
+
+    Attributes:
+        lengthscale (Tensor): The lengthscales, `(1, 1)` or a row of them as in GPyTorch. Assign to it to set it.
+        variance (Tensor): The variance. Assign to it to set it.
+        metric_matrix (Tensor): The matrix of the metric, `(d, d)`, as in `Matern`.
+
+    Examples:
+        >>> kernel = grf.SquaredExponential(lengthscale=1.0, variance=1.0)
+        >>> kernel(torch.tensor([[0.0], [1.0]])).to_dense().detach()
+        tensor([[1.0000, 0.6065],
+                [0.6065, 1.0000]])
+    """
 
     def describe_structure(self) -> Structure:
         return replace(super().describe_structure(), smoothness=self.smoothness)

@@ -14,12 +14,30 @@ from torchgrf.kernels.structure import Structure
 
 
 class Modulated(Kernel):
-    """scale(x) kernel(x, x') scale(x'). It takes the compiled path whenever `kernel` does.
+    r"""A kernel whose amplitude varies from place to place.
+
+    $$
+    k(x, x') = s(x)\, k_0(x, x')\, s(x')
+    $$
+
+    This is the covariance of a field with the kernel $k_0$, multiplied by the function $s$. It takes the fast compiled
+    path whenever $k_0$ does.
 
     Args:
-        kernel: Any kernel. If `scale` is a `KnotWeights`, which can take any size, a variance that was left `None`
-            is fixed at 1, and the scale is then the field's standard deviation.
-        scale: A module from all columns of x `(n, d)` to `(n,)` or `(n, 1)`.
+        kernel: The kernel to scale, which may be any kernel. If `scale` is a `KnotWeights` and this kernel's variance
+            was left as `None`, that variance is fixed at 1. The scale is then the field's standard deviation.
+        scale: The function s, as a module that maps all the columns of the locations, `(n, d)`, to `(n,)` or `(n, 1)`.
+            Its parameters are trained with the others.
+
+    Attributes:
+        base_kernel (Kernel): The kernel that was passed in.
+        scale (Module): The scale that was passed in.
+
+    Examples:
+        >>> scale = grf.KnotWeights([0.0, 1.0], values=[1.0, 3.0], decay=50.0)
+        >>> kernel = grf.Modulated(grf.Matern(), scale)
+        >>> kernel(torch.tensor([[0.0], [1.0]]), diag=True).detach().round().tolist()  # the variance at each knot
+        [1.0, 9.0]
     """
 
     def __init__(self, kernel: Kernel, scale: nn.Module) -> None:
@@ -43,7 +61,14 @@ class Modulated(Kernel):
         return isinstance(self.scale, HasMagnitude) and self.scale.start(level)
 
     def scale_at(self, x: Tensor) -> Tensor:
-        """The scale `(..., n)` at `x` `(..., n, d)`."""
+        """Evaluate the scale.
+
+        Args:
+            x: The locations, `(..., n, d)`.
+
+        Returns:
+            The scale at each location, `(..., n)`.
+        """
         return evaluate_at("scale", self.scale, x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
@@ -53,5 +78,5 @@ class Modulated(Kernel):
         return base * left * right if diag else base * left[..., :, None] * right[..., None, :]
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
-        """That of the base kernel."""
+        """Return the number of outputs, which is that of the base kernel."""
         return self.base_kernel.num_outputs_per_input(x1, x2)

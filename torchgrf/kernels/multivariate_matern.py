@@ -15,18 +15,38 @@ from torchgrf.kernels.structure import Structure
 
 
 class MultivariateMatern(Matern, HasOutputs):
-    """The parsimonious multivariate Matérn, which is valid at every value of its parameters.
+    r"""A Matérn kernel for several correlated outputs that differ in their smoothness.
 
-    From Gneiting, Kleiber and Schlather, Matérn Cross-Covariance Functions for Multivariate Random Fields. Outputs a
-    and b have a Matérn cross-covariance of smoothness (nu_a + nu_b) / 2. All share its argument
-    sqrt(2 mean(nu)) r / lengthscale, so with equal `nu` this is `Separable(Matern(nu), p)`.
+    $$
+    \operatorname{cov}\big(f_a(x), f_b(x')\big) = \Gamma_{ab}\, M_{(\nu_a + \nu_b) / 2}\big(\sqrt{2 \bar\nu}\, r\big),
+    \qquad M_\nu(z) = \frac{2^{1 - \nu}}{\Gamma(\nu)}\, z^\nu K_\nu(z)
+    $$
+
+    Here the matrix $\Gamma_{ab}$ is the `output_covariance`, $\bar\nu$ is the mean of `nu`, and $r$ is the distance in
+    lengthscales, which all outputs share. With equal `nu` this is `Separable(Matern(nu), p)`.
+
+    Outputs of different smoothness cannot be perfectly correlated. The parameters always keep within that limit, which
+    depends on the number of input columns. This is the parsimonious model of Gneiting, Kleiber and Schlather, *Matérn
+    Cross-Covariance Functions for Multivariate Random Fields*.
 
     Args:
-        nu: The smoothness `(p,)` of each output.
-        variance: One value or `(p,)`.
-        output_covariance: The covariance `(p, p)` at one site, in place of `variance`. It needs `dims`, on which
-            the strongest possible correlation depends.
-        **options: The other arguments of `Matern`, bar `batch_shape`.
+        nu: The smoothness of each output, `(p,)`. Its length decides the number of outputs.
+        variance: The variance of the outputs, as one number or `(p,)`. If `None`, `fit` starts it from the data.
+        output_covariance: The covariance between the outputs at one site, `(p, p)`, in place of `variance`. It needs
+            `dims`, because the strongest possible correlation depends on that.
+        **options: The other arguments of `Matern` except `batch_shape`, such as `lengthscale`, `dims`, `metric` and
+            `learn_nu`.
+
+    Attributes:
+        output_covariance (Tensor): The covariance between the outputs at one site, `(p, p)`. Assign to it to set it.
+        variance (Tensor): Its diagonal, `(p,)`, which can be set too.
+        output_correlation (Tensor): The correlation between the outputs at one site, `(p, p)`.
+
+    Examples:
+        >>> between = [[1.0, 0.5], [0.5, 2.0]]
+        >>> kernel = grf.MultivariateMatern([0.5, 1.5], output_covariance=between, lengthscale=0.2, dims=2)
+        >>> grf.simulate(grf.RandomField(kernel, noise=None), torch.rand(20, 2), seed=0).shape
+        torch.Size([20, 2])
     """
 
     def __init__(self, nu: Any, *, variance: Any = None, output_covariance: Any = None, **options: Any) -> None:
@@ -81,5 +101,5 @@ class MultivariateMatern(Matern, HasOutputs):
         return result.to(x1.dtype) if x1.is_floating_point() else result
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
-        """The number of outputs."""
+        """Return the number of outputs."""
         return self.outputs

@@ -16,17 +16,47 @@ _MOST_FREE, _RANK = 10, 5  # Beyond this many outputs, `for_outputs` gives their
 
 
 class Separable(Kernel, HasOutputs):
-    """kernel(x, x') Gamma, for the covariance Gamma between outputs. A sum of these is a coregionalisation model.
+    r"""A kernel for several correlated outputs that share one spatial kernel.
 
-    Gamma owns the scale: the variance (or `outputscale`) of `kernel` is fixed at 1, and one that was given
-    becomes the starting variance of every output.
+    $$
+    \operatorname{cov}\big(f_a(x), f_b(x')\big) = k(x, x')\, \Gamma_{ab}
+    $$
+
+    The $p \times p$ matrix $\Gamma$ is the covariance between the outputs. Use this kernel when the outputs vary on the
+    same spatial scale. It is the fastest kernel for correlated outputs. A sum of such kernels lets the correlation
+    differ between short and long range, and is known as the linear model of coregionalisation.
+
+    $\Gamma$ carries the scale, so the variance (or `outputscale`) of `kernel` is fixed at 1, in place. If you gave it a
+    variance, that becomes the starting variance of every output. If `kernel` has no single variance, as a sum has not,
+    its variances multiply $\Gamma$.
+
+    The kernel's matrices list all the outputs of one site before those of the next, as in GPyTorch.
 
     Args:
-        kernel: Any kernel with one output and no batch shape.
+        kernel: The spatial kernel, which is any kernel with one output and no batch shape.
         outputs: The number p of outputs.
-        rank: If given, Gamma is W W' plus a diagonal, for W `(p, rank)`. Beyond about ten outputs, that is faster and
-            needs far less data than a free Gamma.
-        output_covariance: Gamma `(p, p)`. If `None`, `fit` starts it from the data.
+        rank: If given, the covariance between outputs is `W @ W.T` plus a diagonal, with W of shape `(p, rank)`. Each
+            output then mixes `rank` common fields with a field of its own. With more than a few outputs, that is faster
+            and needs far less data than learning all p (p - 1) / 2 correlations freely.
+        output_covariance: The starting covariance between the outputs, `(p, p)`. If `None`, `fit` starts it from the
+            data.
+
+    Attributes:
+        base_kernel (Kernel): The spatial kernel.
+        output_covariance (Tensor): The covariance between the outputs, `(p, p)`. Assign to it to set it.
+        variance (Tensor): Its diagonal, `(p,)`, which can be set too. To hold it fixed, turn off the gradient of
+            `raw_variance`.
+        output_correlation (Tensor): The correlation between the outputs, `(p, p)`. To hold it fixed, turn off the
+            gradient of `raw_output_correlation`.
+
+    Examples:
+        Seeing only the first output also tells us about the second.
+
+        >>> kernel = grf.Separable(grf.Matern(lengthscale=1.0), 2, output_covariance=[[1.0, 0.8], [0.8, 1.0]])
+        >>> field = grf.RandomField(kernel, mean="zero", noise=None)
+        >>> posterior = grf.condition(field, x=[0.0], y=[[1.0, torch.nan]])
+        >>> posterior.predict([0.0]).mean
+        tensor([[1.0000, 0.8000]], dtype=torch.float64)
     """
 
     def __init__(self, kernel: Kernel, outputs: int, *, rank: int | None = None, output_covariance: Any = None) -> None:
@@ -67,7 +97,7 @@ class Separable(Kernel, HasOutputs):
         return KroneckerProductLinearOperator(to_linear_operator(base), to_linear_operator(between))
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
-        """The number of outputs."""
+        """Return the number of outputs."""
         return self.outputs
 
 

@@ -16,27 +16,63 @@ from torchgrf.base.parameters import get_positive, is_free
 
 @dataclass(frozen=True)
 class Structure:
-    """What a kernel's `describe_structure()` returns. Below, x `(..., n, d)` holds the kernel's own `active_dims`.
+    r"""A description of how a kernel of your own is made, which its `describe_structure` method returns.
 
-    With parts, the kernel is variance * scale(x) * scale(x') * (the sum or product of the parts at inputs(x)).
+    Any GPyTorch kernel works without one. With one, `fit` can start the kernel's parameters from the data and find
+    neighbours in its metric. If its parts are Matérn kernels or sums of them, it also takes the fast compiled path. A
+    structure that has the parts $k_j$ says that
+
+    $$
+    k(x, x') = \sigma^2\, s(x)\, s(x') \sum_j k_j\big(g(x), g(x')\big),
+    $$
+
+    where $\sigma^2$ is the `variance`, $s$ is the `scale`, and $g$ is `inputs`. Each of those three may be left out.
+    Such a description is checked against the kernel's `forward` before a fit.
+
+    Below, `x` has the shape `(..., n, d)`, and holds only the kernel's own `active_dims`.
 
     Args:
         parts: The kernels inside this one.
         product: Whether the parts are multiplied, rather than added.
-        inputs: Maps x to what the parts see, `(..., n, q)`, if that is not x.
-        columns: For each part, the columns of that which it is given, if not all.
-        scale: Maps x to `(..., n)`.
-        variance: The name of a positive GPyTorch parameter that multiplies the whole kernel, such as "outputscale".
-        output_root: Returns a root `(p, q)` of a covariance between outputs, which takes the place of the variance.
+        inputs: A function that maps `x` to what the parts see, `(..., n, q)`. If `None`, they see `x`.
+        columns: For each part, the columns of those inputs that it is given. If `None`, each is given all.
+        scale: A function that maps `x` to a factor for each location, `(..., n)`.
+        variance: The name of a positive GPyTorch parameter that multiplies the whole kernel, such as `"outputscale"`.
+        output_root: A function without arguments that returns a matrix R, `(p, q)`, for which `R @ R.T` is the
+            covariance between the outputs. That covariance takes the place of the variance.
         per_output: Whether each part is the kernel of one output, and those outputs are independent.
-        task_root: Without parts, returns a root `(p, q)` of a covariance between tasks, whose numbers x holds.
-        embed: Without parts, maps x and an origin near it to coordinates in units of the kernel's range.
-        smoothness: Returns nu, if the correlation is Matérn's of the distance in those coordinates.
-        between: Without parts, maps x, outputs `(..., n)`, x' and outputs `(..., m)` to those outputs' covariances.
-        place: Is given the sites before the kernel is first evaluated at them.
-        start: Is given some sites and the marginal variance `(p,)` that suits them, if neither `variance` nor a part
-            could take that. It returns whether it set anything.
-        exact: Whether this gives the kernel's values. If not, it only guides starting values and neighbours.
+        task_root: For a kernel without parts whose input holds the numbers of tasks, a function that returns such a
+            matrix R for the covariance between the tasks.
+        embed: For a kernel without parts, a function that maps `x` and an origin near it to coordinates in which the
+            kernel's lengthscale is 1.
+        smoothness: A function that returns the smoothness `nu`, if the correlation is a Matérn function of the distance
+            in those coordinates.
+        between: For a kernel without parts that has several outputs, a function of `x1`, its outputs' numbers
+            `(..., n)`, `x2`, and its outputs' numbers `(..., m)`. It returns the covariances of those outputs,
+            `(..., n, m)`.
+        place: A function that is given the sites before the kernel is first evaluated at them, for instance so that it
+            can place knots.
+        start: A function that sets starting values, if neither `variance` nor a part could take them. It is given some
+            sites and the variance that suits each output, `(p,)`, and returns whether it set anything.
+        exact: Whether the description gives the kernel's values. If not, it only guides the starting values and the
+            search for neighbours.
+
+    Examples:
+        >>> import gpytorch
+        >>> class OnLogScale(gpytorch.kernels.Kernel):
+        ...     def __init__(self, kernel):
+        ...         super().__init__()
+        ...         self.kernel = kernel
+        ...
+        ...     def forward(self, x1, x2, **options):
+        ...         return self.kernel(x1.log(), x2.log(), **options)
+        ...
+        ...     def describe_structure(self):
+        ...         return grf.Structure([self.kernel], inputs=torch.log)
+        >>> x = torch.logspace(0, 3, 30)
+        >>> y = x.log().sin() + 0.1 * torch.randn(30)
+        >>> grf.fit(grf.RandomField(OnLogScale(grf.Matern())), x, y).report.converged
+        True
     """
 
     parts: Sequence[Kernel] = ()

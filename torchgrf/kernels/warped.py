@@ -13,11 +13,31 @@ from torchgrf.kernels.structure import Structure
 
 
 class Warped(Kernel):
-    """kernel(network(x), network(x')), a deep kernel. It takes the compiled path whenever `kernel` does.
+    r"""A deep kernel, which applies another kernel to the features that a network makes of each location.
+
+    $$
+    k(x, x') = k_0\big(g(x), g(x')\big)
+    $$
+
+    The network $g$ is trained together with the kernel $k_0$, and the Vecchia methods find neighbours among its
+    features. It takes the fast compiled path whenever $k_0$ does. For a large network that is trained from ordinary
+    batches, see `GPHead`.
 
     Args:
-        kernel: Any kernel, with one output or several. Neighbours are found among the features.
-        network: A module from locations `(n, d)` to features `(n, q)` that treats each row on its own.
+        kernel: The kernel on the features, which may be any kernel, with one output or several.
+        network: A module that maps locations `(n, d)` to features `(n, q)`. It must treat each row on its own.
+
+    Attributes:
+        base_kernel (Kernel): The kernel that was passed in.
+        network (Module): The network that was passed in.
+
+    Examples:
+        >>> network = torch.nn.Sequential(torch.nn.Linear(10, 8), torch.nn.Tanh(), torch.nn.Linear(8, 2))
+        >>> field = grf.RandomField(grf.Warped(grf.Matern(lengthscale=1.0), network))
+        >>> x = torch.rand(20, 10)
+        >>> grf.Exact().loss(field, x)(x[:, 0]).backward()
+        >>> network[0].weight.grad.shape
+        torch.Size([8, 10])
     """
 
     def __init__(self, kernel: Kernel, network: nn.Module) -> None:
@@ -32,7 +52,14 @@ class Warped(Kernel):
         return Structure([self.base_kernel], inputs=self.features)
 
     def features(self, x: Tensor) -> Tensor:
-        """The network's output `(..., n, q)` at `x` `(..., n, d)`."""
+        """Evaluate the network.
+
+        Args:
+            x: The locations, `(..., n, d)`.
+
+        Returns:
+            The features that the base kernel sees, `(..., n, q)`.
+        """
         rows, places = x.flatten(0, -2), None
         if len(rows) > 1 and not x.requires_grad:  # The outputs of a site follow each other, and share one pass.
             fresh = pad((rows[1:] != rows[:-1]).any(1), (1, 0), value=True)
@@ -47,5 +74,5 @@ class Warped(Kernel):
         return to_dense(result) if diag else result.evaluate_kernel()
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
-        """That of the base kernel."""
+        """Return the number of outputs, which is that of the base kernel."""
         return self.base_kernel.num_outputs_per_input(x1, x2)

@@ -33,27 +33,70 @@ _PRIVATE = re.compile("_transformed_|_buffered_")
 
 
 class RandomField(gpytorch.Module):
-    """y(x) = mean(x) + covariates b + f(x) + noise, where f is a Gaussian field with covariance `kernel`.
+    r"""A Gaussian process model, made of a mean, a covariance kernel and noise.
 
-    With another `likelihood`, that sum is a latent value, from which y is drawn as a class, a count or an amount.
-    It holds parameters and no data. The modules passed in are converted to float64, in place.
+    The value at a location $x$ is
+
+    $$
+    y(x) = \mu(x) + c(x)^\top b + f(x) + \varepsilon,
+    $$
+
+    where $\mu$ is the `mean`, $c$ holds any covariates and $b$ their coefficients, $f$ is a Gaussian field with mean
+    zero and the covariance `kernel`, and $\varepsilon$ is independent Gaussian `noise`. A field holds parameters and no
+    data. The modules that you pass in are converted to float64, in place.
+
+    With another `likelihood`, that sum is a latent value $\eta$, which is never seen itself. The observation is drawn
+    from it as follows, and any learned parameters are attributes of `field.likelihood`.
+
+    | `likelihood` | `y` holds | mean of `y` | learned parameters |
+    |---|---|---|---|
+    | `"bernoulli"` | 0 and 1, booleans, or -1 and 1 | $\operatorname{sigmoid}(\eta)$ | none |
+    | `"binomial"` | successes out of `trials` | `trials` times $\operatorname{sigmoid}(\eta)$ | none |
+    | `"poisson"` | counts | $e^\eta$ | none |
+    | `"negative_binomial"` | counts that vary more than Poisson's | $m = e^\eta$ | `concentration` |
+    | `"gamma"` | positive amounts | $m = e^\eta$ | `concentration` |
+    | `"student_t"` | numbers with outliers | $\eta$ | `scale`, and `df` above 2.1 |
+
+    With the concentration $\kappa$, the negative binomial has the variance $m + m^2 / \kappa$, and the gamma has the
+    variance $m^2 / \kappa$.
+
+    A parameter that you leave as `None` starts from the data, and one that you give is where `fit` starts. To hold a
+    parameter fixed, turn off the gradient of its `raw_` form, or of a whole module. `fit` finds the covariates'
+    coefficients and a constant or linear mean by generalised least squares. The same goes for GPyTorch's `ConstantMean`
+    and `LinearMean`, with one output and without priors or constraints. The optimiser trains any other mean.
 
     Args:
-        kernel: One of this library's kernels, or any GPyTorch kernel. It decides the number p of `outputs`. If `None`,
-            it is `Matern(1.5, metric="diagonal")`, which suits columns in any units.
-        mean: `"zero"`, `"constant"`, `"linear"` (in x), or a module from `(n, d)` to `(n,)` or `(n, p)`.
-            Covariates, where they are passed, add a linear term to any of these.
-        noise: `"nugget"`, a module from `(n, d)` to variances `(n,)` or `(n, p)`, or `None`. `"auto"` is a
-            nugget with the Gaussian likelihood, and `None` with any other.
-        likelihood: `"gaussian"`; `"bernoulli"` or `"binomial"`, for which the latent value is a logit; `"poisson"`,
-            `"negative_binomial"` or `"gamma"`, for which it is the logarithm of the mean; `"student_t"`; a module with
-            `log_prob(y, f)`; or one of GPyTorch's one-dimensional likelihoods.
-        share_mean: Whether all outputs have the same mean and covariate coefficients, rather than their own.
+        kernel: One of this library's kernels, or any GPyTorch kernel without a batch shape. It decides the number p of
+            outputs. If `None`, it is `Matern(1.5, metric="diagonal")`, which suits columns in any units.
+        mean: `"zero"`, `"constant"`, `"linear"` for a constant plus a slope along each column of `x`, or a module that
+            maps locations `(n, d)` to means `(n,)`, `(n, 1)` or `(n, p)`.
+        noise: `"nugget"` for one learned variance for each output, a `Nugget` with a value of your own, a module that
+            maps locations `(n, d)` to variances `(n,)` or `(n, p)`, or `None` for no noise. `"auto"` is a nugget with
+            the Gaussian likelihood, and `None` with any other.
+        likelihood: `"gaussian"`, `"bernoulli"`, `"binomial"`, `"poisson"`, `"negative_binomial"`, `"gamma"` or
+            `"student_t"`. It may also be a module that has `log_prob(y, f)` for the latent value `f`, or one of
+            GPyTorch's one-dimensional likelihoods.
+        share_mean: Whether all outputs have the same mean and covariate coefficients, rather than their own. That helps
+            if they are in the same units and have few values each.
         share_noise: Whether all outputs have the same nugget, and the same parameters of their likelihood.
 
     Attributes:
-        likelihood: A module, or `None` for the Gaussian one.
-        tasks: The label of each output, once it has seen data whose `task` has labels; otherwise `None`.
+        kernel (Kernel): The covariance kernel.
+        mean (Module): The mean. A constant or linear one has a `constant`, `()` or `(p,)`, and a linear one also has
+            `slopes`, `(d,)` or `(p, d)`. Assign to these to set them.
+        noise (Module | None): The noise. A nugget has a `variance`, `()` or `(p,)`.
+        likelihood (Module | None): The likelihood, or `None` for the Gaussian one.
+        outputs (int): The number p of outputs.
+        tasks (tuple | None): The label of each output, once the field has seen a `task` with labels, and otherwise
+            `None`.
+
+    Examples:
+        >>> field = grf.RandomField(grf.Matern(nu=2.5), mean="linear", noise=grf.Nugget(0.01))
+        >>> _ = field.noise.requires_grad_(False)  # hold the noise fixed
+        >>> x = torch.linspace(0, 1, 30)
+        >>> posterior = grf.fit(field, x, torch.sin(6 * x) + 0.1 * torch.randn(30))
+        >>> round(field.noise.variance.item(), 4)
+        0.01
     """
 
     raw_covariate_coefficients: nn.Parameter | None
@@ -124,7 +167,10 @@ class RandomField(gpytorch.Module):
 
     @property
     def covariate_coefficients(self) -> Tensor | None:
-        """The coefficients b `(q,)` or `(p, q)`, or `None` for a field that has seen no covariates."""
+        """The coefficients b of the covariates, `(q,)`, or `(p, q)` if each of p outputs has its own.
+
+        It is `None` for a field that has seen no covariates. Assign values to set it.
+        """
         return self.raw_covariate_coefficients
 
     @covariate_coefficients.setter

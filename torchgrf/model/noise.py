@@ -19,12 +19,29 @@ def _limits(value: Tensor, steps: Tensor) -> Tensor:
 
 
 class Nugget(HasVariance, HasMagnitude):
-    """Independent noise with one variance everywhere, for each output.
+    r"""Independent Gaussian noise that has the same variance at every location.
+
+    $$
+    \varepsilon \sim \mathcal{N}(0, \tau^2)
+    $$
+
+    "Nugget" is the name in geostatistics for this noise variance $\tau^2$. It stands for measurement error, and for any
+    variation on a finer scale than the data can show. With several outputs, each has a variance of its own.
 
     Args:
-        variance: The starting value, or `(p,)` of them; if `None`, `fit` takes one from the data.
-        variance_prior: A GPyTorch prior, whose log density the losses subtract.
-        variance_constraint: A GPyTorch constraint, such as a lower bound.
+        variance: The starting value, as one positive number or one for each output, `(p,)`. If `None`, `fit` takes it
+            from the data.
+        variance_prior: A GPyTorch prior on the variance, whose log density the losses subtract.
+        variance_constraint: A GPyTorch constraint on the variance, such as a lower bound.
+
+    Attributes:
+        variance (Tensor): The variance, `()` or `(p,)`. Assign to it to set it. The parameter behind it is
+            `raw_variance`.
+
+    Examples:
+        >>> field = grf.RandomField(grf.Matern(), noise=grf.Nugget(0.25))
+        >>> field.noise(torch.rand(3, 2)).detach()
+        tensor([0.2500, 0.2500, 0.2500], dtype=torch.float64)
     """
 
     magnitude = "variance"
@@ -59,5 +76,12 @@ class Nugget(HasVariance, HasMagnitude):
         return is_free(self, "variance")
 
     def forward(self, x: Tensor) -> Tensor:
-        """The variance `(n,)` or `(n, p)` at `x` `(n, d)`."""
+        """Return the noise variance at each location.
+
+        Args:
+            x: The locations, `(n, d)`. Only their number matters.
+
+        Returns:
+            The variances, `(n,)`, or `(n, p)` if each of p outputs has its own.
+        """
         return self.variance.expand(len(x), *self.raw_variance.shape)

@@ -14,21 +14,43 @@ from torchgrf.base.randomness import seeded_generator
 
 
 class TraceEstimate(NamedTuple):
-    """Two scalar tensors. Gradients flow through the `estimate`."""
+    """The result of `hutchinson`, which unpacks as a pair.
+
+    Attributes:
+        estimate: The estimate of the trace, as a scalar tensor. Gradients flow through it.
+        standard_error: Its standard error, from the spread among the probes, as a scalar tensor without a gradient.
+    """
 
     estimate: Tensor
     standard_error: Tensor
 
 
 def hutchinson(matrix: Any, size: int | None = None, *, probes: int = 72, seed: int | None = 0) -> TraceEstimate:
-    """Estimate the trace of A as the mean of v' A v over vectors v of random signs.
+    r"""Estimate the trace of a matrix from its products with random vectors.
+
+    This is useful when you can multiply by a matrix $A$, but cannot afford to form it. With $S$ probe vectors $v_s$,
+    whose entries are +1 or -1 at random,
+
+    $$
+    \operatorname{tr} A \approx \frac{1}{S} \sum_{s=1}^{S} v_s^\top A\, v_s.
+    $$
+
+    See Hutchinson, *A Stochastic Estimator of the Trace of the Influence Matrix for Laplacian Smoothing Splines*.
 
     Args:
-        matrix: A as an array `(n, n)` or a `LinearOperator`, or a function from float64 columns `(n, probes)` on
-            the CPU to A times them.
-        size: n, which is needed for a function.
-        probes: The number of vectors, at least 2.
-        seed: `None` draws afresh.
+        matrix: The matrix A, as an array `(n, n)`, a `LinearOperator`, or a function. A function is given float64
+            columns `(n, probes)` on the CPU, and returns A times them.
+        size: The number n of rows. It is needed only if `matrix` is a function.
+        probes: The number S of random vectors, which is at least 2.
+        seed: The seed of those vectors. With `None`, each call draws afresh.
+
+    Returns:
+        A `TraceEstimate`, which is a pair of the `estimate` and its `standard_error`.
+
+    Examples:
+        >>> estimate, standard_error = grf.hutchinson(lambda columns: 2 * columns, size=50)
+        >>> estimate  # for a diagonal matrix it is exact
+        tensor(100., dtype=torch.float64)
     """
     check_count("probes", probes, 2)
     multiply: Callable[[Tensor], Any] = matrix

@@ -10,23 +10,34 @@ NO_STOPPING_RULE = "minibatch training has no stopping rule"  # Files hold this 
 
 @dataclasses.dataclass(frozen=True)
 class Report:
-    """How a posterior came about.
+    """A record of how a posterior came about, which you find at `posterior.report`.
 
     Attributes:
-        method: The settings that were used, also when `fit` chose them.
-        converged: Whether the stopping rule was met. True after `condition`, which has nothing to converge.
-        iterations: The number of steps taken.
-        history: The objective after each step. It can rise where neighbours were found again.
-        seconds: The wall time.
+        method: The method and its settings, including any that `fit` chose, such as the number of inducing points.
+        converged: Whether the method's stopping rule was met. It is `True` after `condition`, which trains nothing, and
+            `False` after training on minibatches, which has no such rule.
+        iterations: The number of steps that were taken.
+        history: The method's objective after each step. For `Exact` and `Vecchia` that is the negative log-likelihood,
+            less the log density of any priors. It can rise at a step where the neighbours were found again.
+        seconds: The wall time that the fit took.
         message: Why training stopped.
-        jitter: What was added to the covariance's diagonal, relative to the kernel's variance. Usually 0.
-        notes: Anything else worth knowing, such as parameters that ended at a boundary.
-        details: What the method found on the way, such as the precision matrices of `SPS`; otherwise `None`.
-        approximation_error: After a `Vecchia` fit, an estimate of how far its predictions are from exact kriging: their
-            root mean square distance, in exact standard deviations. Up to 0.2 is negligible. Otherwise `None`.
-        appended_rows: How many of the last rows `Posterior.update` has added to the work done on those before.
+        jitter: What had to be added to the diagonal of the covariance so that it could be factorised, relative to the
+            kernel's variance. It is usually 0.
+        notes: Anything else that is worth knowing, such as parameters that ended at a boundary.
+        details: What the method found on the way. It is a `StageOne` for `SPS` and `GSPS`, a `Selection` for
+            `FixedRank`, and the posterior of each latent value for `VariationalVecchia`. Otherwise it is `None`.
+        approximation_error: After a `Vecchia` fit, an estimate of how far its predictions are from exact ones. It is
+            their root mean square distance, in exact standard deviations, and up to 0.2 is negligible. It is `None` if
+            it was not measured.
+        appended_rows: How many of the last rows `Posterior.update` has added to the work done on the earlier ones.
         sampling_error: With `VariationalVecchia`, the relative error that its random probes leave in the standard
-            deviation of the latent field, as a root mean square over the data's sites. Otherwise `None`.
+            deviation of the latent field, as a root mean square over the data's sites. Otherwise it is `None`.
+
+    Examples:
+        >>> x = torch.linspace(0, 1, 30)
+        >>> report = grf.fit(grf.RandomField(), x, torch.sin(6 * x) + 0.1 * torch.randn(30)).report
+        >>> report.method, report.converged
+        (Exact(), True)
     """
 
     method: Method

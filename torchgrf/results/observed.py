@@ -27,10 +27,13 @@ from torchgrf.results.prediction import Prediction, Terms, error_terms, interval
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ObservedPrediction(Prediction):
-    """A prediction of new values. Its intervals hold whole numbers for classes and counts, and need not be symmetric.
+    """A `Prediction` of new observations under a likelihood that is not Gaussian.
+
+    Its `mean` is a probability, an expected count or an expected amount. Its intervals need not be symmetric about the
+    mean, and for classes and counts their ends are whole numbers.
 
     Attributes:
-        latent: The normal prediction of the latent value behind each, with its offset and any nugget.
+        latent: The normal `Prediction` of the latent value behind each observation, with its offset and any nugget.
     """
 
     latent: Prediction = field(repr=False)

@@ -21,10 +21,25 @@ Terms = dict[str, Tensor]  # By score, what each of k values adds to it, `(k,)`.
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """The predictive `mean` and `variance` at each location, laid out as the training y was.
+    """The predicted mean and variance at each new location, as `Posterior.predict` and `GPHead` return them.
 
-    With p > 1 outputs, `output_covariance` `(..., k, p, p)` is their joint covariance at each location, and
-    `output_names` are the columns of the training y or the labels of its tasks, if it had any.
+    Each entry describes a normal distribution by itself. For the correlation between locations, use
+    `Posterior.distribution` or `Posterior.sample`. With a likelihood that is not Gaussian, a prediction of new
+    observations has the same members, but its `interval` and `log_prob` follow that likelihood.
+
+    Args:
+        mean: The predicted means, in the layout of the training `y`, which is `([replicates,] k[, outputs])`.
+        variance: The predicted variances, in the same shape.
+        output_covariance: With p > 1 outputs, their covariance at each location, `(..., k, p, p)`. With more than three
+            outputs it is computed when you first read it. It is `None` for one output or one `task`, and for new
+            observations under a likelihood that is not Gaussian.
+        output_names: With several outputs, the column names of the training `y` or the labels of its tasks, if it had
+            any. Otherwise it is `None`.
+
+    Examples:
+        >>> prediction = grf.Prediction(mean=torch.tensor([1.0, 2.0]), variance=torch.tensor([4.0, 9.0]))
+        >>> prediction.stddev
+        tensor([2., 3.])
     """
 
     mean: Tensor
@@ -35,24 +50,60 @@ class Prediction:
 
     @property
     def stddev(self) -> Tensor:
-        """The standard deviation. Where it is zero, so is its gradient."""
+        """The standard deviations, shaped like `mean`. Where one is zero, its gradient is zero rather than infinite."""
         positive = self.variance > 0
         return self.variance.where(positive, 1.0).sqrt() * positive
 
     def to(self, device: torch.device | str, **options: Any) -> "Prediction":
-        """A copy on `device`, still in float64."""
+        """Move the prediction to another device.
+
+        Args:
+            device: The device.
+            **options: Other keyword arguments of `Tensor.to`, such as `non_blocking`.
+
+        Returns:
+            A new `Prediction` whose tensors are on that device.
+        """
         parts = {
             name: part.to(device=device, **options) for name, part in vars(self).items() if isinstance(part, Tensor)
         }
         return replace(self, **parts)  # type: ignore[arg-type]
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The lower and upper ends of the central interval that has probability `level`."""
+        r"""Return the central interval that holds each value with a given probability.
+
+        For a normal prediction it is $\text{mean} \pm z \cdot \text{stddev}$, where $z$ is the standard normal quantile
+        at $(1 + \text{level}) / 2$. An interval for classes or counts has whole numbers as its ends, and so it often
+        holds more than the stated probability.
+
+        Args:
+            level: The probability, between 0 and 1.
+
+        Returns:
+            A pair of the lower ends and the upper ends, each shaped like `mean`.
+
+        Examples:
+            >>> grf.Prediction(mean=torch.zeros(1), variance=torch.ones(1)).interval(0.95)
+            (tensor([-1.9600]), tensor([1.9600]))
+        """
         half = normal_quantile(level) * self.stddev
         return self.mean - half, self.mean + half
 
     def log_prob(self, y: Any) -> Tensor:
-        """Return the log density of each of `y`, shaped like `mean`. For classes and counts, the log probability."""
+        """Return the log density of each value under its own predictive distribution.
+
+        For classes and counts it is the log probability.
+
+        Args:
+            y: The values, shaped like `mean`.
+
+        Returns:
+            The log densities, shaped like `mean`.
+
+        Examples:
+            >>> grf.Prediction(mean=torch.zeros(2), variance=torch.ones(2)).log_prob([0.0, 1.0])
+            tensor([-0.9189, -1.4189], dtype=torch.float64)
+        """
         z = (read_truth(self, y) - self.mean) / self.stddev
         return -z.square() / 2 - math.log(2 * math.pi) / 2 - self.stddev.log()
 
@@ -151,18 +202,45 @@ def read_truth(prediction: Prediction, y: Any) -> Tensor:
 
 @torch.no_grad()
 def scores(prediction: Prediction, y: Any, *, level: float = 0.95, task: Any = None) -> dict[str, float]:
-    """Average scores of `prediction` against `y`, which has its shape. NaN in `y` is skipped.
+    r"""Measure how well a prediction matches held-out values.
 
-    The columns of a frame are matched to the outputs by name, if both have the same names. If `prediction` is of all
-    outputs but `y` is in long format, `task` `(k,)` says which output each value is.
+    If the values are noisy, make the prediction with `noise=True`. The scores are averages over all the values and
+    outputs. If the outputs have different units, score one at a time by setting the others to NaN. Lower is better,
+    unless the list says otherwise.
 
-    For noisy `y`, predict with `noise=True`. Lower is better, except that coverage should be near `level`.
+    - `mae` is the mean absolute error, and `rmse` is the root mean squared error.
+    - `crps` is the continuous ranked probability score, $\int (F(t) - \mathbf{1}[y \le t])^2\, dt$ for the predicted
+      distribution function $F$. It is in the units of `y`, and judges the mean and the spread together.
+    - `interval` is the interval score. For the central interval from $l$ to $u$, it is the width $u - l$, plus
+      $2 / (1 - \text{level})$ times the distance by which $y$ lies outside.
+    - `coverage` is the share of the values that lie inside that interval. It should be close to `level`.
+    - `nll` is the negative log density of the values, or their negative log probability for counts.
+
+    With a likelihood that is not Gaussian there is no `crps`. For two classes, the scores are these instead:
+
+    - `nll` is the log loss, and `brier` is the mean squared error of the predicted probability.
+    - `accuracy` is the share of classes that are right, and `auc` is the area under the ROC curve, which is given only
+      if both classes occur. For these two, higher is better.
+
+    See Gneiting and Raftery, *Strictly Proper Scoring Rules, Prediction, and Estimation*.
+
+    Args:
+        prediction: What `Posterior.predict` or a `GPHead` returned.
+        y: The true values, shaped like the prediction's mean. NaN is skipped. The columns of a frame are matched to the
+            outputs by name, if both have the same names.
+        level: The probability of the central interval behind `interval` and `coverage`.
+        task: If the prediction is of all outputs but `y` is in long format, the output of each value, `(k,)`.
 
     Returns:
-        `mae`, `rmse`, `crps`, the `interval` score and `coverage` of the central interval, and `nll`, the
-        negative log density. See Gneiting and Raftery, Strictly Proper Scoring Rules, Prediction, and Estimation.
-        With a likelihood that is not Gaussian there is no `crps`. For two classes the scores are `nll`, which is the
-        log loss, `brier`, `accuracy` and, if both classes occur, `auc`; for the last two, higher is better.
+        A dict from the name of each score to its value.
+
+    Examples:
+        >>> prediction = grf.Prediction(mean=torch.zeros(4), variance=torch.ones(4))
+        >>> found = grf.scores(prediction, [0.5, -0.5, 1.0, 3.0])
+        >>> list(found)
+        ['mae', 'rmse', 'crps', 'interval', 'coverage', 'nll']
+        >>> found["mae"], found["coverage"]
+        (1.25, 0.75)
     """
     return average(score_terms(for_tasks(prediction, task), y, level)[0])
 

@@ -32,12 +32,35 @@ def add_recipes(recipes: dict[str, Recipe]) -> None:
 
 
 def register(name: str, arguments: Callable[[Any], Arguments] | None = None) -> Callable[[T], T]:
-    """Return a class decorator that lets files rebuild a module, or a method's dataclass, of your own.
+    """Let saved files rebuild a class of your own, such as a kernel, a mean, a likelihood or a method.
+
+    Loading a file never runs code from it, so it can build only the classes that it knows by name. Decorate your class
+    with this, and import it before you call `load`. The file then holds the arguments of its constructor and the values
+    of its parameters. The class must be an `nn.Module`, or a dataclass for a method.
 
     Args:
-        name: What files call the class, such as "my_package.MyKernel". Keep it when you rename the class.
-        arguments: Maps an instance to the keyword arguments that build its like: numbers, text, arrays, modules and
-            lists of them. If `None`, each argument of the constructor is read from the attribute of that name.
+        name: What files call the class, under a prefix of your own, such as `"my_package.MyKernel"`. Keep this name
+            even if you rename the class.
+        arguments: A function that maps an instance to the keyword arguments that would build it again. Those may be
+            numbers, text, arrays, modules and lists of them. If `None`, each argument of the constructor is read from
+            the attribute of the same name.
+
+    Returns:
+        A class decorator, which returns the class unchanged.
+
+    Examples:
+        >>> @grf.register("my_package.Power")
+        ... class Power(torch.nn.Module):
+        ...     def __init__(self, exponent):
+        ...         super().__init__()
+        ...         self.exponent = exponent
+        ...
+        ...     def forward(self, x):
+        ...         return x[:, 0] ** self.exponent
+        >>> field = grf.RandomField(grf.Matern(lengthscale=0.3, variance=1.0), Power(2), grf.Nugget(0.01))
+        >>> grf.condition(field, [0.0, 1.0], [2.0, 3.0]).save("model.grf")
+        >>> grf.load("model.grf").field.mean.exponent
+        2
     """
     if not isinstance(name, str) or "." not in name or name.split(".")[0] in ("torchgrf", "gpytorch", "torch"):
         raise ValueError(f"register takes a name under a prefix of your own, as in 'my_package.Mine'; got {name!r}.")

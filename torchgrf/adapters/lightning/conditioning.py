@@ -31,16 +31,43 @@ class _Recorded(Exception):
 
 
 class ConditionHooks(_Callback):
-    """Conditions every `GPHead` in the module before validation, testing, prediction and checkpoints.
+    """A Lightning callback that keeps every `GPHead` in your module ready to predict.
 
-    To find the features, it runs `training_step` on the training data in eval mode, as far as its call of `head.loss`.
+    It conditions the heads on the training data before validation, testing, prediction and checkpoints. To find the
+    features, it runs your `training_step` in eval mode on each training row once, as far as its call of `head.loss`,
+    and logs nothing. So each conditioning costs one forward pass over the data.
 
     Args:
-        loader: The data to condition on, in batches that `training_step` takes; if `None`, the training loader.
-        method: What the heads predict with. If `None`, they choose, and do so again when the steps have doubled.
-        calibrate: Whether to calibrate the variances on the validation loader, if the fit has one.
-        step: Run in place of `training_step`, as `step(module, batch)`. It must call `head.loss`. Use it if that step
-            changes something before the call, or if the validation batches have another form.
+        loader: The data to condition on, in batches that `training_step` takes, such as the training set without
+            augmentation. If `None`, it is the training loader.
+        method: How the heads predict. If `None`, they choose for themselves, and choose again whenever the number of
+            training steps has doubled.
+        calibrate: Whether to calibrate the variances on the validation loader, if the fit has one. Judge the intervals
+            on test data in that case.
+        step: A function to run in place of `training_step`, as `step(module, batch)`. It must call `head.loss`. Use it
+            if `training_step` changes something before that call, or if the validation batches have another form.
+
+    Examples:
+        >>> import pytorch_lightning as pl
+        >>> from torchgrf.pytorch_lightning import ConditionHead
+        >>> class Model(pl.LightningModule):
+        ...     def __init__(self):
+        ...         super().__init__()
+        ...         self.backbone, self.head = torch.nn.Linear(5, 2), grf.GPHead(features=2)
+        ...
+        ...     def training_step(self, batch, batch_idx):
+        ...         return self.head.loss(self.backbone(batch[0]), batch[1])
+        ...
+        ...     def configure_optimizers(self):
+        ...         return torch.optim.Adam(self.parameters(), lr=0.01)
+        >>> x = torch.randn(60, 5)
+        >>> rows = torch.utils.data.TensorDataset(x, torch.sin(x[:, 0]) + 0.1 * torch.randn(60))
+        >>> model = Model()
+        >>> quiet = dict(logger=False, enable_progress_bar=False, enable_model_summary=False)
+        >>> trainer = pl.Trainer(accelerator="cpu", max_epochs=1, callbacks=[ConditionHead()], **quiet)
+        >>> trainer.fit(model, torch.utils.data.DataLoader(rows, batch_size=20, shuffle=True))
+        >>> model.head(model.backbone(x[:3])).mean.shape
+        torch.Size([3])
     """
 
     def __init__(

@@ -32,24 +32,56 @@ _FOR_LOSS = 40  # Neighbours
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EMVecchia(EMSettings, Method):
-    """Vecchia's approximation for the noise-free field alone, fitted by EM from the plain Vecchia estimate.
+    r"""Vecchia's approximation applied to the noise-free field alone, with the noise kept exact.
 
-    See Geoga and Stein, A Scalable Method to Exploit Screening in Gaussian Process Models with Noise.
+    Noise weakens the approximation of `Vecchia`, because a few noisy neighbours no longer say all that there is to
+    know. This method approximates only the density of the noise-free values $f$, with the sets $N(i)$ of nearest
+    earlier sites:
+
+    $$
+    p(y) \approx \int p(y \mid f) \prod_i p\big(f_i \mid f_{N(i)}\big)\, df.
+    $$
+
+    It maximises that by expectation-maximisation (EM), starting from the plain `Vecchia` fit. The E step finds the
+    posterior of $f$ by conjugate gradients, and estimates a trace from random probe vectors, as `hutchinson` does. The
+    M step then updates the parameters. The field needs noise, or a positive `noise_variance` for every value.
+
+    The report's history holds the negative log-likelihood as estimated from the probes, so it can rise slightly from
+    one step to the next. See Geoga and Stein, *A Scalable Method to Exploit Screening in Gaussian Process Models with
+    Noise*.
 
     Args:
-        neighbors: The number of neighbours of each distinct site. Too few bias the estimate of a smooth field. So if
-            `None`, `fit` starts with 15 and doubles them, up to 60, for as long as that would move the estimate.
-        probes: The number S of Rademacher vectors in the trace estimate. They stay fixed for the fit.
-        symmetrize: Whether to use the paper's form (6), which has the lower variance, rather than (7).
-        accelerate: `False` takes plain M steps throughout, which reach the same estimate far more slowly.
-        max_iterations: The most steps that `fit` takes; the plain fit counts as one.
-        tolerance: `fit` has converged when the marginal likelihood promises less than this per observed value.
-        max_solver_iterations: The most conjugate gradient iterations in one solve.
-        most_neighbors: The limit of that doubling, which it also switches on for a given number of `neighbors`.
-        step_tolerance: The rule of the paper's own code: take plain M steps, and stop once one moves the vector of
-            parameters by less than this, in their own units. That is well short of the optimum.
-        seed: Decides the probes too. For it, `ordering`, `neighbor_sets`, `prediction_neighbors`, `by_site` and
-            `compiled`, see `Vecchia`.
+        neighbors: The number of neighbours of each distinct site. Repeated sites share one noise-free value. Too few
+            neighbours bias the estimate of a smooth field. So if `None`, `fit` starts with 15, and doubles them for as
+            long as that would move the estimate, up to `most_neighbors`. `condition` uses the starting number.
+        probes: The number of vectors of random signs in the estimate of the trace. They stay fixed for the whole fit,
+            and replicates share them. `check_probes` tells you whether there are enough.
+        most_neighbors: The limit of the doubling of neighbours. If `None`, it is 60 when `neighbors` is `None` too, and
+            otherwise there is no doubling.
+        symmetrize: Whether to use the symmetric form of the trace estimate, which has the lower variance.
+        accelerate: Whether later steps work on the likelihood itself. `False` takes plain M steps throughout, which
+            reach the same estimate far more slowly.
+        max_iterations: The largest number of steps that a fit takes. The plain Vecchia fit counts as one.
+        tolerance: A fit has converged when a step promises to gain less log-likelihood than this per observed value.
+        step_tolerance: If given, the fit takes plain M steps, and stops once a step moves the vector of parameters by
+            less than this, in their own units. That is the rule of the paper's own code, and it stops well short of the
+            optimum.
+        max_solver_iterations: The largest number of conjugate gradient iterations in one solve.
+        ordering: The order of the sites, as in `Vecchia`. Keep `"maxmin"` if you can, because the solver is slow under
+            other orders, and can fail on large data. In your own order, a repeated site is its first row.
+        neighbor_sets: Your own sets of neighbours, as row numbers `(n, m)` padded with -1, as in `Vecchia`.
+        prediction_neighbors: The number of neighbours of a new point. If `None`, it is twice `neighbors`.
+        by_site: With several outputs, whether a neighbour is a site with all its outputs or a single value, as in
+            `Vecchia`.
+        seed: The seed of the probes and of the random ordering, which also breaks ties in distance.
+        compiled: Whether to use compiled code for the kernels that have it. `False` forces the slower PyTorch path.
+
+    Examples:
+        >>> x = torch.linspace(0, 1, 60)
+        >>> y = torch.sin(6 * x) + 0.5 * torch.randn(60)
+        >>> posterior = grf.fit(grf.RandomField(grf.Matern(0.5)), x, y, grf.EMVecchia(neighbors=10))
+        >>> posterior.predict([0.25, 0.75]).mean.sign()
+        tensor([ 1., -1.], dtype=torch.float64)
     """
 
     former_settings: ClassVar = {"most_neighbors": None}
@@ -58,10 +90,26 @@ class EMVecchia(EMSettings, Method):
     def loss(
         self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None, task: Any = None
     ) -> Objective:
-        """The negative log-likelihood of `field` as a module, for your own training loop: `loss(y).backward()`.
+        """Build the negative log-likelihood as a module, for a training loop of your own.
 
-        Each call is an E step. The value and the gradient are estimates from the probes, which stay fixed. If
-        `neighbors` was left to the method, there are 40. The arguments are those of `Vecchia.loss`.
+        Each call does an E step. The value and the gradient are estimates from the probes, which stay fixed. There are
+        no minibatches and no second derivatives. If `neighbors` was left as `None`, the loss takes 40.
+
+        Args:
+            field: The model, whose parameters become those of the module.
+            x: The locations, `(n, d)`, or `(n,)` in one dimension.
+            covariates: Explanatory variables, `(n, q)` or `(n,)`, which add a linear term to the mean.
+            noise_variance: Known error variances, which are added to the field's own noise, as in `fit`.
+            task: For data in long format, the output of each row, `(n,)`, as in `fit`.
+
+        Returns:
+            A module that you call with the values `y`, and that gives the loss as a scalar.
+
+        Examples:
+            >>> x = torch.linspace(0, 1, 60)
+            >>> field = grf.RandomField(grf.Matern(0.5, lengthscale=0.3, variance=1.0), noise=grf.Nugget(0.25))
+            >>> loss = grf.EMVecchia(neighbors=10).loss(field, x)
+            >>> loss(torch.sin(6 * x)).backward()
         """
         neighbors = (
             self.neighbors if self.most_neighbors is None else min(max(_FOR_LOSS, self.neighbors), self.most_neighbors)
@@ -100,9 +148,31 @@ class EMVecchia(EMSettings, Method):
         noise_variance: Any = None,
         task: Any = None,
     ) -> ProbeCheck:
-        """The paper's diagnostic: repeat one M step from the fitted `field` with `extra` probes added.
+        """Check whether more random probes would change a fit.
 
-        The data are those given to `fit`, and `extra` is three times `probes` if `None`. The field is not changed.
+        It takes one M step from the fitted field with the method's probes, takes it again with more of them, and
+        compares the two. The field is not changed.
+
+        Args:
+            field: The fitted model.
+            x: The locations that were given to `fit`, `(n, d)`.
+            y: The values that were given to `fit`.
+            extra: The number of probes to add. If `None`, it is three times `probes`.
+            covariates: The covariates that were given to `fit`, if any.
+            noise_variance: The known error variances that were given to `fit`, if any.
+            task: The output of each row, if the data are in long format.
+
+        Returns:
+            A `ProbeCheck`. If its `shift` is below about 0.5, more probes gain nothing.
+
+        Examples:
+            >>> x = torch.linspace(0, 1, 60)
+            >>> y = torch.sin(6 * x) + 0.5 * torch.randn(60)
+            >>> field, method = grf.RandomField(grf.Matern(0.5)), grf.EMVecchia(neighbors=10)
+            >>> posterior = grf.fit(field, x, y, method)
+            >>> check = method.check_probes(field, x, y)
+            >>> check.probes, check.shift < 0.5
+            ((72, 288), True)
         """
         check_field(field)
         refuse_likelihood(field, "EMVecchia")

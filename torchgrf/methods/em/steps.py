@@ -33,13 +33,13 @@ def standard_errors_moved(vector: ParameterVector, information: Tensor, gradient
 
 @dataclass(frozen=True)
 class ProbeCheck:
-    """How much an estimate owes to the luck of its probes.
+    """The result of `EMVecchia.check_probes`, which says how much an estimate depends on its random probes.
 
     Attributes:
-        probes: The number that the method uses, and the larger number that it was compared with.
-        estimate: Each parameter after one M step with the method's probes.
-        with_more: The same with the larger number.
-        relative_change: The largest change between the two, relative to the parameter's size.
+        probes: The number of probes that the method uses, and the larger number that it was compared with.
+        estimate: Each parameter, by name, after one M step with the method's probes.
+        with_more: Each parameter, by name, after one M step with the larger number.
+        relative_change: The largest change of a parameter between the two, relative to that parameter's size.
         shift: How far the converged estimate would move, in standard errors. EM takes short steps, so this is the
             stricter figure. Below about 0.5, more probes gain nothing.
     """

@@ -15,22 +15,61 @@ from torchgrf.solvers.low_rank import WoodburyPredictor
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FixedRank(FixedRankSettings, Method):
-    """The closed-form, nuclear-norm penalised estimate of a `BasisKernel`, and kriging with it: n K^2 time.
+    r"""Fixed-rank kriging, which estimates a `BasisKernel` in closed form and predicts with it exactly.
 
-    See Tzeng and Huang, Non-Stationary Multivariate Spatial Covariance Estimation via Low-Rank Regularization. A
-    trainable nugget is estimated, and a fixed one is taken as known. The basis itself is not trained.
+    Use it for many replicates of a smooth field whose covariance changes over space. Let $S$ be the sample covariance
+    of the values less their mean, $F$ the $n \times K$ matrix of the basis at the sites, and $D$ the diagonal matrix of
+    noise variances. The method finds the kernel's matrix $M$ and its fine-scale variance $v^2$ that minimise
+
+    $$
+    \tfrac{1}{2} \big\lVert F M F^\top + v^2 I + D - S \big\rVert_F^2 + \tau \big\lVert F M F^\top \big\rVert_*.
+    $$
+
+    The last norm is the sum of the eigenvalues. So the penalty $\tau$ is subtracted from each eigenvalue, and those
+    that reach zero are dropped. It takes $O(n K^2)$ time, and never forms an $n \times n$ matrix. See Tzeng and
+    Huang, *Non-Stationary Multivariate Spatial Covariance Estimation via Low-Rank Regularization*.
+
+    The parts of the model and of the data are handled as follows:
+
+    - The mean and the covariates' coefficients are found beforehand, by ordinary least squares.
+    - A trainable `Nugget` is estimated once for each output, without a penalty, and absorbs all the fine-scale
+      variance. A fixed nugget, a fixed noise module and `noise_variance` are taken as known.
+    - Known errors that vary are subtracted from $S$ exactly, and are used in prediction. Cross-validation and the
+      filling of gaps use their average.
+    - An output that a site never has is left out exactly. If only some replicates have a gap, $S$ is its expectation
+      under the unpenalised estimate, which is found by iteration.
+    - The basis itself is not trained, and priors are refused.
+
+    Wherever there is a choice, it goes to the least squared error on held-out sites, and `report.details` is the
+    `Selection` that was made. The intervals are rough, so check them with `cross_validate`.
 
     Args:
-        penalty: The weight tau, in the units of y squared; a list of them to choose from; or `"cv"` for a whole path.
-        folds: The number of random folds of sites, or each site's fold `(n,)`, with -1 for never held out.
-        bases: More bases to choose from. The best replaces the kernel's own.
-        bin_size: For a single replicate, the most sites in a bin, or a list to choose from; 1 for no bins. `"auto"`
-            is 4 or more if there are sites enough.
-        seed: Decides the random folds.
-        max_iterations: The most rounds of filling gaps in the replicates.
-        tolerance: Those have converged when a round changes no second moment by more than this share.
-        calibrate: Whether, with a single replicate, the variances are scaled to match the cross-validated error. The
-            paper's estimate is otherwise far too unsure there.
+        penalty: The weight of the penalty, in the units of `y` squared, or a list of weights to choose from. `"cv"`
+            chooses among zero and 40 values up to the largest eigenvalue.
+        folds: The number of random folds of sites, or the fold of each site, `(n,)`, with -1 for a site that is never
+            held out.
+        bases: More bases to choose from. The best one replaces the kernel's own.
+        bin_size: A single replicate has no sample covariance, so that is made from the means and variances in compact
+            bins of sites. This is the largest number of sites in a bin, or a list to choose from, and 1 means no bins.
+            `"auto"` is 4 or more if there are at least 16 sites for each basis function, and otherwise 1.
+        seed: The seed of the random folds.
+        max_iterations: The largest number of rounds of filling gaps in the replicates.
+        tolerance: The filling has converged when a round changes no second moment by more than this share of its size.
+        calibrate: Whether, with a single replicate, the variances that are not held fixed are scaled to match the
+            cross-validated error. That keeps the predicted means. Without it, as in the paper, the intervals are far
+            too wide. It does nothing if there is no cross-validation, as with a single given `penalty`.
+
+    Examples:
+        These 40 replicates are random mixtures of two patterns.
+
+        >>> x = torch.linspace(0, 1, 50)
+        >>> y = torch.randn(40, 2) @ torch.stack([torch.cos(3 * x), x**2]) + 0.1 * torch.randn(40, 50)
+        >>> field = grf.RandomField(grf.BasisKernel(grf.BSplineBasis.from_data(x)))
+        >>> posterior = grf.fit(field, x, y, grf.FixedRank(penalty=0.1))
+        >>> field.kernel.rank
+        2
+        >>> posterior.predict([0.25, 0.5, 0.75]).mean.shape  # each replicate at each new site
+        torch.Size([40, 3])
     """
 
     former_settings: ClassVar = {"calibrate": False}

@@ -31,7 +31,14 @@ _MOST_BINS = 10_000  # By default, unless the basis needs more.
 
 @dataclasses.dataclass(frozen=True)
 class Path:
-    """The cross-validation of one basis and bin size."""
+    """The cross-validation of one basis and one bin size, over all the penalties that `FixedRank` tried.
+
+    Attributes:
+        basis: The number of the basis. The kernel's own is 0, and those in `bases` follow from 1.
+        bin_size: The largest number of sites in a bin.
+        penalties: The penalties that were tried.
+        errors: The mean squared error on held-out values for each penalty. It is empty if there was nothing to choose.
+    """
 
     basis: int  # 0 for the kernel's own, and then those in `bases`
     bin_size: int
@@ -41,7 +48,15 @@ class Path:
 
 @dataclasses.dataclass(frozen=True)
 class Selection:
-    """What `FixedRank` chose, and from what."""
+    """What `FixedRank` chose, which you find at `posterior.report.details`.
+
+    Attributes:
+        penalty: The penalty that was used.
+        basis: The number of the basis that was used. The kernel's own is 0, and those in `bases` follow from 1.
+        bin_size: The largest number of sites in a bin, which is 1 if there were no bins.
+        eigenvalues: The eigenvalues of the low-rank part of the covariance at the training sites or bins, `(rank,)`.
+        cross_validation: A `Path` for each basis and bin size that was tried.
+    """
 
     penalty: float
     basis: int

@@ -51,7 +51,29 @@ class _TwoStageMethod(TwoStages, Method):
         noise_variance: Any = None,
         task: Any = None,
     ) -> StageOne:
-        """Stage I alone, on the arguments of `fit`. It fits the field's mean, and starts its unset parameters."""
+        """Run stage I alone, which estimates a sparse precision matrix for each block of sites.
+
+        It fits the field's mean in place, and gives starting values to the parameters that have none.
+
+        Args:
+            field: The model.
+            x: The locations, `(n, d)`, or `(n,)` in one dimension.
+            y: The observed values, `(n,)` or `(replicates, n)`. Several outputs add a last axis, and NaN is missing.
+            covariates: Explanatory variables, `(n, q)` or `(n,)`, as in `fit`.
+            noise_variance: Known error variances, as in `fit`.
+            task: For data in long format, the output of each row, `(n,)`, as in `fit`.
+
+        Returns:
+            A `StageOne`, like the one in `report.details` after a whole fit.
+
+        Examples:
+            >>> x = torch.rand(30, 2)
+            >>> truth = grf.RandomField(grf.Matern(lengthscale=0.2, variance=1.0), noise=grf.Nugget(0.2))
+            >>> y = grf.simulate(truth, x, replicates=40, seed=0)
+            >>> first = grf.SPS(block_size=15).stage_one(grf.RandomField(grf.Matern()), x, y)
+            >>> len(first.blocks), first.blocks[0].precision.shape
+            (2, torch.Size([15, 15]))
+        """
         with safely(field):
             data = Observations.read(x, y, covariates, noise_variance, field, task).snapshot()
             trainer = self.trainer(field.double(), data)
@@ -64,7 +86,25 @@ class _TwoStageMethod(TwoStages, Method):
         return trainer.first
 
     def stage_two(self, field: RandomField, stage_one: StageOne) -> StageTwo:
-        """Stage II alone. It trains the field's kernel and noise in place, not its mean."""
+        """Run stage II alone, which fits the field's kernel and noise to the result of stage I.
+
+        They are trained in place, and the mean is not. One result of stage I can serve several kernels.
+
+        Args:
+            field: The model. It need not be the one that stage I saw, but it must have as many outputs.
+            stage_one: What `stage_one` returned, or `report.details` of an earlier fit.
+
+        Returns:
+            A `StageTwo`, which says how well the model fits. The estimates themselves are in `field`.
+
+        Examples:
+            >>> x = torch.rand(30, 2)
+            >>> truth = grf.RandomField(grf.Matern(lengthscale=0.2, variance=1.0), noise=grf.Nugget(0.2))
+            >>> y = grf.simulate(truth, x, replicates=40, seed=0)
+            >>> field, method = grf.RandomField(grf.Matern()), grf.SPS(block_size=15)
+            >>> method.stage_two(field, method.stage_one(field, x, y)).converged
+            True
+        """
         if not isinstance(stage_one, StageOne):
             raise TypeError(f"stage_two takes what stage_one or report.details gives; got {type(stage_one).__name__}.")
         with safely(field), in_eval_mode(field):
@@ -90,29 +130,68 @@ class _TwoStageMethod(TwoStages, Method):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SPS(_TwoStageMethod):
-    """Sparse precision matrix selection, for one output and any kernel.
+    r"""Sparse precision matrix selection, which fits a kernel for one output in two stages.
 
-    Stage I estimates each block's precision matrix by a convex program, and stage II fits the kernel to the inverses
-    by least squares. See Davanloo Tajbakhsh, Aybat and del Castillo, On the Theoretical Guarantees for Parameter
-    Estimation of Gaussian Random Field Models. It predicts as `fit`'s default method does.
+    A precision matrix is the inverse of a covariance matrix. The sites are divided into blocks. For each block, stage I
+    turns the sample covariance $S$ into a sparse precision matrix, with a penalty that grows with the distance $G_{ij}$
+    between two sites:
+
+    $$
+    \hat P = \arg\min_P\; \operatorname{tr}(S P) - \log \det P + \alpha \sum_{ij} G_{ij} \lvert P_{ij} \rvert.
+    $$
+
+    On the diagonal, $G$ is the distance to the nearest other site. For a block of $n$ sites and $N$ replicates,
+    $\alpha = c \sqrt{\log(n) / N}$, where $c$ is the `penalty`.
+
+    Stage II fits the model's covariance $C$ to the matrices $\hat P^{-1}$ by least squares. By default it goes on from
+    there to minimise $\operatorname{tr}(C^{-1} \hat P^{-1}) + \log \det C$, summed over the blocks. See Davanloo
+    Tajbakhsh, Aybat and del Castillo, *On the Theoretical Guarantees for Parameter Estimation of Gaussian Random Field
+    Models*.
+
+    The parts of the model and of the data are handled as follows:
+
+    - The mean is found beforehand, by ordinary least squares. Priors are refused.
+    - Least squares finds the lengthscales by a grid over their whole range, followed by a local search. The variance
+      and the nugget have a closed form, unless they are constrained or inside a sum.
+    - With missing values, each covariance uses the replicates that have both values, and is weighted by their number.
+    - Known error variances are subtracted from the diagonal, and values with more than the median count for less.
+
+    The posterior predicts by kriging with the estimates, exactly for small data and by `Vecchia` for large data.
+    `report.details` is the `StageOne`. Use this method for its precision matrices, or for parameters that differ
+    between regions. For plain prediction it is neither faster nor more accurate than `Vecchia`.
 
     Args:
-        block_size: The most sites in a block. Time grows as n block_size^2. If `None`, it is 32; or 250 with
-            `weighted=False` or `stationary=False`.
-        partition: `"spatial"`, `"random"`, or a label `(n,)` for each site, which overrides `block_size`.
-        penalty: The constant c in alpha = c sqrt(log(n) / N), or `"cv"` to choose it by cross-validation.
-        scaling: `"unit-free"` multiplies alpha by the variance of y, and measures distance in median spacings.
-            `"paper"` leaves alpha as it is, and uses the least spacing.
-        covariogram: Whether to skip stage I and fit the sample covariance itself, as a baseline.
-        bounds: Limits (a, b) on the eigenvalues of each precision matrix.
+        block_size: The largest number of sites in a block. Time per site grows as its square, and memory per site in
+            proportion to it. If `None`, it is 32, or 250 with `weighted=False` or `stationary=False`.
+        partition: How the blocks are formed. `"spatial"` makes compact blocks of equal size, and `"random"` deals the
+            sites out at random. A label for each site, `(n,)`, gives your own blocks and overrides `block_size`.
+        penalty: The positive constant c in the weight of the penalty. `"cv"` chooses among 0.1, 0.01, 0.001 and 0.0001
+            by the likelihood of held-out sites.
+        scaling: How the penalty is scaled. `"unit-free"` multiplies it by the variance of `y`, and measures distance in
+            median spacings of the sites. `"paper"` is the published form, which measures distance in the least spacing,
+            and depends on the units of `y`.
+        covariogram: Whether to skip stage I, and fit the sample covariance itself. That is a baseline.
+        bounds: A lower and an upper limit on the eigenvalues of each precision matrix. If `None`, there are none.
         starts: The number of starting points in stage II, unless it has only one lengthscale to find.
-        seed: Decides random blocks, starting points and folds.
-        max_iterations: The most ADMM steps for one block.
-        tolerance: Stage I stops at this duality gap per row of a block's matrix.
-        weighted: Whether stage II goes on from the paper's least squares to minimise tr(C^-1 S) + log det C over the
-            blocks, for the model's covariance C and stage I's S. Without that the nugget, and so every interval, is
-            unreliable.
-        stationary: `False` gives each block parameters of its own, in `posterior.field`.
+        seed: The seed of the random blocks, the starting points and the folds.
+        max_iterations: The largest number of steps that stage I takes for one block.
+        tolerance: Stage I stops when its objective is certain to be within this of the minimum, per row of a block's
+            matrix. That bound is called the duality gap.
+        weighted: Whether stage II goes on after least squares. `False` stops there, as in the paper, and the nugget and
+            the intervals are then unreliable.
+        stationary: Whether all blocks share their parameters. With `False`, the field that you pass gets the fit to all
+            blocks, and `posterior.field.kernel.segments` and `posterior.field.noise.segments` hold a fit for each. A
+            new location then belongs to the block of its nearest site, so predictions jump at the borders.
+
+    Examples:
+        >>> x = torch.rand(30, 2)
+        >>> truth = grf.RandomField(grf.Matern(lengthscale=0.2, variance=1.0), noise=grf.Nugget(0.2))
+        >>> y = grf.simulate(truth, x, replicates=40, seed=0)
+        >>> posterior = grf.fit(grf.RandomField(grf.Matern()), x, y, grf.SPS())
+        >>> round(posterior.field.kernel.lengthscale.item(), 1)
+        0.2
+        >>> posterior.report.details.blocks[0].precision.shape
+        torch.Size([30, 30])
     """
 
     _: KW_ONLY
@@ -139,16 +218,51 @@ class SPS(_TwoStageMethod):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GSPS(_TwoStageMethod):
-    """`SPS` for several outputs with a `Separable` kernel, and with a nugget for each or none.
+    r"""Generalised sparse precision matrix selection, which is `SPS` for several outputs.
 
-    See Davanloo Tajbakhsh, Aybat and del Castillo, Generalized Sparse Precision Matrix Selection for Fitting
-    Multivariate Gaussian Random Fields to Large Data Sets. The other arguments are those of `SPS`.
+    The field needs a `Separable` kernel without a rank, and either a plain `Nugget`, fixed noise or none. Stage I is
+    that of `SPS`, on a matrix that has a row for each of the $p$ outputs at each of a block's $n$ sites. For $N$
+    replicates, its penalty has the weight $\alpha = c \sqrt{\log(n p) / N}$. Stage II fits
+
+    $$
+    C = R \otimes \Gamma + I \otimes D,
+    $$
+
+    where $R$ is the spatial correlation, $\Gamma$ is the covariance between the outputs, and the diagonal matrix $D$
+    holds their nuggets.
+
+    In the least squares fit, the outputs are standardised first. The sum $\Gamma + D$ is the mean of the $p \times p$
+    covariances at single sites, or comes from the sample covariance if `reduced` is set, and each variance is then
+    split in closed form. Two outputs that seldom share a site get their covariance by least squares instead. See
+    Davanloo Tajbakhsh, Aybat and del Castillo, *Generalized Sparse Precision Matrix Selection for Fitting Multivariate
+    Gaussian Random Fields to Large Data Sets*.
 
     Args:
-        block_size: The most sites in a block, whose matrix has p rows for each. If `None`, it is 32; or 100 with
-            `weighted=False`.
-        reduced: Whether stage I works on the n x n correlation that the outputs share (the paper's section 5),
-            rather than on the n p x n p covariance.
+        block_size: The largest number of sites in a block, whose matrix has p rows for each site. If `None`, it is 32,
+            or 100 with `weighted=False`.
+        partition: How the blocks are formed. `"spatial"` makes compact blocks of equal size, and `"random"` deals the
+            sites out at random. A label for each site, `(n,)`, gives your own blocks and overrides `block_size`.
+        penalty: The positive constant c in the weight of the penalty, or `"cv"` to choose it as `SPS` does.
+        scaling: How the penalty is scaled, which is `"unit-free"` or the published form `"paper"`, as in `SPS`.
+        covariogram: Whether to skip stage I, and fit the sample covariance itself. That is a baseline.
+        bounds: A lower and an upper limit on the eigenvalues of each precision matrix. If `None`, there are none.
+        starts: The number of starting points in stage II, unless it has only one lengthscale to find.
+        seed: The seed of the random blocks, the starting points and the folds.
+        max_iterations: The largest number of steps that stage I takes for one block.
+        tolerance: Stage I stops when its objective is certain to be within this of the minimum, per row of a block's
+            matrix.
+        weighted: Whether stage II goes on after least squares, as in `SPS`. `False` stops there, as in the paper.
+        reduced: Whether stage I works on the spatial correlation that all outputs share, which has one row for each
+            site, rather than on the whole covariance. Use it with more than two outputs.
+
+    Examples:
+        >>> x = torch.rand(20, 2)
+        >>> kernel = grf.Separable(grf.Matern(lengthscale=0.2), 2, output_covariance=[[1.0, 0.8], [0.8, 1.0]])
+        >>> y = grf.simulate(grf.RandomField(kernel, noise=grf.Nugget(0.1)), x, replicates=50, seed=0)
+        >>> field = grf.RandomField(grf.Separable(grf.Matern(), outputs=2))
+        >>> posterior = grf.fit(field, x, y, grf.GSPS())
+        >>> bool(0.7 < field.kernel.output_correlation[0, 1] < 0.9)
+        True
     """
 
     _: KW_ONLY

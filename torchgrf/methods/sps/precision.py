@@ -16,14 +16,15 @@ from torchgrf.numerics.memory import check_dense
 
 @dataclass(frozen=True, eq=False)
 class SparsePrecision:
-    """What `sparse_precision` returns. For a batch, `gap` and `iterations` are tensors of its shape.
+    """The result of `sparse_precision`.
 
     Attributes:
-        precision: The estimate `(..., n, n)`, as a dense tensor with exact zeros.
-        covariance: Its inverse `(..., n, n)`, to within the gap. It comes from the dual solution, whose large
-            eigenvalues are far more accurate than those of the inverted estimate.
-        gap: The duality gap: the objective at `precision` is at most this much above its minimum.
-        iterations: The ADMM steps taken.
+        precision: The estimate, `(..., n, n)`, as a dense tensor that has exact zeros.
+        covariance: Its inverse, `(..., n, n)`, to within the gap. It comes from the solver's dual solution, and is more
+            accurate than what you would get by inverting `precision`.
+        gap: The duality gap, which means that the objective at `precision` is at most this far above its minimum. For a
+            batch it is a tensor with the batch's shape.
+        iterations: The number of steps that were taken. For a batch it is a tensor with the batch's shape.
         converged: Whether every gap met the tolerance.
     """
 
@@ -43,18 +44,37 @@ def sparse_precision(
     max_iterations: int = 10_000,
     start: SparsePrecision | None = None,
 ) -> SparsePrecision:
-    """The P that minimises <covariance, P> - log det P + <penalty, |P|>, by ADMM. It is not differentiable.
+    r"""Estimate a sparse inverse of a covariance matrix, by the graphical lasso with a weight for each entry.
 
-    This is (11) in Davanloo Tajbakhsh, Aybat and del Castillo, On the Theoretical Guarantees for Parameter Estimation
-    of Gaussian Random Field Models, with `penalty` for alpha G.
+    For the sample covariance $S$ and the penalties $W$, it finds
+
+    $$
+    \hat P = \arg\min_P\; \operatorname{tr}(S P) - \log \det P + \sum_{ij} W_{ij} \lvert P_{ij} \rvert.
+    $$
+
+    A zero in $\hat P$ says that two variables are independent given all the others. The solver is the alternating
+    direction method of multipliers (ADMM), and the result is not differentiable. This is stage I of `SPS`. See Davanloo
+    Tajbakhsh, Aybat and del Castillo, *On the Theoretical Guarantees for Parameter Estimation of Gaussian Random Field
+    Models*.
 
     Args:
-        covariance: A sample covariance `(n, n)`, or a batch `(..., n, n)`. It may be singular.
-        penalty: One number for every entry, the diagonal included, or symmetric weights `(..., n, n)`.
-        bounds: Limits (a, b) on the eigenvalues of P; a may be 0, and b infinite.
-        tolerance: The duality gap at which a problem is solved.
-        max_iterations: The most steps to take. Reaching it warns.
-        start: An earlier result of the same shape, such as that of a nearby penalty.
+        covariance: A sample covariance, `(n, n)`, or a batch of them, `(..., n, n)`. It may be singular.
+        penalty: One number for every entry, or symmetric weights, `(..., n, n)`. One number penalises the diagonal too,
+            unlike in scikit-learn. Pass a matrix with a zero diagonal to leave that free.
+        bounds: A lower and an upper limit on the eigenvalues of the result. The lower may be 0, and the upper infinite.
+        tolerance: The solver stops when the objective is certain to be within this of its minimum.
+        max_iterations: The largest number of steps to take. Reaching it gives a warning.
+        start: An earlier result of the same shape to start from, such as that for a similar penalty.
+
+    Returns:
+        A `SparsePrecision`, with the `precision`, its inverse `covariance`, and how the solver ended.
+
+    Examples:
+        >>> covariance = [[1.0, 0.6, 0.3], [0.6, 1.0, 0.6], [0.3, 0.6, 1.0]]
+        >>> grf.sparse_precision(covariance, penalty=0.15).precision != 0
+        tensor([[ True,  True, False],
+                [ True,  True,  True],
+                [False,  True,  True]])
     """
     sample = as_tensor("covariance", covariance).detach()
     weights, bounds = as_tensor("penalty", penalty, sample.device).detach(), read_bounds(bounds)

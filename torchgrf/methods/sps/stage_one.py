@@ -22,14 +22,19 @@ _STORED = 5  # Matrices that each block keeps through both stages.
 
 @dataclass(frozen=True, eq=False)
 class BlockEstimate:
-    """Stage I for one block of n sites. Its matrices are `(n p, n p)` and site-major, or `(n, n)` if reduced.
+    """The result of stage I of `SPS` or `GSPS` for one block of n sites.
+
+    With p outputs, its matrices are `(n * p, n * p)`, and list all the outputs of one site before those of the next.
+    With `reduced=True` they are `(n, n)`.
 
     Attributes:
-        precision: The sparse estimate, as a dense tensor with exact zeros. `None` for the covariogram fit.
-        covariance: What stage II fits: the inverse of `precision`, or for the covariogram fit the sample covariance.
+        segment: The block's data, as stage II needs them.
+        precision: The sparse estimate, as a dense tensor that has exact zeros. It is `None` with `covariogram=True`.
+        covariance: The matrix that stage II fits. It is the inverse of `precision`, or the sample covariance with
+            `covariogram=True`.
         objective: The penalised objective at `precision`.
-        gap: The duality gap, which bounds how far that is from the least.
-        iterations: The ADMM steps taken.
+        gap: The duality gap, which means that the objective is at most this far above its minimum.
+        iterations: The number of steps that the solver took.
     """
 
     segment: Segment
@@ -50,14 +55,15 @@ class BlockEstimate:
 
 @dataclass(frozen=True, eq=False)
 class StageOne:
-    """The result of stage I.
+    """The result of stage I of `SPS` or `GSPS`, which `stage_one` returns and `report.details` holds.
 
     Attributes:
-        blocks: One `BlockEstimate` for each block.
-        penalty: The constant c that was used, also when cross-validation chose it.
-        converged: Whether every block's duality gap met the tolerance.
-        reduced: Whether the matrices describe the correlation that all outputs share.
-        cross_validation: Each candidate's held-out negative log-likelihood per value, if there was a choice.
+        blocks: A `BlockEstimate` for each block of sites.
+        penalty: The constant c of the penalty that was used, whether you gave it or cross-validation chose it.
+        converged: Whether every block's solution met the tolerance.
+        reduced: Whether the matrices describe only the spatial correlation that all outputs share.
+        cross_validation: With `penalty="cv"`, the negative log-likelihood per held-out value for each candidate.
+            Otherwise it is `None`.
     """
 
     blocks: tuple[BlockEstimate, ...]

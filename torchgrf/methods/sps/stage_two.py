@@ -20,13 +20,14 @@ LEAST_SHARE = 1e-8  # Of the total variance, for a part whose estimate is zero: 
 
 @dataclass(frozen=True)
 class StageTwo:
-    """The result of stage II, whose estimates are in the field.
+    """The result of stage II of `SPS` or `GSPS`. The estimates themselves are in the field that was fitted.
 
     Attributes:
-        misfit: The squared distance of the model from the blocks' covariances, as a share of their squared size.
+        misfit: The squared distance that least squares left between the model and the blocks' covariances, as a share
+            of their squared size.
         converged: Whether the search met its stopping rule.
-        at_boundary: The parameters that ended at zero, or at the edge of what was searched.
-        segments: With `stationary=False`, a field fitted to each block alone.
+        at_boundary: The names of the parameters that ended at zero, or at the edge of what was searched.
+        segments: With `stationary=False`, a field that was fitted to each block alone. Otherwise it is empty.
     """
 
     misfit: float

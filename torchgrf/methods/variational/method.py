@@ -26,20 +26,45 @@ _FEW = 500
 
 @dataclass(frozen=True, eq=False, repr=False)
 class VariationalVecchia(VariationalSettings, Method):
-    """For classes, counts and outliers: the Gaussian that is closest to the posterior under a Vecchia prior.
+    r"""The method for classes, counts and outliers, which approximates the posterior by a normal distribution.
 
-    `fit` maximises the evidence lower bound, in time and memory that are linear in the number of values.
+    With a likelihood that is not Gaussian, the posterior of the latent field $f$ has no closed form. This method finds
+    the normal distribution $q$, and the parameters, that maximise the evidence lower bound
+
+    $$
+    \mathbb{E}_q\big[\log p(y \mid f)\big] - \operatorname{KL}\big(q(f) \,\Vert\, p(f)\big) \le \log p(y),
+    $$
+
+    where the prior $p(f)$ is the approximation of `Vecchia`. Time and memory are linear in the number of values. `fit`
+    chooses this method for any such likelihood, and the other methods refuse one. It has no `loss` and no minibatches.
+    See Khan and Lin, *Conjugate-Computation Variational Inference*.
 
     Args:
         neighbors: The number of neighbours of each distinct site.
-        probes: The number of random vectors from which variances and traces are estimated. They stay fixed, so results
-            repeat. If `None`, it is from 16 to 512, the more the fewer the sites; up to 256 sites, nothing is random.
-        max_iterations: The most optimiser steps that `fit` takes.
-        tolerance: `fit` has converged when a step promises to raise the bound by less than this per observed value,
-            of which at most 50,000 count; or by far less than the probes' error costs.
-        max_solver_iterations: The most conjugate gradient iterations in one solve.
-        seed: Decides the probes too. For it, `ordering`, `neighbor_sets`, `prediction_neighbors`, `by_site` and
-            `compiled`, see `Vecchia`.
+        probes: The number of random vectors from which variances and gradients are estimated, which is at least 4. They
+            stay fixed, so results repeat, and four times as many halve their error. If `None`, it ranges from 16 for
+            large data to 512 for small data, and up to 256 sites nothing is random.
+        max_iterations: The largest number of optimiser steps that a fit takes.
+        tolerance: A fit has converged when a step promises to raise the bound by less than this per observed value,
+            counting at most 50,000 values. It has also converged when the gain is far below the probes' error.
+        max_solver_iterations: The largest number of conjugate gradient iterations in one solve.
+        ordering: The order of the sites, as in `Vecchia`. It is `"maxmin"`, `"random"`, `"given"` or a permutation of
+            the rows, `(n,)`.
+        neighbor_sets: Your own sets of neighbours, as row numbers `(n, m)` padded with -1, as in `Vecchia`.
+        prediction_neighbors: The number of neighbours of a new point. If `None`, it is twice `neighbors`.
+        by_site: With several outputs, whether a neighbour is a site with all its outputs or a single value, as in
+            `Vecchia`.
+        seed: The seed of the probes and of the random ordering, which also breaks ties in distance.
+        compiled: Whether to use compiled code for the kernels that have it. `False` forces the slower PyTorch path.
+
+    Examples:
+        >>> x = torch.linspace(0, 1, 60)
+        >>> counts = torch.poisson(torch.exp(2 + torch.sin(6 * x)))
+        >>> field = grf.RandomField(grf.Matern(), likelihood="poisson")
+        >>> posterior = grf.fit(field, x, counts, grf.VariationalVecchia(neighbors=10))
+        >>> busy, quiet = posterior.predict([0.25, 0.75], noise=True).mean  # expected counts
+        >>> bool(busy > 10 > quiet)
+        True
     """
 
     takes_any_likelihood: ClassVar[bool] = True
