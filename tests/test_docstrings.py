@@ -128,6 +128,13 @@ def test_describes_its_arguments_and_result(name):
     assert bool(section(item, "Returns")) == (signature.return_annotation is not None)
 
 
+def test_no_attribute_hides_an_argument_from_the_command_line():
+    # Its help takes the last entry of each name, whichever section that is in.
+    for name, item in NAMES.items():
+        if set(described(item, "Args")) & set(described(item, "Attributes")):
+            assert item.__doc__.index("Attributes:") < item.__doc__.index("Args:"), name
+
+
 @pytest.mark.parametrize("result", RESULTS, ids=lambda result: result.__name__)
 def test_a_result_describes_its_attributes(result):
     names = [field.name for field in dataclasses.fields(result)] if dataclasses.is_dataclass(result) else result._fields

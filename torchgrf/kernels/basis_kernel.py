@@ -41,6 +41,9 @@ class BasisKernel(Kernel):
     `FixedRank` estimates $M$ in closed form, and the likelihood methods can train it by gradient. A gradient never
     raises the rank of $M$. In GPyTorch, the kernel's matrices are low-rank operators.
 
+    Attributes:
+        basis (Module): The basis in use. A fit may place it, or replace it by one of the `bases` of `FixedRank`.
+
     Args:
         basis: Any module that maps locations `(n, d)` to features `(n, K)`, such as a `BisquareBasis`, a
             `ThinPlateBasis`, a `BSplineBasis` or a network. A number stands for `ThinPlateBasis.from_data` with that
@@ -51,9 +54,6 @@ class BasisKernel(Kernel):
         fine_variance: The fine-scale variance, which all outputs share. `FixedRank` estimates it, but a gradient does
             not move it from zero, because to a likelihood it is just a second nugget.
         active_dims: The columns of `x` that the basis sees. If `None`, it sees all.
-
-    Attributes:
-        basis (Module): The basis in use. A fit may place it, or replace it by one of the `bases` of `FixedRank`.
 
     Examples:
         >>> basis = grf.BisquareBasis(centers=[0.0, 1.0], radii=1.0)
@@ -212,7 +212,18 @@ class BasisKernel(Kernel):
         return self(x1, x2).to_dense().reshape(len(x1), self.outputs, len(x2), self.outputs).permute(1, 3, 0, 2)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor | LinearOperator:
-        """Site-major covariances `(..., n p, m p)` of `x1` `(..., n, d)` and `x2` `(..., m, d)`, or their diagonal."""
+        """Compute the covariances between two sets of locations. GPyTorch runs this when you call the kernel.
+
+        Args:
+            x1: The first locations, `(..., n, d)`.
+            x2: The second locations, `(..., m, d)`.
+            diag: Whether to return only the diagonal.
+            **params: Any further arguments of GPyTorch's call.
+
+        Returns:
+            The covariances, `(..., n * p, m * p)` for p outputs, or their diagonal. All the outputs of one site come
+                before those of the next.
+        """
         dtype, p = x1.dtype if x1.is_floating_point() else torch.float64, self.outputs
         # Equal inputs get a cheaper operator with the same entries.
         same = x1 is x2 or (not (x1.requires_grad or x2.requires_grad) and torch.equal(x1, x2))

@@ -53,7 +53,18 @@ class Independent(Kernel):
         return Structure(list(self.kernels), per_output=self.outputs > 1)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        """Site-major covariances `(..., n p, m p)` of `x1` `(..., n, d)` and `x2` `(..., m, d)`, or their diagonal."""
+        """Compute the covariances between two sets of locations. GPyTorch runs this when you call the kernel.
+
+        Args:
+            x1: The first locations, `(..., n, d)`.
+            x2: The second locations, `(..., m, d)`.
+            diag: Whether to return only the diagonal.
+            **params: Any further arguments of GPyTorch's call.
+
+        Returns:
+            The covariances, `(..., n * p, m * p)` for p outputs, or their diagonal. All the outputs of one site come
+                before those of the next.
+        """
         if diag:
             return marginal_variance(self, x1.flatten(0, -2)).reshape(*x1.shape[:-2], -1)
         return covariance(self, x1, x2)

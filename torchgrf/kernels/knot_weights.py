@@ -24,16 +24,16 @@ class KnotWeights(HasMagnitude):
     the values act as standard deviations. As the `noise` of a `RandomField`, they are variances. See Geoga and
     Stein, *A Scalable Method to Exploit Screening in Gaussian Process Models with Noise*.
 
+    Attributes:
+        knots: The knots, `(k, c)`.
+        decay: The decay, as a scalar.
+
     Args:
         knots: The distinct locations of the k knots, `(k, c)`, or `(k,)` along one column.
         values: The positive starting values, as one number or `(k,)`. If `None`, `fit` starts them from the data.
         decay: How fast a knot's weight falls, per unit of distance. If `None`, it is 2 divided by the median distance
             from a knot to its nearest other knot.
         active_dims: The c columns of `x` that the knots lie in. If `None`, they are all the columns.
-
-    Attributes:
-        knots: The knots, `(k, c)`.
-        decay: The decay, as a scalar.
 
     Examples:
         >>> noise = grf.KnotWeights([0.0, 1.0], values=[0.1, 0.5])

@@ -44,6 +44,11 @@ class Matern(RadialKernel):
       applies to the straight chord through a sphere of radius 6,371 km. Each further column, such as time, has a
       lengthscale in its own units.
 
+    Attributes:
+        lengthscale (Tensor): The lengthscales, `(1, 1)` or a row of them as in GPyTorch. Assign to it to set it.
+        variance (Tensor): The variance. Assign to it to set it.
+        metric_matrix (Tensor): The matrix A, `(d, d)`. It can be set if the metric is full. The sphere has none.
+
     Args:
         nu: The smoothness, which is any positive number. The values 0.5, 1.5 and 2.5 are the fastest.
         lengthscale: The distance over which the correlation falls off. Give one number, or `(d,)` with a diagonal or
@@ -56,11 +61,6 @@ class Matern(RadialKernel):
         learn_nu: Whether `nu` is trained. A trained `nu` stays between 1/64 and 100.
         **options: GPyTorch's `active_dims`, `batch_shape`, `ard_num_dims`, `lengthscale_prior` and
             `lengthscale_constraint`, and likewise a `variance_prior` and a `variance_constraint`.
-
-    Attributes:
-        lengthscale (Tensor): The lengthscales, `(1, 1)` or a row of them as in GPyTorch. Assign to it to set it.
-        variance (Tensor): The variance. Assign to it to set it.
-        metric_matrix (Tensor): The matrix A, `(d, d)`. It can be set if the metric is full. The sphere has none.
 
     Examples:
         >>> kernel = grf.Matern(nu=0.5, lengthscale=2.0, variance=3.0)
@@ -138,6 +138,11 @@ class SquaredExponential(RadialKernel):
     Here $\sigma^2$ is the `variance`, and $r$ is the distance between $x$ and $x'$ in lengthscales, measured as
     `Matern` describes. This is the limit of `Matern` as its smoothness grows without bound.
 
+    Attributes:
+        lengthscale (Tensor): The lengthscales, `(1, 1)` or a row of them as in GPyTorch. Assign to it to set it.
+        variance (Tensor): The variance. Assign to it to set it.
+        metric_matrix (Tensor): The matrix of the metric, `(d, d)`, as in `Matern`.
+
     Args:
         lengthscale: The distance over which the correlation falls off. Give one number, or `(d,)` with a diagonal or
             full metric, or `(d - 1,)` on the sphere. If `None`, `fit` starts it from the data.
@@ -149,11 +154,6 @@ class SquaredExponential(RadialKernel):
         variance_constraint: A GPyTorch constraint on the variance, such as a lower bound.
         **options: GPyTorch's `active_dims`, `batch_shape`, `ard_num_dims`, `lengthscale_prior` and
             `lengthscale_constraint`.
-
-    Attributes:
-        lengthscale (Tensor): The lengthscales, `(1, 1)` or a row of them as in GPyTorch. Assign to it to set it.
-        variance (Tensor): The variance. Assign to it to set it.
-        metric_matrix (Tensor): The matrix of the metric, `(d, d)`, as in `Matern`.
 
     Examples:
         >>> kernel = grf.SquaredExponential(lengthscale=1.0, variance=1.0)

@@ -23,15 +23,15 @@ class Modulated(Kernel):
     This is the covariance of a field with the kernel $k_0$, multiplied by the function $s$. It takes the fast compiled
     path whenever $k_0$ does.
 
+    Attributes:
+        base_kernel (Kernel): The kernel that was passed in.
+        scale (Module): The scale that was passed in.
+
     Args:
         kernel: The kernel to scale, which may be any kernel. If `scale` is a `KnotWeights` and this kernel's variance
             was left as `None`, that variance is fixed at 1. The scale is then the field's standard deviation.
         scale: The function s, as a module that maps all the columns of the locations, `(n, d)`, to `(n,)` or `(n, 1)`.
             Its parameters are trained with the others.
-
-    Attributes:
-        base_kernel (Kernel): The kernel that was passed in.
-        scale (Module): The scale that was passed in.
 
     Examples:
         >>> scale = grf.KnotWeights([0.0, 1.0], values=[1.0, 3.0], decay=50.0)
@@ -72,7 +72,18 @@ class Modulated(Kernel):
         return evaluate_at("scale", self.scale, x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        """Covariances `(..., n, m)` between `x1` `(..., n, d)` and `x2` `(..., m, d)`; `(..., n)` if `diag`."""
+        """Compute the covariances between two sets of locations. GPyTorch runs this when you call the kernel.
+
+        Args:
+            x1: The first locations, `(..., n, d)`.
+            x2: The second locations, `(..., m, d)`.
+            diag: Whether to return only the diagonal.
+            **params: Any further arguments of GPyTorch's call.
+
+        Returns:
+            The covariances, `(..., n * p, m * p)` for p outputs, or their diagonal. All the outputs of one site come
+                before those of the next.
+        """
         base = to_dense(self.base_kernel(x1, x2, diag=diag, **params))
         left, right = (self.scale_at(x).repeat_interleave(self.num_outputs_per_input(x, x), dim=-1) for x in (x1, x2))
         return base * left * right if diag else base * left[..., :, None] * right[..., None, :]

@@ -18,16 +18,22 @@ class MultivariateMatern(Matern, HasOutputs):
     r"""A Matérn kernel for several correlated outputs that differ in their smoothness.
 
     $$
-    \operatorname{cov}\big(f_a(x), f_b(x')\big) = \Gamma_{ab}\, M_{(\nu_a + \nu_b) / 2}\big(\sqrt{2 \bar\nu}\, r\big),
+    \operatorname{cov}\big(f_a(x), f_b(x')\big) = C_{ab}\, M_{(\nu_a + \nu_b) / 2}\big(\sqrt{2 \bar\nu}\, r\big),
     \qquad M_\nu(z) = \frac{2^{1 - \nu}}{\Gamma(\nu)}\, z^\nu K_\nu(z)
     $$
 
-    Here the matrix $\Gamma_{ab}$ is the `output_covariance`, $\bar\nu$ is the mean of `nu`, and $r$ is the distance in
-    lengthscales, which all outputs share. With equal `nu` this is `Separable(Matern(nu), p)`.
+    Here the matrix $C$ is the `output_covariance`, $M_\nu$ is the correlation function of `Matern`, $\bar\nu$ is the
+    mean of `nu`, and $r$ is the distance in lengthscales. All outputs share the lengthscale. With equal `nu` this is
+    `Separable(Matern(nu), p)`.
 
     Outputs of different smoothness cannot be perfectly correlated. The parameters always keep within that limit, which
     depends on the number of input columns. This is the parsimonious model of Gneiting, Kleiber and Schlather, *Matérn
     Cross-Covariance Functions for Multivariate Random Fields*.
+
+    Attributes:
+        output_covariance (Tensor): The covariance between the outputs at one site, `(p, p)`. Assign to it to set it.
+        variance (Tensor): Its diagonal, `(p,)`, which can be set too.
+        output_correlation (Tensor): The correlation between the outputs at one site, `(p, p)`.
 
     Args:
         nu: The smoothness of each output, `(p,)`. Its length decides the number of outputs.
@@ -36,11 +42,6 @@ class MultivariateMatern(Matern, HasOutputs):
             `dims`, because the strongest possible correlation depends on that.
         **options: The other arguments of `Matern` except `batch_shape`, such as `lengthscale`, `dims`, `metric` and
             `learn_nu`.
-
-    Attributes:
-        output_covariance (Tensor): The covariance between the outputs at one site, `(p, p)`. Assign to it to set it.
-        variance (Tensor): Its diagonal, `(p,)`, which can be set too.
-        output_correlation (Tensor): The correlation between the outputs at one site, `(p, p)`.
 
     Examples:
         >>> between = [[1.0, 0.5], [0.5, 2.0]]
@@ -89,7 +90,19 @@ class MultivariateMatern(Matern, HasOutputs):
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor:
-        """Site-major covariances `(..., n p, m p)` of `x1` `(..., n, d)` and `x2` `(..., m, d)`, or their diagonal."""
+        """Compute the covariances between two sets of locations. GPyTorch runs this when you call the kernel.
+
+        Args:
+            x1: The first locations, `(..., n, d)`.
+            x2: The second locations, `(..., m, d)`.
+            diag: Whether to return only the diagonal.
+            last_dim_is_batch: An option of GPyTorch that is not supported, and must be `False`.
+            **params: Any further arguments of GPyTorch's call.
+
+        Returns:
+            The covariances, `(..., n * p, m * p)` for p outputs, or their diagonal. All the outputs of one site come
+                before those of the next.
+        """
         if last_dim_is_batch:
             raise ValueError("last_dim_is_batch is not supported: add kernels with active_dims instead.")
         a, b = (x.repeat_interleave(self.outputs, dim=-2) for x in (x1, x2))

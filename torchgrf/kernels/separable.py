@@ -32,6 +32,14 @@ class Separable(Kernel, HasOutputs):
 
     The kernel's matrices list all the outputs of one site before those of the next, as in GPyTorch.
 
+    Attributes:
+        base_kernel (Kernel): The spatial kernel.
+        output_covariance (Tensor): The covariance between the outputs, `(p, p)`. Assign to it to set it.
+        variance (Tensor): Its diagonal, `(p,)`, which can be set too. To hold it fixed, turn off the gradient of
+            `raw_variance`.
+        output_correlation (Tensor): The correlation between the outputs, `(p, p)`. To hold it fixed, turn off the
+            gradient of `raw_output_correlation`.
+
     Args:
         kernel: The spatial kernel, which is any kernel with one output and no batch shape.
         outputs: The number p of outputs.
@@ -40,14 +48,6 @@ class Separable(Kernel, HasOutputs):
             and needs far less data than learning all p (p - 1) / 2 correlations freely.
         output_covariance: The starting covariance between the outputs, `(p, p)`. If `None`, `fit` starts it from the
             data.
-
-    Attributes:
-        base_kernel (Kernel): The spatial kernel.
-        output_covariance (Tensor): The covariance between the outputs, `(p, p)`. Assign to it to set it.
-        variance (Tensor): Its diagonal, `(p,)`, which can be set too. To hold it fixed, turn off the gradient of
-            `raw_variance`.
-        output_correlation (Tensor): The correlation between the outputs, `(p, p)`. To hold it fixed, turn off the
-            gradient of `raw_output_correlation`.
 
     Examples:
         Seeing only the first output also tells us about the second.
@@ -89,7 +89,18 @@ class Separable(Kernel, HasOutputs):
         return Structure([self.base_kernel], variance="variance", output_root=self.output_root)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor | LinearOperator:
-        """Site-major covariances `(..., n p, m p)` of `x1` `(..., n, d)` and `x2` `(..., m, d)`, or their diagonal."""
+        """Compute the covariances between two sets of locations. GPyTorch runs this when you call the kernel.
+
+        Args:
+            x1: The first locations, `(..., n, d)`.
+            x2: The second locations, `(..., m, d)`.
+            diag: Whether to return only the diagonal.
+            **params: Any further arguments of GPyTorch's call.
+
+        Returns:
+            The covariances, `(..., n * p, m * p)` for p outputs, or their diagonal. All the outputs of one site come
+                before those of the next.
+        """
         base = to_dense(self.base_kernel(x1, x2, diag=diag, **params))
         if diag:
             return (base[..., None] * self.variance.to(base.dtype)).flatten(-2)

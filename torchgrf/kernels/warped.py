@@ -23,13 +23,13 @@ class Warped(Kernel):
     features. It takes the fast compiled path whenever $k_0$ does. For a large network that is trained from ordinary
     batches, see `GPHead`.
 
-    Args:
-        kernel: The kernel on the features, which may be any kernel, with one output or several.
-        network: A module that maps locations `(n, d)` to features `(n, q)`. It must treat each row on its own.
-
     Attributes:
         base_kernel (Kernel): The kernel that was passed in.
         network (Module): The network that was passed in.
+
+    Args:
+        kernel: The kernel on the features, which may be any kernel, with one output or several.
+        network: A module that maps locations `(n, d)` to features `(n, q)`. It must treat each row on its own.
 
     Examples:
         >>> network = torch.nn.Sequential(torch.nn.Linear(10, 8), torch.nn.Tanh(), torch.nn.Linear(8, 2))
@@ -68,7 +68,18 @@ class Warped(Kernel):
         return (values if places is None else values[places]).reshape(*x.shape[:-1], values.shape[1])
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor | LinearOperator:
-        """Covariances `(..., n p, m p)` of `x1` `(..., n, d)` and `x2` `(..., m, d)`, or their diagonal."""
+        """Compute the covariances between two sets of locations. GPyTorch runs this when you call the kernel.
+
+        Args:
+            x1: The first locations, `(..., n, d)`.
+            x2: The second locations, `(..., m, d)`.
+            diag: Whether to return only the diagonal.
+            **params: Any further arguments of GPyTorch's call.
+
+        Returns:
+            The covariances, `(..., n * p, m * p)` for p outputs, or their diagonal. All the outputs of one site come
+                before those of the next.
+        """
         first = self.features(x1)
         result = self.base_kernel(first, first if x2 is x1 else self.features(x2), diag=diag, **params)
         return to_dense(result) if diag else result.evaluate_kernel()

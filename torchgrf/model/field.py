@@ -65,6 +65,16 @@ class RandomField(gpytorch.Module):
     coefficients and a constant or linear mean by generalised least squares. The same goes for GPyTorch's `ConstantMean`
     and `LinearMean`, with one output and without priors or constraints. The optimiser trains any other mean.
 
+    Attributes:
+        kernel (Kernel): The covariance kernel.
+        mean (Module): The mean. A constant or linear one has a `constant`, `()` or `(p,)`, and a linear one also has
+            `slopes`, `(d,)` or `(p, d)`. Assign to these to set them.
+        noise (Module | None): The noise. A nugget has a `variance`, `()` or `(p,)`.
+        likelihood (Module | None): The likelihood, or `None` for the Gaussian one.
+        outputs (int): The number p of outputs.
+        tasks (tuple | None): The label of each output, once the field has seen a `task` with labels, and otherwise
+            `None`.
+
     Args:
         kernel: One of this library's kernels, or any GPyTorch kernel without a batch shape. It decides the number p of
             outputs. If `None`, it is `Matern(1.5, metric="diagonal")`, which suits columns in any units.
@@ -79,16 +89,6 @@ class RandomField(gpytorch.Module):
         share_mean: Whether all outputs have the same mean and covariate coefficients, rather than their own. That helps
             if they are in the same units and have few values each.
         share_noise: Whether all outputs have the same nugget, and the same parameters of their likelihood.
-
-    Attributes:
-        kernel (Kernel): The covariance kernel.
-        mean (Module): The mean. A constant or linear one has a `constant`, `()` or `(p,)`, and a linear one also has
-            `slopes`, `(d,)` or `(p, d)`. Assign to these to set them.
-        noise (Module | None): The noise. A nugget has a `variance`, `()` or `(p,)`.
-        likelihood (Module | None): The likelihood, or `None` for the Gaussian one.
-        outputs (int): The number p of outputs.
-        tasks (tuple | None): The label of each output, once the field has seen a `task` with labels, and otherwise
-            `None`.
 
     Examples:
         >>> field = grf.RandomField(grf.Matern(nu=2.5), mean="linear", noise=grf.Nugget(0.01))

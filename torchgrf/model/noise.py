@@ -28,15 +28,15 @@ class Nugget(HasVariance, HasMagnitude):
     "Nugget" is the name in geostatistics for this noise variance $\tau^2$. It stands for measurement error, and for any
     variation on a finer scale than the data can show. With several outputs, each has a variance of its own.
 
+    Attributes:
+        variance (Tensor): The variance, `()` or `(p,)`. Assign to it to set it. The parameter behind it is
+            `raw_variance`.
+
     Args:
         variance: The starting value, as one positive number or one for each output, `(p,)`. If `None`, `fit` takes it
             from the data.
         variance_prior: A GPyTorch prior on the variance, whose log density the losses subtract.
         variance_constraint: A GPyTorch constraint on the variance, such as a lower bound.
-
-    Attributes:
-        variance (Tensor): The variance, `()` or `(p,)`. Assign to it to set it. The parameter behind it is
-            `raw_variance`.
 
     Examples:
         >>> field = grf.RandomField(grf.Matern(), noise=grf.Nugget(0.25))

@@ -55,7 +55,7 @@ class Composite(CompositeSettings, MaximumLikelihood):
         block_size: The largest number of sites in a block.
         partition: How the blocks are formed. `"spatial"` makes compact blocks of equal size in the kernel's metric, and
             `"random"` deals the sites out at random. A label for each site, `(n,)`, gives your own blocks, which may
-            have any sizes and are taken in the labels' sorted order.
+            have any sizes and are taken in the labels' sorted order. A site brings all its outputs.
         max_blocks: The largest number of other blocks that one term or one new site uses. A point uses the blocks that
             hold its nearest sites. `None` uses all, which takes cubic time. `"auto"` uses all for up to 1,000 values in
             up to 40 blocks, and beyond that 3 to fit and 8 to predict.

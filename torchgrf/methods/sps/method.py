@@ -144,9 +144,10 @@ class SPS(_TwoStageMethod):
     $\alpha = c \sqrt{\log(n) / N}$, where $c$ is the `penalty`.
 
     Stage II fits the model's covariance $C$ to the matrices $\hat P^{-1}$ by least squares. By default it goes on from
-    there to minimise $\operatorname{tr}(C^{-1} \hat P^{-1}) + \log \det C$, summed over the blocks. See Davanloo
-    Tajbakhsh, Aybat and del Castillo, *On the Theoretical Guarantees for Parameter Estimation of Gaussian Random Field
-    Models*.
+    there to minimise $\operatorname{tr}(C^{-1} \hat P^{-1}) + \log \det C$, summed over the blocks. That step uses the
+    blocks' own values in place of stage I's matrices where those would mislead, as when the noise is small or the
+    replicates have different gaps. See Davanloo Tajbakhsh, Aybat and del Castillo, *On the Theoretical Guarantees for
+    Parameter Estimation of Gaussian Random Field Models*.
 
     The parts of the model and of the data are handled as follows:
 
@@ -166,10 +167,10 @@ class SPS(_TwoStageMethod):
         partition: How the blocks are formed. `"spatial"` makes compact blocks of equal size, and `"random"` deals the
             sites out at random. A label for each site, `(n,)`, gives your own blocks and overrides `block_size`.
         penalty: The positive constant c in the weight of the penalty. `"cv"` chooses among 0.1, 0.01, 0.001 and 0.0001
-            by the likelihood of held-out sites.
+            by the likelihood of held-out sites, on five folds of up to eight blocks.
         scaling: How the penalty is scaled. `"unit-free"` multiplies it by the variance of `y`, and measures distance in
-            median spacings of the sites. `"paper"` is the published form, which measures distance in the least spacing,
-            and depends on the units of `y`.
+            median spacings of the sites, counting at least a tenth of one. `"paper"` is the published form, which
+            measures distance in the least spacing, and depends on the units of `y`.
         covariogram: Whether to skip stage I, and fit the sample covariance itself. That is a baseline.
         bounds: A lower and an upper limit on the eigenvalues of each precision matrix. If `None`, there are none.
         starts: The number of starting points in stage II, unless it has only one lengthscale to find.
