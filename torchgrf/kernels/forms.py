@@ -1,9 +1,12 @@
 """Recognising the kernels that the compiled path can take."""
 
+import functools
+import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, PeriodicKernel
 from torch import Tensor
 
 from torchgrf.kernels.evaluate import task_numbers
@@ -11,20 +14,33 @@ from torchgrf.kernels.stacked import outputs_of, unstack
 from torchgrf.kernels.structure import Structure, active_columns, structure_of
 
 _MOST_LOADINGS = 4  # Beyond which looking a covariance between tasks up is quicker than multiplying it out.
+_MOST_FORMS = 16  # That a product of sums may be multiplied out into.
+
+
+class Profile(NamedTuple):
+    """The correlation matern(|coordinates_i - coordinates_j|; nu)."""
+
+    coordinates: Tensor  # (n, d)
+    nu: Tensor  # (), infinite for the squared exponential
 
 
 @dataclass(frozen=True)
 class RadialForm:
-    """A covariance written as (loadings_i . loadings_j) matern(|coordinates_i - coordinates_j|; nu).
+    """A covariance written as (loadings_i . loadings_j) times the product of some `profiles`.
 
     With a `root`, it is also multiplied by the entry of root root' for the two points' tasks.
     """
 
-    coordinates: Tensor  # (n, d)
+    profiles: tuple[Profile, ...]
     loadings: Tensor  # (n, q); with one output q is 1, and they are standard deviations
-    nu: Tensor  # (), infinite for the squared exponential
     root: Tensor | None = None  # (p, r)
     task: Tensor | None = None  # (n,)
+
+    def cpu(self) -> "RadialForm":
+        """Return the form on the CPU."""
+        profiles = tuple(Profile(coordinates.cpu(), nu.cpu()) for coordinates, nu in self.profiles)
+        root, task = (None if part is None else part.cpu() for part in (self.root, self.task))
+        return RadialForm(profiles, self.loadings.cpu(), root, task)
 
 
 def radial_forms(kernel: Kernel, x: Tensor, fold: bool = True) -> list[RadialForm]:
@@ -42,19 +58,22 @@ def radial_forms(kernel: Kernel, x: Tensor, fold: bool = True) -> list[RadialFor
 def _folded(form: RadialForm) -> RadialForm:
     if form.root is None or form.root.shape[1] > _MOST_LOADINGS:
         return form
-    return RadialForm(form.coordinates, form.loadings * form.root[form.task], form.nu)
+    return RadialForm(form.profiles, form.loadings * form.root[form.task])
 
 
 def _forms(kernel: Kernel, x: Tensor, output: Tensor | None) -> list[RadialForm]:
     structure, x = structure_of(kernel), active_columns(kernel, x)
+    if type(kernel) is PeriodicKernel and output is None:
+        return [RadialForm((_on_circles(kernel, x),), x.new_ones(len(x), 1))]
     if not structure.exact:
         return []
     if structure.per_output:
         return [] if output is None else _independent(structure, x, output)
     if structure.product and len(structure.parts) > 1:
-        parts = [_times_tasks(structure, x, output)]
+        parts = [_multiplied_out(structure, x, output)]
     elif structure.embed and structure.smoothness and output is None:
-        parts = [[RadialForm(structure.embed(x, _corner(x)), x.new_ones(len(x), 1), structure.smoothness())]]
+        profile = Profile(structure.embed(x, _corner(x)), structure.smoothness())
+        parts = [[RadialForm((profile,), x.new_ones(len(x), 1))]]
     else:
         parts = [_forms(part, seen, None if structure.output_root else output) for part, seen in structure.views(x)]
     if not (parts and all(parts)):
@@ -75,14 +94,38 @@ def _with_root(forms: list[RadialForm], root: Tensor, task: Tensor | None) -> li
     return [replace(form, root=root.to(form.loadings), task=task) for form in forms]
 
 
-def _times_tasks(structure: Structure, x: Tensor, output: Tensor | None) -> list[RadialForm]:
-    """The one kind of product that stays radial: that of a kernel and an `IndexKernel`."""
-    views = list(structure.views(x))
-    for (tasks, column), (other, seen) in (views, views[::-1]) if len(views) == 2 else ():
-        if (known := structure_of(tasks)).exact and known.task_root:
+def _on_circles(kernel: PeriodicKernel, x: Tensor) -> Profile:
+    """A periodic kernel is the squared exponential of the chords, once each column is wound round a circle."""
+    angles = 2 * math.pi * (x - _corner(x)) / kernel.period_length.to(x)
+    radius = kernel.lengthscale.to(x).rsqrt()
+    return Profile(torch.cat([radius * angles.cos(), radius * angles.sin()], dim=1), x.new_tensor(math.inf))
+
+
+def _multiplied_out(structure: Structure, x: Tensor, output: Tensor | None) -> list[RadialForm]:
+    """Return the product of the parts as a sum. One part may be an `IndexKernel`."""
+    sums, tasks = [], []
+    for part, seen in structure.views(x):
+        if (known := structure_of(part)).exact and known.task_root:
             root = known.task_root()
-            return _with_root(_forms(other, seen, output), root, task_numbers(active_columns(tasks, column), len(root)))
-    return []
+            tasks.append((root, task_numbers(active_columns(part, seen), len(root))))
+        else:
+            sums.append(_forms(part, seen, output))
+    with_roots = sum(any(form.root is not None for form in forms) for forms in sums)
+    if not sums or len(tasks) + with_roots > 1 or math.prod(map(len, sums)) > _MOST_FORMS:
+        return []
+    forms = functools.reduce(lambda left, right: [_times(a, b) for a in left for b in right], sums)
+    return _with_root(forms, *tasks[0]) if tasks else forms
+
+
+def _times(first: RadialForm, second: RadialForm) -> RadialForm:
+    """Return the product of two forms, of which at most one has a root. Squared exponentials merge into one."""
+    profiles = [*first.profiles, *second.profiles]
+    smooth = [profile for profile in profiles if profile.nu.isinf()]
+    profiles = [profile for profile in profiles if not profile.nu.isinf()]
+    if smooth:
+        profiles.append(Profile(torch.cat([profile.coordinates for profile in smooth], dim=1), smooth[0].nu))
+    loadings = (first.loadings[:, :, None] * second.loadings[:, None, :]).flatten(1)
+    return replace(second if first.root is None else first, profiles=tuple(profiles), loadings=loadings)
 
 
 def _independent(structure: Structure, x: Tensor, output: Tensor) -> list[RadialForm]:
@@ -94,13 +137,16 @@ def _independent(structure: Structure, x: Tensor, output: Tensor) -> list[Radial
         return []
     joined, back = [], order.argsort()
     for forms in zip(*each, strict=True):
-        first = forms[0]
-        alike = (f.nu == first.nu and f.coordinates.shape[1] == first.coordinates.shape[1] for f in forms)
-        if not all(alike) or any(form.nu.requires_grad or form.root is not None for form in forms):
+        if any(form.root is not None for form in forms) or len({len(form.profiles) for form in forms}) > 1:
             return []
-        coordinates = torch.cat([form.coordinates for form in forms])[back]
+        profiles = []
+        for alike in zip(*(form.profiles for form in forms), strict=True):
+            width, nu = alike[0].coordinates.shape[1], alike[0].nu
+            if any(own.nu.requires_grad or own.nu != nu or own.coordinates.shape[1] != width for own in alike):
+                return []
+            profiles.append(Profile(torch.cat([own.coordinates for own in alike])[back], nu))
         loadings = torch.cat([form.loadings for form in forms])[back]
-        joined.append(RadialForm(coordinates, loadings, first.nu, torch.eye(len(structure.parts)).to(x), output))
+        joined.append(RadialForm(tuple(profiles), loadings, torch.eye(len(structure.parts)).to(x), output))
     return joined
 
 

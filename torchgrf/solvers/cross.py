@@ -1,5 +1,6 @@
 """Covariances between two sets of points, on the compiled path where the kernel allows it."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,11 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgrf.base.compiling import as_array, in_threads, refuse_second_derivative
+from torchgrf.base.compiling import as_array, in_threads
 from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, in_chunks
-from torchgrf.kernels.forms import radial_forms
+from torchgrf.kernels.forms import RadialForm, radial_forms
+from torchgrf.kernels.matern import matern_correlation
+from torchgrf.kernels.metrics import squared_distance
 from torchgrf.kernels.stacked import unwarped
 from torchgrf.numerics.simd import LANES
 from torchgrf.solvers import cross_loops
@@ -27,10 +30,12 @@ def cross_covariance(kernel: Kernel, x: Tensor, few: Tensor, compiled: bool) -> 
         return pad(in_chunks(lambda rows: covariance(kernel, rows, both[:count]), chunks, kernel), (0, spare))
     threads, parts = torch.get_num_threads(), []
     for form in forms:
-        points = torch.cat([form.coordinates, form.loadings], dim=1)
-        left = pad(points[count:], (0, 0, 0, -len(x) % threads)).unflatten(0, (threads, -1))
-        right = pad(points[:count].T, (0, spare)).expand(threads, -1, -1)
-        parts.append(RadialTables.apply(left, right, form.nu, form.coordinates.shape[1]).flatten(0, 1))
+        factors = []
+        for points, nu, dims in factors_of(form):
+            left = pad(points[count:], (0, 0, 0, -len(x) % threads)).unflatten(0, (threads, -1))
+            right = pad(points[:count].T, (0, spare)).expand(threads, -1, -1)
+            factors.append(RadialTables.apply(left, right, nu, dims).flatten(0, 1))
+        parts.append(reduce(torch.mul, factors))
         if form.root is not None and form.task is not None:
             columns = form.root @ pad(form.root[form.task[:count]].T, (0, spare))
             parts[-1] = parts[-1] * columns.index_select(0, pad(form.task[count:], (0, -len(x) % threads)))
@@ -38,8 +43,15 @@ def cross_covariance(kernel: Kernel, x: Tensor, few: Tensor, compiled: bool) -> 
     return total if len(total) == len(x) else total[: len(x)]
 
 
+def factors_of(form: RadialForm) -> list[tuple[Tensor, Tensor, int]]:
+    """Return the points `(n, w)`, `nu` and `dims` for `RadialTables` of each profile. The first has the loadings."""
+    loadings = [form.loadings, *[torch.ones_like(form.loadings[:, :1])] * (len(form.profiles) - 1)]
+    pairs = zip(form.profiles, loadings, strict=True)
+    return [(torch.cat([coordinates, own], dim=1), nu, coordinates.shape[1]) for (coordinates, nu), own in pairs]
+
+
 class RadialTables(torch.autograd.Function):
-    """The covariances of one radial form between tables of points, which are laid out as in `cross_loops`."""
+    """The covariances of one radial profile between tables of points, which are laid out as in `cross_loops`."""
 
     @staticmethod
     def forward(ctx: Any, left: Tensor, right: Tensor, nu: Tensor, dims: int) -> Tensor:
@@ -52,8 +64,9 @@ class RadialTables(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor | None, ...]:
-        refuse_second_derivative()
         left, right, nu = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return *_differentiable_gradients(left, right, nu, ctx.dims, by_result), None
         a, b, by_out = as_array(left), as_array(right), as_array(by_result)
         by_a, by_b, profile = np.empty(a.shape), np.zeros(b.shape), adjoint_profile(nu.item(), ctx.needs_input_grad[2])
 
@@ -62,3 +75,16 @@ class RadialTables(torch.autograd.Function):
 
         by_nu = sum(in_threads(task, len(a), 4 * by_out[0].size))
         return torch.from_numpy(by_a), torch.from_numpy(by_b), torch.full_like(nu, by_nu), None
+
+
+def _differentiable_gradients(
+    left: Tensor, right: Tensor, nu: Tensor, dims: int, by_result: Tensor
+) -> list[Tensor | None]:
+    """Return the gradients of `RadialTables` by PyTorch's operations, which have derivatives of their own."""
+    # Views keep the three gradients apart, even if one input was made from another.
+    inputs = left, right, nu = [part.view_as(part) for part in (left, right, nu)]
+    correlation = matern_correlation(squared_distance(left[..., :dims], right[:, :dims].mT), nu)
+    result = correlation * (left[..., dims:] @ right[:, dims:])
+    wanted = [part for part in inputs if part.requires_grad]
+    found = iter(torch.autograd.grad(result, wanted, by_result, create_graph=True, allow_unused=True))
+    return [next(found) if part.requires_grad else None for part in inputs]

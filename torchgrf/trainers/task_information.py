@@ -5,7 +5,7 @@ its variance by v' dK v. That is worked out for the tasks' covariance and noise.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -129,7 +129,7 @@ def _slopes(
     assert column is not None and isinstance(group.weight, Tensor)
     count, task, index = column.count, column.of(x).cpu(), torch.from_numpy(guide.index).long()
     residuals, replicates = group.data.residuals(field).cpu(), group.data.values.shape[1]
-    forms = [_on_the_cpu(form) for form in radial_forms(kernel, x, fold=False)]
+    forms = [form.cpu() for form in radial_forms(kernel, x, fold=False)]
     noise = (field.noise_at(x) + group.data.known_noise).cpu()
 
     def masks(*kinds: int) -> list[Tensor]:
@@ -174,10 +174,6 @@ def _slopes(
         yield task[rows], place, by_shared * scale[..., None], by_task
 
 
-def _on_the_cpu(form: RadialForm) -> RadialForm:
-    return replace(form, **{name: part.cpu() for name, part in vars(form).items() if part is not None})
-
-
 def _covariance_slopes(
     field: RandomField, vector: ParameterVector, entries: TaskEntries, masks: list[Tensor], x: Tensor, count: int
 ) -> list[Tensor | None]:
@@ -198,12 +194,15 @@ def _covariance_slopes(
 
 
 def _spatial(form: RadialForm, rows: Tensor) -> Tensor:
-    places, loadings = form.coordinates[rows], form.loadings[rows]
-    places = places - places[:, -1:]
-    lengths = places.square().sum(2)
-    squared = torch.baddbmm(lengths[:, :, None] + lengths[:, None, :], places, places.mT, alpha=-2).clamp_min(0)
-    squared.diagonal(dim1=1, dim2=2).zero_()
-    return matern_correlation(squared, form.nu) * (loadings @ loadings.mT)
+    loadings = form.loadings[rows]
+    values = loadings @ loadings.mT
+    for coordinates, nu in form.profiles:
+        places = coordinates[rows] - coordinates[rows[:, -1:]]
+        lengths = places.square().sum(2)
+        squared = torch.baddbmm(lengths[:, :, None] + lengths[:, None, :], places, places.mT, alpha=-2).clamp_min(0)
+        squared.diagonal(dim1=1, dim2=2).zero_()
+        values = values * matern_correlation(squared, nu)
+    return values
 
 
 def _regressions(

@@ -1,5 +1,7 @@
 """Covariances between tables of points: the one place where composite methods meet a kernel."""
 
+from functools import reduce
+
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
@@ -10,7 +12,7 @@ from torchgrf.kernels.evaluate import CHUNK_ENTRIES, between_tasks, covariance, 
 from torchgrf.kernels.forms import RadialForm, radial_forms
 from torchgrf.kernels.stacked import unwarped
 from torchgrf.numerics.jitter import LEAST_PIVOT, checked_cholesky
-from torchgrf.solvers.cross import RadialTables
+from torchgrf.solvers.cross import RadialTables, factors_of
 
 
 class Covariances:
@@ -21,7 +23,9 @@ class Covariances:
         self.kernel, self.x, self.noise = kernel, x, noise
         self.forms = radial_forms(kernel, x) if compiled and x.device.type == "cpu" else []
         # Padding has no loadings.
-        self.points = [pad(torch.cat([form.coordinates, form.loadings], dim=1), (0, 0, 0, 1)) for form in self.forms]
+        self.factors = [
+            [(pad(points, (0, 0, 0, 1)), nu, dims) for points, nu, dims in factors_of(form)] for form in self.forms
+        ]
 
     def variance(self, points: np.ndarray) -> Tensor:
         """The variance `(t,)`, noise included, of `points` `(t,)`."""
@@ -30,7 +34,7 @@ class Covariances:
     def between(self, rows: np.ndarray, columns: np.ndarray) -> Tensor:
         """Without noise, `(g, a, b)` for `rows` `(g, a)` and `columns` `(g, b)`; b is a number of whole vectors."""
         if self.forms:
-            first, *others = (_radial(*pair, rows, columns) for pair in zip(self.forms, self.points, strict=True))
+            first, *others = (_radial(*pair, rows, columns) for pair in zip(self.forms, self.factors, strict=True))
             return sum(others, first)
         left, right = (torch.from_numpy(table).to(self.x.device) for table in (rows, columns))
 
@@ -49,8 +53,12 @@ class Covariances:
         return matrix, checked_cholesky(matrix.detach(), LEAST_PIVOT)
 
 
-def _radial(form: RadialForm, points: Tensor, rows: np.ndarray, columns: np.ndarray) -> Tensor:
-    values = RadialTables.apply(points[rows], points[columns].mT, form.nu, form.coordinates.shape[1])
+def _radial(
+    form: RadialForm, factors: list[tuple[Tensor, Tensor, int]], rows: np.ndarray, columns: np.ndarray
+) -> Tensor:
+    values = reduce(
+        torch.mul, (RadialTables.apply(points[rows], points[columns].mT, nu, dims) for points, nu, dims in factors)
+    )
     if form.root is None or form.task is None:
         return values
     return values * between_tasks(form.root, form.task[rows], form.task[columns])

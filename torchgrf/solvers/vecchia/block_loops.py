@@ -1,8 +1,12 @@
 """`loops` for a sum of radial forms with any loadings, where the terms of one site share a factorisation.
 
-`sites` has one row per point: each form's coordinates and loadings, and then the noise variance. A row of `forms` holds
-the columns at which a form's coordinates start, its loadings start and they end, its profile, and whether its nu needs
-a gradient. Each form has its own tables.
+`sites` has one row per point: the coordinates of each profile, the loadings of each form, and then the noise variance.
+A row of `forms` holds where a form's profiles start and end, and the columns at which its loadings do. A row of
+`profiles` holds the columns at which its coordinates start and end, its kind, and whether its nu needs a gradient. Each
+profile has its own tables.
+
+Covariances that PyTorch has evaluated can be added from `entries`. A row of `places` then says where each entry of a
+block's packed triangle is to be found in those. Otherwise `places` has no rows.
 
 Unless `between` `(forms, p, p)` has only one entry for each form, a form's covariances are also multiplied by its entry
 for the `task` `(n,)` of the two points.
@@ -21,6 +25,7 @@ import numpy as np
 from torchgrf.base.compiling import compiled, helper
 from torchgrf.numerics.simd import LANES, load, lookup, splat, store, total, vectors
 from torchgrf.solvers.vecchia import low_rank_loops
+from torchgrf.solvers.vecchia.entry_loops import add_entries, add_to_entries
 from torchgrf.solvers.vecchia.loops import (
     cholesky,
     evaluate_profile,
@@ -35,9 +40,12 @@ from torchgrf.solvers.vecchia.loops import (
 def condition(
     sites: np.ndarray,
     forms: np.ndarray,
+    profiles: np.ndarray,
     task: np.ndarray,
     between: np.ndarray,
     index: np.ndarray,
+    entries: np.ndarray,
+    places: np.ndarray,
     lasts: np.ndarray,
     depths: np.ndarray,
     tables: np.ndarray,
@@ -52,22 +60,36 @@ def condition(
     local, matrix, result = vectors(most * width), vectors(row_start(most)), vectors(most + 2)
     tasks, shared = np.zeros((LANES, most), np.uint32), vectors(row_start(most))
     shared[:] = 1.0
+    product = vectors(row_start(most))
     for first in range(0, len(lasts), LANES):
         lanes = min(LANES, len(lasts) - first)
         size = _gather(sites, forms, task, index, lasts, first, local, tasks)
         _noise_alone(local, width, size, matrix)
+        add_entries(entries, places, first, most - size, size, matrix)
         for form in range(len(forms)):
-            start, middle, end, profile = forms[form, 0], forms[form, 1], forms[form, 2], forms[form, 3]
-            table = tables[form]
+            earliest, last, middle, end = forms[form, 0], forms[form, 1] - 1, forms[form, 2], forms[form, 3]
             _look_up(between[form], tasks, size, shared, 0)
+            for profile in range(earliest, last + 1):
+                left, right, kind, table = (
+                    profiles[profile, 0],
+                    profiles[profile, 1],
+                    profiles[profile, 2],
+                    tables[profile],
+                )
+                for i in range(size):
+                    row = row_start(i)
+                    for j in range(i):
+                        squared = squared_distance(local, width, left, right, i, j)
+                        correlation, _ = evaluate_profile(kind, table, table, squared)
+                        if profile > earliest:
+                            correlation *= load(product, row + j)
+                        if profile < last:
+                            store(product, row + j, correlation)
+                            continue
+                        scales = _scales(local, width, middle, end, i, j) * load(shared, row + j)
+                        store(matrix, row + j, load(matrix, row + j) + scales * correlation)
             for i in range(size):
                 row = row_start(i)
-                for j in range(i):
-                    correlation, _ = evaluate_profile(
-                        profile, table, table, squared_distance(local, width, start, middle, i, j)
-                    )
-                    scales = _scales(local, width, middle, end, i, j) * load(shared, row + j)
-                    store(matrix, row + j, load(matrix, row + j) + scales * correlation)
                 scales = _scales(local, width, middle, end, i, i) * load(shared, row + i)
                 store(matrix, row + i, load(matrix, row + i) + scales)
         if features is not None:
@@ -94,9 +116,12 @@ def condition(
 def condition_adjoint(
     sites: np.ndarray,
     forms: np.ndarray,
+    profiles: np.ndarray,
     task: np.ndarray,
     between: np.ndarray,
     index: np.ndarray,
+    entries: np.ndarray,
+    places: np.ndarray,
     lasts: np.ndarray,
     depths: np.ndarray,
     tables: np.ndarray,
@@ -108,14 +133,16 @@ def condition_adjoint(
     by_sites: np.ndarray,
     by_nu: np.ndarray,
     by_between: np.ndarray,
+    by_entries: np.ndarray,
     features: Any,
     innovations: Any,
     by_innovations: Any,
     by_features: Any,
 ) -> None:
-    """Add the gradient in coordinates, loadings and noise to `by_sites`, and that in each form's nu to `by_nu`.
+    """Add the gradient in coordinates, loadings and noise to `by_sites`, and that in each profile's nu to `by_nu`.
 
-    That in `between` is added to one entry or the other of each symmetric pair in `by_between`.
+    That in `between` is added to one entry or the other of each symmetric pair in `by_between`, and that in
+    `entries` to `by_entries`.
 
     The gradient in a block's covariance is the sum over its terms of the rank-two matrices of `loops`.
     """
@@ -124,7 +151,7 @@ def condition_adjoint(
         deepest = max(deepest, depth)
     local, by_local = vectors(most * width), vectors(most * width)
     packed = row_start(most)
-    matrix, correlations, slopes = vectors(packed), vectors(len(forms) * packed), vectors(len(forms) * packed)
+    matrix, correlations, slopes = vectors(packed), vectors(len(forms) * packed), vectors(len(profiles) * packed)
     v, a, pairs = vectors(deepest * most), vectors(deepest * most), vectors(most)
     work, by_scales = vectors(most + 1), vectors(most)
     tasks, shared = np.zeros((LANES, most), np.uint32), vectors(len(forms) * packed)
@@ -136,19 +163,29 @@ def condition_adjoint(
         lanes, deepest = min(LANES, len(lasts) - first), _deepest(depths, first)
         size = _gather(sites, forms, task, index, lasts, first, local, tasks)
         _noise_alone(local, width, size, matrix)
+        add_entries(entries, places, first, most - size, size, matrix)
         for form in range(len(forms)):
-            left, middle, end, profile = forms[form, 0], forms[form, 1], forms[form, 2], forms[form, 3]
-            table, slope_table = tables[form], slope_tables[form]
+            earliest, last, middle, end = forms[form, 0], forms[form, 1] - 1, forms[form, 2], forms[form, 3]
             _look_up(between[form], tasks, size, shared, form * packed)
+            for profile in range(earliest, last + 1):
+                left, right, kind = profiles[profile, 0], profiles[profile, 1], profiles[profile, 2]
+                table, slope_table = tables[profile], slope_tables[profile]
+                for i in range(size):
+                    row = row_start(i)
+                    for j in range(i):
+                        squared, entry = squared_distance(local, width, left, right, i, j), form * packed + row + j
+                        own, slope = evaluate_profile(kind, table, slope_table, squared)
+                        so_far = load(correlations, entry) if profile > earliest else splat(1.0)
+                        store(correlations, entry, so_far * own)
+                        if profile == last:
+                            scales = _scales(local, width, middle, end, i, j) * load(shared, entry)
+                            store(matrix, row + j, load(matrix, row + j) + scales * so_far * own)
+                            own, slope = 2.0 * scales * own, 2.0 * scales * slope
+                        store(slopes, profile * packed + row + j, so_far * slope)
+                        for other in range(earliest, profile):
+                            store(slopes, other * packed + row + j, own * load(slopes, other * packed + row + j))
             for i in range(size):
                 row = row_start(i)
-                for j in range(i):
-                    squared = squared_distance(local, width, left, middle, i, j)
-                    scales = _scales(local, width, middle, end, i, j) * load(shared, form * packed + row + j)
-                    correlation, slope = evaluate_profile(profile, table, slope_table, squared)
-                    store(matrix, row + j, load(matrix, row + j) + scales * correlation)
-                    store(correlations, form * packed + row + j, correlation)
-                    store(slopes, form * packed + row + j, 2.0 * scales * slope)
                 scales = _scales(local, width, middle, end, i, i) * load(shared, form * packed + row + i)
                 store(matrix, row + i, load(matrix, row + i) + scales)
         if features is not None:
@@ -198,29 +235,33 @@ def condition_adjoint(
                 a_i, v_i = load(a, start + i), load(v, start + i)
                 for j in range(i + 1):
                     store(pairs, j, load(pairs, j) + a_i * load(v, start + j) + v_i * load(a, start + j))
+            add_to_entries(pairs, places, first, most - size, i, by_entries)
             for form in range(len(forms)):
-                left, middle, end, row = forms[form, 0], forms[form, 1], forms[form, 2], form * packed + row_start(i)
+                middle, end, row = forms[form, 2], forms[form, 3], form * packed + row_start(i)
                 for j in range(i):
-                    store(work, j, load(pairs, j) * load(slopes, row + j))
                     store(by_scales, j, load(pairs, j) * load(correlations, row + j))
                 if between.shape[1] > 1:
                     for j in range(i):
                         store(by_shared, row + j, load(by_scales, j) * _scales(local, width, middle, end, i, j))
                         store(by_scales, j, load(by_scales, j) * load(shared, row + j))
                     store(by_shared, row + i, 0.5 * load(pairs, i) * _scales(local, width, middle, end, i, i))
-                if forms[form, 4]:
-                    pull, nu_table = splat(0.0), nu_tables[form]
+                for profile in range(forms[form, 0], forms[form, 1]):
+                    left, right = profiles[profile, 0], profiles[profile, 1]
+                    if profiles[profile, 3]:
+                        pull, nu_table = splat(0.0), nu_tables[profile]
+                        for j in range(i):
+                            by_log = load(by_scales, j) * _scales(local, width, middle, end, i, j)
+                            pull += by_log * lookup(nu_table, squared_distance(local, width, left, right, i, j))
+                        by_nu[profile] += total(pull)
                     for j in range(i):
-                        by_log = load(by_scales, j) * _scales(local, width, middle, end, i, j)
-                        pull += by_log * lookup(nu_table, squared_distance(local, width, left, middle, i, j))
-                    by_nu[form] += total(pull)
-                for axis in range(left, middle):
-                    here, pull = load(local, i * width + axis), splat(0.0)
-                    for j in range(i):
-                        force = load(work, j) * (here - load(local, j * width + axis))
-                        store(by_local, j * width + axis, load(by_local, j * width + axis) - force)
-                        pull += force
-                    store(by_local, i * width + axis, pull)
+                        store(work, j, load(pairs, j) * load(slopes, profile * packed + row_start(i) + j))
+                    for axis in range(left, right):
+                        here, pull = load(local, i * width + axis), splat(0.0)
+                        for j in range(i):
+                            force = load(work, j) * (here - load(local, j * width + axis))
+                            store(by_local, j * width + axis, load(by_local, j * width + axis) - force)
+                            pull += force
+                        store(by_local, i * width + axis, pull)
                 for axis in range(middle, end):
                     here = load(local, i * width + axis)
                     pull = load(pairs, i) * load(shared, row + i) * here
@@ -276,7 +317,7 @@ def _gather(
             if site < 0:  # Pure noise, which nothing depends on.
                 local[i * width + width - 1, lane] = 1.0
                 for form in range(len(forms)):
-                    for column in range(forms[form, 1], forms[form, 2]):
+                    for column in range(forms[form, 2], forms[form, 3]):
                         local[i * width + column, lane] = 0.0
     return most - skip
 

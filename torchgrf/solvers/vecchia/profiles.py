@@ -24,8 +24,8 @@ def adjoint_profile(nu: float, with_nu: bool) -> tuple[int, np.ndarray, np.ndarr
 
 
 def stacked_tables(tables: Sequence[np.ndarray]) -> np.ndarray:
-    """One table for each form of a sum, in one array. Those that are not needed are zero."""
-    stacked = np.zeros((len(tables), max(map(len, tables)), COEFFICIENTS))
+    """One table for each profile, in one array. Those that are not needed are zero."""
+    stacked = np.zeros((len(tables), max(map(len, tables), default=0), COEFFICIENTS))
     for place, table in zip(stacked, tables, strict=True):
         place[: len(table)] = table
     return stacked
