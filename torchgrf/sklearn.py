@@ -102,7 +102,10 @@ class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 shape.
         """
         check_is_fitted(self)
-        found = self.posterior_.predict(validate_data(self, X, reset=False, dtype=np.float64), noise=True, joint=False)
+        X = validate_data(self, X, reset=False, dtype=np.float64)
+        if not return_std and self.posterior_.field.likelihood is None:
+            return as_array(self.posterior_.predict_mean(X, joint=False))
+        found = self.posterior_.predict(X, noise=True, joint=False)
         return (as_array(found.mean), as_array(found.stddev)) if return_std else as_array(found.mean)
 
 

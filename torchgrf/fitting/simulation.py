@@ -15,12 +15,16 @@ from torchgrf.base.unset import warn_if_unset
 from torchgrf.data.extras import check_extras
 from torchgrf.data.observations import Observations, read_points, site_labels
 from torchgrf.kernels.outputs import count_outputs
+from torchgrf.kernels.tasks import has_task_column
 from torchgrf.methods.default import check_method, fixed_default
 from torchgrf.model.field import RandomField, check_field
 from torchgrf.protocol.method import Method
 from torchgrf.results.observed import NewRows
 from torchgrf.solvers.mixing import MixedPredictor
-from torchgrf.solvers.prior_draws import unconditional_predictor
+from torchgrf.solvers.prior_draws import LargeDraws, unconditional_predictor
+from torchgrf.solvers.vecchia.predictor import VecchiaPredictor
+
+_MOST_SMALL = 50_000  # Values. Seeded draws of up to so many stay the same from release to release.
 
 
 @torch.no_grad()
@@ -56,7 +60,9 @@ def simulate(
         replicates: The number of independent draws. If `None`, there is one, and the result has no axis for it.
         seed: Makes the draws repeatable. Without it, each call draws afresh.
         method: How to draw. If `None`, the draw is exact for up to 2,000 values. Beyond that it takes linear time,
-            because each site conditions on 60 neighbours only. `Exact()` asks for an exact draw at any size.
+            because each site conditions on 60 neighbours only. Beyond 50,000 values of one output it conditions on 20
+            or 30, if a sample shows that this leaves the conditional variances within 1% of those from 60, on average.
+            `Exact()` asks for an exact draw at any size.
         covariates: Explanatory variables, `(n, q)`, for a field that has `covariate_coefficients`.
         noise_variance: Known error variances, which are added to the field's own noise, as in `fit`.
         task: The output of each row, `(n,)`, to draw data in long format, as in `fit`.
@@ -98,6 +104,8 @@ def simulate(
             and _hardly_share_sites(x, outputs)
         ):
             predictor = unconditional_predictor(field.point_kernel, points, 1, 0.0, exact=True)
+        if method is None and isinstance(predictor, VecchiaPredictor) and _is_large_and_plain(field, points):
+            predictor = LargeDraws(field.point_kernel, points)
         predictor = predictor.on_points(outputs) if tasks else predictor
         draws = predictor.sample(points, len(draws), generator)[:, 0]
         noise = field.noise_at(points) + (0.0 if known is None else known)
@@ -109,6 +117,11 @@ def simulate(
             rows = NewRows(field, offset, trials, output, len(draws), None)
             draws = rows.draws(draws[None], True, generator.initial_seed())[0]
     return shape.restore(draws).contiguous()
+
+
+def _is_large_and_plain(field: RandomField, points: Tensor) -> bool:
+    has_tasks = field.outputs > 1 or has_task_column(field.kernel)
+    return len(points) > _MOST_SMALL and not has_tasks and points.device.type == "cpu"
 
 
 def _hardly_share_sites(x: Tensor, outputs: int) -> bool:

@@ -4,8 +4,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import torch
+
 from torchgrf.base.errors import check_count
+from torchgrf.base.sharding import sharded
 from torchgrf.data.observations import Observations, Pattern, count_sites, read_sites
+from torchgrf.kernels.geometry import search_coordinates
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.memory import check_dense
 from torchgrf.protocol.method import Predictor, Trainer
@@ -14,8 +18,13 @@ from torchgrf.protocol.patterns import by_pattern
 from torchgrf.solvers.dense import MATRICES, USE_VECCHIA
 from torchgrf.solvers.kronecker import exact_layout, exact_predictor
 from torchgrf.solvers.vecchia.guide import guide_terms
+from torchgrf.solvers.vecchia.layout import SparseLayout
+from torchgrf.solvers.vecchia.neighbor_rule import NeighborRule
+from torchgrf.solvers.vecchia.settings import Neighborhoods
 from torchgrf.trainers.maximum_likelihood import FullLikelihood
 from torchgrf.trainers.restarts import RestartingTrainer
+
+_MOST_SELF_STEERED = 1000  # Sites. Beyond them, Vecchia's terms judge the starting values and the curvature.
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -107,6 +116,17 @@ class Exact(FullLikelihood):
 class _ExactObjective(Objective):
     def _layout(self, pattern: Pattern) -> Layout:
         return exact_layout(pattern, self._points(), self.restricted)
+
+    @torch.no_grad()
+    @sharded(False)
+    def steering(self, pattern: Pattern, layout: Layout) -> Layout:
+        # Without noise, the dense matrix can be singular where the neighbours' are not.
+        if len(pattern.rows) <= _MOST_SELF_STEERED or self.field.outputs > 1 or self.field.noise is None:
+            return layout
+        kernel, x = self.field.point_kernel, self._points()
+        coordinates = search_coordinates(kernel, x[pattern.rows], x.amin(0))
+        graph = Neighborhoods().graph(coordinates, pattern.labels(x), pattern.rows, NeighborRule(kernel))
+        return SparseLayout(pattern.rows[graph.rows], graph.index, graph.ranks, compiled=True)
 
     def guide(self, data: Observations, size: int) -> list[GuideTerms]:
         return guide_terms(self.field, data, size)

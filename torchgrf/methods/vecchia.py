@@ -46,6 +46,8 @@ class Vecchia(InducingSettings, FullLikelihood):
     - `loss.refresh()` finds the neighbours again if the kernel's metric has changed, as it does when each column has a
       lengthscale of its own.
 
+    With several outputs, the `terms` of the loss, `ordering` and `neighbor_sets` name sites, each with all its outputs.
+
     Args:
         neighbors: The number m of earlier values that each value conditions on. From n - 1 upwards the likelihood is
             exact, and 0 treats the values as independent.

@@ -80,6 +80,10 @@ class Predictor(ABC):
     def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
         """The mean `(replicates, k)`, and the covariance `(replicates, k / p, p, p)` of the p outputs at each site."""
 
+    def means(self, x: Tensor, joint: bool, outputs: int) -> Tensor:
+        """Return the mean `(replicates, k)` of `shared_moments`, which can be quicker to find by itself."""
+        return self.shared_moments(x, joint, outputs)[0]
+
     def is_pointwise(self) -> bool:
         """Say whether `joint` makes no difference."""
         return True

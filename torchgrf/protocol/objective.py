@@ -253,6 +253,10 @@ class Objective(HoldsData, ABC):
     def _tasks(self) -> Tasks | None:
         return None if self.task is None else Tasks(self.task, self.field.tasks)
 
+    def steering(self, pattern: Pattern, layout: Layout) -> Layout:
+        """Return the layout whose sample is to judge starting values and curvature for the `layout` of `pattern`."""
+        return layout
+
     def guide(self, data: Observations, size: int) -> list[GuideTerms]:
         """Return about `size` terms whose information on the parameters of many tasks is like that of all."""
         return []

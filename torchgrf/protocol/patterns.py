@@ -69,6 +69,9 @@ class _Stacked(Predictor):
     def shared_moments(self, x: Tensor, joint: bool, outputs: int) -> tuple[Tensor, Tensor]:
         return self._joined([part.shared_moments(x, joint, outputs) for part in self.parts])
 
+    def means(self, x: Tensor, joint: bool, outputs: int) -> Tensor:
+        return torch.cat([part.means(x, joint, outputs) for part in self.parts])[self.order]
+
     def _joined(self, moments: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
         means, variances = zip(*moments, strict=True)
         return torch.cat(means)[self.order], torch.cat(variances)[self.order]

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgrf.base.compiling import as_array, in_threads
-from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, in_chunks
+from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, covariance_matrix, in_chunks
 from torchgrf.kernels.forms import RadialForm, radial_forms
 from torchgrf.kernels.matern import matern_correlation
 from torchgrf.kernels.metrics import squared_distance
@@ -18,6 +18,48 @@ from torchgrf.kernels.stacked import unwarped
 from torchgrf.numerics.simd import LANES
 from torchgrf.solvers import cross_loops
 from torchgrf.solvers.vecchia.profiles import adjoint_profile, value_profile
+
+_LEAST_COMPILED = 1 << 19  # Entries. Smaller problems are spared the wait for the compiler.
+_MOST_FUSED = 16  # Columns of values, beyond which a matrix product is quicker.
+
+
+def dense_covariance(kernel: Kernel, x1: Tensor, x2: Tensor | None = None) -> Tensor:
+    """Return the covariances `(n, k)` between `x1` `(n, d)` and `x2` `(k, d)`, or `x1` itself, by the quickest path."""
+    other = x1 if x2 is None else x2
+    if len(x1) * len(other) >= _LEAST_COMPILED and x1.device.type == "cpu" and radial_forms(kernel, x1[:1]):
+        return cross_covariance(kernel, x1, other, compiled=True)[:, : len(other)]
+    return covariance_matrix(kernel, x1) if x2 is None else covariance(kernel, x1, x2)
+
+
+def covariance_times(kernel: Kernel, x: Tensor, data: Tensor, values: Tensor) -> Tensor:
+    """Return the covariances between `x` `(k, d)` and `data` `(n, d)` times `values` `(n, r)`, in bounded memory."""
+    is_large = len(x) * len(data) >= _LEAST_COMPILED and values.shape[1] <= _MOST_FUSED
+    needs_grad = torch.is_grad_enabled() and (x.requires_grad or values.requires_grad)
+    forms = radial_forms(kernel, data[:1]) if is_large and not needs_grad and x.device.type == "cpu" else []
+    if forms and all(len(form.profiles) == 1 and form.root is None for form in forms):
+        return in_chunks(lambda some: _fused_product(kernel, some, data, values), x.split(CHUNK_ENTRIES), kernel)
+    chunks = x.split(rows_at_once(kernel, data))
+    return in_chunks(lambda some: dense_covariance(kernel, some, data) @ values, chunks, kernel)
+
+
+def rows_at_once(kernel: Kernel, data: Tensor) -> int:
+    """Return for how many points to find the covariances with `data` `(n, d)` at a time."""
+    entries = 4 * _LEAST_COMPILED if len(data) and radial_forms(kernel, data[:1]) else CHUNK_ENTRIES
+    return max(64, entries // max(1, len(data)))
+
+
+def _fused_product(kernel: Kernel, x: Tensor, data: Tensor, values: Tensor) -> Tensor:
+    spare, out = -len(data) % LANES, np.zeros((len(x), values.shape[1]))
+    columns = as_array(pad(values.T, (0, spare)))
+
+    def add(points: Tensor, nu: Tensor, dims: int) -> None:
+        left, right = as_array(points[None, len(data) :]), as_array(pad(points[: len(data)].T, (0, spare))[None])
+        rest = right, dims, *value_profile(nu.item()), columns
+        in_threads(lambda a, b: cross_loops.add_products(left[:, a:b], *rest, out[a:b]), len(x), 2 * len(data))
+
+    for form in radial_forms(kernel, torch.cat([data, x])):
+        add(*factors_of(form)[0])
+    return torch.from_numpy(out)
 
 
 def cross_covariance(kernel: Kernel, x: Tensor, few: Tensor, compiled: bool) -> Tensor:

@@ -28,6 +28,22 @@ def fill(left: np.ndarray, right: np.ndarray, dims: int, profile: int, table: np
 
 
 @compiled
+def add_products(
+    left: np.ndarray, right: np.ndarray, dims: int, profile: int, table: np.ndarray, values: np.ndarray, out: np.ndarray
+) -> None:
+    """For one group, add the covariances times `values` `(c, b)` to `out` `(a, c)`, without storing them."""
+    steps = right.shape[2] // LANES
+    row = np.empty((1, 1, right.shape[2]))
+    for i in range(left.shape[1]):
+        fill(left[0, i : i + 1].reshape(1, 1, -1), right, dims, profile, table, row)
+        for column in range(len(values)):
+            summed = splat(0.0)
+            for j in range(steps):
+                summed += load(row, j) * load(values, column * steps + j)
+            out[i, column] += total(summed)
+
+
+@compiled
 def fill_adjoint(
     left: np.ndarray,
     right: np.ndarray,

@@ -17,8 +17,11 @@ from torchgrf.numerics.memory import check_dense
 from torchgrf.protocol.method import Predictor, split_moments
 from torchgrf.protocol.objective import Factor, Layout, StoredFactor
 from torchgrf.protocol.patterns import KrigingProblem
+from torchgrf.solvers.clusters import are_many, clustered_moments
+from torchgrf.solvers.cross import covariance_times, dense_covariance, rows_at_once
 
 MATRICES = 8  # Alive at the peak of one value and gradient.
+_LEAST_HALVED = 512
 USE_VECCHIA = "Use Vecchia(neighbors=30), whose cost is linear in the number of points."
 
 
@@ -41,7 +44,7 @@ class DenseLayout(Layout):
 
 
 def _with_noise(kernel: Kernel, x: Tensor, noise: Tensor) -> Tensor:
-    matrix = covariance_matrix(kernel, x)
+    matrix = dense_covariance(kernel, x)
     return matrix.diagonal_scatter(matrix.diagonal() + noise)
 
 
@@ -75,9 +78,26 @@ class _Deviance(torch.autograd.Function):
         matrix, lower, values = ctx.saved_tensors
         if torch.is_grad_enabled():  # A second derivative must see how the factor depends on the matrix.
             lower = torch.linalg.cholesky(matrix)
-        solved = torch.cholesky_solve(values, lower)
-        by_matrix = torch.addmm(torch.cholesky_inverse(lower), solved, solved.T, beta=values.shape[1], alpha=-1)
-        return by_result * by_matrix, None, 2 * by_result * solved
+            inverse = torch.cholesky_inverse(lower).clone()
+        else:
+            inverse = _invert(lower, lower.new_empty(lower.shape))
+        whitened = torch.linalg.solve_triangular(lower, values, upper=False)
+        solved = torch.linalg.solve_triangular(lower.T, whitened, upper=True)
+        by_matrix = inverse.addmm_(solved, solved.T, beta=values.shape[1], alpha=-1)
+        return by_matrix.mul_(by_result), None, 2 * by_result * solved
+
+
+def _invert(lower: Tensor, out: Tensor) -> Tensor:
+    """Write `cholesky_inverse` to `out` by halves, which leaves most of the work to quick matrix products."""
+    if len(lower) <= _LEAST_HALVED:
+        return out.copy_(torch.cholesky_inverse(lower))
+    half = len(lower) // 2
+    first, second = _invert(lower[:half, :half], out[:half, :half]), _invert(lower[half:, half:], out[half:, half:])
+    weights = torch.linalg.solve_triangular(lower[:half, :half], lower[half:, :half], upper=False, left=False)
+    between = out[half:, :half].addmm_(second, weights, beta=0, alpha=-1)
+    first.addmm_(weights.T, between, alpha=-1)
+    out[:half, half:] = between.T
+    return out
 
 
 class DensePredictor(Predictor):
@@ -121,9 +141,11 @@ class DensePredictor(Predictor):
     def _loadings(self, x: Tensor) -> Tensor:
         if not len(self.x):
             return x.new_zeros(0, len(x))
-        return torch.linalg.solve_triangular(self.lower, covariance(self.kernel, self.x, x), upper=False)
+        return torch.linalg.solve_triangular(self.lower, dense_covariance(self.kernel, x, self.x).T, upper=False)
 
     def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
+        if are_many(x, self.x) and outputs_of(self.kernel) == 1:
+            return split_moments(clustered_moments(self.kernel, self.x, self.lower, self._weights(), x), 1)
         outputs = self.outputs
 
         def both(chunk: Tensor) -> Tensor:
@@ -133,8 +155,17 @@ class DensePredictor(Predictor):
             spread = site_covariance(self.kernel, chunk, outputs) - explained
             return torch.cat([loadings @ self.whitened, spread.flatten(0, 1)], dim=1)
 
-        size = outputs * max(64, CHUNK_ENTRIES // max(1, len(self.x) * outputs))
+        size = outputs * max(64, rows_at_once(self.kernel, self.x) // outputs)
         return split_moments(in_chunks(both, x.split(size), self.kernel), outputs)
+
+    def means(self, x: Tensor, joint: bool, outputs: int) -> Tensor:
+        if not len(self.x):
+            return super().means(x, joint, outputs)
+        return covariance_times(self.kernel, x, self.x, self._weights()).T
+
+    def _weights(self) -> Tensor:
+        """Return K^-1 times the residuals, `(n, r)`."""
+        return torch.linalg.solve_triangular(self.lower.T, self.whitened, upper=True)
 
     def _joint(self, x: Tensor) -> tuple[Tensor, Tensor]:
         check_dense("A joint distribution", len(x), 4, "Ask for fewer points, or draw samples with Vecchia().")

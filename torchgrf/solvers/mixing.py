@@ -150,6 +150,9 @@ class MixedPredictor(Predictor):
     def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
         return self._moments([part.moments(x[:: self.outputs, :-1], joint) for part in self.parts])
 
+    def means(self, x: Tensor, joint: bool, outputs: int) -> Tensor:
+        return self._mix([part.means(x[:: self.outputs, :-1], joint, 1) for part in self.parts])
+
     def _moments(self, found: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
         means, variances = zip(*found, strict=True)
         spread = (self.mixing * torch.cat([each[0] for each in variances], dim=-1).clamp_min(0)) @ self.mixing.T

@@ -57,6 +57,7 @@ class FullBatchTrainer(ScoringTrainer):
     """
 
     only_guided = False  # Whether nothing is arranged yet but a sample, on which to find starting values.
+    _has_stand_in = False  # Whether the sample is of other terms than the loss's, which follow the metric at each step.
     _has_other_value = False  # Whether the optimiser's value is from a checkpoint whose terms had another ordering.
 
     def __init__(
@@ -198,7 +199,9 @@ class FullBatchTrainer(ScoringTrainer):
         terms = sum(len(layout.terms) for _, layout, _ in arranged)
         for number, (pattern, layout, _) in enumerate(arranged):
             self.groups += [TermGroup.of(region, pattern) for region in layout.regions(number)]
-            some, weight = layout.sample(max(200, _SAMPLED_TERMS * len(layout.terms) // terms))
+            steering = self.loss.steering(pattern, layout)
+            self._has_stand_in |= steering is not layout
+            some, weight = steering.sample(max(200, _SAMPLED_TERMS * len(layout.terms) // terms))
             few = pattern.replicates[:: -(-len(pattern.replicates) // _SAMPLED_REPLICATES)]
             weight = weight * len(pattern.replicates) / len(few)
             self.sample.append(TermGroup.of(some, replace(pattern, replicates=few), weight))
@@ -219,6 +222,8 @@ class FullBatchTrainer(ScoringTrainer):
         return count * math.log(max(squares, 1e-300)) + logs, squares / count
 
     def _information(self) -> Tensor:
+        if self._has_stand_in:
+            self._arrange()
         return information(self.field, self.vector, self._sampled_terms)
 
     def _guided(self) -> Objective:

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.compiling import as_array
-from torchgrf.base.errors import warn
+from torchgrf.base.errors import NumericalError, warn
 from torchgrf.base.randomness import normal_draws
 from torchgrf.base.sharding import by_rows, dealt
 from torchgrf.kernels.evaluate import marginal_variance
@@ -19,6 +20,7 @@ from torchgrf.numerics.jitter import LEAST_PREDICTION_PIVOT, PREDICTION_FLOOR, d
 from torchgrf.numerics.memory import check_dense
 from torchgrf.protocol.method import Predictor, split_moments
 from torchgrf.protocol.patterns import KrigingProblem
+from torchgrf.solvers.clusters import are_many
 from torchgrf.solvers.kronecker import exact_predictor
 from torchgrf.solvers.vecchia.conditionals import conditionals
 from torchgrf.solvers.vecchia.graph import Cloud, Graph, compact, side_by_side
@@ -29,6 +31,7 @@ from torchgrf.solvers.vecchia.spread import site_covariances
 
 BLOCK_ENTRIES = 1 << 23  # New points times neighbours that are predicted together, which bounds the memory.
 _MOST_DENSE_DRAWS = 2000
+_MOST_EXACT_DATA = 1500
 _JOINT_POINTS = 256  # Of many tasks, whose covariance is formed at once to find that within their sites.
 
 # From points, their noise and an index to the weights and variances of `conditionals`, and perhaps more for each term.
@@ -172,13 +175,32 @@ class VecchiaPredictor(Predictor):
         return extension
 
     def shared_moments(self, x: Tensor, joint: bool, outputs: int) -> tuple[Tensor, Tensor]:
-        if self.dense or not joint:
+        if exact := self._exact_for(x, joint):
+            return exact.shared_moments(x, joint, outputs)
+        if not joint:
             return super().shared_moments(x, joint, outputs)
         return self.moments(x, joint)  # Splitting the points would change the result, so it shares its own steps.
 
+    def means(self, x: Tensor, joint: bool, outputs: int) -> Tensor:
+        exact = self._exact_for(x, joint)
+        return exact.means(x, joint, outputs) if exact else super().means(x, joint, outputs)
+
+    def _exact_for(self, x: Tensor, joint: bool) -> Predictor | None:
+        """Return exact kriging if there is nothing to approximate, or if it is the quicker way to very many points."""
+        is_free = joint and self.settings.prediction_neighbors is None and outputs_of(self.kernel) == 1
+        if self.dense or not (is_free and len(self.x) <= _MOST_EXACT_DATA and are_many(x, self.x)):
+            return self.dense
+        problem = KrigingProblem(
+            self.kernel, self.x, self.noise, self.residuals, torch.arange(len(self.x), device="cpu")
+        )
+        with suppress(NumericalError):
+            exact = exact_predictor(problem, self.jitter)
+            return exact if exact.jitter == self.jitter else None
+        return None
+
     def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
-        if self.dense:
-            return self.dense.moments(x, joint)
+        if exact := self._exact_for(x, joint):
+            return exact.moments(x, joint)
         if self.together < self.outputs:
             return self._whole_sites(x, joint)
         room = max(16, BLOCK_ENTRIES // (self._entries_per_point() * self.outputs))  # In sites.

@@ -45,6 +45,10 @@ class RegionalLayout(SparseLayout):
     def with_rows(self, rows: Tensor) -> SparseLayout:
         return RegionalLayout(rows, self.tree, self.neighbors, self.compiled)
 
+    def with_neighbors(self, count: int) -> "RegionalLayout":
+        """Return the layout with another number of neighbours."""
+        return RegionalLayout(self.rows, self.tree, count, self.compiled)
+
     def regions(self, number: int) -> list[Layout]:
         own = range(len(self.rows))[own_part(len(self.rows))]
         count = -(-2 * len(own) // MOST_WHOLE)
