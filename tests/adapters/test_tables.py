@@ -6,6 +6,7 @@ import pyarrow as pa
 import pytest
 from pyarrow import parquet
 
+from torchgrf import GRFWarning
 from torchgrf.adapters.tables import reading
 from torchgrf.adapters.tables.columns import read_training_table
 from torchgrf.adapters.tables.predictions import write_table
@@ -18,6 +19,7 @@ GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 def read(tmp_path, content, wide="outputs", **options):
     (path := tmp_path / "table.csv").write_bytes(content.encode() if isinstance(content, str) else content)
     roles = {"x": ["east", "north"], "y": "value", "covariates": None, "noise_variance": None, "replicate": None}
+    roles |= {"task": None}
     roles |= {role: options.pop(role) for role in roles.keys() & options.keys()}
     return read_training_table(path, roles, wide, **{"encoding": None, "decimal": None, "missing": None, **options})
 
@@ -38,6 +40,7 @@ SAME = {
     "title": "sep=,\nvalue\nSurvey of 2020, east bank\n\n" + CLEAN,
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
     "minus": CLEAN.replace("-", "\u2212"),
+    "full-width digits": CLEAN.replace("0.5", "\uff10\uff0e\uff15"),
     **{word: CLEAN.replace(",,", f",{word},") for word in ("NA", "n/a", "#N/A", "NULL", "NaN", "-", ".")},
 }
 
@@ -88,6 +91,15 @@ def test_parquet_reads_the_same(tmp_path):
         (CLEAN.encode("cp1252"), {"replicate": "name"}, "line 2, column 'name' is not UTF-8"),
         (CLEAN.replace("value", "Höhe").encode("cp1252"), {"y": "Höhe"}, "Give the encoding"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], {}, "truncated"),
+        (CLEAN, {"y": "vlaue"}, "Did you mean 'value'"),
+        (CLEAN, {"x": "east,north"}, "each name on its own"),
+        (CLEAN.replace(",", " "), {}, "separate the names by commas"),
+        (CLEAN, {"y": "name"}, "holds text. Recode"),
+        (CLEAN.replace("name\n", "name\nm,m,mg/kg,\n"), {}, "line 2 has no numbers.*units"),
+        ("east,north,value\n14 Mar 2024,1,2\n", {}, "Write dates as 2024-03-31"),
+        ("east,north,value\n03/04/2024,1,2\n", {}, "Write dates as 2024-03-31"),
+        ("east,north,value\n1,1,-9999\n2,1,true\n3,1,false\n", {}, "Set missing=-9999"),
+        ("east,north,value\n1,1,2.5\n2,1,true\n", {}, "'true' is not a number"),
         (b"PK\x03\x04", {}, "workbook"),
     ],
 )
@@ -144,7 +156,7 @@ def test_past_a_limit_the_message_states_it(limit, content, words, tmp_path, mon
 def test_iso_times_are_days_since_1970(tmp_path):
     zoned = "t,value\n1970-01-02T00:00:00Z,1\n1970-01-02T14:00:00+02:00,2\n1970-01-03 06:00:00 UTC,3\n"
     packed = pd.DataFrame({"t": pd.to_datetime([24, 36, 54], unit="h", utc=True), "value": [1, 2, 3]}).to_parquet()
-    for content in (zoned, packed):
+    for content in (zoned, zoned.replace("-", "/"), packed):
         np.testing.assert_array_equal(read(tmp_path, content, x="t")[0].x, [[1], [1.5], [2.25]])
     with pytest.raises(ValueError, match="only some times have a zone"):
         read(tmp_path, zoned.replace("Z", ""), x="t")
@@ -167,3 +179,22 @@ def test_long_ids_with_gaps_keep_their_values(tmp_path):
 def test_no_formula_appears_when_a_spreadsheet_splits_elsewhere(delimiter, tmp_path):
     write_table(pd.DataFrame({"note": [f"x{delimiter}=1+1"]}), path := tmp_path / "table.csv")
     assert path.read_text().split(delimiter)[1].startswith("'=")
+
+
+@pytest.mark.parametrize(("gap", "missing"), [("NA", None), ("", None), ("BDL", "BDL"), ("-9999", -9999.0), ("7", 7.0)])
+@pytest.mark.parametrize("words", [("TRUE", "false"), ("Yes", "no")])
+def test_truths_may_follow_a_missing_value(gap, missing, words, tmp_path):
+    content = f"east,north,value\n1,0,{gap}\n2,0,{words[0]}\n3,0,{words[1]}\n"
+    np.testing.assert_array_equal(read(tmp_path, content, missing=missing)[0].y, [[np.nan], [1], [0]])
+
+
+@pytest.mark.parametrize("role", ["task", "replicate"])
+@pytest.mark.parametrize("other", ["B", "b.", "\uff42", "b\x00", "\x1b[32mb\x1b[0m"])
+def test_labels_that_look_alike_are_warned_of(role, other, tmp_path):
+    with pytest.warns(GRFWarning, match=f"line 4, column 'name'.* and 'b' are taken as different {role}s"):
+        read(tmp_path, CLEAN.replace(",c", f",{other}"), **{role: "name"})
+
+
+def test_labels_of_opposite_sign_do_not_look_alike(tmp_path):
+    points, _ = read(tmp_path, "east,north,value,name\n1,0,1,-1\n2,0,2,1\n", task="name")
+    assert points.task.tolist() == [-1, 1]

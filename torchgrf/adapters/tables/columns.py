@@ -9,7 +9,7 @@ import pandas as pd
 from torchgrf.adapters.tables.numbers import MISSING, Numbers, is_number
 from torchgrf.adapters.tables.reading import Table, normalized, read_table
 from torchgrf.base.arrays import ColumnNames
-from torchgrf.base.errors import check_choice
+from torchgrf.base.errors import check_choice, warn
 from torchgrf.base.files import PathLike
 from torchgrf.data.holdout import RawData
 
@@ -17,6 +17,7 @@ INPUTS = ("x", "covariates")  # They may hold times, and may have no gaps.
 LABELS = ("replicate", "task")  # The roles whose columns are not read as numbers.
 BY_VALUE = ("noise_variance", "offset", "trials")  # The roles that have an entry for each value of y.
 _LABELS = {"", "id", "index", "row", "unnamed: 0", "fid", "objectid", "stationid", "siteid", "station", "site"}
+_UNSEEN = re.compile(r"\x1b\[[0-9;]*m|[\x00\u200b\ufeff]")  # A terminal's colours, padding and spaces of no width
 
 
 def listed(names: Any) -> list[str]:
@@ -28,11 +29,23 @@ def read_training_table(
     path: PathLike, roles: dict[str, Any], wide: str, *, encoding: str | None, decimal: str | None, missing: Any
 ) -> tuple[RawData, ColumnNames]:
     """The data, and the names behind each of `roles`. The labels of any replicates go under `replicates`."""
-    check_choice("wide", wide, ("outputs", "replicates"))
+    table = open_training_table(path, roles, encoding)
+    return training_columns(table, roles, wide, decimal=decimal, missing=missing)
+
+
+def open_training_table(path: PathLike, roles: dict[str, Any], encoding: str | None) -> Table:
+    """Return the table at `path`, whose header has the names in `roles`."""
     if not listed(roles["y"]):
         raise ValueError("y must name the column of values.")
     wanted = [name for names in roles.values() for name in listed(names)]
-    table = read_table(path, wanted, len(wanted) + (not roles["x"]), encoding)
+    return read_table(path, wanted, len(set(wanted)) + (not roles["x"]), encoding)
+
+
+def training_columns(
+    table: Table, roles: dict[str, Any], wide: str, *, decimal: str | None, missing: Any
+) -> tuple[RawData, ColumnNames]:
+    """Return what `read_training_table` does, from a `table` that is open."""
+    check_choice("wide", wide, ("outputs", "replicates"))
     places = {role: [k for name in listed(names) for k in table.find(name)] for role, names in roles.items()}
     taken = [k for role, columns in places.items() for k in columns if role not in ("covariates", *BY_VALUE)]
     for column in {k for k in taken if taken.count(k) > 1}:
@@ -58,6 +71,7 @@ def read_training_table(
         if len(places["task"]) > 1 or (len(places["y"]) > 1 and wide == "outputs"):
             raise ValueError("With task, the table is in long format: name one column in task, and one in y.")
         points.task = task_labels(table, places["task"][0])
+        _warn_of_like_labels(table, places["task"][0], "tasks")
     if wide == "replicates":
         if places["replicate"]:
             raise ValueError("Replicates are either columns or rows. Drop replicate, or set wide to 'outputs'.")
@@ -65,6 +79,7 @@ def read_training_table(
         names |= {"replicates": names["y"], "y": None}
     elif places["replicate"]:
         points, names["replicates"] = _by_replicate(points, table, places["replicate"][0])
+        _warn_of_like_labels(table, places["replicate"][0], "replicates")
     return points, names
 
 
@@ -100,6 +115,21 @@ def task_labels(table: Table, column: int, as_text: bool = False) -> np.ndarray:
     if as_text or not whole:
         return labels.to_numpy(object)
     return labels.str.replace(r"[.,]0+$", "", regex=True).astype(np.int64).to_numpy()
+
+
+def _warn_of_like_labels(table: Table, column: int, what: str) -> None:
+    """Warn if two labels differ only in case, spacing, a final period or characters that cannot be seen."""
+    spellings: dict[str, str] = {}
+    for row, label in table.text(column).astype(str).str.strip().drop_duplicates().items():
+        plain = _UNSEEN.sub("", label).rstrip(".")
+        plain = plain if is_number(plain) else normalized(plain)  # The hyphen of a number is its sign.
+        first = spellings.setdefault(plain, label)
+        if first != label:
+            warn(
+                f"{table.where(row, column)}: {label!a} and {first!a} are taken as different {what}. If they are "
+                "one, spell them alike."
+            )
+            return
 
 
 def _by_replicate(rows: RawData, table: Table, column: int) -> tuple[RawData, tuple[str, ...]]:

@@ -18,7 +18,10 @@ MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none
 MISSING |= {"missing", "\u2013", "\u2014"}
 # What stands for a missing value by custom, with either sign.
 _CODES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768, 65535)
-_TRUTHS = {"false": "0", "true": "1"}
+_TRUTHS = {"false": "0", "true": "1", "no": "0", "yes": "1"}
+# The typeset minus sign, and the full-width forms that East Asian keyboards type.
+_TO_ASCII = {0x2212: "-"} | {ord(plain) + 0xFEE0: plain for plain in "0123456789+-.,"}
+_DATE = re.compile(r"[0-9]{1,4}([/.-])\w{1,3}\1[0-9]{2,4}|[0-9]{1,2} [^\W\d]{3,} [0-9]{4}|[^\W\d]{3,} [0-9]{1,2}, ")
 _PLAIN = re.compile(r"[0-9eE+\-.]*")
 _SPACES = " \u00a0\u202f'\u2019"
 _FORMS = {
@@ -60,7 +63,8 @@ class Numbers:
             if pd.api.types.is_numeric_dtype(cells) or cells.dtype.kind in "mM":
                 return None
             cells = ["" if pd.isna(cell) else str(cell).strip() for cell in cells]
-        return ["" if cell.casefold() in self.spellings else cell.replace("\u2212", "-") for cell in cells]
+        cells = ["" if cell.casefold() in self.spellings else cell for cell in cells]
+        return [cell if cell.isascii() else cell.translate(_TO_ASCII) for cell in cells]
 
     def _find_mark(self, used: Sequence[int]) -> str:
         doubtful = None
@@ -87,7 +91,7 @@ class Numbers:
         cells, table = self._cells(column), self.table
         held_times: list[int] = []
         if cells is not None and not (times and is_time(next(filter(None, cells), ""))):
-            values = self._parse(cells, column)
+            values = self._parse(cells, column, times)
         else:
             try:
                 values, held_times = to_floats(
@@ -124,8 +128,17 @@ class Numbers:
                 f"Set missing={code} if it does, or give a list of all the codes, such as [] if there are none."
             )
 
-    def _parse(self, cells: list[str], column: int) -> np.ndarray:
-        if next(filter(None, cells), "").casefold() in _TRUTHS:
+    def _is_code(self, cell: str) -> bool:
+        """Say whether `cell` is a number that stands for a missing value, by custom or because the user said so."""
+        try:
+            value = float(cell.replace(",", "."))
+        except ValueError:
+            return False
+        return value in self.codes or (abs(value) in _CODES and not 0 < value < 100)
+
+    def _parse(self, cells: list[str], column: int, times: bool) -> np.ndarray:
+        first_value = next((cell for cell in cells if cell and not self._is_code(cell)), "")
+        if first_value.casefold() in _TRUTHS:
             cells = [_TRUTHS.get(cell.casefold(), cell) for cell in cells]
         if self.mark == "." and _PLAIN.fullmatch("".join(cells)):
             with suppress(ValueError):
@@ -133,17 +146,38 @@ class Numbers:
         form, other = _FORMS[self.mark], "," if self.mark == "." else "."
         for row, cell in enumerate(cells):
             if cell and not form.fullmatch(cell):
-                remedy = "Repair it, or add it to missing if it means that there is no value."
-                if re.match(r"[0-9]{1,4}([/.-])\w{1,3}\1[0-9]{2,4}", cell):
-                    remedy = "Only x and covariates can be dates, written as 2024-03-31 or 2024-03-31T14:30:00+02:00."
-                if is_number(cell):
-                    remedy = f"The table's decimal mark is {self.mark!r}. Use one throughout, or set decimal."
+                remedy = self._remedy(cells, row, times)
                 raise ValueError(f"{self.table.where(row, column)}: {cell!r} is not a number. {remedy}")
         grouped = [row for row, cell in enumerate(cells) if other in cell]
         if grouped and self.guessed and self.table.delimiter != other:
             self._refuse_doubt(cells, grouped[0], column, other)
         plain = str.maketrans(self.mark, ".", other + _SPACES)
         return np.array([cell.translate(plain) or "nan" for cell in cells], dtype=np.float64)
+
+    def _remedy(self, cells: list[str], row: int, times: bool) -> str:
+        """Return what to do about the cell in `row`, which is no number. With `times`, the column may hold dates."""
+        if is_number(cells[row]):
+            return f"The table's decimal mark is {self.mark!r}. Use one throughout, or set decimal."
+        if _DATE.match(cells[row]):
+            spelling = "as 2024-03-31 or 2024-03-31T14:30:00+02:00"
+            return f"Write dates {spelling}." if times else f"Only x and covariates can be dates, written {spelling}."
+        if not any(re.search("[0-9]", cell) for cell in cells):
+            return "The column holds text. Recode it as numbers, such as 0 and 1 for two classes, or use another."
+        return "Repair it, or add it to missing if it means that there is no value."
+
+    def _refuse_second_header(self, columns: Sequence[int]) -> None:
+        """Refuse a first row that has no number at all, if the second has one in each of the `columns`."""
+        table = self.table
+        if table.delimiter is None or len(table.lines) < 2:
+            return
+        first = [cells[0].translate(_TO_ASCII) for cells in table.columns]
+        if any(is_number(cell) or is_time(cell) or cell.casefold() in _TRUTHS for cell in first):
+            return
+        if all(is_number(table.columns[column][1]) for column in columns):
+            raise ValueError(
+                f"{table.source}, line {table.lines[0]} has no numbers, so it looks like a row of units or a second "
+                "header. Remove it."
+            )
 
     def _refuse_doubt(self, cells: list[str], row: int, column: int, other: str) -> None:
         """A column that reads just as well with the `other` mark may have come from elsewhere, and have that one."""
@@ -155,6 +189,8 @@ class Numbers:
 
     def matrix(self, columns: Sequence[int], complete: bool = False, times: bool = False) -> np.ndarray:
         """Return several columns `(n, c)`. If they must be `complete`, a gap is an error."""
+        if complete:
+            self._refuse_second_header(columns)
         values = np.column_stack([self.read(column, times) for column in columns])
         for row, place in np.argwhere(np.isnan(values) & complete)[:1]:
             raise ValueError(f"{self.table.where(row, columns[place])} has no value. Fill it in, or remove the row.")

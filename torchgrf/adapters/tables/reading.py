@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import difflib
 import gzip
 import io
 import re
@@ -62,7 +63,7 @@ class Table:
         """The one column with this name, or all that match it if it has a `*`."""
         found = matches(name, self.names)
         if not found:
-            raise ValueError(_lacking(self.source, [name], self.names))
+            raise NoColumnError(_lacking(self.source, [name], self.names))
         if len(found) > 1 and not ("*" in name and len({self.names[k] for k in found}) == len(found)):
             raise ValueError(f"{self.source} has {len(found)} columns named {name!r}. Rename or drop all but one.")
         return found
@@ -96,6 +97,10 @@ def matches(name: str, names: Sequence[str]) -> list[int]:
 def normalized(name: str) -> str:
     """`name` without its case, and with spaces, hyphens and underscores made alike."""
     return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
+
+
+class NoColumnError(ValueError):
+    """A table lacks a column that was asked for."""
 
 
 def read_table(path: PathLike, wanted: Sequence[str], least: int, encoding: str | None) -> Table:
@@ -201,18 +206,25 @@ def _find_header(source: str, text: str, wanted: Sequence[str], least: int) -> t
         raise ValueError(f"{source} is empty.")
     if not (lacking := [name for name in wanted if not matches(name, closest[2])]):
         raise ValueError(f"{source} has only the columns {closest[2]}; it needs coordinates and values.")
-    raise ValueError(_lacking(source, lacking, closest[2]))
+    message = _lacking(source, lacking, closest[2])
+    if not closest[0] and (len(closest[2]) < 2 or number + 1 == _MOST_PREAMBLE or searched > _MOST_SEARCHED):
+        message += (
+            " If that is not the header, separate the names by commas, semicolons, tabs or bars, and put them in the "
+            f"top {_MOST_PREAMBLE} lines and the first {_MOST_SEARCHED:,} characters."
+        )
+    raise NoColumnError(message)
 
 
 def _lacking(source: str, names: Sequence[str], header: Sequence[str]) -> str:
     if any(_UNDECODED.search(name) for name in header) and not "".join(names).isascii():
         return f"The header of {source} {_NAME_THE_ENCODING}."
     shown = [name[:80] for name in header[:20]]
-    return (
-        f"{source} has no column {' or '.join(map(repr, names))}; its header seems to be {shown}. Name its columns as "
-        f"they are, separate them by commas, semicolons, tabs or bars, and put them in the top {_MOST_PREAMBLE} lines "
-        f"and the first {_MOST_SEARCHED:,} characters."
-    )
+    remedy = "Name its columns as they are."
+    if "," in names[0]:
+        remedy = "Give each name on its own."
+    elif similar := difflib.get_close_matches(names[0][:80], [name[:80] for name in header[:1000]], 1):
+        remedy = f"Did you mean {similar[0]!r}?"
+    return f"{source} has no column {' or '.join(map(repr, names))}; its header seems to be {shown}. {remedy}"
 
 
 def _read_text(source: str, text: str, wanted: Sequence[str], least: int) -> Table:

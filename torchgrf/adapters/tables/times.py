@@ -1,4 +1,4 @@
-"""Cells as dates and times. Only ISO 8601 is read, since 03/04/2024 is another day in another country."""
+"""Cells as dates and times. The year must come first, since 03/04/2024 is another day in another country."""
 
 import re
 from datetime import UTC, datetime
@@ -9,8 +9,8 @@ from torchgrf.adapters.tables.reading import Table
 
 
 def is_time(cell: str) -> bool:
-    """Say whether `cell` starts as an ISO date does."""
-    return re.match("[0-9]{4}-[0-9]{2}-[0-9]{2}", cell) is not None
+    """Say whether `cell` starts as an ISO date does, with hyphens or with slashes."""
+    return re.match(r"[0-9]{4}([-/])[0-9]{2}\1[0-9]{2}", cell) is not None
 
 
 def read_times(cells: list[str], table: Table, column: int) -> np.ndarray:
@@ -20,8 +20,9 @@ def read_times(cells: list[str], table: Table, column: int) -> np.ndarray:
     for row, cell in enumerate(cells):
         if cell in known:
             continue
+        iso = re.sub(r" ?(UTC|Z)$", "+00:00", cell.replace("/", "-", 2) if cell[4:5] == "/" else cell)
         try:
-            time = datetime.fromisoformat(re.sub(r" ?(UTC|Z)$", "+00:00", cell) if is_time(cell) else "")
+            time = datetime.fromisoformat(iso if is_time(cell) else "")
         except ValueError:
             raise ValueError(
                 f"{table.where(row, column)}: {cell!r} is not a time such as 2024-03-31 or 2024-03-31T14:30:00+02:00. "
