@@ -1,3 +1,4 @@
+import re
 import sys
 from pathlib import Path
 
@@ -8,6 +9,8 @@ import pytest
 import torchgrf as grf
 from tests.cases import NEW, TWO, X
 from tests.tasks import new_rows, tasks
+from torchgrf.adapters.command_line import arguments
+from torchgrf.adapters.command_line.advice import in_flags
 from torchgrf.cli import main
 
 CONFIGS = Path(__file__).parents[1] / "configs"
@@ -114,3 +117,154 @@ def test_classes_and_offsets_from_a_table(run):
     np.testing.assert_allclose(pd.read_csv("predictions.csv").found_mean, chances, atol=1e-6)
     assert "shift" in run("predict --model model.grf --input bare.csv --noise true")
     assert run("predict --model model.grf --input bare.csv") is None
+
+
+@pytest.fixture
+def table(run):
+    """Write a small table to mine.csv, and return it."""
+    first, second = TWO[0, :40].T
+    rows = pd.DataFrame({"e": X[:40, 0], "n": X[:40, 1], "a": first, "b": second, "depth": X[40:80, 0]})
+    rows = rows.assign(kind=["oak", "ash"] * 20, count=np.exp(first).round().clip(0, 5), tries=5, known=0.01)
+    rows.to_csv("mine.csv", index=False)
+    return pd.read_csv("mine.csv", float_precision="round_trip")
+
+
+def two_outputs(**options):
+    return grf.Separable(grf.Matern(1.5, metric="diagonal"), 2, **options)
+
+
+# The flags, the columns of y, the arguments of the field, and the columns behind the other arguments of `fit`.
+SHORT = {
+    "--y a": ("a", dict, {}),
+    "--y a b": (["a", "b"], lambda: {"kernel": two_outputs()}, {}),
+    "--y a --y b --rank 1": (["a", "b"], lambda: {"kernel": two_outputs(rank=1)}, {}),
+    "--y a --task kind --share-noise": ("a", lambda: {"kernel": two_outputs(), "share_noise": True}, {"task": "kind"}),
+    "--y a --covariates depth": ("a", dict, {"covariates": ["depth"]}),
+    "--y count --likelihood poisson --offset depth": ("count", lambda: {"likelihood": "poisson"}, {"offset": "depth"}),
+    "--y count --likelihood binomial --trials tries": (
+        "count",
+        lambda: {"likelihood": "binomial"},
+        {"trials": "tries"},
+    ),
+}
+
+
+@pytest.mark.parametrize("flags", SHORT)
+def test_the_short_form_gives_what_fit_does(flags, run, table):
+    y, field, columns = SHORT[flags]
+    others = {name: table[column] for name, column in columns.items()}
+    assert run(f"fit mine.csv {flags} --x e n --output m.grf") is None
+    assert run("predict m.grf mine.csv --noise") is None
+    posterior = grf.fit(grf.RandomField(**field()), table[["e", "n"]], table[y], **others)
+    expected = posterior.predict(table[["e", "n"]], noise=True, **others)
+    found = pd.read_csv("predictions.csv")
+    np.testing.assert_allclose(found.filter(like="_mean").squeeze(), expected.mean, rtol=1e-9)
+    np.testing.assert_allclose(found.filter(like="_stddev").squeeze(), expected.stddev, rtol=1e-9)
+    assert grf.load("m.grf").predict(table[["e", "n"]], **others).mean.shape == expected.mean.shape
+
+
+def test_without_x_the_other_columns_are_the_inputs(run, table, capsys):
+    table[["e", "a", "known", "n"]].to_csv("few.csv", index=False)
+    assert run("fit few.csv --y a --noise-variance known") is None
+    assert "x: e, n; y: a" in capsys.readouterr().out
+    expected = grf.fit(grf.RandomField(), table[["e", "n"]], table.a, noise_variance=0.01)
+    np.testing.assert_allclose(grf.load("model.grf").predict(NEW).mean, expected.predict(NEW).mean)
+
+
+def test_the_short_form_takes_replicates_as_rows_or_columns(run, table):
+    table.melt(["e", "n"], ["a", "b"], "day").to_csv("days.csv", index=False)
+    expected = grf.fit(grf.RandomField(), table[["e", "n"]], table[["a", "b"]].to_numpy().T).predict(X[:40])
+    for flags in ("days.csv --y value --replicate day", "mine.csv --y a b --x e n --wide replicates"):
+        assert run(f"fit {flags}") is run("predict model.grf mine.csv") is None
+        found = pd.read_csv("predictions.csv").filter(like="_mean").squeeze()
+        np.testing.assert_allclose(found, expected.mean.flatten(), atol=1e-6)
+
+
+def test_many_tasks_get_a_rank(run, table, monkeypatch, capsys):
+    monkeypatch.setattr("torchgrf.adapters.command_line.fit._MOST_FREE", 1)
+    monkeypatch.setattr("torchgrf.adapters.command_line.fit._RANK", 1)
+    assert run("fit mine.csv --y a --x e n --task kind") is None
+    assert grf.load("model.grf").field.kernel.rank == 1
+    assert "--rank sets another" in capsys.readouterr().out
+
+
+def test_every_spelling_of_predict_gives_the_same(run, table):
+    assert run("fit mine.csv --y a --x e n") is None
+    table.rename(columns={"e": "u", "n": "v"}).to_csv("new.csv", index=False)
+    Path("p.yaml").write_text("model: model.grf\ninput: new.csv\nx: [u, v]\nnoise: true\n")
+    Path("all.yaml").write_text("predict: {model: model.grf, input: new.csv, x: [u, v], noise: true}\n")
+    lines = [
+        "predict model.grf new.csv --x u v --noise",
+        "predict --model=model.grf --inp new.csv --x [u, 'v'] --noise True --missing [] --task null",
+        "predict new.csv --model model.grf --x u --x v --noise yes --missing -9999 BDL",
+        "predict --config p.yaml",
+        "--config all.yaml predict",
+    ]
+    expected = grf.load("model.grf").predict(X[:40], noise=True).stddev
+    for line in lines:
+        assert run(line) is None
+        np.testing.assert_allclose(pd.read_csv("predictions.csv").a_stddev, expected)
+        Path("predictions.csv").unlink()
+    for flags, advice in {"": "those in --x", "--x u v --noise_variance known": "pass --noise"}.items():
+        assert advice in run(f"predict model.grf new.csv {flags}")
+    assert "--level must" in run("predict model.grf mine.csv --level 95")
+    assert "before the table" in run("predict new.csv model.grf")
+
+
+@pytest.mark.parametrize(
+    ("line", "advice"),
+    [
+        ("mine.csv --y a", "Set --x to"),
+        ("absent.csv --y a", "absent.csv: No such file"),
+        ("mine.csv --y a --x e n --output mine.csv", "would overwrite"),
+        ("mine.csv --y a --x a e", "among --x, --y, --task and --replicate"),
+        ("mine.csv --y a b --x e n --task kind", "one in --y"),
+        ("mine.csv --y a --x e n --rank 2", "add --task or more --y"),
+        ("mine.csv --y a b --x e n --rank 3", "--rank must be at most"),
+        ("mine.csv --y a --x e n --offset depth", "fit with --likelihood"),
+        ("mine.csv --y a --x e n --trials tries", "--trials is for --likelihood binomial"),
+        ("mine.csv --y count --x e n --likelihood binomial", "needs --trials"),
+        ("mine.csv --y depth --x e n --likelihood poisson", "in lines 2, 3, 4.* as --offset"),
+        ("mine.csv --y count --x e n --likelihood bernoulli", "successes --likelihood binomial"),
+        ("mine.csv --y tries --x e n --likelihood poisson", "Add rows with another.$"),
+        ("mine.csv --y a --x e n --encoding klingon", "--encoding must"),
+        ("coded.csv --y a", "Add --missing=-9999"),
+        ("marks.csv --y a", "Set --decimal to"),
+        ("mine.csv --y a --model.method Exact", "cannot be mixed"),
+        ("--data.path coded.csv --data.y a --model.field torchgrf.RandomField", "Add --data.missing=-9999"),
+    ],
+)
+def test_errors_advise_flags(line, advice, run, table):
+    Path("coded.csv").write_text("e,a\n0.1,1\n0.2,-9999\n0.3,2\n")
+    Path("marks.csv").write_text("e;a\n1;1.234\n")
+    message = run(f"fit {line}")
+    assert re.search(advice, message)
+    assert not re.search(r"\w\(|torchgrf\.\w|\w=[ ,.T]", message)
+
+
+def test_the_advice_of_a_summary_is_in_flags_too():
+    note = "share_mean=True, share_noise=True and a lower\nrank ask less of each task."
+    assert in_flags(note) == "--share_mean, --share_noise and a lower --rank ask less of each task."
+    assert in_flags(note, long_fit=True).startswith("--model.field.share_mean true, ")
+
+
+@pytest.mark.parametrize("line", ["", "fit", "fit mine.csv", "fit --y a mine.csv", "predict model.grf", "fit a --z"])
+def test_a_wrong_command_gets_one_line(line, run, capsys):
+    assert run(line) == 2
+    assert re.fullmatch(r"error: .* --help\.\n", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize(
+    ("command", "parser"), [("", None), ("fit", arguments._fit_parser), ("predict", arguments._predict_parser)]
+)
+def test_help_fits_a_screen_and_has_every_flag(command, parser, run, capsys):
+    assert run(f"{command} --help") is None
+    text = capsys.readouterr().out
+    assert 5 < len(text.splitlines()) < 24 and max(map(len, text.splitlines())) <= 80
+    flags = set(vars(parser().parse_args([]))) - {"table", "files"} | {"config"} if parser else set()
+    assert flags <= set(re.findall(r"--(\w+)", text))
+
+
+def test_the_long_form_has_a_help_of_its_own(run, capsys):
+    assert run("fit --help-all") is None
+    assert "--trainer.max_epochs" in capsys.readouterr().out

@@ -1,163 +1,57 @@
-"""The `torchgrf` command: `fit` from a config file, and `predict` from a saved model."""
+"""The `torchgrf` command: `fit` a table, and `predict` from the saved model."""
 
-import logging
-import os
 import sys
 import warnings
 from typing import Any
 
-import numpy as np
-from jsonargparse.typing import path_type
-from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
-from pytorch_lightning.utilities.exceptions import MisconfigurationException
-
-from torchgrf.adapters.tables.columns import BY_VALUE, listed, task_labels
-from torchgrf.adapters.tables.predictions import predict_table, write_table
-from torchgrf.adapters.tables.reading import read_table
+from torchgrf.adapters.command_line.advice import in_flags
+from torchgrf.adapters.command_line.arguments import is_long_form, parse_short_form, refuse_mixed_forms
+from torchgrf.adapters.command_line.fit import run_fit
+from torchgrf.adapters.command_line.predict import run_predict
 from torchgrf.base.errors import GRFWarning, NumericalError
-from torchgrf.base.files import check_destination
-from torchgrf.pytorch_lightning import FieldModule, TableDataModule
-from torchgrf.results.posterior import load
 
-_Names = str | list[str] | None
-_Path = path_type("", "A file's path")  # Not checked yet, since a later option may replace it.
-_TRAINER = {"accelerator": "cpu", "max_epochs": -1, "logger": False, "enable_checkpointing": False}
-_TRAINER |= {"enable_model_summary": False, "log_every_n_steps": 1, "num_sanity_val_steps": 0}
-
-
-class _Table(TableDataModule):
-    """The training data.
-
-    Args:
-        path: A CSV, gzipped CSV or Parquet file. In a config file, it is relative to that file.
-    """
-
-    def __init__(self, path: _Path, **kwargs: Any) -> None:  # type: ignore[valid-type]
-        super().__init__(os.path.relpath(path) if os.name == "posix" else path, **kwargs)
-
-
-class _Command(LightningCLI):
-    @staticmethod
-    def subcommands() -> dict[str, set[str]]:
-        return {"fit": LightningCLI.subcommands()["fit"]}
-
-    def _add_subcommands(self, parser: LightningArgumentParser, **kwargs: Any) -> None:
-        super()._add_subcommands(parser, **kwargs)
-        # Prediction needs no Trainer, and so none of its options.
-        predict = self.init_parser(description=(about := "Predict at the rows of a table, from a saved model."))
-        predict.add_argument("--model", type=str, required=True, help="What fit or posterior.save wrote.")
-        predict.add_argument("--input", type=str, required=True, help="A table of new locations.")
-        predict.add_argument("--output", type=str, default="predictions.csv", help="A .csv, .csv.gz or .parquet file.")
-        predict.add_argument("--noise", type=bool, default=False, help="Describe new observations, noise included.")
-        predict.add_argument("--level", type=float, default=0.95, help="The probability of each interval.")
-        predict.add_argument("--x", type=_Names, help="The coordinates' columns, if not named as in training.")
-        predict.add_argument("--covariates", type=_Names, help="The covariates' columns, likewise.")
-        predict.add_argument(
-            "--task", type=str | None, help="The column of tasks, likewise. Without one, all are given."
-        )
-        predict.add_argument("--noise_variance", type=_Names, help="Known error variances to add; needs --noise true.")
-        predict.add_argument("--offset", type=_Names, help="The offset's column, if not named as in training.")
-        predict.add_argument("--trials", type=_Names, help="The column of a binomial's trials, likewise.")
-        predict.add_argument("--encoding", type=str | None, help="Such as cp1252, if the table is not Unicode.")
-        predict.add_argument("--decimal", type=str | None, help="'.' or ',', if the numbers leave it open.")
-        predict.add_argument("--missing", type=float | str | list[float | str] | None, help="Missing-value codes.")
-        parser._subcommands_action.add_subcommand("predict", predict, help=about)  # type: ignore[union-attr]
-
-    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument("--output", type=str, default="model.grf", help="Where to save the fitted model.")
-
-    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        super().parse_arguments(parser, args)
-        if self.config.subcommand == "predict":
-            _predict(self.config.predict)
-            sys.exit(0)
-        if str(self.config.fit.ckpt_path).endswith(".grf"):
-            raise ValueError("--ckpt_path takes a Lightning checkpoint, not a saved model. Use that with predict.")
-
-    def before_instantiate_classes(self) -> None:
-        config = self.config.fit
-        _check_output(config.output, config.data.path, *filter(None, [*(config.config or ()), config.ckpt_path]))
-        if "ModelCheckpoint" in str(config.trainer.callbacks):
-            config.trainer.enable_checkpointing = True
-        for role in ("x", "y", "covariates", *BY_VALUE):
-            config.data[role] = _split(config.data[role])
-        if config.data.batch_size and config.trainer.max_epochs == -1 and config.trainer.max_steps == -1:
-            raise ValueError("Minibatch training has no stopping rule. Set --trainer.max_epochs.")
-        # So that a config for several outputs serves a table with any number of them.
-        kernel, names = config.get("model.field.init_args.kernel.init_args") or {}, listed(config.data.y)
-        if "outputs" in kernel and config.data.task:
-            table = read_table(config.data.path, [config.data.task], 1, config.data.encoding)
-            labels = np.unique(task_labels(table, table.find(config.data.task)[0]))
-            kernel["outputs"] = len(labels)
-        elif "outputs" in kernel and config.data.wide == "outputs" and "*" not in "".join(names):
-            kernel["outputs"] = len(names)
-
-    def after_fit(self) -> None:
-        if self.trainer.is_global_zero:
-            posterior, names = self.model.posterior, self.datamodule.names
-            posterior.save(self.config.fit.output)
-            used = "; ".join(
-                f"{role}: {', '.join(names[role][:20])}"
-                for role in names
-                if names[role] and role not in ("replicates", "times")
-            )
-            print(f"{used}\n{posterior.summary()}\n")
-            if found := [f"{k[4:]} {v:.4g}" for k, v in self.trainer.callback_metrics.items() if k.startswith("val_")]:
-                print(f"On the held-out sites: {', '.join(found)}")
-            print(f"Saved {self.config.fit.output}")
-
-
-def _split(names: _Names) -> _Names:
-    """A list arrives as text if YAML would read one of its names as something else, as in [2020, NO]."""
-    if isinstance(names, str) and names.startswith("[") and names.endswith("]"):
-        return [name.strip(" '\"") for name in names[1:-1].split(",")]
-    return names
-
-
-def _check_output(output: str, *inputs: Any) -> None:
-    target = check_destination(output)
-    if target.exists() and any(os.path.exists(path) and target.samefile(path) for path in inputs):
-        raise ValueError(f"--output would overwrite the input {output}. Choose another name.")
-
-
-def _predict(config: Any) -> None:
-    _check_output(config.output, config.input, config.model)
-    roles = {role: _split(config[role]) for role in ("x", "covariates", "task", *BY_VALUE)}
-    options = {name: config[name] for name in ("noise", "level", "encoding", "decimal", "missing")}
-    frame = predict_table(posterior := load(config.model), config.input, roles, **options)
-    write_table(frame, config.output)
-    what = "new observations" if config.noise else "the noise-free field (--noise true adds the noise)"
-    if not config.noise and posterior.field.likelihood is not None:
-        what = "the latent field (--noise true gives probabilities, counts or amounts)"
-    print(f"Saved {len(frame):,} predictions of {what} to {config.output}")
+_INTERRUPTED = 130  # The status that shells give a program that Ctrl-C has ended.
 
 
 def main() -> None:
-    """Run the command in `sys.argv`. Bad input ends with one message and status 1."""
-    logging.getLogger("pytorch_lightning.utilities.rank_zero").setLevel(logging.WARNING)
-    warnings.filterwarnings("ignore", module=r"pytorch_lightning\.utilities\._pytree")  # About its own use of torch.
+    """Run the command in `sys.argv`. Bad input ends with one message and a status that is not 0."""
+    words = sys.argv[1:]
+    long_fit = is_long_form(words) and words[0] != "predict"
     usual = warnings.formatwarning
 
     def format_warning(message: Any, category: type[Warning], *rest: Any) -> str:
-        return f"warning: {message}\n" if category is GRFWarning else usual(message, category, *rest)
+        if category is GRFWarning:
+            return f"warning: {in_flags(str(message), long_fit)}\n"
+        return usual(message, category, *rest)
 
     warnings.formatwarning = format_warning  # type: ignore[assignment]
     try:
-        _Command(
-            FieldModule,
-            _Table,
-            trainer_defaults={**_TRAINER, "enable_progress_bar": sys.stdout.isatty()},
-            seed_everything_default=False,
-            save_config_callback=None,
-            auto_configure_optimizers=False,
-            load_from_checkpoint_support=False,
-            parser_kwargs={
-                "prog": "torchgrf",
-                "description": "Fit a Gaussian random field to a table, and predict from it.",
-                "fit": {"description": "Fit a field to a table, and save it."},
-            },
-        )
-    except (ValueError, TypeError, OSError, NumericalError, MisconfigurationException) as error:
-        sys.exit(f"error: {error}")
+        _run(words)
+    except (ValueError, TypeError, OSError, NumericalError) as error:
+        sys.exit(f"error: {in_flags(_describe(error), long_fit)}")
+    except KeyboardInterrupt:
+        sys.exit(_INTERRUPTED)
     finally:
         warnings.formatwarning = usual
+
+
+def _run(words: list[str]) -> None:
+    if is_long_form(words):
+        refuse_mixed_forms(words)
+        # Lightning takes seconds to import, and only the long form needs it.
+        from torchgrf.adapters.command_line.long_form import run_long_form
+        from torchgrf.pytorch_lightning import FieldModule
+
+        run_long_form(FieldModule)
+        return
+    command, options = parse_short_form(words)
+    if command == "fit":
+        run_fit(options)
+    else:
+        run_predict(options)
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}. Check the path."
+    return str(error)

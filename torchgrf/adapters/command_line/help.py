@@ -1,0 +1,55 @@
+"""What `--help` prints. Each text fits a screen of 24 lines and 80 columns."""
+
+COMMANDS = """\
+Fit a Gaussian random field (Gaussian process) to a table, and predict from it.
+
+  torchgrf fit TABLE --y NAME [--x NAME ...] [--output model.grf]
+  torchgrf predict MODEL TABLE [--output predictions.csv]
+
+A table is a CSV, gzipped CSV or Parquet file.
+Add --help to either command to see its flags.
+"""
+
+FIT = """\
+usage: torchgrf fit TABLE --y NAME ... [--x NAME ...] [flags]
+Fit a field to a CSV, gzipped CSV or Parquet table, and save it.
+
+  --y NAME ...           the values to model; several are modelled together
+  --x NAME ...           the inputs, such as coordinates (default: the rest)
+  --output FILE          where to save the model (default: model.grf)
+  --covariates NAME ...  columns that add a linear term to the mean
+  --likelihood KIND      gaussian (default), bernoulli, binomial, poisson,
+                         negative_binomial, gamma or student_t
+  --offset NAME          for counts, the logarithm of each row's exposure
+  --trials NAME          for binomial, the number of trials in each row
+  --noise_variance NAME  known variances of the errors in the values
+  --task NAME            a column that says which task each row belongs to
+  --rank N               link tasks through N common fields (5 if more than 10)
+  --share_mean, --share_noise  give all tasks one mean, or one noise variance
+  --replicate NAME       a column of labels for independent draws, such as days
+  --wide replicates      take several --y as such draws, not as outputs
+  --missing CODE ..., --decimal MARK, --encoding NAME  if an error asks for them
+
+The long form chooses the kernel, the method and the trainer in a config:
+  torchgrf fit --config FILE       (torchgrf fit --help-all lists its options)
+The manual's page on both forms is docs/command-line.md.
+"""
+
+PREDICT = """\
+usage: torchgrf predict MODEL TABLE [flags]
+Copy the table, and give each row a mean, a standard deviation and an interval.
+
+  --output FILE          .csv, .csv.gz or .parquet (default: predictions.csv)
+  --noise                describe new observations, not the noise-free field;
+                         for classes and counts, give probabilities and counts
+  --level P              the probability of each interval (default: 0.95)
+  --noise_variance NAME  known error variances to add; it needs --noise
+  --model FILE, --input FILE  other ways to name MODEL and TABLE
+  --missing CODE ..., --decimal MARK, --encoding NAME  if an error asks for them
+
+Columns are found by the names that they had in training. If those differ:
+  --x NAME ..., --covariates NAME ..., --task NAME, --offset NAME, --trials NAME
+
+The long form reads these flags from a file: torchgrf predict --config FILE
+The manual's page is docs/command-line.md.
+"""
