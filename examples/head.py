@@ -1,4 +1,4 @@
-"""A network with a Gaussian process head learns three related tasks with gaps, in a plain LightningModule. About 40 s.
+"""A network with a Gaussian process head learns three related tasks with gaps, in a plain LightningModule.
 
 python examples/head.py
 """
@@ -36,23 +36,23 @@ class Model(pl.LightningModule):
 
 
 def simulate(rows):
-    """Ten inputs, of which four matter, and three targets in different units. A third of the targets are missing."""
+    """Return ten inputs, of which four matter, and three targets in different units. A third of those are missing."""
     x = torch.randn(rows, 10)
     first, second = torch.sin(x[:, 0] + x[:, 1]), torch.tanh(x[:, 2] * x[:, 3])
     y = torch.stack([first, first + second, second - first], dim=1) + 0.1 * torch.randn(rows, 3)
     return x, (y * torch.tensor([1.0, 10.0, 0.5])).masked_fill(torch.rand(rows, 3) < 1 / 3, torch.nan)
 
 
-def main(epochs=15):
+def main(size=2000, epochs=15):
     torch.manual_seed(0)
-    train = DataLoader(TensorDataset(*simulate(2000)), batch_size=128, shuffle=True)
-    validation = DataLoader(TensorDataset(*simulate(500)), batch_size=500)
+    train = DataLoader(TensorDataset(*simulate(size)), batch_size=128, shuffle=True)
+    validation = DataLoader(TensorDataset(*simulate(size // 4)), batch_size=500)
     with tempfile.TemporaryDirectory() as folder:
         best = pl.callbacks.ModelCheckpoint(folder, monitor="val_nll")
-        options = {"accelerator": "cpu", "logger": False, "check_val_every_n_epoch": 5}
+        options = {"accelerator": "cpu", "logger": False, "check_val_every_n_epoch": min(5, epochs)}
         pl.Trainer(max_epochs=epochs, callbacks=[ConditionHead(), best], **options).fit(Model(), train, validation)
         model = Model.load_from_checkpoint(best.best_model_path).eval()  # It predicts without the training data.
-    x, y = simulate(2000)
+    x, y = simulate(size)
     with torch.no_grad():
         found = model(x)
     rows = [grf.scores(grf.Prediction(found.mean[:, task], found.variance[:, task]), y[:, task]) for task in range(3)]
@@ -62,4 +62,8 @@ def main(epochs=15):
 
 
 if __name__ == "__main__":
-    main()
+    import common
+
+    parser = common.parser(__doc__, 2000, "the number of training rows")
+    parser.add_argument("--epochs", type=common.count, default=15, help="of training (default: 15)")
+    main(**vars(parser.parse_args()))

@@ -1,18 +1,19 @@
-"""Seven torques of a robot arm from 21 inputs, with half the training targets missing. About three minutes.
+"""Predict seven torques of a robot arm from 21 inputs, with half the training targets missing.
 
 A shared network under a separable Vecchia head is trained by minibatch in Lightning, beside independent fields and
-GPyTorch's variational multitask model. All three have a linear mean. docs/benchmarks.md names the source of the table.
+GPyTorch's variational multitask model. All three have a linear mean.
+The data are simulated, unless you give the SARCOS table. docs/examples.md says how to make that file.
 
     python examples/multitask.py [sarcos.csv.gz]
 """
 
-import sys
 import time
-from pathlib import Path
 
+import common
 import gpytorch
 import pandas as pd
 import pytorch_lightning as pl
+import simulated
 import torch
 from torch import nn
 
@@ -20,6 +21,7 @@ import torchgrf as grf
 from torchgrf.pytorch_lightning import FieldDataModule, FieldModule
 
 TASKS = 7
+COLUMNS = [f"{kind}{joint}" for kind in ("pos", "vel", "acc", "tau") for joint in range(1, TASKS + 1)]
 
 
 class Features(nn.Module):
@@ -46,19 +48,20 @@ class TwoSpeeds(FieldModule):
         return [optimizer], [torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.trainer.max_epochs)]
 
 
-def shared_network(x, y, new):
+def shared_network(x, y, new, epochs):
     field = grf.RandomField(grf.Warped(grf.Separable(grf.Matern(1.5), TASKS), Features(x.shape[1])), mean="linear")
     module = TwoSpeeds(field, grf.Vecchia(neighbors=60, prediction_neighbors=400))
     quiet = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
-    pl.Trainer(max_epochs=20, accelerator="cpu", **quiet).fit(module, FieldDataModule(x, y, batch_size=256))
+    pl.Trainer(max_epochs=epochs, accelerator="cpu", **quiet).fit(module, FieldDataModule(x, y, batch_size=256))
     point = new[:1].clone().requires_grad_()
     (slopes,) = torch.autograd.grad(module(point).mean[0, 0], point)
     print(f"At the first test point, the first torque responds most to input {slopes.abs().argmax() + 1}.")
     return module(new, noise=True, joint=False)
 
 
-def independent_fields(x, y, new):
-    parts, method = [], grf.Vecchia(neighbors=30, prediction_neighbors=200, tolerance=1e-5)
+def independent_fields(x, y, new, iterations):
+    parts = []
+    method = grf.Vecchia(neighbors=30, prediction_neighbors=200, tolerance=1e-5, max_iterations=iterations)
     for values in y.T:
         posterior = grf.fit(grf.RandomField(grf.Matern(1.5, metric="diagonal"), mean="linear"), x, values, method)
         parts.append(posterior.predict(new, noise=True, joint=False))
@@ -83,12 +86,10 @@ class Coregionalised(gpytorch.models.ApproximateGP):
         return gpytorch.distributions.MultivariateNormal(self.mean(x), self.kernel(x))
 
 
-def variational(x, y, new, epochs=60):
+def variational(x, y, new, epochs):
     x, y = x.float(), y.float()
-    model, likelihood = (
-        Coregionalised(x[:256]),
-        gpytorch.likelihoods.GaussianLikelihood(batch_shape=torch.Size([TASKS])),
-    )
+    model = Coregionalised(x[:256])
+    likelihood = gpytorch.likelihoods.GaussianLikelihood(batch_shape=torch.Size([TASKS]))
     likelihood.noise = 0.05
     optimizer = torch.optim.Adam([*model.parameters(), *likelihood.parameters()], lr=0.03)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs)
@@ -105,24 +106,33 @@ def variational(x, y, new, epochs=60):
         return grf.Prediction(output.mean.double(), (output.variance + likelihood.noise.T).double())
 
 
-def read(source):
-    """Standardised training inputs and targets, and those of 1,000 test rows."""
-    if not source.exists():
-        sys.exit(f"{source} is missing. Pass the path of the SARCOS table; docs/benchmarks.md says where to get it.")
+def split(table, size):
+    """Return standardised training inputs and targets, and those of the test rows, from `size` rows of `table`."""
     torch.manual_seed(0)
-    table = torch.tensor(pd.read_csv(source).to_numpy())
-    test, train = table[torch.randperm(len(table))].tensor_split([1000])
+    rows = torch.tensor(table[COLUMNS].to_numpy())[torch.randperm(len(table))[:size]]
+    test, train = rows.tensor_split([min(1000, len(rows) // 4)])
     train[:, -TASKS:][torch.rand(len(train), TASKS) < 0.5] = torch.nan
     center = train.nanmean(0)
     train, test = ((part - center) / (train - center).square().nanmean(0).sqrt() for part in (train, test))
     return *train.tensor_split([-TASKS], dim=1), *test.tensor_split([-TASKS], dim=1)
 
 
-if __name__ == "__main__":
-    default = Path(__file__).parents[2] / "shared" / "data" / "sarcos.csv.gz"
-    x, y, new, truth = read(Path(sys.argv[1]) if len(sys.argv) > 1 else default)
+def main(path, size, epochs, iterations):
+    x, y, new, truth = split(common.load(path, simulated.sarcos, size, COLUMNS), size)
+    models = {
+        "shared network": lambda: shared_network(x, y, new, epochs),
+        "independent fields": lambda: independent_fields(x, y, new, iterations),
+        "variational": lambda: variational(x, y, new, 3 * epochs),
+    }
     rows = {}
-    for model in (shared_network, independent_fields, variational):
+    for name, predict in models.items():
         start = time.perf_counter()
-        rows[model.__name__] = {**grf.scores(model(x, y, new), truth), "seconds": time.perf_counter() - start}
+        rows[name] = {**grf.scores(predict(), truth), "seconds": time.perf_counter() - start}
     print(pd.DataFrame(rows).T[["rmse", "crps", "coverage", "seconds"]].round(4))
+
+
+if __name__ == "__main__":
+    parser = common.parser(__doc__, 680, "the number of rows to simulate, or to take from the table", table=True)
+    parser.add_argument("--epochs", type=common.count, default=20, help="of the network's training (default: 20)")
+    parser.add_argument("--iterations", type=common.count, default=200, help="of each independent fit (default: 200)")
+    main(**vars(parser.parse_args()))

@@ -1,4 +1,4 @@
-"""Bayesian optimisation with BoTorch: find the peak of the noisy Hartmann function in six dimensions. About 15 s.
+"""Bayesian optimisation with BoTorch: find the peak of the noisy Hartmann function in six dimensions.
 
 pip install "torchgrf[botorch]"
 python examples/optimize.py
@@ -13,10 +13,10 @@ import torchgrf as grf
 from torchgrf.botorch import GRFModel
 
 
-def main(rounds=12):
+def main(size=200, rounds=12):
     torch.manual_seed(0)
     function = Hartmann(6, noise_std=0.05, negate=True)
-    x = torch.rand(200, 6, dtype=torch.float64)
+    x = torch.rand(size, 6, dtype=torch.float64)
     y = function(x)
     field = grf.RandomField(grf.Matern(2.5, metric="diagonal"))
     posterior = grf.fit(field, x, y)
@@ -33,4 +33,8 @@ def main(rounds=12):
 
 
 if __name__ == "__main__":
-    main()
+    import common
+
+    parser = common.parser(__doc__, 200, "the number of random points to start from")
+    parser.add_argument("--rounds", type=common.count, default=12, help="of three new points each (default: 12)")
+    main(**vars(parser.parse_args()))
