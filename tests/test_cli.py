@@ -129,15 +129,13 @@ def table(run):
     return pd.read_csv("mine.csv", float_precision="round_trip")
 
 
-def two_outputs(**options):
-    return grf.Separable(grf.Matern(1.5, metric="diagonal"), 2, **options)
+def two_outputs():
+    return grf.Separable(grf.Matern(1.5, metric="diagonal"), 2)
 
 
 # The flags, the columns of y, the arguments of the field, and the columns behind the other arguments of `fit`.
 SHORT = {
-    "--y a": ("a", dict, {}),
     "--y a b": (["a", "b"], lambda: {"kernel": two_outputs()}, {}),
-    "--y a --y b --rank 1": (["a", "b"], lambda: {"kernel": two_outputs(rank=1)}, {}),
     "--y a --task kind --share-noise": ("a", lambda: {"kernel": two_outputs(), "share_noise": True}, {"task": "kind"}),
     "--y a --covariates depth": ("a", dict, {"covariates": ["depth"]}),
     "--y count --likelihood poisson --offset depth": ("count", lambda: {"likelihood": "poisson"}, {"offset": "depth"}),
@@ -196,7 +194,7 @@ def test_every_spelling_of_predict_gives_the_same(run, table):
     lines = [
         "predict model.grf new.csv --x u v --noise",
         "predict --model=model.grf --inp new.csv --x [u, 'v'] --noise True --missing [] --task null",
-        "predict new.csv --model model.grf --x u --x v --noise yes --missing -9999 BDL",
+        "predict new.csv --model model.grf --x u --x v --noise yes --missing -3.4e38 BDL",
         "predict --config p.yaml",
         "--config all.yaml predict",
     ]

@@ -96,6 +96,7 @@ def test_parquet_reads_the_same(tmp_path):
         (CLEAN.replace(",", " "), {}, "separate the names by commas"),
         (CLEAN, {"y": "name"}, "holds text. Recode"),
         (CLEAN.replace("name\n", "name\nm,m,mg/kg,\n"), {}, "line 2 has no numbers.*units"),
+        ("east,north,value\n,km,m\n2024-03-31,1,2\n", {}, "line 2 has no numbers"),
         ("east,north,value\n14 Mar 2024,1,2\n", {}, "Write dates as 2024-03-31"),
         ("east,north,value\n03/04/2024,1,2\n", {}, "Write dates as 2024-03-31"),
         ("east,north,value\n1,1,-9999\n2,1,true\n3,1,false\n", {}, "Set missing=-9999"),

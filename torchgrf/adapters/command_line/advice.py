@@ -42,6 +42,7 @@ _ADVICE = (
     (r"\bshare_noise=True", "<share_noise>"),
     (r"\b([Uu]se) a kernel (?:with as many, )?such as Separable\(kernel, \d+\)\.",
      r"\1 the short form of fit, which makes an output for each, or a config whose kernel has outputs."),
+    (r"\bare replicates, transpose it\.", "are replicates, add <wide> replicates."),
     (r"\ba lower rank\b", "a lower <rank>"),
     (r", or fit a new field that has an output for it\.", ", or fit again with rows of that task."),
     # Methods
@@ -60,6 +61,7 @@ _ADVICE = (
     (r"\. Pass the same covariates as in training, at these locations\.", ". Name as many as in training."),
     # Messages that start with the name of an argument
     (r"^rank must\b", "<rank> must"),
+    (r"^(batch_size|validation)\b", r"<\1>"),
     (r"^(x|y|covariates|task|noise_variance|offset|trials|level|decimal|encoding|wide) (has|is|must|describes)\b",
      r"<\1> \2"),
 )  # fmt: skip

@@ -31,7 +31,7 @@ def _is_long_flag(word: str, command: str) -> bool:
     if flag in ("-c", "--help-all") or (flag.startswith("--") and flag.endswith("+")):
         return True
     name = flag.removeprefix("--").partition(".")[0]
-    return flag.startswith("--") and len(name) > 2 and any(known.startswith(name) for known in _LONG_FLAGS[command])
+    return flag.startswith("--") and name != "" and any(known.startswith(name) for known in _LONG_FLAGS[command])
 
 
 def refuse_mixed_forms(words: Sequence[str]) -> None:
@@ -62,6 +62,7 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, text: str, **options: Any) -> None:
         super().__init__(**options)
         self.text = text
+        self._negative_number_matcher = re.compile(r"-\.?[0-9]")  # Otherwise -3.4e38 would be taken for a flag.
 
     def format_help(self) -> str:
         return self.text

@@ -173,7 +173,8 @@ class Numbers:
         first = [cells[0].translate(_TO_ASCII) for cells in table.columns]
         if any(is_number(cell) or is_time(cell) or cell.casefold() in _TRUTHS for cell in first):
             return
-        if all(is_number(table.columns[column][1]) for column in columns):
+        second = [table.columns[column][1] for column in columns]
+        if all(is_number(cell) or is_time(cell) for cell in second):
             raise ValueError(
                 f"{table.source}, line {table.lines[0]} has no numbers, so it looks like a row of units or a second "
                 "header. Remove it."
