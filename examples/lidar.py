@@ -59,14 +59,15 @@ def main(path, picture, size):
     for (name, method), style in zip(methods.items(), (":", "--", "-"), strict=True):
         field = model()
         print(f"{name}\n{grf.fit(field, x, y, method).summary()}")
-        # On the real data, conditioning on more than 20 earlier profiles changes the score by 0.001.
-        score = exact_nll(field, x, y, rows=20 * heights)
+        # On the real data, blocks of 10 and of 20 profiles give the same scores to one decimal.
+        score = exact_nll(field, x, y, rows=10 * heights)
         print(f"\nExact negative log-likelihood, {name}: {score:,.1f}\n", flush=True)
         with torch.no_grad():
             left.plot(field.kernel.scale(column), column[:, 0], style, label=f"{name}: {score:,.1f}")
             right.plot(field.noise(column).sqrt(), column[:, 0], style)
     left.set(xlabel="standard deviation of the wind (m/s)", ylabel="height (km)", xlim=(0, None))
     right.set(xlabel="standard deviation of the noise (m/s)", xlim=(0, None))
+    right.locator_params(axis="x", nbins=5)
     left.legend(title="exact negative log-likelihood")
     figure.savefig(picture, dpi=110)
     print(f"Saved {picture}")

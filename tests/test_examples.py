@@ -21,7 +21,6 @@ RUNS = {
     "jason3": ("--size 500 --folds 2", rf"space and time .*?\) +{NUMBER}", 0, 2.8),
     "multitask": ("--size 100 --epochs 1 --iterations 1", rf"shared network +{NUMBER}", 0, 1),
     "head": ("--size 256 --epochs 2", rf"Task 0: RMSE {NUMBER}", 0, 1),
-    "optimize": ("--size 40 --rounds 1", rf"has the value {NUMBER}", 0.5, 3.33),
 }
 # So few data often leave a parameter poorly determined, and the examples may then warn.
 pytestmark = pytest.mark.filterwarnings("ignore::torchgrf.GRFWarning", "ignore:.*LeafSpec")
@@ -47,13 +46,14 @@ def test_an_example_runs_from_a_clone_alone(name, run):
     arguments, pattern, lowest, highest = RUNS[name]
     printed = run(name, arguments)
     assert lowest < float(re.search(pattern, printed)[1].replace(",", "")) < highest
-    assert Path(f"{name}.png").exists() == (name not in ("multitask", "head", "optimize"))
+    assert Path(f"{name}.png").exists() == (name not in ("multitask", "head"))
 
 
 def test_every_example_is_run_and_described():
-    assert {path.stem for path in EXAMPLES.glob("*.py")} == {*RUNS, "common", "simulated"}
+    names = [*RUNS, "optimize"]  # test_botorch.py runs that one.
+    assert {path.stem for path in EXAMPLES.glob("*.py")} == {*names, "common", "simulated"}
     page = (EXAMPLES.parent / "docs" / "examples.md").read_text(encoding="utf-8")
-    assert [name for name in RUNS if f"examples/{name}.py" not in page] == []
+    assert [name for name in names if f"examples/{name}.py" not in page] == []
 
 
 def test_a_file_takes_the_place_of_the_simulation(run):
