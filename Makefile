@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 
-.PHONY: install demo test test-slow test-all lint benchmark
+.PHONY: install demo test test-slow test-all lint docs tutorials benchmark
 
 install: $(VENV)/.installed
 
@@ -30,6 +30,12 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: install
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --strict
+
+tutorials: install
+	$(BIN)/python docs/tools/tutorials.py
 
 NAME ?= satellite
 benchmark: install
