@@ -15,7 +15,7 @@ validation:
 theme:
   name: material
   font: false  # The reader's own fonts, so that nothing is downloaded.
-  features: [content.code.copy, navigation.footer, navigation.sections]
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.integrate]
 
 markdown_extensions:
   - admonition
@@ -36,7 +36,7 @@ plugins:
             docstring_options: {warn_missing_types: false}
             extensions: [docs/tools/docstrings.py]
             inherited_members: true
-            members: false  # Each page lists the public ones.
+            filters: ["!.*"]  # Only the members that a page lists are public.
             merge_init_into_class: true
             separate_signature: true
             line_length: 88

@@ -1,4 +1,4 @@
-"""A Griffe extension for the reference, which is built without importing the package."""
+"""Griffe extensions for the reference, which is built without importing the package."""
 
 import griffe
 
@@ -9,3 +9,12 @@ class BorrowedDocstrings(griffe.Extension):
     def on_class(self, *, cls: griffe.Class, **_: object) -> None:
         if "__doc__" in cls.members and cls.resolved_bases:
             cls.docstring = cls.resolved_bases[0].docstring
+
+
+class HiddenClassVariables(griffe.Extension):
+    """Drop attributes that are a bare `ClassVar`, which Griffe would list as arguments of a dataclass."""
+
+    def on_class_members(self, *, cls: griffe.Class, **_: object) -> None:
+        for name, member in list(cls.members.items()):
+            if isinstance(member, griffe.Attribute) and str(member.annotation) == "ClassVar":
+                cls.del_member(name)

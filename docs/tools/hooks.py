@@ -23,6 +23,9 @@ LANGUAGES = {".py": "python", ".yaml": "yaml", ".yml": "yaml", ".cff": "yaml", "
 CODE_OR_LINK = re.compile(r"```.*?```|`[^`\n]*`|\[(?P<text>[^\[\]]*)\]\((?P<path>[^)#:\s]+)(?P<anchor>#[^)]*)?\)", re.S)
 FORMULA = re.compile(r'<(?P<tag>span|div) class="arithmatex">\s*\\[(\[](?P<latex>.*?)\\[)\]]\s*</(?P=tag)>', re.S)
 
+# LaTeX that latex2mathml does not read, and what to write instead.
+RESPELLINGS = {r"\arg\min": r"\operatorname{argmin}", r"\big\lVert": r"\lVert", r"\big\rVert": r"\rVert"}
+
 log = logging.getLogger("mkdocs.hooks")  # A warning here fails a strict build.
 
 
@@ -60,7 +63,10 @@ def on_page_content(content: str, page: Page, **_: object) -> str:
 
     def rendered(formula: re.Match[str]) -> str:
         latex = html.unescape(formula["latex"]).strip()
+        for unknown, known in RESPELLINGS.items():
+            latex = latex.replace(unknown, known)
         mathml = convert(latex, display="block" if formula["tag"] == "div" else "inline")
+        mathml = mathml.replace("<mi>log</mi>", '<mo lspace="0.1em" rspace="0.17em">log</mo>')  # For the spacing.
         for command in re.findall(r"\\[A-Za-z]+", mathml):
             log.warning("%s: the formula %s has the unknown command %s", page.file.src_uri, latex, command)
         return f'<{formula["tag"]} class="formula">{mathml}</{formula["tag"]}>'
