@@ -23,8 +23,6 @@ LANGUAGES = {".py": "python", ".yaml": "yaml", ".yml": "yaml", ".cff": "yaml", "
 CODE_OR_LINK = re.compile(r"```.*?```|`[^`\n]*`|\[(?P<text>[^\[\]]*)\]\((?P<path>[^)#:\s]+)(?P<anchor>#[^)]*)?\)", re.S)
 FORMULA = re.compile(r'<(?P<tag>span|div) class="arithmatex">\s*\\[(\[](?P<latex>.*?)\\[)\]]\s*</(?P=tag)>', re.S)
 
-# LaTeX that latex2mathml does not read, and what to write instead.
-RESPELLINGS = {r"\arg\min": r"\operatorname{argmin}", r"\big\lVert": r"\lVert", r"\big\rVert": r"\rVert"}
 
 log = logging.getLogger("mkdocs.hooks")  # A warning here fails a strict build.
 
@@ -63,15 +61,22 @@ def on_page_content(content: str, page: Page, **_: object) -> str:
 
     def rendered(formula: re.Match[str]) -> str:
         latex = html.unescape(formula["latex"]).strip()
-        for unknown, known in RESPELLINGS.items():
-            latex = latex.replace(unknown, known)
-        mathml = convert(latex, display="block" if formula["tag"] == "div" else "inline")
-        mathml = mathml.replace("<mi>log</mi>", '<mo lspace="0.1em" rspace="0.17em">log</mo>')  # For the spacing.
-        for command in re.findall(r"\\[A-Za-z]+", mathml):
+        mathml = to_mathml(latex, "block" if formula["tag"] == "div" else "inline")
+        for command in re.findall(r"\\[^<]*", mathml):
             log.warning("%s: the formula %s has the unknown command %s", page.file.src_uri, latex, command)
         return f'<{formula["tag"]} class="formula">{mathml}</{formula["tag"]}>'
 
     return FORMULA.sub(rendered, content)
+
+
+def to_mathml(latex: str, display: str) -> str:
+    """Convert a formula, working around what latex2mathml cannot read or sets badly."""
+    latex = latex.replace(r"\arg\min", r"\operatorname{argmin}")
+    latex = re.sub(r"\\[bB]ig(?=\\)", "", latex)  # It cannot enlarge a delimiter that is itself a command.
+    mathml = convert(latex, display=display)
+    mathml = mathml.replace("<mi>log</mi>", '<mo lspace="0.1em" rspace="0.17em">log</mo>')
+    # The two bars of a norm or an absolute value would otherwise be stretched to different heights.
+    return re.sub(r"<mo[^>]*>(&#x02016;|&#x0007C;)</mo>", r'<mo stretchy="false" lspace="0" rspace="0">\1</mo>', mathml)
 
 
 def linked_sources(file: File) -> Iterator[str]:
