@@ -54,13 +54,17 @@ def _one_thread():
 
 
 def _with_peak_memory(function, *arguments):
-    result = function(*arguments)
+    return function(*arguments), resident_bytes(peak=True) / 1e9
+
+
+def resident_bytes(peak=False):
+    """The memory of this process now, or at its peak. Without Linux's record, it is always the peak."""
     status = Path("/proc/self/status")
     if status.exists():  # On Linux, getrusage would count the parent's peak too.
-        return result, int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+        return int(status.read_text().split("VmHWM:" if peak else "VmRSS:")[1].split()[0]) * 1024
     import resource
 
-    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def print_header(*packages):

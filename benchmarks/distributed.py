@@ -1,15 +1,18 @@
 """Two one-thread ranks beside one, fitting a million points in Lightning. About 4 minutes."""
 
+import json
 import os
 import subprocess
 import sys
+import tempfile
 
-from benchmarks.common import print_header, print_table, timed
+from benchmarks import scaling
+from benchmarks.common import in_fresh_process, print_header, print_table, resident_bytes, timed
 
 POINTS = 1_000_000
 
 
-def run(ranks):
+def run(ranks, path):
     """What each rank does. Lightning starts the second by running this command again."""
     import numpy as np
     import pytorch_lightning as pl
@@ -19,13 +22,7 @@ def run(ranks):
     from torchgrf.pytorch_lightning import FieldDataModule, FieldModule
 
     torch.set_num_threads(1)
-    x = np.random.default_rng(0).random((POINTS, 2))
-    y = grf.simulate(
-        grf.RandomField(grf.Matern(lengthscale=0.006, variance=1.0), "zero", grf.Nugget(0.01)),
-        x,
-        seed=0,
-        method=grf.Vecchia(10),
-    )
+    x, y = scaling.sites(POINTS), np.load(path)
 
     def fit(count):
         quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
@@ -35,23 +32,32 @@ def run(ranks):
         return seconds, trainer, module.field
 
     fit(3000)  # Starts the other rank, and loads the compiled code.
-    seconds, trainer, field = min((fit(POINTS) for _ in range(2)), key=lambda result: result[0])
+    before = resident_bytes()
+    seconds, trainer, field = fit(POINTS)
+    memory = trainer.strategy.all_gather(torch.tensor(resident_bytes(peak=True) - before)).max().item()
     if trainer.is_global_zero:
-        print("result", seconds, trainer.global_step, field.kernel.lengthscale.item(), field.noise.variance.item())
+        print("result", json.dumps([seconds, memory / 1e9, trainer.global_step, field.kernel.lengthscale.item()]))
 
 
-def measure(ranks):
+def measure(ranks, path):
     environment = {**os.environ, "OMP_NUM_THREADS": "1", "MASTER_ADDR": "127.0.0.1"}
-    command = [sys.executable, "-m", "benchmarks.distributed", str(ranks)]
+    command = [sys.executable, "-m", "benchmarks.distributed", str(ranks), path]
     output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout
-    return [float(word) for word in output.split("result")[1].split()[:4]]
+    return json.loads(output.split("result")[1].splitlines()[0])
+
+
+def main():
+    print_header("pytorch-lightning")
+    with tempfile.TemporaryDirectory() as folder:
+        in_fresh_process(scaling.simulate, POINTS, path := f"{folder}/y.npy")
+        rounds = [[measure(ranks, path) for ranks in (1, 2)] for _ in range(2)]
+    best = [min(runs) for runs in zip(*rounds, strict=True)]
+    rows = [
+        [ranks, seconds, best[0][0] / seconds, memory, f"{memory / best[0][1]:.0%}", steps, f"{lengthscale:.12g}"]
+        for ranks, (seconds, memory, steps, lengthscale) in enumerate(best, 1)
+    ]
+    print_table(["ranks", "seconds", "ratio", "GB of the fullest rank", "share", "steps", "lengthscale"], rows)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
-        run(int(sys.argv[1]))
-    else:
-        print_header("pytorch-lightning")
-        found = {ranks: measure(ranks) for ranks in (1, 2)}
-        rows = [[ranks, s, found[1][0] / s, int(steps), *map(str, rest)] for ranks, (s, steps, *rest) in found.items()]
-        print_table(["ranks", "seconds", "ratio", "steps", "lengthscale", "nugget"], rows)
+    run(int(sys.argv[1]), sys.argv[2]) if sys.argv[1:] else main()

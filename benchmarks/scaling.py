@@ -1,56 +1,61 @@
-"""How time and memory grow with the number of points, on simulated data. About 7 minutes."""
+"""How time and memory grow with the number of points, on simulated data. About 9 minutes, and 8 GB."""
 
-from benchmarks.common import in_fresh_process, print_header, print_table, timed
+import tempfile
+from pathlib import Path
+
+from benchmarks.common import in_fresh_process, print_header, print_table, resident_bytes, timed
+
+COUNTS = 100_000, 1_000_000, 10_000_000
 
 
-def job(count):
-    """Simulate, then fit `count` points and predict a tenth as many. The density of points stays the same."""
+def sites(count):
+    """Those to fit, and a tenth as many to predict. Their density stays the same."""
+    import numpy as np
+
+    return np.random.default_rng(0).random((count + count // 10, 2)) * (count / 1e5) ** 0.5
+
+
+def simulate(count, path):
+    import numpy as np
+
+    import torchgrf as grf
+
+    truth = grf.RandomField(grf.Matern(lengthscale=0.02, variance=1.0), "zero", grf.Nugget(0.01))
+    grf.simulate(truth, sites(50_000))  # Loads the compiled code.
+    seconds, y = timed(lambda: grf.simulate(truth, sites(count), seed=0))
+    np.save(path, y.numpy())
+    return seconds
+
+
+def fit_and_predict(count, path, by_default):
     import numpy as np
 
     import torchgrf as grf
 
     def run(count):
-        x = np.random.default_rng(0).random((count + count // 10, 2)) * (count / 1e5) ** 0.5
-        truth = grf.RandomField(grf.Matern(lengthscale=0.02, variance=1.0), "zero", grf.Nugget(0.01))
-        simulating, y = timed(lambda: grf.simulate(truth, x, seed=0))
-        fitting, posterior = timed(grf.fit, grf.RandomField(grf.Matern()), x[:count], y[:count], grf.Vecchia(30))
-        predicting, prediction = timed(posterior.predict, x[count:], True)
-        coverage = grf.scores(prediction, y[count:])["coverage"]
-        return fitting + predicting, fitting, posterior.report.iterations, predicting, simulating, coverage
+        method = None if by_default else grf.Vecchia(30)
+        fitting, posterior = timed(grf.fit, grf.RandomField(grf.Matern()), x[:count], y[:count], method)
+        predicting, prediction = timed(posterior.predict, x[count : count + count // 10], True)
+        coverage = grf.scores(prediction, y[count : count + count // 10])["coverage"]
+        return fitting, posterior.report.iterations, predicting, coverage
 
+    x, y = sites(count), np.load(path)
     run(3000)  # Loads the compiled code.
-    return run(count)
-
-
-def many_predictions(method_name):
-    import numpy as np
-
-    import torchgrf as grf
-
-    x = np.random.default_rng(0).random((2_001_000, 2))
-    field = grf.RandomField(grf.Matern(lengthscale=0.1, variance=1.0), "zero", grf.Nugget(0.01))
-    posterior = grf.condition(field, x[:1000], grf.simulate(field, x[:1000], seed=0), getattr(grf, method_name)())
-    return timed(posterior.predict, x[1000:])[0]
+    return resident_bytes(), *run(count)
 
 
 def main():
     print_header()
-    runs = [(count, *in_fresh_process(job, count)) for count in (100_000, 1_000_000, 5_000_000, 100_000)]
-    small = min(runs[0], runs[-1], key=lambda run: run[1][0])
-    header = [
-        "points",
-        "ratio",
-        "fit and predict (s)",
-        "fit (s)",
-        "iterations",
-        "predict (s)",
-        "simulate (s)",
-        "coverage",
-    ]
-    rows = [[f"{count:,}", result[0] / small[1][0], *result, memory] for count, result, memory in (small, *runs[1:-1])]
-    print_table([*header, "peak GB"], rows)
-    rows = [[name, *in_fresh_process(many_predictions, name)] for name in ("Exact", "Vecchia")]
-    print_table(["2,000,000 predictions from 1,000 values", "seconds", "peak GB"], rows)
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for count in COUNTS:
+            simulating, _ = in_fresh_process(simulate, count, path := Path(folder) / "y.npy")
+            for by_default in (False, True) if count == 1_000_000 else (False,):
+                (before, fitting, *rest), peak = in_fresh_process(fit_and_predict, count, path, by_default)
+                label = f"{count:,}" + ", no method" * by_default
+                rows.append([label, fitting, *rest, simulating, peak, round((1e9 * peak - before) / count)])
+    header = ["points", "fit (s)", "iterations", "predict (s)", "95% coverage", "`simulate` (s)", "peak GB"]
+    print_table([*header, "bytes a point"], rows)
 
 
 if __name__ == "__main__":

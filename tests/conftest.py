@@ -27,6 +27,7 @@ METHODS = [*LIKELIHOODS, grf.SPS(block_size=40, tolerance=1e-7)]
 # Settings under which nothing is approximated, for up to 60 sites.
 EXACT_WITH_LOSS = [grf.Exact(), grf.Vecchia(neighbors=60), UNCOMPILED[1], grf.Composite()]
 EXACT_LIMITS = [grf.Exact(), grf.Vecchia(neighbors=60), grf.EMVecchia(neighbors=60), grf.Composite()]
+LONGEST = ("test_devices.py", "test_distributed.py")  # They go first, so that no worker is left with them at the end.
 
 
 def pytest_addoption(parser):
@@ -47,6 +48,7 @@ def pytest_collection_modifyitems(config, items):
     if (cases := config.getoption("--cases")) != "all":
         config.hook.pytest_deselected(items=[item for item in items if is_slow(item) != (cases == "slow")])
         items[:] = [item for item in items if is_slow(item) == (cases == "slow")]
+    items.sort(key=lambda item: item.path.name not in LONGEST)
     gc.freeze()  # Spares the collector from walking through all of PyTorch, again and again.
 
 

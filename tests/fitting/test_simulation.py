@@ -4,6 +4,8 @@ import torch
 
 import torchgrf as grf
 from tests.reference import MEAN, NUGGET, known_field, matern, sites
+from torchgrf.fitting import simulation
+from torchgrf.solvers.prior_draws import LargeDraws
 
 
 @pytest.mark.parametrize(("count", "replicates"), [(30, 20_000), (2500, 400)])
@@ -35,3 +37,18 @@ def test_seeds_and_shapes():
 def test_a_smooth_noise_free_field_keeps_its_variance():
     field = grf.RandomField(grf.SquaredExponential(lengthscale=0.05, variance=1.0), "zero", None)
     assert grf.simulate(field, sites(20_000), replicates=10, seed=0).var().item() == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize(("nu", "dims", "neighbors"), [(0.5, 2, 20), (1.5, 2, 30), (2.5, 5, 60)])
+def test_a_large_draw_takes_the_neighbours_that_it_needs(nu, dims, neighbors):
+    x, kernel = torch.tensor(sites(1200, dims)), known_field(nu).kernel.requires_grad_(False)
+    assert LargeDraws(kernel, x)._graph(x).index.shape[1] == neighbors + 1
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.5])
+def test_a_large_draw_whitens_under_the_dense_covariance(nu, monkeypatch):
+    monkeypatch.setattr(simulation, "_MOST_SMALL", 1000)
+    x = sites(2100)
+    draws = grf.simulate(known_field(nu, noise=0.0), x, replicates=50, seed=0).numpy() - MEAN
+    white = np.linalg.solve(np.linalg.cholesky(matern(x, x, nu)), draws.T)
+    assert white.var() == pytest.approx(1, abs=0.03)

@@ -137,6 +137,6 @@ def test_the_description_gives_what_gpytorch_computes(name):
     torch.testing.assert_close(covariance(on_points, points), expected)
     total = 0
     for form in radial_forms(on_points, points):
-        correlation = matern(form.coordinates.numpy(), form.coordinates.numpy(), form.nu.item(), 1.0, 1.0)
+        correlation = np.prod([matern(at.numpy(), at.numpy(), nu.item(), 1.0, 1.0) for at, nu in form.profiles], axis=0)
         total = total + (form.loadings @ form.loadings.T).numpy() * correlation
     np.testing.assert_allclose(total, expected, atol=1e-7)

@@ -54,7 +54,8 @@ def test_the_network_runs_once_a_site(build, monkeypatch):
     expected = torch.autograd.grad(slow(y), list(net.parameters()))
     net.register_forward_hook(lambda module, inputs, output: rows.append(len(output)))
     if build != "foreign":
-        monkeypatch.delattr(conditionals, "_chunked")
+        monkeypatch.delattr(conditionals, "torch_conditionals")
+        monkeypatch.delattr("torchgrf.solvers.vecchia.conditionals._from_entries")
     torch.testing.assert_close(torch.autograd.grad(loss(y), list(net.parameters())), expected)
     assert rows == [40]
 

@@ -162,7 +162,8 @@ def test_compiled_path_is_taken_and_agrees(name, large, monkeypatch):
         return value, *torch.autograd.grad(value, [x, *(p for p in field.parameters() if p.requires_grad)])
 
     expected = run(False)
-    monkeypatch.delattr("torchgrf.solvers.vecchia.conditionals._chunked")
+    monkeypatch.delattr("torchgrf.solvers.vecchia.conditionals.torch_conditionals")
+    monkeypatch.delattr("torchgrf.solvers.vecchia.conditionals._from_entries")
     torch.testing.assert_close(run(True), expected, rtol=1e-7, atol=1e-7)
 
 

@@ -99,7 +99,8 @@ def test_paths_agree_in_value_and_gradient(name, pieces, monkeypatch):
     torch.manual_seed(0)
     field = grf.RandomField(KERNELS[name](), noise=grf.Nugget(0.05))
     expected = value_and_gradients(grf.Vecchia(5, inducing=11, compiled=False), field, 83, 2)
-    monkeypatch.setattr(conditionals, "_chunked", None)  # So the compiled path cannot have fallen back.
+    monkeypatch.setattr(conditionals, "torch_conditionals", None)  # So the compiled path cannot have fallen back.
+    monkeypatch.delattr("torchgrf.solvers.vecchia.conditionals._from_entries")
     found = value_and_gradients(grf.Vecchia(5, inducing=11), field, 83, 2)
     torch.testing.assert_close(found, expected, rtol=1e-7, atol=1e-7)
 

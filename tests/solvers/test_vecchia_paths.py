@@ -8,7 +8,7 @@ from gpytorch import kernels
 
 import torchgrf as grf
 from tests.reference import draw, known_field, sites
-from torchgrf.solvers.vecchia import conditionals
+from torchgrf.solvers.vecchia import conditionals, torch_path
 
 KERNELS = {
     **{f"nu={nu}": lambda nu=nu: grf.Matern(nu, lengthscale=0.2, variance=3.0) for nu in (0.1, 0.5, 1.5, 2.25, 2.5)},
@@ -37,9 +37,10 @@ def value_and_gradients(method, field, count=203, replicates=9):
 def test_paths_agree_in_value_and_gradient(name, neighbors, replicates, monkeypatch):
     torch.manual_seed(0)
     field = grf.RandomField(KERNELS[name](), noise=grf.Nugget(0.05))
-    monkeypatch.setattr(conditionals, "CHUNK_ENTRIES", 10_000)
+    monkeypatch.setattr(torch_path, "CHUNK_ENTRIES", 10_000)
     expected = value_and_gradients(grf.Vecchia(neighbors, compiled=False), field, replicates=replicates)
-    monkeypatch.setattr(conditionals, "_chunked", None)  # So the compiled path cannot have fallen back.
+    monkeypatch.setattr(conditionals, "torch_conditionals", None)  # So the compiled path cannot have fallen back.
+    monkeypatch.delattr("torchgrf.solvers.vecchia.conditionals._from_entries")
     found = value_and_gradients(grf.Vecchia(neighbors), field, replicates=replicates)
     torch.testing.assert_close(found, expected, rtol=1e-9, atol=1e-9)
 

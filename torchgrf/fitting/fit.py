@@ -14,9 +14,10 @@ from torchgrf.base.unset import mark_as_set, warn_if_unset
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.cautions import cautions, warn_of_cautions
 from torchgrf.fitting.progress import progress_bar
-from torchgrf.methods.default import choose_method
+from torchgrf.methods.default import check_room, choose_method
 from torchgrf.model.field import RandomField, safely
 from torchgrf.numerics.jitter import describe_jitter
+from torchgrf.numerics.memory import release_freed_memory
 from torchgrf.protocol.method import Method, Trainer
 from torchgrf.protocol.report import Report
 from torchgrf.results.labels import entry_labels, labelled
@@ -82,6 +83,7 @@ def fit(
     with safely(field):
         data = Observations.read(x, y, covariates, noise_variance, field, task, offset, trials).snapshot()
         method = choose_method(method, field, data, training=True)
+        check_room(method, data)
         with progress_bar(method, progress) as show:
             trainer = method.trainer(field.double(), data)
             while not (status := trainer.status).finished:
@@ -91,6 +93,7 @@ def fit(
             mark_as_set(field)
         fitted, report = outcome(trainer, method)
         del trainer  # Its graph would double the memory that prediction needs.
+        release_freed_memory(len(data.x))
         posterior = build_posterior(fitted, data, report, names_of(data, x, y, covariates), start)
     if not status.converged:
         warn(f"The fit did not converge: {status.message}.")
@@ -186,4 +189,5 @@ def build_posterior(
     notes = [labelled(note, labels) for note in report.notes] + cautions(posterior)
     notes += [describe_jitter(predictor.jitter)] if predictor.jitter else []
     posterior.report = replace(posterior.report, notes=tuple(notes), seconds=time.perf_counter() - start)
+    release_freed_memory(len(data.x))
     return posterior

@@ -1,4 +1,4 @@
-"""The method for a user who names none."""
+"""The method for a user who names none, and the checks of one that is named."""
 
 from torchgrf.data.observations import Observations
 from torchgrf.methods.exact import Exact
@@ -6,9 +6,11 @@ from torchgrf.methods.fixed_rank.method import FixedRank, suits_fixed_rank
 from torchgrf.methods.variational.method import VariationalVecchia
 from torchgrf.methods.vecchia import Vecchia
 from torchgrf.model.field import RandomField, refuse_likelihood
+from torchgrf.numerics.memory import check_memory
 from torchgrf.protocol.method import Method
 
 _MOST_EXACT = 1000
+_PER_POINT, _PER_VALUE = 180, 32  # Bytes that any fit takes for its copies of the data.
 
 
 def check_method(method: object) -> Method | None:
@@ -29,6 +31,13 @@ def choose_method(method: object, field: RandomField, data: Observations, traini
     if suits_fixed_rank(field, training):
         return FixedRank()
     return default_likelihood(int((~data.y.isnan()).sum(1).max()))
+
+
+def check_room(method: Method, data: Observations) -> None:
+    """Refuse a fit of `data` by `method` that this machine's memory cannot hold."""
+    points = sum(len(pattern.rows) for pattern in data.patterns())
+    needed = _PER_POINT * len(data.x) + _PER_VALUE * data.y.numel() + method.working_bytes(data) * points
+    check_memory(f"A fit of {data.count:,} values by {method!r}", needed, method.to_save_memory)
 
 
 def default_likelihood(values: int) -> Exact | Vecchia:

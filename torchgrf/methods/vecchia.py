@@ -3,7 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from torchgrf.base.sharding import rank_count
 from torchgrf.data.observations import Observations
+from torchgrf.kernels.outputs import FEW_OUTPUTS
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Minibatches, Predictor
 from torchgrf.protocol.objective import Objective
@@ -87,6 +89,8 @@ class Vecchia(InducingSettings, FullLikelihood):
         >>> loss(y, terms=torch.randperm(100)[:25]).backward()
     """
 
+    to_save_memory = "Lower neighbors, fit fewer rows, or share the fit among several machines with Lightning."
+
     def __post_init__(self) -> None:
         InducingSettings.__post_init__(self)
         FullLikelihood.__post_init__(self)
@@ -94,6 +98,15 @@ class Vecchia(InducingSettings, FullLikelihood):
     def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any, **task: Any) -> Objective:
         kind = InducingObjective if self.may_induce() or self.merges() else VecchiaObjective
         return kind(self, field, x, covariates, noise_variance, **task)
+
+    def working_bytes(self, data: Observations) -> float:
+        if self.neighbor_sets is None and self.neighbors >= len(data.sites) - 1:  # The algebra is dense.
+            return 0.0
+        sites = self.neighbors if self.neighbor_sets is None else self.neighbor_sets.shape[1]
+        by_site = self.by_site or (self.by_site is None and data.outputs <= FEW_OUTPUTS and not data.shape.long)
+        # A neighbour has a weight and an index, but many outputs may share the index.
+        each = 12 * data.outputs if by_site else 8
+        return each * (sites + 1) / rank_count()
 
     def has_minibatches(self) -> bool:
         return not self.reml and (self.is_automatic() or not self.may_induce())

@@ -1,4 +1,4 @@
-"""Refusing work that cannot fit in memory before it starts, and handing back what is no longer used."""
+"""Memory: refusing work that cannot fit before it starts, taking large arrays and handing them back."""
 
 import ctypes
 import os
@@ -6,8 +6,13 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+import torch
+from torch import Tensor
+
 _ASSUMED_BYTES = 16e9  # Where the operating system does not say.
 _ALWAYS_FITS = 1e8
+MANY_POINTS = 1 << 17  # Beyond which work is divided by region, to bound the memory.
 
 
 def check_memory(what: str, needed: float, remedy: str) -> None:
@@ -29,9 +34,18 @@ class TooLargeError(MemoryError, ValueError):
     """A problem too large for the method asked for."""
 
 
-def release_freed_memory() -> None:
-    """Return freed memory to the system. The GNU C library keeps any that lies between blocks that are in use."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+def new_empty(tensor: Tensor, *shape: int) -> Tensor:
+    """Return `tensor.new_empty(shape)`. NumPy asks the system for large pages, which are far quicker to fill."""
+    is_plain = tensor.device.type == "cpu" and tensor.dtype == torch.float64
+    return torch.from_numpy(np.empty(shape)) if is_plain else tensor.new_empty(shape)
+
+
+def release_freed_memory(points: int) -> None:
+    """After work on many `points`, return freed memory to the system.
+
+    The GNU C library keeps any that lies between blocks that are in use, and cannot put a large array there.
+    """
+    if points > MANY_POINTS and sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 
 

@@ -165,6 +165,7 @@ class Bound(NamedTuple):
 class Method(ABC):
     """A way to fit and predict. Subclasses are frozen dataclasses of settings, some of which may be arrays."""
 
+    to_save_memory: ClassVar[str] = "Fit fewer rows, or use Vecchia(neighbors=10)."
     one_objective: ClassVar[bool] = True  # Whether the entries of a fit's history can be compared with each other.
     takes_any_likelihood: ClassVar[bool] = False
     # What a setting was, in effect, before it existed. Stored methods that do not mention it take this value.
@@ -182,6 +183,10 @@ class Method(ABC):
     def predictor_from(self, field: RandomField, data: Observations, jitter: float, details: Any) -> Predictor:
         """Return `predictor`, with any help that the `details` of a report can give."""
         return self.predictor(field, data, jitter)
+
+    def working_bytes(self, data: Observations) -> float:
+        """Return about how much memory a fit needs for each observed point, beyond the data and any dense matrices."""
+        return 0.0
 
     def has_minibatches(self) -> bool:
         """Say whether `minibatch_trainer` works with these settings."""

@@ -26,7 +26,8 @@ def entry_labels(field: RandomField, names: ColumnNames) -> Labels:
             own = [columns[number] for number in seen.tolist()]
             if part.has_lengthscale and id(part) in paths:
                 labels[f"{paths[id(part)]}.lengthscale"] = [", ".join(own[:2]), *own[2:]] if on_sphere(part) else own
-    if tasks := field.tasks or (names.get("y") if field.outputs > 1 else None):
+    columns = names.get("y") or ()  # In long format, the one column of y is not an output.
+    if tasks := field.tasks or (columns if len(columns) == field.outputs > 1 else None):
         values = {name: value for name, value, _ in named_values(field)}
         text = [*map(str, tasks), *map(str, range(len(tasks), field.outputs))]
         labels |= {name: text for name in by_task_names(field) if values[name].ndim == 1}

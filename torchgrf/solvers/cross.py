@@ -15,6 +15,7 @@ from torchgrf.kernels.forms import RadialForm, radial_forms
 from torchgrf.kernels.matern import matern_correlation
 from torchgrf.kernels.metrics import squared_distance
 from torchgrf.kernels.stacked import unwarped
+from torchgrf.numerics.memory import new_empty
 from torchgrf.numerics.simd import LANES
 from torchgrf.solvers import cross_loops
 from torchgrf.solvers.vecchia.profiles import adjoint_profile, value_profile
@@ -27,7 +28,8 @@ def dense_covariance(kernel: Kernel, x1: Tensor, x2: Tensor | None = None) -> Te
     """Return the covariances `(n, k)` between `x1` `(n, d)` and `x2` `(k, d)`, or `x1` itself, by the quickest path."""
     other = x1 if x2 is None else x2
     if len(x1) * len(other) >= _LEAST_COMPILED and x1.device.type == "cpu" and radial_forms(kernel, x1[:1]):
-        return cross_covariance(kernel, x1, other, compiled=True)[:, : len(other)]
+        padded = cross_covariance(kernel, x1, other, compiled=True)
+        return padded[:, : len(other)] if len(other) % LANES else padded
     return covariance_matrix(kernel, x1) if x2 is None else covariance(kernel, x1, x2)
 
 
@@ -99,7 +101,7 @@ class RadialTables(torch.autograd.Function):
     def forward(ctx: Any, left: Tensor, right: Tensor, nu: Tensor, dims: int) -> Tensor:
         ctx.save_for_backward(left, right, nu)
         ctx.dims = dims
-        result = left.new_empty(*left.shape[:2], right.shape[2])
+        result = new_empty(left, *left.shape[:2], right.shape[2])
         a, b, out, profile = as_array(left), as_array(right), result.numpy(), value_profile(nu.item())
         in_threads(lambda i, j: cross_loops.fill(a[i:j], b[i:j], dims, *profile, out[i:j]), len(a), 2 * out[0].size)
         return result

@@ -13,7 +13,7 @@ from torchgrf.base.sharding import is_own
 from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, covariance_matrix, in_chunks, marginal_variance
 from torchgrf.kernels.stacked import outputs_of, site_covariance
 from torchgrf.numerics.jitter import LEAST_PIVOT, PREDICTION_FLOOR, checked_cholesky, describe_jitter, with_jitter
-from torchgrf.numerics.memory import check_dense
+from torchgrf.numerics.memory import check_dense, new_empty
 from torchgrf.protocol.method import Predictor, split_moments
 from torchgrf.protocol.objective import Factor, Layout, StoredFactor
 from torchgrf.protocol.patterns import KrigingProblem
@@ -44,8 +44,21 @@ class DenseLayout(Layout):
 
 
 def _with_noise(kernel: Kernel, x: Tensor, noise: Tensor) -> Tensor:
-    matrix = dense_covariance(kernel, x)
-    return matrix.diagonal_scatter(matrix.diagonal() + noise)
+    return _PlusDiagonal.apply(dense_covariance(kernel, x), noise)
+
+
+class _PlusDiagonal(torch.autograd.Function):
+    """Its backward pass copies nothing, where that of `diagonal_scatter` makes three matrices."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, diagonal: Tensor) -> Tensor:
+        result = new_empty(matrix, *matrix.shape).copy_(matrix)
+        result.diagonal().add_(diagonal)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor, Tensor]:
+        return by_result, by_result.diagonal().clone()
 
 
 class _DenseFactor(StoredFactor):
@@ -80,7 +93,7 @@ class _Deviance(torch.autograd.Function):
             lower = torch.linalg.cholesky(matrix)
             inverse = torch.cholesky_inverse(lower).clone()
         else:
-            inverse = _invert(lower, lower.new_empty(lower.shape))
+            inverse = _invert(lower, new_empty(lower, *lower.shape))
         whitened = torch.linalg.solve_triangular(lower, values, upper=False)
         solved = torch.linalg.solve_triangular(lower.T, whitened, upper=True)
         by_matrix = inverse.addmm_(solved, solved.T, beta=values.shape[1], alpha=-1)

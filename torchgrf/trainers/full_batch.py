@@ -17,7 +17,7 @@ from torchgrf.base.recompute import summed_in_turn
 from torchgrf.base.sharding import separately, summed
 from torchgrf.data.observations import Observations
 from torchgrf.model.field import RandomField
-from torchgrf.numerics.memory import release_freed_memory
+from torchgrf.numerics.memory import MANY_POINTS, release_freed_memory
 from torchgrf.protocol.objective import Factor, Objective, TermGroup, negative_log_likelihood
 from torchgrf.protocol.reml import Restriction
 from torchgrf.trainers.fisher_scoring import ScoringTrainer
@@ -37,7 +37,6 @@ from torchgrf.trainers.task_optimizer import TaskOptimizer
 from torchgrf.trainers.task_starts import index_kernels, start_correlations, waiting_correlations
 
 _SAMPLED_TERMS, _SAMPLED_REPLICATES = 3000, 64  # Behind the information, which only steers.
-_LARGE = 1 << 17  # Points, beyond which Vecchia's terms are ordered and evaluated by region.
 DISTORTION = 1.2  # Of the metric, beyond which neighbours are found again.
 _EARLY_REFRESHES, _REFRESHES = 3, 6  # Before convergence, and in all.
 # The steps after which many tasks get new neighbours. Each new choice moves the optimum, so more would never end.
@@ -146,7 +145,7 @@ class FullBatchTrainer(ScoringTrainer):
         if self.status.finished and len(self.status.history) < self.max_iterations and not self.rival:
             with in_eval_mode(self.field):
                 self._doubt_noise(notes)
-        self._release_memory()
+        release_freed_memory(len(self.data.x))
 
     def _working_scale(self) -> AbstractContextManager[None]:
         """A block in which the field holds the parameters as the optimiser sees them."""
@@ -242,13 +241,9 @@ class FullBatchTrainer(ScoringTrainer):
 
     def _factors(self, jitter: float) -> list[Factor]:
         self._begin()
-        self._release_memory()
+        release_freed_memory(len(self.data.x))
         with separately():
             return [group.factor(self.field, jitter) for group in self.groups]
-
-    def _release_memory(self) -> None:
-        if len(self.data.x) > _LARGE:
-            release_freed_memory()
 
     def _objective(self) -> Evaluation:
         # At their optimum the coefficients contribute nothing to the gradient, so they count as constants.
@@ -303,5 +298,5 @@ class FullBatchTrainer(ScoringTrainer):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
         self.refreshes = state["refreshes"]
-        self._has_other_value = "by_region" not in state and len(self.data.x) > _LARGE
+        self._has_other_value = "by_region" not in state and len(self.data.x) > MANY_POINTS
         self.sample = []  # The loss loads after this, so the groups are arranged again at the next step.

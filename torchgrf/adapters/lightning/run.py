@@ -20,7 +20,7 @@ from torchgrf.base.snapshot import Snapshot
 from torchgrf.base.unset import mark_as_set, warn_if_unset
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.fit import build_posterior, outcome, untrained
-from torchgrf.methods.default import choose_method
+from torchgrf.methods.default import check_room, choose_method
 from torchgrf.model.field import RandomField, safely
 from torchgrf.protocol.method import Method, Trainer
 from torchgrf.results.posterior import Posterior
@@ -75,6 +75,7 @@ class Run:
             if len(states) > 1:
                 field.load_state_dict(states[0][1])
             self.method = method = choose_method(method or self.settings, field.double(), self.data, training=True)
+            check_room(method, self.data)
             if batching is None:
                 self._trainer = method.trainer(field, self.data)
             else:

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, ClassVar
 
 from torchgrf.base.partition import check_labels
+from torchgrf.base.sharding import rank_count
 from torchgrf.data.observations import Observations
 from torchgrf.methods.composite.loss import CompositeObjective
 from torchgrf.methods.composite.predictor import BlockPredictor
@@ -127,6 +128,9 @@ class Composite(CompositeSettings, MaximumLikelihood):
             marginal = replace(self, kind="marginal", tolerance=max(self.tolerance, _START_TOLERANCE))
             trainer.cheaper = partial(marginal.trainer, field, data)
         return trainer
+
+    def working_bytes(self, data: Observations) -> float:
+        return 1500 / rank_count()  # Large blocks are checked once they are known.
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
         def build(problem: KrigingProblem) -> Predictor:

@@ -8,6 +8,7 @@ import torch
 
 from torchgrf.base.errors import check_count
 from torchgrf.base.roles import named_values
+from torchgrf.base.sharding import rank_count
 from torchgrf.base.unset import warn_if_unset
 from torchgrf.data.observations import Observations
 from torchgrf.methods.em.curvature import marginal_information
@@ -121,6 +122,9 @@ class EMVecchia(EMSettings, Method):
     def trainer(self, field: RandomField, data: Observations) -> Trainer:
         self._check(field, data)
         return EMTrainer(field, data, self)
+
+    def working_bytes(self, data: Observations) -> float:
+        return 24 * (min(self.neighbors, len(data.x)) + 1) + 32 * self.probes / rank_count()
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
         def build(problem: KrigingProblem) -> Predictor:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from torchgrf.base.sharding import rank_count
 from torchgrf.data.observations import Observations
 from torchgrf.methods.variational.bound import negative_bound
 from torchgrf.methods.variational.marginals import Marginals
@@ -69,9 +70,14 @@ class VariationalVecchia(VariationalSettings, Method):
 
     takes_any_likelihood: ClassVar[bool] = True
 
+    to_save_memory = "Lower neighbors or probes, or fit fewer rows."
+
     def trainer(self, field: RandomField, data: Observations) -> Trainer:
         self._check(field, data)
         return VariationalTrainer(field, data, self)
+
+    def working_bytes(self, data: Observations) -> float:
+        return 48 * (min(self.neighbors, len(data.x)) + 1) + 64 * self.probes_for(len(data.x)) / rank_count()
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
         return self.predictor_from(field, data, jitter, None)

@@ -10,11 +10,12 @@ from torch import Tensor
 from torchgrf.base.sharding import own_part, sharded
 from torchgrf.numerics.kd_tree import Tree, build_tree, search, with_order
 from torchgrf.numerics.maxmin import regional_maxmin_order
+from torchgrf.numerics.memory import MANY_POINTS
 from torchgrf.protocol.objective import Layout
 from torchgrf.solvers.vecchia.graph import ranked
 from torchgrf.solvers.vecchia.layout import SparseLayout
 
-MOST_WHOLE = 1 << 17  # Terms, up to which all are found and evaluated at once.
+MOST_WHOLE = MANY_POINTS  # Terms, up to which all are found and evaluated at once.
 
 
 class RegionalLayout(SparseLayout):
