@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 
 from benchmarks import scaling
 from benchmarks.common import in_fresh_process, print_header, print_table, resident_bytes, timed
@@ -34,9 +35,12 @@ def run(ranks, path):
     fit(3000)  # Starts the other rank, and loads the compiled code.
     before = resident_bytes()
     seconds, trainer, field = fit(POINTS)
-    memory = trainer.strategy.all_gather(torch.tensor(resident_bytes(peak=True) - before)).max().item()
+    memory = trainer.strategy.reduce(torch.tensor(resident_bytes(peak=True) - before), reduce_op="max").item()
     if trainer.is_global_zero:
         print("result", json.dumps([seconds, memory / 1e9, trainer.global_step, field.kernel.lengthscale.item()]))
+    if ranks > 1:
+        torch.distributed.barrier()
+        torch.distributed.destroy_process_group()
 
 
 def measure(ranks, path):
@@ -51,12 +55,15 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         in_fresh_process(scaling.simulate, POINTS, path := f"{folder}/y.npy")
         rounds = [[measure(ranks, path) for ranks in (1, 2)] for _ in range(2)]
+        with ThreadPoolExecutor(2) as pool:
+            side_by_side = max(pool.map(measure, (1, 1), (path, path)))[0]
     best = [min(runs) for runs in zip(*rounds, strict=True)]
     rows = [
         [ranks, seconds, best[0][0] / seconds, memory, f"{memory / best[0][1]:.0%}", steps, f"{lengthscale:.12g}"]
         for ranks, (seconds, memory, steps, lengthscale) in enumerate(best, 1)
     ]
     print_table(["ranks", "seconds", "ratio", "GB of the fullest rank", "share", "steps", "lengthscale"], rows)
+    print(f"\nTwo separate fits at once do {2 * best[0][0] / side_by_side:.2f} times the work of one in the same time.")
 
 
 if __name__ == "__main__":

@@ -15,6 +15,8 @@ from torchgrf.kernels.radial import RadialKernel
 from torchgrf.kernels.structure import active_columns, structure_of
 from torchgrf.kernels.tracing import likely_structure
 
+_MOST_COMPARED = 1 << 17  # Points, which are plenty to show how a metric has changed.
+
 
 def on_sphere(kernel: object) -> bool:
     """Whether `kernel` itself takes its first two columns as longitude and latitude."""
@@ -118,6 +120,8 @@ def distortion(old: Tensor, new: Tensor) -> float:
 
     What no linear map explains counts too, since a warp can bend without stretching.
     """
+    step = len(old) // _MOST_COMPARED + 1
+    old, new = old[::step], new[::step]
     before, after = ((points - points.mean(0)).cpu().numpy() for points in (old, new))
     spread, axes = np.linalg.eigh(before.T @ before)
     varied = spread > 1e-13 * spread[-1]

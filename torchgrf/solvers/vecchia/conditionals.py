@@ -114,7 +114,7 @@ def _from_entries(
     size = math.ceil(len(lasts) / math.ceil(len(lasts) / size))
     parts = [recomputed(solve, slice(start, start + size), kernel) for start in range(0, len(lasts), size)]
     weights, variance, left = zip(*parts, strict=True)
-    return torch.cat(weights), torch.cat(variance), None if features is None else torch.cat(left)  # type: ignore[arg-type]
+    return torch.cat(weights), torch.cat(variance), None if features is None else torch.cat(left)
 
 
 def _is_plain(kernel: Kernel, forms: list[RadialForm]) -> bool:

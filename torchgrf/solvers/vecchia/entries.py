@@ -34,7 +34,7 @@ def choose_evaluation(kernel: Kernel, x: Tensor, size: int) -> tuple[Evaluate, i
 def _by_squares(kernel: Kernel, x: Tensor, blocks: np.ndarray) -> tuple[Tensor, Tensor]:
     count, size = blocks.shape
     row, column = np.tril_indices(size)
-    places = np.arange(0, count * size**2, size**2, np.int32)[:, None] + (size * row + column).astype(np.int32)
+    places = np.arange(0, count * size**2, size**2, dtype=np.int32)[:, None] + (size * row + column).astype(np.int32)
     if (padded := blocks < 0).any():
         places[padded[:, row] | padded[:, column]] = -1
     points = x[np.where(padded, blocks[:, -1:], blocks)]

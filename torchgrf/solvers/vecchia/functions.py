@@ -135,8 +135,8 @@ class BlockConditionals(torch.autograd.Function):
         weights, _, features, left, entries, places = ctx.saved_tensors
         per_term, low_rank = _arrays(weights, *by_outputs[:2]), _arrays(features, left, by_outputs[2])
         values, by_block = as_array(entries), (as_array(places), *ctx.blocks)
-        each = [adjoint_profile(nu.item(), needed) for nu, needed in zip(ctx.nus, profiles[:, 3], strict=True)]
-        tables = [stacked_tables([profile[kind] for profile in each]) for kind in (1, 2, 3)]
+        each = [adjoint_profile(nu.item(), needed)[1:] for nu, needed in zip(ctx.nus, profiles[:, 3], strict=True)]
+        tables = [stacked_tables([profile[kind] for profile in each]) for kind in range(3)]
 
         def task(start: int, stop: int) -> tuple[np.ndarray, ...]:
             found = np.zeros(sites.shape), np.zeros(len(profiles)), np.zeros(between.shape), np.zeros(len(values))

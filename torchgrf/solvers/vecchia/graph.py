@@ -44,10 +44,11 @@ class Cloud:
         if not len(coordinates):
             return cls(np.empty(0, np.int64), build_tree(coordinates))
         rows = sorted_rows(labels)
-        size = max(np.ptp(coordinates, axis=0).max(), 1e-3 * np.abs(coordinates).max()) or 1.0
-        points = coordinates[rows] + _TIE_BREAK * size * np.random.default_rng(seed).random(coordinates.shape)
+        size = max(*map(np.ptp, coordinates.T), 1e-3 * np.abs(coordinates).max()) or 1.0
+        points = coordinates.take(rows, axis=0)
+        points += _TIE_BREAK * size * np.random.default_rng(seed).random(coordinates.shape)
         order = spatial_order(points)
-        return cls(rows[order], build_tree(points[order]))
+        return cls(rows[order], build_tree(points.take(order, axis=0)))
 
     def graph(
         self,

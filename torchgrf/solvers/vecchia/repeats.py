@@ -61,7 +61,7 @@ class Repeats:
         """Return the positions that make up some `merged` points `(c,)`, and the repeats among those alone."""
         involved = self.kept.new_zeros(len(self.kept) + len(self.absorbed), dtype=torch.bool)
         involved[self.kept[merged]] = True
-        rounds = []
+        rounds: list[tuple[Tensor, Tensor]] = []
         for first, second in reversed(self.rounds):
             involved[second] = chosen = involved[first]
             rounds.insert(0, (first[chosen], second[chosen]))
