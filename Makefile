@@ -40,4 +40,4 @@ tutorials: install
 NAME ?= satellite
 benchmark: install
 	$(INSTALL) ".[benchmarks]"
-	$(BIN)/python -m benchmarks.$(NAME)
+	$(BIN)/python -m benchmarks.$(if $(PUBLISH),publish )$(NAME)

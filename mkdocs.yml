@@ -54,6 +54,7 @@ nav:
       - tutorials/tasks.md
       - tutorials/head.md
       - tutorials/counts.md
+      - examples.md
       - glossary.md
   - Models:
       - models.md
@@ -65,6 +66,7 @@ nav:
       - fitting.md
       - validation.md
       - inference.md
+      - scaling.md
       - saving.md
       - troubleshooting.md
   - Methods:

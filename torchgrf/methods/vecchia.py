@@ -70,7 +70,7 @@ class Vecchia(InducingSettings, FullLikelihood):
         reml: Whether to maximise the restricted likelihood (REML), which is the density of what the linear mean cannot
             explain. It corrects the tendency to underestimate the variance and the lengthscale.
         seed: The seed of the random ordering, which also breaks ties in distance.
-        compiled: Whether to use compiled code for the kernels that have it. `False` forces the PyTorch path, which is
+        compiled: Whether to use compiled code on the CPU. `False` forces the PyTorch path, which is
             slower but has second derivatives.
         max_iterations: The largest number of optimiser steps that a fit takes.
         tolerance: A fit has converged when a step promises to gain less log-likelihood than this per observed value.
