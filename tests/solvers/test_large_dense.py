@@ -72,6 +72,17 @@ def test_clusters_of_many_points_get_the_exact_answer(method, dims, noise, monke
     np.testing.assert_allclose(posterior.predict_mean(new), expected[0], atol=1e-8)
 
 
+def test_many_points_stay_exact_when_that_takes_jitter(monkeypatch):
+    monkeypatch.setattr(clusters, "_LEAST_RATIO", 5)
+    x, new = sites(400), sites(2000, seed=1)
+    field = grf.RandomField(grf.SquaredExponential(lengthscale=0.3, variance=1.0), "zero", None)
+    posterior = grf.condition(field, x, np.sin(3 * x[:, 0]), grf.Vecchia())
+    with pytest.warns(grf.GRFWarning, match="1e-10 times"):
+        found = posterior.predict(new)
+    expected = krige(x, np.sin(3 * x[:, 0]), new, 1e-10, 0.0, nu=np.inf, variance=1.0)
+    assert_predicts(found, expected, 1e-8)
+
+
 def test_a_basis_serves_a_small_cluster():
     x, new = (torch.tensor(points) for points in (sites(400), 0.4 + sites(300, seed=1) / 30))
     kernel = known_field().kernel.requires_grad_(False)

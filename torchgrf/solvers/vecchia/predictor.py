@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.compiling import as_array
-from torchgrf.base.errors import NumericalError, warn
+from torchgrf.base.errors import warn
 from torchgrf.base.randomness import normal_draws
 from torchgrf.base.sharding import by_rows, dealt
 from torchgrf.kernels.evaluate import marginal_variance
@@ -193,10 +192,10 @@ class VecchiaPredictor(Predictor):
         problem = KrigingProblem(
             self.kernel, self.x, self.noise, self.residuals, torch.arange(len(self.x), device="cpu")
         )
-        with suppress(NumericalError):
-            exact = exact_predictor(problem, self.jitter)
-            return exact if exact.jitter == self.jitter else None
-        return None
+        exact = exact_predictor(problem, self.jitter)
+        if exact.jitter > self.jitter:
+            warn(describe_jitter(exact.jitter))
+        return exact
 
     def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
         if exact := self._exact_for(x, joint):
