@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.common import in_fresh_process, print_header, print_table, read_table, timed
 
-SCORES = "rmse", "crps", "coverage", "nll"
+SCORES = {"rmse": "RMSE (ppm)", "crps": "CRPS", "coverage": "95% coverage"}
 
 
 def job(name):
@@ -34,4 +34,4 @@ if __name__ == "__main__":
     print_header()
     runs = {name: in_fresh_process(job, name) for name in ("space", "space and time", "two scales")}
     rows = [[name, *result, memory] for name, (result, memory) in runs.items()]
-    print_table(["kernel", "seconds", "iterations", *SCORES, "peak GB"], rows)
+    print_table(["kernel", "fit and predict (s)", "iterations", *SCORES.values(), "peak GB"], rows)

@@ -5,7 +5,7 @@ import numpy as np
 import torchgrf as grf
 from benchmarks.common import print_header, print_table, read_table
 
-COLUMNS = ["rmse", "crps", "coverage", "seconds", "converged"]
+COLUMNS = {"rmse": "RMSE", "crps": "CRPS", "coverage": "95% coverage", "seconds": "seconds", "converged": "converged"}
 
 
 def data_sets():
@@ -39,7 +39,8 @@ def main():
         fields = {type(method).__name__: (grf.RandomField(grf.Matern(nu)), method) for method in methods}
         fields["FixedRank"] = grf.RandomField(grf.BasisKernel(functions)), grf.FixedRank()
         table = grf.cross_validate(fields, x, y, folds=4, progress=False)
-        print_table([name, *COLUMNS], [[key[0], *row] for key, *row in table[COLUMNS].itertuples()])
+        rows = [[f"`{key[0]}()`", *row] for key, *row in table[list(COLUMNS)].itertuples()]
+        print_table([name, *COLUMNS.values()], rows)
 
 
 if __name__ == "__main__":

@@ -77,6 +77,16 @@ def print_header(*packages):
 def print_table(header, rows):
     print()
     for cells in (header, ["---"] * len(header), *rows):
-        print(
-            "|", " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells), "|", flush=True
-        )
+        print("|", " | ".join(map(written, cells)), "|", flush=True)
+    print()
+
+
+def written(cell):
+    """A cell's text. Fractions get three significant digits, and a tuple's members share the cell."""
+    if isinstance(cell, tuple):
+        return ", ".join(map(written, cell))
+    if isinstance(cell, bool):
+        return "yes" if cell else "no"
+    if isinstance(cell, float):
+        return f"{cell:#.3g}" if 0 < abs(cell) < 99.95 else f"{cell:,.0f}"
+    return f"{cell:,}" if isinstance(cell, int) else str(cell)

@@ -13,10 +13,13 @@ from benchmarks.common import in_workers, print_header, print_table
 SITES, REPLICATES, RUNS = 200, 10, 200
 TRUTH = {"kernel.lengthscale": 0.1, "kernel.variance": 2.0, "noise.variance": 0.3, "mean.constant": 1.0}
 CASES = {
-    "optimal, spatial": {},
-    "optimal, random": {"partition": "random"},
-    "optimal, random, limited": {"partition": "random", "block_size": 10, "max_blocks": 3},
-    **{kind: {"kind": kind} for kind in ("marginal", "conditional", "pairwise", "pairwise_conditional")},
+    "optimal": {},
+    "optimal, random blocks": {"partition": "random"},
+    "optimal, random blocks of 10, `max_blocks=3`": {"partition": "random", "block_size": 10, "max_blocks": 3},
+    **{
+        kind.replace("_", " "): {"kind": kind}
+        for kind in ("marginal", "conditional", "pairwise", "pairwise_conditional")
+    },
 }
 
 
@@ -39,4 +42,5 @@ if __name__ == "__main__":
     print_header()
     cases = [case for case in CASES if all(word in case for word in sys.argv[1:])]
     covered = np.reshape(in_workers(run, [(case, seed) for case in cases for seed in range(RUNS)]), (-1, RUNS, 4))
-    print_table(["kind", *TRUTH], [[case, *shares] for case, shares in zip(cases, covered.mean(1), strict=True)])
+    rows = [[case, *shares] for case, shares in zip(cases, covered.mean(1), strict=True)]
+    print_table(["kind", "lengthscale", "variance", "nugget", "mean"], rows)

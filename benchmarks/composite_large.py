@@ -29,7 +29,7 @@ def schwefel_table():
 
     methods = [grf.Composite("marginal", 128, prediction_block_size=500, tolerance=1e-6), grf.Vecchia()]
     results = [in_fresh_process(schwefel, method) for method in methods]
-    rows = [[repr(method), *found, memory] for method, (found, memory) in zip(methods, results, strict=True)]
+    rows = [[f"`{method}`", *found, memory] for method, (found, memory) in zip(methods, results, strict=True)]
     print_table(["Schwefel", "MSPE", "95% coverage", "fit (s)", "predict (s)", "peak GB"], rows)
 
 
@@ -54,7 +54,7 @@ def scaling_table():
     times.append([timed(task[2])[0] for task in (small, large)])
     names = "value and gradient", "condition, and predict n / 5 points", "fit and predict"
     rows = [[name, a, b, b / a] for name, (a, b) in zip(names, times, strict=True)]
-    print_table(["Composite()", "10,000 points (s)", "100,000 points (s)", "ratio"], rows)
+    print_table(["`Composite()`", "10,000 points (s)", "100,000 points (s)", "ratio"], rows)
 
 
 def partition_table():
@@ -66,24 +66,25 @@ def partition_table():
     y, rows = grf.simulate(field, x, seed=0, method=grf.Exact()), []
     x, new, y, truth, labels = x[:2560], x[2560:], y[:2560], y[2560:], labels[:2560]
     methods = {
-        "exact": grf.Exact(),
+        "`Exact()`": grf.Exact(),
         "spatial blocks": grf.Composite(),
-        "spatial blocks, within_block=False": grf.Composite(within_block=False),
-        "slices": grf.Composite(partition=labels, debias=False),
-        "slices, no limit": grf.Composite(partition=labels, max_blocks=None, debias=False),
+        "spatial blocks, `within_block=False`": grf.Composite(within_block=False),
+        "the slices": grf.Composite(partition=labels, debias=False),
+        "the slices, `max_blocks=None`": grf.Composite(partition=labels, max_blocks=None, debias=False),
     }
     for name, method in methods.items():
         field = grf.RandomField(grf.Matern())
         seconds, posterior = timed(grf.fit, field, x, y, method)
         estimates = (value.item() for value in (field.kernel.lengthscale, field.kernel.variance, field.noise.variance))
         rows.append([name, seconds, *estimates, grf.scores(posterior.predict(new, True), truth)["rmse"]])
-    print_table(["2,560 points", "fit (s)", "lengthscale (0.1)", "variance (1)", "nugget (0.01)", "RMSE"], rows)
+    print_table(["40 slices of 64", "fit (s)", "lengthscale (0.1)", "variance (1)", "nugget (0.01)", "RMSE"], rows)
 
 
 def satellite_table():
     import torchgrf as grf
 
     (x, y), (new, truth), rows = split("train"), split("test"), []
+    grf.fit(grf.RandomField(grf.Matern(nu=0.5, metric="full")), x[::20], y[::20], grf.Vecchia())  # It compiles.
     kinds = "optimal", "marginal", "pairwise_conditional"
     for method in (grf.Vecchia(), *(grf.Composite(kind, tolerance=1e-7) for kind in kinds)):
         field = grf.RandomField(grf.Matern(nu=0.5, metric="full"), mean="linear")
@@ -91,8 +92,9 @@ def satellite_table():
         predicting, prediction = timed(posterior.predict, new, True)
         print(posterior.summary(), file=sys.stderr)
         found = grf.scores(prediction, truth)
-        rows.append([getattr(method, "kind", "Vecchia"), fitting, predicting, *(found[score] for score in SCORES)])
-    print_table(["satellite", "fit (s)", "predict (s)", *SCORES], rows)
+        rows.append([method, fitting + predicting, *(found[score] for score in SCORES)])
+    table = [[method.kind.replace("_", " "), seconds / rows[0][1], *scores] for method, seconds, *scores in rows[1:]]
+    print_table(["kind", "time over that of `Vecchia()`", *SCORES.values()], table)
 
 
 if __name__ == "__main__":

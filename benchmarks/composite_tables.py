@@ -52,17 +52,11 @@ def table(dims):
     squares, rows = errors**2, []
     for k, name in enumerate(("full likelihood", *KINDS)):
         phi = squares[:, k, :dims].mean()
-        cells = [
-            errors[:, k, :dims].mean(),
-            phi,
-            phi / squares[:, 0, :dims].mean(),
-            capped[k],
-            *squares[:, k, dims:].mean(0),
-        ]
+        cells = [errors[:, k, :dims].mean(), phi, phi / squares[:, 0, :dims].mean(), capped[k]]
         rows.append([name, *cells, np.median(results[:, k, -2]), int(REPLICATES - results[:, k, -1].sum())])
-    header = ["bias of phi", "MSE of phi", "ratio", "capped", "MSE of mean", "MSE of variance"]
-    print_table([f"{dims}-D", *header, "median RMSE", "not converged"], rows)
-    print("MSE of each phi:", squares[:, :, :dims].mean(0).round(3).tolist())
+    header = ["bias of phi", "its MSE", "ratio", "capped", "median RMSE of predictions", "not converged"]
+    print_table([f"{dims}-D", *header], rows)
+    print("MSE of each phi, the mean and the variance:", squares.mean(0).round(3).tolist())
 
 
 def figure(path="composite.png"):

@@ -43,8 +43,12 @@ def run(case, seed):
 
 if __name__ == "__main__":
     print_header()
-    shares = np.reshape(
-        in_workers(run, [(case, seed) for case in CASES for seed in range(RUNS)]), (len(CASES), RUNS, -1)
-    )
-    header = ["method", "settings", "sites", "lengthscale", "nugget", *NAMES, "nugget at boundary", "not converged"]
-    print_table(header, [[*case, *row] for case, row in zip(CASES, shares.mean(1), strict=True)])
+    runs = [(case, RUNS * index + seed) for index, case in enumerate(CASES) for seed in range(RUNS)]
+    shares = np.reshape(in_workers(run, runs), (len(CASES), RUNS, -1)).mean(1)
+    rows = []
+    for (name, settings, *design), (*covered, missing, failed) in zip(CASES, shares, strict=True):
+        arguments = ", ".join(f"{key}={value}" for key, value in settings.items())
+        rows.append([f"`{name}({arguments})`", *map(str, design), *covered, f"{missing:.0%}", round(failed * RUNS)])
+    design = ["method", "sites", "true lengthscale", "true nugget"]
+    parameters = ["lengthscale", "variance", "nugget", "constant", "first slope"]
+    print_table([*design, *parameters, "nugget at its boundary", "not converged"], rows)

@@ -63,10 +63,13 @@ def main():
         y, new = grf.simulate(truth, x, method=grf.Exact(), seed=0), np.random.default_rng(1).random((NEW, x.shape[1]))
         plain, _, plain_mean, _ = compared(x, y, new, nu, grf.Vecchia())
         report, seconds, mean, deviation = compared(x, y, new, nu, None)
-        alone = plain_mean, plain.approximation_error
-        rows.append([name, *alone, report.method.inducing, mean, report.approximation_error, deviation, seconds])
-    header = ["Vecchia(): mean", "its estimate", "no method: points", "mean", "its estimate", "worst sd", "seconds"]
-    print_table(["design", *header], rows)
+        distances = (
+            f"{plain_mean:.2f} ({plain.approximation_error:.2f})",
+            f"{mean:.2f} ({report.approximation_error:.2f})",
+        )
+        rows.append([name, *distances, report.method.inducing, f"{deviation:.1%}", seconds])
+    header = ["distance: `Vecchia()`", "no method", "inducing points", "largest error of a standard deviation"]
+    print_table(["design", *header, "seconds"], rows)
 
 
 if __name__ == "__main__":

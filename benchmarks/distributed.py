@@ -62,8 +62,8 @@ def main():
         [ranks, seconds, best[0][0] / seconds, memory, f"{memory / best[0][1]:.0%}", steps, f"{lengthscale:.12g}"]
         for ranks, (seconds, memory, steps, lengthscale) in enumerate(best, 1)
     ]
+    rows.append(["two separate fits at once", side_by_side, 2 * best[0][0] / side_by_side, *[""] * 4])
     print_table(["ranks", "seconds", "ratio", "GB of the fullest rank", "share", "steps", "lengthscale"], rows)
-    print(f"\nTwo separate fits at once do {2 * best[0][0] / side_by_side:.2f} times the work of one in the same time.")
 
 
 if __name__ == "__main__":

@@ -103,20 +103,20 @@ def compare(sites, truth):
 
     x, draws = exact_draws(REPLICATES, sites, truth)
     results = np.array(in_workers(judged, [(x, y, truth) for y in draws])).transpose(1, 0, 2)
-    rows = [[f"truth, {sites:,} sites", *truth.values(), *[""] * 4]]
+    rows = [["the truth", *(f"{value:g}" for value in truth.values()), *[""] * 4]]
     for name, found in zip(methods(), results, strict=True):
         values = np.c_[found[:, :4], found[:, 4] - results[0, :, 4]]
         means, errors = values.mean(0), values.std(0, ddof=1) / np.sqrt(REPLICATES)
         cells = [f"{mean:.3g} ({error:.1g})" for mean, error in zip(means, errors, strict=True)]
-        rows.append([name, *cells, *found[:, 5:7].mean(0), np.median(found[:, 7])])
-    judges = ["gain over Vecchia()", "error at the centre", "coverage", "seconds on one thread"]
-    print_table(["mean (standard error)", *truth, *judges], rows)
+        rows.append([f"`{name}`", *cells, *found[:, 5:7].mean(0), np.median(found[:, 7])])
+    judges = ["gain", "error", "coverage", "seconds on one thread"]
+    print_table([f"{sites:,} sites", *truth, *judges], rows)
 
 
 def main():
     print_header()
-    compare(5000, ROUGH)
     compare(SITES, PAPER)
+    compare(5000, ROUGH)
 
 
 if __name__ == "__main__":

@@ -29,10 +29,10 @@ def whole_fits(x, y):
     for method in (grf.Vecchia(NEIGHBORS), grf.EMVecchia(NEIGHBORS)):
         estimate(x[:500], y[:500], method)  # Loads the compiled code.
         seconds, (found, _) = timed(estimate, x, y, method)
-        rows.append([repr(method), *found, seconds])
+        rows.append([f"`{type(method).__name__}({NEIGHBORS})`", *found, seconds])
     seconds, found = timed(gpboost_estimate, x, y)
-    rows.append(["GPBoost, Vecchia with estimated smoothness", *found, seconds])
-    print_table(["fit", *TRUTH, "seconds", "ratio"], [[*row, seconds / row[-1]] for row in rows])
+    rows.append(["GPBoost", *found, seconds])
+    print_table([f"a fit to {SITES:,} sites", *TRUTH, "seconds", "ratio"], [[*row, seconds / row[-1]] for row in rows])
 
 
 def e_function_times(x, y, learn_nu):
@@ -59,7 +59,7 @@ def e_function_times(x, y, learn_nu):
 
 
 def iteration_time(count):
-    """Seconds per iteration after the plain fit, and their number. The density of points stays the same."""
+    """Seconds per iteration after the plain fit. The density of points stays the same."""
     import numpy as np
 
     import torchgrf as grf
@@ -72,7 +72,7 @@ def iteration_time(count):
         times = []
         while not trainer.status.finished:
             times.append(timed(trainer.step)[0])
-        return float(np.mean(times[1:])), len(times) - 1, sum(times)
+        return float(np.mean(times[1:]))
 
     run(3000)  # Loads the compiled code.
     return run(count)
@@ -84,8 +84,8 @@ def main():
     header = ["E function and gradient", "5 probes (ms)", "72 probes (ms)", "ratio"]
     print_table(header, [e_function_times(x, y, learn_nu) for learn_nu in (True, False)])
     runs = [(count, *in_fresh_process(iteration_time, count)) for count in (SITES, 10 * SITES)]
-    rows = [[f"{count:,}", result[0] / runs[0][1][0], *result, memory] for count, result, memory in runs]
-    print_table(["points", "ratio", "seconds per iteration", "iterations", "all steps (s)", "peak GB"], rows)
+    rows = [[count, seconds, seconds / runs[0][1], memory] for count, seconds, memory in runs]
+    print_table(["points", "seconds an iteration", "ratio", "peak GB"], rows)
     whole_fits(x, y)
 
 

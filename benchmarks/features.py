@@ -4,7 +4,8 @@ import warnings
 
 from benchmarks.common import in_fresh_process, print_header, print_table, read_table, timed
 
-TABLES = ("kin40k", "elevators", "pol")
+# The size of each table, and the published RMSE of an exact fit.
+TABLES = {"kin40k": ("40,000 x 8", "0.099"), "elevators": ("16,599 x 18", "0.35"), "pol": ("15,000 x 26", "0.08")}
 
 
 def split(name):
@@ -26,16 +27,19 @@ def job(name, neighbors_alone):
     x, y, new, truth = split(name)
     seconds, (report, prediction) = timed(run, x, y, new)
     found = grf.scores(prediction, truth)
-    label = "Vecchia()" if neighbors_alone else "none"
     settings = report.method.inducing, report.method.neighbors_to_predict()
-    return name, label, *settings, found["rmse"], found["coverage"], report.approximation_error, seconds
+    return f"{found['rmse']:.3f}", found["coverage"], *settings, f"{report.approximation_error:.2f}", seconds
 
 
 def main():
     print_header()
-    runs = [in_fresh_process(job, name, alone) for name in TABLES for alone in (True, False)]
-    header = ["table", "method", "points", "neighbours to predict", "RMSE", "coverage", "distance", "seconds"]
-    print_table([*header, "peak GB"], [[*row, memory] for row, memory in runs])
+    rows = []
+    for name, (size, published) in TABLES.items():
+        (plain, _), (default, memory) = (in_fresh_process(job, name, alone) for alone in (True, False))
+        rows.append([f"{name}: {size}", published, plain[0], *default, memory])
+    errors = ["RMSE: published, exact", "`Vecchia()`", "no method"]
+    default = ["95% coverage", "inducing points", "neighbours to predict", "estimated distance", "seconds", "peak GB"]
+    print_table(["table: rows x columns", *errors, *default], rows)
 
 
 if __name__ == "__main__":

@@ -55,17 +55,10 @@ def univariate(count, seed):
     generator = np.random.default_rng(seed)
     truth = Truth(cosines, np.diag([25.0, 9.0, 0.0]), [3.0], generator.random((50, 2)), grid(40), count, generator)
     fits = [truth.fit(grf.BasisKernel(bisquares(21)), grf.FixedRank(penalty)) for penalty in (0.0, "cv")]
-    values = [np.pad(report.details.eigenvalues.numpy(), (0, 21))[:4] for _, report in fits]
+    values = fits[0][1].details.eigenvalues.numpy()[:2]
     fits.append(truth.fit(grf.Matern(0.5), grf.Exact()))
     failures = sum(not report.converged for _, report in fits)
-    return (
-        *values[0],
-        *values[1],
-        len(fits[1][1].details.eigenvalues),
-        *(e for e, _ in fits),
-        truth.least_error,
-        failures,
-    )
+    return *values, len(fits[1][1].details.eigenvalues), *(error for error, _ in fits), truth.least_error, failures
 
 
 def bivariate(count, seed):
@@ -117,15 +110,15 @@ def summary(function, average):
 
 if __name__ == "__main__":
     print_header()
-    values = [f"{name} d{k}" for name in ("tau=0", "CV") for k in range(1, 5)]
-    errors = ["MSPE tau=0", "CV", "exponential", "true model", "not converged"]
-    print_table(["4.1, medians: T", *values, "CV rank", *errors], list(summary(univariate, np.median)))
-    errors = ["K=4 tau=0", "K=4 CV", "K=7 tau=0", "K=7 CV", "Matérn", "true model", "not converged"]
-    print_table(["4.2, mean MSPE: T", *errors], list(summary(bivariate, np.mean)))
+    values = ["eigenvalues at zero penalty: first", "second", "rank by cross-validation"]
+    errors = ["MSPE: zero penalty", "cross-validated", "exponential kernel", "true model", "not converged"]
+    print_table(["Example 4.1: T", *values, *errors], list(summary(univariate, np.median)))
+    splines = ["4 splines: zero penalty", "cross-validated", "7 splines: zero penalty", "cross-validated"]
+    others = ["bivariate Matérn", "true model", "not converged"]
+    print_table(["Example 4.2: T", *splines, *others], list(summary(bivariate, np.mean)))
     results = np.array(in_workers(single, [(seed,) for seed in range(REPLICATES)]))
-    names = [
-        f"{basis}, bins of {size}" for basis in ("bisquare 16", "bisquare 21", "TPS 19", "TPS 28") for size in (4, 9)
-    ]
+    bases = "16 bisquares", "21 bisquares", "19 thin plates", "28 thin plates"
+    names = [f"{basis}, bins of {size}" for basis in bases for size in (4, 9)]
     columns = np.nanmean(results[..., 0], 0), results[:MATERN_REPLICATES, :, 0].mean(0), np.nanmean(results[..., 1], 0)
-    rows = list(zip(["true model", *names, "chosen by CV", "Matérn"], *columns, strict=True))
-    print_table(["4.3", "mean MSPE", f"in the first {MATERN_REPLICATES}", "seconds, one thread"], rows)
+    rows = list(zip(["true model", *names, "chosen by cross-validation", "bivariate Matérn"], *columns, strict=True))
+    print_table(["Example 4.3", "mean MSPE", f"in the first {MATERN_REPLICATES} draws", "seconds on one thread"], rows)

@@ -41,4 +41,4 @@ if __name__ == "__main__":
     results = in_workers(run, [(*design, seed) for design in DESIGNS for seed in range(REPLICATES)])
     means = np.reshape(results, (-1, 2, REPLICATES, 2)).mean(2)
     rows = [[*design[:3], *cells.ravel()] for design, cells in zip(DESIGNS[::2], means, strict=True)]
-    print_table(["p", "d", "n", "N = 1: joint", "separate", "N = 40: joint", "separate"], rows)
+    print_table(["outputs", "dimensions", "n", "N = 1: joint", "separate", "N = 40: joint", "separate"], rows)

@@ -34,7 +34,7 @@ def case(dims, sites, count, seed, outputs=2, side=10, noise=0.0):
     return grf.RandomField(kernel, "zero", grf.Nugget(noise).requires_grad_(False) if noise else None), x, y, judge
 
 
-def main(dimensions=(2, 10), side=10):
+def main():
     import torchgrf as grf
 
     print_header()
@@ -43,10 +43,8 @@ def main(dimensions=(2, 10), side=10):
         "covariogram": grf.GSPS(125, covariogram=True, weighted=False),
         "likelihood": grf.Exact(),
     }
-    errors = ["error in theta", "error in Gamma"]
-    compare(partial(case, side=side, noise=1e-6), methods, REPLICATES, errors, dimensions)
+    compare(partial(case, noise=1e-6), methods, REPLICATES, ["theta", "Gamma"])
 
 
 if __name__ == "__main__":
     main()
-    main(dimensions=[10], side=3)  # In the paper's cube of side 10, the sites are all but uncorrelated.

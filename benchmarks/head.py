@@ -114,15 +114,16 @@ def row(model, data, held, new, truth):
         tries.append(((found[0].mean[:count] - held[1]).norm().item(), rate, seconds, on_test))
     _, rate, seconds, on_test = min(tries)
     plain, scaled = (grf.scores(each, truth) for each in on_test)
-    figures = [plain["rmse"], plain["nll"], plain["coverage"], scaled["nll"], scaled["coverage"]]
-    return [model.__name__, rate, *(f"{figure:.4f}" for figure in figures), seconds]
+    pairs = [(plain[score], scaled[score]) for score in ("nll", "coverage")]
+    return [f"{rate:g}", plain["rmse"], *pairs, seconds]
 
 
 def run(name):
     data, held, test = split(name)
     gp_head(RATES[0], (data[0][:4100], data[1][:4100]), held, test[0])  # It compiles.
-    header = [name, "learning rate", "RMSE", "NLL", "coverage", "calibrated NLL", "calibrated coverage", "seconds"]
-    print_table(header, [row(model, data, held, *test) for model in (linear, variational, gp_head)])
+    models = {"linear": linear, f"GPyTorch's variational, {INDUCING} inducing points": variational, "`GPHead`": gp_head}
+    header = [name, "learning rate", "RMSE", "NLL: plain, calibrated", "95% coverage: plain, calibrated", "seconds"]
+    print_table(header, [[label, *row(model, data, held, *test)] for label, model in models.items()])
 
 
 if __name__ == "__main__":

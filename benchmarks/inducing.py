@@ -1,6 +1,6 @@
-"""What inducing points and the default's measurements cost. About 4 minutes."""
+"""What inducing points cost. About 3 minutes."""
 
-from benchmarks import features, satellite
+from benchmarks import features
 from benchmarks.common import THREADS, best_times, in_fresh_process, print_header, print_table
 
 POINTS, NEIGHBORS = 200, 30
@@ -29,7 +29,7 @@ def beside_gpboost():
         return peer.neg_log_likelihood(cov_pars=np.array([0.01, 2.0, 4.0]), y=y)
 
     peer_time, our_time = best_times([theirs, ours], repeats=3)
-    return our_time, peer_time, peer_time / our_time, f"{ours():,.0f}", f"{theirs():,.0f}"
+    return "kin40k", our_time, peer_time, peer_time / our_time
 
 
 def evaluation(count):
@@ -45,33 +45,13 @@ def evaluation(count):
     return best_times([lambda: loss(y).backward()], repeats=2)[0]
 
 
-def satellite_jobs():
-    """The seconds of the whole job with `Vecchia()` and with no method, and those of the fit's check of itself."""
-    import torchgrf as grf
-
-    (x, y), (new, _) = satellite.split("train"), satellite.split("test")
-
-    def job(method):
-        posterior = grf.fit(grf.RandomField(grf.Matern(nu=0.5, metric="full"), mean="linear"), x, y, method)
-        posterior.predict(new, noise=True)
-        return posterior
-
-    posterior = job(None)
-    report, predictor = posterior.report, posterior._ready()[1]
-    jobs = [lambda: job(grf.Vecchia()), lambda: job(None), lambda: report.method.approximation_error(predictor)]
-    plain, default, check = best_times(jobs, repeats=3)
-    return plain, default, default / plain, report.method.inducing, report.approximation_error, check / report.seconds
-
-
 def main():
     print_header("gpboost")
-    header = ["our value and gradient (s)", "GPBoost's value (s)", "ratio", "our value", "GPBoost's"]
+    header = ["data", "our value and gradient (s)", "GPBoost's value alone (s)", "ratio"]
     print_table(header, [beside_gpboost()])
     runs = [(count, *in_fresh_process(evaluation, count)) for count in (100_000, 1_000_000)]
     rows = [[f"{count:,}", seconds, seconds / runs[0][1], memory] for count, seconds, memory in runs]
     print_table(["points", "value and gradient (s)", "ratio", "peak GB"], rows)
-    header = ["Vecchia() (s)", "no method (s)", "ratio", "inducing points", "distance", "the check's share of the fit"]
-    print_table(header, [satellite_jobs()])
 
 
 if __name__ == "__main__":

@@ -8,11 +8,11 @@ from benchmarks.common import in_workers, print_header, print_table, timed
 
 SITES, NEW, FIELDS = 3000, 3000, 10
 CASES = {
-    "SPS()": {},
-    "SPS(), 5 replicates with 20% gaps": {"replicates": 5, "gaps": 0.2},
-    "GSPS(), two outputs": {"outputs": 2},
-    "GSPS(), two outputs with 30% gaps": {"outputs": 2, "gaps": 0.3},
-    "FixedRank(), 300 functions": {"functions": 300},
+    "`SPS()`": {},
+    "`SPS()`, 5 replicates with 20% gaps": {"replicates": 5, "gaps": 0.2},
+    "`GSPS()`, two outputs": {"outputs": 2},
+    "`GSPS()`, two outputs with 30% gaps": {"outputs": 2, "gaps": 0.3},
+    "`FixedRank()`, 300 functions": {"functions": 300},
 }
 
 
@@ -64,8 +64,9 @@ def speed():
         y = grf.simulate(grf.RandomField(grf.Matern(lengthscale=0.05, variance=1.0), noise=grf.Nugget(0.1)), x, seed=0)
         methods = [grf.SPS(), grf.Vecchia(), *[grf.SPS(weighted=False)] * (sites <= SITES)]
         with warnings.catch_warnings(action="ignore", category=grf.GRFWarning):
-            rows.append([f"{sites:,}", *(timed(grf.fit, grf.RandomField(grf.Matern()), x, y, m)[0] for m in methods)])
-    print_table(["seconds to fit: sites", "SPS()", "Vecchia()", "SPS(weighted=False)"], rows[1:])  # The first warms up.
+            times = [timed(grf.fit, grf.RandomField(grf.Matern()), x, y, method)[0] for method in methods]
+        rows.append([f"{sites:,} sites", *times, *[""] * (3 - len(times))])
+    print_table(["seconds to fit", "`SPS()`", "`Vecchia()`", "`SPS(weighted=False)`"], rows[1:])  # The first warms up.
 
 
 if __name__ == "__main__":
@@ -76,5 +77,5 @@ if __name__ == "__main__":
     table = [
         [name, r[:, 0].min(), r[:, 1].max(), f"{r[:, 2].max():.3f}"] for name, r in zip(CASES, results, strict=True)
     ]
-    print_table(["method", "least coverage", "most", "largest RMSE over Vecchia()'s"], table)
+    print_table(["method", "95% coverage: least", "most", "largest RMSE over that of `Vecchia()`"], table)
     speed()

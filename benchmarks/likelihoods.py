@@ -104,8 +104,8 @@ def real(names=tuple(REAL)):
     for name in names:
         (seconds, ours), (peer_seconds, theirs) = (in_fresh_process(job, name)[0] for job in (our_job, gpboost_job))
         losses = (f"{log_loss(name, *found):.4f}" for found in (ours, theirs))
-        rows.append([name, seconds, peer_seconds, peer_seconds / seconds, *losses])
-    print_table(["data", "our seconds", "GPBoost's", "ratio", "our log loss", "GPBoost's"], rows)
+        rows.append([f"`{name}`", f"`{REAL[name][0]}`", seconds, peer_seconds, peer_seconds / seconds, *losses])
+    print_table(["data", "likelihood", "seconds: ours", "GPBoost's", "ratio", "test log loss: ours", "GPBoost's"], rows)
 
 
 def million_values():
@@ -185,18 +185,11 @@ def simulated():
     for name in SIMULATED:
         covered, errors, sampling = np.array(in_workers(coverage, [(name, seed) for seed in range(FIELDS)])).T
         spread = f"{covered.min():.3f} to {covered.max():.3f}"
-        rows.append([name, covered.mean(), spread, np.sqrt(np.mean(errors**2)), f"{sampling.max():.2%}"])
-    header = [
-        "likelihood",
-        "latent coverage",
-        "by field",
-        "coefficient's RMSE over its standard error",
-        "probes' error",
-    ]
-    print_table(header, rows)
+        rows.append([f"`{name}`", covered.mean(), spread, np.sqrt(np.mean(errors**2)), f"{sampling.max():.2%}"])
+    print_table(["likelihood", "mean coverage", "by field", "coefficient", "largest Monte Carlo error"], rows)
     gaussian, student = np.array(in_workers(outliers, [(seed,) for seed in range(FIELDS)])).T
     row = [gaussian.mean(), student.mean(), (student / gaussian).max()]
-    print_table(["RMSE with 5% outliers: Gaussian", "Student t", "largest ratio"], [row])
+    print_table(["RMSE of the field: Gaussian fit", "Student t fit", "largest ratio in a field"], [row])
 
 
 if __name__ == "__main__":

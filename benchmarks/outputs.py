@@ -31,16 +31,17 @@ def evaluation_times():
     seconds, prediction = timed(posterior.predict, x[SITES:], True)
     coverage = grf.scores(prediction, complete[SITES:])["coverage"]
     error = np.abs(field.kernel.output_covariance.detach().numpy() - GAMMA).max()
-    return *times, times[2] / times[0], times[2] / times[1], posterior.report.seconds, error, seconds, coverage
+    return times, (posterior.report.seconds, error, seconds, coverage)
 
 
 def main():
     print_header()
-    result, memory = in_fresh_process(evaluation_times)
-    header = ["one output, fused (s)", "in two passes (s)", "three (s)", "ratio to fused", "to two passes", "fit (s)"]
-    print_table(
-        [*header, "largest error in Gamma", "predict 5,000 (s)", "95% coverage", "peak GB"], [[*result, memory]]
-    )
+    (times, job), memory = in_fresh_process(evaluation_times)
+    names = "one output, in one pass", "one output, in two passes", "three outputs"
+    rows = [[name, seconds, seconds / times[0]] for name, seconds in zip(names, times, strict=True)]
+    print_table(["value and gradient", "seconds", "ratio"], rows)
+    header = ["fit (s)", "largest error of an output covariance", "predict 5,000 sites (s)", "95% coverage", "peak GB"]
+    print_table(header, [[*job, memory]])
 
 
 if __name__ == "__main__":

@@ -17,11 +17,11 @@ def main():
     x, y = 111.2 * np.c_[lon * np.cos(np.radians(lat.mean())), lat], y.to_numpy()  # In km.
     folds = np.random.default_rng(0).permutation(len(x)) % FOLDS
     methods = {
-        "SPS": grf.SPS(),
-        "SPS, the paper's": grf.SPS(weighted=False),
-        "the paper's, penalty by cross-validation": grf.SPS(penalty="cv", weighted=False),
-        "covariogram": grf.SPS(covariogram=True, weighted=False),
-        "likelihood": grf.Exact(),
+        "`SPS()`": grf.SPS(),
+        "`SPS(weighted=False)`": grf.SPS(weighted=False),
+        'the same, `penalty="cv"`': grf.SPS(penalty="cv", weighted=False),
+        "the same, `covariogram=True`": grf.SPS(covariogram=True, weighted=False),
+        "`Exact()`": grf.Exact(),
     }
     rows = []
     for name, method in methods.items():

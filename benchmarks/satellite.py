@@ -1,9 +1,10 @@
-"""Vecchia with 30 neighbours beside GPBoost on the satellite temperatures of Heaton et al. About 8 minutes."""
+"""Vecchia with 30 neighbours beside GPBoost and GPyTorch on the satellite temperatures of Heaton et al. 10 minutes."""
 
+from benchmarks import variational_neighbors
 from benchmarks.common import THREADS, best_times, in_fresh_process, print_header, print_table, read_table, timed
 
 NEIGHBORS = 30
-SCORES = ("mae", "rmse", "crps", "interval", "coverage")
+SCORES = {"mae": "MAE", "rmse": "RMSE", "crps": "CRPS", "interval": "interval score", "coverage": "95% coverage"}
 
 
 def split(name):
@@ -40,21 +41,21 @@ def evaluation(nu, learn_nu):
         return peer.neg_log_likelihood(cov_pars=np.array([0.1, 4.0, 0.05]), y=y)
 
     peer_time, *our_times = best_times([theirs, ours, ours], repeats=4)
-    label = f"nu = {nu}" + (", gradient in nu too" if learn_nu else "")
-    return label, min(our_times), peer_time, peer_time / min(our_times), f"{ours():,.0f}", f"{theirs():,.0f}"
+    label = f"nu = {nu}" + (", with our gradient in nu" if learn_nu else "")
+    return label, min(our_times), peer_time, peer_time / min(our_times), f"{abs(ours() / theirs() - 1):.2%}"
 
 
-def our_job(metric):
+def our_job(metric, by_default=False):
+    """The quickest of three runs."""
     import torchgrf as grf
 
     def job(x, y, new):
         field = grf.RandomField(grf.Matern(nu=0.5, metric=metric), mean="linear")
-        prediction = grf.fit(field, x, y, grf.Vecchia(NEIGHBORS)).predict(new, noise=True)
+        prediction = grf.fit(field, x, y, None if by_default else grf.Vecchia(NEIGHBORS)).predict(new, noise=True)
         return prediction.mean.numpy(), prediction.variance.numpy()
 
     (x, y), (new, _) = split("train"), split("test")
-    job(x[::200], y[::200], new[::200])  # Loads the compiled code.
-    return timed(job, x, y, new)
+    return min((timed(job, x, y, new) for _ in range(3)), key=lambda run: run[0])
 
 
 def gpboost_job():
@@ -74,19 +75,28 @@ def main():
 
     import torchgrf as grf
 
-    print_header("gpboost")
-    header = ["Matérn", "our value and gradient (s)", "GPBoost's value (s)", "ratio", "our value", "GPBoost's"]
+    print_header("gpboost", "gpytorch", "faiss-cpu")
+    header = [
+        "one evaluation",
+        "our value and gradient (s)",
+        "GPBoost's value alone (s)",
+        "ratio",
+        "the values differ by",
+    ]
     print_table(header, [evaluation(1.5, False), evaluation(2.25, True)])
     jobs = {
         "torchgrf, isotropic": in_fresh_process(our_job, "isotropic"),
         "torchgrf, full metric": in_fresh_process(our_job, "full"),
+        "the same with no method": in_fresh_process(our_job, "full", True),
         "GPBoost, isotropic": in_fresh_process(gpboost_job),
     }
-    rows, peer_seconds = [], jobs["GPBoost, isotropic"][0][0]
+    stages, memory = in_fresh_process(variational_neighbors.job, *split("train"), split("test")[0], NEIGHBORS)
+    jobs |= {f"GPyTorch, isotropic, {epochs} epochs": (stage, memory) for epochs, stage in stages.items()}
+    rows, our_seconds = [], jobs["torchgrf, isotropic"][0][0]
     for name, ((seconds, moments), memory) in jobs.items():
         found = grf.scores(grf.Prediction(*map(torch.from_numpy, moments)), split("test")[1])
-        rows.append([name, seconds, peer_seconds / seconds, memory, *(found[score] for score in SCORES)])
-    print_table(["whole job", "seconds", "ratio", "peak GB", *SCORES], rows)
+        rows.append([name, seconds, seconds / our_seconds, memory, *(found[score] for score in SCORES)])
+    print_table(["whole job", "seconds", "ratio", "peak GB", *SCORES.values()], rows)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,11 @@ from benchmarks.common import print_header, print_table, timed
 from benchmarks.satellite import SCORES, split
 
 BLOCK_SIZE = 1000  # Held-out cells are then about as far from the data as the test cells are.
+# Table 3 of Heaton et al., on their hardware.
+PUBLISHED = [
+    ["published: SPDE", 1.10, 1.53, "0.83", 8.85, "0.97", "120 minutes"],
+    ["published: conjugate NNGP", 1.21, 1.64, "0.85", 7.57, "0.95", "2 minutes"],
+]
 
 
 def candidates():
@@ -28,14 +33,16 @@ def main():
     print_header()
     (x, y), models = split("train"), candidates()
     table = grf.cross_validate(models, x, y, folds=4, partition="spatial", block_size=BLOCK_SIZE, progress=False)
-    columns = [*SCORES, "crps_se", "seconds", "converged"]
-    print_table(["cross-validation", *columns], [[key[0], *row] for key, *row in table[columns].itertuples()])
+    columns = SCORES | {"crps_se": "standard error of CRPS", "seconds": "seconds a fold", "converged": "converged"}
+    rows = [[key[0], *row] for key, *row in table[list(columns)].itertuples()]
+    print_table(["model", *columns.values()], rows)
 
     name, (new, truth) = table.crps.idxmin()[0], split("test")
     field, method = models[name]
     seconds, prediction = timed(lambda: grf.fit(field, x, y, method, progress=False).predict(new, noise=True))
     found = grf.scores(prediction, truth)
-    print_table(["test cells", *SCORES, "seconds"], [[name, *(found[score] for score in SCORES), seconds]])
+    winner = [name, *(found[score] for score in SCORES), f"{seconds:.0f} seconds"]
+    print_table(["test cells", *SCORES.values(), "time"], [winner, *PUBLISHED])
 
 
 if __name__ == "__main__":

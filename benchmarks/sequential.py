@@ -30,8 +30,8 @@ def update():
             lambda o=old, x=x, y=y: o.update(x[-10:], y[-10:]),
         ]
         anew, updated = best_times(calls, repeats=5)
-        rows.append([count, nu, repr(method), repr(old.report.method), anew, updated, anew / updated])
-    print_table(["points", "nu", "method", "which became", "condition (s)", "update (s)", "ratio"], rows)
+        rows.append([count, f"`{method}`" if method else "none given", anew, updated, anew / updated])
+    print_table(["points", "method", "`condition` (s)", "`update` (s)", "ratio"], rows)
 
 
 def step(ours, kernel, mean, noise, x, y):
@@ -87,10 +87,11 @@ def acquisition(count=20_000):
     (mine, candidate, _), memory = in_fresh_process(job, True, None, *arguments)
     (theirs, rival, values), their_memory = in_fresh_process(job, False, candidate, *arguments)
     rows = [
-        ["GRFModel", mine, theirs / mine, memory, values[1], function(candidate, noise=False).item()],
-        ["SingleTaskGP", theirs, 1, their_memory, values[0], function(rival, noise=False).item()],
+        ["`GRFModel`, with no method", mine, theirs / mine, memory, values[1], function(candidate, noise=False).item()],
+        ["BoTorch's `SingleTaskGP`", theirs, 1, their_memory, values[0], function(rival, noise=False).item()],
     ]
-    print_table(["model", "seconds", "ratio", "peak GB", "exact log EI of its candidate", "true value there"], rows)
+    candidate = ["its candidate: exact log expected improvement", "true value"]
+    print_table(["model", "seconds", "ratio", "peak GB", *candidate], rows)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from itertools import product
 from benchmarks.common import in_fresh_process, print_header, print_table
 
 TRUTH = {"range": 4.0, "variance": 8.0, "nugget": 4.0}  # The range is sqrt(2) lengthscales.
+PLAIN = "Exact", "Vecchia"
 
 
 def draw(sites, seed):
@@ -40,17 +41,17 @@ def estimates(sites, replicates, name, settings):
 def table(sites, replicates, size, kinds):
     import numpy as np
 
-    rows, methods = [], {kind: (kind, {}) for kind in kinds if kind in ("Exact", "Vecchia")}
-    for partition, kind in product(("spatial", "random"), [kind for kind in kinds if kind not in methods]):
+    rows, methods = [], {f"`{kind}()`": (kind, {}) for kind in kinds if kind in PLAIN}
+    for partition, kind in product(("spatial", "random"), [kind for kind in kinds if kind not in PLAIN]):
         settings = {"block_size": size, "partition": partition, "covariogram": kind == "covariogram", "weighted": False}
-        methods[f"{kind}, {partition}"] = "SPS", settings
+        methods[f"{kind}, {partition} blocks"] = "SPS", settings
     for label, method in methods.items():
         found, memory = in_fresh_process(estimates, sites, replicates, *method)
         means, spreads = np.mean(found, 0), np.std(found, 0)
         cells = [f"{means[k]:.2f}" + f" ({spreads[k]:.2f})" * (replicates > 1) for k in range(3)]
         rows.append([label, *cells, means[3], memory, round(means[4] * replicates)])
-    title = f"{sites:,} sites, blocks of {size}, {replicates} draws: mean (sd)"
-    print_table([title, *TRUTH, "seconds", "peak GB", "with notes"], rows)
+    title = f"{sites:,} sites, blocks of {size}, " + (f"{replicates} draws" if replicates > 1 else "one draw")
+    print_table([title, *TRUTH, "seconds", "peak GB", "fits that warned"], rows)
 
 
 def main():

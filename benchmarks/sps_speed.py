@@ -85,7 +85,7 @@ def main():
         rows.append(
             [count, seconds, found.iterations, gap, *peer, f"{'over ' * int(peer[2] > GAP)}{peer[0] / seconds:.1f}"]
         )
-    print_table(["N", "our seconds", "iterations", "gap", "GGLasso's seconds", "iterations", "gap", "ratio"], rows)
+    print_table(["N", "ours: seconds", "steps", "gap", "GGLasso: seconds", "steps", "gap", "ratio"], rows)
 
     warnings.simplefilter("ignore", grf.GRFWarning)  # A fit that does not converge stops the run below.
     rows = []
@@ -98,7 +98,7 @@ def main():
             results[reduced].append([*judge(field.requires_grad_(False)), report.seconds])
         full, small = (np.mean(results[reduced], 0) for reduced in results)
         rows += [[count, "full", *full, 1], [count, "reduced", *small, full[-1] / small[-1]]]
-    print_table(["N", "GSPS, 150 sites x 5 outputs", "error in theta", "error in Gamma", "seconds", "ratio"], rows)
+    print_table(["N", "GSPS", "error in theta", "error in Gamma", "seconds", "ratio"], rows)
 
 
 if __name__ == "__main__":

@@ -3,12 +3,13 @@
 Like the paper it has 5 replicates. Maximum likelihood has 3 starts, where the paper has 1, 10 and 100.
 """
 
-from functools import partial
 from itertools import product
 
-from benchmarks.common import print_header, print_table
+from benchmarks.common import in_workers, print_header, print_table
 
 REPLICATES = 5
+# The dimensions and the side. In the paper's ten-dimensional cube of side 10, the sites are all but uncorrelated.
+CUBES = (2, 10), (10, 10), (10, 3)
 
 
 def on_sphere(rng, dims):
@@ -17,26 +18,34 @@ def on_sphere(rng, dims):
     return np.abs(point := rng.standard_normal(dims)) / np.linalg.norm(point)
 
 
-def compare(case, methods, replicates, errors, dimensions):
-    """Tabulate mean errors and seconds. `case` gives a fresh field, x, y and a function from a fit to its `errors`."""
+def fitted(case, method, dims, sites, count, seed, side):
+    """The errors of one fit, and whether it failed to converge."""
     import warnings
-
-    import numpy as np
 
     import torchgrf as grf
 
-    warnings.simplefilter("ignore", grf.GRFWarning)  # Fits that do not converge are counted below.
-    for dims, sites in product(dimensions, (100, 500)):
-        rows = []
-        for count, (name, method) in product((1, 40), methods.items()):
-            results = []
-            for seed in range(replicates):
-                field, x, y, judge = case(dims, sites, count, seed)
-                report = grf.fit(field, x, y, method).report
-                results.append([*judge(field.requires_grad_(False)), report.seconds, not report.converged])
-            means = np.mean(results, 0)
-            rows.append([dims, sites, count, name, *means[:-1], round(means[-1] * replicates)])
-        print_table(["d", "n", "N", "method", *errors, "seconds", "not converged"], rows)
+    field, x, y, judge = case(dims, sites, count, seed, side=side)
+    with warnings.catch_warnings(action="ignore", category=grf.GRFWarning):
+        report = grf.fit(field, x, y, method).report
+    return *judge(field.requires_grad_(False)), not report.converged
+
+
+def compare(case, methods, replicates, errors):
+    """Tabulate mean errors. `case` gives a fresh field, x, y and a function from a fit to its `errors`."""
+    import numpy as np
+
+    designs = list(product(CUBES, (100, 500)))
+    runs = [
+        (case, method, dims, sites, count, seed, side)
+        for ((dims, side), sites), method, count, seed in product(designs, methods.values(), (1, 40), range(replicates))
+    ]
+    results = np.reshape(in_workers(fitted, runs), (len(designs), len(methods), 2, replicates, -1))
+    rows = []
+    for ((dims, side), sites), found in zip(designs, results, strict=True):
+        cells = [tuple(pair) for error in range(len(errors)) for pair in found[..., error].mean(2)]
+        rows.append([dims, side, sites, *cells, round(found[..., -1].sum())])
+    columns = [f"{error}: {name}" for error, name in product(errors, methods)]
+    print_table(["dimensions", "side", "n", *columns, "fits not converged"], rows)
 
 
 def case(dims, sites, count, seed, side=10):
@@ -57,7 +66,7 @@ def case(dims, sites, count, seed, side=10):
     return grf.RandomField(grf.SquaredExponential(metric="diagonal"), "zero"), x, y, judge
 
 
-def main(dimensions=(2, 10), side=10):
+def main():
     import torchgrf as grf
 
     print_header()
@@ -66,7 +75,7 @@ def main(dimensions=(2, 10), side=10):
         "covariogram": grf.SPS(500, covariogram=True, weighted=False),
         "likelihood": grf.Exact(restarts=2),
     }
-    compare(partial(case, side=side), methods, REPLICATES, ["error"], dimensions)
+    compare(case, methods, REPLICATES, ["error"])
 
 
 if __name__ == "__main__":

@@ -60,7 +60,7 @@ def cost(values=200_000):
     calls = {
         "one output": (method.loss(one, x), y),
         "20 tasks, no gaps": (method.loss(true_field(20, 0.05), x[: values // 20]), y.reshape(-1, 20)),
-        "100 tasks, long": (method.loss(true_field(100, 0.05), x, task=np.arange(values) % 100), y),
+        "100 tasks in long format": (method.loss(true_field(100, 0.05), x, task=np.arange(values) % 100), y),
     }
     times = best_times([lambda loss=loss, y=y: loss(y).backward() for loss, y in calls.values()], repeats=5)
     table = [[name, 1e6 * each / values, each / times[0]] for name, each in zip(calls, times, strict=True)]
@@ -114,7 +114,7 @@ def small():
         ours(x, y, task, new, new_task)  # It compiles.
         (mine, found), (theirs, rival) = (timed(model, x, y, task, new, new_task) for model in (ours, hadamard))
         errors = [grf.scores(prediction, truth)["rmse"] for prediction in (found, rival)]
-        table.append([f"{count} of {each}", mine, theirs, theirs / mine, *errors])
+        table.append([f"{count}, of {each} points each", mine, theirs, theirs / mine, *errors])
     print_table(["tasks", "torchgrf (s)", "GPyTorch (s)", "ratio", "torchgrf's RMSE", "GPyTorch's"], table)
 
 
@@ -126,13 +126,14 @@ def designs():
         x, y, task, new, truth, new_task = rows(count, values, gaps)
         posteriors = [grf.condition(true_field(count), x, y, m, task=task) for m in (grf.Exact(), grf.Vecchia(), None)]
         exact, plain, default = (grf.scores(each.predict(new, task=new_task), truth) for each in posteriors)
-        name = f"{values} values, {count} tasks, " + ("own sites" if gaps is None else f"{gaps:.0%} gaps")
+        name = f"{values:,} values, {count} tasks, " + ("each at its own sites" if gaps is None else f"{gaps:.0%} gaps")
         points = posteriors[2].report.method.inducing
         ratios = [each["rmse"] / exact["rmse"] for each in (plain, default)]
         table.append(
             [name, exact["rmse"], *(f"{ratio:.3f}" for ratio in ratios), points, default["coverage"], exact["coverage"]]
         )
-    print_table(["design", "exact RMSE", "Vecchia() over that", "no method", "points", "coverage", "exact's"], table)
+    header = ["exact RMSE", "over that: `Vecchia()`", "no method", "inducing points", "95% coverage", "exact coverage"]
+    print_table(["design", *header], table)
 
 
 def large_job(x, y, task, new, truth, new_task):
@@ -156,7 +157,7 @@ def large_job(x, y, task, new, truth, new_task):
 
 def large():
     result, memory = in_fresh_process(large_job, *rows(100, 500_000, lengthscale=0.03))
-    header = ["fit (s)", "predict (s)", "steps", "converged", "points", "RMSE", "coverage", "peak GB"]
+    header = ["fit (s)", "predict (s)", "steps", "converged", "inducing points", "RMSE", "95% coverage", "peak GB"]
     print_table(header, [[*result, memory]])
 
 

@@ -34,7 +34,13 @@ def job(candidate, train, test, columns):
 def row(candidate, *data):
     seconds, (rmse, *rest) = timed(job, candidate, *data)
     nu, metric, rank, points, shared = candidate
-    parts = [f"nu {nu}", metric, f"rank {rank}", *[f"{points} points"] * bool(points), *(f"one {s}" for s in shared)]
+    parts = [
+        f"nu = {nu}",
+        metric,
+        f"rank {rank}",
+        *[f"{points} inducing points"] * bool(points),
+        *(f"one {s}" for s in shared),
+    ]
     return [", ".join(parts), f"{rmse:.3f}", *rest, seconds]
 
 
@@ -43,14 +49,13 @@ def run(name):
     columns = ["day"] if name == "ozone" else list(table.columns.drop(["task", "y", "test"]))
     train, test = table[table.test == 0], table[table.test == 1]
     held = train.groupby("task").sample(frac=0.2, random_state=0)
-    header = ["RMSE", "coverage", "steps", "converged", "seconds"]
     rows = [row(candidate, train.drop(held.index), held, columns) for candidate in CANDIDATES[name]]
-    print_table([f"{name}, validation", *header], rows)
+    print(f"{name}, on the held-out training rows:", *rows, sep="\n")
     best = min(zip(rows, CANDIDATES[name], strict=True), key=lambda pair: float(pair[0][1]))[1]
-    print_table([f"{name}, test", *header], [row(best, train, test, columns)])
+    return [name, *row(best, train, test, columns)]
 
 
 if __name__ == "__main__":
     print_header()
-    for name in sys.argv[1:] or CANDIDATES:
-        run(name)
+    header = ["table", "winner", "test RMSE", "95% coverage", "steps", "converged", "seconds"]
+    print_table(header, [run(name) for name in sys.argv[1:] or CANDIDATES])

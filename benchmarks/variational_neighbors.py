@@ -1,15 +1,12 @@
-"""Vecchia beside GPyTorch's nearest-neighbour variational GP on the satellite temperatures. About 10 minutes."""
+"""GPyTorch's nearest-neighbour variational GP, as a peer for `satellite`."""
 
 import time
 
-from benchmarks.common import in_fresh_process, print_header, print_table
-from benchmarks.satellite import NEIGHBORS, SCORES, our_job, split
-
-BATCH, RATE, EPOCHS = 1024, 0.01, (10, 30, 100)
+BATCH, RATE, EPOCHS = 1024, 0.01, (10, 30)
 
 
-def peer_job():
-    """Seconds so far and the prediction after each of `EPOCHS`, with the same kernel and mean as ours."""
+def job(x, y, new, neighbors):
+    """For each of `EPOCHS`, the seconds so far and the prediction, with the same kernel and mean as ours."""
     import gpytorch
     import torch
     from gpytorch.variational import MeanFieldVariationalDistribution, NNVariationalStrategy
@@ -17,7 +14,7 @@ def peer_job():
     class Model(gpytorch.models.ApproximateGP):
         def __init__(self, x):
             distribution = MeanFieldVariationalDistribution(len(x))
-            super().__init__(NNVariationalStrategy(self, x, distribution, NEIGHBORS, BATCH))
+            super().__init__(NNVariationalStrategy(self, x, distribution, neighbors, BATCH))
             self.mean_module = gpytorch.means.LinearMean(2)
             self.covar_module = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(0.5))
 
@@ -28,7 +25,7 @@ def peer_job():
             return self.variational_strategy(x)
 
     torch.manual_seed(0)
-    (x, y), new = map(torch.from_numpy, split("train")), torch.from_numpy(split("test")[0])
+    x, y, new = map(torch.from_numpy, (x, y, new))
     start, order = time.perf_counter(), torch.randperm(len(x))
     x, new = ((points - x.mean(0)) / x.std(0).mean() for points in (x[order], new))
     offset, unit = y.mean(), y.std()
@@ -40,7 +37,7 @@ def peer_job():
     strategy._variational_distribution.variational_mean.data.copy_(y)
     strategy._variational_distribution._variational_stddev.data.fill_(0.01)
     strategy.variational_params_initialized.fill_(1)
-    optimizer, results = torch.optim.Adam(bound.parameters(), RATE), []
+    optimizer, results = torch.optim.Adam(bound.parameters(), RATE), {}
     schedule = torch.optim.lr_scheduler.MultiStepLR(optimizer, [int(share * EPOCHS[-1]) for share in (0.75, 0.9)])
     for epoch in range(1, EPOCHS[-1] + 1):
         bound.train()
@@ -57,25 +54,6 @@ def peer_job():
                 parts = [likelihood(model(some)) for some in new.split(4096)]
                 mean, variance = torch.cat([p.mean for p in parts]), torch.cat([p.variance for p in parts])
             moments = (mean * unit + offset).numpy(), (variance * unit**2).numpy()
-            results.append((time.perf_counter() - start, moments))
+            results[epoch] = time.perf_counter() - start, moments
             start += time.perf_counter() - paused  # Later rows do not pay for this prediction.
     return results
-
-
-def main():
-    import torch
-
-    import torchgrf as grf
-
-    print_header("gpytorch", "faiss-cpu")
-    jobs = {"torchgrf, isotropic": in_fresh_process(our_job, "isotropic")[0]}
-    jobs |= {f"GPyTorch, {epoch} epochs": job for epoch, job in zip(EPOCHS, in_fresh_process(peer_job)[0], strict=True)}
-    rows, ours = [], jobs["torchgrf, isotropic"][0]
-    for name, (seconds, moments) in jobs.items():
-        found = grf.scores(grf.Prediction(*map(torch.from_numpy, moments)), split("test")[1])
-        rows.append([name, seconds, seconds / ours, *(found[score] for score in SCORES)])
-    print_table(["whole job", "seconds", "times ours", *SCORES], rows)
-
-
-if __name__ == "__main__":
-    main()
