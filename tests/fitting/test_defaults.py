@@ -132,6 +132,14 @@ def test_the_default_kernel_takes_columns_in_any_units():
     assert "kernel.lengthscale[weight]" in str(posterior.summary())
 
 
+def test_the_one_column_of_values_in_long_format_does_not_name_a_task():
+    x, y = table()
+    field = grf.RandomField(grf.Separable(grf.Matern(metric="diagonal"), 3))
+    summary = grf.fit(field, x[:90], pd.DataFrame({"harvest": y[:90]}), task=np.arange(90) % 3).summary(errors=False)
+    assert "lengthscale[weight]" in summary
+    assert "harvest" not in summary
+
+
 def test_notes_name_columns():
     x, y = table()
     twice = pd.concat([x[:100], x[:100].assign(idle=x.idle[100:200].to_numpy())])  # Nothing changes with `idle`.
