@@ -42,10 +42,11 @@ def e_function_times(x, y, learn_nu):
     from torchgrf.protocol.least_squares import LeastSquares
 
     field, data = true_field(learn_nu), Observations.read(x, y)
+    plain = grf.Vecchia(NEIGHBORS).loss(field, x)
 
     def evaluation(probes):
         method = grf.EMVecchia(NEIGHBORS, probes)
-        function = Expectation(field, make_groups(method, data, data.x), LeastSquares(field, data), method, 0.0)
+        function = Expectation(field, make_groups(method, data, plain), LeastSquares(field, data), method, 0.0)
 
         def evaluate():
             if learn_nu:  # As in a fit, each evaluation has to build its own table.
