@@ -67,6 +67,14 @@ def test_the_api_page_links_every_public_name_to_the_reference():
     assert [name for name in PUBLIC_NAMES if f".md#torchgrf.{name})" not in text] == []
 
 
+def test_every_table_of_figures_names_the_script_that_makes_it():
+    figures = (ROOT / "docs" / "benchmarks.md").read_text(encoding="utf-8").partition("\n## Data\n")[0]
+    for line_above in re.findall(r"(.*)\n\n\|", figures):
+        script = re.fullmatch(r"<!-- (\w+).* -->", line_above)
+        assert script, line_above
+        assert (ROOT / "benchmarks" / f"{script[1]}.py").exists()
+
+
 def test_the_citation_names_this_release():
     assert f"\nversion: {grf.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
 
