@@ -36,5 +36,5 @@ if __name__ == "__main__":
     rows, one_matern = [], evaluation(matern, 3, True)
     for name, dims, kernel in CASES:
         unit, ours, plain = best_times([one_matern, *(evaluation(kernel, dims, on) for on in (True, False))], 2)
-        rows.append([name, dims, ours, 1 if kernel is matern else ours / unit, plain, plain / ours])
+        rows.append([name, dims, ours, ours / unit, plain, plain / ours])
     print_table(["kernel", "columns", "seconds", "in Matérns", "`compiled=False` (s)", "ratio"], rows)

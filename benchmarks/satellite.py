@@ -1,4 +1,4 @@
-"""Vecchia with 30 neighbours beside GPBoost and GPyTorch on the satellite temperatures of Heaton et al. 10 minutes."""
+"""Vecchia with 30 neighbours beside GPBoost and GPyTorch on the satellite temperatures of Heaton et al. 15 minutes."""
 
 from benchmarks import variational_neighbors
 from benchmarks.common import THREADS, best_times, in_fresh_process, print_header, print_table, read_table, timed
