@@ -6,7 +6,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchgrf.base.errors import NumericalError
+from torchgrf.base.errors import NumericalError, warn
 
 T = TypeVar("T")
 
@@ -56,3 +56,9 @@ def describe_jitter(jitter: float) -> str:
         f"The covariance was singular to working precision, so {jitter:g} times the kernel's variance was "
         "added to its diagonal. A nugget or a rougher kernel avoids this."
     )
+
+
+def warn_of_jitter(jitter: float, reported: float = 0.0) -> None:
+    """Warn if `jitter` is more than the amount that has been `reported` to the user already."""
+    if jitter > reported:
+        warn(describe_jitter(jitter))

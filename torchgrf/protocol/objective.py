@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from torchgrf.base.arrays import check_column_names, read_covariates, read_matrix, read_noise_variance
 from torchgrf.base.devices import HoldsData, device_of
-from torchgrf.base.errors import NumericalError, warn
+from torchgrf.base.errors import NumericalError
 from torchgrf.base.frames import column_names
 from torchgrf.base.modules import restored_on_error
 from torchgrf.base.sharding import own_part, rank_count, summed
@@ -34,7 +34,7 @@ from torchgrf.kernels.geometry import places
 from torchgrf.kernels.outputs import count_outputs
 from torchgrf.kernels.stacked import unwarped
 from torchgrf.model.field import RandomField, check_field, refuse_likelihood
-from torchgrf.numerics.jitter import describe_jitter, with_jitter
+from torchgrf.numerics.jitter import warn_of_jitter, with_jitter
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.protocol.reml import Restriction
 
@@ -353,8 +353,7 @@ class Objective(HoldsData, ABC):
             return [group.deviance(field, factor) for group, factor in zip(groups, factors, strict=True)], factors
 
         (deviances, factors), jitter = with_jitter(attempt)
-        if jitter:
-            warn(describe_jitter(jitter))
+        warn_of_jitter(jitter)
         value = negative_log_likelihood(field, groups, deviances, 1.0 if batch is None else len(data.x) / len(batch))
         if not self.restricted:
             return value

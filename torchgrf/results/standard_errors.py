@@ -6,13 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgrf.base.errors import warn
 from torchgrf.base.randomness import normal_draws, seeded_generator
 from torchgrf.base.roles import named_values, public_name
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.model.field import RandomField
-from torchgrf.numerics.jitter import describe_jitter, with_jitter
+from torchgrf.numerics.jitter import warn_of_jitter, with_jitter
 from torchgrf.protocol.least_squares import LeastSquares, invert_normal_equations
 from torchgrf.protocol.objective import Objective, TermGroup
 from torchgrf.solvers.prior_draws import MOST_EXACT, check_draws, unconditional_predictor
@@ -47,8 +46,8 @@ def standard_errors(
     sensitivity, variability = torch.zeros(2, size, size, dtype=torch.float64, device="cpu")
     groups = loss.groups(data)
     _, needed = with_jitter(lambda extra: [p.deviance(field, p.factor(field, extra)) for p in groups], jitter)
-    if needed > jitter:
-        warn(describe_jitter(jitter := needed))
+    warn_of_jitter(needed, jitter)
+    jitter = needed
     squares, batch = 0.0, max(1, _ENTRIES // (max(len(group.layout.terms) for group in groups) * (size + 2)))
     observed = ((group, part) for group in groups for part in group.data.residuals(field).split(batch, dim=1))
     for group, residuals in _simulated(field, data, groups, jitter, draws, batch, seed) if draws else observed:

@@ -7,12 +7,11 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchgrf.base.errors import warn
 from torchgrf.base.randomness import normal_draws
 from torchgrf.base.sharding import is_own
 from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, covariance_matrix, in_chunks, marginal_variance
 from torchgrf.kernels.stacked import outputs_of, site_covariance
-from torchgrf.numerics.jitter import LEAST_PIVOT, PREDICTION_FLOOR, checked_cholesky, describe_jitter, with_jitter
+from torchgrf.numerics.jitter import LEAST_PIVOT, PREDICTION_FLOOR, checked_cholesky, warn_of_jitter, with_jitter
 from torchgrf.numerics.memory import check_dense, new_empty
 from torchgrf.protocol.method import Predictor, split_moments
 from torchgrf.protocol.objective import Factor, Layout, StoredFactor
@@ -212,6 +211,5 @@ def dense_draws(
             matrix.diagonal_scatter(matrix.diagonal() + max(extra, PREDICTION_FLOOR) * prior), 0.0
         )
     )
-    if jitter > reported:
-        warn(describe_jitter(jitter))
+    warn_of_jitter(jitter, reported)
     return mean + normal_draws(generator, mean, count, *mean.shape) @ lower.T

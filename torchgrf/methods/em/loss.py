@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchgrf.base.errors import warn
 from torchgrf.data.observations import Observations, Pattern
 from torchgrf.methods.em.expectation import Expectation, LatentGroup
 from torchgrf.methods.em.settings import EMSettings
-from torchgrf.numerics.jitter import describe_jitter, with_jitter
+from torchgrf.numerics.jitter import warn_of_jitter, with_jitter
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.solvers.latent.sites import LatentSites
 from torchgrf.solvers.vecchia.loss import VecchiaObjective
@@ -36,8 +35,7 @@ class EMObjective(VecchiaObjective):
         ]
         unmoved = LeastSquares(self.field, data, fixed=list(self.field.parameters()))
         step, jitter = with_jitter(lambda extra: Expectation(self.field, groups, unmoved, self.settings, extra, True))
-        if jitter:
-            warn(describe_jitter(jitter))
+        warn_of_jitter(jitter)
         value = step()
         return value - value.detach() + step.objective
 

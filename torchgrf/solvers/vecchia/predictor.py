@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.compiling import as_array
-from torchgrf.base.errors import warn
 from torchgrf.base.randomness import normal_draws
 from torchgrf.base.sharding import by_rows, dealt
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.kernels.stacked import outputs_of
-from torchgrf.numerics.jitter import LEAST_PREDICTION_PIVOT, PREDICTION_FLOOR, describe_jitter, with_jitter
+from torchgrf.numerics.jitter import LEAST_PREDICTION_PIVOT, PREDICTION_FLOOR, warn_of_jitter, with_jitter
 from torchgrf.numerics.memory import check_dense
 from torchgrf.protocol.method import Predictor, split_moments
 from torchgrf.protocol.patterns import KrigingProblem
@@ -169,8 +168,7 @@ class VecchiaPredictor(Predictor):
             return Extension(rows, used, index, weights, variance, floor[len(used) :], tuple(more))
 
         extension, jitter = with_jitter(attempt, self.jitter)
-        if jitter > self.jitter:
-            warn(describe_jitter(jitter))
+        warn_of_jitter(jitter, self.jitter)
         return extension
 
     def shared_moments(self, x: Tensor, joint: bool, outputs: int) -> tuple[Tensor, Tensor]:
@@ -193,8 +191,7 @@ class VecchiaPredictor(Predictor):
             self.kernel, self.x, self.noise, self.residuals, torch.arange(len(self.x), device="cpu")
         )
         exact = exact_predictor(problem, self.jitter)
-        if exact.jitter > self.jitter:
-            warn(describe_jitter(exact.jitter))
+        warn_of_jitter(exact.jitter, self.jitter)
         return exact
 
     def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
