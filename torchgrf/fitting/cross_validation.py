@@ -13,7 +13,8 @@ from torch import Tensor
 from torchgrf.base.errors import NumericalError, check_count
 from torchgrf.base.partition import check_labels, divide, read_partition
 from torchgrf.data.holdout import deal_folds, hold_out
-from torchgrf.data.observations import Observations, site_labels
+from torchgrf.data.observations import Observations
+from torchgrf.data.sites import site_labels
 from torchgrf.fitting.fit import fit
 from torchgrf.fitting.progress import counted
 from torchgrf.kernels.geometry import places

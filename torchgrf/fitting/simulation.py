@@ -13,7 +13,8 @@ from torchgrf.base.randomness import normal_draws, seeded_generator
 from torchgrf.base.transforms import refuse_transforms
 from torchgrf.base.unset import warn_if_unset
 from torchgrf.data.extras import check_extras
-from torchgrf.data.observations import Observations, read_points, site_labels
+from torchgrf.data.observations import Observations, read_points
+from torchgrf.data.sites import site_labels
 from torchgrf.kernels.outputs import count_outputs
 from torchgrf.kernels.tasks import has_task_column
 from torchgrf.methods.default import check_method, fixed_default

@@ -8,7 +8,8 @@ import torch
 
 from torchgrf.base.errors import check_count
 from torchgrf.base.sharding import sharded
-from torchgrf.data.observations import Observations, Pattern, count_sites, read_sites
+from torchgrf.data.observations import Observations, Pattern, read_sites
+from torchgrf.data.sites import count_sites
 from torchgrf.kernels.geometry import search_coordinates
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.memory import check_dense

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torchgrf.base.sharding import by_rows
-from torchgrf.data.observations import Observations, site_labels
+from torchgrf.data.observations import Observations
+from torchgrf.data.sites import site_labels
 from torchgrf.kernels.stacked import stack, unstack
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.objective import Objective

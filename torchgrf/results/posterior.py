@@ -21,7 +21,8 @@ from torchgrf.base.snapshot import Snapshot
 from torchgrf.base.tasks import Labels
 from torchgrf.base.transforms import is_transformed, refuse_transforms
 from torchgrf.data.joining import joined
-from torchgrf.data.observations import Observations, site_labels, without_exact_repeats
+from torchgrf.data.observations import Observations, without_exact_repeats
+from torchgrf.data.sites import site_labels
 from torchgrf.kernels.geometry import places
 from torchgrf.methods.default import choose_method
 from torchgrf.model.field import RandomField

@@ -12,7 +12,8 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchgrf.base.compiling import as_array
-from torchgrf.data.observations import Pattern, packed_sites
+from torchgrf.data.observations import Pattern
+from torchgrf.data.sites import packed_sites
 from torchgrf.kernels.evaluate import covariance_matrix
 from torchgrf.kernels.stacked import outputs_of, stack
 from torchgrf.numerics.jitter import LEAST_PIVOT, SingularError, checked_cholesky

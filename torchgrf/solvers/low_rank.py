@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgrf.base.randomness import normal_draws
-from torchgrf.data.observations import site_labels
+from torchgrf.data.sites import site_labels
 from torchgrf.kernels.stacked import Stacked, unstack
 from torchgrf.kernels.structure import active_columns
 from torchgrf.numerics.jitter import LEAST_PIVOT, check_pivots, with_jitter

@@ -11,7 +11,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchgrf.data.observations import count_sites
+from torchgrf.data.sites import count_sites
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.kernels.separable import separable_parts
 from torchgrf.kernels.stacked import Stacked, outputs_of

@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from torchgrf.base.compiling import as_array
-from torchgrf.data.observations import site_labels
+from torchgrf.data.sites import site_labels
 from torchgrf.kernels.structure import structure_of
 
 _QUERIES = 1000

@@ -13,7 +13,8 @@ from torch import Tensor
 from torchgrf.base.compiling import as_array
 from torchgrf.base.errors import NumericalError
 from torchgrf.base.parameters import try_setting
-from torchgrf.data.observations import Observations, site_labels
+from torchgrf.data.observations import Observations
+from torchgrf.data.sites import site_labels
 from torchgrf.kernels.metrics import factor_to_shear
 from torchgrf.kernels.outputs import FEW_OUTPUTS, HasOutputs
 from torchgrf.kernels.tasks import task_column, task_coordinates, task_covariance

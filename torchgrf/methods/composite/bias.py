@@ -12,7 +12,7 @@ from torch import Tensor
 from torchgrf.base.errors import NumericalError
 from torchgrf.base.randomness import normal_draws, seeded_generator
 from torchgrf.base.sharding import separately
-from torchgrf.data.observations import site_labels
+from torchgrf.data.sites import site_labels
 from torchgrf.protocol.objective import TermGroup, negative_log_likelihood
 from torchgrf.solvers.prior_draws import MOST_EXACT, unconditional_predictor
 from torchgrf.trainers.full_batch import FullBatchTrainer

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgrf.base.compiling import as_array
 from torchgrf.base.partition import divide
-from torchgrf.data.observations import packed_sites
+from torchgrf.data.sites import packed_sites
 from torchgrf.methods.composite.settings import CompositeSettings
 from torchgrf.numerics.kd_tree import Tree, nearest_ranks, with_ranks
 from torchgrf.numerics.simd import LANES

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchgrf.base.compiling import as_array
 from torchgrf.base.partition import check_labels
-from torchgrf.data.observations import Observations, Pattern, packed_sites, read_sites
+from torchgrf.data.observations import Observations, Pattern, read_sites
+from torchgrf.data.sites import packed_sites
 from torchgrf.methods.composite.blocks import Division
 from torchgrf.methods.composite.layout import BlockLayout
 from torchgrf.methods.composite.settings import CompositeSettings

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchgrf.base.compiling import as_array
 from torchgrf.base.partition import divide
 from torchgrf.data.holdout import deal_folds
-from torchgrf.data.observations import site_labels
+from torchgrf.data.sites import site_labels
 from torchgrf.methods.fixed_rank.estimator import Errors, Estimate, estimate
 from torchgrf.methods.fixed_rank.settings import FixedRankSettings
 from torchgrf.methods.fixed_rank.sums import SiteValues, Sums

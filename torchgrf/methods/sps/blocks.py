@@ -9,7 +9,8 @@ from torch import Tensor
 from torchgrf.base.compiling import as_array
 from torchgrf.base.partition import check_labels, divide
 from torchgrf.base.sharding import rank_count
-from torchgrf.data.observations import Observations, site_labels, without_exact_repeats
+from torchgrf.data.observations import Observations, without_exact_repeats
+from torchgrf.data.sites import site_labels
 from torchgrf.kernels.geometry import places, search_coordinates
 from torchgrf.methods.sps.settings import TwoStageSettings
 from torchgrf.model.field import RandomField

@@ -5,7 +5,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchgrf.data.observations import site_labels
+from torchgrf.data.sites import site_labels
 from torchgrf.kernels.evaluate import covariance, marginal_variance
 from torchgrf.kernels.geometry import places
 from torchgrf.kernels.stacked import unwarped

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchgrf.base.compiling import as_array
 from torchgrf.base.errors import NumericalError
 from torchgrf.base.sharding import by_rows
-from torchgrf.data.observations import site_labels
+from torchgrf.data.sites import site_labels
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.solvers.latent.precision import LatentProcess, Precision
 from torchgrf.solvers.vecchia.graph import Graph, side_by_side

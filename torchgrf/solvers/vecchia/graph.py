@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from torchgrf.base.compiling import compiled
-from torchgrf.data.observations import sorted_rows
+from torchgrf.data.sites import sorted_rows
 from torchgrf.numerics.kd_tree import (
     Tree,
     build_tree,

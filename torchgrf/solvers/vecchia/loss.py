@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.compiling import as_array
-from torchgrf.data.observations import Observations, Pattern, count_sites, read_sites
+from torchgrf.data.observations import Observations, Pattern, read_sites
+from torchgrf.data.sites import count_sites
 from torchgrf.kernels.geometry import distortion, search_coordinates
 from torchgrf.kernels.separable import separable_parts
 from torchgrf.kernels.stacked import unwarped

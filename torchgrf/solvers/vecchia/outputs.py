@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from torchgrf.data.observations import by_site
+from torchgrf.data.sites import by_site
 from torchgrf.numerics.kd_tree import build_tree, nearest, only, with_points
 from torchgrf.solvers.vecchia.graph import Cloud, Graph, earlier_neighbors, listed_graph, ranked, store
 

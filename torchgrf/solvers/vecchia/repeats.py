@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchgrf.base.compiling import as_array
 from torchgrf.base.sharding import is_own, own_part, rank_count
-from torchgrf.data.observations import site_labels
+from torchgrf.data.sites import site_labels
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.kernels.geometry import places
 from torchgrf.kernels.stacked import outputs_of

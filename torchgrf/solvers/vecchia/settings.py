@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgrf.base.compiling import as_array
 from torchgrf.base.errors import check_choice, check_count
-from torchgrf.data.observations import count_sites
+from torchgrf.data.sites import count_sites
 from torchgrf.kernels.outputs import FEW_OUTPUTS
 from torchgrf.kernels.stacked import outputs_of
 from torchgrf.kernels.tasks import has_own_kernels, has_task_column, task_column

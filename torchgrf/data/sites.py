@@ -1,0 +1,57 @@
+"""Finding the rows that share a site, and grouping the outputs of each site."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgrf.kernels.outputs import FEW_OUTPUTS
+
+
+def count_sites(rows: Tensor, outputs: int) -> int:
+    """The number of sites that some `rows` `(k,)` belong to, which are numbered as by `Pattern.slots`."""
+    return len(rows) if outputs == 1 else len((rows // outputs).unique())
+
+
+def by_site(rows: np.ndarray, labels: np.ndarray, outputs: int) -> tuple[np.ndarray, np.ndarray]:
+    """Group some `rows` `(k,)`, which are numbered as by `Pattern.slots`, into their u sites.
+
+    Returns each site's positions in `rows` `(u, p)`, -1 for an output that it lacks, and its rows' `labels` `(k, c)`
+    side by side, `(u, c p)`.
+    """
+    sites, site = np.unique(rows // outputs, return_inverse=True)
+    table = np.full((len(sites), outputs), -1)
+    table[site, rows % outputs] = np.arange(len(rows))
+    padded = np.concatenate([labels, np.full((1, labels.shape[1]), np.inf)])
+    return table, padded[table].reshape(len(sites), outputs * labels.shape[1])
+
+
+def packed_sites(rows: np.ndarray, labels: np.ndarray, outputs: int) -> tuple[np.ndarray, np.ndarray]:
+    """Like `by_site`, but only as wide as the fullest site, for many outputs. The sites' labels sort the same way."""
+    if outputs <= FEW_OUTPUTS or not len(rows):
+        return by_site(rows, labels, outputs)
+    order = np.argsort(rows)
+    _, starts, site = np.unique(rows[order] // outputs, return_index=True, return_inverse=True)
+    place = np.arange(len(rows)) - starts[site]
+    table = np.full((len(starts), place.max() + 1), -1)
+    table[site, place] = order
+    ranks = site_labels(torch.from_numpy(np.column_stack([rows % outputs, labels])))
+    return table, np.r_[ranks, np.inf][table]
+
+
+def site_labels(x: Tensor) -> np.ndarray:
+    """A number `(n,)` for each row of `x` `(n, d)`, shared by the rows at the same location."""
+    points = x.detach().cpu().numpy()
+    order = sorted_rows(points)
+    ordered, labels = points.take(order, axis=0), np.empty(len(points), np.int64)
+    labels[order] = np.cumsum(np.r_[False, (ordered[1:] != ordered[:-1]).any(1)])
+    return labels
+
+
+def sorted_rows(table: np.ndarray) -> np.ndarray:
+    """Return the lexicographic order of the rows of `table` `(n, c)`. Only ties need more than the first column."""
+    rows = np.argsort(table[:, 0])
+    first = table[rows, 0]
+    tied = np.r_[False, first[1:] == first[:-1]][: len(rows)]
+    tied[:-1] |= tied[1:]
+    rows[tied] = rows[tied][np.lexsort(table[rows[tied]].T[::-1])]
+    return rows
