@@ -1,4 +1,4 @@
-"""Naming the entries of parameters after the columns that they belong to."""
+"""Naming the entries of parameters after the columns and the outputs that they belong to."""
 
 import re
 from collections.abc import Sequence
@@ -7,17 +7,33 @@ import torch
 
 from torchgrf.base.arrays import ColumnNames
 from torchgrf.base.devices import device_of
-from torchgrf.base.roles import named_values
+from torchgrf.base.roles import named_values, role_of
 from torchgrf.kernels.geometry import columns_seen, on_sphere
 from torchgrf.model.field import RandomField
 from torchgrf.results.task_summary import by_task_names
 
-Labels = dict[str, Sequence[str]]  # From a parameter's public name to a label for each entry along its last axis.
+# From a parameter's public name to the labels along each of its axes. A first axis of length one is left out.
+EntryLabels = dict[str, list[Sequence[str]]]
 
 
-def entry_labels(field: RandomField, names: ColumnNames) -> Labels:
-    """Return the labels of the parameters of `field` that have an entry for each of some named columns."""
-    labels: Labels = {"covariate_coefficients": names.get("covariates") or ()}
+def entry_labels(field: RandomField, names: ColumnNames) -> EntryLabels:
+    """Return the labels of the parameters of `field` that have an entry for each named column or output."""
+    by_column, outputs = _column_labels(field, names), _output_labels(field, names)
+    by_output = by_task_names(field) if outputs else []
+    labels: EntryLabels = {}
+    for name, value, _ in named_values(field):
+        columns = by_column.get(name, ())
+        if columns and value.shape[-1:] == (len(columns),):
+            rows = outputs if name in by_output else [str(row) for row in range(value.numel() // len(columns))]
+            labels[name] = [rows, columns] if len(rows) > 1 else [columns]
+        elif name in by_output and (value.ndim == 1 or role_of(field, name).first_diagonal is not None):
+            labels[name] = [outputs] * value.ndim
+    return labels
+
+
+def _column_labels(field: RandomField, names: ColumnNames) -> dict[str, Sequence[str]]:
+    """Return the columns of x or of the covariates that each parameter would have along its last axis."""
+    labels: dict[str, Sequence[str]] = {"covariate_coefficients": names.get("covariates") or ()}
     if columns := names.get("x"):
         labels["mean.slopes"] = columns
         paths = {id(module): path for path, module in field.named_modules()}
@@ -26,20 +42,23 @@ def entry_labels(field: RandomField, names: ColumnNames) -> Labels:
             own = [columns[number] for number in seen.tolist()]
             if part.has_lengthscale and id(part) in paths:
                 labels[f"{paths[id(part)]}.lengthscale"] = [", ".join(own[:2]), *own[2:]] if on_sphere(part) else own
+    return labels
+
+
+def _output_labels(field: RandomField, names: ColumnNames) -> list[str]:
+    """Return a label for each output, or none if no output has a name."""
     columns = names.get("y") or ()  # In long format, the one column of y is not an output.
-    if tasks := field.tasks or (columns if len(columns) == field.outputs > 1 else None):
-        values = {name: value for name, value, _ in named_values(field)}
-        text = [*map(str, tasks), *map(str, range(len(tasks), field.outputs))]
-        labels |= {name: text for name in by_task_names(field) if values[name].ndim == 1}
-    sizes = {name: value.shape[-1] for name, value, _ in named_values(field) if value.ndim}
-    return {name: own for name, own in labels.items() if own and sizes.get(name) == len(own)}
+    named = field.tasks or (columns if len(columns) == field.outputs > 1 else ())
+    return [*map(str, named), *map(str, range(len(named), field.outputs))] if named else []
 
 
-def labelled(text: str, labels: Labels) -> str:
-    """Return `text` with entries such as `kernel.lengthscale[2]` named after their columns."""
+def labelled(text: str, labels: EntryLabels) -> str:
+    """Return `text` with entries such as `kernel.lengthscale[2]` named after their columns and outputs."""
 
     def entry(match: re.Match[str]) -> str:
-        name, before, last = match.groups()
-        return f"{name}[{before}{labels[name][int(last)]}]" if name in labels else match[0]
+        axes, indices = labels.get(match[1], []), match[2].split(", ")
+        if len(axes) != len(indices):
+            return match[0]
+        return f"{match[1]}[{', '.join(axis[int(index)] for axis, index in zip(axes, indices, strict=True))}]"
 
-    return re.sub(r"([\w.]+)\[((?:\d+, )*)(\d+)\]", entry, text)
+    return re.sub(r"([\w.]+)\[(\d+(?:, \d+)*)\]", entry, text)

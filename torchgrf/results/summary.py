@@ -1,7 +1,7 @@
 """A fit in words, and its parameters as a table."""
 
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,9 @@ from torchgrf.data.observations import Observations
 from torchgrf.model.field import RandomField
 from torchgrf.model.likelihoods.choice import family_of
 from torchgrf.protocol.report import NO_STOPPING_RULE, Report
-from torchgrf.results.labels import Labels, labelled
+from torchgrf.results.labels import EntryLabels, labelled
 from torchgrf.results.prediction import normal_quantile
+from torchgrf.results.rounding import rounded
 from torchgrf.results.task_summary import MOST_TASKS_LISTED, task_parameters, task_rows
 
 _MOST_SHOWN, _MOST_ROWS = 25, 60
@@ -34,7 +35,7 @@ def summarize(
     errors: dict[str, Tensor],
     fit: Sequence[str],
     remarks: Sequence[str],
-    labels: Labels,
+    labels: EntryLabels,
 ) -> Summary:
     """The report, lines on the `fit`, and the field's parameters with any `errors`. `tasks` labels the outputs."""
     y = data.y
@@ -73,38 +74,39 @@ def _aligned(rows: list[tuple[str, ...]]) -> list[str]:
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
-def _rows(field: RandomField, errors: dict[str, Tensor], labels: Labels, hidden: set[str]) -> Iterator[tuple[str, ...]]:
+def _rows(
+    field: RandomField, errors: dict[str, Tensor], labels: EntryLabels, hidden: set[str]
+) -> Iterator[tuple[str, ...]]:
     fixed = [
         (public_name(field, name), value, False) for name, value in field.named_buffers() if role_of(field, name).name
     ]
     for name, value, trained in sorted([*fixed, *named_values(field)], key=lambda row: row[0].rpartition(".")[0]):
         if name in hidden:
             continue
-        by_column = name in labels and value.numel() > 1
-        if name not in errors and by_column:
-            for at in np.ndindex(*_shown(value, by_column).shape):
-                yield f"{name}{list(at)}", _format(_shown(value, by_column)[at]) + ("" if trained else " (fixed)")
+        mark = "" if trained else " (fixed)"
+        if name not in labels and (name not in errors or value.numel() > _MOST_SHOWN):
+            yield name, _format(value) + mark
             continue
-        if name not in errors or (value.numel() > _MOST_SHOWN and not by_column):
-            yield name, _format(value) + ("" if trained else " (fixed)")
-            continue
-        limits = interval_about(field, name, value, normal_quantile(0.95) * errors[name])
-        value, error, lower, upper = (_shown(part, by_column) for part in (value, errors[name], *limits))
-        first = role_of(field, name).first_diagonal if value.ndim == 2 else None
-        for at in np.ndindex(*value.shape):
+        shape = [len(axis) for axis in labels[name]] if name in labels else value.squeeze().shape
+        spreads = _spreads(field, name, value, errors[name]) if name in errors else [()] * value.numel()
+        first = role_of(field, name).first_diagonal if len(shape) == 2 else None
+        for at, entry, spread in zip(np.ndindex(*shape), value.flatten(), spreads, strict=True):
             if first is None or at[1] - at[0] >= first:
-                spread = f"{error[at]:.3g}", f"{lower[at]:.4g} to {upper[at]:.4g}"
-                spread = ("none", "at a boundary, or not determined") if error[at].isnan() else spread
-                yield f"{name}{list(at) or ''}", _format(value[at]), *spread
+                yield f"{name}{list(at) or ''}", _format(entry) + mark, *spread
 
 
-def _shown(value: Tensor, by_column: bool) -> Tensor:
-    """Return `value` without axes of length one, bar a last axis that has labels."""
-    return value.squeeze(0) if by_column else value.squeeze()
+def _spreads(field: RandomField, name: str, value: Tensor, errors: Tensor) -> Iterable[tuple[str, ...]]:
+    """Yield the standard error and the interval of each entry of a parameter."""
+    lowers, uppers = interval_about(field, name, value, normal_quantile(0.95) * errors)
+    for error, lower, upper in zip(errors.flatten(), lowers.flatten(), uppers.flatten(), strict=True):
+        if error.isnan():
+            yield "none", "at a boundary, or not determined"
+        else:
+            yield rounded(error, 3), f"{rounded(lower, 4)} to {rounded(upper, 4)}"
 
 
 def _format(value: Tensor) -> str:
     value = value.squeeze()
     if value.numel() > _MOST_SHOWN:
         return f"<{' x '.join(map(str, value.shape))} values>"
-    return f"[{', '.join(map(_format, value))}]" if value.ndim else f"{value.item():.5g}"
+    return f"[{', '.join(map(_format, value))}]" if value.ndim else rounded(value, 5)

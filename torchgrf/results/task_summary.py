@@ -13,6 +13,7 @@ from torchgrf.kernels.outputs import HasOutputs
 from torchgrf.kernels.structure import structure_of
 from torchgrf.model.field import RandomField
 from torchgrf.model.likelihoods.built_in import BuiltIn
+from torchgrf.results.rounding import rounded
 from torchgrf.trainers.task_entries import task_covariances
 
 MOST_TASKS_LISTED = 5
@@ -64,5 +65,6 @@ def task_rows(field: RandomField, by_task: dict[str, list[str]], tasks: Sequence
 
 
 def _range(values: Tensor, labels: Sequence[Any]) -> tuple[str, str, str]:
-    low, high = (f"{values[k].item():.4g} ({labels[k]})" for k in (int(values.argmin()), int(values.argmax())))
-    return (low, f"{values.median().item():.4g}", high) if values.min() < values.max() else ("", f"{values[0]:.4g}", "")
+    low, high = (f"{rounded(values[k], 4)} ({labels[k]})" for k in (int(values.argmin()), int(values.argmax())))
+    median = rounded(values.median(), 4)
+    return (low, median, high) if values.min() < values.max() else ("", median, "")

@@ -1,0 +1,61 @@
+"""A summary puts each number beside the name of its column and output, and writes it in full."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torchgrf as grf
+from torchgrf.results.labels import labelled
+from torchgrf.results.rounding import rounded
+
+
+@pytest.fixture(scope="module")
+def table():
+    random = np.random.default_rng(0)
+    east, north, rain, sun = random.random((4, 60))
+    common = np.sin(6 * east) * np.cos(5 * north)
+    wheat = 900 * common + 5000 * rain - 2000 * sun + 200 * random.standard_normal(60)
+    oats = 600 * common - 3000 * rain + 1000 * sun + 200 * random.standard_normal(60)
+    return pd.DataFrame({"east": east, "north": north, "rain": rain, "sun": sun, "wheat": wheat, "oats": oats})
+
+
+def estimates(summary):
+    return {name: float(value) for name, value in re.findall(r"^(\S+\[.+?\]) +(-?[\d.]+)", summary, re.MULTILINE)}
+
+
+@pytest.mark.parametrize("errors", [True, False])
+def test_a_single_covariate_is_named(table, errors):
+    posterior = grf.fit(grf.RandomField(), table[["east", "north"]], table.wheat, covariates=table[["rain"]])
+    summary = posterior.summary(errors=errors)
+    expected = posterior.field.covariate_coefficients.item()
+    assert estimates(summary)["covariate_coefficients[rain]"] == pytest.approx(expected, rel=1e-4)
+    assert "e+0" not in summary
+
+
+@pytest.mark.parametrize("errors", [True, False])
+@pytest.mark.parametrize("covariates", [["rain"], ["rain", "sun"]])
+def test_both_axes_of_a_matrix_are_named(table, covariates, errors):
+    field, outputs = grf.RandomField(grf.Separable(grf.Matern(), 2)), ["wheat", "oats"]
+    posterior = grf.fit(field, table[["east", "north"]], table[outputs], covariates=table[covariates])
+    found = estimates(posterior.summary(errors=errors))
+    for (row, column), value in np.ndenumerate(field.covariate_coefficients.detach().numpy()):
+        assert found[f"covariate_coefficients[{outputs[row]}, {covariates[column]}]"] == pytest.approx(value, rel=1e-4)
+    correlations = {name: value for name, value in found.items() if "correlation" in name}
+    expected = {"kernel.output_correlation[wheat, oats]": field.kernel.output_correlation[0, 1].item()}
+    assert correlations == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_flat_index_into_a_matrix_gets_no_label():
+    labels = {"slopes": [["wheat", "oats"], ["rain", "sun"]]}
+    assert labelled("slopes[3], slopes[1, 0], other[0]", labels) == "slopes[3], slopes[oats, rain], other[0]"
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [(1224.0, "1220"), (-123456.0, "-123000"), (0.012345, "0.0123"), (1.234e-7, "1.23e-07"), (4.567e12, "4.57e+12")],
+)
+def test_only_extreme_numbers_get_an_exponent(value, text):
+    assert rounded(torch.tensor(value), 3) == text
