@@ -16,11 +16,19 @@ from torchgrf.numerics.factor_model import factor_model
 
 FEW_OUTPUTS = 3  # Up to which the outputs at a site are handled together. That costs the cube of their number.
 _TILT = 0.1  # The size of the loadings at the start. At zero they would have no gradient.
+_LEAST_ROOM = 1e-8  # Of 1 less a squared correlation, below which finite differences cannot find its error.
+_WIDEST_Z = 2.0  # The error of Fisher's z, above which an interval says nothing.
 
 
 def _correlation_limits(value: Tensor, steps: Tensor) -> Tensor:
     # Fisher's z, off the diagonal.
     return torch.where(value.abs() < 1 - 1e-12, (value.atanh() + steps / (1 - value.square())).tanh(), value)
+
+
+def _correlation_at_boundary(value: Tensor, error: Tensor) -> Tensor:
+    """Mark the correlations `(p, p)` that are 1 or -1 to within rounding, or to well within their own `error`."""
+    room = 1 - value.square()  # The error of Fisher's z is `error / room`.
+    return ((room < _LEAST_ROOM) | (error > _WIDEST_Z * room)).fill_diagonal_(False)
 
 
 class HasOutputs(HasVariance):
@@ -32,7 +40,11 @@ class HasOutputs(HasVariance):
 
     outputs: int
     rank: int | None = None
-    parameter_roles: ClassVar = {"raw_output_correlation": Role(first_diagonal=1, limits=_correlation_limits)}
+    parameter_roles: ClassVar = {
+        "raw_output_correlation": Role(
+            first_diagonal=1, limits=_correlation_limits, at_boundary=_correlation_at_boundary
+        )
+    }
 
     def _register_outputs(self, outputs: int, rank: int | None = None) -> None:
         self.outputs, self.rank = int(outputs), None if rank is None else int(rank)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgrf.base.randomness import normal_draws, seeded_generator
-from torchgrf.base.roles import named_values, public_name
+from torchgrf.base.roles import named_values, public_name, role_of
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.model.field import RandomField
@@ -150,4 +150,8 @@ def _in_public_terms(
     )
     named = [(name, value) for name, value, trained in named_values(field) if trained]
     parts = errors.split([value.numel() for _, value in named])
-    return {name: part.reshape(value.shape).to(value.device) for (name, value), part in zip(named, parts, strict=True)}
+    found = {}
+    for (name, value), part in zip(named, parts, strict=True):
+        error, at_boundary = part.reshape(value.shape).to(value.device), role_of(field, name).at_boundary
+        found[name] = error if at_boundary is None else error.masked_fill(at_boundary(value, error), torch.nan)
+    return found
