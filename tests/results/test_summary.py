@@ -55,7 +55,41 @@ def test_a_flat_index_into_a_matrix_gets_no_label():
 
 @pytest.mark.parametrize(
     ("value", "text"),
-    [(1224.0, "1220"), (-123456.0, "-123000"), (0.012345, "0.0123"), (1.234e-7, "1.23e-07"), (4.567e12, "4.57e+12")],
+    [
+        (-0.0, "0"),
+        (1224.0, "1220"),
+        (-123456.0, "-123000"),
+        (0.012345, "0.0123"),
+        (1.234e-7, "1.23e-07"),
+        (4.567e6, "4.57e+06"),
+    ],
 )
 def test_only_extreme_numbers_get_an_exponent(value, text):
     assert rounded(torch.tensor(value), 3) == text
+
+
+@pytest.mark.parametrize("seed", [1, 3])  # The fits end within 1e-13 of the boundary, and within 1e-4 of it.
+def test_outputs_that_are_multiples_of_each_other_have_correlations_at_a_boundary(seed):
+    random = np.random.default_rng(seed)
+    x = random.random(60)
+    y = np.outer(np.sin(9 * x), [1, -2, 1]) + 0.05 * random.standard_normal((60, 3))
+    posterior = grf.fit(grf.RandomField(grf.Separable(grf.Matern(), 3)), x, y)
+    with pytest.warns(grf.GRFWarning, match="output_correlation"):
+        errors = posterior.standard_errors()["kernel.output_correlation"]
+    assert errors[[0, 0, 1], [1, 2, 2]].isnan().all()
+
+
+@pytest.mark.filterwarnings("ignore:.*[Nn]ever set")
+def test_the_ranges_over_many_tasks_name_their_columns(table):
+    field = grf.RandomField(grf.Independent(grf.Matern(lengthscale=[0.2, 0.7], metric="diagonal"), 6))
+    arguments = {"task": np.arange(60) % 6, "covariates": table[["rain"]]}
+    summary = grf.condition(field, table[["east", "north"]], table.wheat, **arguments).summary()
+    assert re.search(r"^kernel.kernels\[task\].lengthscale\[north\] +0.7$", summary, re.MULTILINE)
+    assert "covariate_coefficients[rain]" in summary
+
+
+def test_correlations_of_low_rank_get_a_row_each(table):
+    field = grf.RandomField(grf.Separable(grf.Matern(), 3, rank=1))
+    summary = grf.fit(field, table[["east", "north"]], table.wheat, task=np.arange(60) % 3).summary()
+    expected = field.kernel.output_correlation[1, 2].item()
+    assert estimates(summary)["kernel.output_correlation[1, 2]"] == pytest.approx(expected, rel=1e-4)

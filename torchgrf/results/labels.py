@@ -1,14 +1,16 @@
 """Naming the entries of parameters after the columns and the outputs that they belong to."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
+from gpytorch.kernels import Kernel
 
 from torchgrf.base.arrays import ColumnNames
 from torchgrf.base.devices import device_of
 from torchgrf.base.roles import named_values, role_of
 from torchgrf.kernels.geometry import columns_seen, on_sphere
+from torchgrf.kernels.independent import Independent
 from torchgrf.model.field import RandomField
 from torchgrf.results.task_summary import by_task_names
 
@@ -17,9 +19,9 @@ EntryLabels = dict[str, list[Sequence[str]]]
 
 
 def entry_labels(field: RandomField, names: ColumnNames) -> EntryLabels:
-    """Return the labels of the parameters of `field` that have an entry for each named column or output."""
+    """Return the labels of the parameters of `field` that have an entry for each named column or for each output."""
     by_column, outputs = _column_labels(field, names), _output_labels(field, names)
-    by_output = by_task_names(field) if outputs else []
+    by_output = by_task_names(field) if field.outputs > 1 else []
     labels: EntryLabels = {}
     for name, value, _ in named_values(field):
         columns = by_column.get(name, ())
@@ -37,19 +39,29 @@ def _column_labels(field: RandomField, names: ColumnNames) -> dict[str, Sequence
     if columns := names.get("x"):
         labels["mean.slopes"] = columns
         paths = {id(module): path for path, module in field.named_modules()}
-        like = torch.zeros(1, len(columns), dtype=torch.float64, device=device_of(field))
-        for part, seen in columns_seen(field.kernel, like):
-            own = [columns[number] for number in seen.tolist()]
-            if part.has_lengthscale and id(part) in paths:
-                labels[f"{paths[id(part)]}.lengthscale"] = [", ".join(own[:2]), *own[2:]] if on_sphere(part) else own
+        for part, own in _lengthscale_columns(field.kernel, columns):
+            if id(part) in paths:
+                labels[f"{paths[id(part)]}.lengthscale"] = own
     return labels
 
 
+def _lengthscale_columns(kernel: Kernel, columns: Sequence[str]) -> Iterator[tuple[Kernel, list[str]]]:
+    """Yield each part of `kernel` that has lengthscales, with those of the `columns` that they measure."""
+    like = torch.zeros(1, len(columns), dtype=torch.float64, device=device_of(kernel))
+    for part, seen in columns_seen(kernel, like):
+        own = [columns[number] for number in seen.tolist()]
+        if isinstance(part, Independent):
+            for of_one_output in part.kernels:
+                yield from _lengthscale_columns(of_one_output, own)
+        elif part.has_lengthscale:
+            yield part, [", ".join(own[:2]), *own[2:]] if on_sphere(part) else own
+
+
 def _output_labels(field: RandomField, names: ColumnNames) -> list[str]:
-    """Return a label for each output, or none if no output has a name."""
+    """Return the name of each output, or its number if it has none."""
     columns = names.get("y") or ()  # In long format, the one column of y is not an output.
     named = field.tasks or (columns if len(columns) == field.outputs > 1 else ())
-    return [*map(str, named), *map(str, range(len(named), field.outputs))] if named else []
+    return [*map(str, named), *map(str, range(len(named), field.outputs))]
 
 
 def labelled(text: str, labels: EntryLabels) -> str:

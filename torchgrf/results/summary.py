@@ -62,8 +62,8 @@ def summarize(
     if len(rows) > _MOST_ROWS:
         rows = [*rows[:_MOST_ROWS], ("...", f"and {len(rows) - _MOST_ROWS:,} more, in posterior.field")]
     rows = [("", "estimate", "std. error", "95% interval"), *rows] if errors else rows
-    lines += ["", *_aligned(rows)]
-    lines += ["", *_aligned(task_rows(field, by_task, tasks))] if by_task else []
+    lines += ["", *_aligned(rows)] if rows else []
+    lines += ["", *_aligned(task_rows(field, by_task, tasks, labels))] if by_task else []
     for note in (*report.notes, *remarks):
         lines += ["", textwrap.fill(note, 100)]
     return Summary("\n".join(lines))

@@ -45,8 +45,10 @@ def task_parameters(field: RandomField) -> dict[str, list[str]]:
     return found
 
 
-def task_rows(field: RandomField, by_task: dict[str, list[str]], tasks: Sequence[Any]) -> list[tuple[str, ...]]:
-    """Return a table of the `task_parameters`, whose outputs have the labels `tasks`."""
+def task_rows(
+    field: RandomField, by_task: dict[str, list[str]], tasks: Sequence[Any], labels: dict[str, list[Sequence[str]]]
+) -> list[tuple[str, ...]]:
+    """Return a table of the `task_parameters`, whose outputs are called `tasks` and whose axes have `labels`."""
     rows: list[tuple[str, ...]] = [(f"over the {len(tasks)} tasks", "lowest", "median", "highest")]
     values = {name: value for name, value, _ in named_values(field)}
     values |= {public_name(field, name): value for name, value in field.named_buffers()}
@@ -58,8 +60,10 @@ def task_rows(field: RandomField, by_task: dict[str, list[str]], tasks: Sequence
             rows.append((title, *_range(value[first, second], pairs)))
             continue
         columns = value.reshape(len(tasks), -1).T
+        axes = labels.get(title, [])[1:] or (labels.get(names[0]) if len(names) > 1 else None)  # Those within a task
         for number, column in enumerate(columns):
-            rows.append((f"{title}[{number}]" if len(columns) > 1 else title, *_range(column, tasks)))
+            entry = f"[{axes[-1][number]}]" if axes else f"[{number}]" if len(columns) > 1 else ""
+            rows.append((title + entry, *_range(column, tasks)))
     more = [("...", f"and {len(rows) - _MOST_ROWS:,} more, in posterior.field")] if len(rows) > _MOST_ROWS else []
     return [*rows[:_MOST_ROWS], *more]
 

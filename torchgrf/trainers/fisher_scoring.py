@@ -29,8 +29,8 @@ _VALUES_PER_PARAMETER = 150_000
 _MOST_PROFILED = 1 << 22  # Entries of the design, with columns for each task, that least squares takes at every step.
 _AT_LIMIT = "it reached max_iterations"
 _REASONS = {
-    "converged": "no step promises more than the tolerance",
-    "rounding": "no step promises more than rounding error",
+    "converged": "further steps would barely raise the likelihood",
+    "rounding": "further steps would gain less than the rounding error",
     "flat": "the likelihood has become flat, so some parameters are poorly determined",
 }
 
