@@ -178,6 +178,13 @@ def test_the_short_form_takes_replicates_as_rows_or_columns(run, table):
         np.testing.assert_allclose(found, expected.mean.flatten(), atol=1e-6)
 
 
+def test_a_column_of_labels_is_offered_as_the_task_and_not_as_an_input(run, table):
+    table[["kind", "e", "n", "a"]].to_csv("few.csv", index=False)
+    assert "among ['e', 'n']" in run("fit few.csv --y a")
+    assert "set --task to" in run("fit few.csv --y a")
+    assert "set --task to" in run("fit few.csv --y a --x e n --covariates kind")
+
+
 def test_many_tasks_get_a_rank(run, table, monkeypatch, capsys):
     monkeypatch.setattr("torchgrf.adapters.command_line.fit._MOST_FREE", 1)
     monkeypatch.setattr("torchgrf.adapters.command_line.fit._RANK", 1)

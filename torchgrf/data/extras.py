@@ -80,5 +80,5 @@ def read_training_values(
         )
     offset, trials = read_extras(offset, trials, ~y.isnan())
     if offset is not None and family.name in _LOG_LINKS and (far := offset.abs() > _MOST_LOGARITHM).any():
-        refuse_rows(far, offset, "offset", "it must be the logarithm of the exposure. Take that")
+        refuse_rows(far, offset, "offset", "it must be the logarithm of the exposure, and not the exposure itself")
     return family.read(y, trials), offset, trials

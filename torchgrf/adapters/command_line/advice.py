@@ -13,7 +13,7 @@ _CONFIG = "in a config (see torchgrf fit --help-all)"
 # Each is a pattern and what replaces it, where <name> stands for a flag. A space matches a line break too.
 _ADVICE = (
     # Reading a table
-    (r"\b([Ss]et) (decimal|wide|x) to\b", r"\1 <\2> to"),
+    (r"\b([Ss]et) (decimal|wide|x|task) to\b", r"\1 <\2> to"),
     (r"\bor set decimal\.", "or set <decimal>."),
     (r"\bSet missing=(\S+) if it does, or give a list", r"Add <missing>=\1 if it does, or give <missing> a list"),
     (r"\badd it to missing\b", "add it to <missing>"),

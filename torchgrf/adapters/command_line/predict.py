@@ -19,7 +19,7 @@ def run_predict(options: Any) -> None:
     try:
         frame = predict_table(posterior, options.input, roles, **settings)
     except NoColumnError as error:
-        remedy = "If the columns have other names than in training, give those in --x or --covariates."
+        remedy = "If the model's columns have other names here, give those in --x or --covariates."
         raise ValueError(f"{error} {remedy}") from None
     write_table(frame, options.output)
     if options.noise:

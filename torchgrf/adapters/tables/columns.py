@@ -93,7 +93,8 @@ def _other_columns(table: Table, taken: list[int]) -> list[int]:
         if name in _LABELS or name.endswith(" id") or counts or not any(map(is_number, cells)):
             raise ValueError(
                 f"x is not set, so it would be all other columns of {table.source}, but {table.names[k]!r} looks like "
-                f"a label. Set x to the coordinates among {[table.names[k] for k in others]}."
+                f"a label. Set x to the coordinates among {[table.names[other] for other in others if other != k]}. If "
+                "that column says which task each row is of, set task to it."
             )
     if not others:
         raise ValueError(f"{table.source} has no column left for x. Add the coordinates.")

@@ -162,7 +162,8 @@ class Numbers:
             spelling = "as 2024-03-31 or 2024-03-31T14:30:00+02:00"
             return f"Write dates {spelling}." if times else f"Only x and covariates can be dates, written {spelling}."
         if not any(re.search("[0-9]", cell) for cell in cells):
-            return "The column holds text. Recode it as numbers, such as 0 and 1 for two classes, or use another."
+            remedy = "The column holds text. Recode two labels as 0 and 1, or more as such a column for each."
+            return f"{remedy} If it says which task each row is of, set task to it." if times else remedy
         return "Repair it, or add it to missing if it means that there is no value."
 
     def _refuse_second_header(self, columns: Sequence[int]) -> None:

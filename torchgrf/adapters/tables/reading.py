@@ -219,9 +219,9 @@ def _lacking(source: str, names: Sequence[str], header: Sequence[str]) -> str:
     if any(_UNDECODED.search(name) for name in header) and not "".join(names).isascii():
         return f"The header of {source} {_NAME_THE_ENCODING}."
     shown = [name[:80] for name in header[:20]]
-    remedy = "Name its columns as they are."
+    remedy = "Use one of those names, or add the column."
     if "," in names[0]:
-        remedy = "Give each name on its own."
+        remedy = "Give each name on its own, without commas between them."
     elif similar := difflib.get_close_matches(names[0][:80], [name[:80] for name in header[:1000]], 1):
         remedy = f"Did you mean {similar[0]!r}?"
     return f"{source} has no column {' or '.join(map(repr, names))}; its header seems to be {shown}. {remedy}"
