@@ -2,6 +2,7 @@
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy.spatial.distance import pdist
@@ -80,3 +81,11 @@ def test_every_method_can_be_drawn(name):
     else:
         with pytest.raises(ValueError, match="one output"):
             grf.plots.output_correlation(posterior)
+
+
+def test_a_map_over_dates_says_its_unit_and_can_show_them_as_dates():
+    days = pd.DataFrame({"date": pd.date_range("2024-03-01", periods=20)})
+    field = grf.RandomField(grf.Matern(lengthscale=3.0, variance=1.0), "zero", grf.Nugget(0.1))
+    ax = grf.plots.maps(grf.condition(field, days, np.sin(np.arange(20.0))), resolution=5).axes[0]
+    assert ax.get_xlabel() == "date (days)"
+    assert f"{matplotlib.dates.num2date(ax.lines[0].get_xdata()[0]):%F}" == "2024-03-01"

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from scipy.cluster.hierarchy import leaves_list, linkage
 
-from torchgrf.base.arrays import as_tensor, read_matrix
+from torchgrf.base.arrays import as_tensor, read_matrix, time_label
 from torchgrf.base.compiling import as_array
 from torchgrf.base.errors import check_count, check_positive
 from torchgrf.base.tasks import read_tasks
@@ -108,6 +108,9 @@ def maps(
     If the locations have a single column, it draws curves along that instead, with a 95% interval. Look for artefacts
     in the mean, and for places where a large standard deviation shows that data are lacking.
 
+    Dates are drawn as days since the start of 1970. For dates on an axis `ax`, call `ax.xaxis_date()`, and
+    make room for them with `ax.tick_params(axis="x", rotation=30)`.
+
     Args:
         posterior: What `fit` or `condition` returned.
         x: Your own locations to colour, `(k, d)`. If `None`, a grid is laid over the data. A field with covariates
@@ -158,6 +161,8 @@ def maps(
     )
     if axes is None:
         axes = _axes(None, 2, (11, 4.2))
+        for ax in axes:
+            ax.locator_params(axis="x", nbins=5)  # More would run together if the coordinates have many digits.
     is_latent = posterior.field.likelihood is not None and not options.get("noise")
     name = f"the latent field of {name}" if is_latent else name
     titles = f"Mean of {name}{where}", f"Standard deviation of {name}"
@@ -375,7 +380,11 @@ def _column_names(posterior: Posterior) -> list[str]:
     names = [f"x[{column}]" for column in range(posterior._data().sites.shape[1])]
     if _on_globe(posterior):
         names[:2] = "longitude", "latitude"
-    return list(posterior._names.get("x") or names)
+    times = posterior._names.get("times") or ()
+    return [
+        f"{name} (days)" if time_label("x", column) in times else name
+        for column, name in enumerate(posterior._names.get("x") or names)
+    ]
 
 
 def _on_globe(posterior: Posterior) -> bool:
