@@ -29,7 +29,7 @@ def beside_gpboost():
         return peer.neg_log_likelihood(cov_pars=np.array([0.01, 2.0, 4.0]), y=y)
 
     peer_time, our_time = best_times([theirs, ours], repeats=3)
-    return "kin40k", our_time, peer_time, peer_time / our_time
+    return "kin40k", our_time, peer_time, peer_time / our_time, ours(), float(theirs())
 
 
 def evaluation(count):
@@ -47,7 +47,7 @@ def evaluation(count):
 
 def main():
     print_header("gpboost")
-    header = ["data", "our value and gradient (s)", "GPBoost's value alone (s)", "ratio"]
+    header = ["data", "our value and gradient (s)", "GPBoost's value alone (s)", "ratio", "our value", "GPBoost's"]
     print_table(header, [beside_gpboost()])
     runs = [(count, *in_fresh_process(evaluation, count)) for count in (100_000, 1_000_000)]
     rows = [[f"{count:,}", seconds, seconds / runs[0][1], memory] for count, seconds, memory in runs]

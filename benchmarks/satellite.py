@@ -1,4 +1,4 @@
-"""Vecchia with 30 neighbours beside GPBoost and GPyTorch on the satellite temperatures of Heaton et al. 15 minutes."""
+"""Vecchia with 30 neighbours beside GPBoost and GPyTorch on the satellite temperatures of Heaton et al. 13 minutes."""
 
 from benchmarks import variational_neighbors
 from benchmarks.common import THREADS, best_times, in_fresh_process, print_header, print_table, read_table, timed
@@ -40,7 +40,7 @@ def evaluation(nu, learn_nu):
     def theirs():
         return peer.neg_log_likelihood(cov_pars=np.array([0.1, 4.0, 0.05]), y=y)
 
-    peer_time, *our_times = best_times([theirs, ours, ours], repeats=4)
+    peer_time, *our_times = best_times([theirs, ours, ours], repeats=2)
     label = f"nu = {nu}" + (", with our gradient in nu" if learn_nu else "")
     return label, min(our_times), peer_time, peer_time / min(our_times), f"{abs(ours() / theirs() - 1):.2%}"
 

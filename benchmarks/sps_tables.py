@@ -1,4 +1,4 @@
-"""Table 2 of the SPS paper: errors beside maximum likelihood and the covariogram fit. About 10 minutes.
+"""Table 2 of the SPS paper: errors beside maximum likelihood and the covariogram fit. About 12 minutes.
 
 Like the paper it has 5 replicates. Maximum likelihood has 3 starts, where the paper has 1, 10 and 100.
 """
