@@ -87,3 +87,12 @@ def test_regenerating_a_tutorial_replaces_its_output_and_keeps_its_pictures(scra
     runpy.run_path(str(ROOT / "docs" / "tools" / "tutorials.py"))["regenerate"](page)
     assert page.read_text() == f"{draws}{prints}\n```text\n3\n```\n"
     assert (scratch / "empty.png").exists()
+
+
+def test_the_readme_repeats_rows_of_the_satellite_table():
+    def figures(page, heading):
+        lines = re.search(rf"^\| {heading}.*\n(?:\|.*\n)+", page.read_text(encoding="utf-8"), re.MULTILINE)[0]
+        header, _, *rows = ([cell.strip() for cell in line.split("|")] for line in lines.splitlines())
+        return {tuple(row[header.index(name)] for name in ("seconds", "RMSE", "CRPS", "95% coverage")) for row in rows}
+
+    assert figures(ROOT / "README.md", "fit, and predict") <= figures(ROOT / "docs" / "benchmarks.md", "whole job")
