@@ -60,10 +60,11 @@ def task_rows(
             rows.append((title, *_range(value[first, second], pairs)))
             continue
         columns = value.reshape(len(tasks), -1).T
-        axes = labels.get(title, [])[1:] or (labels.get(names[0]) if len(names) > 1 else None)  # Those within a task
+        axes = labels.get(names[0], [])
+        within_task = axes[1:] if title in values else axes  # A parameter of all tasks has them on its first axis.
         for number, column in enumerate(columns):
-            entry = f"[{axes[-1][number]}]" if axes else f"[{number}]" if len(columns) > 1 else ""
-            rows.append((title + entry, *_range(column, tasks)))
+            entry = f"[{within_task[-1][number] if within_task else number}]"
+            rows.append((title + entry if within_task or len(columns) > 1 else title, *_range(column, tasks)))
     more = [("...", f"and {len(rows) - _MOST_ROWS:,} more, in posterior.field")] if len(rows) > _MOST_ROWS else []
     return [*rows[:_MOST_ROWS], *more]
 
