@@ -76,7 +76,8 @@ def test_outputs_that_are_multiples_of_each_other_have_correlations_at_a_boundar
     posterior = grf.fit(grf.RandomField(grf.Separable(grf.Matern(), 3)), x, y)
     with pytest.warns(grf.GRFWarning, match="output_correlation"):
         errors = posterior.standard_errors()["kernel.output_correlation"]
-    assert errors[[0, 0, 1], [1, 2, 2]].isnan().all()
+        lower, upper = posterior.confidence_intervals()["kernel.output_correlation"]
+    assert torch.stack([errors, lower, upper])[:, [0, 0, 1], [1, 2, 2]].isnan().all()
 
 
 @pytest.mark.filterwarnings("ignore:.*[Nn]ever set")

@@ -21,8 +21,9 @@ _WIDEST_Z = 2.0  # The error of Fisher's z, above which an interval says nothing
 
 
 def _correlation_limits(value: Tensor, steps: Tensor) -> Tensor:
-    # Fisher's z, off the diagonal.
-    return torch.where(value.abs() < 1 - 1e-12, (value.atanh() + steps / (1 - value.square())).tanh(), value)
+    # Fisher's z, off the diagonal. An entry without an error gets no limits.
+    inside = (value.abs() < 1 - 1e-12) | steps.isnan()
+    return torch.where(inside, (value.atanh() + steps / (1 - value.square())).tanh(), value)
 
 
 def _correlation_at_boundary(value: Tensor, error: Tensor) -> Tensor:
