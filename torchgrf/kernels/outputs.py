@@ -17,6 +17,7 @@ from torchgrf.numerics.factor_model import factor_model
 FEW_OUTPUTS = 3  # Up to which the outputs at a site are handled together. That costs the cube of their number.
 _TILT = 0.1  # The size of the loadings at the start. At zero they would have no gradient.
 _LEAST_ROOM = 1e-8  # Of 1 less a squared correlation, below which finite differences cannot find its error.
+_NEARLY_ONE = 0.995  # A correlation below this keeps its error, however wide its interval.
 _WIDEST_Z = 2.0  # The error of Fisher's z, above which an interval says nothing.
 
 
@@ -27,9 +28,10 @@ def _correlation_limits(value: Tensor, steps: Tensor) -> Tensor:
 
 
 def _correlation_at_boundary(value: Tensor, error: Tensor) -> Tensor:
-    """Mark the correlations `(p, p)` that are 1 or -1 to within rounding, or to well within their own `error`."""
+    """Mark the correlations `(p, p)` that are 1 or -1 to within rounding, or nearly so and within their `error`."""
     room = 1 - value.square()  # The error of Fisher's z is `error / room`.
-    return ((room < _LEAST_ROOM) | (error > _WIDEST_Z * room)).fill_diagonal_(False)
+    indistinguishable = (value.abs() > _NEARLY_ONE) & (error > _WIDEST_Z * room)
+    return ((room < _LEAST_ROOM) | indistinguishable).fill_diagonal_(False)
 
 
 class HasOutputs(HasVariance):
