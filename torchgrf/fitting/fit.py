@@ -185,7 +185,7 @@ def build_posterior(
     error = method.approximation_error(predictor) if report.history or method is not report.method else None
     posterior.report = replace(posterior.report, jitter=predictor.jitter, approximation_error=error)
     posterior.report = replace(posterior.report, sampling_error=method.sampling_error(predictor))
-    labels = entry_labels(posterior.field, names)
+    labels = entry_labels(posterior.field, names) if report.notes else {}
     notes = [labelled(note, labels) for note in report.notes] + cautions(posterior)
     notes += [describe_jitter(predictor.jitter)] if predictor.jitter else []
     posterior.report = replace(posterior.report, notes=tuple(notes), seconds=time.perf_counter() - start)
