@@ -17,7 +17,7 @@ class Role:
     may_lose_rank: bool = False  # Whether it is the root of a matrix whose rank the data decide
     first_diagonal: int | None = None  # Of a symmetric matrix, the first that is worth showing
     limits: Callable[[Tensor, Tensor], Tensor] | None = None  # From a value and steps about it to where they lead
-    at_boundary: Callable[[Tensor, Tensor], Tensor] | None = None  # From a value and its errors to the invalid ones
+    at_boundary: Callable[[Tensor, Tensor], Tensor] | None = None  # From a value and its errors to a mask of entries
 
 
 def role_of(root: nn.Module, name: str) -> Role:

@@ -23,8 +23,8 @@ _WIDEST_Z = 2.0  # The error of Fisher's z, above which an interval says nothing
 
 def _correlation_limits(value: Tensor, steps: Tensor) -> Tensor:
     # Fisher's z, off the diagonal. An entry without an error gets no limits.
-    inside = (value.abs() < 1 - 1e-12) | steps.isnan()
-    return torch.where(inside, (value.atanh() + steps / (1 - value.square())).tanh(), value)
+    takes_steps = (value.abs() < 1 - 1e-12) | steps.isnan()
+    return torch.where(takes_steps, (value.atanh() + steps / (1 - value.square())).tanh(), value)
 
 
 def _correlation_at_boundary(value: Tensor, error: Tensor) -> Tensor:
