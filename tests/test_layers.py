@@ -67,7 +67,8 @@ def test_every_former_path_leads_to_a_module():
     stubs = [module for module in list(sys.modules.values()) if isinstance(module, grf._moved._Stub)]
     assert len(stubs) > 80
     for stub in stubs:
-        assert importlib.import_module(stub._present).__file__
+        assert importlib.import_module(f"torchgrf.{stub._present}").__file__
+        assert all(isinstance(getattr(stub, name), type) for name in stub._renamed)
 
 
 def test_programs_that_import_former_paths_run_and_stay_light():

@@ -1,4 +1,7 @@
-"""Former module paths and class names, which pickles, configs and programs still use. Entries are never removed."""
+"""Former module paths and class names, which pickles, configs and programs still use. Entries are never removed.
+
+A class that was renamed in a module that is still there has its former name beside it instead.
+"""
 
 import sys
 from importlib import import_module
@@ -27,7 +30,7 @@ _MOVED = {
     "solvers.latent": """methods.em.precision methods.em.quadratic methods.em.predictor methods.em.latent:sites
         methods.em.solver:conjugate_gradients""",
     "protocol": """methods.protocol:method methods.likelihood:objective methods.searching:neighbor_objective
-        methods.restricted:reml methods.patterns methods.least_squares report""",
+        methods.restricted:reml methods.patterns:predictor methods.least_squares report""",
     "data": "observations holdout designs",
     "model": "field means noise",
     "kernels": "knots:knot_weights",
@@ -35,53 +38,46 @@ _MOVED = {
         methods.vecchia.tree:kd_tree trace:hutchinson""",
     "base": "errors arrays files parameters partition sharding compiling",
 }
-# Under each module as it is called now, the former and present names of its classes. A colon follows the
-# module beside it that has the class now.
+# Under each former path, the classes that now have another name or are in another module than the rest.
 _RENAMED = {
-    "adapters.exact_gp": {"_Prior": "_ModelOutput"},
-    "data.holdout": {"Points": "RawData"},
-    "data.observations": {"Block": "CompleteData"},
-    "methods.composite.loss": {"CompositeLikelihood": "CompositeObjective"},
-    "methods.em.expectation": {"Group": "LatentGroup"},
-    "methods.exact": {"_ExactLikelihood": "_ExactObjective"},
-    "methods.fixed_rank.sums": {"Sample": "SiteValues"},
-    "protocol.neighbor_objective": {"SearchingLikelihood": "NeighborObjective"},
-    "protocol.objective": {"Likelihood": "Objective", "Piece": "TermGroup"},
-    "protocol.patterns": {"Evidence": "KrigingProblem"},
-    "solvers.latent.precision": {"Prior": "LatentProcess"},
-    "solvers.vecchia.loss": {"VecchiaLikelihood": "VecchiaObjective", "SparseFactor": "layout:SparseFactor"},
-    "trainers.full_batch": {"LikelihoodTrainer": "FullBatchTrainer"},
-    "trainers.minibatches": {"LikelihoodMinibatches": "ObjectiveMinibatches"},
-    "trainers.parameter_vector": {"Coordinates": "ParameterVector"},
+    "exact_gp": {"_Prior": "adapters.exact_gp._ModelOutput"},
+    "holdout": {"Points": "data.extras.RawData"},
+    "observations": {"Block": "data.observations.CompleteData"},
+    "methods.coordinates": {"Coordinates": "trainers.parameter_vector.ParameterVector"},
+    "methods.em.precision": {"Prior": "solvers.latent.precision.LatentProcess"},
+    "methods.likelihood": {"Likelihood": "protocol.objective.Objective", "Piece": "protocol.objective.TermGroup"},
+    "methods.minibatches": {"LikelihoodMinibatches": "trainers.minibatches.ObjectiveMinibatches"},
+    "methods.patterns": {"Evidence": "protocol.predictor.KrigingProblem"},
+    "methods.searching": {"SearchingLikelihood": "protocol.neighbor_objective.NeighborObjective"},
+    "methods.trainer": {"LikelihoodTrainer": "trainers.full_batch.FullBatchTrainer"},
+    "methods.vecchia.loss": {
+        "VecchiaLikelihood": "solvers.vecchia.loss.VecchiaObjective",
+        "SparseFactor": "solvers.vecchia.layout.SparseFactor",
+    },
 }
 
 
 class _Stub(ModuleType):
-    """Stands at a former path. It imports the `present` module only when it is asked for something."""
+    """Stands at a `former` path. It imports the `present` module only when it is asked for something."""
 
     def __init__(self, former: str, present: str) -> None:
-        super().__init__(former)
-        self.__spec__ = ModuleSpec(former, None)
-        self._present = present
+        super().__init__(f"torchgrf.{former}")
+        self.__spec__ = ModuleSpec(self.__name__, None)
+        self._present, self._renamed = present, _RENAMED.get(former, {})
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):  # Tools that inspect every loaded module must not cause imports.
             raise AttributeError(name)
-        return getattr(import_module(self._present), name)
+        module, _, name = self._renamed.get(name, f"{self._present}.{name}").rpartition(".")
+        return getattr(import_module(f"torchgrf.{module}"), name)
 
 
 def install() -> None:
-    """Make the former paths importable, and the former names known."""
+    """Make the former paths importable. That imports the folders that they were in, but no other module."""
     for folder, entries in _MOVED.items():
         for entry in entries.split():
             former, _, new_name = entry.partition(":")
             parent, _, name = f"torchgrf.{former}".rpartition(".")
-            stub = _Stub(f"torchgrf.{former}", f"torchgrf.{folder}.{new_name or name}")
+            stub = _Stub(former, f"{folder}.{new_name or name}")
             sys.modules[stub.__name__] = stub
             setattr(import_module(parent), name, stub)
-    for path, names in _RENAMED.items():
-        module = import_module(f"torchgrf.{path}")
-        for former, present in names.items():
-            beside, _, name = present.rpartition(":")
-            home = import_module(f"{module.__package__}.{beside}") if beside else module
-            vars(module)[former] = getattr(home, name)

@@ -27,7 +27,7 @@ from tests.reference import (
     sites,
 )
 from torchgrf.data.observations import Observations
-from torchgrf.protocol.patterns import by_pattern
+from torchgrf.protocol.predictor import by_pattern
 from torchgrf.solvers.latent.predictor import LatentPredictor
 from torchgrf.solvers.vecchia.predictor import VecchiaPredictor
 

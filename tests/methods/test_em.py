@@ -13,7 +13,7 @@ from tests.reference import MEAN, NUGGET, assert_predicts, draw, known_field, kr
 from torchgrf.data.observations import Observations
 from torchgrf.methods.em.expectation import Expectation, LatentGroup, make_groups
 from torchgrf.protocol.least_squares import LeastSquares
-from torchgrf.protocol.patterns import by_pattern
+from torchgrf.protocol.predictor import by_pattern
 from torchgrf.solvers.latent.predictor import LatentPredictor
 from torchgrf.trainers.parameter_vector import ParameterVector
 

@@ -8,18 +8,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import torchgrf as grf
-from tests.reference import (
-    MEAN,
-    NUGGET,
-    assert_predicts,
-    assert_same,
-    draw,
-    known_field,
-    krige,
-    matern,
-    nll,
-    sites,
-)
+from tests.reference import MEAN, NUGGET, assert_predicts, assert_same, draw, known_field, krige, matern, nll, sites
 from tests.solvers.test_vecchia_paths import KERNELS, value_and_gradients
 from torchgrf.solvers.inducing import features
 from torchgrf.solvers.vecchia import conditionals

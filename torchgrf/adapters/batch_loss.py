@@ -44,7 +44,7 @@ def batch_loss(field: RandomField, data: Observations) -> Tensor:
     is_complete = count == len(data.x) and not data.shape.long and data.outputs > 1
     layout: Layout
     if is_complete and len(data.sites) <= _MOST_DENSE and separable_parts(field.kernel):
-        layout = exact_layout(pattern, data.x)
+        layout = exact_layout(pattern)
     elif count <= _MOST_DENSE:
         layout = DenseLayout(pattern.rows)
     else:

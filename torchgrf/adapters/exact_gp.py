@@ -245,7 +245,9 @@ class _ModelPosterior(nn.Module):
         if getattr(likelihood, "task_feature_index", 0) is None and (tasks := task_column(output.kernel, output.x)):
             inputs = (tasks.of(output.x)[:, None],)  # A likelihood with a noise for each task asks for those alone.
         noise = output.noise(likelihood, *inputs)
-        data = Observations.read(output.x, output.residuals(model.train_targets), None, noise, field).snapshot()
+        data = Observations.read(
+            output.x, output.residuals(model.train_targets), field, noise_variance=noise
+        ).snapshot()
         data.bind(field)
         self._outcome_units(output.mean)  # So that an unsuitable transform is refused before the work is done.
         self.residuals = build_posterior(field, data, untrained(method), {"x": None, "covariates": None}, 0.0)

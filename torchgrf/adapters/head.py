@@ -25,9 +25,9 @@ from torchgrf.methods.exact import Exact
 from torchgrf.model.field import RandomField
 from torchgrf.model.noise import Nugget
 from torchgrf.protocol.method import Method
-from torchgrf.results.batches import Batches, is_batched
 from torchgrf.results.posterior import Posterior
 from torchgrf.results.prediction import LazyPrediction, Prediction, read_truth
+from torchgrf.results.requests import flat_tasks, is_batched
 from torchgrf.storage.embedded import model_from_tensor, model_to_tensor
 
 _MOST_EXACT = 4000  # Values that are solved exactly in less time than it takes to choose an approximation.
@@ -268,7 +268,7 @@ class GPHead(nn.Module):
         found = given.posterior.predict(z, noise, joint=False, task=task)
         units = given.units.to(z.device, copy=True)
         if task is not None and self.outputs > 1:
-            tasks = self._tasks(Batches.read(z, None, None, task).task if is_batched(z) else task, found.mean.flatten())
+            tasks = self._tasks(flat_tasks(task, tuple(z.shape[:-1])) if is_batched(z) else task, found.mean.flatten())
             assert tasks is not None
             units = units[:, tasks.numbers].reshape(3, *found.mean.shape)
         center, scale, spread = units

@@ -55,7 +55,7 @@ def standalone(
     field = RandomField(kernel, "linear", Nugget(by_output[0]) if is_nugget else None).to(x.device)
     field.mean.constant, field.mean.slopes = trend.bias.detach(), trend.weight.detach().squeeze(0)
     y = residuals._shape.restore(factor * residuals.y + mean[: len(x)].flatten())
-    data = Observations.read(x, y, None, None if is_nugget else known.reshape(y.shape), field)
+    data = Observations.read(x, y, field, noise_variance=None if is_nugget else known.reshape(y.shape))
     data.bind(field)
     return Posterior(field, data, replace(residuals.report, notes=()), residuals._names)
 

@@ -105,16 +105,6 @@ def read_matrix(name: str, value: Any, device: torch.device | None = None) -> Te
     return matrix
 
 
-def read_covariates(value: Any, x: Tensor) -> Tensor | None:
-    """Covariates `(n, q)` for the rows of `x`."""
-    if value is None:
-        return None
-    covariates = read_matrix("covariates", value, x.device)
-    if len(covariates) != len(x):
-        raise ValueError(f"covariates must have one row per row of x, {len(x)}; got shape {tuple(covariates.shape)}.")
-    return covariates
-
-
 @dataclass(frozen=True)
 class ValueShape:
     """How the caller lays out values, which the library holds as `(replicates, points)`, row by row."""
@@ -130,7 +120,7 @@ class ValueShape:
         return 1 if self.long else self.outputs
 
     def restore(self, values: Tensor) -> Tensor:
-        """`values` `(..., replicates, points)` in the caller's layout."""
+        """Return `values` `(..., replicates, points)` in the caller's layout."""
         values = values.squeeze(-2) if self.replicates is None else values
         return values.unflatten(-1, (values.shape[-1] // self.per_row, self.per_row)) if self.column else values
 
@@ -164,43 +154,14 @@ def read_values(value: Any, x: Tensor, outputs: int = 1, long: bool = False) -> 
         raise ValueError(f"y has no observed value: all {y.numel()} entries are missing (NaN). Pass at least one.")
     y = y.reshape(-1, n, outputs)
     if y.isinf().any():
-        raise ValueError(f"y has inf in {_rows_with(y.isinf())}; expected finite values, or NaN for missing.")
+        raise ValueError(f"y has inf in {rows_with(y.isinf())}; expected finite values, or NaN for missing.")
     size = y.detach().abs().nan_to_num(0.0)
     is_fill = np.isclose(most := size.max().item(), FILL_VALUES, rtol=1e-5).any()
     if is_fill and (size[size > 0] < 1e-10 * most).any():
-        raise ValueError(f"y has the fill value {most:.6g} in {_rows_with(size == most)}. Replace it by NaN.")
+        raise ValueError(f"y has the fill value {most:.6g} in {rows_with(size == most)}. Replace it by NaN.")
     return y, layout
 
 
-def read_noise_variance(value: Any, x: Tensor, outputs: int = 1) -> Tensor | None:
-    """Known error variances as `(1 or replicates, n, outputs)`. NaN is left for `check_noise_variance`."""
-    if value is None:
-        return None
-    variance, n = as_tensor("noise_variance", value, x.device), len(x)
-    shape, one = tuple(variance.shape), ((n,), (n, 1)) if outputs == 1 else ((n, outputs),)
-    if shape == () or (outputs > 1 and shape in ((outputs,), (n, 1))):
-        variance = variance.expand(1, n, outputs)
-    elif shape in one:
-        variance = variance.reshape(1, n, outputs)
-    elif shape[1:] in one:
-        variance = variance.reshape(shape[0], n, outputs)
-    else:
-        others = f"({n},)" if outputs == 1 else f"({outputs},) by output, ({n}, 1) by site,"
-        raise ValueError(f"noise_variance must be one number, {others} or shaped like y; got shape {shape}.")
-    if (bad := (variance < 0) | variance.isinf()).any():
-        raise ValueError(f"noise_variance must be finite and not negative, but is not in {_rows_with(bad)}.")
-    return variance
-
-
-def check_noise_variance(variance: Tensor | None, needed: Tensor) -> None:
-    """Refuse known variances that do not cover the entries marked in `needed` `(replicates, n, outputs)`."""
-    if variance is None:
-        return
-    if len(variance) not in (1, len(needed)):
-        raise ValueError(f"noise_variance has {len(variance)} replicates, but y has {len(needed)}.")
-    if (bad := variance.isnan() & needed).any():
-        raise ValueError(f"noise_variance is NaN in {_rows_with(bad)}; expected a variance for every value.")
-
-
-def _rows_with(flags: Tensor) -> str:
+def rows_with(flags: Tensor) -> str:
+    """Name the first few rows in which any of `flags` `(replicates, n, outputs)` is true."""
     return name_rows(flags.any(0).any(1))

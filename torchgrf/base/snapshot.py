@@ -1,5 +1,6 @@
 """Telling whether a module has changed in any way that could change its results."""
 
+import hashlib
 import numbers
 from collections.abc import Iterator
 from typing import Any
@@ -7,6 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+
+from torchgrf.base.compiling import as_array
 
 _DEPTH = 2  # How far to look into objects that are not modules. One that is merely referred to may be vast.
 
@@ -46,3 +49,20 @@ def _same(old: Any, new: Any) -> bool:
     if isinstance(old, Tensor):
         return isinstance(new, Tensor) and old.device == new.device and torch.equal(old, new)
     return old is new or (isinstance(old, numbers.Number | str | bytes) and type(old) is type(new) and old == new)
+
+
+def parameter_digest(field: nn.Module) -> bytes:
+    """Return a digest of the parameters of `field`."""
+    return hashlib.sha256(b"".join(as_array(parameter).tobytes() for parameter in field.parameters())).digest()
+
+
+def settings_digest(field: nn.Module) -> list[Any]:
+    """Return the buffers and the public numbers of `field`, such as a fixed smoothness."""
+    attributes = (pair for part in field.modules() for pair in vars(part).items())
+    numbers = [value for name, value in attributes if type(value) in (int, float) and not name.startswith("_")]
+    return [repr(numbers), hashlib.sha256(b"".join(as_array(buffer).tobytes() for buffer in field.buffers())).digest()]
+
+
+def trained_flags(field: nn.Module) -> list[bool]:
+    """Say for each parameter of `field` whether it is trained."""
+    return [parameter.requires_grad for parameter in field.parameters()]

@@ -1,51 +1,129 @@
-"""The `offset` and the `trials` that go with the values of a likelihood that is not Gaussian."""
+"""What a row may carry beside its location, its task and its values, and how each of those is read.
 
+A new kind needs an entry in `BY_ROW` or `BY_VALUE`, an attribute of that name on `Observations`, and a line in
+`read_extras`. Subsets, updates, folds, batches, files and checkpoints then carry it along.
+"""
+
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchgrf.base.arrays import as_tensor, name_rows
+from torchgrf.base.arrays import as_tensor, read_matrix, rows_with
+from torchgrf.base.frames import in_order_of
 from torchgrf.model.likelihoods.choice import family_of
 from torchgrf.model.likelihoods.discrete import check_counts
 from torchgrf.model.likelihoods.family import refuse_rows
 
+BY_ROW = ("covariates",)  # In a table these are `(points, q)`, and all replicates share them.
+# In a table these are `(1 or replicates, points)`. Each is listed with what stands where there is no value.
+BY_VALUE = {"noise_variance": 0.0, "offset": 0.0, "trials": 1.0}
+EXTRAS = (*BY_ROW, *BY_VALUE)
+_ARGUMENTS = "x", "y", "task", *EXTRAS
 _LOG_LINKS = "poisson", "negative_binomial", "gamma"
 _MOST_LOGARITHM = 100
 
 
-def check_extras(likelihood: nn.Module | None, offset: Any, trials: Any) -> None:
-    """Refuse an `offset` or `trials` that a field with this `likelihood` has no use for."""
-    if offset is not None and likelihood is None:
-        raise ValueError(
-            "offset is for a likelihood that is not Gaussian. Subtract it from y, and add it to the results."
-        )
-    if trials is not None and (likelihood is None or not family_of(likelihood).takes_trials):
-        raise ValueError("trials is for RandomField(likelihood='binomial'). Use that, or leave trials out.")
+class RawData:
+    """Arguments of `fit` or `predict`, as given. Not a dataclass, which Lightning would take apart and convert."""
+
+    x: Any
+    y: Any
+    task: Any
+
+    def __init__(self, x: Any, y: Any = None, **others: Any) -> None:
+        self.__setstate__({"x": x, "y": y, **others})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(dict.fromkeys(_ARGUMENTS) | state)
+
+    def options(self) -> dict[str, Any]:
+        """Return what `predict` takes by name."""
+        return {name: getattr(self, name) for name in _ARGUMENTS[2:]}
+
+    @classmethod
+    def read(cls, name: str, value: Any) -> "RawData":
+        """From `x`, a tuple `(x, y)`, or a dict that may also have the other data that `fit` takes by name."""
+        if isinstance(value, RawData):
+            return value
+        if isinstance(value, dict):
+            if "x" not in value or value.keys() - set(_ARGUMENTS):
+                raise ValueError(f"{name} takes the keys {', '.join(_ARGUMENTS)}; got {list(value)}.")
+            return cls(**value)
+        if isinstance(value, tuple) or (isinstance(value, list) and value and isinstance(value[0], Tensor)):
+            if not 1 <= len(value) <= 2:
+                raise ValueError(f"{name} must be x, (x, y), or a dict that names its parts; got {len(value)} items.")
+            return cls(*value)
+        return cls(value)
 
 
-def refuse_text(y: Any) -> None:
-    """Refuse values `y` that are the names of classes."""
-    first = None if isinstance(y, Tensor) else next(iter(np.asarray(y).flat), None)
-    if isinstance(first, str) and not first.strip("+-. ")[:1].isdigit():
-        raise TypeError(
-            f"y holds text, such as {str(first)!r}. For two classes pass y == {str(first)!r}; for any labels use "
-            "torchgrf.sklearn.GRFClassifier."
-        )
+def read_extras(
+    given: Mapping[str, Any], x: Tensor, needed: Tensor, likelihood: nn.Module | None = None
+) -> dict[str, Tensor]:
+    """Return those of the `given` extras that are not `None`, checked and as a table holds them.
 
-
-def read_extras(offset: Any, trials: Any, needed: Tensor) -> tuple[Tensor | None, Tensor | None]:
-    """Return both in the shape of `needed` `(replicates, n, outputs)`, which marks the entries that must be given.
-
-    They are 0 and 1 at the other entries.
+    Args:
+        x: The locations `(n, d)` of the rows.
+        needed: Marks the values `(replicates, n, p)` for which an entry must be given. In long format, p is 1.
     """
-    if offset is not None:
-        offset = _for_each_value("offset", offset, needed).where(needed, 0.0)
-    if trials is not None:
-        trials = _for_each_value("trials", trials, needed).where(needed, 1.0)
-        check_counts("trials", trials, "Pass the number of trials behind each value")
-    return offset, trials
+    found, per_row = {}, needed.shape[2]
+    if (covariates := read_covariates(given.get("covariates"), x)) is not None:
+        found["covariates"] = covariates if per_row == 1 else covariates.repeat_interleave(per_row, dim=0)
+    if (known := read_noise_variance(given.get("noise_variance"), x, per_row)) is not None:
+        found["noise_variance"] = _covering(known, needed)
+    if given.get("offset") is not None:
+        if likelihood is None:
+            raise ValueError(
+                "offset is for a likelihood that is not Gaussian. Subtract it from y, and add it to the results."
+            )
+        found["offset"] = _for_each_value("offset", given["offset"], needed)
+    if given.get("trials") is not None:
+        if likelihood is None or not family_of(likelihood).takes_trials:
+            raise ValueError("trials is for RandomField(likelihood='binomial'). Use that, or leave trials out.")
+        found["trials"] = _for_each_value("trials", given["trials"], needed)
+        check_counts("trials", found["trials"], "Pass the number of trials behind each value")
+    return {name: part.flatten(1) for name, part in found.items()}
+
+
+def read_covariates(value: Any, x: Tensor) -> Tensor | None:
+    """Covariates `(n, q)` for the rows of `x`."""
+    if value is None:
+        return None
+    covariates = read_matrix("covariates", value, x.device)
+    if len(covariates) != len(x):
+        raise ValueError(f"covariates must have one row per row of x, {len(x)}; got shape {tuple(covariates.shape)}.")
+    return covariates
+
+
+def read_noise_variance(value: Any, x: Tensor, outputs: int = 1) -> Tensor | None:
+    """Known error variances as `(1 or replicates, n, outputs)`. NaN is left for `read_extras`."""
+    if value is None:
+        return None
+    variance, n = as_tensor("noise_variance", value, x.device), len(x)
+    shape, one = tuple(variance.shape), ((n,), (n, 1)) if outputs == 1 else ((n, outputs),)
+    if shape == () or (outputs > 1 and shape in ((outputs,), (n, 1))):
+        variance = variance.expand(1, n, outputs)
+    elif shape in one:
+        variance = variance.reshape(1, n, outputs)
+    elif shape[1:] in one:
+        variance = variance.reshape(shape[0], n, outputs)
+    else:
+        others = f"({n},)" if outputs == 1 else f"({outputs},) by output, ({n}, 1) by site,"
+        raise ValueError(f"noise_variance must be one number, {others} or shaped like y; got shape {shape}.")
+    if (bad := (variance < 0) | variance.isinf()).any():
+        raise ValueError(f"noise_variance must be finite and not negative, but is not in {rows_with(bad)}.")
+    return variance
+
+
+def _covering(variance: Tensor, needed: Tensor) -> Tensor:
+    """Return known error variances, once they are seen to cover the values that are marked in `needed`."""
+    if len(variance) not in (1, len(needed)):
+        raise ValueError(f"noise_variance has {len(variance)} replicates, but y has {len(needed)}.")
+    if (bad := variance.isnan() & needed).any():
+        raise ValueError(f"noise_variance is NaN in {rows_with(bad)}; expected a variance for every value.")
+    return variance
 
 
 def _for_each_value(name: str, value: Any, needed: Tensor) -> Tensor:
@@ -62,23 +140,34 @@ def _for_each_value(name: str, value: Any, needed: Tensor) -> Tensor:
     values = values.reshape(shapes[values.shape]).expand_as(needed)
     if (bad := needed & ~values.isfinite()).any():
         hint = " An exposure of 0 has no logarithm." if name == "offset" and (values[bad] == -torch.inf).any() else ""
-        raise ValueError(f"{name} has NaN or inf in {name_rows(bad.any(2).any(0))}.{hint} Drop or repair those rows.")
-    return values
+        raise ValueError(f"{name} has NaN or inf in {rows_with(bad)}.{hint} Drop or repair those rows.")
+    return values.where(needed, BY_VALUE[name])
 
 
-def read_training_values(
-    likelihood: nn.Module | None, y: Tensor, offset: Any, trials: Any
-) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    """Return `y` `(replicates, n, outputs)` as the `likelihood` takes it, with its `offset` and `trials`."""
-    check_extras(likelihood, offset, trials)
-    if likelihood is None:
-        return y, None, None
+def refuse_text(y: Any) -> None:
+    """Refuse values `y` that are the names of classes."""
+    first = None if isinstance(y, Tensor) else next(iter(np.asarray(y).flat), None)
+    if isinstance(first, str) and not first.strip("+-. ")[:1].isdigit():
+        raise TypeError(
+            f"y holds text, such as {str(first)!r}. For two classes pass y == {str(first)!r}; for any labels use "
+            "torchgrf.sklearn.GRFClassifier."
+        )
+
+
+def check_training_values(likelihood: nn.Module, y: Tensor, extras: dict[str, Tensor]) -> Tensor:
+    """Return `y` `(replicates, n, p)` as the `likelihood` takes it, if that and the `extras` suit each other."""
     family = family_of(likelihood)
+    offset, trials = (extras[name].reshape(y.shape) if name in extras else None for name in ("offset", "trials"))
     if family.takes_trials and trials is None:
         raise ValueError(
             "The binomial likelihood needs trials=, the number behind each value. For one, use 'bernoulli'."
         )
-    offset, trials = read_extras(offset, trials, ~y.isnan())
-    if offset is not None and family.name in _LOG_LINKS and (far := offset.abs() > _MOST_LOGARITHM).any():
-        refuse_rows(far, offset, "offset", "it must be the logarithm of the exposure, and not the exposure itself")
-    return family.read(y, trials), offset, trials
+    if offset is not None and family.name in _LOG_LINKS:
+        expected = "it must be the logarithm of the exposure, and not the exposure itself"
+        refuse_rows(offset.abs() > _MOST_LOGARITHM, offset, "offset", expected)
+    return family.read(y, trials)
+
+
+def by_output_names(given: Mapping[str, Any], names: tuple[Any, ...] | None) -> dict[str, Any]:
+    """Return the `given` extras, where any frame that has a column for each output follows the order of `names`."""
+    return {name: in_order_of(name, part, names) if name in BY_VALUE else part for name, part in given.items()}

@@ -1,81 +1,87 @@
-"""Checked training data, and its division into groups of replicates that share a covariance matrix."""
+"""The table of points that every method reads, and its division into replicates that share a covariance matrix.
 
-from collections.abc import Callable
+Wide and long data differ only while they are read, and when results are given the caller's shape.
+"""
+
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchgrf.base.arrays import (
-    ValueShape,
-    check_noise_variance,
-    read_covariates,
-    read_matrix,
-    read_noise_variance,
-    read_values,
-)
+from torchgrf.base.arrays import ValueShape, read_matrix, read_values
 from torchgrf.base.compiling import as_array
 from torchgrf.base.devices import device_of
-from torchgrf.base.frames import column_names, in_order_of
+from torchgrf.base.frames import column_names
 from torchgrf.base.tasks import Labels, Tasks
-from torchgrf.data.extras import read_training_values, refuse_text
-from torchgrf.data.sites import site_labels
+from torchgrf.data.extras import (
+    BY_ROW,
+    BY_VALUE,
+    EXTRAS,
+    by_output_names,
+    check_training_values,
+    read_extras,
+    refuse_text,
+)
+from torchgrf.data.sites import distinct_rows, first_at_site, site_labels
+from torchgrf.kernels.geometry import places
 from torchgrf.kernels.outputs import count_outputs
 from torchgrf.kernels.stacked import stack, unstack
 from torchgrf.model.field import RandomField
 
 _ROUNDING = 1e-14  # Times the largest value of an output.
 _MOST_PADDED = 1 << 20  # Cells of a table that is mostly gaps.
+COLUMNS = ("x", "y", *EXTRAS)  # The attributes of a table that are tensors
 
 
 @dataclass(frozen=True)
 class Observations:
-    """Values in float64 and in the caller's row order, at points (see `kernels.stacked`).
+    """A table of n points, each of which is one output at one location. It is in float64 and in the caller's order.
 
-    With p outputs, each of the caller's rows makes p points, or one in long format.
+    With p outputs, each of the caller's rows makes p points, or one in long format. `data.extras` lists what they carry
+    beside their values.
     """
 
-    x: Tensor  # (n, d)
+    x: Tensor  # (n, d), whose last column is the output if there are several
     y: Tensor  # (replicates, n), NaN where missing
-    covariates: Tensor | None  # (n, q)
-    noise_variance: Tensor | None  # (1, n) or (replicates, n)
     shape: ValueShape
     task_labels: Labels | None = None
-    offset: Tensor | None = None  # (replicates, n)
-    trials: Tensor | None = None  # (replicates, n)
+    covariates: Tensor | None = None
+    noise_variance: Tensor | None = None
+    offset: Tensor | None = None
+    trials: Tensor | None = None
 
     @classmethod
-    def read(
-        cls,
-        x: Any,
-        y: Any,
-        covariates: Any = None,
-        noise_variance: Any = None,
-        field: RandomField | None = None,
-        task: Any = None,
-        offset: Any = None,
-        trials: Any = None,
-    ) -> "Observations":
+    def read(cls, x: Any, y: Any, field: RandomField | None = None, task: Any = None, **given: Any) -> "Observations":
         """Check and convert what the user passed, for the outputs of `field` or for one. Gradients flow back."""
-        x = read_sites(x, field)
+        x, likelihood = read_sites(x, field), None if field is None else field.likelihood
         outputs = 1 if field is None else count_outputs(field.kernel, x.shape[1])
-        noise_variance = in_order_of("noise_variance", noise_variance, column_names(y))
-        offset, trials = in_order_of("offset", offset, column_names(y)), in_order_of("trials", trials, column_names(y))
         tasks = None if field is None else field.read_tasks(task, x)
         if tasks and isinstance(task, str) and not field.tasks:  # type: ignore[union-attr]
             raise ValueError(
                 f"task is the one label {task!r} for all rows. Pass the column itself, as in table[{task!r}]."
             )
-        if field is not None and field.likelihood is not None:
+        if likelihood is not None:
             refuse_text(y)
+        given = by_output_names(given, column_names(y))
         y, shape = read_values(y, x, 1 if tasks else outputs, long=task is not None)
-        y, offset, trials = read_training_values(None if field is None else field.likelihood, y, offset, trials)
-        points, covariates, known = read_points(x, covariates, noise_variance, ~y.isnan(), tasks)
+        extras = read_extras(given, x, ~y.isnan(), likelihood)
+        if likelihood is not None:
+            y = check_training_values(likelihood, y, extras)
         shape = replace(shape, outputs=outputs, long=tasks is not None)
-        extras = (None if part is None else part.flatten(1) for part in (offset, trials))
-        return cls(points, y.flatten(1), covariates, known, shape, tasks.labels if tasks else None, *extras)
+        return cls(points_of(x, outputs, tasks), y.flatten(1), shape, tasks.labels if tasks else None, **extras)
+
+    @classmethod
+    def without_values(
+        cls, x: Tensor, tasks: Tasks | None, like: ValueShape, likelihood: nn.Module | None, given: Mapping[str, Any]
+    ) -> "Observations":
+        """Return the table of rows at `x` `(n, d)` whose values are to be predicted, in a layout `like` this."""
+        shape = replace(like, column=tasks is None and (like.column or like.outputs > 1), long=tasks is not None)
+        y = x.new_full((like.replicates or 1, len(x), shape.per_row), torch.nan)
+        extras = read_extras(given, x, y.isnan(), likelihood)
+        return cls(points_of(x, like.outputs, tasks), y.flatten(1), shape, None, **extras)
 
     @property
     def outputs(self) -> int:
@@ -97,6 +103,11 @@ class Observations:
         """The location of each of the caller's rows."""
         return self.x if self.outputs == 1 else self.x[:: self.per_row, :-1]
 
+    @property
+    def count(self) -> int:
+        """The number of observed values."""
+        return int((~self.y.isnan()).sum())
+
     def by_output(self, values: Tensor) -> Tensor:
         """Return each output's mean `(p,)` of `values` `(r, n)`, skipping NaN. It is NaN if there are none."""
         if not self.shape.long:
@@ -106,53 +117,105 @@ class Observations:
         return sums / counts
 
     @property
-    def observed_sites(self) -> Tensor:
-        """The locations of the sites that have any value. In long format, rows at one place are one site."""
-        sites = self.sites[self._seen_sites()]
-        return sites[np.unique(site_labels(sites), return_index=True)[1]] if self.shape.long and len(sites) else sites
-
-    def _seen_sites(self) -> Tensor:
+    def seen_rows(self) -> Tensor:
+        """Marks the caller's rows that have any value."""
         return ~self.y.isnan().all(0).reshape(-1, self.per_row).all(1)
 
-    def design(self) -> dict[str, Any]:
-        """All but the values, in the form that users pass: `x`, `covariates`, `noise_variance` and any `task`."""
-        covariates = None if self.covariates is None else self.covariates[:: self.per_row]
-        known = None if self.noise_variance is None else self.noise_variance.unflatten(1, (-1, self.per_row))
-        tasks = {"task": Tasks(self.output, self.task_labels)} if self.shape.long else {}
-        return {"x": self.sites, "covariates": covariates, "noise_variance": known, **tasks}
+    @property
+    def observed_sites(self) -> Tensor:
+        """The locations of the sites that have any value. In long format, rows at one place are one site."""
+        sites = self.sites[self.seen_rows]
+        return sites[distinct_rows(sites)[0]] if self.shape.long and len(sites) else sites
 
-    def extras(self) -> dict[str, Tensor]:
-        """Return the `offset` and the `trials` by name, as far as there are any."""
-        return {name: part for name, part in (("offset", self.offset), ("trials", self.trials)) if part is not None}
+    def columns(self) -> dict[str, Any]:
+        """Return the tensors that the table has, by name."""
+        return {name: part for name in COLUMNS if (part := getattr(self, name)) is not None}
+
+    def as_given(self) -> dict[str, Any]:
+        """Return the arguments of `fit` that would give this table."""
+        found = {"x": self.sites, "y": self.shape.restore(self.y)}
+        for name in self.columns().keys() & EXTRAS:
+            part = getattr(self, name)
+            found[name] = part[:: self.per_row] if name in BY_ROW else part.unflatten(1, (-1, self.per_row))
+        return {**found, "task": Tasks(self.output, self.task_labels)} if self.shape.long else found
+
+    def design(self) -> dict[str, Any]:
+        """Return the arguments of a method's `loss` that go with this table."""
+        return {name: part for name, part in self.as_given().items() if name not in ("y", "offset", "trials")}
 
     def bind(self, field: RandomField) -> None:
         """Size the parameters of `field` for these data, and check that it can take them."""
-        seen, covariates = self._seen_sites(), self.design()["covariates"]
+        seen, covariates = self.seen_rows, self.design().get("covariates")
         rows = seen if seen.any() and not seen.all() else slice(None)  # A site without values must decide nothing.
         field.bind(self.sites[rows], None if covariates is None else covariates[rows])
         if self.task_labels:
             field.tasks = self.task_labels
 
-    @property
-    def count(self) -> int:
-        """The number of observed values."""
-        return int((~self.y.isnan()).sum())
-
     def snapshot(self) -> "Observations":
-        """A copy that shares neither memory nor gradients with the caller's arrays."""
+        """Return a copy that shares neither memory nor gradients with the caller's arrays."""
         return self.mapped(lambda part: part.detach().clone())
 
-    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Observations":
-        """With `function` of each tensor in its place."""
-        tensors = {name: function(value) for name, value in vars(self).items() if isinstance(value, Tensor)}
-        return replace(self, **tensors)  # type: ignore[arg-type]
+    def mapped(self, function: Callable[[Tensor], Any]) -> "Observations":
+        """Return the table with `function` of each tensor in its place."""
+        return replace(self, **{name: function(part) for name, part in self.columns().items()})
+
+    def at(self, points: Tensor | slice) -> "Observations":
+        """Return the table of some `points`, which must make whole rows."""
+        parts = self.columns().items()
+        return replace(self, **{name: part[:, points] if _axis(name) else part[points] for name, part in parts})
+
+    def joined(self, more: "Observations") -> "Observations":
+        """Return these rows and then `more`, in the layout of these."""
+        if len(more.y) != len(self.y):
+            raise ValueError(
+                f"y has {len(more.y)} replicate(s), but the data so far have {len(self.y)}. Pad it with NaN."
+            )
+        if self.noise_variance is not None and more.noise_variance is None:
+            raise ValueError(
+                "The data so far have known error variances. Pass noise_variance for the new rows, even if 0."
+            )
+        old = self.columns()
+        new = (more if self.shape.long else more.widened("A posterior of data without task=")).columns()
+        if "noise_variance" in new:
+            known = old.get("noise_variance", self.x.new_zeros(1, len(self.x))), new["noise_variance"]
+            old["noise_variance"], new["noise_variance"] = (part.expand(max(map(len, known)), -1) for part in known)
+        if lacking := old.keys() ^ new.keys():
+            raise ValueError(
+                f"Pass {min(lacking)} for the new rows if the data so far have one, even if it is 0, and otherwise not."
+            )
+        both: dict[str, Any] = {name: torch.cat([old[name], new[name]], dim=_axis(name)) for name in old}
+        return replace(self, **both)
+
+    def widened(self, user: str) -> "Observations":
+        """Return the table with a row for each site and all its outputs, for the method `user`, which needs that."""
+        if not self.shape.long:
+            return self
+        everything = Pattern(self, self.output.new_zeros(1), torch.arange(len(self.x), device=self.x.device))
+        leaders, site = (everything.slots() // self.outputs).unique(return_inverse=True)
+        size, cells = len(leaders) * self.outputs, site * self.outputs + self.output
+        if size > max(_MOST_PADDED, 4 * len(self.x)):
+            raise ValueError(
+                f"{user} needs a table of sites by tasks, but these tasks hardly share their sites, so it would have "
+                f"{size:,} cells for {len(self.x):,} rows. Use Vecchia(), or no method."
+            )
+        wide: dict[str, Any] = {"x": stack(self.sites[leaders], self.outputs)}
+        for name, part in self.columns().items():
+            if _axis(name):
+                wide[name] = part.new_full((len(part), size), BY_VALUE.get(name, torch.nan)).index_copy(1, cells, part)
+            elif name in BY_ROW:
+                if not torch.equal(part[leaders][site], part):
+                    raise ValueError(
+                        f"{user} needs the tasks at one site to share their {name}. Use Vecchia(), or no method."
+                    )
+                wide[name] = part[leaders].repeat_interleave(self.outputs, dim=0)
+        return replace(self, shape=replace(self.shape, column=True, long=False), **wide)
 
     def observed_patterns(self) -> list["Pattern"]:
-        """The `patterns` that have any value."""
+        """Return the `patterns` that have any value."""
         return [pattern for pattern in self.patterns() if len(pattern.rows)]
 
     def patterns(self) -> list["Pattern"]:
-        """The replicates, grouped by the sites that they observe and their known variances there."""
+        """Return the replicates, grouped by the sites that they observe and their known variances there."""
         observed = ~self.y.isnan()
         varying = self.noise_variance is not None and len(self.noise_variance) > 1
         groups: dict[bytes, list[int]] = {}
@@ -170,43 +233,52 @@ class Observations:
         ]
 
 
+def _axis(name: str) -> int:
+    """Return the axis along which the tensor of this `name` in a table has its points."""
+    return 0 if name == "x" or name in BY_ROW else 1
+
+
 @dataclass(frozen=True)
 class Pattern:
-    """Some replicates at the sites that all of them observe."""
+    """Some replicates at the k points that all of them observe."""
 
     data: Observations
     replicates: Tensor  # (r,)
-    rows: Tensor  # (k,)
+    rows: Tensor  # (k,), in the table
 
-    def labels(self, x: Tensor) -> np.ndarray:
-        """What tells the rows apart, `(k, d + 1)`: their locations in `x` `(n, d)`, and then their values.
+    @property
+    def x(self) -> Tensor:
+        """The points `(k, d)`."""
+        return self.data.x[self.rows]
+
+    @property
+    def key(self) -> bytes:
+        """What all patterns with these rows have in common."""
+        return b"" if len(self.rows) == len(self.data.x) else as_array(self.rows).tobytes()
+
+    def labels(self) -> np.ndarray:
+        """Return what tells the rows apart, `(k, d + 1)`: their points, and then their values.
 
         Sorting by it makes a result independent of the order of the rows.
         """
-        values = self.data.y[self.replicates[0], self.rows, None]
-        return torch.cat([x[self.rows], values], dim=1).detach().cpu().numpy()
+        return as_array(torch.cat([self.x, self.data.y[self.replicates[0], self.rows, None]], dim=1))
 
-    def slots(self, x: Tensor, grouped: bool = True) -> Tensor:
-        """Return each row's place `(k,)` in a table with a row for each site: p times its site, plus its output.
+    def slots(self, grouped: bool = True) -> Tensor:
+        """Return each point's place `(k,)` in a table with a row for each site: p times its site, plus its output.
 
-        In long format, the rows at one location in `x` `(n, d)` make a site if they are `grouped`. A site has the
-        number of one of its rows, and a repeat of an output there starts another site.
+        This is where the sites of long data are decided. The rows at one location make a site if they are `grouped`.
+        A site has the number of one of its rows, and a repeat of an output there starts another site.
         """
         if not self.data.shape.long:
             return self.rows
-        site, output = as_array(self.rows), as_array(unstack(x[self.rows])[1])
+        locations, output = unstack(self.x)
+        site = as_array(self.rows)
         if grouped and len(site):
-            place = site_labels(x[self.rows, :-1])
-            order = np.lexsort((self.labels(x)[:, -1], output, place))
-            starts = np.r_[True, (np.diff(place[order]) != 0) | (np.diff(output[order]) != 0)]
-            repeat = np.empty_like(order)
-            repeat[order] = np.arange(len(order)) - np.flatnonzero(starts)[starts.cumsum() - 1]
-            _, first, group = np.unique(repeat * len(place) + place, return_index=True, return_inverse=True)
-            site = site[first][group]
-        return torch.from_numpy(site * self.data.outputs + output).to(self.rows.device)
+            site = site[first_at_site(site_labels(locations), as_array(output), self.labels()[:, -1])]
+        return torch.from_numpy(site).to(output) * self.data.outputs + output
 
     def at(self, rows: Tensor) -> "CompleteData":
-        """The data of these replicates at `rows`, which are some of `self.rows` in any order."""
+        """Return the data of these replicates at `rows`, which are some of `self.rows` in any order."""
         data = self.data
         covariates = None if data.covariates is None else data.covariates[rows]
         known: Tensor | float = 0.0
@@ -225,7 +297,7 @@ class CompleteData:
     known_noise: Tensor | float  # (k,), or zero
 
     def residuals(self, field: RandomField) -> Tensor:
-        """The values less the mean, `(k, r)`."""
+        """Return the values less the mean, `(k, r)`."""
         return self.values - field.mean_at(self.x, self.covariates)[:, None]
 
 
@@ -237,32 +309,20 @@ def read_sites(x: Any, field: RandomField | None = None) -> Tensor:
     return sites
 
 
-def read_points(
-    x: Tensor, covariates: Any, noise_variance: Any, needed: Tensor, tasks: Tasks | None = None
-) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    """The points of the sites `x` `(n, d)`, their covariates `(n p, q)` and known variances `(1 or replicates, n p)`.
-
-    `needed` `(replicates, n, p)` marks the values that must have a known variance if any has. With `tasks`, p is 1.
-    """
-    outputs = needed.shape[2]
-    known, covariates = read_noise_variance(noise_variance, x, outputs), read_covariates(covariates, x)
-    check_noise_variance(known, needed)
-    if covariates is not None and outputs > 1:
-        covariates = covariates.repeat_interleave(outputs, dim=0)
-    return points_of(x, outputs, tasks), covariates, None if known is None else known.flatten(1)
-
-
 def points_of(x: Tensor, outputs: int, tasks: Tasks | None) -> Tensor:
     """Return the points of the sites `x` `(n, d)`: those of all `outputs`, or of each row's own if it has `tasks`."""
     return stack(x, outputs) if tasks is None else torch.cat([x, tasks.numbers[:, None].to(x)], dim=1)
 
 
-def without_exact_repeats(data: Observations, labels: np.ndarray) -> Observations:
-    """For a field without noise: `data` with error-free repeats of a value marked as missing.
+def without_exact_repeats(data: Observations, field: RandomField, labels: np.ndarray | None = None) -> Observations:
+    """Return `data` with the error-free repeats of a value marked as missing, if `field` has no noise.
 
-    They would make the covariance singular, and they say nothing new. Repeats that disagree by more than
-    rounding are refused.
+    They would make the covariance singular, and they say nothing new. Repeats that disagree by more than rounding are
+    refused. The `labels` `(n,)` that repeats share are found here, unless they are given.
     """
+    if field.noise is not None or field.likelihood is not None:
+        return data
+    labels = site_labels(places(field.point_kernel, data.x)) if labels is None else labels
     shared = np.flatnonzero(np.bincount(labels)[labels] > 1) if labels.max() + 1 < len(labels) else labels[:0]
     if not len(shared):
         return data
@@ -288,33 +348,3 @@ def without_exact_repeats(data: Observations, labels: np.ndarray) -> Observation
     hidden = torch.zeros_like(data.y, dtype=torch.bool)
     hidden[replicate[copy], rows[copy]] = True
     return replace(data, y=data.y.masked_fill(hidden, torch.nan))
-
-
-def widened(data: Observations, user: str) -> Observations:
-    """Return `data` with a row for each site and all its outputs, for the method `user`, which needs that."""
-    if not data.shape.long:
-        return data
-    slots = Pattern(data, data.output.new_zeros(1), torch.arange(len(data.x), device=data.x.device)).slots(data.x)
-    leaders, site = (slots // data.outputs).unique(return_inverse=True)
-    size, places = len(leaders) * data.outputs, site * data.outputs + data.output
-    if size > max(_MOST_PADDED, 4 * len(data.x)):
-        raise ValueError(
-            f"{user} needs a table of sites by tasks, but these tasks hardly share their sites, so it would have "
-            f"{size:,} cells for {len(data.x):,} rows. Use Vecchia(), or no method."
-        )
-    covariates = None if data.covariates is None else data.covariates[leaders]
-    if covariates is not None and not torch.equal(covariates[site], data.covariates):  # type: ignore[arg-type]
-        raise ValueError(f"{user} needs the tasks at one site to share their covariates. Use Vecchia(), or no method.")
-
-    def spread(values: Tensor, gap: float) -> Tensor:
-        return values.new_full((len(values), size), gap).index_copy(1, places, values)
-
-    return Observations(
-        stack(data.sites[leaders], data.outputs),
-        spread(data.y, torch.nan),
-        None if covariates is None else covariates.repeat_interleave(data.outputs, dim=0),
-        None if data.noise_variance is None else spread(data.noise_variance, 0.0),
-        replace(data.shape, column=True, long=False),
-        data.task_labels,
-        **{name: spread(part, 0.0) for name, part in data.extras().items()},
-    )

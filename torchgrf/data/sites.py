@@ -55,3 +55,22 @@ def sorted_rows(table: np.ndarray) -> np.ndarray:
     tied[:-1] |= tied[1:]
     rows[tied] = rows[tied][np.lexsort(table[rows[tied]].T[::-1])]
     return rows
+
+
+def distinct_rows(x: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first row `(u,)` of `x` `(n, d)` at each location, and each row's `site_labels` `(n,)`."""
+    labels = site_labels(x)
+    return np.unique(labels, return_index=True)[1], labels
+
+
+def first_at_site(place: np.ndarray, output: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return for each of k points the first of those that share its site. The arguments are all `(k,)`.
+
+    A site has each `output` at most once. Repeats at one `place` go to further sites, in the order of their `values`.
+    """
+    order = np.lexsort((values, output, place))
+    starts = np.r_[True, (np.diff(place[order]) != 0) | (np.diff(output[order]) != 0)]
+    repeat = np.empty_like(order)
+    repeat[order] = np.arange(len(order)) - np.flatnonzero(starts)[starts.cumsum() - 1]
+    _, first, site = np.unique(repeat * len(place) + place, return_index=True, return_inverse=True)
+    return first[site]

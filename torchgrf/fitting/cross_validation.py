@@ -98,9 +98,8 @@ def cross_validate(
 
     normal_quantile(level)
     runs = _runs(fields, methods)
-    data, *others = (
-        Observations.read(x, y, covariates, noise_variance, field, task, offset, trials) for field, _ in runs.values()
-    )
+    extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
+    data, *others = (Observations.read(x, y, field, task, **extras) for field, _ in runs.values())
     if any((other.outputs, other.task_labels) != (data.outputs, data.task_labels) for other in others):
         raise ValueError("The fields have different outputs, and so read y differently. Compare them apart.")
     data = data.snapshot()
@@ -132,7 +131,7 @@ def assign_folds(
 ) -> np.ndarray:
     """Each site's fold `(n,)`, whatever the order of the rows; -1 for a site without values."""
     check_count("seed", seed)
-    partition, seen = read_partition(partition), ~data.y.isnan().all(0).reshape(-1, data.per_row).all(1).cpu().numpy()
+    partition, seen = read_partition(partition), data.seen_rows.cpu().numpy()
     check_labels(partition, len(seen))
     labelled = isinstance(partition, np.ndarray)
     if folds is not None:

@@ -11,6 +11,7 @@ from torchgrf.base.errors import warn
 from torchgrf.base.frames import column_names
 from torchgrf.base.modules import in_eval_mode
 from torchgrf.base.unset import mark_as_set, warn_if_unset
+from torchgrf.data.extras import RawData
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.cautions import cautions, warn_of_cautions
 from torchgrf.fitting.progress import progress_bar
@@ -80,8 +81,9 @@ def fit(
         torch.Size([5])
     """
     start = time.perf_counter()
+    given = RawData(x, y, task=task, covariates=covariates, noise_variance=noise_variance, offset=offset, trials=trials)
     with safely(field):
-        data = Observations.read(x, y, covariates, noise_variance, field, task, offset, trials).snapshot()
+        data, names = read_training_data(field, given)
         method = choose_method(method, field, data, training=True)
         check_room(method, data)
         with progress_bar(method, progress) as show:
@@ -94,7 +96,7 @@ def fit(
         fitted, report = outcome(trainer, method)
         del trainer  # Its graph would double the memory that prediction needs.
         release_freed_memory(len(data.x))
-        posterior = build_posterior(fitted, data, report, names_of(data, x, y, covariates), start)
+        posterior = build_posterior(fitted, data, report, names, start)
     if not status.converged:
         warn(f"The fit did not converge: {status.message}.")
     warn_of_cautions(posterior)
@@ -141,11 +143,12 @@ def condition(
         tensor([1.5000], dtype=torch.float64)
     """
     start = time.perf_counter()
+    given = RawData(x, y, task=task, covariates=covariates, noise_variance=noise_variance, offset=offset, trials=trials)
     with safely(field), in_eval_mode(field):
-        data = Observations.read(x, y, covariates, noise_variance, field, task, offset, trials).snapshot()
+        data, names = read_training_data(field, given)
         report = untrained(choose_method(method, field, data))
         data.bind(field)
-        posterior = build_posterior(field, data, report, names_of(data, x, y, covariates), start)
+        posterior = build_posterior(field, data, report, names, start)
         warn_if_unset(field)
     warn_of_cautions(posterior)
     return posterior
@@ -165,11 +168,16 @@ def untrained(method: Method) -> Report:
     return Report(method, True, 0, (), 0.0, "conditioned without training")
 
 
-def names_of(data: Observations, x: Any, y: Any, covariates: Any) -> ColumnNames:
-    """The names that the arguments behind `data` carry, if they are frames or series."""
-    outputs = column_names(y) if data.shape.column else (y.name,) if isinstance(getattr(y, "name", 0), str) else None
-    times = time_columns("x", x) + time_columns("covariates", covariates)
-    return {"x": column_names(x), "covariates": column_names(covariates), "y": outputs, "times": times}
+def read_training_data(field: RandomField, given: RawData) -> tuple[Observations, ColumnNames]:
+    """Return a copy of the `given` data as a table for `field`, and the names that they carry if they are frames."""
+    data = Observations.read(field=field, **vars(given)).snapshot()
+    names: ColumnNames = {name: column_names(getattr(given, name)) for name in ("x", "covariates")}
+    times = tuple(label for name in names for label in time_columns(name, getattr(given, name)))
+    if data.shape.column:
+        outputs = column_names(given.y)
+    else:
+        outputs = (given.y.name,) if isinstance(getattr(given.y, "name", None), str) else None
+    return data, {**names, "y": outputs, "times": times}
 
 
 def build_posterior(

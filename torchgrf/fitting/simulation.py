@@ -1,6 +1,7 @@
 """Draws from a field that has seen no data."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,15 +13,16 @@ from torchgrf.base.errors import check_count
 from torchgrf.base.randomness import normal_draws, seeded_generator
 from torchgrf.base.transforms import refuse_transforms
 from torchgrf.base.unset import warn_if_unset
-from torchgrf.data.extras import check_extras
-from torchgrf.data.observations import Observations, read_points
+from torchgrf.data.observations import Observations
 from torchgrf.data.sites import site_labels
 from torchgrf.kernels.outputs import count_outputs
 from torchgrf.kernels.tasks import has_task_column
 from torchgrf.methods.default import check_method, fixed_default
 from torchgrf.model.field import RandomField, check_field
+from torchgrf.model.likelihoods.choice import family_of
 from torchgrf.protocol.method import Method
-from torchgrf.results.observed import NewRows
+from torchgrf.results.observed import observed_draws, row_parameters
+from torchgrf.results.requests import request_at
 from torchgrf.solvers.mixing import MixedPredictor
 from torchgrf.solvers.prior_draws import LargeDraws, unconditional_predictor
 from torchgrf.solvers.vecchia.predictor import VecchiaPredictor
@@ -80,44 +82,32 @@ def simulate(
     """
     check_field(field)
     refuse_transforms("simulate")
-    check_extras(field.likelihood, offset, trials)
     if replicates is not None:
         check_count("replicates", replicates, 1)
     generator, x = seeded_generator(seed), read_matrix("x", x, None if isinstance(x, Tensor) else device_of(field))
     outputs = count_outputs(field.kernel, x.shape[1])
-    tasks = field.read_tasks(task, x)
-    shape = ValueShape(replicates, outputs > 1 and tasks is None, outputs, long=tasks is not None)
-    size = shape.per_row
-    draws = x.new_zeros(replicates or 1, len(x), size)
-    points, covariates, known = read_points(x, covariates, noise_variance, draws == 0, tasks)
-    draws = draws.flatten(1)
-    if len(x):
-        # The prior is the posterior given one site whose values are missing.
-        first = None if covariates is None else covariates[:size]
-        nothing = Observations(points[:size], x.new_full((1, size), torch.nan), first, None, shape)
-        nothing.bind(field := copy.deepcopy(field).double().eval())
-        warn_if_unset(field, harmless=list(field.mean.parameters()))
-        predictor = (check_method(method) or fixed_default(field, len(points))).predictor(field, nothing)
-        if (
-            tasks
-            and isinstance(predictor, MixedPredictor)
-            and predictor.is_pointwise()
-            and _hardly_share_sites(x, outputs)
-        ):
-            predictor = unconditional_predictor(field.point_kernel, points, 1, 0.0, exact=True)
-        if method is None and isinstance(predictor, VecchiaPredictor) and _is_large_and_plain(field, points):
-            predictor = LargeDraws(field.point_kernel, points)
-        predictor = predictor.on_points(outputs) if tasks else predictor
-        draws = predictor.sample(points, len(draws), generator)[:, 0]
-        noise = field.noise_at(points) + (0.0 if known is None else known)
-        draws = field.mean_at(points, covariates) + draws + noise.sqrt() * normal_draws(generator, x, *draws.shape)
-        if field.likelihood is not None:
-            output = (
-                torch.arange(outputs, device=x.device).expand(len(x), -1) if tasks is None else tasks.numbers[:, None]
-            )
-            rows = NewRows(field, offset, trials, output, len(draws), None)
-            draws = rows.draws(draws[None], True, generator.initial_seed())[0]
-    return shape.restore(draws).contiguous()
+    extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
+    like = ValueShape(replicates, False, outputs)
+    rows = Observations.without_values(x, field.read_tasks(task, x), like, field.likelihood, extras)
+    if not len(x):
+        return rows.shape.restore(rows.y)
+    # The prior is the posterior given one site whose values are missing.
+    nothing = replace(rows, y=rows.y[:1], noise_variance=None, offset=None, trials=None).at(slice(rows.per_row))
+    nothing.bind(field := copy.deepcopy(field).double().eval())
+    warn_if_unset(field, harmless=list(field.mean.parameters()))
+    predictor = (check_method(method) or fixed_default(field, len(rows.x))).predictor(field, nothing)
+    is_mixed = isinstance(predictor, MixedPredictor) and predictor.is_pointwise()
+    if rows.shape.long and is_mixed and _hardly_share_sites(x, outputs):
+        predictor = unconditional_predictor(field.point_kernel, rows.x, 1, 0.0, exact=True)
+    if method is None and isinstance(predictor, VecchiaPredictor) and _is_large_and_plain(field, rows.x):
+        predictor = LargeDraws(field.point_kernel, rows.x)
+    asked = request_at(field, rows, noise=True)
+    draws = asked.mean + predictor.sample(rows.x, len(rows.y), generator, rows.per_row)[:, 0]
+    draws = draws + asked.noise.sqrt() * normal_draws(generator, x, *draws.shape)
+    if field.likelihood is not None:
+        own = row_parameters(field.likelihood, rows)
+        draws = observed_draws(draws[None], family_of(field.likelihood), own, generator.initial_seed())[0]
+    return rows.shape.restore(draws).contiguous()
 
 
 def _is_large_and_plain(field: RandomField, points: Tensor) -> bool:

@@ -4,9 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from gpytorch.kernels import (
-    Kernel,
-)
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchgrf.base.modules import in_eval_mode

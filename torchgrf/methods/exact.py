@@ -13,9 +13,9 @@ from torchgrf.data.sites import count_sites
 from torchgrf.kernels.geometry import search_coordinates
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.memory import check_dense
-from torchgrf.protocol.method import Predictor, Trainer
+from torchgrf.protocol.method import Trainer
 from torchgrf.protocol.objective import GuideTerms, Layout, Objective
-from torchgrf.protocol.patterns import by_pattern
+from torchgrf.protocol.predictor import Predictor, by_pattern
 from torchgrf.solvers.dense import MATRICES, USE_VECCHIA
 from torchgrf.solvers.kronecker import exact_layout, exact_predictor
 from torchgrf.solvers.vecchia.guide import guide_terms
@@ -103,7 +103,7 @@ class Exact(FullLikelihood):
         return super().loss(field, x, covariates=covariates, noise_variance=noise_variance, task=task)
 
     def _loss_for(self, field: RandomField, data: Observations) -> Objective:
-        most = max(count_sites(pattern.slots(data.x), data.outputs) for pattern in data.patterns())
+        most = max(count_sites(pattern.slots(), data.outputs) for pattern in data.patterns())
         check_dense("Exact()", most, MATRICES, USE_VECCHIA)  # Rows without values cost nothing.
         return super().loss(field, **data.design())
 
@@ -116,7 +116,7 @@ class Exact(FullLikelihood):
 
 class _ExactObjective(Objective):
     def _layout(self, pattern: Pattern) -> Layout:
-        return exact_layout(pattern, self._points(), self.restricted)
+        return exact_layout(pattern, self.restricted)
 
     @torch.no_grad()
     @sharded(False)
@@ -124,10 +124,13 @@ class _ExactObjective(Objective):
         # Without noise, the dense matrix can be singular where the neighbours' are not.
         if len(pattern.rows) <= _MOST_SELF_STEERED or self.field.outputs > 1 or self.field.noise is None:
             return layout
-        kernel, x = self.field.point_kernel, self._points()
+        kernel, x = self.field.point_kernel, pattern.data.x
         coordinates = search_coordinates(kernel, x[pattern.rows], x.amin(0))
-        graph = Neighborhoods().graph(coordinates, pattern.labels(x), pattern.rows, NeighborRule(kernel))
+        graph = Neighborhoods().graph(coordinates, pattern.labels(), pattern.rows, NeighborRule(kernel))
         return SparseLayout(pattern.rows[graph.rows], graph.index, graph.ranks, compiled=True)
 
     def guide(self, data: Observations, size: int) -> list[GuideTerms]:
         return guide_terms(self.field, data, size)
+
+
+_ExactLikelihood = _ExactObjective  # Its name in the first pickles

@@ -7,8 +7,9 @@ from torchgrf.base.sharding import rank_count
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.outputs import FEW_OUTPUTS
 from torchgrf.model.field import RandomField
-from torchgrf.protocol.method import Minibatches, Predictor
+from torchgrf.protocol.method import Minibatches
 from torchgrf.protocol.objective import Objective
+from torchgrf.protocol.predictor import Predictor
 from torchgrf.solvers.inducing.choice import automatic_settings, build_predictor
 from torchgrf.solvers.inducing.layout import NO_INDUCING_BATCHES
 from torchgrf.solvers.inducing.loss import InducingObjective

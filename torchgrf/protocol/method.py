@@ -2,21 +2,15 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
-from torchgrf.base.sharding import by_rows
 from torchgrf.data.observations import Observations
-from torchgrf.data.sites import site_labels
-from torchgrf.kernels.stacked import stack, unstack
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.objective import Objective
-
-if TYPE_CHECKING:
-    from torchgrf.protocol.patterns import KrigingProblem
+from torchgrf.protocol.predictor import Predictor
 
 
 @dataclasses.dataclass
@@ -70,90 +64,6 @@ class Minibatches(Trainer):
     @abstractmethod
     def next_loss(self) -> Tensor:
         """This rank's estimate of the objective from the next batch. Their mean over the ranks is the batch's."""
-
-
-class Predictor(ABC):
-    """The distribution of the noise-free field less its mean, at the k points `x` of whole new sites, given data."""
-
-    jitter: float = 0.0  # What it took to factorise the data's covariance.
-
-    @abstractmethod
-    def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
-        """The mean `(replicates, k)`, and the covariance `(replicates, k / p, p, p)` of the p outputs at each site."""
-
-    def means(self, x: Tensor, joint: bool, outputs: int) -> Tensor:
-        """Return the mean `(replicates, k)` of `shared_moments`, which can be quicker to find by itself."""
-        return self.shared_moments(x, joint, outputs)[0]
-
-    def is_pointwise(self) -> bool:
-        """Say whether `joint` makes no difference."""
-        return True
-
-    def fullest(self) -> "Predictor":
-        """Return the part that serves the replicates with the most values."""
-        return self
-
-    def on_points(self, outputs: int) -> "Predictor":
-        """Return a predictor that takes any points of this many `outputs`, each as if it were a whole site."""
-        return self if outputs == 1 else _Picked(self, outputs)
-
-    def shared_moments(self, x: Tensor, joint: bool, outputs: int) -> tuple[Tensor, Tensor]:
-        """`moments`, with the sites of that many `outputs` shared among the ranks."""
-        sites = x.unflatten(0, (-1, outputs))
-        mean, spread = by_rows(lambda some: self.moments(sites[some].flatten(0, 1), joint), len(sites), axis=1)
-        return mean, spread
-
-    @abstractmethod
-    def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        """Joint draws `(count, replicates, k)`."""
-
-    @abstractmethod
-    def covariance(self, x: Tensor) -> Tensor:
-        """The joint covariance `(replicates, k, k)`."""
-
-    def batch_covariance(self, x: Tensor, size: int) -> Tensor:
-        """Return the `covariance` `(replicates, b, size, size)` of each run of `size` points by itself."""
-        return torch.stack([self.covariance(batch) for batch in x.split(size)], dim=1)
-
-    def with_data(self, more: "KrigingProblem") -> "Predictor | None":
-        """Return a predictor that has also seen `more` data, or `None` if it cannot reuse its work for that."""
-        return None
-
-
-class _Picked(Predictor):
-    """Predicts whole sites, and picks the points that were asked for."""
-
-    def __init__(self, whole: Predictor, outputs: int) -> None:
-        self.whole, self.outputs, self.jitter = whole, outputs, whole.jitter
-
-    def is_pointwise(self) -> bool:
-        return self.whole.is_pointwise()
-
-    def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
-        sites, site, output = sites_of(x, self.outputs)
-        mean, spread = self.whole.moments(stack(sites, self.outputs), joint)
-        return mean[:, site * self.outputs + output], spread[:, site, output, output, None, None]
-
-    def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        sites, site, output = sites_of(x, self.outputs)
-        return self.whole.sample(stack(sites, self.outputs), count, generator)[..., site * self.outputs + output]
-
-    def covariance(self, x: Tensor) -> Tensor:
-        sites, site, output = sites_of(x, self.outputs)
-        places = site * self.outputs + output
-        return self.whole.covariance(stack(sites, self.outputs))[:, places][:, :, places]
-
-
-def sites_of(x: Tensor, outputs: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the sites `(u, d)` of the points `x` `(k, d + 1)`, and each point's site and output `(k,)`."""
-    locations, output = unstack(x)
-    rows = torch.arange(len(x), device=x.device)
-    if x.requires_grad:  # Each point may move on its own.
-        return locations, rows, output
-    if len(x) % outputs == 0 and torch.equal(x, stack(locations[::outputs], outputs)):
-        return locations[::outputs], rows // outputs, output
-    _, first, site = np.unique(site_labels(locations), return_index=True, return_inverse=True)
-    return locations[first], torch.from_numpy(site).to(x.device), output
 
 
 class Bound(NamedTuple):
@@ -253,9 +163,3 @@ class Method(ABC):
             elif not setting.kw_only or value != setting.default:
                 shown.append(f"{setting.name}={value!r}")
         return f"{type(self).__name__}({', '.join(shown)})"
-
-
-def split_moments(columns: Tensor, outputs: int) -> tuple[Tensor, Tensor]:
-    """What `Predictor.moments` returns, from `(k, replicates + p)`: each point's means, and its row of covariances."""
-    mean, spread = columns[:, :-outputs].T, columns[:, -outputs:]
-    return mean, spread.reshape(-1, outputs, outputs).expand(len(mean), -1, -1, -1)

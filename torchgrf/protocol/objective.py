@@ -12,7 +12,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchgrf.base.arrays import check_column_names, read_covariates, read_matrix, read_noise_variance
+from torchgrf.base.arrays import check_column_names, read_matrix
 from torchgrf.base.devices import HoldsData, device_of
 from torchgrf.base.errors import NumericalError
 from torchgrf.base.frames import column_names
@@ -20,15 +20,9 @@ from torchgrf.base.modules import restored_on_error
 from torchgrf.base.sharding import own_part, rank_count, summed
 from torchgrf.base.tasks import Tasks
 from torchgrf.base.transforms import as_one_operation, refuse_transforms
-from torchgrf.data.observations import (
-    CompleteData,
-    Observations,
-    Pattern,
-    points_of,
-    read_sites,
-    site_labels,
-    without_exact_repeats,
-)
+from torchgrf.data.extras import read_covariates, read_noise_variance
+from torchgrf.data.observations import CompleteData, Observations, Pattern, points_of, read_sites, without_exact_repeats
+from torchgrf.data.sites import site_labels
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.kernels.geometry import places
 from torchgrf.kernels.outputs import count_outputs
@@ -253,6 +247,10 @@ class Objective(HoldsData, ABC):
     def _tasks(self) -> Tasks | None:
         return None if self.task is None else Tasks(self.task, self.field.tasks)
 
+    def _at_own_points(self, pattern: Pattern) -> Pattern:
+        """Return `pattern` at the locations that the loss was built for, which decide what its terms condition on."""
+        return Pattern(replace(pattern.data, x=self._points()), pattern.replicates, pattern.rows.clone())
+
     def steering(self, pattern: Pattern, layout: Layout) -> Layout:
         """Return the layout whose sample is to judge starting values and curvature for the `layout` of `pattern`."""
         return layout
@@ -328,8 +326,9 @@ class Objective(HoldsData, ABC):
         if x is not None and len(x := read_matrix("x", x, self.x.device)) != len(self.x):
             raise ValueError(f"x must have the {len(self.x)} rows that the loss was built for; got {len(x)}.")
         known = self.noise_variance if noise_variance is None else noise_variance
+        extras = {"covariates": self.covariates, "noise_variance": known}
         self._expect(known, same_sites=x is None)
-        data = Observations.read(self.x if x is None else x, y, self.covariates, known, self.field, self._tasks())
+        data = Observations.read(self.x if x is None else x, y, self.field, self._tasks(), **extras)
         return self._evaluate(data, terms, same_sites=x is None)
 
     def _evaluate(self, data: Observations, terms: Any, same_sites: bool) -> Tensor:
@@ -370,14 +369,13 @@ class Objective(HoldsData, ABC):
     def arrange(self, data: Observations, same_sites: bool = True) -> list[tuple[Pattern, Layout, Owners]]:
         """Each pattern of gaps in `data`, with its layout and each row's terms in that."""
         if self.field.noise is None:
-            kernel = self.field.point_kernel
             if self._labels is None:
-                self._labels = site_labels(places(kernel, self._points()))
+                self._labels = site_labels(places(self.field.point_kernel, self._points()))
             if same_sites or self._labels.max() + 1 < len(data.x):
-                data = without_exact_repeats(data, self._labels if same_sites else site_labels(places(kernel, data.x)))
+                data = without_exact_repeats(data, self.field, self._labels if same_sites else None)
         arranged = []
         for pattern in data.observed_patterns():
-            key = b"" if len(pattern.rows) == len(data.x) else pattern.rows.cpu().numpy().tobytes()
+            key = pattern.key
             self._layouts[key] = self._layouts.pop(key) if key in self._layouts else self._indexed_layout(pattern)
             arranged.append((pattern, *self._layouts[key]))
         for key in list(self._layouts)[: -len(arranged) - _SPARE_LAYOUTS]:
@@ -390,7 +388,7 @@ class Objective(HoldsData, ABC):
 
     def _indexed_layout(self, pattern: Pattern) -> tuple[Layout, Owners]:
         with torch.inference_mode(False), torch.no_grad():  # It may be used for training later.
-            layout = self._layout(replace(pattern, rows=pattern.rows.clone()))
+            layout = self._layout(self._at_own_points(pattern))
             return layout, Owners(layout.terms, len(pattern.data.x))
 
     def __getstate__(self) -> dict[str, Any]:

@@ -13,8 +13,9 @@ from torchgrf.data.observations import CompleteData, Observations
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.jitter import with_jitter
 from torchgrf.protocol.least_squares import LeastSquares, invert_normal_equations
-from torchgrf.protocol.method import Bound, Predictor
+from torchgrf.protocol.method import Bound
 from torchgrf.protocol.objective import Factor, Objective, TermGroup, negative_log_likelihood
+from torchgrf.protocol.predictor import MeanAndSpread, Predictor
 from torchgrf.protocol.reml import Restriction
 from torchgrf.protocol.report import Report
 from torchgrf.results.standard_errors import mean_errors, standard_errors
@@ -177,17 +178,14 @@ class Inference:
             predictors.append((pattern.replicates, self.report.method.predictor(centered, columns, self.report.jitter)))
         return covariance @ moments[:, -1], covariance, predictors
 
-    def mean_uncertainty(
-        self, x: Tensor, covariates: Tensor | None, joint: bool, outputs: int
-    ) -> tuple[Tensor, Tensor]:
-        """What universal kriging adds to the moments of a `Predictor` that takes `x` this many `outputs` at a time."""
+    def mean_uncertainty(self, x: Tensor, covariates: Tensor | None, joint: bool, together: int) -> MeanAndSpread:
+        """Return what universal kriging adds to `Predictor.moments`."""
         step, covariance, predictors = self._universal
         shift = x.new_zeros(len(self.data.y), len(x))
-        spread = x.new_zeros(len(shift), len(x) // outputs, outputs, outputs)
+        spread = x.new_zeros(len(shift), len(x) // together, together, together)
         for replicates, predictor in predictors:
-            predictor = predictor if outputs > 1 else predictor.on_points(self.data.outputs)
             # The part of each column that kriging does not already bring along from the data.
-            left = self._mean.basis(CompleteData(x, x[:, :0], covariates, 0.0)) - predictor.moments(x, joint)[0].T
-            sites = left.unflatten(0, (-1, outputs))
+            left = self._mean.basis(CompleteData(x, x[:, :0], covariates, 0.0)) - predictor.means(x, joint, together).T
+            sites = left.unflatten(0, (-1, together))
             shift[replicates], spread[replicates] = left @ step, sites @ covariance @ sites.mT
         return shift, spread

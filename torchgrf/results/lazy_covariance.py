@@ -1,4 +1,4 @@
-"""A predictive covariance that is formed only when something needs more than its diagonal or its samples."""
+"""Joint predictive covariances: of batches, and one that is formed only when more than its diagonal is needed."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +9,9 @@ from linear_operator.operators import CholLinearOperator, DenseLinearOperator, L
 from torch import Tensor
 
 from torchgrf.base.randomness import normal_draws, seeded_generator
-from torchgrf.protocol.method import Predictor
+from torchgrf.protocol.predictor import Predictor
+
+_MOST_POINTS, _MOST_ENTRIES = 1 << 14, 1 << 22  # Whose covariances are worked out at once.
 
 
 def variances_of(spread: Tensor) -> Tensor:
@@ -29,6 +31,7 @@ class JointSpread:
 
     predictor: Predictor
     x: Tensor
+    together: int  # See `Predictor`.
     mean: Tensor  # (replicates, k)
     noise: Tensor  # (replicates, k), independent variances to add
     which: int | slice  # The replicates that the caller sees
@@ -38,7 +41,7 @@ class JointSpread:
     def matrix(self) -> Tensor:
         """The covariance `([replicates,] k, k)`."""
         with torch.set_grad_enabled(self.mean.requires_grad):
-            matrix = self.predictor.covariance(self.x)
+            matrix = self.predictor.covariance(self.x, self.together)
             variance = matrix.diagonal(dim1=1, dim2=2).clamp_min(0)
             if self.own_variance is not None:
                 stretch, variance = stretch_to(self.own_variance, variance), self.own_variance
@@ -49,11 +52,11 @@ class JointSpread:
     def draws(self, count: int) -> Tensor:
         """Centred draws `(count, [replicates,] k)`. They follow torch's global seed, as GPyTorch's own do."""
         generator = seeded_generator(int(torch.randint(2**62, (), device="cpu")))
-        draws = self.predictor.sample(self.x, count, generator)
+        draws = self.predictor.sample(self.x, count, generator, self.together)
         if self.own_variance is None:
             draws = draws - self.mean
         else:
-            mean, spread = self.predictor.moments(self.x, True)
+            mean, spread = self.predictor.moments(self.x, True, self.together)
             draws = (draws - mean) * stretch_to(self.own_variance, variances_of(spread))
         return (draws + self.noise.sqrt() * normal_draws(generator, draws, *draws.shape))[:, self.which]
 
@@ -111,3 +114,20 @@ class DeferredCovariance(LinearOperator):
 
     def _unsqueeze_batch(self, dim: int) -> LinearOperator:
         return self._formed()._unsqueeze_batch(dim)
+
+
+def batch_covariances(
+    predictor: Predictor, x: Tensor, signal: Tensor, noise: Tensor, size: int, together: int
+) -> Tensor:
+    """Return the covariances `(replicates, b, size, size)` within each run of `size` of the points `x` `(b size, d)`.
+
+    They have the predictor's joint correlations, and the variances `signal` plus `noise`, each `(replicates, b size)`.
+    """
+    signal, noise = signal.unflatten(1, (-1, size)), noise.unflatten(1, (-1, size))
+    if size == 1:
+        return (signal + noise)[..., None]
+    step = size * max(1, min(_MOST_POINTS // size, _MOST_ENTRIES // size**2))
+    matrix = torch.cat([predictor.batch_covariance(some, size, together) for some in x.split(step)], dim=1)
+    joint = matrix.diagonal(dim1=2, dim2=3)
+    stretch = stretch_to(signal, joint) * ((joint > 0) & (signal > 0))  # A point that is known covaries with none.
+    return (matrix * stretch[..., :, None] * stretch[..., None, :]).diagonal_scatter(signal + noise, dim1=2, dim2=3)

@@ -1,27 +1,19 @@
 """From predictions and draws of the latent field to new values under a likelihood that is not Gaussian."""
 
-import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchgrf.base.arrays import as_tensor
-from torchgrf.base.errors import warn
-from torchgrf.base.frames import in_order_of
-from torchgrf.base.tasks import Labels, read_tasks
-from torchgrf.data.extras import check_extras, read_extras
 from torchgrf.data.observations import Observations
-from torchgrf.model.field import RandomField
 from torchgrf.model.likelihoods.built_in import BuiltIn
 from torchgrf.model.likelihoods.choice import family_of
 from torchgrf.model.likelihoods.family import Family
 from torchgrf.numerics.quadrature import by_chunks
-from torchgrf.results.batches import Batches, is_batched
 from torchgrf.results.prediction import Prediction, Terms, error_terms, interval_terms, normal_quantile, read_truth
 
 
@@ -98,76 +90,32 @@ def _for_each(function: Callable[..., Any], *arrays: Tensor) -> tuple[Tensor, ..
     return tuple(part.reshape(arrays[0].shape) for part in by_chunks(on_chunk, *(a.reshape(-1, 1) for a in arrays)))
 
 
-class NewRows:
-    """What the likelihood of `field` needs to know of new rows, whose other arguments have been checked."""
-
-    def __init__(
-        self, field: RandomField, offset: Any, trials: Any, output: Tensor, replicates: int, seen: Tensor | None
-    ) -> None:
-        """The `output` of each entry is `(rows, p)`. `seen` holds the training values `(k,)`, if there are any."""
-        assert field.likelihood is not None
-        self.family = family_of(field.likelihood, seen)
-        needed = torch.ones(replicates, *output.shape, dtype=torch.bool, device=output.device)
-        self.layout = replicates, len(output), output.shape[1]
-        offset, trials = read_extras(offset, trials, needed)
-        self.offset = torch.zeros_like(needed, dtype=torch.float64) if offset is None else offset
-        self.own = self.family.row_parameters(
-            output.expand_as(needed).flatten(), None if trials is None else trials.flatten()
-        )
-
-    @classmethod
-    def read(
-        cls,
-        field: RandomField,
-        data: Observations,
-        labels: Labels,
-        x: Any,
-        task: Any,
-        offset: Any,
-        trials: Any,
-        noise: bool,
-    ) -> "NewRows | None":
-        """Return the rows `x` of a prediction from `data`, or `None` if the likelihood is Gaussian."""
-        check_extras(field.likelihood, offset, trials)
-        if field.likelihood is None:
-            return None
-        if noise and offset is None and data.offset is not None:
-            warn("The field was fitted with an offset, but these rows have none, so it is taken as 0. Pass offset=.")
-        offset, trials = in_order_of("offset", offset, labels), in_order_of("trials", trials, labels)
-        rows = int(np.prod(x.shape[:-1])) if is_batched(x) else len(x)
-        if is_batched(x):
-            task, axes = Batches.read(x, None, None, task).task, x.ndim - 2
-            offset, trials = (_in_rows(*pair, axes) for pair in (("offset", offset), ("trials", trials)))
-        output = torch.arange(data.outputs, device=data.x.device).expand(rows, -1)
-        if task is not None and data.outputs > 1:
-            output = read_tasks(task, output, data.outputs, labels).numbers[:, None]  # type: ignore[union-attr]
-        return cls(field, offset, trials, output, len(data.y), data.y[~data.y.isnan()])
-
-    def prediction(self, latent: Prediction, noise: bool) -> Prediction:
-        """Add the offset to a `latent` prediction, and with `noise` describe the values that it leads to."""
-        shape, latent = latent.mean.shape, copy.copy(latent)
-        is_discrete = self.family.is_discrete if isinstance(self.family, BuiltIn) else self.family.has_two_classes()
-        vars(latent).update(mean=latent.mean + self.offset.reshape(shape), _behind_counts=is_discrete)
-        if not noise:
-            return latent
-        own = tuple(column.reshape(shape) for column in self.own)
-        mean, variance = _for_each(self.family.moments, latent.mean, latent.variance, *own)
-        return ObservedPrediction(
-            mean, variance, None, latent.output_names, latent=latent, _family=self.family, _own=own, _layout=self.layout
-        )
-
-    def draws(self, latent: Tensor, noise: bool, seed: int) -> Tensor:
-        """Do the same for `latent` draws, which lie along the first axis."""
-        latent = latent + self.offset.reshape(latent.shape[1:])
-        if not noise or not latent.numel():
-            return latent
-        columns = latent.detach().flatten(1).T
-        return self.family.draw(np.random.default_rng((seed, 6)), columns, *self.own).T.reshape(latent.shape)
+def row_parameters(likelihood: nn.Module, rows: Observations) -> tuple[Tensor, ...]:
+    """Return what the `likelihood` depends on at new `rows` besides the latent value, each `(replicates, k)`."""
+    trials = None if rows.trials is None else rows.trials.flatten()
+    columns = family_of(likelihood).row_parameters(rows.output.repeat(len(rows.y)), trials)
+    return tuple(column.reshape(rows.y.shape) for column in columns)
 
 
-def _in_rows(name: str, value: Any, axes: int) -> Tensor | None:
-    """Return `value` with the rows of all batches in its first axis."""
-    if value is None:
-        return None
-    values = as_tensor(name, value)
-    return values.flatten(0, axes) if values.ndim > axes else values
+def observed_prediction(
+    latent: Prediction, family: Family, own: tuple[Tensor, ...], noise: bool, replicates: int, per_row: int
+) -> Prediction:
+    """Return the prediction of the values that a `latent` one leads to, or without `noise` the latent one itself.
+
+    The `row_parameters` of the `family` are `own`, and are shaped like the latent mean.
+    """
+    vars(latent)["_behind_counts"] = family.is_discrete if isinstance(family, BuiltIn) else family.has_two_classes()
+    if not noise:
+        return latent
+    mean, variance = _for_each(family.moments, latent.mean, latent.variance, *own)
+    layout = replicates, mean.numel() // (replicates * per_row), per_row
+    names = latent.output_names
+    return ObservedPrediction(mean, variance, None, names, latent=latent, _family=family, _own=own, _layout=layout)
+
+
+def observed_draws(latent: Tensor, family: Family, own: Sequence[Tensor], seed: int) -> Tensor:
+    """Return a value for each of the `latent` draws, which lie along the first axis. Each is shaped like all `own`."""
+    if not latent.numel():
+        return latent
+    columns, generator = latent.detach().flatten(1).T, np.random.default_rng((seed, 6))
+    return family.draw(generator, columns, *(part.reshape(-1, 1) for part in own)).T.reshape(latent.shape)

@@ -1,43 +1,24 @@
 """A field together with the data that it has seen."""
 
-import copy
-import time
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from torchgrf.base.arrays import ColumnNames
-from torchgrf.base.devices import device_only
 from torchgrf.base.errors import check_count, warn
 from torchgrf.base.files import PathLike
 from torchgrf.base.randomness import seeded_generator
 from torchgrf.base.roles import interval_about, named_values
-from torchgrf.base.snapshot import Snapshot
-from torchgrf.base.tasks import Labels
-from torchgrf.base.transforms import is_transformed, refuse_transforms
-from torchgrf.data.joining import joined
-from torchgrf.data.observations import Observations, without_exact_repeats
-from torchgrf.data.sites import site_labels
-from torchgrf.kernels.geometry import places
-from torchgrf.methods.default import choose_method
+from torchgrf.base.transforms import refuse_transforms
+from torchgrf.data.extras import RawData
 from torchgrf.model.field import RandomField
-from torchgrf.numerics.jitter import describe_jitter
-from torchgrf.protocol.method import Method, Predictor
-from torchgrf.protocol.report import Report
-from torchgrf.results.batches import Batches, is_batched
-from torchgrf.results.fingerprints import parameter_digest, settings_digest, trained_flags
-from torchgrf.results.inference import Inference
+from torchgrf.protocol.method import Method
 from torchgrf.results.labels import entry_labels
 from torchgrf.results.predicting import Predicting, is_joint
 from torchgrf.results.prediction import Prediction, normal_quantile
 from torchgrf.results.summary import summarize
-from torchgrf.results.updating import build_predictors, updated_report
-from torchgrf.solvers.vecchia.settings import as_first_released
 from torchgrf.storage.model import read_model, write_model
 
 _DRAWS = 400
@@ -77,28 +58,6 @@ class Posterior(Predicting):
         tensor([ 1., -1.], dtype=torch.float64)
     """
 
-    x: Tensor
-    y: Tensor
-    covariates: Tensor | None
-    noise_variance: Tensor | None
-    offset: Tensor | None = None  # Older pickles have neither.
-    trials: Tensor | None = None
-    data_names = saved_names = ("x", "y", "covariates", "noise_variance", "offset", "trials")
-    _inference: Inference | None = None
-    _seen: tuple[Snapshot, list[Any], list[Tensor]] | None = None
-    _fitted_settings: list[Any] | None = None  # Older pickles have none.
-    _first_rows: Predictor | None = None  # With `_cache`: the predictor of the data before any appended rows
-
-    def __init__(self, field: RandomField, data: Observations, report: Report, names: ColumnNames) -> None:
-        super().__init__()
-        self.field, self.report = copy.deepcopy(field).double(), report
-        self.field.zero_grad()
-        vars(self).update({name: getattr(data, name) for name in self.data_names})
-        self._shape, self._names = data.shape, names
-        self._as_fitted = parameter_digest(self.field), trained_flags(self.field)
-        self._fitted_settings = settings_digest(self.field)
-        self._cache: tuple[RandomField, Predictor] | None = None
-
     @property
     def tasks(self) -> list[Any]:
         """The label of each output, in the order of the outputs' axis in a prediction.
@@ -108,10 +67,6 @@ class Posterior(Predicting):
         """
         labels = self._labels()
         return [*labels, *range(len(labels), self._shape.outputs)]
-
-    def _labels(self) -> Labels:
-        names = None if self._shape.long or self._shape.outputs == 1 else self._names.get("y")
-        return names or self.field.tasks or ()
 
     def predict(
         self,
@@ -167,9 +122,10 @@ class Posterior(Predicting):
             >>> observation.variance - signal.variance
             tensor([0.0100, 0.0100], dtype=torch.float64)
         """
-        found = self._predict(x, noise, joint, mean_uncertainty, covariates, noise_variance, task)
-        rows = self._new_rows(x, task, offset, trials, noise)
-        return found if rows is None else rows.prediction(found, noise)
+        given = RawData(
+            x, task=task, covariates=covariates, noise_variance=noise_variance, offset=offset, trials=trials
+        )
+        return self._predict(given, noise, is_joint(joint, x), mean_uncertainty)
 
     def predict_mean(
         self, x: Any, *, joint: bool | None = None, covariates: Any = None, task: Any = None, offset: Any = None
@@ -196,9 +152,8 @@ class Posterior(Predicting):
             >>> posterior.predict_mean([0.25, 0.75]).round()
             tensor([ 1., -1.], dtype=torch.float64)
         """
-        if is_batched(x) or offset is not None or self.field.likelihood is not None:
-            return self.predict(x, joint=joint, covariates=covariates, task=task, offset=offset).mean
-        return self._differentiably(partial(self._means, is_joint(joint, x), task), x, covariates, None)[0]
+        given = RawData(x, task=task, covariates=covariates, offset=offset)
+        return self._answer(partial(self._means, is_joint(joint, x)), given, noise=False)[0]
 
     def forward(self, x: Any, noise: bool = False, **options: Any) -> Prediction:
         """Predict by calling the posterior, which is the same as calling `predict`.
@@ -253,10 +208,10 @@ class Posterior(Predicting):
             torch.Size([100, 3])
         """
         check_count("n", n, 1)
-        seed = seeded_generator(seed).initial_seed()
-        found = self._sample(n, noise, seed, x, covariates, noise_variance, task)
-        rows = self._new_rows(x, task, offset, trials, noise)
-        return found if rows is None else rows.draws(found, noise, seed)
+        given = RawData(
+            x, task=task, covariates=covariates, noise_variance=noise_variance, offset=offset, trials=trials
+        )
+        return self._sample(given, n, noise, seeded_generator(seed).initial_seed())
 
     def distribution(
         self,
@@ -297,17 +252,8 @@ class Posterior(Predicting):
         """
         if noise and self.field.likelihood is not None:
             raise ValueError("New values of this likelihood are not normal. Use predict or sample with noise=True.")
-        arguments = noise, is_joint(joint, x), task
-        if is_batched(x):
-            batches = Batches.read(x, covariates, noise_variance, task)
-            together = partial(self._batch_joint, noise, is_joint(joint, x), batches)
-            mean, matrix = self._differentiably(together, batches.x, batches.covariates, batches.noise_variance)
-            operator = DenseLinearOperator(matrix)
-        elif is_transformed():
-            mean, matrix = self._differentiably(partial(self._dense_joint, *arguments), x, covariates, noise_variance)
-            operator = DenseLinearOperator(matrix)
-        else:
-            mean, operator = self._joint(*arguments, x, covariates, noise_variance)
+        given = RawData(x, task=task, covariates=covariates, noise_variance=noise_variance)
+        mean, operator = self._joint(given, noise, is_joint(joint, x))
         if (outputs := self._shape.outputs) > 1 and task is None:
             return MultitaskMultivariateNormal(mean.unflatten(-1, (-1, outputs)), operator, interleaved=True)
         return MultivariateNormal(mean, operator)
@@ -353,28 +299,9 @@ class Posterior(Predicting):
             tensor([5.], dtype=torch.float64)
         """
         refuse_transforms("Updating a posterior")
-        start = time.perf_counter()
+        extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
         with torch.inference_mode(False), torch.no_grad():
-            field = self._ready()[0]
-            more = self._reader().observations(field, x, y, covariates, noise_variance, task, offset, trials)
-            data = joined(self._data(), more)
-            method = None if method is None else choose_method(method, field, data)
-            added = (len(data.x) - len(self.x)) // data.per_row
-            report = updated_report(self.report, method, len(self.x) // data.per_row, added)
-            larger = Posterior(self.field, data, report, self._names)
-            usable = larger._usable_data()
-            larger.report = report = replace(report, method=report.method.decided(field, usable))
-            predictor, first = build_predictors(field, usable, report, self._first_rows)
-        larger._forget_if_changed()
-        larger._cache, larger._first_rows = (field, predictor), first
-        larger.report = replace(
-            report,
-            seconds=time.perf_counter() - start,
-            jitter=predictor.jitter,
-            notes=(describe_jitter(predictor.jitter),) if predictor.jitter else (),
-            appended_rows=0 if first is predictor else report.appended_rows,
-        )
-        return larger
+            return self._with_rows(self._reader().observations(RawData(x, y, task=task, **extras)), method)
 
     def standard_errors(self, *, draws: int = _DRAWS, seed: int = 0) -> dict[str, Tensor]:
         """Estimate how uncertain each trained parameter is.
@@ -533,64 +460,6 @@ class Posterior(Predicting):
             >>> grf.condition(field, [0.0, 1.0], [2.0, 3.0]).save("model.grf")
         """
         write_model(path, self.field, self._data(), self.report, self._names)
-
-    def _infer(self) -> Inference:
-        self._forget_if_changed()
-        if self._inference is None:
-            as_fitted = not self._changed() and trained_flags(self.field) == self._as_fitted[1]
-            self._inference = Inference(self.field, self._usable_data(), self.report, as_fitted)
-        return self._inference
-
-    def _forget_if_changed(self) -> None:
-        """Drop what was worked out if the field, the data or the method have been changed since."""
-        data = list(self.held().values())  # Too large to compare, so they are known by their counts of writes.
-        inputs = [self.report.method, *((id(part), part.is_inference() or part._version) for part in data)]
-        if self._seen is None or self._seen[1] != inputs or not self._seen[0].matches(self.field):
-            self._cache = self._inference = None
-            self._seen = Snapshot(self.field), inputs, data
-
-    def _changed(self) -> bool:
-        same_settings = self._fitted_settings in (None, settings_digest(self.field))
-        return not same_settings or parameter_digest(self.field) != self._as_fitted[0]
-
-    def _usable_data(self) -> Observations:
-        data = self._data()
-        if self.field.noise is not None or self.field.likelihood is not None:
-            return data
-        return without_exact_repeats(data, site_labels(places(self.field.point_kernel, data.x)))
-
-    def _data(self) -> Observations:
-        arrays = self.x, self.y, self.covariates, self.noise_variance
-        return Observations(*arrays, self._shape, self.field.tasks, self.offset, self.trials)
-
-    def _ready(self) -> tuple[RandomField, Predictor]:
-        """A frozen copy of the field and its predictor, built again if `self.field` has been changed."""
-        self._forget_if_changed()
-        if self._cache is None:
-            with torch.inference_mode(False), torch.no_grad():
-                field = copy.deepcopy(self.field).double().requires_grad_(False).eval()
-                predictor, self._first_rows = build_predictors(field, self._usable_data(), self.report)
-                self._cache = field, predictor
-        return self._cache
-
-    def _apply(self, fn: Any, recurse: bool = True) -> "Posterior":
-        device = self.x.device
-        super()._apply(device_only(fn), recurse)
-        if self.x.device != device:  # BoTorch calls `.to()` before every prediction.
-            self._cache = self._first_rows = self._inference = None
-        return self
-
-    def _load_from_state_dict(self, *args: Any) -> None:
-        self._cache = self._inference = None
-        super()._load_from_state_dict(*args)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_cache": None, "_first_rows": None, "_inference": None, "_seen": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "by_site" not in vars(self.report.method):
-            self.report = replace(self.report, method=as_first_released(self.report.method, self.field))
 
 
 def load(path: PathLike, field: RandomField | None = None) -> Posterior:

@@ -1,105 +1,73 @@
-"""How a posterior turns checked requests into moments, draws and joint distributions."""
+"""How a posterior turns requests into moments, draws and joint distributions."""
 
 import copy
-from abc import ABC, abstractmethod
 from functools import partial
 from typing import Any, Self
 
+import numpy as np
 import torch
-from linear_operator.operators import DenseLinearOperator, LinearOperator
+from linear_operator import LinearOperator
+from linear_operator.operators import DenseLinearOperator
 from torch import Tensor, nn
 
-from torchgrf.base.arrays import ColumnNames, ValueShape
-from torchgrf.base.devices import HoldsData
 from torchgrf.base.randomness import normal_draws, seeded_generator
-from torchgrf.base.tasks import Labels
 from torchgrf.base.transforms import Function, as_one_operation, is_transformed, refuse_transforms
-from torchgrf.data.observations import Observations
+from torchgrf.data.extras import RawData
 from torchgrf.kernels.outputs import FEW_OUTPUTS
-from torchgrf.model.field import RandomField
-from torchgrf.protocol.method import Predictor
-from torchgrf.results.batches import Batches, batch_covariances, is_batched
-from torchgrf.results.inference import Inference
-from torchgrf.results.lazy_covariance import DeferredCovariance, JointSpread, variances_of
-from torchgrf.results.observed import NewRows
+from torchgrf.model.likelihoods.choice import family_of
+from torchgrf.model.likelihoods.family import Family
+from torchgrf.protocol.predictor import MeanAndSpread
+from torchgrf.results.lazy_covariance import DeferredCovariance, JointSpread, batch_covariances, variances_of
+from torchgrf.results.observed import observed_draws, observed_prediction, row_parameters
 from torchgrf.results.prediction import LazyPrediction, Prediction
-from torchgrf.results.requests import Request, RowReader
+from torchgrf.results.requests import Request, RowReader, is_batched
+from torchgrf.results.state import Conditioned
 
 
-class Predicting(HoldsData, ABC):
-    """The work behind `Posterior.predict`, `predict_mean`, `sample` and `distribution`, which holds no state itself."""
+class Predicting(Conditioned):
+    """The work behind `Posterior.predict`, `predict_mean`, `sample` and `distribution`."""
 
-    field: RandomField
-    _shape: ValueShape
-    _names: ColumnNames
-    _cache: tuple[RandomField, Predictor] | None
+    def _reader(self) -> RowReader:
+        return RowReader(self._ready()[0], self._data(), self._names, self._labels())
 
-    @abstractmethod
-    def _ready(self) -> tuple[RandomField, Predictor]:
-        """Return a frozen copy of the field, and its predictor."""
+    def _answer(self, answer: Function, given: RawData, noise: bool) -> tuple[Tensor, ...]:
+        """Return the `answer` to the request that is `given`, as one operation to any transform."""
+        if is_transformed() and not all(isinstance(p, nn.Parameter) for p in self.field.parameters()):
+            refuse_transforms("Changing a posterior's parameters")
 
-    @abstractmethod
-    def _data(self) -> Observations:
-        """Return the training data."""
+        def run(*arguments: Any) -> tuple[Tensor, ...]:
+            return answer(self._reader().request(RawData(**dict(zip(vars(given), arguments, strict=True))), noise))
 
-    @abstractmethod
-    def _labels(self) -> Labels:
-        """Return the labels of the outputs that have any."""
+        return as_one_operation(run, None, *vars(given).values())
 
-    @abstractmethod
-    def _infer(self) -> Inference:
-        """Return what is known of the parameters' errors."""
+    def _family(self) -> Family | None:
+        likelihood = self._ready()[0].likelihood
+        return None if likelihood is None else family_of(likelihood, self.y[~self.y.isnan()])
 
-    @abstractmethod
-    def _forget_if_changed(self) -> None:
-        """Drop what was worked out if the field, the data or the method have been changed since."""
+    def _row_parameters(self, asked: Request) -> list[Tensor]:
+        field = self._ready()[0]
+        return [] if field.likelihood is None else list(map(asked.result, row_parameters(field.likelihood, asked.rows)))
 
-    def _means(self, joint: bool, task: Any, *arguments: Any) -> tuple[Tensor]:
-        by_site = task is None and self._shape.outputs <= FEW_OUTPUTS
-        asked = self._read(False, task, by_site, *arguments)
-        with torch.set_grad_enabled(_needs_grad(x := asked.x)):
-            shift = asked.predictor.means(x, joint, self._shape.outputs if by_site else 1) if len(x) else asked.noise
-        return (asked.result(asked.mean + shift),)
+    def _predict(self, given: RawData, noise: bool, joint: bool, mean_uncertainty: bool) -> Prediction:
+        per_row = self._shape.outputs if given.task is None else 1
+        by_site = per_row > 1 and (per_row <= FEW_OUTPUTS or is_transformed())
+        requests: list[Request] = []
 
-    def _new_rows(self, x: Any, task: Any, offset: Any, trials: Any, noise: bool) -> NewRows | None:
-        return NewRows.read(self._ready()[0], self._data(), self._labels(), x, task, offset, trials, noise)
+        def answer(asked: Request) -> tuple[Tensor, ...]:
+            requests.append(asked)
+            return self._marginals(asked, joint, mean_uncertainty, by_site)
 
-    def _predict(
-        self,
-        x: Any,
-        noise: bool,
-        joint: bool | None,
-        mean_uncertainty: bool,
-        covariates: Any,
-        noise_variance: Any,
-        task: Any,
-    ) -> Prediction:
-        if is_batched(x):
-            batches = Batches.read(x, covariates, noise_variance, task)
-            return self._predict_batches(batches, noise, is_joint(joint, x), mean_uncertainty)
-        arguments, names = (x, covariates, noise_variance), self._labels() or None
-        moments = partial(self._moments, noise, is_joint(joint, x), mean_uncertainty, task)
-        if task is not None or self._shape.outputs == 1:
-            mean, variance = self._differentiably(partial(moments, False), *arguments)
-            return Prediction(mean, variance)
-        if self._shape.outputs <= FEW_OUTPUTS or is_transformed():
-            mean, variance, between = self._differentiably(partial(moments, True), *arguments)
-            return Prediction(mean, variance, between, names)
-        mean, variance = self._differentiably(partial(moments, False), *arguments)
-        later = partial(self._frozen()._between, noise, is_joint(joint, x), mean_uncertainty, variance)
-        copies = [part.clone() if isinstance(part, Tensor) else copy.deepcopy(part) for part in arguments]
-        return LazyPrediction(mean, variance, partial(later, *copies), names)
-
-    def _predict_batches(self, batches: Batches, noise: bool, joint: bool, mean_uncertainty: bool) -> Prediction:
-        joint = self._matters(joint, batches.shape[-1], batches.task)
-        asked = batches.each() if joint else [batches.arguments()]
-        parts = [self._predict(noise=noise, joint=joint, mean_uncertainty=mean_uncertainty, **each) for each in asked]
-        return batches.prediction(parts, self._shape)
-
-    def _matters(self, joint: bool, rows: int, task: Any) -> bool:
-        """Say whether a batch of this many `rows` must be predicted by itself to be `joint`."""
-        several = rows > 1 or (task is None and self._shape.outputs > 1)
-        return joint and several and not self._ready()[1].is_pointwise()
+        mean, variance, *own = self._answer(answer, given, noise)
+        if per_row == 1:
+            found = Prediction(mean, variance)
+        elif by_site:
+            found = Prediction(mean, variance, own.pop(), self._labels() or None)
+        else:
+            later = partial(self._frozen()._between, requests[0].copied(), joint, mean_uncertainty, variance)
+            found = LazyPrediction(mean, variance, later, self._labels() or None)
+        if (family := self._family()) is None:
+            return found
+        return observed_prediction(found, family, tuple(own), noise, len(self.y), per_row)
 
     def _frozen(self) -> Self:
         """Return a posterior that shares this one's predictor, and that no later change of its field can reach."""
@@ -109,98 +77,102 @@ class Predicting(HoldsData, ABC):
         twin._cache = ready
         return twin
 
-    def _between(self, noise: bool, joint: bool, mean_uncertainty: bool, variance: Tensor, *arguments: Any) -> Tensor:
+    def _between(self, asked: Request, joint: bool, mean_uncertainty: bool, variance: Tensor) -> Tensor:
+        """Return the covariances between the outputs at each site, which have this `variance`."""
         with torch.set_grad_enabled(variance.requires_grad):
-            spread = self._moments(noise, joint, mean_uncertainty, None, True, *arguments)[2]
+            spread = self._marginals(asked, joint, mean_uncertainty, by_site=True)[-1]
             return spread.diagonal_scatter(variance, dim1=-2, dim2=-1)
 
-    def _differentiably(self, function: Function, *arguments: Any) -> tuple[Tensor, ...]:
-        if is_transformed() and not all(isinstance(p, nn.Parameter) for p in self.field.parameters()):
-            refuse_transforms("Changing a posterior's parameters")
-        return as_one_operation(function, None, *arguments)
-
-    def _moments(
-        self, noise: bool, joint: bool, mean_uncertainty: bool, task: Any, by_site: bool, *arguments: Any
-    ) -> tuple[Tensor, ...]:
-        """Return the means and the variances, and `by_site` also the covariances between the outputs at each site."""
-        asked = self._read(noise, task, by_site, *arguments)
-        x, extra, group = asked.x, asked.noise, self._shape.outputs if by_site else 1
-        shift, spread = extra, extra.new_zeros(len(extra), 0, group, group)
-        if len(x):
-            with torch.set_grad_enabled(_needs_grad(x)):
-                shift, spread = asked.predictor.shared_moments(x, joint, group)
+    def _moments(self, asked: Request, joint: bool, together: int, mean_uncertainty: bool = False) -> MeanAndSpread:
+        """Return `Predictor.moments`, for each batch apart from the others."""
+        x, predictor = asked.rows.x, self._ready()[1]
+        if not len(x):
+            return asked.noise, x.new_zeros(len(self.y), 0, together, together)
+        joint = joint and not (asked.batches and (asked.batch_size == 1 or predictor.is_pointwise()))
+        size, found = asked.batch_size if joint else len(x), []
+        with torch.set_grad_enabled(_needs_grad(x)):
+            for rows in (asked.rows.at(slice(start, start + size)) for start in range(0, len(x), size)):
+                shift, spread = predictor.moments(rows.x, joint, together)
                 if mean_uncertainty:
-                    moved, wider = self._infer().mean_uncertainty(x, asked.covariates, joint, group)
+                    moved, wider = self._infer().mean_uncertainty(rows.x, rows.covariates, joint, together)
                     shift, spread = shift + moved, spread + wider
-        variance = spread.diagonal(dim1=2, dim2=3).clamp_min(0) + extra.reshape(spread.shape[:3])
-        marginals = asked.result(asked.mean + shift), asked.result(variance.flatten(1))
+                found.append((shift, spread))
+        shifts, spreads = zip(*found, strict=True)
+        return found[0] if len(found) == 1 else (torch.cat(shifts, dim=1), torch.cat(spreads, dim=1))
+
+    def _marginals(self, asked: Request, joint: bool, mean_uncertainty: bool, by_site: bool) -> tuple[Tensor, ...]:
+        """Return the means, the variances, any `row_parameters`, and `by_site` the covariances within the sites."""
+        shift, spread = self._moments(asked, joint, asked.together() if by_site else 1, mean_uncertainty)
+        variance = spread.diagonal(dim1=2, dim2=3).clamp_min(0) + asked.noise.reshape(spread.shape[:3])
+        found = asked.result(asked.mean + shift), asked.result(variance.flatten(1)), *self._row_parameters(asked)
         if not by_site:
-            return marginals
-        spread = spread.diagonal_scatter(variance, dim1=2, dim2=3)
-        return *marginals, spread[0] if self._shape.replicates is None else spread
+            return found
+        return *found, asked.in_batches(spread.diagonal_scatter(variance, dim1=2, dim2=3), 1)[self._seen_replicates()]
 
-    def _sample(
-        self, n: int, noise: bool, seed: int, x: Any, covariates: Any, noise_variance: Any, task: Any
-    ) -> Tensor:
-        if is_batched(x):
-            batches = Batches.read(x, covariates, noise_variance, task)
-            return batches.draws(partial(self._sample, n, noise), seed, self._shape)
-        draw = partial(self._draws, n, seed, noise, task)
-        return self._differentiably(draw, x, covariates, noise_variance)[0]
+    def _seen_replicates(self) -> int | slice:
+        """Return the index that leaves an axis of replicates only if the training values had one."""
+        return 0 if self._shape.replicates is None else slice(None)
 
-    def _draws(self, n: int, seed: int, noise: bool, task: Any, *arguments: Any) -> tuple[Tensor]:
-        generator, asked = seeded_generator(seed), self._read(noise, task, task is None, *arguments)
-        x, mean, extra = asked.x, asked.mean, asked.noise
+    def _means(self, joint: bool, asked: Request) -> tuple[Tensor]:
+        x, together = asked.rows.x, asked.together(FEW_OUTPUTS)
+        if asked.batches or not len(x):
+            return (asked.result(asked.mean + self._moments(asked, joint, together)[0]),)
         with torch.set_grad_enabled(_needs_grad(x)):
-            draws = asked.predictor.sample(x, n, generator) if len(x) else extra.expand(n, -1, -1)
-        if noise:
-            draws = draws + Prediction(mean, extra).stddev * normal_draws(generator, x, *draws.shape)
-        return (asked.result(mean + draws),)
+            shift = self._ready()[1].means(x, joint, together)
+        return (asked.result(asked.mean + shift),)
 
-    def _batch_joint(self, noise: bool, joint: bool, batches: Batches, *arguments: Any) -> tuple[Tensor, Tensor]:
-        task = batches.task
-        asked = self._read(noise, task, task is None and self._shape.outputs <= FEW_OUTPUTS, *arguments)
-        x, size = asked.x, batches.shape[-1] * asked.shape.per_row
-        joint = self._matters(joint, batches.shape[-1], task)
+    def _sample(self, given: RawData, count: int, noise: bool, seed: int) -> Tensor:
+        draws, *own = self._answer(partial(self._draws, count, noise, seed), given, noise)
+        family = self._family()
+        return observed_draws(draws, family, own, seed) if noise and family is not None else draws
+
+    def _draws(self, count: int, noise: bool, seed: int, asked: Request) -> tuple[Tensor, ...]:
+        """Return draws of the latent values, and any `row_parameters`. Each batch has a seed of its own."""
+        seeds, parts, size = [seed], [], max(1, asked.batch_size)
+        if asked.batches:
+            seeds = torch.randint(2**62, asked.batches[:-1], generator=seeded_generator(seed), device="cpu").tolist()
+        for own, x, variance in zip(np.ravel(seeds), asked.rows.x.split(size), asked.noise.split(size, 1), strict=True):
+            generator, draws = seeded_generator(int(own)), variance.expand(count, -1, -1)
+            if len(x):
+                with torch.set_grad_enabled(_needs_grad(x)):
+                    draws = self._ready()[1].sample(x, count, generator, asked.together())
+            if noise:
+                draws = draws + Prediction(variance, variance).stddev * normal_draws(generator, x, *draws.shape)
+            parts.append(draws)
+        return asked.result(asked.mean + torch.cat(parts, dim=2)), *self._row_parameters(asked)
+
+    def _joint(self, given: RawData, noise: bool, joint: bool) -> tuple[Tensor, LinearOperator]:
+        """Return the mean `([replicates,] ..., k)` and the covariance of all the points of each batch."""
+        if not (is_batched(given.x) or is_transformed()):
+            return self._lazy_joint(joint, self._reader().request(given, noise))
+        mean, matrix = self._answer(partial(self._dense_joint, joint), given, noise)
+        return mean, DenseLinearOperator(matrix)
+
+    def _dense_joint(self, joint: bool, asked: Request) -> tuple[Tensor, Tensor]:
+        if not asked.batches:
+            mean, operator = self._lazy_joint(joint, asked)
+            return mean, operator.to_dense()
+        x, size, together = asked.rows.x, asked.batch_size, asked.together(FEW_OUTPUTS)
+        shift, spread = self._moments(asked, joint, together)
         with torch.set_grad_enabled(_needs_grad(x)):
-            parts = [asked.predictor.moments(some, joint) for some in (x.split(size) if joint else [x])]
-            shift, spread = (torch.cat(each, dim=1) for each in zip(*parts, strict=True))
-            matrix = batch_covariances(asked.predictor, x, variances_of(spread), asked.noise, size)
-        asked.result(asked.mean + shift + matrix.sum(3).flatten(1))
-        mean = (asked.mean + shift).unflatten(1, (*batches.shape[:-1], size))
-        which = 0 if self._shape.replicates is None else slice(None)
-        return mean[which], matrix.unflatten(1, batches.shape[:-1])[which]
+            matrix = batch_covariances(self._ready()[1], x, variances_of(spread), asked.noise, size, together)
+        asked.result(asked.mean + shift + matrix.sum(3).flatten(1))  # It raises unless all of them are finite.
+        mean, which = (asked.mean + shift).unflatten(1, (*asked.batches[:-1], size)), self._seen_replicates()
+        return mean[which], matrix.unflatten(1, asked.batches[:-1])[which]
 
-    def _dense_joint(self, *arguments: Any) -> tuple[Tensor, Tensor]:
-        mean, operator = self._joint(*arguments)
-        return mean, operator.to_dense()
-
-    def _joint(self, noise: bool, joint: bool, task: Any, *arguments: Any) -> tuple[Tensor, LinearOperator]:
-        asked = self._read(noise, task, task is None and self._shape.outputs <= FEW_OUTPUTS, *arguments)
-        x, mean, extra = asked.x, asked.mean, asked.noise
+    def _lazy_joint(self, joint: bool, asked: Request) -> tuple[Tensor, LinearOperator]:
+        x, predictor, together = asked.rows.x, self._ready()[1], asked.together(FEW_OUTPUTS)
         if not len(x):
             raise ValueError("x has no rows, but a distribution needs at least one.")
-        predictor, which = asked.predictor, 0 if self._shape.replicates is None else slice(None)
-        with torch.set_grad_enabled(_needs_grad(x)):
-            shift, spread = predictor.moments(x, joint)
-            variance = (signal := variances_of(spread)) + extra
-            whole = JointSpread(
-                predictor, x, shift, extra, which, None if joint or predictor.is_pointwise() else signal
-            )
-            operator = (
-                DenseLinearOperator(whole.matrix) if _needs_grad(x) else DeferredCovariance(variance[which], whole)
-            )
-        asked.result(mean + shift + variance)
-        return (mean + shift)[which].contiguous(), operator
-
-    def _reader(self) -> RowReader:
-        return RowReader(self._data(), self._names, self._labels())
-
-    def _read(self, noise: bool, task: Any, by_site: bool, *arguments: Any) -> Request:
-        """Check the arguments. The predictor takes the points `by_site`, or else one by one."""
-        field, predictor = self._ready()
-        predictor = predictor if by_site else predictor.on_points(self._shape.outputs)
-        return self._reader().request(field, predictor, noise, task, *arguments)
+        shift, spread = self._moments(asked, joint, together)
+        signal, which = variances_of(spread), self._seen_replicates()
+        asked.result(asked.mean + shift + signal)  # It raises unless all of them are finite.
+        own_variance = None if joint or predictor.is_pointwise() else signal
+        whole = JointSpread(predictor, x, together, shift, asked.noise, which, own_variance)
+        mean = (asked.mean + shift)[which].contiguous()
+        if _needs_grad(x):
+            return mean, DenseLinearOperator(whole.matrix)
+        return mean, DeferredCovariance((signal + asked.noise)[which], whole)
 
 
 def is_joint(joint: bool | None, x: Any) -> bool:

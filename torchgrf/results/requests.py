@@ -1,104 +1,147 @@
 """New rows, checked against the data that a posterior has seen."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchgrf.base.arrays import (
     ColumnNames,
-    ValueShape,
     as_tensor,
     check_column_names,
     check_times,
-    read_covariates,
     read_matrix,
     time_columns,
     warn_of_other_times,
 )
-from torchgrf.base.errors import NumericalError
+from torchgrf.base.errors import NumericalError, warn
 from torchgrf.base.frames import in_order_of
 from torchgrf.base.tasks import Labels, Tasks, read_tasks
-from torchgrf.data.observations import Observations, read_points
+from torchgrf.data.extras import BY_VALUE, EXTRAS, RawData, by_output_names
+from torchgrf.data.observations import Observations
 from torchgrf.model.field import RandomField
-from torchgrf.protocol.method import Predictor
 
 
 @dataclass(frozen=True)
 class Request:
-    """The checked arguments of a prediction, at k points, and what is to answer it."""
+    """The checked arguments of a prediction at k points. The rows of any batches follow each other."""
 
-    x: Tensor  # (k, d)
-    covariates: Tensor | None
-    mean: Tensor  # (k,)
+    rows: Observations  # Without values
+    batches: tuple[int, ...]  # The batch axes and then the rows of one batch. It is empty if there are no batches.
+    mean: Tensor  # (k,) or (replicates, k), with any offset
     noise: Tensor  # (replicates, k), as far as it was asked for
-    shape: ValueShape  # Of the result
-    predictor: Predictor  # Which takes these points
+
+    @property
+    def batch_size(self) -> int:
+        """The number of points in one batch."""
+        return len(self.rows.x) // math.prod(self.batches[:-1])
+
+    def together(self, most: float = math.inf) -> int:
+        """Return the argument of that name of a `Predictor`, which is 1 for sites with over `most` outputs."""
+        return self.rows.per_row if self.rows.per_row <= most else 1
+
+    def copied(self) -> "Request":
+        """Return a request that shares no memory with the caller's arrays, but still has their gradients."""
+        return replace(self, rows=self.rows.mapped(Tensor.clone))
+
+    def in_batches(self, values: Tensor, axis: int) -> Tensor:
+        """Return `values` with any batch axes before the `axis` of their rows."""
+        return values.unflatten(axis, self.batches) if self.batches else values
 
     def result(self, values: Tensor) -> Tensor:
         """Return `values` `(..., replicates, k)` in the caller's layout."""
         if not values.isfinite().all():
             raise NumericalError("The prediction is not finite. Check that the kernel is defined at every new x.")
-        return self.shape.restore(values)
+        return self.in_batches(self.rows.shape.restore(values), -2 if self.rows.shape.column else -1)
 
 
 @dataclass(frozen=True)
 class RowReader:
-    """Reads rows like those of the training `data`, which had these column `names` and task `labels`."""
+    """Reads rows like those of the training `data` of `field`, which had these column `names` and task `labels`."""
 
+    field: RandomField
     data: Observations
     names: ColumnNames
     labels: Labels
 
-    def request(
-        self,
-        field: RandomField,
-        predictor: Predictor,
-        noise: bool,
-        task: Any,
-        x: Any,
-        covariates: Any,
-        noise_variance: Any,
-    ) -> Request:
-        """Return the arguments of a prediction that `predictor` is to make for `field`."""
-        sites, covariates, tasks = self._rows(x, covariates, task)
-        noise_variance = in_order_of("noise_variance", noise_variance, self.names.get("y"))
-        shape = self.data.shape
-        shape = replace(shape, column=tasks is None and (shape.column or shape.outputs > 1), long=tasks is not None)
-        extra = sites.new_zeros(len(self.data.y), len(sites), shape.per_row)
-        points, covariates, known = read_points(sites, covariates, noise_variance, extra == 0, tasks)
-        if known is not None and not noise:
+    def request(self, given: RawData, noise: bool) -> Request:
+        """Return the `given` arguments of a prediction, which is of new observations if there is `noise`."""
+        batches = tuple(given.x.shape[:-1]) if is_batched(given.x) else ()
+        sites, tasks, extras = self._checked(_flattened(given, batches) if batches else given)
+        rows = Observations.without_values(sites, tasks, self.data.shape, self.field.likelihood, extras)
+        if rows.noise_variance is not None and not noise:
             raise ValueError("noise_variance describes new observations: pass noise=True with it.")
-        extra = extra.flatten(1)
-        if noise:
-            extra = extra + field.noise_at(points) + (0.0 if known is None else known)
-        return Request(points, covariates, field.mean_at(points, covariates), extra, shape, predictor)
+        if noise and rows.offset is None and self.data.offset is not None:
+            warn("The field was fitted with an offset, but these rows have none, so it is taken as 0. Pass offset=.")
+        return request_at(self.field, rows, noise, batches)
 
-    def observations(
-        self, field: RandomField, x: Any, y: Any, covariates: Any, noise_variance: Any, task: Any, *extras: Any
-    ) -> Observations:
-        """Return a copy of more data for `field`. The `extras` are their offset and trials."""
-        sites, covariates, tasks = self._rows(x, covariates, task)
-        y = torch.atleast_1d(as_tensor("y", in_order_of("y", y, self.names.get("y"))))
-        known = in_order_of("noise_variance", noise_variance, self.names.get("y"))
-        extras = tuple(in_order_of("offset or trials", part, self.names.get("y")) for part in extras)
-        more = Observations.read(sites, y, covariates, known, field, tasks, *extras).snapshot()
-        field.linear_terms(more.x, more.covariates)  # It refuses other covariates than it has coefficients for.
+    def observations(self, given: RawData) -> Observations:
+        """Return a copy of more data."""
+        sites, tasks, extras = self._checked(given)
+        y = torch.atleast_1d(as_tensor("y", in_order_of("y", given.y, self.names.get("y"))))
+        more = Observations.read(sites, y, self.field, tasks, **extras).snapshot()
+        self.field.linear_terms(more.x, more.covariates)  # It refuses other covariates than it has coefficients for.
         return more
 
-    def _rows(self, x: Any, covariates: Any, task: Any) -> tuple[Tensor, Tensor | None, Tasks | None]:
-        """Check that new rows have the columns of the training data. Return their sites, covariates and tasks."""
-        check_column_names("x", x, self.names["x"])
-        check_column_names("covariates", covariates, self.names["covariates"])
-        sites, dims = read_matrix("x", x, self.data.x.device), self.data.sites.shape[1]
+    def _checked(self, given: RawData) -> tuple[Tensor, Tasks | None, dict[str, Any]]:
+        """Check that new rows have the columns of the training data. Return their sites, tasks and extras."""
+        inputs = {name: getattr(given, name) for name in ("x", "covariates")}
+        for name, value in inputs.items():
+            check_column_names(name, value, self.names[name])
+        sites, dims = read_matrix("x", given.x, self.data.x.device), self.data.sites.shape[1]
         sites = sites.reshape(0, dims) if sites.shape == (0, 1) else sites
         if sites.shape[1] != dims:
             hint = f" For a single point, pass shape (1, {dims})." if sites.shape == (dims, 1) else ""
             raise ValueError(f"x has {sites.shape[1]} columns, but the training data had {dims}.{hint}")
         warn_of_other_times(sites, self.data.x, self.names)
-        columns = read_covariates(covariates, sites)
-        check_times(time_columns("x", x) + time_columns("covariates", covariates), self.names)
+        check_times([label for pair in inputs.items() for label in time_columns(*pair)], self.names)
         outputs = self.data.outputs
-        tasks = read_tasks(task, sites, outputs, self.labels or (None if outputs == 1 else ()))
-        return sites, columns, tasks if outputs > 1 else None
+        tasks = read_tasks(given.task, sites, outputs, self.labels or (None if outputs == 1 else ()))
+        extras = {name: getattr(given, name) for name in EXTRAS}
+        return sites, tasks if outputs > 1 else None, by_output_names(extras, self.labels or self.names.get("y"))
+
+
+def request_at(field: RandomField, rows: Observations, noise: bool, batches: tuple[int, ...] = ()) -> Request:
+    """Return the request for `field` at some checked `rows`."""
+    mean, variance = field.mean_at(rows.x, rows.covariates), torch.zeros_like(rows.y)
+    if noise:
+        variance = variance + field.noise_at(rows.x) + (0.0 if rows.noise_variance is None else rows.noise_variance)
+    return Request(rows, batches, mean if rows.offset is None else mean + rows.offset, variance)
+
+
+def is_batched(x: Any) -> bool:
+    """Say whether `x` is an array with axes before its rows."""
+    return getattr(x, "ndim", 0) > 2
+
+
+def _flattened(given: RawData, batches: tuple[int, ...]) -> RawData:
+    """Return the `given` arguments with the rows of all `batches` one after another.
+
+    Whatever has an entry for each row must have the batch axes of `x`, bar a `task` that all batches share.
+    """
+    if 0 in batches:
+        raise ValueError(f"x has shape {tuple(given.x.shape)}, but batches need at least one row each.")
+    flat = {}
+    for name in ("x", *EXTRAS):
+        if getattr(given, name) is None:
+            continue
+        flat[name] = value = as_tensor(name, getattr(given, name))
+        if name in BY_VALUE and value.ndim < 2:  # It is one number, or one for each output.
+            continue
+        if value.shape[: len(batches)] != batches:
+            raise ValueError(f"{name} must start with the axes {batches} of x; got shape {tuple(value.shape)}.")
+        flat[name] = value.flatten(0, len(batches) - 1)
+    return RawData(task=flat_tasks(given.task, batches), **flat)
+
+
+def flat_tasks(task: Any, batches: tuple[int, ...]) -> np.ndarray | None:
+    """Return the `task` of each row of all `batches`, if there is one."""
+    if task is None:
+        return None
+    task = np.asarray(task.cpu() if isinstance(task, Tensor) else task)
+    if task.shape not in ((), batches[-1:], batches):
+        raise ValueError(f"task must be one label, or have shape {batches[-1:]} or {batches}; got {task.shape}.")
+    return np.broadcast_to(task, batches).ravel()

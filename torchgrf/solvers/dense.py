@@ -13,9 +13,8 @@ from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, covariance_matr
 from torchgrf.kernels.stacked import outputs_of, site_covariance
 from torchgrf.numerics.jitter import LEAST_PIVOT, PREDICTION_FLOOR, checked_cholesky, warn_of_jitter, with_jitter
 from torchgrf.numerics.memory import check_dense, new_empty
-from torchgrf.protocol.method import Predictor, split_moments
 from torchgrf.protocol.objective import Factor, Layout, StoredFactor
-from torchgrf.protocol.patterns import KrigingProblem
+from torchgrf.protocol.predictor import KrigingProblem, MeanAndSpread, Predictor, split_moments
 from torchgrf.solvers.clusters import are_many, clustered_moments
 from torchgrf.solvers.cross import covariance_times, dense_covariance, rows_at_once
 
@@ -116,7 +115,7 @@ class DensePredictor(Predictor):
     """Exact kriging."""
 
     def __init__(self, problem: KrigingProblem, jitter: float) -> None:
-        self.kernel, self.x, self.outputs = problem.kernel, problem.x, outputs_of(problem.kernel)
+        self.kernel, self.x = problem.kernel, problem.x
         check_dense("Exact prediction", len(self.x), 4, USE_VECCHIA)
         self.lower = self.x.new_empty(0, 0)
         if len(self.x):
@@ -145,34 +144,28 @@ class DensePredictor(Predictor):
         larger.lower[old:] = torch.cat([loadings, corner], dim=1)
         return larger
 
-    def on_points(self, outputs: int) -> Predictor:
-        view = copy.copy(self)
-        view.outputs = 1
-        return view
-
     def _loadings(self, x: Tensor) -> Tensor:
         if not len(self.x):
             return x.new_zeros(0, len(x))
         return torch.linalg.solve_triangular(self.lower, dense_covariance(self.kernel, x, self.x).T, upper=False)
 
-    def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
+    def _moments(self, x: Tensor, joint: bool, together: int) -> MeanAndSpread:
         if are_many(x, self.x) and outputs_of(self.kernel) == 1:
             return split_moments(clustered_moments(self.kernel, self.x, self.lower, self._weights(), x), 1)
-        outputs = self.outputs
 
         def both(chunk: Tensor) -> Tensor:
             loadings = self._loadings(chunk).T
-            sites = loadings.unflatten(0, (len(chunk) // outputs, outputs))
-            explained = torch.stack([(sites * sites[:, output, None]).sum(2) for output in range(outputs)], dim=2)
-            spread = site_covariance(self.kernel, chunk, outputs) - explained
+            sites = loadings.unflatten(0, (len(chunk) // together, together))
+            explained = torch.stack([(sites * sites[:, output, None]).sum(2) for output in range(together)], dim=2)
+            spread = site_covariance(self.kernel, chunk, together) - explained
             return torch.cat([loadings @ self.whitened, spread.flatten(0, 1)], dim=1)
 
-        size = outputs * max(64, rows_at_once(self.kernel, self.x) // outputs)
-        return split_moments(in_chunks(both, x.split(size), self.kernel), outputs)
+        size = together * max(64, rows_at_once(self.kernel, self.x) // together)
+        return split_moments(in_chunks(both, x.split(size), self.kernel), together)
 
-    def means(self, x: Tensor, joint: bool, outputs: int) -> Tensor:
+    def means(self, x: Tensor, joint: bool, together: int = 1) -> Tensor:
         if not len(self.x):
-            return super().means(x, joint, outputs)
+            return super().means(x, joint, together)
         return covariance_times(self.kernel, x, self.x, self._weights()).T
 
     def _weights(self) -> Tensor:
@@ -184,20 +177,19 @@ class DensePredictor(Predictor):
         loadings = self._loadings(x)
         return self.whitened.T @ loadings, covariance_matrix(self.kernel, x) - loadings.T @ loadings
 
-    def covariance(self, x: Tensor) -> Tensor:
+    def covariance(self, x: Tensor, together: int = 1) -> Tensor:
         return self._joint(x)[1].expand(self.whitened.shape[1], -1, -1)
 
-    def batch_covariance(self, x: Tensor, size: int) -> Tensor:
+    def batch_covariance(self, x: Tensor, size: int, together: int = 1) -> Tensor:
         def within(chunk: Tensor) -> Tensor:
             loadings = self._loadings(chunk).T.unflatten(0, (-1, size))
             return (covariance(self.kernel, chunk.unflatten(0, (-1, size))) - loadings @ loadings.mT).flatten(0, 1)
 
         chunks = x.split(size * max(1, 4 * CHUNK_ENTRIES // (size * max(size, len(self.x)))))
-        return (
-            in_chunks(within, chunks, self.kernel).unflatten(0, (-1, size)).expand(self.whitened.shape[1], -1, -1, -1)
-        )
+        matrices = in_chunks(within, chunks, self.kernel).unflatten(0, (-1, size))
+        return matrices.expand(self.whitened.shape[1], -1, -1, -1)
 
-    def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    def sample(self, x: Tensor, count: int, generator: torch.Generator, together: int = 1) -> Tensor:
         return dense_draws(*self._joint(x), marginal_variance(self.kernel, x), count, generator, self.jitter)
 
 

@@ -18,20 +18,19 @@ from torchgrf.kernels.evaluate import covariance_matrix
 from torchgrf.kernels.stacked import outputs_of, stack
 from torchgrf.numerics.jitter import LEAST_PIVOT, SingularError, checked_cholesky
 from torchgrf.numerics.memory import check_dense
-from torchgrf.protocol.method import Predictor
 from torchgrf.protocol.objective import Factor
-from torchgrf.protocol.patterns import KrigingProblem
+from torchgrf.protocol.predictor import KrigingProblem, Predictor
 from torchgrf.solvers.dense import MATRICES, USE_VECCHIA, DenseLayout, DensePredictor
 from torchgrf.solvers.mixing import Basis, MixedPredictor, can_mix, mixable_parts
 
 
-def exact_layout(pattern: Pattern, x: Tensor, restricted: bool = False) -> DenseLayout:
-    """All rows of `pattern`, site by site, in an order that depends on the points `x` but not on their row order.
+def exact_layout(pattern: Pattern, restricted: bool = False) -> DenseLayout:
+    """Return the terms of all rows of `pattern`, site by site, in an order that does not depend on that of the rows.
 
     A `restricted` likelihood differentiates the terms one by one, which only the dense factor allows.
     """
     outputs = pattern.data.outputs
-    table, labels = packed_sites(as_array(pattern.slots(x)), pattern.labels(x), outputs)
+    table, labels = packed_sites(as_array(pattern.slots()), pattern.labels(), outputs)
     # Shuffled, since values break ties: terms that were in order of their values would carry the wrong information.
     order = table[np.random.default_rng(0).permutation(np.lexsort(labels.T[::-1]))].ravel()
     whole = order.min() >= 0 and table.shape[1] == outputs

@@ -10,8 +10,7 @@ from torchgrf.kernels.stacked import Stacked, unstack
 from torchgrf.kernels.structure import active_columns
 from torchgrf.numerics.jitter import LEAST_PIVOT, check_pivots, with_jitter
 from torchgrf.numerics.memory import check_dense
-from torchgrf.protocol.method import Predictor
-from torchgrf.protocol.patterns import KrigingProblem
+from torchgrf.protocol.predictor import KrigingProblem, MeanAndSpread, Predictor, split_moments, whole_sites
 from torchgrf.solvers.basis_features import chunks, visiting_order
 
 
@@ -77,7 +76,7 @@ class WoodburyPredictor(Predictor):
     def _parts(self, x: Tensor, whole: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The mean `(k, replicates)`, the low-rank spread, and the rest of the variance `(k,)` with its labels `(k,)`.
 
-        The spread is a root `(k, r)` if `whole`, and otherwise each site's covariance `(k / p, p, p)`.
+        The spread is a root `(k, r)` if `whole`, and otherwise each point's row `(k, p)` of its site's covariance.
         """
         p, basis = self.outputs, self.kernel.basis
         sites = active_columns(self.kernel, x if p == 1 else x[::p, :-1])
@@ -93,19 +92,23 @@ class WoodburyPredictor(Predictor):
         mean, spread = result.flatten(0, 1).tensor_split([replicates], dim=1)
         if weight.any():
             mean = mean + weight[:, None] * self.values[known]
-        return mean, spread if whole else spread.unflatten(0, (-1, p)), self.fine * (1 - weight), labels
+        return mean, spread, self.fine * (1 - weight), labels
 
-    def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
+    def _moments(self, x: Tensor, joint: bool, together: int) -> MeanAndSpread:
+        x, places = whole_sites(x, self.outputs, together)
         mean, spread, rest, _ = self._parts(x, whole=False)
-        return mean.T, (spread + rest.reshape(-1, self.outputs).diag_embed()).expand(mean.shape[1], -1, -1, -1)
+        spread = spread + rest.reshape(-1, self.outputs).diag_embed().flatten(0, 1)
+        return split_moments(torch.cat([mean, spread], dim=1), self.outputs, places)
 
-    def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    def sample(self, x: Tensor, count: int, generator: torch.Generator, together: int = 1) -> Tensor:
+        x, places = whole_sites(x, self.outputs, together)
         mean, root, rest, labels = self._parts(x, whole=True)
         shape = count, mean.shape[1]
         fine = rest.sqrt() * normal_draws(generator, x, *shape, int(labels.max()) + 1)[..., labels]
-        return mean.T + normal_draws(generator, x, *shape, root.shape[1]) @ root.T + fine
+        return (mean.T + normal_draws(generator, x, *shape, root.shape[1]) @ root.T + fine)[..., places]
 
-    def covariance(self, x: Tensor) -> Tensor:
+    def covariance(self, x: Tensor, together: int = 1) -> Tensor:
         check_dense("A joint distribution", len(x), 4, "Ask for fewer points, or draw samples.")
-        mean, root, rest, labels = self._parts(x, whole=True)
+        x, places = whole_sites(x, self.outputs, together)
+        mean, root, rest, labels = (part[places] for part in self._parts(x, whole=True))
         return (root @ root.T + rest * (labels[:, None] == labels)).expand(mean.shape[1], -1, -1)

@@ -4,7 +4,7 @@ The covariance is R (x) Gamma + I (x) D. One change of basis T makes both Gamma 
 p independent fields with covariances signal_k R + noise_k I. Any solver for one output then serves, at a linear cost.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import torch
@@ -14,11 +14,10 @@ from torch import Tensor
 from torchgrf.data.sites import count_sites
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.kernels.separable import separable_parts
-from torchgrf.kernels.stacked import Stacked, outputs_of
+from torchgrf.kernels.stacked import Stacked, outputs_of, unstack
 from torchgrf.numerics.jitter import LEAST_PIVOT, checked_cholesky
 from torchgrf.numerics.memory import check_dense
-from torchgrf.protocol.method import Predictor, sites_of
-from torchgrf.protocol.patterns import KrigingProblem
+from torchgrf.protocol.predictor import KrigingProblem, MeanAndSpread, Predictor, sites_of
 
 _GAP, _LEAST_GAP = 1e-7, 1e-13  # Between the fields' shares of noise, relative to their own and to the largest.
 
@@ -138,83 +137,53 @@ class MixedPredictor(Predictor):
     def fullest(self) -> Predictor:
         return self.parts[typical_field(self.mixing)]
 
-    def on_points(self, outputs: int) -> Predictor:
-        return _MixedPoints(self)
+    def _mix(self, x: Tensor, site: Tensor, together: int, fields: Iterable[Tensor], power: int = 1) -> Tensor:
+        """Return the values `(..., k)` at the points `x`, which lie at a `site`, from those `(..., u)` of the `fields`.
 
-    def _mix(self, values: list[Tensor]) -> Tensor:
-        return (torch.stack(values, dim=-1) @ self.mixing.T).flatten(-2)
+        Variances are mixed with the `power` 2.
+        """
+        mixing, output = self.mixing**power, unstack(x)[1]
+        if together > 1:
+            return (torch.stack(list(fields), dim=-1) @ mixing.T).flatten(-2)
+        pairs = zip(mixing.T, fields, strict=True)
+        return sum((shares[output] * values[..., site] for shares, values in pairs), x.new_zeros(()))
 
-    def shared_moments(self, x: Tensor, joint: bool, outputs: int) -> tuple[Tensor, Tensor]:
-        return self._moments([part.shared_moments(x[:: self.outputs, :-1], joint, 1) for part in self.parts])
+    def moments(self, x: Tensor, joint: bool, together: int = 1) -> MeanAndSpread:
+        sites, site = sites_of(x, self.outputs, together)
+        means, spreads = zip(*(part.moments(sites, joint) for part in self.parts), strict=True)
+        variances = [spread[0, :, 0, 0].clamp_min(0) for spread in spreads]  # The replicates all have the same.
+        if together > 1:
+            spread = (self.mixing * torch.stack(variances, dim=1)[:, None]) @ self.mixing.T
+        else:
+            spread = self._mix(x, site, together, variances, power=2)[:, None, None]
+        return self._mix(x, site, together, means), spread.expand(len(means[0]), -1, -1, -1)
 
-    def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
-        return self._moments([part.moments(x[:: self.outputs, :-1], joint) for part in self.parts])
+    def means(self, x: Tensor, joint: bool, together: int = 1) -> Tensor:
+        sites, site = sites_of(x, self.outputs, together)
+        return self._mix(x, site, together, (part.means(sites, joint) for part in self.parts))
 
-    def means(self, x: Tensor, joint: bool, outputs: int) -> Tensor:
-        return self._mix([part.means(x[:: self.outputs, :-1], joint, 1) for part in self.parts])
+    def sample(self, x: Tensor, count: int, generator: torch.Generator, together: int = 1) -> Tensor:
+        sites, site = sites_of(x, self.outputs, together)
+        return self._mix(x, site, together, (part.sample(sites, count, generator) for part in self.parts))
 
-    def _moments(self, found: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-        means, variances = zip(*found, strict=True)
-        spread = (self.mixing * torch.cat([each[0] for each in variances], dim=-1).clamp_min(0)) @ self.mixing.T
-        return self._mix(list(means)), spread.expand(len(means[0]), -1, -1, -1)
-
-    def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        return self._mix([part.sample(x[:: self.outputs, :-1], count, generator) for part in self.parts])
-
-    def covariance(self, x: Tensor) -> Tensor:
+    def covariance(self, x: Tensor, together: int = 1) -> Tensor:
         check_dense("A joint distribution", len(x), 4, "Ask for fewer points, or draw samples.")
-        return self._mix_covariances([part.covariance(x[:: self.outputs, :-1]) for part in self.parts])
+        sites, site = sites_of(x, self.outputs, together)
+        return self._mix_covariances(x, site, (part.covariance(sites) for part in self.parts))
 
-    def batch_covariance(self, x: Tensor, size: int) -> Tensor:
-        sites = x[:: self.outputs, :-1]
-        return self._mix_covariances([part.batch_covariance(sites, size // self.outputs) for part in self.parts])
+    def batch_covariance(self, x: Tensor, size: int, together: int = 1) -> Tensor:
+        if together == 1:
+            return super().batch_covariance(x, size)
+        sites, site = sites_of(x, self.outputs, together)
+        fields = (part.batch_covariance(sites, size // together) for part in self.parts)
+        return self._mix_covariances(x[:size], site[:size], fields)
 
-    def _mix_covariances(self, parts: list[Tensor]) -> Tensor:
-        shared = torch.stack([part[0] for part in parts])  # The replicates all have the same.
-        matrix = torch.einsum("k...ij,ak,bk->...iajb", shared, self.mixing, self.mixing).flatten(-2).flatten(-3, -2)
-        return matrix.expand(len(parts[0]), *matrix.shape)
-
-
-class _MixedPoints(Predictor):
-    """Each field is predicted at every site that is asked for, and adds its share to each point there."""
-
-    def __init__(self, whole: MixedPredictor) -> None:
-        self.whole, self.jitter = whole, whole.jitter
-
-    def is_pointwise(self) -> bool:
-        return self.whole.is_pointwise()
-
-    def shared_moments(self, x: Tensor, joint: bool, outputs: int) -> tuple[Tensor, Tensor]:
-        return self._moments(x, lambda part, sites: part.shared_moments(sites, joint, 1))
-
-    def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
-        return self._moments(x, lambda part, sites: part.moments(sites, joint))
-
-    def _moments(
-        self, x: Tensor, predict: Callable[[Predictor, Tensor], tuple[Tensor, Tensor]]
-    ) -> tuple[Tensor, Tensor]:
-        sites, site, output = sites_of(x, self.whole.outputs)
-        mean = variance = x.new_zeros(())
-        for part, shares in zip(self.whole.parts, self.whole.mixing.T, strict=True):
-            own_mean, own_variance = predict(part, sites)
-            mean = mean + shares[output] * own_mean[:, site]
-            variance = variance + shares[output].square() * own_variance[:, site, 0, 0].clamp_min(0)
-        return mean, variance[..., None, None]
-
-    def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        sites, site, output = sites_of(x, self.whole.outputs)
-        pairs = zip(self.whole.parts, self.whole.mixing.T, strict=True)
-        draws = (shares[output] * part.sample(sites, count, generator)[..., site] for part, shares in pairs)
-        return sum(draws, x.new_zeros(()))
-
-    def covariance(self, x: Tensor) -> Tensor:
-        check_dense("A joint distribution", len(x), 4, "Ask for fewer points, or draw samples.")
-        sites, site, output = sites_of(x, self.whole.outputs)
+    def _mix_covariances(self, x: Tensor, site: Tensor, fields: Iterable[Tensor]) -> Tensor:
+        """Do as `_mix` does for covariances `(replicates, ..., u, u)`, which are the same for all replicates."""
         matrix = x.new_zeros(())
-        for part, shares in zip(self.whole.parts, self.whole.mixing.T, strict=True):
-            own = part.covariance(sites)
-            matrix = matrix + own[0, site][:, site] * shares[output].outer(shares[output])
-        return matrix.expand(len(own), -1, -1)
+        for shares, own in zip(self.mixing[unstack(x)[1]].T, fields, strict=True):
+            matrix = matrix + own[0][..., site[:, None], site] * shares.outer(shares)
+        return matrix.expand(len(own), *matrix.shape)
 
 
 def independent_fields(problem: KrigingProblem) -> tuple[list[KrigingProblem], Tensor]:

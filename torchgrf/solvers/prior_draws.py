@@ -10,8 +10,7 @@ from torch import Tensor
 from torchgrf.base.errors import warn
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.numerics.jitter import SingularError
-from torchgrf.protocol.method import Predictor
-from torchgrf.protocol.patterns import KrigingProblem
+from torchgrf.protocol.predictor import KrigingProblem, Predictor
 from torchgrf.solvers.dense import DensePredictor
 from torchgrf.solvers.vecchia.graph import Graph, store
 from torchgrf.solvers.vecchia.predictor import VecchiaPredictor

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.arrays import ColumnNames, ValueShape
-from torchgrf.data.observations import Observations
+from torchgrf.data.observations import COLUMNS, Observations
 from torchgrf.kernels.evaluate import covariance
 from torchgrf.model.field import RandomField, check_field
 from torchgrf.model.likelihoods.choice import family_of
@@ -19,7 +19,7 @@ from torchgrf.solvers.vecchia.settings import as_first_released
 from torchgrf.storage.archive import Place, read_archive, write_archive
 from torchgrf.storage.values import Reader, SkeletonError, Writer
 
-_DATA = "x", "y", "covariates", "noise_variance"
+_ALWAYS_LISTED = "covariates", "noise_variance"  # A file says so if it has none.
 
 
 @contextmanager
@@ -41,8 +41,8 @@ def write_model(path: Place, field: RandomField, data: Observations, report: Rep
     if changed := [name for name in check if not _agree(check[name], found[name])]:
         writer = Writer(tuple(field.get_submodule(name) for name in changed))
         encoded = writer.encode(field)
-    rest = {name: getattr(data, name) for name in _DATA} | {"shape": vars(data.shape), "names": names}
-    rest |= {"report": report, "check": check, **data.extras()}
+    rest = dict.fromkeys(_ALWAYS_LISTED) | data.columns()
+    rest |= {"shape": vars(data.shape), "names": names, "report": report, "check": check}
     write_archive(path, {"field": encoded, **{key: writer.encode(value) for key, value in rest.items()}}, writer.arrays)
 
 
@@ -58,13 +58,7 @@ def read_model(path: Place, skeleton: RandomField | None) -> tuple[RandomField, 
     try:
         found: dict[str, Any] = {key: reader.decode(value) for key, value in document.items()}
         data = Observations(
-            found["x"],
-            found["y"],
-            found["covariates"],
-            found["noise_variance"],
-            ValueShape(**found["shape"]),
-            offset=found.get("offset"),
-            trials=found.get("trials"),
+            shape=ValueShape(**found["shape"]), **{name: found[name] for name in COLUMNS if name in found}
         )
         field, check = found["field"], found["check"]
         data.bind(field)

@@ -55,7 +55,7 @@ def read_residuals(field: RandomField, data: Observations) -> tuple[Tensor, Tens
     A value whose known error variance is above the median counts for less, or its products would swamp the rest.
     """
     residuals = (data.y - field.mean_at(data.x, data.covariates)).reshape(len(data.y), -1, data.outputs)
-    seen, known = ~residuals.isnan(), data.design()["noise_variance"]
+    seen, known = ~residuals.isnan(), data.design().get("noise_variance")
     if known is None:
         return residuals, torch.zeros_like(residuals[:1]), seen.to(residuals.dtype)
     known = known.nan_to_num(0.0)

@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from torchgrf.base.compiling import as_array
-from torchgrf.data.sites import site_labels
+from torchgrf.data.sites import distinct_rows
 from torchgrf.kernels.structure import structure_of
 
 _QUERIES = 1000
@@ -21,7 +21,7 @@ def spacings_across(kernel: Kernel, x: Tensor) -> float:
     embed = structure_of(kernel).embed
     assert embed is not None
     scaled = embed(x[:: math.ceil(len(x) / _MOST_SITES)], x.amin(0))
-    points = as_array(scaled)[np.unique(site_labels(scaled), return_index=True)[1]]
+    points = as_array(scaled)[distinct_rows(scaled)[0]]
     tree = cKDTree(points, balanced_tree=False, compact_nodes=False)
     distances = tree.query(points[:: math.ceil(len(points) / _QUERIES)], k=2)[0][:, 1]
     return 0.5 / max(float(np.quantile(distances, 0.25, method="lower")), 1e-10)

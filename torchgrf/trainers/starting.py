@@ -11,12 +11,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from torchgrf.base.errors import NumericalError, warn
-from torchgrf.base.parameters import (
-    HasMagnitude,
-    get_positive,
-    try_setting,
-    waits,
-)
+from torchgrf.base.parameters import HasMagnitude, get_positive, try_setting, waits
 from torchgrf.base.unset import mark_as_unset
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.evaluate import marginal_variance

@@ -9,9 +9,9 @@ import pandas as pd
 
 from torchgrf.adapters.command_line.advice import in_flags
 from torchgrf.adapters.command_line.outputs import check_output, describe_fit
-from torchgrf.adapters.tables.columns import BY_VALUE, INPUTS, LABELS, open_training_table, training_columns
+from torchgrf.adapters.tables.columns import INPUTS, LABELS, open_training_table, training_columns
 from torchgrf.base.arrays import ColumnNames
-from torchgrf.data.holdout import RawData
+from torchgrf.data.extras import BY_VALUE, RawData
 from torchgrf.fitting.fit import fit
 from torchgrf.kernels.separable import Separable
 from torchgrf.model.field import RandomField

@@ -17,8 +17,9 @@ from torchgrf.adapters.command_line.arguments import split_list
 from torchgrf.adapters.command_line.outputs import check_output, describe_fit
 from torchgrf.adapters.command_line.predict import run_predict
 from torchgrf.adapters.lightning.data import TableData
-from torchgrf.adapters.tables.columns import BY_VALUE, listed, task_labels
+from torchgrf.adapters.tables.columns import listed, task_labels
 from torchgrf.adapters.tables.reading import read_table
+from torchgrf.data.extras import BY_VALUE
 
 _Names = str | list[str] | None
 _Path = path_type("", "A file's path")  # Not checked yet, since a later option may replace it.

@@ -4,9 +4,10 @@ from typing import Any
 
 from torchgrf.adapters.command_line.arguments import split_list
 from torchgrf.adapters.command_line.outputs import check_output
-from torchgrf.adapters.tables.columns import BY_VALUE, INPUTS
+from torchgrf.adapters.tables.columns import INPUTS
 from torchgrf.adapters.tables.predictions import predict_table, write_table
 from torchgrf.adapters.tables.reading import NoColumnError
+from torchgrf.data.extras import BY_VALUE
 from torchgrf.results.posterior import load
 
 

@@ -11,7 +11,6 @@ import torch
 from torchgrf.adapters.lightning.run import Run
 from torchgrf.base.arrays import ValueShape
 from torchgrf.base.devices import device_of
-from torchgrf.data.joining import points_in
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.fit import untrained
 from torchgrf.model.field import RandomField
@@ -27,7 +26,7 @@ _PASS_FIELD = "Build the field as you did to train it, and pass it: load_from_ch
 def contents_of(run: Run, arguments: dict[str, Any]) -> dict[str, Any]:
     """Return the data, field and method of `run` with a module's other `arguments`, as tensors and plain values."""
     data, model = run.data, None
-    few = points_in(data, slice(_PROBED_ROWS * data.per_row))  # On which the field is checked when it is read.
+    few = data.at(slice(_PROBED_ROWS * data.per_row))  # On which the field is checked when it is read.
     with suppress(TypeError):  # No file can hold a class that is not registered. Loading then asks for it.
         model = model_to_tensor(run.field, few, replace(untrained(run.method), method=run.settings), {})  # type: ignore[arg-type]
     held = {**vars(data.mapped(torch.Tensor.cpu)), "shape": vars(data.shape)}

@@ -8,9 +8,10 @@ from torchgrf.adapters.tables.columns import read_training_table
 from torchgrf.base.arrays import ColumnNames
 from torchgrf.base.errors import check_count
 from torchgrf.base.files import PathLike
-from torchgrf.data.holdout import RawData, hold_out, site_ranks
+from torchgrf.data.extras import RawData
+from torchgrf.data.holdout import hold_out, site_ranks
 from torchgrf.data.observations import Observations
-from torchgrf.fitting.fit import names_of
+from torchgrf.fitting.fit import read_training_data
 from torchgrf.model.field import RandomField
 
 if TYPE_CHECKING:
@@ -87,12 +88,9 @@ class ArrayData(_DataModule):
         check_count("seed", seed)
         if batch_size is not None:
             check_count("batch_size", batch_size, 1)
-        self.whole, self.batch_size, self.seed, self.share = (
-            RawData(x, y, covariates, noise_variance, task, offset, trials),
-            batch_size,
-            seed,
-            0.0,
-        )
+        extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
+        self.whole = RawData(x, y, task=task, **extras)
+        self.batch_size, self.seed, self.share = batch_size, seed, 0.0
         if isinstance(validation, numbers.Real):
             if not 0 <= float(validation) < 1:
                 raise ValueError(f"validation, as a share of the sites, must be from 0 to below 1; got {validation}.")
@@ -103,9 +101,7 @@ class ArrayData(_DataModule):
 
     def training_data(self, field: RandomField) -> tuple[Observations, ColumnNames]:
         """The data for `field`, whose outputs decide what the axes of y mean, less what is held out."""
-        whole = self.whole
-        data = Observations.read(**vars(whole), field=field).snapshot()
-        names = {**names_of(data, whole.x, whole.y, whole.covariates), **self.names}
+        data, names = read_training_data(field, self.whole)
         if self.share:
             ranks = site_ranks(data, self.seed)
             if not 0 < (count := round(self.share * (ranks.max() + 1))) <= ranks.max():
@@ -114,7 +110,7 @@ class ArrayData(_DataModule):
                 )
             training, self.others["validation"] = hold_out(data, (ranks >= 0) & (ranks < count))
             data = Observations.read(**vars(training), field=field)
-        return data, names
+        return data, names | self.names
 
     def train_dataloader(self) -> Steps:
         return Steps(list(range(1 if self.batch_size is None else -(-len(self.whole.x) // self.batch_size))))

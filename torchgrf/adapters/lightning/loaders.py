@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils import data as loading
 
-from torchgrf.data.holdout import RawData
+from torchgrf.data.extras import RawData
 
 # These draw from the whole data set, whatever part of it one pass brings.
 _WHOLE = loading.RandomSampler, loading.SequentialSampler, loading.DistributedSampler, loading.WeightedRandomSampler

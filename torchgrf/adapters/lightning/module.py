@@ -15,7 +15,7 @@ from torchgrf.adapters.lightning.run import Run
 from torchgrf.base.errors import check_positive, warn
 from torchgrf.base.sharding import gathered, sharded
 from torchgrf.base.unset import mark_as_set
-from torchgrf.data.holdout import RawData
+from torchgrf.data.extras import RawData
 from torchgrf.fitting.cautions import warn_of_cautions, warn_of_separation
 from torchgrf.methods.default import check_method, choose_method
 from torchgrf.model.field import RandomField, check_field
@@ -30,6 +30,7 @@ else:
     _Module = object
 
 _KEY = "torchgrf"  # In a checkpoint.
+_FIRST_OPTIONS = "covariates", "noise_variance", "task"  # Those that `forward` has always been given
 
 
 class FieldHooks(_Module):
@@ -287,8 +288,8 @@ class FieldHooks(_Module):
         with sharded(isinstance(batch, RawData)):  # A loader of the user's gives each rank points of its own.
             options = points.options() | ({} if noise else {"noise_variance": None})
             # A subclass's `forward` may not know of the options that are unused.
-            unused = [name for name in ("offset", "trials") if options[name] is None]
-            return self(points.x, noise, **{k: v for k, v in options.items() if k not in unused}), points.y
+            used = {name: part for name, part in options.items() if part is not None or name in _FIRST_OPTIONS}
+            return self(points.x, noise, **used), points.y
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Prediction:
         return self._predict(batch, self.predict_noise)[0]

@@ -41,8 +41,8 @@ class Run:
         self.seconds = 0.0
         self._snapshot: tuple[Snapshot, Any, Posterior] | None = None
         digest = hashlib.sha256()
-        for part in (data.x, data.y, data.covariates, data.noise_variance, data.offset, data.trials):
-            digest.update(b"" if part is None else part.nan_to_num(-1.2345e300).cpu().contiguous().numpy().data)
+        for part in data.columns().values():
+            digest.update(part.nan_to_num(-1.2345e300).cpu().contiguous().numpy().data)
         self.fingerprint = digest.hexdigest()
 
     @property

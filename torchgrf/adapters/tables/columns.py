@@ -11,11 +11,10 @@ from torchgrf.adapters.tables.reading import Table, normalized, read_table
 from torchgrf.base.arrays import ColumnNames
 from torchgrf.base.errors import check_choice, warn
 from torchgrf.base.files import PathLike
-from torchgrf.data.holdout import RawData
+from torchgrf.data.extras import BY_VALUE, RawData
 
 INPUTS = ("x", "covariates")  # They may hold times, and may have no gaps.
 LABELS = ("replicate", "task")  # The roles whose columns are not read as numbers.
-BY_VALUE = ("noise_variance", "offset", "trials")  # The roles that have an entry for each value of y.
 _LABELS = {"", "id", "index", "row", "unnamed: 0", "fid", "objectid", "stationid", "siteid", "station", "site"}
 _UNSEEN = re.compile(r"\x1b\[[0-9;]*m|[\x00\u200b\ufeff]")  # A terminal's colours, padding and spaces of no width
 
@@ -149,19 +148,17 @@ def _by_replicate(rows: RawData, table: Table, column: int) -> tuple[RawData, tu
             f"The {len(labels):,} replicates in {table.names[column]!r} hardly share sites. If that column is a time, "
             "put it among x instead."
         )
-    if rows.covariates is not None:
-        for row in np.flatnonzero((rows.covariates != rows.covariates[first[site]]).any(1))[:1]:
-            raise ValueError(
-                f"{table.where(row, column)}: the covariates differ from those at the same site in another replicate, "
-                "but replicates share them. Drop those that vary."
-            )
+    given = {role: values for role, values in vars(rows).items() if values is not None}
+    if "covariates" in given and (differs := (given["covariates"] != given["covariates"][first[site]]).any(1)).any():
+        raise ValueError(
+            f"{table.where(differs.argmax(), column)}: the covariates differ from those at the same site in another "
+            "replicate, but replicates share them. Drop those that vary."
+        )
 
     def spread(values: np.ndarray) -> np.ndarray:
         result = np.full((len(labels), len(first), values.shape[1]), np.nan)
         result[replicate, site] = values
         return result
 
-    covariates = None if rows.covariates is None else rows.covariates[first]
-    by_value = {role: spread(values) for role in BY_VALUE if (values := getattr(rows, role)) is not None}
-    task = None if rows.task is None else rows.task[first]
-    return RawData(rows.x[first], spread(rows.y), covariates, task=task, **by_value), tuple(labels)
+    by_site = {role: spread(values) if role in ("y", *BY_VALUE) else values[first] for role, values in given.items()}
+    return RawData(**by_site), tuple(labels)

@@ -33,10 +33,8 @@ _BIASED = (
 def debias(trainer: FullBatchTrainer, seed: int) -> tuple[str, bool]:
     """Correct the field of a `trainer` that has converged. Return any note on that, and whether it succeeded."""
     field = trainer.field
-    vector, everything = (
-        ParameterVector(field, excluded=trainer.least_squares.parameters),
-        ParameterVector(field, raw=True),
-    )
+    vector = ParameterVector(field, excluded=trainer.least_squares.parameters)
+    everything = ParameterVector(field, raw=True)
     if not len(vector) or all(len(layout.blocks) <= 2 for _, layout, _ in trainer.loss.arrange(trainer.data)):  # type: ignore[attr-defined]
         return "", True  # Two blocks give the likelihood itself.
     if len(vector) > MOST_FOR_SCORING:
@@ -85,11 +83,7 @@ def _simulated(trainer: FullBatchTrainer, seed: int) -> Iterator[tuple[TermGroup
         prior = unconditional_predictor(field.point_kernel, data.x, 1, trainer.status.jitter, is_small)
         # In a fixed order of the points, so that the order of the rows does not matter.
         order = torch.from_numpy(site_labels(data.x)).to(data.x.device).argsort(stable=True)
-        signal = (
-            (prior if is_small else prior.on_points(data.outputs))
-            .sample(data.x[order], count, generator)[:, 0]
-            .T[order.argsort()]
-        )
+        signal = prior.sample(data.x[order], count, generator)[:, 0].T[order.argsort()]
         white = normal_draws(generator, data.x, *signal.shape)[order.argsort()]
     for group in trainer.groups:
         noise, rows = field.noise_at(group.data.x) + group.data.known_noise, group.layout.rows

@@ -45,14 +45,17 @@ class CompositeObjective(NeighborObjective):
         return limited or (settings.spatial and blocks > (1 if settings.kind == "marginal" else 2))
 
     def _layout(self, pattern: Pattern) -> Layout:
-        settings, rows, x = self.settings, pattern.rows, self._points()
-        slots = pattern.slots(x, grouped=isinstance(settings.partition, str))
-        arguments = self.search_coordinates[rows], pattern.labels(x), slots, self.field.outputs
+        settings, rows = self.settings, pattern.rows
+        slots = pattern.slots(grouped=isinstance(settings.partition, str))
+        arguments = self.search_coordinates[rows], pattern.labels(), slots, self.field.outputs
         if settings.kind.startswith("pairwise"):
             return _pairwise(settings, rows, *arguments)
         division = Division.build(settings, *arguments)
         check_blocks(division)
         return block_layout(settings, settings.kind, division, rows)
+
+
+CompositeLikelihood = CompositeObjective  # Its name in the first pickles
 
 
 def check_blocks(division: Division) -> None:

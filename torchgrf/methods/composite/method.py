@@ -12,9 +12,9 @@ from torchgrf.methods.composite.predictor import BlockPredictor
 from torchgrf.methods.composite.settings import CompositeSettings
 from torchgrf.methods.composite.trainer import CompositeTrainer
 from torchgrf.model.field import RandomField
-from torchgrf.protocol.method import Predictor, Trainer
+from torchgrf.protocol.method import Trainer
 from torchgrf.protocol.objective import Objective
-from torchgrf.protocol.patterns import KrigingProblem, by_pattern
+from torchgrf.protocol.predictor import KrigingProblem, Predictor, by_pattern
 from torchgrf.solvers.prior_draws import unconditional_predictor
 from torchgrf.trainers.maximum_likelihood import MaximumLikelihood
 

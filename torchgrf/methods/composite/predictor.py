@@ -1,6 +1,5 @@
 """The best linear unbiased block predictor, and the weighted rule that it improves on."""
 
-import copy
 import math
 
 import numpy as np
@@ -12,7 +11,7 @@ from torchgrf.base.compiling import as_array
 from torchgrf.base.randomness import normal_draws
 from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, covariance_matrix, in_chunks, marginal_variance
 from torchgrf.kernels.geometry import search_coordinates
-from torchgrf.kernels.stacked import outputs_of, site_covariance, stack, unstack
+from torchgrf.kernels.stacked import outputs_of, site_covariance
 from torchgrf.methods.composite.blocks import Division
 from torchgrf.methods.composite.covariances import Covariances
 from torchgrf.methods.composite.experts import WEIGHT_ENTRIES, Opinions, consult
@@ -20,8 +19,7 @@ from torchgrf.methods.composite.loss import block_layout, check_blocks
 from torchgrf.methods.composite.settings import CompositeSettings
 from torchgrf.numerics.jitter import LEAST_PIVOT, with_jitter
 from torchgrf.numerics.memory import check_dense
-from torchgrf.protocol.method import Predictor, split_moments
-from torchgrf.protocol.patterns import KrigingProblem
+from torchgrf.protocol.predictor import KrigingProblem, MeanAndSpread, Predictor, split_moments
 from torchgrf.solvers.dense import dense_draws
 from torchgrf.solvers.prior_draws import check_draws, unconditional_predictor
 
@@ -32,22 +30,20 @@ class BlockPredictor(Predictor):
     """Equation (13) or (9) of the paper. Both are linear in the data, and the spread is that of their errors."""
 
     def __init__(self, problem: KrigingProblem, settings: CompositeSettings, jitter: float) -> None:
-        self.kernel, self.settings, self.outputs = problem.kernel, settings, outputs_of(problem.kernel)
-        x, self.problem, self.origin = problem.x, problem, problem.x.amin(0)
+        self.kernel, self.settings, outputs = problem.kernel, settings, outputs_of(problem.kernel)
+        x, self.origin = problem.x, problem.x.amin(0)
         labels = as_array(torch.cat([x, problem.residuals[:, :1]], dim=1))
-        self.division = Division.build(settings, self._coordinates(x), labels, problem.rows, self.outputs)
+        self.division = Division.build(settings, self._coordinates(x), labels, problem.rows, outputs)
         check_blocks(self.division)
         order, self.blocks = self.division.order, self.division.blocks
         self.x, self.residuals = x[order], problem.residuals[order]
         self.experts = settings.blocks_to_predict(len(x), len(self.blocks))
         self.omega = np.ones(len(self.blocks))
         if settings.prediction_weights is not None:
-            sites = as_array(problem.rows)[order[self.blocks.starts[:-1]]] // self.outputs
+            sites = as_array(problem.rows)[order[self.blocks.starts[:-1]]] // outputs
             self.omega = settings.prediction_weights[settings.partition[sites]]
-        alone, prior = (
-            block_layout(settings, "marginal", self.division, problem.rows),
-            marginal_variance(self.kernel, self.x),
-        )
+        alone = block_layout(settings, "marginal", self.division, problem.rows)
+        prior = marginal_variance(self.kernel, self.x)
 
         def attempt(jitter: float) -> Tensor:
             noise = problem.noise[order] + jitter * prior
@@ -56,39 +52,34 @@ class BlockPredictor(Predictor):
 
         self.noise, self.jitter = with_jitter(attempt, jitter)
 
-    def on_points(self, outputs: int) -> Predictor:
-        view = copy.copy(self)
-        view.outputs = 1
-        return view
-
     def _coordinates(self, x: Tensor) -> Tensor:
         return search_coordinates(self.kernel, x, self.origin)
 
-    def _plan(self, x: Tensor, columns: int = 0) -> tuple[np.ndarray, tuple[Tensor, ...]]:
-        """The blocks `(k / p, m)` that each site of `x` uses, and the sites in chunks that share many of them."""
-        sites = as_array(self._coordinates(x[:: self.outputs]))
+    def _experts_of(self, x: Tensor, together: int = 1, columns: int = 0) -> tuple[np.ndarray, tuple[Tensor, ...]]:
+        """Return the blocks `(k / together, m)` that the points `x` use, and chunks of those that share many."""
+        sites = as_array(self._coordinates(x[::together]))
         if self.experts < len(self.blocks):
             experts = self.division.nearest(sites, np.full(len(sites), len(self.blocks)), self.experts)
         else:
             experts = np.broadcast_to(np.arange(self.experts), (len(sites), self.experts))
-        each = self.experts * self.outputs**2 * (int(self.blocks.sizes.max()) + 8 * self.experts + columns)
+        each = self.experts * together**2 * (int(self.blocks.sizes.max()) + 8 * self.experts + columns)
         return experts, torch.from_numpy(np.argsort(experts[:, 0], kind="stable")).split(max(1, WEIGHT_ENTRIES // each))
 
     def _consult(self, x: Tensor, experts: np.ndarray, values: Tensor) -> tuple[Opinions, Tensor, Tensor]:
         """What `experts` say of the sites `x` `(t, p, d)`, their shares `(t, m, p)`, and the prior `(t, p, p)`."""
-        omega = x.new_tensor(self.omega[experts])
+        omega, together = x.new_tensor(self.omega[experts]), x.shape[1]
         (blocks, kept, experts), x = self.blocks.subset(experts), x.flatten(0, 1)
         noise = pad(self.noise[kept], (0, len(x)))
         source = Covariances(self.kernel, torch.cat([self.x[kept], x]), noise, self.settings.compiled)
-        targets = len(kept) + np.arange(len(x)).reshape(-1, self.outputs)
+        targets = len(kept) + np.arange(len(x)).reshape(-1, together)
         opinions = consult(source, blocks, values[kept], targets, experts, blocks.sizes[experts])
-        prior = site_covariance(self.kernel, x, self.outputs)
+        prior = site_covariance(self.kernel, x, together)
         is_best = self.settings.prediction == "block"
         return opinions, opinions.best_shares(prior) if is_best else opinions.precision_shares(prior, omega), prior
 
-    def _columns(self, x: Tensor, values: Tensor) -> Tensor:
+    def _columns(self, x: Tensor, values: Tensor, together: int) -> Tensor:
         """The predictions from `values` `(n, r)`, and each point's row of its site's covariance: `(k, r + p)`."""
-        (experts, chunks), sites = self._plan(x, values.shape[1]), x.unflatten(0, (-1, self.outputs))
+        (experts, chunks), sites = self._experts_of(x, together, values.shape[1]), x.unflatten(0, (-1, together))
 
         def run(chunk: Tensor) -> Tensor:
             opinions, shares, prior = self._consult(sites[chunk], experts[chunk.numpy()], values)
@@ -97,24 +88,23 @@ class BlockPredictor(Predictor):
 
         return in_chunks(run, chunks, self.kernel)[torch.cat(chunks).argsort()].flatten(0, 1)
 
-    def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
-        return split_moments(self._columns(x, self.residuals), self.outputs)
+    def _moments(self, x: Tensor, joint: bool, together: int) -> MeanAndSpread:
+        return split_moments(self._columns(x, self.residuals, together), together)
 
-    def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        used, replicates = self._used(self._plan(x)[0]), self.residuals.shape[1]
+    def sample(self, x: Tensor, count: int, generator: torch.Generator, together: int = 1) -> Tensor:
+        used, replicates = self._used(self._experts_of(x)[0]), self.residuals.shape[1]
         if len(x) <= _MOST_DENSE_POINTS and len(used) ** 2 * (len(x) + 300) <= _MOST_DENSE_WORK:
-            moments = self.moments(x, True)[0], self.covariance(x)[0], marginal_variance(self.kernel, x)
+            moments = self.means(x, True), self.covariance(x)[0], marginal_variance(self.kernel, x)
             return dense_draws(*moments, count, generator, self.jitter)
         # The error that the predictor makes on a draw from the prior has the distribution of its error on the data.
-        (data, position), prior = self._whole_sites(used), unconditional_predictor(self.kernel, x, 1, self.jitter)
-        prior = prior.on_points(outputs_of(self.kernel)) if self.outputs == 1 else prior
-        truth = prior.sample(torch.cat([x, data]), count * replicates, generator)[:, 0].T
+        prior = unconditional_predictor(self.kernel, x, 1, self.jitter)
+        truth = prior.sample(torch.cat([x, self.x[used]]), count * replicates, generator)[:, 0].T
         noise = self.noise[used, None].sqrt() * normal_draws(generator, x, len(used), truth.shape[1])
         fake = x.new_zeros(len(self.x), truth.shape[1])
-        fake[used] = truth[len(x) + position] + noise
-        means, spread = split_moments(self._columns(x, torch.cat([self.residuals, fake], dim=1)), self.outputs)
+        fake[used] = truth[len(x) :] + noise
+        means, spread = split_moments(self._columns(x, torch.cat([self.residuals, fake], dim=1), 1), 1)
         errors = truth[: len(x)].T - means[replicates:]
-        variance = spread[0].diagonal(dim1=1, dim2=2).flatten() + LEAST_PIVOT * marginal_variance(self.kernel, x)
+        variance = spread[0].flatten() + LEAST_PIVOT * marginal_variance(self.kernel, x)
         check_draws("The samples are", (errors.square() / variance).mean().item(), len(errors))
         return means[:replicates] + errors.unflatten(0, (count, replicates))
 
@@ -122,28 +112,18 @@ class BlockPredictor(Predictor):
         """The data points `(u,)` in any of `experts` `(k, m)`."""
         return self.blocks.subset(experts[: 1 if self.experts == len(self.blocks) else None])[1]
 
-    def _whole_sites(self, points: np.ndarray) -> tuple[Tensor, Tensor]:
-        """All points of the sites that some data `points` `(u,)` belong to, and the place `(u,)` of each among them."""
-        rows = self.problem.rows[self.division.order[points]]
-        sites, site = (rows // self.outputs).unique(return_inverse=True)
-        locations = self.x.new_empty(len(sites), self.x.shape[1]).index_copy(0, site, self.x[points])
-        whole = locations if self.outputs == 1 else stack(unstack(locations)[0], self.outputs)
-        return whole, site * self.outputs + rows % self.outputs
-
-    def covariance(self, x: Tensor) -> Tensor:
-        (experts, chunks), sites = self._plan(x), x.unflatten(0, (-1, self.outputs))
+    def covariance(self, x: Tensor, together: int = 1) -> Tensor:
+        experts, chunks = self._experts_of(x)
         used = self._used(experts)
         size = math.isqrt(len(x) * (len(x) + len(used)))
         check_dense("A joint distribution", size, 4, "Ask for fewer points, or draw samples.")
 
         def run(chunk: Tensor) -> Tensor:
-            opinions, shares, _ = self._consult(sites[chunk], some := experts[chunk.numpy()], self.residuals[:, :1])
+            opinions, shares, _ = self._consult(x[chunk, None], some := experts[chunk.numpy()], self.residuals[:, :1])
             table = self.blocks.table(some.ravel()).reshape(len(some), 1, -1)
             columns = torch.from_numpy(np.where(table < 0, len(used), np.searchsorted(used, table))).to(x.device)
             weights = (opinions.weights[opinions.places] * shares[..., None]).transpose(1, 2).flatten(2)
-            return x.new_zeros(len(some), self.outputs, len(used) + 1).scatter_add(
-                2, columns.expand_as(weights), weights
-            )
+            return x.new_zeros(len(some), 1, len(used) + 1).scatter_add(2, columns, weights)
 
         weights = in_chunks(run, chunks, self.kernel)[torch.cat(chunks).argsort()].flatten(0, 1)[:, :-1].T
         data = self.x[used]

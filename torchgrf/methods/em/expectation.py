@@ -39,12 +39,15 @@ class LatentGroup:
         return signs((seed, 3, self.number, stream), self.sites.labels, count)
 
 
+Group = LatentGroup  # Its name in the first pickles
+
+
 def make_groups(settings: EMSettings, data: Observations, plain: VecchiaObjective) -> list[LatentGroup]:
     """The groups of `data`, with neighbours found in the metric of the `plain` likelihood's last search."""
     groups, coordinates, rule = [], plain.search_coordinates, plain.rule.without_noise()
     for number, pattern in enumerate(data.patterns()):
         if len(rows := pattern.rows):
-            slots = pattern.slots(data.x, settings.groups_rows())
+            slots = pattern.slots(settings.groups_rows())
             sites = LatentSites.build(settings, data.x[rows], coordinates[rows], slots, rule)
             groups.append(LatentGroup(pattern.at(rows), sites, number))
     return groups

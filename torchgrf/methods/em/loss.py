@@ -40,8 +40,9 @@ class EMObjective(VecchiaObjective):
         return value - value.detach() + step.objective
 
     def _sites(self, pattern: Pattern) -> LatentSites:
-        x, rows = self._points(), pattern.rows
-        slots = pattern.slots(x, self.settings.groups_rows())
+        pattern = self._at_own_points(pattern)
+        x, rows = pattern.data.x, pattern.rows
+        slots = pattern.slots(self.settings.groups_rows())
         return LatentSites.build(
             self.settings, x[rows], self.search_coordinates[rows], slots, self.rule.without_noise()
         )

@@ -20,9 +20,9 @@ from torchgrf.methods.em.trainer import EMTrainer
 from torchgrf.model.field import RandomField, check_field, refuse_likelihood
 from torchgrf.numerics.jitter import with_jitter
 from torchgrf.protocol.least_squares import LeastSquares
-from torchgrf.protocol.method import Method, Predictor, Trainer
+from torchgrf.protocol.method import Method, Trainer
 from torchgrf.protocol.objective import Objective
-from torchgrf.protocol.patterns import KrigingProblem, by_pattern
+from torchgrf.protocol.predictor import KrigingProblem, Predictor, by_pattern
 from torchgrf.solvers.latent.predictor import LatentPredictor
 from torchgrf.solvers.vecchia.loss import VecchiaObjective
 from torchgrf.solvers.vecchia.predictor import VecchiaPredictor
@@ -183,7 +183,7 @@ class EMVecchia(EMSettings, Method):
         extra = 3 * self.probes if extra is None else extra
         check_count("extra", extra, 1)
         with torch.inference_mode(False), torch.enable_grad():
-            data = Observations.read(x, y, covariates, noise_variance, field, task).snapshot()
+            data = Observations.read(x, y, field, task, covariates=covariates, noise_variance=noise_variance).snapshot()
             field = copy.deepcopy(field).double().eval()
             self._check(field, data)
             data.bind(field)

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from torchgrf.data.observations import Observations, widened
+from torchgrf.data.observations import Observations
 from torchgrf.kernels.basis_kernel import BasisKernel
 from torchgrf.methods.fixed_rank.settings import FixedRankSettings
 from torchgrf.methods.fixed_rank.trainer import FixedRankTrainer
 from torchgrf.model.field import RandomField
-from torchgrf.protocol.method import Method, Predictor, Trainer
-from torchgrf.protocol.patterns import by_pattern
+from torchgrf.protocol.method import Method, Trainer
+from torchgrf.protocol.predictor import Predictor, by_pattern
 from torchgrf.solvers.low_rank import WoodburyPredictor
 
 
@@ -81,7 +81,7 @@ class FixedRank(FixedRankSettings, Method):
         data.bind(field)
         if data.shape.long and not isinstance(self.folds, int):
             raise ValueError("An array of folds names sites, not rows in long format. Pass y as (n, p), without task.")
-        return FixedRankTrainer(field, widened(data, "FixedRank"), self)
+        return FixedRankTrainer(field, data.widened("FixedRank"), self)
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
         _check_kernel(field)

@@ -78,6 +78,9 @@ class SiteValues:
         return samples
 
 
+Sample = SiteValues  # Its name in the first pickles
+
+
 @dataclass(frozen=True)
 class Sums:
     """Over some sites, for each of p outputs, with features f of size k and values z in T replicates."""

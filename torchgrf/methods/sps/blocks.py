@@ -10,8 +10,7 @@ from torchgrf.base.compiling import as_array
 from torchgrf.base.partition import check_labels, divide
 from torchgrf.base.sharding import rank_count
 from torchgrf.data.observations import Observations, without_exact_repeats
-from torchgrf.data.sites import site_labels
-from torchgrf.kernels.geometry import places, search_coordinates
+from torchgrf.kernels.geometry import search_coordinates
 from torchgrf.methods.sps.settings import TwoStageSettings
 from torchgrf.model.field import RandomField
 from torchgrf.trainers.plain_mean import read_residuals
@@ -74,8 +73,7 @@ def make_segments(field: RandomField, data: Observations, settings: TwoStageSett
     """Divide the sites that have values. Distances are in the kernel's metric as it stands, or the paper's raw ones."""
     x, partition = data.sites, settings.partition
     check_labels(partition, len(x))
-    if field.noise is None:
-        data = without_exact_repeats(data, site_labels(places(field.point_kernel, data.x)))
+    data = without_exact_repeats(data, field)
     coordinates = x if settings.scaling == "paper" else search_coordinates(field.kernel, x, x.amin(0))
     whole = Segment(torch.arange(len(x), device=x.device), x, coordinates, *read_residuals(field, data))
     whole = whole.at(~whole.residuals.isnan().all(0).all(1))

@@ -10,7 +10,7 @@ import torch
 from torchgrf.base.errors import warn
 from torchgrf.base.modules import in_eval_mode
 from torchgrf.base.unset import mark_as_set
-from torchgrf.data.observations import Observations, widened
+from torchgrf.data.observations import Observations
 from torchgrf.kernels.separable import Separable
 from torchgrf.methods.default import fixed_default
 from torchgrf.methods.sps.blocks import Segment, output_moments
@@ -20,7 +20,8 @@ from torchgrf.methods.sps.stage_one import BlockEstimate, StageOne
 from torchgrf.methods.sps.stage_two import StageTwo, fit_scalar
 from torchgrf.methods.sps.trainer import TwoStages, TwoStageTrainer
 from torchgrf.model.field import RandomField, safely
-from torchgrf.protocol.method import Method, Predictor
+from torchgrf.protocol.method import Method
+from torchgrf.protocol.predictor import Predictor
 from torchgrf.trainers.starting import start_lengthscales, start_variances
 
 
@@ -35,10 +36,10 @@ class _TwoStageMethod(TwoStages, Method):
             raise ValueError(
                 "A partition's labels name sites, not rows in long format. Pass y as (n, p), without task."
             )
-        return TwoStageTrainer(field, widened(data, type(self).__name__), self)
+        return TwoStageTrainer(field, data.widened(type(self).__name__), self)
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
-        data = widened(data, type(self).__name__)
+        data = data.widened(type(self).__name__)
         return fixed_default(field, len(data.x), by_site=True).predictor(field, data, jitter)
 
     def stage_one(
@@ -75,7 +76,7 @@ class _TwoStageMethod(TwoStages, Method):
             (2, torch.Size([15, 15]))
         """
         with safely(field):
-            data = Observations.read(x, y, covariates, noise_variance, field, task).snapshot()
+            data = Observations.read(x, y, field, task, covariates=covariates, noise_variance=noise_variance).snapshot()
             trainer = self.trainer(field.double(), data)
             trainer.step()
             if trainer.first is None:

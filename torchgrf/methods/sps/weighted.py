@@ -65,7 +65,7 @@ def _maximize(field: RandomField, x: Tensor, values: Tensor, known: Tensor, labe
     """Fit the kernel and the noise to centred `values` `(r, n, p)` in independent blocks, and return the trainer."""
     centered = RandomField(field.kernel, "zero", field.noise, share_noise=field.share_noise)
     mark_as_set(centered)
-    data = Observations.read(x, values, None, known if known.any() else None, centered)
+    data = Observations.read(x, values, centered, noise_variance=known if known.any() else None)
     with warnings.catch_warnings(action="ignore", category=GRFWarning):  # Any jitter shows again in the posterior.
         trainer = Composite("marginal", partition=labels, tolerance=_TOLERANCE).trainer(centered, data)
         while not trainer.status.finished:

@@ -14,8 +14,8 @@ from torchgrf.methods.variational.values import Values
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.jitter import with_jitter
 from torchgrf.protocol.least_squares import LeastSquares
-from torchgrf.protocol.method import Bound, Method, Predictor, Trainer
-from torchgrf.protocol.patterns import KrigingProblem, by_pattern
+from torchgrf.protocol.method import Bound, Method, Trainer
+from torchgrf.protocol.predictor import KrigingProblem, Predictor, by_pattern
 from torchgrf.solvers.latent.predictor import LatentPredictor
 from torchgrf.solvers.latent.sites import LatentSites
 from torchgrf.solvers.vecchia.predictor import VecchiaPredictor

@@ -132,7 +132,7 @@ class Values:
         data = replace(self.data, noise_variance=None)
         parts: dict[int, LatentSites] = {}
         for pattern in data.observed_patterns():
-            slots = pattern.slots(data.x, settings.groups_rows())
+            slots = pattern.slots(settings.groups_rows())
             sites = LatentSites.search(settings, field.point_kernel, data.x[pattern.rows], slots)
             parts |= dict.fromkeys(pattern.replicates.tolist(), sites)
         return LatentSites.side_by_side([parts[replicate] for replicate in sorted(parts)])

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgrf.base.arrays import name_rows
+from torchgrf.base.arrays import rows_with
 from torchgrf.numerics.quadrature import expectations, log_expectation, wide_expectations
 
 _WIDE = 3.0  # A standard deviation of f, in widths of the likelihood's bend, from which it takes other nodes.
@@ -107,7 +107,7 @@ def refuse_rows(bad: Tensor, values: Tensor, name: str, expected: str) -> None:
     """Raise if any of `values` `(replicates, n, outputs)`, from the argument `name`, is marked as `bad`."""
     if bad.any():
         found = values.expand_as(bad)[bad][0].item()
-        raise ValueError(f"{name} has values such as {found:.15g} in {name_rows(bad.any(2).any(0))}, but {expected}.")
+        raise ValueError(f"{name} has values such as {found:.15g} in {rows_with(bad)}, but {expected}.")
 
 
 def read_classes(y: Tensor) -> Tensor:

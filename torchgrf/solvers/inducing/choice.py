@@ -8,8 +8,7 @@ from torch import Tensor
 from torchgrf.base.sharding import gathered, separately, sharded
 from torchgrf.data.observations import Observations
 from torchgrf.model.field import RandomField
-from torchgrf.protocol.method import Predictor
-from torchgrf.protocol.patterns import KrigingProblem, by_pattern, kriging_problems
+from torchgrf.protocol.predictor import KrigingProblem, Predictor, by_pattern, kriging_problems
 from torchgrf.solvers.inducing.counting import needed_count
 from torchgrf.solvers.inducing.predictor import InducingPredictor
 from torchgrf.solvers.inducing.selection import Pivots

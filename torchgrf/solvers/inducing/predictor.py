@@ -15,8 +15,7 @@ from torchgrf.base.randomness import normal_draws
 from torchgrf.base.recompute import recomputed
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.numerics.jitter import LEAST_PREDICTION_PIVOT, SingularError, checked_cholesky, with_jitter
-from torchgrf.protocol.method import Predictor
-from torchgrf.protocol.patterns import KrigingProblem
+from torchgrf.protocol.predictor import KrigingProblem, Predictor
 from torchgrf.solvers.inducing.features import InducingFeatures, Piece, divide_terms
 from torchgrf.solvers.inducing.layout import InducingLayout
 from torchgrf.solvers.vecchia.graph import compact
@@ -90,7 +89,7 @@ class InducingPredictor(VecchiaPredictor):
         sites = root.unflatten(0, (spread.shape[:2]))
         return mean + shift, spread + sites @ sites.mT
 
-    def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    def _sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
         width, replicates = self.mean.shape
         u = self.mean.repeat(1, count) + self.root @ normal_draws(generator, x, width, count * replicates)
         new = self.extend(x, solve=partial(solve_residual, self.features, u))

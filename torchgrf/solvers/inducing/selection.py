@@ -5,7 +5,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchgrf.data.sites import site_labels
+from torchgrf.data.sites import distinct_rows
 from torchgrf.kernels.evaluate import covariance, marginal_variance
 from torchgrf.kernels.geometry import places
 from torchgrf.kernels.stacked import unwarped
@@ -24,7 +24,7 @@ class Pivots:
     @torch.no_grad()
     def __init__(self, kernel: Kernel, x: Tensor, most: int, seed: int) -> None:
         generator = np.random.default_rng((seed, 12))
-        distinct = np.unique(site_labels(places(kernel, x)), return_index=True)[1]
+        distinct = distinct_rows(places(kernel, x))[0]
         self.rows = generator.permutation(distinct)[: max(_CANDIDATES, 4 * most)]
         self.kernel, self.x = unwarped(kernel, x[self.rows])
         self.variance = marginal_variance(self.kernel, self.x).clamp_min(1e-290)

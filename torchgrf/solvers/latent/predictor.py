@@ -9,8 +9,7 @@ from torchgrf.base.randomness import normal_draws
 from torchgrf.kernels.stacked import stack
 from torchgrf.numerics.jitter import with_jitter
 from torchgrf.numerics.memory import check_dense
-from torchgrf.protocol.method import Predictor
-from torchgrf.protocol.patterns import KrigingProblem
+from torchgrf.protocol.predictor import KrigingProblem, Predictor
 from torchgrf.solvers.latent.precision import TOLERANCE
 from torchgrf.solvers.latent.probes import LEAST_SHARE, control_weight, white_pair
 from torchgrf.solvers.latent.sites import LatentSites, Smoother

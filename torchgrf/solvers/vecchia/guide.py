@@ -33,7 +33,7 @@ def guide_terms(field: RandomField, data: Observations, size: int) -> list[Guide
         block = pattern.at(pattern.rows)
         similarity = as_array(similarity_of(kernel, block.x, field.noise_at(block.x) + block.known_noise))
         coordinates = as_array(task_coordinates(kernel, block.x, block.x.amin(0)))
-        cloud = TaskCloud.of(coordinates, pattern.labels(data.x), 0, similarity, are_linked(kernel))
+        cloud = TaskCloud.of(coordinates, pattern.labels(), 0, similarity, are_linked(kernel))
         index, weights = cloud.sample(_NEIGHBORS, max(200, size * len(pattern.rows) // points))
         order = np.argsort(cloud.task[index[:, -1]], kind="stable")  # Terms of one task involve much the same others.
         used, index = compact(index[order], len(cloud.rows))

@@ -156,17 +156,17 @@ class VecchiaObjective(NeighborObjective):
                 return False
         key = rows.cpu().numpy().tobytes()
         if vars(self).get("_whole", (None,))[0] != key:  # Grouping rows into sites takes a sort.
-            slots = Pattern(data, rows.new_zeros(1), rows).slots(self._points(), self.settings.groups_rows())
+            slots = self._at_own_points(Pattern(data, rows.new_zeros(1), rows)).slots(self.settings.groups_rows())
             self._whole = key, count_sites(slots, field.outputs) == int(counts[0])
         return self._whole[1]
 
     def _layout(self, pattern: Pattern) -> Layout:
         settings, rows, x, rule = self.settings, pattern.rows, self._points(), self.rule
-        slots = pattern.slots(x, settings.groups_rows())
+        slots = pattern.slots(settings.groups_rows())
         whole = settings.neighbor_sets is None and settings.holds_all(settings.neighbors + 1, rule.kernel, x, slots)
         if whole and (self.similarity is not None or count_sites(slots, rule.outputs) > _MOST_COMPLETE):
-            return exact_layout(pattern, x, self.restricted)
-        points = Points(rule, x[rows], rows, slots, self.search_coordinates[rows], pattern.labels(x))
+            return exact_layout(pattern, self.restricted)
+        points = Points(rule, x[rows], rows, slots, self.search_coordinates[rows], pattern.labels())
         return self._mixed_layout(points, pattern.data.shape.long) if self._mixed else self._approximate_layout(points)
 
     def _mixed_layout(self, points: Points, long: bool) -> Layout:

@@ -16,8 +16,7 @@ from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.kernels.stacked import outputs_of
 from torchgrf.numerics.jitter import LEAST_PREDICTION_PIVOT, PREDICTION_FLOOR, warn_of_jitter, with_jitter
 from torchgrf.numerics.memory import check_dense
-from torchgrf.protocol.method import Predictor, split_moments
-from torchgrf.protocol.patterns import KrigingProblem
+from torchgrf.protocol.predictor import KrigingProblem, MeanAndSpread, Predictor, split_moments, whole_sites
 from torchgrf.solvers.clusters import are_many
 from torchgrf.solvers.kronecker import exact_predictor
 from torchgrf.solvers.vecchia.conditionals import conditionals
@@ -81,8 +80,7 @@ class VecchiaPredictor(Predictor):
     ) -> None:
         """With `dense` it solves exactly; if that is `None`, it does so when the neighbours are all the data."""
         self.kernel, self.settings, self.jitter = problem.kernel, settings, jitter
-        self.neighbors, self.outputs = settings.neighbors_to_predict(), outputs_of(problem.kernel)
-        x = problem.x
+        x, self.neighbors = problem.x, settings.neighbors_to_predict()
         self.origin = x.amin(0) if len(x) else None
         self.rule = settings.rule(self.kernel, x, problem.noise)
         self.together = self.rule.together
@@ -119,13 +117,6 @@ class VecchiaPredictor(Predictor):
     def sees_all(self) -> bool:
         """Say whether a new point has all the data as its neighbours."""
         return self._sees_all
-
-    def on_points(self, outputs: int) -> Predictor:
-        if self.together > 1:
-            return super().on_points(outputs)
-        view = copy.copy(self)
-        view.outputs, view.dense = 1, self.dense and self.dense.on_points(outputs)
-        return view
 
     def coordinates(self, x: Tensor) -> np.ndarray:
         """Return where the points `x` `(k, d)` lie in the metric of the search."""
@@ -171,56 +162,51 @@ class VecchiaPredictor(Predictor):
         warn_of_jitter(jitter, self.jitter)
         return extension
 
-    def shared_moments(self, x: Tensor, joint: bool, outputs: int) -> tuple[Tensor, Tensor]:
+    def moments(self, x: Tensor, joint: bool, together: int = 1) -> MeanAndSpread:
         if exact := self._exact_for(x, joint):
-            return exact.shared_moments(x, joint, outputs)
-        if not joint:
-            return super().shared_moments(x, joint, outputs)
-        return self.moments(x, joint)  # Splitting the points would change the result, so it shares its own steps.
+            return exact.moments(x, joint, together)
+        # Splitting the points among the ranks would change a joint result, so that shares its own steps instead.
+        return self._moments(x, joint, together) if joint else super().moments(x, joint, together)
 
-    def means(self, x: Tensor, joint: bool, outputs: int) -> Tensor:
+    def means(self, x: Tensor, joint: bool, together: int = 1) -> Tensor:
         exact = self._exact_for(x, joint)
-        return exact.means(x, joint, outputs) if exact else super().means(x, joint, outputs)
+        return exact.means(x, joint, together) if exact else super().means(x, joint, min(together, self.together))
 
     def _exact_for(self, x: Tensor, joint: bool) -> Predictor | None:
         """Return exact kriging if there is nothing to approximate, or if it is the quicker way to very many points."""
         is_free = joint and self.settings.prediction_neighbors is None and outputs_of(self.kernel) == 1
         if self.dense or not (is_free and len(self.x) <= _MOST_EXACT_DATA and are_many(x, self.x)):
             return self.dense
-        problem = KrigingProblem(
-            self.kernel, self.x, self.noise, self.residuals, torch.arange(len(self.x), device="cpu")
-        )
-        exact = exact_predictor(problem, self.jitter)
+        rows = torch.arange(len(self.x), device="cpu")
+        exact = exact_predictor(KrigingProblem(self.kernel, self.x, self.noise, self.residuals, rows), self.jitter)
         warn_of_jitter(exact.jitter, self.jitter)
         return exact
 
-    def moments(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
-        if exact := self._exact_for(x, joint):
-            return exact.moments(x, joint)
-        if self.together < self.outputs:
-            return self._whole_sites(x, joint)
-        room = max(16, BLOCK_ENTRIES // (self._entries_per_point() * self.outputs))  # In sites.
-        if len(x) <= room * self.outputs:
-            return split_moments(self._block_moments(x, joint), self.outputs)
+    def _moments(self, x: Tensor, joint: bool, together: int) -> MeanAndSpread:
+        if together > self.together:
+            return self._site_moments(x, joint, together)
+        x, places = whole_sites(x, self.together, together)
+        room = max(16, BLOCK_ENTRIES // (self._entries_per_point() * self.together))  # In sites.
+        if len(x) <= room * self.together:
+            return split_moments(self._block_moments(x, joint), self.together, places)
         # Blocks are compact regions. A thin sample of all the sites joins each, to span wide gaps.
-        order = self._cloud(x).rows.reshape(-1, self.outputs)
+        order = self._cloud(x).rows.reshape(-1, self.together)
         shared = order[:: 8 * len(order) // room + 1] if joint else order[:0]
 
         def predict(block: np.ndarray) -> Tensor:
             return self._block_moments(x[np.r_[block.ravel(), np.setdiff1d(shared, block)]], joint)[: block.size]
 
         parts = dealt(predict, np.array_split(order, 2 ** math.ceil(math.log2(len(order) / (room - len(shared))))))
-        return split_moments(torch.cat(parts)[np.argsort(order.ravel())], self.outputs)
+        return split_moments(torch.cat(parts)[np.argsort(order.ravel())], self.together, places)
 
-    def _whole_sites(self, x: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
-        """Each point's own moments, with the correlations that a joint prediction of a few sites, or of one, gives."""
-        points, outputs = self.on_points(self.outputs), self.outputs
-        mean, variance = points.moments(x, joint)
+    def _site_moments(self, x: Tensor, joint: bool, outputs: int) -> MeanAndSpread:
+        """Return the moments of single values, with the correlations that a joint prediction of a few sites gives."""
+        mean, variance = self._moments(x, joint, 1)
 
         def within(chunk: Tensor) -> Tensor:
             if not joint:
-                return points.batch_covariance(chunk, outputs)[0]
-            matrix = points.covariance(chunk)[0].unflatten(0, (-1, outputs)).unflatten(2, (-1, outputs))
+                return self.batch_covariance(chunk, outputs)[0]
+            matrix = self.covariance(chunk)[0].unflatten(0, (-1, outputs)).unflatten(2, (-1, outputs))
             return matrix.diagonal(dim1=0, dim2=2).permute(2, 0, 1)
 
         blocks = torch.cat([within(chunk) for chunk in x.split(outputs * max(1, _JOINT_POINTS // outputs))])
@@ -240,9 +226,13 @@ class VecchiaPredictor(Predictor):
         floor = new.floor.reshape(-1, self.together).diag_embed()
         return new.values(self.residuals), self._site_covariances(new, joint) - floor
 
-    def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    def sample(self, x: Tensor, count: int, generator: torch.Generator, together: int = 1) -> Tensor:
+        x, places = whole_sites(x, self.together, together)
         if self.dense and len(x) <= _MOST_DENSE_DRAWS:
-            return self.dense.sample(x, count, generator)
+            return self.dense.sample(x, count, generator, max(together, self.together))[..., places]
+        return self._sample(x, count, generator)[..., places]
+
+    def _sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
         return self._draws(self.extend(x), count, generator)
 
     def _draws(self, new: Extension, count: int, generator: torch.Generator) -> Tensor:
@@ -250,16 +240,19 @@ class VecchiaPredictor(Predictor):
         deviations = self._deviations(new, count * replicates, generator).reshape(-1, count, replicates)
         return new.unstore(new.values(self.residuals)[:, None] + deviations).permute(1, 2, 0)
 
-    def covariance(self, x: Tensor) -> Tensor:
+    def covariance(self, x: Tensor, together: int = 1) -> Tensor:
         if self.dense:
-            return self.dense.covariance(x)
+            return self.dense.covariance(x, together)
+        x, places = whole_sites(x, self.together, together)
         check_dense("A joint distribution", len(x), 4, "Ask for fewer points, or draw samples.")
         new = self.extend(x)
-        return new.unstore(new.unstore(self._covariance(new)).T).expand(self.residuals.shape[1], -1, -1)
+        return new.unstore(new.unstore(self._covariance(new))[places].T)[places].expand(self.residuals.shape[1], -1, -1)
 
-    def batch_covariance(self, x: Tensor, size: int) -> Tensor:
+    def batch_covariance(self, x: Tensor, size: int, together: int = 1) -> Tensor:
         if self.dense:
-            return self.dense.batch_covariance(x, size)
+            return self.dense.batch_covariance(x, size, together)
+        if together < self.together:
+            return super().batch_covariance(x, size, together)
         rows, index = side_by_side([self._graph(batch) for batch in x.detach().split(size)], len(self.x))
         new = self.extend_along(x, rows, index, None)
         roots = new.unstore(self._root(new, size)).unflatten(0, (-1, size))

@@ -20,7 +20,7 @@ from torchgrf.kernels.geometry import places
 from torchgrf.kernels.stacked import outputs_of
 from torchgrf.numerics.jitter import LEAST_PIVOT, check_pivots
 from torchgrf.protocol.objective import Factor, Layout, deviance
-from torchgrf.protocol.patterns import KrigingProblem
+from torchgrf.protocol.predictor import KrigingProblem
 from torchgrf.solvers.vecchia.layout import SparseLayout
 from torchgrf.solvers.vecchia.regions import RegionalLayout
 
