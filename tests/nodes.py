@@ -9,12 +9,12 @@ import torch
 
 import torchgrf as grf
 from tests.reference import draw, sites
-from torchgrf.numerics import maxmin
+from torchgrf.numerics import kd_tree
 from torchgrf.pytorch_lightning import FieldDataModule, FieldModule
-from torchgrf.solvers.vecchia import regions
+from torchgrf.solvers.vecchia import layout
 
 X = sites(1200)
-SMALL_REGIONS = (regions, "MOST_WHOLE", 500), (maxmin, "_REGION", 200)
+SMALL_REGIONS = (layout, "MOST_WHOLE", 500), (kd_tree, "_REGION", 200)
 
 
 def train(checkpoint=None, **options):

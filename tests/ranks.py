@@ -9,7 +9,7 @@ import torch
 import torchgrf as grf
 from tests.cases import NEW, ONE, X, case
 from torchgrf.pytorch_lightning import FieldDataModule, FieldModule
-from torchgrf.solvers.vecchia import functions
+from torchgrf.solvers.vecchia import conditionals
 
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
 
@@ -37,8 +37,8 @@ def results(names, **options):
 
 
 if __name__ == "__main__":
-    sizes, forward = set(), functions.PlainConditionals.forward
-    functions.PlainConditionals.forward = lambda ctx, *inputs: sizes.add(len(inputs[-2])) or forward(ctx, *inputs)
+    sizes, forward = set(), conditionals.PlainConditionals.forward
+    conditionals.PlainConditionals.forward = lambda ctx, *inputs: sizes.add(len(inputs[-2])) or forward(ctx, *inputs)
     found = results(sys.argv[2:], devices=2, strategy="ddp")
     torch.save(
         (found, sorted(sizes), torch.distributed.get_backend()), f"{sys.argv[1]}/{torch.distributed.get_rank()}.pt"

@@ -16,7 +16,7 @@ import torchgrf as grf
 import torchgrf.botorch
 import torchgrf.lightning
 import torchgrf.sklearn
-from torchgrf.methods.em.steps import ProbeCheck
+from torchgrf.methods.em.trainer import ProbeCheck
 from torchgrf.methods.fixed_rank.trainer import Path, Selection
 from torchgrf.methods.sps.precision import SparsePrecision
 from torchgrf.methods.sps.stage_one import BlockEstimate, StageOne

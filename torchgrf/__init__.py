@@ -18,9 +18,8 @@ from torchgrf.fitting.simulation import simulate
 from torchgrf.kernels.bases import BisquareBasis, BSplineBasis, ThinPlateBasis
 from torchgrf.kernels.basis_kernel import BasisKernel
 from torchgrf.kernels.independent import Independent
-from torchgrf.kernels.knot_weights import KnotWeights
 from torchgrf.kernels.matern import Matern, SquaredExponential
-from torchgrf.kernels.modulated import Modulated
+from torchgrf.kernels.modulated import KnotWeights, Modulated
 from torchgrf.kernels.multivariate_matern import MultivariateMatern
 from torchgrf.kernels.separable import Separable
 from torchgrf.kernels.structure import Structure

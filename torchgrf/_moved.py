@@ -11,32 +11,44 @@ from typing import Any
 
 # Under each folder, the former paths of its modules. A colon leads to the new name, where that has changed too.
 _MOVED = {
-    "adapters": "exact_gp training:lightning tables",
+    "adapters": "adapters.target_units:batch_loss exact_gp tables training:lightning",
     "adapters.lightning": "training.data training.module training.run",
     "adapters.tables": "tables.columns tables.numbers tables.predictions tables.reading",
-    "fitting": "simulation progress validation:cross_validation",
-    "results": """posterior prediction summary inference deferred:lazy_covariance semivariance:variogram
-        methods.sampling_errors:standard_errors""",
-    "methods": "methods.vecchia.method:vecchia methods.choice:default",
-    "trainers": """methods.optimizer methods.information methods.starting methods.minibatches methods.restarts
-        methods.maximum_likelihood methods.coordinates:parameter_vector methods.scoring:fisher_scoring
-        methods.trainer:full_batch methods.sps.search:grid_search methods.sps.mean:plain_mean""",
-    "solvers": """methods.dense methods.kronecker methods.prior:prior_draws methods.fixed_rank.predictor:low_rank
-        methods.fixed_rank.features:basis_features""",
-    "solvers.vecchia": """methods.vecchia.adjoint_loops methods.vecchia.block_loops methods.vecchia.conditionals
-        methods.vecchia.graph methods.vecchia.loops methods.vecchia.loss methods.vecchia.outputs
-        methods.vecchia.predictor methods.vecchia.profiles methods.vecchia.settings methods.vecchia.sparse
-        methods.vecchia.spread methods.vecchia.variance""",
-    "solvers.latent": """methods.em.precision methods.em.quadratic methods.em.predictor methods.em.latent:sites
-        methods.em.solver:conjugate_gradients""",
-    "protocol": """methods.protocol:method methods.likelihood:objective methods.searching:neighbor_objective
-        methods.restricted:reml methods.patterns:predictor methods.least_squares report""",
-    "data": "observations holdout designs",
+    "base": """arrays base.bounds:roles base.devices:modules base.recompute:transforms compiling errors files parameters
+        sharding""",
+    "data": "designs holdout observations partition:sites",
+    "fitting": "progress simulation validation:cross_validation",
+    "kernels": "kernels.knot_weights:modulated knots:modulated",
+    "methods": "methods.choice:default methods.vecchia.method:vecchia",
+    "methods.composite": """methods.composite.covariances:experts methods.composite.layout:loss
+        methods.composite.settings:blocks""",
+    "methods.em": "methods.em.loss:expectation methods.em.settings:expectation methods.em.steps:trainer",
+    "methods.fixed_rank": "methods.fixed_rank.settings:validation",
+    "methods.sps": "methods.sps.admm:precision methods.sps.settings:blocks",
+    "methods.variational": "methods.variational.settings:values numerics.anderson:marginals",
     "model": "field means noise",
-    "kernels": "knots:knot_weights",
-    "numerics": """methods.jitter methods.memory kernels.bessel methods.vecchia.simd kernels.table:matern_table
-        methods.vecchia.tree:kd_tree trace:hutchinson""",
-    "base": "errors arrays files parameters partition sharding compiling",
+    "numerics": """kernels.bessel:matern_table kernels.table:matern_table methods.jitter methods.memory
+        methods.vecchia.simd methods.vecchia.tree:kd_tree numerics.bessel:matern_table trace:hutchinson""",
+    "protocol": """methods.least_squares methods.likelihood:objective methods.patterns:predictor methods.protocol:method
+        methods.restricted:reml methods.searching:objective protocol.neighbor_objective:objective
+        protocol.patterns:predictor report""",
+    "results": """deferred:lazy_covariance inference methods.sampling_errors:standard_errors posterior prediction
+        semivariance:variogram summary""",
+    "solvers": """methods.dense methods.fixed_rank.features:low_rank methods.fixed_rank.predictor:low_rank
+        methods.kronecker methods.prior:prior_draws solvers.basis_features:low_rank solvers.mixed_layout:mixing""",
+    "solvers.inducing": "solvers.inducing.features:layout solvers.inducing.selection:choice",
+    "solvers.latent": """methods.em.latent:sites methods.em.precision methods.em.predictor methods.em.quadratic:engine
+        methods.em.solver:precision solvers.latent.quadratic:engine""",
+    "solvers.vecchia": """methods.vecchia.adjoint_loops:loops methods.vecchia.block_loops methods.vecchia.conditionals
+        methods.vecchia.graph methods.vecchia.loops methods.vecchia.loss methods.vecchia.outputs
+        methods.vecchia.predictor methods.vecchia.profiles:loops methods.vecchia.settings methods.vecchia.sparse
+        methods.vecchia.spread:variance methods.vecchia.variance solvers.inducing.settings
+        solvers.vecchia.functions:conditionals solvers.vecchia.regions:layout""",
+    "storage": "storage.embedded:model",
+    "trainers": """methods.coordinates:parameter_vector methods.information methods.maximum_likelihood
+        methods.minibatches:maximum_likelihood methods.optimizer methods.restarts methods.scoring:fisher_scoring
+        methods.sps.mean:plain_mean methods.sps.search:grid_search methods.starting methods.trainer:full_batch
+        trainers.minibatches:maximum_likelihood""",
 }
 # Under each former path, the classes that now have another name or are in another module than the rest.
 _RENAMED = {
@@ -44,15 +56,22 @@ _RENAMED = {
     "holdout": {"Points": "data.extras.RawData"},
     "observations": {"Block": "data.observations.CompleteData"},
     "methods.coordinates": {"Coordinates": "trainers.parameter_vector.ParameterVector"},
+    "methods.em.latent": {"Smoother": "solvers.latent.engine.Smoother"},
     "methods.em.precision": {"Prior": "solvers.latent.precision.LatentProcess"},
-    "methods.likelihood": {"Likelihood": "protocol.objective.Objective", "Piece": "protocol.objective.TermGroup"},
-    "methods.minibatches": {"LikelihoodMinibatches": "trainers.minibatches.ObjectiveMinibatches"},
+    "methods.likelihood": {
+        "Likelihood": "protocol.objective.Objective",
+        "Owners": "protocol.layout.Owners",
+        "Piece": "protocol.layout.TermGroup",
+        "StoredFactor": "protocol.layout.StoredFactor",
+    },
+    "methods.minibatches": {"LikelihoodMinibatches": "trainers.maximum_likelihood.ObjectiveMinibatches"},
     "methods.patterns": {"Evidence": "protocol.predictor.KrigingProblem"},
-    "methods.searching": {"SearchingLikelihood": "protocol.neighbor_objective.NeighborObjective"},
+    "methods.searching": {"SearchingLikelihood": "protocol.objective.NeighborObjective"},
     "methods.trainer": {"LikelihoodTrainer": "trainers.full_batch.FullBatchTrainer"},
     "methods.vecchia.loss": {
         "VecchiaLikelihood": "solvers.vecchia.loss.VecchiaObjective",
         "SparseFactor": "solvers.vecchia.layout.SparseFactor",
+        "SparseLayout": "solvers.vecchia.layout.SparseLayout",
     },
 }
 

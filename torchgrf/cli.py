@@ -6,8 +6,7 @@ from typing import Any
 
 from torchgrf.adapters.command_line.advice import in_flags
 from torchgrf.adapters.command_line.arguments import is_long_form, parse_short_form, refuse_mixed_forms
-from torchgrf.adapters.command_line.fit import run_fit
-from torchgrf.adapters.command_line.predict import run_predict
+from torchgrf.adapters.command_line.commands import run_fit, run_predict
 from torchgrf.base.errors import GRFWarning, NumericalError
 
 _INTERRUPTED = 130  # The status that shells give a program that Ctrl-C has ended.
@@ -21,7 +20,7 @@ def main() -> None:
 
     def format_warning(message: Any, category: type[Warning], *rest: Any) -> str:
         if category is GRFWarning:
-            return f"warning: {in_flags(str(message), long_fit)}\n"
+            return f"warning: {in_flags(message, long_fit)}\n"
         return usual(message, category, *rest)
 
     warnings.formatwarning = format_warning  # type: ignore[assignment]
@@ -51,7 +50,7 @@ def _run(words: list[str]) -> None:
         run_predict(options)
 
 
-def _describe(error: Exception) -> str:
+def _describe(error: Exception) -> str | Exception:
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}. Check the path."
-    return str(error)
+    return error

@@ -13,9 +13,8 @@ from torchgrf.base.arrays import as_tensor, read_matrix, time_label
 from torchgrf.base.compiling import as_array
 from torchgrf.base.errors import check_count, check_positive
 from torchgrf.base.tasks import read_tasks
-from torchgrf.kernels.geometry import on_sphere
-from torchgrf.kernels.outputs import FEW_OUTPUTS
-from torchgrf.kernels.stacked import site_covariance, stack
+from torchgrf.kernels.radial import on_sphere
+from torchgrf.kernels.stacked import FEW_OUTPUTS, site_covariance, stack
 from torchgrf.results.observed import ObservedPrediction
 from torchgrf.results.posterior import Posterior
 from torchgrf.results.prediction import Prediction, for_tasks, read_truth, scores

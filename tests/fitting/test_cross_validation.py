@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 import torchgrf as grf
 from tests.cases import FAR
 from tests.reference import NUGGET, draw, known_field, krige, sites
-from torchgrf.base.unset import is_unset
+from torchgrf.base.parameters import is_unset
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.cross_validation import assign_folds
 

@@ -8,9 +8,9 @@ from torch import nn
 
 import torchgrf as grf
 from tests.reference import assert_same, draw, matern, sites
+from torchgrf.kernels.description import search_coordinates
 from torchgrf.kernels.evaluate import covariance
 from torchgrf.kernels.forms import radial_forms
-from torchgrf.kernels.geometry import search_coordinates
 from torchgrf.kernels.stacked import Stacked, stack
 
 UNIT = sites(150)

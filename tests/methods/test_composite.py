@@ -12,7 +12,8 @@ from torch.func import functional_call
 import torchgrf as grf
 from tests import reference_outputs as several
 from tests.reference import MEAN, NUGGET, assert_predicts, assert_same, draw, known_field, krige, matern, nll, sites
-from torchgrf.methods.composite import blocks, covariances, experts, layout, predictor
+from torchgrf.methods.composite import blocks, experts, predictor
+from torchgrf.methods.composite import loss as composite_loss
 from torchgrf.results import standard_errors
 
 KINDS = ["optimal", "marginal", "conditional", "pairwise", "pairwise_conditional"]
@@ -199,20 +200,25 @@ def test_small_chunks_change_nothing(kind, monkeypatch):
         return value, torch.autograd.grad(value, list(field.parameters())), spread
 
     expected = results()
-    for module, name in [(blocks, "BATCH"), (layout, "BATCH"), (layout, "WEIGHT"), (predictor, "WEIGHT")]:
+    for module, name in [
+        (blocks, "BATCH"),
+        (composite_loss, "BATCH"),
+        (composite_loss, "WEIGHT"),
+        (predictor, "WEIGHT"),
+    ]:
         monkeypatch.setattr(module, f"{name}_ENTRIES", 2000)
     monkeypatch.setattr(experts, "_KEPT_ENTRIES", 100)
     torch.testing.assert_close(results(), expected)
 
 
 def test_the_unlimited_form_keeps_no_large_matrix(monkeypatch):
-    x, sizes, between = sites(1200), [], covariances.Covariances.between
+    x, sizes, between = sites(1200), [], experts.Covariances.between
 
     def watched(self, rows, columns):
         sizes.append(rows.size * columns.shape[1])
         return between(self, rows, columns)
 
-    monkeypatch.setattr(covariances.Covariances, "between", watched)
+    monkeypatch.setattr(experts.Covariances, "between", watched)
     monkeypatch.setattr(blocks, "BATCH_ENTRIES", 1 << 16)
     method = grf.Composite("optimal", 100, "random", max_blocks=None)
     method.loss(known_field(), x)(x[:, 0]).backward()

@@ -29,6 +29,7 @@ from tests.reference import (
 from torchgrf.data.observations import Observations
 from torchgrf.protocol.predictor import by_pattern
 from torchgrf.solvers.latent.predictor import LatentPredictor
+from torchgrf.solvers.vecchia.plan import Plan
 from torchgrf.solvers.vecchia.predictor import VecchiaPredictor
 
 X, NEW = sites(40), sites(7, seed=2)
@@ -38,7 +39,11 @@ class SparseVecchia(grf.Vecchia):
     """With room for all the data, `Vecchia` hands over to the dense predictor. This one does not."""
 
     def predictor(self, field, data, jitter=0.0):
-        return by_pattern(field, data, lambda problem: VecchiaPredictor(problem, self, jitter, dense=False))
+        return by_pattern(
+            field,
+            data,
+            lambda problem: VecchiaPredictor(problem, Plan.of(self, problem.kernel, problem.x), jitter, dense=False),
+        )
 
 
 class SparseEM(grf.EMVecchia):
@@ -47,8 +52,10 @@ class SparseEM(grf.EMVecchia):
     def predictor(self, field, data, jitter=0.0):
         def build(problem):
             if not len(problem.x):
-                return VecchiaPredictor(problem, self, jitter, dense=False)
-            return LatentPredictor(problem, self, jitter, self.probes, self.max_solver_iterations)
+                return VecchiaPredictor(problem, Plan.of(self, problem.kernel, problem.x), jitter, dense=False)
+            return LatentPredictor(
+                problem, Plan.of(self, problem.kernel, problem.x), jitter, self.probes, self.max_solver_iterations
+            )
 
         return by_pattern(field, data, build)
 

@@ -11,10 +11,11 @@ from scipy.spatial.distance import cdist
 import torchgrf as grf
 from tests.reference import MEAN, NUGGET, assert_predicts, draw, known_field, krige, matern, parameters_of, sites
 from torchgrf.data.observations import Observations
-from torchgrf.methods.em.expectation import Expectation, LatentGroup, make_groups
+from torchgrf.methods.em.expectation import Expectation, make_groups
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.protocol.predictor import by_pattern
 from torchgrf.solvers.latent.predictor import LatentPredictor
+from torchgrf.solvers.vecchia.plan import Plan
 from torchgrf.trainers.parameter_vector import ParameterVector
 
 SITES, NEIGHBORS = 32, 4
@@ -73,9 +74,8 @@ def e_function_at_other(y, settings):
 @pytest.fixture
 def exact_traces(monkeypatch):
     """Probes from a Hadamard matrix: 64 of them have exactly the identity as their second moment."""
-    monkeypatch.setattr(
-        LatentGroup, "signs", lambda self, seed, stream, count: np.tile(linalg.hadamard(SITES) * 1.0, 2)[:, :count]
-    )
+    orthogonal = np.tile(linalg.hadamard(SITES) * 1.0, 2)
+    monkeypatch.setattr(Expectation, "_signs", lambda self, number, stream, count: orthogonal[:, :count])
     monkeypatch.setattr("torchgrf.methods.em.expectation._SPARE_PROBES", 2 * SITES)
     return {"probes": 2 * SITES}
 
@@ -187,9 +187,9 @@ def test_variances_are_close_to_the_diagonal_of_the_joint_covariance(noisy):
 def test_latent_prediction_is_exact_with_complete_conditioning(joint):
     x, new, field = np.r_[X, X[:3]], sites(9, seed=2), known_field().requires_grad_(False)
     y, settings = draw(x, 2), grf.EMVecchia(SITES)
-    predictor = by_pattern(
-        field, Observations.read(x, y), lambda problem: LatentPredictor(problem, settings, 0.0, settings.probes, 1000)
-    )
+    data = Observations.read(x, y)
+    plan = Plan.of(settings, field.kernel, data.x)
+    predictor = by_pattern(field, data, lambda problem: LatentPredictor(problem, plan, 0.0, settings.probes, 1000))
     (mean, variance), expected = predictor.moments(torch.tensor(new), joint), krige(x, y, new)
     assert_predicts(grf.Prediction(mean + MEAN, variance[..., 0, 0]), expected)
     np.testing.assert_allclose(predictor.covariance(torch.tensor(new)), expected[1], atol=1e-8)

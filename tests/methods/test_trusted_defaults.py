@@ -80,7 +80,7 @@ def test_random_blocks_are_corrected_towards_the_exact_estimate():
 
 
 def test_a_correction_that_does_not_settle_warns(monkeypatch):
-    monkeypatch.setattr("torchgrf.methods.composite.bias._MOST_STEPS", 1)
+    monkeypatch.setattr("torchgrf.methods.composite.trainer._MOST_STEPS", 1)
     x, settings = sites(100), {"block_size": 10, "partition": "random", "max_blocks": 2}
     y = grf.simulate(truth(0.15, 0.15), x, replicates=20, seed=0)
     with pytest.warns(grf.GRFWarning, match="could not be corrected.*partition='spatial'"):

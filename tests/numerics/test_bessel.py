@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchgrf.numerics.bessel import log_bessel_k
-from torchgrf.numerics.matern_table import tabulated_matern
+from torchgrf.numerics.matern_table import log_bessel_k, tabulated_matern
 
 ORDERS = [0.05, 0.3, 0.5, 0.999, 1.0, 2.0, 2.25, 7.7, 30.0]
 

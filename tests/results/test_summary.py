@@ -9,7 +9,7 @@ import torch
 
 import torchgrf as grf
 from torchgrf.results.labels import labelled
-from torchgrf.results.rounding import rounded
+from torchgrf.results.summary import rounded
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 import torchgrf as grf
 from tests.reference import MEAN, NUGGET, assert_predicts, assert_same, draw, known_field, krige, matern, nll, sites
 from tests.solvers.test_vecchia_paths import KERNELS, value_and_gradients
-from torchgrf.solvers.inducing import features
+from torchgrf.solvers.inducing import layout
 from torchgrf.solvers.vecchia import conditionals
 
 X, NEW, POINTS = sites(70), sites(6, seed=2), sites(9, seed=3)
@@ -39,8 +39,8 @@ def nearest_earlier(x, count):
 @pytest.fixture(params=["whole", "in pieces"])
 def pieces(request, monkeypatch):
     if request.param == "in pieces":
-        monkeypatch.setattr(features, "FEW_ENTRIES", 300)
-        monkeypatch.setattr(features, "_MOST_ENTRIES", 600)
+        monkeypatch.setattr(layout, "FEW_ENTRIES", 300)
+        monkeypatch.setattr(layout, "_MOST_ENTRIES", 600)
 
 
 @pytest.mark.parametrize("compiled", [True, False])

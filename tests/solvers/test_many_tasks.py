@@ -11,7 +11,7 @@ from tests.reference import assert_predicts, assert_same, matern, nll
 from tests.tasks import new_rows, tasks
 from torchgrf.kernels.forms import radial_forms
 from torchgrf.kernels.stacked import stack
-from torchgrf.solvers.inducing import choice
+from torchgrf.solvers.vecchia import plan
 
 
 def own_kernels():
@@ -136,7 +136,7 @@ def test_the_default_is_close_to_exact(shape, monkeypatch):
     assert_predicts(
         grf.condition(data.field(3), data.x, data.y, task=data.task).predict(new, task=task), (mean, covariance), 1e-6
     )
-    monkeypatch.setattr(choice, "_MOST_DENSE", 0)  # As if the data were large.
+    monkeypatch.setattr(plan, "_MOST_DENSE_PREDICTION", 0)  # As if the data were large.
     posterior = grf.condition(data.field(3), data.x, data.y, task=data.task)
     for joint in (True, False):
         found = posterior.predict(new, task=task, joint=joint)

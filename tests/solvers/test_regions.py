@@ -11,8 +11,8 @@ import torchgrf as grf
 from tests.cases import FAR
 from tests.reference import draw, known_field, nll, sites
 from torchgrf.data.observations import Observations
-from torchgrf.numerics import maxmin, memory
-from torchgrf.solvers.vecchia import regions
+from torchgrf.numerics import kd_tree, memory
+from torchgrf.solvers.vecchia import layout
 from torchgrf.solvers.vecchia.graph import Cloud
 from torchgrf.trainers import full_batch
 
@@ -23,9 +23,9 @@ GAPS = np.where(np.arange(400) % [[7], [400]] == 3, np.nan, Y)
 
 
 def divide(monkeypatch):
-    monkeypatch.setattr(regions, "MOST_WHOLE", 128)
-    monkeypatch.setattr(maxmin, "_REGION", 100)
-    monkeypatch.setattr(maxmin, "_COARSE", 8)
+    monkeypatch.setattr(layout, "MOST_WHOLE", 128)
+    monkeypatch.setattr(kd_tree, "_REGION", 100)
+    monkeypatch.setattr(kd_tree, "_COARSE", 8)
 
 
 @pytest.mark.filterwarnings(FAR)
@@ -55,7 +55,7 @@ def test_regions_change_only_rounding(x, y, options, monkeypatch):
 
 def test_a_region_holds_its_own_rows_and_a_halo(monkeypatch):
     divide(monkeypatch)
-    monkeypatch.setattr(regions, "MOST_WHOLE", 1000)
+    monkeypatch.setattr(layout, "MOST_WHOLE", 1000)
     x, field = sites(2000), known_field()
     trainer = grf.Vecchia(5).trainer(field, Observations.read(x, x[:, 0], field=field))
     assert sorted(torch.cat([group.layout.terms for group in trainer.groups]).tolist()) == list(range(2000))
@@ -65,7 +65,7 @@ def test_a_region_holds_its_own_rows_and_a_halo(monkeypatch):
 def test_the_regional_ordering_is_nearly_max_min(monkeypatch):
     divide(monkeypatch)
     tree = Cloud.build(X, X, 0).tree
-    order = maxmin.regional_maxmin_order(tree)
+    order = kd_tree.regional_maxmin_order(tree)
     assert sorted(order) == list(range(400))
     distances = cdist(tree.points[order], tree.points[order])
     own = np.array([distances[k, :k].min() for k in range(1, 400)])

@@ -1,19 +1,19 @@
-"""The marginal likelihood of one batch by itself, and starting values from the first batch."""
+"""How a head is trained: the loss of one batch, and the units of its targets."""
 
 import torch
 from gpytorch.constraints import GreaterThan
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchgrf.base.modules import in_eval_mode
+from torchgrf.base.parameters import mark_as_set
 from torchgrf.base.sharding import gathered
-from torchgrf.base.unset import mark_as_set
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.separable import separable_parts
 from torchgrf.methods.vecchia import Vecchia
 from torchgrf.model.field import RandomField
 from torchgrf.model.noise import Nugget
 from torchgrf.numerics.jitter import with_jitter
-from torchgrf.protocol.objective import Layout, TermGroup, negative_log_likelihood
+from torchgrf.protocol.layout import Layout, TermGroup, negative_log_likelihood
 from torchgrf.solvers.dense import DenseLayout
 from torchgrf.solvers.kronecker import exact_layout
 from torchgrf.trainers.starting import start_lengthscales, start_variances
@@ -23,6 +23,8 @@ _NEIGHBORS = 60  # For larger batches
 _NOISE_SHARE = 0.5  # At the start. With less, a network spreads its features until the kernel is itself white noise.
 _NOISE_SPEED = 8.0  # The noise may have to fall a thousandfold, at the small learning rate that suits a network.
 _NOISE_FLOOR = 1e-3  # Of the variance of y. Targets with ties would drive the noise to zero, and ruin the training.
+_ENOUGH = 8  # Different values, from which an output has units of its own rather than those of all together.
+_MOST_BATCHES = 500  # That are searched for them.
 
 
 def quick_nugget() -> Nugget:
@@ -63,3 +65,46 @@ def start_from_batch(field: RandomField, z: Tensor) -> None:
         start_lengthscales(field.kernel, z)
         start_variances(field, z, z.new_ones(field.outputs), _NOISE_SHARE)
     mark_as_set(field)
+
+
+class TargetUnits(nn.Module):
+    """Each output's `center` and `scale` `(p,)`. They are settled once, when it has shown enough values."""
+
+    center: Tensor
+    scale: Tensor
+    settled: Tensor  # 0 or 1. No buffer is a boolean, which weight averaging would refuse.
+    batches: Tensor
+
+    def __init__(self, outputs: int) -> None:
+        super().__init__()
+        for name, value in (("center", 0.0), ("scale", 1.0), ("settled", 0.0)):
+            self.register_buffer(name, torch.full((outputs,), value, dtype=torch.float64))
+        self.register_buffer("batches", torch.zeros((), dtype=torch.float64))
+        self._seen: dict[int, Tensor] = {}  # The different values so far of each output that is not settled
+
+    def is_open(self) -> bool:
+        """Say whether another batch could change anything."""
+        return bool(self.batches < _MOST_BATCHES and not self.settled.all())
+
+    @torch.no_grad()
+    def learn(self, data: Observations) -> None:
+        """Take in a batch. Ranks that share the work pool theirs, and so end alike."""
+        parts = gathered((data.y[0].detach().cpu(), data.output.cpu()))
+        values, output = (torch.cat(each) for each in zip(*parts, strict=True))
+        values, output = values[~values.isnan()], output[~values.isnan()]
+        if not len(values):
+            return
+        if not self.batches:
+            self.center.fill_(values.mean().item())
+            self.scale.fill_(values.std(correction=0).item() or values[0].abs().item() or 1.0)
+        self.batches += 1
+        for number in output[~self.settled.bool().cpu()[output]].unique().tolist():
+            own = torch.cat([self._seen.pop(number, values[:0]), values[output == number]])
+            if len(different := own.unique()) >= _ENOUGH or (len(different) > 1 and len(own) >= 3 * _ENOUGH):
+                self.center[number], self.scale[number], self.settled[number] = own.mean().item(), own.std().item(), 1.0
+            else:
+                self._seen[number] = different
+
+    def standardized(self, y: Tensor, output: Tensor | slice) -> Tensor:
+        """Return `y` in standard units, given the `output` of each of its entries or columns."""
+        return (y - self.center[output]) / self.scale[output]

@@ -18,8 +18,8 @@ from torchgrf.base.files import PathLike
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.cautions import warn_of_cautions
 from torchgrf.fitting.fit import build_posterior, untrained
-from torchgrf.kernels.calling import SETTINGS_LOCK
-from torchgrf.kernels.tasks import task_column
+from torchgrf.kernels.description import Description
+from torchgrf.kernels.evaluate import SETTINGS_LOCK
 from torchgrf.methods.default import default_likelihood
 from torchgrf.methods.em.method import EMVecchia
 from torchgrf.model.field import RandomField
@@ -242,7 +242,9 @@ class _ModelPosterior(nn.Module):
         output = _ModelOutput.of(self.model, *self.model.train_inputs)
         field = RandomField(copy.deepcopy(output.kernel), "zero", None)
         inputs = self.model.train_inputs if output.mean.ndim == 1 else ()
-        if getattr(likelihood, "task_feature_index", 0) is None and (tasks := task_column(output.kernel, output.x)):
+        if getattr(likelihood, "task_feature_index", 0) is None and (
+            tasks := Description(output.kernel, output.x).tasks
+        ):
             inputs = (tasks.of(output.x)[:, None],)  # A likelihood with a noise for each task asks for those alone.
         noise = output.noise(likelihood, *inputs)
         data = Observations.read(

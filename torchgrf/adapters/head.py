@@ -9,11 +9,10 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from torchgrf.adapters.batch_loss import batch_loss, quick_nugget, start_from_batch
-from torchgrf.adapters.target_units import TargetUnits
+from torchgrf.adapters.batch_loss import TargetUnits, batch_loss, quick_nugget, start_from_batch
 from torchgrf.base.arrays import as_tensor, name_rows
-from torchgrf.base.devices import device_only
 from torchgrf.base.errors import check_count, warn
+from torchgrf.base.modules import device_only
 from torchgrf.base.sharding import sharded
 from torchgrf.base.tasks import Tasks, read_tasks
 from torchgrf.data.observations import Observations
@@ -28,7 +27,7 @@ from torchgrf.protocol.method import Method
 from torchgrf.results.posterior import Posterior
 from torchgrf.results.prediction import LazyPrediction, Prediction, read_truth
 from torchgrf.results.requests import flat_tasks, is_batched
-from torchgrf.storage.embedded import model_from_tensor, model_to_tensor
+from torchgrf.storage.model import model_from_tensor, model_to_tensor
 
 _MOST_EXACT = 4000  # Values that are solved exactly in less time than it takes to choose an approximation.
 _POOLED_VALUES = 20  # The calibration of all outputs together counts for each as this many values of its own.

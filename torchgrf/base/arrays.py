@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgrf.base.devices import needing_float64
-from torchgrf.base.errors import warn
+from torchgrf.base.errors import Advice, warn
 from torchgrf.base.frames import check_integers, column_names, to_floats
+from torchgrf.base.modules import needing_float64
 from torchgrf.base.transforms import is_transformed
 
 ColumnNames = dict[str, tuple[str, ...] | None]  # By argument. Under "times" are the columns that held those.
@@ -139,16 +139,19 @@ def read_values(value: Any, x: Tensor, outputs: int = 1, long: bool = False) -> 
     elif outputs > 1:
         raise ValueError(
             f"y has shape {shape}, but x has {n} rows and the kernel {outputs} outputs: expected ({n}, {outputs}) or "
-            f"(replicates, {n}, {outputs}), with NaN for what is missing. If each row has one value, pass task=."
+            f"(replicates, {n}, {outputs}), with NaN for what is missing. "
+            + Advice("If each row has one value, pass <task|task=>.")
         )
     elif long:
-        raise ValueError(f"With task=, y has one value for each row of x: ({n},) or (replicates, {n}). Got {shape}.")
-    else:
-        hint = " If its columns are replicates, transpose it." if len(shape) == 2 and shape[0] == n else ""
-        if len(shape) > 1 and shape[-2] == n:
-            hint += f" If they are outputs, use a kernel such as Separable(kernel, {shape[-1]})."
         raise ValueError(
-            f"y has shape {shape}, but x has {n} rows: expected ({n},), ({n}, 1) or (replicates, {n}).{hint}"
+            Advice(f"With <task|task=>, y has one value for each row of x: ({n},) or (replicates, {n}). Got {shape}.")
+        )
+    else:
+        hint = " If its columns are replicates, <transpose|transpose it>." if len(shape) == 2 and shape[0] == n else ""
+        if len(shape) > 1 and shape[-2] == n:
+            hint += f" If they are outputs, use <more_outputs|a kernel such as Separable(kernel, {shape[-1]})>."
+        raise ValueError(
+            f"y has shape {shape}, but x has {n} rows: expected ({n},), ({n}, 1) or (replicates, {n})." + Advice(hint)
         )
     if y.isnan().all():
         raise ValueError(f"y has no observed value: all {y.numel()} entries are missing (NaN). Pass at least one.")

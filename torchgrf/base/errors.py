@@ -3,12 +3,15 @@
 import contextlib
 import numbers
 import os
+import re
 import sys
 import warnings
 from collections.abc import Collection
 from types import FrameType
 
 import torch
+
+_MARK = re.compile(r"<(\w+)(?:\|([^<>]*))?>|([^<]+|<)")
 
 
 class GRFWarning(UserWarning):
@@ -42,6 +45,40 @@ class NumericalError(RuntimeError):
     """
 
 
+class Advice(str):
+    """A message that knows which of its words name arguments, so that the command line can put its flags there.
+
+    `Advice("Set <decimal> to it.")` reads "Set decimal to it.", and `<key|words>` reads as its words. Add anything that
+    a user has supplied with `+`, so that it cannot be taken for such a mark.
+    """
+
+    pieces: tuple[tuple[str, str | None], ...]  # Its words, in runs that each have the key of their mark or none
+
+    def __new__(cls, *parts: str | tuple[str, str | None]) -> "Advice":
+        pieces: list[tuple[str, str | None]] = []
+        for part in parts:
+            if isinstance(part, tuple):
+                pieces.append(part)
+            else:
+                pieces += [(words or key or plain, key or None) for key, words, plain in _MARK.findall(part)]
+        message = super().__new__(cls, "".join(words for words, _ in pieces))
+        message.pieces = tuple(pieces)
+        return message
+
+    def __add__(self, other: str) -> "Advice":
+        return Advice(*self.pieces, *pieces_of(other))
+
+    def __radd__(self, other: str) -> "Advice":
+        return Advice(*pieces_of(other), *self.pieces)
+
+
+def pieces_of(message: object) -> tuple[tuple[str, str | None], ...]:
+    """Return the `pieces` of any message, or of that of an error or a warning."""
+    if isinstance(message, Exception) and len(message.args) == 1 and isinstance(message.args[0], Advice):
+        message = message.args[0]
+    return message.pieces if isinstance(message, Advice) else ((str(message), None),)
+
+
 def warn(message: str) -> None:
     """Issue a `GRFWarning` that points at the caller's line rather than at ours."""
     packages = os.path.dirname(os.path.dirname(__file__)), os.path.dirname(torch.__file__)
@@ -69,3 +106,9 @@ def check_positive(name: str, value: object) -> None:
     """Refuse anything but a positive, finite number."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < float("inf"):
         raise ValueError(f"{name} must be a positive number; got {value!r}.")
+
+
+def check_flag(name: str, value: object, optional: bool = False) -> None:
+    """Refuse anything but `True` or `False`, or `None` too if the setting is `optional`."""
+    if not (isinstance(value, bool) or (optional and value is None)):
+        raise ValueError(f"{name} must be {'True, False or None' if optional else 'True or False'}; got {value!r}.")

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.arrays import name_rows
+from torchgrf.base.errors import Advice
 
 Labels = tuple[Any, ...]  # Text or numbers, one for each of the first outputs.
 _MOST_NAMED = 5
@@ -45,7 +46,7 @@ def read_tasks(task: Any, x: Tensor, outputs: int, labels: Labels | None) -> Tas
         if unknown := [label for label in given if label not in known]:
             raise ValueError(
                 f"task has the unknown label {listing(unknown)}; the known ones are {listing(list(known))}. "
-                "Correct it, or fit a new field that has an output for it."
+                + Advice("Correct it, or <new_task|fit a new field that has an output for it>.")
             )
         numbers = [known[label] for label in given]
     return Tasks(torch.from_numpy(np.array(numbers, np.int64)[places]).to(x.device), labels or None)
@@ -95,7 +96,7 @@ def _first_labels(task: Any, given: list[Any], outputs: int) -> Labels:
     if len(given) > outputs:
         raise ValueError(
             f"task has {len(given):,} different labels ({listing(given)}), but the kernel has {outputs} output(s). "
-            f"Use a kernel with as many, such as Separable(kernel, {len(given)})."
+            + Advice(f"Use <more_outputs|a kernel with as many, such as Separable(kernel, {len(given)})>.")
         )
     if len(given) < outputs and all(isinstance(label, int) for label in given):
         outside = [label for label in given if not 0 <= label < outputs]

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchgrf.base.arrays import as_tensor, read_matrix, rows_with
+from torchgrf.base.errors import Advice
 from torchgrf.base.frames import in_order_of
 from torchgrf.model.likelihoods.choice import family_of
 from torchgrf.model.likelihoods.discrete import check_counts
@@ -24,6 +25,7 @@ EXTRAS = (*BY_ROW, *BY_VALUE)
 _ARGUMENTS = "x", "y", "task", *EXTRAS
 _LOG_LINKS = "poisson", "negative_binomial", "gamma"
 _MOST_LOGARITHM = 100
+_GAUSSIAN_OFFSET = "offset is for a likelihood that is not Gaussian. Subtract it from y, and add it to the results."
 
 
 class RawData:
@@ -75,13 +77,13 @@ def read_extras(
         found["noise_variance"] = _covering(known, needed)
     if given.get("offset") is not None:
         if likelihood is None:
-            raise ValueError(
-                "offset is for a likelihood that is not Gaussian. Subtract it from y, and add it to the results."
-            )
+            raise ValueError(Advice(f"<gaussian_offset|{_GAUSSIAN_OFFSET}>"))
         found["offset"] = _for_each_value("offset", given["offset"], needed)
     if given.get("trials") is not None:
         if likelihood is None or not family_of(likelihood).takes_trials:
-            raise ValueError("trials is for RandomField(likelihood='binomial'). Use that, or leave trials out.")
+            raise ValueError(
+                Advice("trials is for RandomField(likelihood='binomial'). Use that, or leave <trials> out.")
+            )
         found["trials"] = _for_each_value("trials", given["trials"], needed)
         check_counts("trials", found["trials"], "Pass the number of trials behind each value")
     return {name: part.flatten(1) for name, part in found.items()}
@@ -159,9 +161,8 @@ def check_training_values(likelihood: nn.Module, y: Tensor, extras: dict[str, Te
     family = family_of(likelihood)
     offset, trials = (extras[name].reshape(y.shape) if name in extras else None for name in ("offset", "trials"))
     if family.takes_trials and trials is None:
-        raise ValueError(
-            "The binomial likelihood needs trials=, the number behind each value. For one, use 'bernoulli'."
-        )
+        remedy = Advice("<trials|trials=>, the number behind each value. For one, use <bernoulli|'bernoulli'>.")
+        raise ValueError("The binomial likelihood needs " + remedy)
     if offset is not None and family.name in _LOG_LINKS:
         expected = "it must be the logarithm of the exposure, and not the exposure itself"
         refuse_rows(offset.abs() > _MOST_LOGARITHM, offset, "offset", expected)

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 
 from torchgrf.base.arrays import ValueShape, read_matrix, read_values
 from torchgrf.base.compiling import as_array
-from torchgrf.base.devices import device_of
 from torchgrf.base.frames import column_names
+from torchgrf.base.modules import device_of
 from torchgrf.base.tasks import Labels, Tasks
 from torchgrf.data.extras import (
     BY_ROW,
@@ -26,9 +26,8 @@ from torchgrf.data.extras import (
     refuse_text,
 )
 from torchgrf.data.sites import distinct_rows, first_at_site, site_labels
-from torchgrf.kernels.geometry import places
-from torchgrf.kernels.outputs import count_outputs
-from torchgrf.kernels.stacked import stack, unstack
+from torchgrf.kernels.description import places
+from torchgrf.kernels.stacked import count_outputs, stack, unstack
 from torchgrf.model.field import RandomField
 
 _ROUNDING = 1e-14  # Times the largest value of an output.

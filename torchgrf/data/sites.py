@@ -1,10 +1,10 @@
-"""Finding the rows that share a site, and grouping the outputs of each site."""
+"""Finding the rows that share a site, whatever the order of the rows."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchgrf.kernels.outputs import FEW_OUTPUTS
+from torchgrf.kernels.stacked import FEW_OUTPUTS
 
 
 def count_sites(rows: Tensor, outputs: int) -> int:

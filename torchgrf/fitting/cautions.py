@@ -3,8 +3,9 @@
 from collections.abc import Iterable
 
 from torchgrf.base.errors import warn
-from torchgrf.kernels.calling import is_own_kernel
-from torchgrf.kernels.geometry import columns_seen, is_ranged, on_sphere, spread_along
+from torchgrf.kernels.description import Description, is_ranged
+from torchgrf.kernels.evaluate import is_own_kernel
+from torchgrf.kernels.radial import on_sphere, spread_along
 from torchgrf.methods.variational.priors import SEPARATED
 from torchgrf.results.posterior import Posterior
 
@@ -18,7 +19,7 @@ def cautions(posterior: Posterior) -> list[str]:
     if report.approximation_error is not None and report.approximation_error > _FAR:
         found.append(
             f"The predictions are about {report.approximation_error:.2g} standard deviations or more from exact "
-            f"kriging, since neighbours alone miss much of these data. {report.method.remedy()}"
+            f"kriging, since neighbours alone miss much of these data. {report.method.to_come_closer}"
         )
     return found + _mixed_scales(posterior) if report.history else found
 
@@ -39,7 +40,7 @@ def warn_of_separation(notes: Iterable[str]) -> None:
 
 def _mixed_scales(posterior: Posterior) -> list[str]:
     sites, names = posterior._data().observed_sites, posterior._names.get("x")
-    for part, columns in columns_seen(posterior.field.kernel, sites):
+    for part, columns in Description(posterior.field.kernel, sites).parts:
         if not is_ranged(part) or part.lengthscale.numel() > 1 or not part.raw_lengthscale.requires_grad:
             continue
         spreads = zip(spread_along(part, sites[:, columns]).tolist(), columns.tolist(), strict=False)

@@ -17,7 +17,7 @@ from torchgrf.data.observations import Observations
 from torchgrf.data.sites import site_labels
 from torchgrf.fitting.fit import fit
 from torchgrf.fitting.progress import counted
-from torchgrf.kernels.geometry import places
+from torchgrf.kernels.description import places
 from torchgrf.methods.default import check_method
 from torchgrf.model.field import RandomField, check_field
 from torchgrf.protocol.method import Method

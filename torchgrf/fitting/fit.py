@@ -10,7 +10,7 @@ from torchgrf.base.arrays import ColumnNames, time_columns
 from torchgrf.base.errors import warn
 from torchgrf.base.frames import column_names
 from torchgrf.base.modules import in_eval_mode
-from torchgrf.base.unset import mark_as_set, warn_if_unset
+from torchgrf.base.parameters import mark_as_set, warn_if_unset
 from torchgrf.data.extras import RawData
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.cautions import cautions, warn_of_cautions
@@ -85,7 +85,7 @@ def fit(
     with safely(field):
         data, names = read_training_data(field, given)
         method = choose_method(method, field, data, training=True)
-        check_room(method, data)
+        check_room(method, field, data)
         with progress_bar(method, progress) as show:
             trainer = method.trainer(field.double(), data)
             while not (status := trainer.status).finished:
@@ -155,16 +155,17 @@ def condition(
 
 
 def outcome(trainer: Trainer, method: Method) -> tuple[RandomField, Report]:
-    """The field to predict with, and the report on `trainer` as it stands."""
+    """Return the field to predict with, and the report on `trainer` as it stands."""
     status, (fitted, details) = trainer.status, trainer.result()
     message = status.message or "it was stopped before its own rule was met"
-    method = replace(method, **decided) if (decided := trainer.decided()) else method  # type: ignore[type-var]
+    if chosen := trainer.chosen_settings():
+        method = replace(method, **chosen)  # type: ignore[type-var]
     progress = status.converged, len(status.history), tuple(status.history), 0.0, message
     return fitted, Report(method, *progress, status.jitter, tuple(status.notes), details)
 
 
 def untrained(method: Method) -> Report:
-    """The report on conditioning alone."""
+    """Return the report on conditioning alone."""
     return Report(method, True, 0, (), 0.0, "conditioned without training")
 
 
@@ -183,16 +184,15 @@ def read_training_data(field: RandomField, given: RawData) -> tuple[Observations
 def build_posterior(
     field: RandomField, data: Observations, report: Report, names: ColumnNames, start: float
 ) -> Posterior:
-    """A posterior that is ready to predict, whose report counts the seconds since `start`."""
+    """Return a posterior that is ready to predict, whose report counts the seconds since `start`."""
     posterior = Posterior(field, data, report, names)
     with torch.no_grad(), in_eval_mode(posterior.field):
-        method = report.method.decided(posterior.field, posterior._usable_data())
+        method = report.method.resolved(posterior.field, posterior._usable_data())
     posterior.report = replace(report, method=method)
     predictor = posterior._ready()[1]  # Built now, so that any fault shows here and in the report.
     # Conditioning with a method of the user's own is meant to be quick, and so is not checked.
-    error = method.approximation_error(predictor) if report.history or method is not report.method else None
-    posterior.report = replace(posterior.report, jitter=predictor.jitter, approximation_error=error)
-    posterior.report = replace(posterior.report, sampling_error=method.sampling_error(predictor))
+    accuracy = method.accuracy(predictor, thorough=bool(report.history) or method is not report.method)
+    posterior.report = replace(posterior.report, jitter=predictor.jitter, **accuracy)
     labels = entry_labels(posterior.field, names) if report.notes else {}
     notes = [labelled(note, labels) for note in report.notes] + cautions(posterior)
     notes += [describe_jitter(predictor.jitter)] if predictor.jitter else []

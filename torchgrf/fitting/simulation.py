@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.arrays import ValueShape, read_matrix
-from torchgrf.base.devices import device_of
 from torchgrf.base.errors import check_count
+from torchgrf.base.modules import device_of
+from torchgrf.base.parameters import warn_if_unset
 from torchgrf.base.randomness import normal_draws, seeded_generator
 from torchgrf.base.transforms import refuse_transforms
-from torchgrf.base.unset import warn_if_unset
 from torchgrf.data.observations import Observations
 from torchgrf.data.sites import site_labels
-from torchgrf.kernels.outputs import count_outputs
-from torchgrf.kernels.tasks import has_task_column
+from torchgrf.kernels.description import reads_labels
+from torchgrf.kernels.stacked import count_outputs
 from torchgrf.methods.default import check_method, fixed_default
 from torchgrf.model.field import RandomField, check_field
 from torchgrf.model.likelihoods.choice import family_of
@@ -111,7 +111,7 @@ def simulate(
 
 
 def _is_large_and_plain(field: RandomField, points: Tensor) -> bool:
-    has_tasks = field.outputs > 1 or has_task_column(field.kernel)
+    has_tasks = field.outputs > 1 or reads_labels(field.kernel)
     return len(points) > _MOST_SMALL and not has_tasks and points.device.type == "cpu"
 
 

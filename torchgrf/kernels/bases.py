@@ -13,7 +13,7 @@ from torchgrf.base.arrays import as_tensor, read_matrix
 from torchgrf.base.errors import check_count, check_positive
 from torchgrf.base.parameters import positive_tensor
 from torchgrf.base.partition import bisect
-from torchgrf.kernels.metrics import squared_distance
+from torchgrf.kernels.radial import squared_distance
 
 _LEAST_SUPPORT = 2.0  # The sum of squares over the sites below which the data say too little about a function.
 

@@ -17,10 +17,10 @@ from torch import Tensor, nn
 from torchgrf.base.arrays import as_tensor, read_matrix
 from torchgrf.base.errors import check_count
 from torchgrf.base.modules import evaluate_features
+from torchgrf.base.parameters import is_unset, resize, unset
 from torchgrf.base.roles import Role
-from torchgrf.base.unset import is_unset, resize, unset
 from torchgrf.kernels.bases import Basis, ThinPlateBasis, basis_like
-from torchgrf.kernels.metrics import is_symmetric
+from torchgrf.kernels.radial import is_symmetric
 from torchgrf.kernels.structure import Structure
 
 _MOST_DENSE = 1 << 20  # Entries of a matrix with some shared sites, below which a sparse term is the slower.

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchgrf.base.errors import check_count
 from torchgrf.kernels.evaluate import covariance, marginal_variance
-from torchgrf.kernels.outputs import count_outputs
+from torchgrf.kernels.stacked import count_outputs
 from torchgrf.kernels.structure import Structure
 
 

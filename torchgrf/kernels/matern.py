@@ -8,12 +8,10 @@ import torch
 from gpytorch.constraints import Interval
 from torch import Tensor
 
-from torchgrf.base.parameters import get_positive, positive_tensor, set_positive
+from torchgrf.base.parameters import get_positive, positive_tensor, set_positive, unset
 from torchgrf.base.roles import Role
 from torchgrf.base.transforms import as_one_operation
-from torchgrf.base.unset import unset
-from torchgrf.kernels.metrics import safe_sqrt
-from torchgrf.kernels.radial import RadialKernel
+from torchgrf.kernels.radial import RadialKernel, safe_sqrt
 from torchgrf.kernels.structure import Structure
 from torchgrf.numerics.matern_table import tabulated_matern
 

@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgrf.base.parameters import positive_tensor
-from torchgrf.base.unset import resize
+from torchgrf.base.parameters import positive_tensor, resize
 from torchgrf.kernels.matern import Matern, matern_correlation
 from torchgrf.kernels.outputs import HasOutputs
 from torchgrf.kernels.structure import Structure

@@ -1,20 +1,18 @@
-"""What kernels with several outputs share: their number, and a covariance between them that is always valid."""
+"""What kernels with several outputs share: a covariance between those that is always valid."""
 
 import math
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
-from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
+from scipy.optimize import minimize
 from torch import Tensor, nn
 
 from torchgrf.base.compiling import as_array
-from torchgrf.base.parameters import HasVariance
+from torchgrf.base.parameters import HasVariance, resize
 from torchgrf.base.roles import Role
-from torchgrf.base.unset import resize
-from torchgrf.kernels.metrics import factor_to_shear, positive_definite, shear_to_factor
-from torchgrf.numerics.factor_model import factor_model
+from torchgrf.kernels.radial import factor_to_shear, positive_definite, shear_to_factor
 
-FEW_OUTPUTS = 3  # Up to which the outputs at a site are handled together. That costs the cube of their number.
 _TILT = 0.1  # The size of the loadings at the start. At zero they would have no gradient.
 _LEAST_ROOM = 1e-8  # Of 1 less a squared correlation, below which finite differences cannot find its error.
 _NEARLY_ONE = 0.995  # A correlation below this keeps its error, however wide its interval.
@@ -128,15 +126,19 @@ class HasOutputs(HasVariance):
         return self.output_covariance * scale.outer(scale)
 
 
-def count_outputs(kernel: Kernel, dims: int = 1) -> int:
-    """The number of outputs that `kernel` has at each location of `dims` columns."""
-    x = torch.zeros(1, dims)
-    for part in kernel.modules():
-        if isinstance(part, AdditiveKernel | ProductKernel):
-            counts = [member.num_outputs_per_input(x, x) for member in part.kernels]
-            if len(set(counts)) > 1:
-                raise ValueError(
-                    f"The kernels in a sum or product must have the same number of outputs; got {counts}. "
-                    f"Wrap each one-output kernel: Separable(kernel, {max(counts)})."
-                )
-    return kernel.num_outputs_per_input(x, x)
+def factor_model(correlation: np.ndarray, rank: int, least: float, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return W `(p, rank)` and the diagonal `(p,)`, which is at `least`, that come closest to `correlation`."""
+
+    def loadings(diagonal: np.ndarray) -> np.ndarray:
+        values, axes = np.linalg.eigh(correlation - np.diag(diagonal))
+        return (axes * np.sqrt(values.clip(0)))[:, : -rank - 1 : -1].copy()
+
+    def misfit(diagonal: np.ndarray) -> tuple[float, np.ndarray]:
+        factor = loadings(diagonal)
+        left = correlation - np.diag(diagonal) - factor @ factor.T
+        return np.square(left).sum() / 2, -left.diagonal()
+
+    start = np.full(len(correlation), np.clip(np.linalg.eigvalsh(correlation)[0] / 2, least, 1.0))
+    options = {"maxiter": steps, "ftol": 0.0, "gtol": 1e-14}
+    diagonal = minimize(misfit, start, jac=True, method="L-BFGS-B", bounds=[(least, 1.0)], options=options).x
+    return loadings(diagonal), diagonal

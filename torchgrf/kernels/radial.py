@@ -1,28 +1,114 @@
-"""What stationary kernels share: a variance, and a metric in front of a profile of the distance."""
+"""What kernels of a distance share: their metric, its parameters, and how far it has changed."""
 
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
+from torchgrf.base.arrays import as_tensor
 from torchgrf.base.errors import check_choice, check_count
-from torchgrf.base.parameters import HasVariance, log_constraint, positive_tensor, set_positive
+from torchgrf.base.parameters import HasVariance, log_constraint, positive_tensor, resize, set_positive, unset
 from torchgrf.base.roles import Role, log_limits
-from torchgrf.base.unset import resize, unset
-from torchgrf.kernels.metrics import (
-    METRICS,
-    factor_to_shear,
-    on_globe,
-    positive_definite,
-    shear_to_factor,
-    squared_distance,
-)
+from torchgrf.base.transforms import is_transformed
 from torchgrf.kernels.structure import Structure
 
+METRICS = ("isotropic", "diagonal", "full", "sphere")
+_MOST_LOOPED = 8  # Columns.
+EARTH_RADIUS = 6371.0  # The mean, in km.
+_MOST_COMPARED = 1 << 17  # Points, which are plenty to show how a metric has changed.
 _GPYTORCH_OPTIONS = ("active_dims", "batch_shape", "lengthscale_prior", "lengthscale_constraint", "ard_num_dims")
+
+
+def squared_distance(a: Tensor, b: Tensor) -> Tensor:
+    """Squared distances `(..., n, m)` between `a` `(..., n, d)` and `b` `(..., m, d)`.
+
+    By direct differences: the usual quadratic expansion loses half the digits at short range.
+    """
+    if a.shape[-1] > _MOST_LOOPED and not is_transformed():
+        # The expansion has the right derivatives, and stores no matrix for each column.
+        expanded = a.square().sum(-1)[..., :, None] + b.square().sum(-1)[..., None, :] - 2 * a @ b.mT
+        direct = torch.cdist(a.detach(), b.detach(), compute_mode="donot_use_mm_for_euclid_dist").square()
+        return direct + (expanded - expanded.detach())
+    total = (a[..., :, None, 0] - b[..., None, :, 0]).square()
+    for axis in range(1, a.shape[-1]):
+        total = total + (a[..., :, None, axis] - b[..., None, :, axis]).square()
+    return total
+
+
+def safe_sqrt(squared: Tensor) -> Tensor:
+    """A square root whose gradient at zero is zero rather than infinite."""
+    return squared.clamp_min(torch.finfo(squared.dtype).tiny ** 0.5).sqrt()
+
+
+def on_globe(x: Tensor) -> Tensor:
+    """Positions in space `(..., 3)`, in km, of the longitudes and latitudes in the first two columns of `x`."""
+    degrees = x[..., :2].double()
+    if (beyond := degrees[..., 1].abs() > 90).any():
+        raise ValueError(
+            f"metric='sphere' takes longitude and then latitude, in degrees, but x has a latitude of "
+            f"{degrees[..., 1][beyond][0]:.6g}. Are the two columns swapped?"
+        )
+    east, north = degrees[..., 0].remainder(360).deg2rad(), degrees[..., 1].deg2rad()
+    return EARTH_RADIUS * torch.stack([north.cos() * east.cos(), north.cos() * east.sin(), north.sin()], dim=-1)
+
+
+def shear_to_factor(shear: Tensor, dims: int) -> Tensor:
+    """The Cholesky factor `(..., d, d)` of a correlation matrix, from `(..., d (d - 1) / 2)` free numbers.
+
+    Unit rows keep each lengthscale the range along its own axis, whatever the shear. The sinh makes a
+    long thin ellipse a few steps away, as the logarithm does for a lengthscale.
+    """
+    rows, columns = torch.tril_indices(dims, dims, -1, device=shear.device)
+    factor = torch.eye(dims, dtype=shear.dtype, device=shear.device).repeat(*shear.shape[:-1], 1, 1)
+    factor[..., rows, columns] = shear.sinh()
+    return factor / factor.norm(dim=-1, keepdim=True)
+
+
+def factor_to_shear(factor: Tensor) -> Tensor:
+    """The inverse of `shear_to_factor`; the scale of each row of `factor` is ignored."""
+    rows, columns = torch.tril_indices(factor.shape[-1], factor.shape[-1], -1, device=factor.device)
+    return (factor[..., rows, columns] / factor[..., rows, rows]).asinh()
+
+
+def positive_definite(name: str, value: Any) -> Tensor:
+    """`value` as detached float64 matrices `(..., d, d)`, refused unless symmetric and positive definite."""
+    matrix = as_tensor(name, value).detach()
+    if not is_symmetric(matrix) or torch.linalg.cholesky_ex(matrix)[1].any():
+        raise ValueError(
+            f"{name} must be symmetric and positive definite; got {matrix.tolist()}. "
+            "If it is singular, add a little to its diagonal."
+        )
+    return matrix
+
+
+def is_symmetric(matrix: Tensor) -> bool:
+    """Whether `matrix` `(..., d, d)` is square, finite, and symmetric up to the rounding of float32."""
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or not matrix.isfinite().all():
+        return False
+    scale = matrix.diagonal(dim1=-2, dim2=-1).abs().sqrt()
+    return bool(((matrix - matrix.mT).abs() <= 1e-5 * (matrix.abs() + scale[..., None] * scale[..., None, :])).all())
+
+
+def distortion(old: Tensor, new: Tensor) -> float:
+    """Return how much more one direction is stretched than another, from coordinates `old` `(n, d)` to `new`.
+
+    What no linear map explains counts too, since a warp can bend without stretching.
+    """
+    step = len(old) // _MOST_COMPARED + 1
+    old, new = old[::step], new[::step]
+    before, after = ((points - points.mean(0)).cpu().numpy() for points in (old, new))
+    spread, axes = np.linalg.eigh(before.T @ before)
+    varied = spread > 1e-13 * spread[-1]
+    if not varied.any():
+        return np.inf if np.ptp(after, axis=0).any() else 1.0
+    linear_map = (axes[:, varied] / spread[varied]).T @ (before.T @ after)
+    stretch = np.linalg.svd(linear_map, compute_uv=False)
+    bent = np.linalg.norm(after - before @ (axes[:, varied] @ linear_map)) / (np.linalg.norm(after) + 1e-300)
+    return float(stretch[0] / max(stretch[-1], 1e-300) * (1 + 4 * bent * (bent > 1e-5)))
 
 
 def _metric_limits(value: Tensor, steps: Tensor) -> Tensor:
@@ -176,3 +262,19 @@ class RadialKernel(Kernel, HasVariance):
         if saved is not None and self.dims is None and saved.shape[-1] > 1 and self.metric != "isotropic":
             self.bind(self._columns(saved.shape[-1]))
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def on_sphere(kernel: object) -> bool:
+    """Say whether `kernel` itself takes its first two columns as longitude and latitude."""
+    return isinstance(kernel, RadialKernel) and kernel.metric == "sphere"
+
+
+def spread_along(kernel: Kernel, x: Tensor) -> Tensor:
+    """Return the standard deviation of each column of `x` `(n, d)`. On the sphere the first two share one, in km."""
+    if not on_sphere(kernel):
+        return _deviation(x)
+    return torch.cat([_deviation(on_globe(x)).norm()[None], _deviation(x)[2:]])
+
+
+def _deviation(x: Tensor) -> Tensor:
+    return torch.where(x.amax(0) > x.amin(0), x.std(0, correction=0), 0.0)

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchgrf.base.errors import check_count
 from torchgrf.base.parameters import get_positive, set_positive
-from torchgrf.kernels.outputs import HasOutputs, count_outputs
+from torchgrf.kernels.outputs import HasOutputs
+from torchgrf.kernels.stacked import count_outputs
 from torchgrf.kernels.structure import Structure, structure_of
 
 _MOST_FREE, _RANK = 10, 5  # Beyond this many outputs, `for_outputs` gives their covariance this rank by default.

@@ -6,15 +6,17 @@ Methods see only such points, so that none of them needs a second version for se
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
 from torch import Tensor
 
 from torchgrf.kernels.evaluate import covariance, marginal_variance
 from torchgrf.kernels.structure import Structure, active_columns, structure_of
 
+FEW_OUTPUTS = 3  # Up to which the outputs at a site are handled together. That costs the cube of their number.
+
 
 def stack(x: Tensor, outputs: int) -> Tensor:
-    """The points `(n p, d + 1)` of sites `x` `(n, d)`, site by site. With one output, the sites are the points."""
+    """Return the points `(n p, d + 1)` of sites `x` `(n, d)`, site by site. With one output, those are the sites."""
     if outputs == 1:
         return x
     numbers = torch.arange(outputs).to(x).repeat(len(x))
@@ -22,7 +24,7 @@ def stack(x: Tensor, outputs: int) -> Tensor:
 
 
 def unstack(points: Tensor) -> tuple[Tensor, Tensor]:
-    """The locations `(..., n, d)` and output numbers `(..., n)` of `points` `(..., n, d + 1)`."""
+    """Return the locations `(..., n, d)` and output numbers `(..., n)` of `points` `(..., n, d + 1)`."""
     return points[..., :-1], points[..., -1].detach().round().long()
 
 
@@ -45,27 +47,49 @@ class Stacked(Kernel):
         return Structure([self.base_kernel], columns=[slice(0, -1)], exact=False)
 
 
+def on_points(kernel: Kernel, outputs: int) -> Kernel:
+    """Return `kernel`, which has this many `outputs`, as a kernel on points."""
+    return kernel if outputs == 1 else Stacked(kernel, outputs)
+
+
+def warped_part(kernel: Kernel) -> Kernel | None:
+    """Return the kernel inside `kernel`, if all that this does is to map the inputs of that one."""
+    structure = structure_of(kernel)
+    does_more = structure.variance or structure.scale or structure.output_root or len(structure.parts) != 1
+    return structure.parts[0] if structure.exact and structure.inputs and not does_more else None
+
+
 def unwarped(kernel: Kernel, points: Tensor) -> tuple[Kernel, Tensor]:
     """Return a kernel and points with the same covariances, after one pass through an outermost map of the inputs."""
     outputs = outputs_of(kernel)
     inner, x = (kernel, points) if outputs == 1 else (kernel.base_kernel, points[:, :-1])
-    structure = structure_of(inner)
-    does_more = structure.variance or structure.scale or structure.output_root or len(structure.parts) != 1
-    if does_more or not (structure.exact and structure.inputs):
+    if warped_part(inner) is None:
         return kernel, points
-    ((part, features),) = structure.views(active_columns(inner, x))
-    if outputs == 1:
-        return unwarped(part, features)
-    return unwarped(Stacked(part, outputs), torch.cat([features, points[:, -1:]], dim=1))
+    ((part, features),) = structure_of(inner).views(active_columns(inner, x))
+    return unwarped(on_points(part, outputs), features if outputs == 1 else torch.cat([features, points[:, -1:]], 1))
 
 
 def outputs_of(kernel: Kernel) -> int:
-    """How many points of `kernel` make a site."""
+    """Return how many points of `kernel` make a site."""
     return kernel.outputs if isinstance(kernel, Stacked) else 1
 
 
 def site_covariance(kernel: Kernel, x: Tensor, outputs: int) -> Tensor:
-    """The covariances `(k, p, p)` within each site, for the points `x` of k sites with p `outputs` each."""
+    """Return the covariances `(k, p, p)` within each site, for the points `x` of k sites with p `outputs` each."""
     if outputs == 1:
         return marginal_variance(kernel, x)[:, None, None]
     return covariance(kernel, x.reshape(-1, outputs, x.shape[1]))
+
+
+def count_outputs(kernel: Kernel, dims: int = 1) -> int:
+    """Return the number of outputs that `kernel` has at each location of `dims` columns."""
+    x = torch.zeros(1, dims)
+    for part in kernel.modules():
+        if isinstance(part, AdditiveKernel | ProductKernel):
+            counts = [member.num_outputs_per_input(x, x) for member in part.kernels]
+            if len(set(counts)) > 1:
+                raise ValueError(
+                    f"The kernels in a sum or product must have the same number of outputs; got {counts}. "
+                    f"Wrap each one-output kernel: Separable(kernel, {max(counts)})."
+                )
+    return kernel.num_outputs_per_input(x, x)

@@ -33,10 +33,10 @@ def choose_method(method: object, field: RandomField, data: Observations, traini
     return default_likelihood(int((~data.y.isnan()).sum(1).max()))
 
 
-def check_room(method: Method, data: Observations) -> None:
+def check_room(method: Method, field: RandomField, data: Observations) -> None:
     """Refuse a fit of `data` by `method` that this machine's memory cannot hold."""
     points = sum(len(pattern.rows) for pattern in data.patterns())
-    needed = _PER_POINT * len(data.x) + _PER_VALUE * data.y.numel() + method.working_bytes(data) * points
+    needed = _PER_POINT * len(data.x) + _PER_VALUE * data.y.numel() + method.working_bytes(field, data) * points
     check_memory(f"A fit of {data.count:,} values by {method!r}", needed, method.to_save_memory)
 
 

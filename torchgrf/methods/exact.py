@@ -10,17 +10,16 @@ from torchgrf.base.errors import check_count
 from torchgrf.base.sharding import sharded
 from torchgrf.data.observations import Observations, Pattern, read_sites
 from torchgrf.data.sites import count_sites
-from torchgrf.kernels.geometry import search_coordinates
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.memory import check_dense
+from torchgrf.protocol.layout import Layout
 from torchgrf.protocol.method import Trainer
-from torchgrf.protocol.objective import GuideTerms, Layout, Objective
+from torchgrf.protocol.objective import Objective
 from torchgrf.protocol.predictor import Predictor, by_pattern
 from torchgrf.solvers.dense import MATRICES, USE_VECCHIA
 from torchgrf.solvers.kronecker import exact_layout, exact_predictor
 from torchgrf.solvers.vecchia.guide import guide_terms
-from torchgrf.solvers.vecchia.layout import SparseLayout
-from torchgrf.solvers.vecchia.neighbor_rule import NeighborRule
+from torchgrf.solvers.vecchia.plan import Plan
 from torchgrf.solvers.vecchia.settings import Neighborhoods
 from torchgrf.trainers.maximum_likelihood import FullLikelihood
 from torchgrf.trainers.restarts import RestartingTrainer
@@ -102,7 +101,7 @@ class Exact(FullLikelihood):
             check_dense("Exact()", len(read_sites(x)), MATRICES, USE_VECCHIA)
         return super().loss(field, x, covariates=covariates, noise_variance=noise_variance, task=task)
 
-    def _loss_for(self, field: RandomField, data: Observations) -> Objective:
+    def objective(self, field: RandomField, data: Observations) -> Objective:
         most = max(count_sites(pattern.slots(), data.outputs) for pattern in data.patterns())
         check_dense("Exact()", most, MATRICES, USE_VECCHIA)  # Rows without values cost nothing.
         return super().loss(field, **data.design())
@@ -115,6 +114,8 @@ class Exact(FullLikelihood):
 
 
 class _ExactObjective(Objective):
+    guide = staticmethod(guide_terms)
+
     def _layout(self, pattern: Pattern) -> Layout:
         return exact_layout(pattern, self.restricted)
 
@@ -124,13 +125,9 @@ class _ExactObjective(Objective):
         # Without noise, the dense matrix can be singular where the neighbours' are not.
         if len(pattern.rows) <= _MOST_SELF_STEERED or self.field.outputs > 1 or self.field.noise is None:
             return layout
-        kernel, x = self.field.point_kernel, pattern.data.x
-        coordinates = search_coordinates(kernel, x[pattern.rows], x.amin(0))
-        graph = Neighborhoods().graph(coordinates, pattern.labels(), pattern.rows, NeighborRule(kernel))
-        return SparseLayout(pattern.rows[graph.rows], graph.index, graph.ranks, compiled=True)
-
-    def guide(self, data: Observations, size: int) -> list[GuideTerms]:
-        return guide_terms(self.field, data, size)
+        plan = Plan.of(Neighborhoods(by_site=True), self.field.point_kernel, pattern.x)
+        coordinates = plan.coordinates(pattern.x, pattern.data.x.amin(0))
+        return plan.layout(coordinates, pattern.labels(), pattern.rows, pattern.rows)
 
 
 _ExactLikelihood = _ExactObjective  # Its name in the first pickles

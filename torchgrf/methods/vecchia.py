@@ -5,7 +5,6 @@ from typing import Any
 
 from torchgrf.base.sharding import rank_count
 from torchgrf.data.observations import Observations
-from torchgrf.kernels.outputs import FEW_OUTPUTS
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Minibatches
 from torchgrf.protocol.objective import Objective
@@ -13,10 +12,11 @@ from torchgrf.protocol.predictor import Predictor
 from torchgrf.solvers.inducing.choice import automatic_settings, build_predictor
 from torchgrf.solvers.inducing.layout import NO_INDUCING_BATCHES
 from torchgrf.solvers.inducing.loss import InducingObjective
-from torchgrf.solvers.inducing.settings import InducingSettings
 from torchgrf.solvers.vecchia.accuracy import Probes, distance
 from torchgrf.solvers.vecchia.loss import VecchiaObjective
+from torchgrf.solvers.vecchia.plan import neighbor_bytes
 from torchgrf.solvers.vecchia.predictor import VecchiaPredictor
+from torchgrf.solvers.vecchia.settings import InducingSettings
 from torchgrf.trainers.maximum_likelihood import FullLikelihood
 
 
@@ -98,16 +98,12 @@ class Vecchia(InducingSettings, FullLikelihood):
 
     def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any, **task: Any) -> Objective:
         kind = InducingObjective if self.may_induce() or self.merges() else VecchiaObjective
-        return kind(self, field, x, covariates, noise_variance, **task)
+        return kind(self, field, x, covariates=covariates, noise_variance=noise_variance, **task)
 
-    def working_bytes(self, data: Observations) -> float:
+    def working_bytes(self, field: RandomField, data: Observations) -> float:
         if self.neighbor_sets is None and self.neighbors >= len(data.sites) - 1:  # The algebra is dense.
             return 0.0
-        sites = self.neighbors if self.neighbor_sets is None else self.neighbor_sets.shape[1]
-        by_site = self.by_site or (self.by_site is None and data.outputs <= FEW_OUTPUTS and not data.shape.long)
-        # A neighbour has a weight and an index, but many outputs may share the index.
-        each = 12 * data.outputs if by_site else 8
-        return each * (sites + 1) / rank_count()
+        return neighbor_bytes(self, field, data) / rank_count()
 
     def has_minibatches(self) -> bool:
         return not self.reml and (self.is_automatic() or not self.may_induce())
@@ -117,19 +113,22 @@ class Vecchia(InducingSettings, FullLikelihood):
             raise ValueError(NO_INDUCING_BATCHES)
         return super().minibatch_trainer(field, data, batch_size, seed)
 
-    def decided(self, field: RandomField, data: Observations) -> "Vecchia":
+    def resolved(self, field: RandomField, data: Observations) -> "Vecchia":
         return replace(self, **automatic_settings(self, field, data)) if self.is_automatic() else self
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
-        return build_predictor(self.decided(field, data), field, data, jitter)
+        return build_predictor(self.resolved(field, data), field, data, jitter)
 
-    def approximation_error(self, predictor: Predictor) -> float | None:
+    def accuracy(self, predictor: Predictor, thorough: bool) -> dict[str, Any]:
+        if not thorough:
+            return {}
         fullest = predictor.fullest()
-        if not isinstance(fullest, VecchiaPredictor) or fullest.sees_all():
-            return 0.0
-        return distance(*Probes(fullest).variances())
+        if not isinstance(fullest, VecchiaPredictor) or fullest.sees_all:
+            return {"approximation_error": 0.0}
+        return {"approximation_error": distance(*Probes(fullest).variances())}
 
-    def remedy(self) -> str:
+    @property
+    def to_come_closer(self) -> str:  # type: ignore[override]
         if not self.may_induce() and self.prediction_neighbors is None:
             return 'Use Vecchia(inducing="auto"), which adds inducing points as needed.'
         return "Raise inducing or prediction_neighbors in Vecchia(), or use Exact() for up to a few thousand sites."

@@ -11,18 +11,15 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
-from torchgrf.base.devices import needing_float64
-from torchgrf.base.errors import NumericalError, check_choice
-from torchgrf.base.modules import evaluate_at, in_eval_mode, leave_inference_mode, restored_on_error
-from torchgrf.base.parameters import set_coefficients
+from torchgrf.base.errors import Advice, NumericalError, check_choice
+from torchgrf.base.modules import evaluate_at, in_eval_mode, leave_inference_mode, needing_float64, restored_on_error
+from torchgrf.base.parameters import set_coefficients, unset
 from torchgrf.base.tasks import Labels, Tasks, labels_from_tensor, labels_to_tensor, read_tasks
 from torchgrf.base.transforms import refuse_transforms
-from torchgrf.base.unset import unset
+from torchgrf.kernels.description import leaves
 from torchgrf.kernels.evaluate import check_structure, marginal_variance
-from torchgrf.kernels.geometry import leaves
 from torchgrf.kernels.matern import Matern
-from torchgrf.kernels.outputs import count_outputs
-from torchgrf.kernels.stacked import Stacked, stack, unstack
+from torchgrf.kernels.stacked import count_outputs, on_points, stack, unstack
 from torchgrf.kernels.structure import structure_of
 from torchgrf.model.likelihoods.built_in import BuiltIn
 from torchgrf.model.likelihoods.choice import read_likelihood
@@ -165,6 +162,11 @@ class RandomField(gpytorch.Module):
         tasks = read_tasks(task, x, outputs, self.tasks)
         return tasks if outputs > 1 else None
 
+    def task_names(self, numbers: Tensor) -> list[Any]:
+        """Return the label of each of the outputs with these `numbers` `(k,)`, or its number if it has none."""
+        labels = self.tasks or ()
+        return [labels[number] if number < len(labels) else number for number in numbers.tolist()]
+
     @property
     def covariate_coefficients(self) -> Tensor | None:
         """The coefficients b of the covariates, `(q,)`, or `(p, q)` if each of p outputs has its own.
@@ -207,7 +209,7 @@ class RandomField(gpytorch.Module):
     @property
     def point_kernel(self) -> Kernel:
         """The kernel on points."""
-        return self.kernel if self.outputs == 1 else Stacked(self.kernel, self.outputs)
+        return on_points(self.kernel, self.outputs)
 
     @property
     def nugget(self) -> Nugget | None:
@@ -235,7 +237,7 @@ class RandomField(gpytorch.Module):
         if (found := 0 if covariates is None else covariates.shape[1]) != expected:
             raise ValueError(
                 f"covariates has {found or 'no'} columns, but the field has coefficients for {expected or 'none'}. "
-                "Pass the same covariates as in training, at these locations."
+                + Advice("<same_covariates|Pass the same covariates as in training, at these locations.>")
             )
         return terms if coefficients is None or covariates is None else [*terms, (coefficients, covariates)]
 

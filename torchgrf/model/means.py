@@ -7,8 +7,7 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from torchgrf.base.parameters import one_per_output, set_coefficients
-from torchgrf.base.unset import resize, unset
+from torchgrf.base.parameters import one_per_output, resize, set_coefficients, unset
 
 Term = tuple[nn.Parameter, Tensor]  # Coefficients (k for each output), and the columns `(n, k)` that they multiply.
 

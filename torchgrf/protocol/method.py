@@ -37,11 +37,17 @@ class Trainer(nn.Module, ABC):
     def step(self) -> None:
         """Do one iteration or stage and update `status`. If interrupted, leave the best parameters so far."""
 
+    def run(self) -> Status:
+        """Take steps until it has finished, and return the `status`."""
+        while not self.status.finished:
+            self.step()
+        return self.status
+
     def result(self) -> tuple[RandomField, Any]:
-        """Once it has finished: the field to predict with, and whatever else the report should keep."""
+        """Return the field to predict with, and whatever else the report should keep."""
         return self.field, None
 
-    def decided(self) -> dict[str, Any]:
+    def chosen_settings(self) -> dict[str, Any]:
         """Return the values that it has chosen for any settings of its method that were left to it."""
         return {}
 
@@ -63,7 +69,7 @@ class Minibatches(Trainer):
 
     @abstractmethod
     def next_loss(self) -> Tensor:
-        """This rank's estimate of the objective from the next batch. Their mean over the ranks is the batch's."""
+        """Return this process's estimate of the objective from the next batch, which is to be averaged over all."""
 
 
 class Bound(NamedTuple):
@@ -77,6 +83,7 @@ class Method(ABC):
     """A way to fit and predict. Subclasses are frozen dataclasses of settings, some of which may be arrays."""
 
     to_save_memory: ClassVar[str] = "Fit fewer rows, or use Vecchia(neighbors=10)."
+    to_come_closer: ClassVar[str] = "Use Exact()."  # The remedy for a large `approximation_error`
     one_objective: ClassVar[bool] = True  # Whether the entries of a fit's history can be compared with each other.
     takes_any_likelihood: ClassVar[bool] = False
     # What a setting was, in effect, before it existed. Stored methods that do not mention it take this value.
@@ -85,17 +92,17 @@ class Method(ABC):
 
     @abstractmethod
     def trainer(self, field: RandomField, data: Observations) -> Trainer:
-        """A trainer for `field`, whose unset parameters it initialises from `data`."""
+        """Return a trainer for `field`, whose unset parameters it initialises from `data`."""
 
     @abstractmethod
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
-        """A predictor that takes `field` as fixed. `jitter` is what training needed."""
+        """Return a predictor that takes `field` as fixed. `jitter` is what training needed."""
 
     def predictor_from(self, field: RandomField, data: Observations, jitter: float, details: Any) -> Predictor:
         """Return `predictor`, with any help that the `details` of a report can give."""
         return self.predictor(field, data, jitter)
 
-    def working_bytes(self, data: Observations) -> float:
+    def working_bytes(self, field: RandomField, data: Observations) -> float:
         """Return about how much memory a fit needs for each observed point, beyond the data and any dense matrices."""
         return 0.0
 
@@ -104,37 +111,25 @@ class Method(ABC):
         return False
 
     def minibatch_trainer(self, field: RandomField, data: Observations, batch_size: int, seed: int) -> "Minibatches":
-        """A trainer whose losses an optimiser of the caller's follows."""
+        """Return a trainer whose losses an optimiser of the caller's follows."""
         raise ValueError(
             f"{type(self).__name__} has no minibatch loss. Leave batch_size unset, or use Vecchia() or Composite()."
         )
 
-    def decided(self, field: RandomField, data: Observations) -> "Method":
+    def resolved(self, field: RandomField, data: Observations) -> "Method":
         """Return the method with any settings that were left to it chosen, for the parameters as they stand."""
         return self
 
-    def approximation_error(self, predictor: Predictor) -> float | None:
-        """Return the figure of that name in a `Report`, for one of its own predictors, if it can estimate it."""
-        return None
-
-    def sampling_error(self, predictor: Predictor) -> float | None:
-        """Return the figure of that name in a `Report`, for one of its own predictors, if it has one."""
-        return None
+    def accuracy(self, predictor: Predictor, thorough: bool) -> dict[str, Any]:
+        """Return the entries of a `Report` that say how accurate its `predictor` is. Unless `thorough`, be quick."""
+        return {}
 
     def bound(self, field: RandomField, data: Observations, jitter: float, details: Any) -> Bound | None:
-        """Failing a `density`: the lower bound on the log-likelihood that was maximised, if any."""
+        """Return the lower bound on the log-likelihood that was maximised in place of an `objective`, if any."""
         return None
 
-    def remedy(self) -> str:
-        """Return what brings the predictions closer to exact ones, if the `approximation_error` is large."""
-        return "Use Exact()."
-
-    def density(self, field: RandomField, data: Observations) -> Objective | None:
-        """The likelihood that goes with the predictor, if there is one. Inference after a fit rests on it."""
-        return None
-
-    def pseudo_likelihood(self, field: RandomField, data: Observations) -> Objective | None:
-        """Failing a `density`: the objective that was maximised, if a sandwich gives its standard errors."""
+    def objective(self, field: RandomField, data: Observations) -> Objective | None:
+        """Return the likelihood that goes with the predictor, if there is one. Inference after a fit rests on it."""
         return None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -154,7 +149,7 @@ class Method(ABC):
         return hash(self._key())
 
     def __repr__(self) -> str:
-        """The main settings, and any other that differs from its default."""
+        """Show the main settings, and any other that differs from its default."""
         shown = []
         for setting in sorted(dataclasses.fields(self), key=lambda setting: bool(setting.kw_only)):  # type: ignore[arg-type]
             value = getattr(self, setting.name)

@@ -1,200 +1,33 @@
-"""A Gaussian log-likelihood as a sum of terms, which belong to observed points. Methods differ in their `Layout`."""
+"""The negative log-likelihood as a module, which arranges the terms of any values that it is called with."""
 
-import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from gpytorch.kernels import Kernel
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from torchgrf.base.arrays import check_column_names, read_matrix
-from torchgrf.base.devices import HoldsData, device_of
-from torchgrf.base.errors import NumericalError
 from torchgrf.base.frames import column_names
-from torchgrf.base.modules import restored_on_error
-from torchgrf.base.sharding import own_part, rank_count, summed
+from torchgrf.base.modules import HoldsData, restored_on_error
 from torchgrf.base.tasks import Tasks
 from torchgrf.base.transforms import as_one_operation, refuse_transforms
 from torchgrf.data.extras import read_covariates, read_noise_variance
 from torchgrf.data.observations import CompleteData, Observations, Pattern, points_of, read_sites, without_exact_repeats
 from torchgrf.data.sites import site_labels
-from torchgrf.kernels.evaluate import marginal_variance
-from torchgrf.kernels.geometry import places
-from torchgrf.kernels.outputs import count_outputs
-from torchgrf.kernels.stacked import unwarped
+from torchgrf.kernels.description import places, search_coordinates
+from torchgrf.kernels.radial import distortion
+from torchgrf.kernels.stacked import count_outputs
 from torchgrf.model.field import RandomField, check_field, refuse_likelihood
 from torchgrf.numerics.jitter import warn_of_jitter, with_jitter
+from torchgrf.protocol.layout import Factor, GuideTerms, Layout, Owners, TermGroup, negative_log_likelihood
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.protocol.reml import Restriction
 
 _SPARE_LAYOUTS = 4  # Kept beyond those of the last call, so that alternating data sets cost nothing.
 NO_RESTRICTED_BATCHES = "A restricted likelihood is not a sum of terms, so it has no minibatches. Use reml=False."
-
-
-class Factor(ABC):
-    """Each term's distribution given the values that it conditions on."""
-
-    @abstractmethod
-    def evaluate(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """For centred `values` `(k, r)`: each term's value less its conditional mean `(t, r)`; its variance `(t,)`."""
-
-    def deviance(self, values: Tensor) -> Tensor:
-        """Twice the negative log density of all terms together, bar the constant."""
-        return deviance(*self.evaluate(values))
-
-    def whiten(self, values: Tensor) -> Tensor:
-        """From centred `values` V `(k, r)`, columns whose products with each other are V' K^-1 V."""
-        innovations, variance = self.evaluate(values)
-        return innovations * variance.rsqrt()[:, None]
-
-
-class StoredFactor(Factor):
-    """A factor small enough to keep, so that it is computed once for any number of values."""
-
-    variance: Tensor  # (t,)
-
-    @abstractmethod
-    def innovations(self, values: Tensor) -> Tensor:
-        """The first part of `evaluate`."""
-
-    def evaluate(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        return self.innovations(values), self.variance
-
-
-def deviance(innovations: Tensor, variance: Tensor) -> Tensor:
-    """Twice the negative log density of `innovations` `(t, r)` with `variance` `(t,)`, bar the constant."""
-    return (innovations.square().sum(1) / variance + innovations.shape[1] * variance.log()).sum()
-
-
-class Layout(ABC):
-    """Which values each term conditions on. It depends on no parameter."""
-
-    rows: Tensor  # (k,), the rows of the data that the terms involve
-    terms: Tensor  # (t,), the row that each term belongs to
-
-    @abstractmethod
-    def factor(self, kernel: Kernel, x: Tensor, noise: Tensor) -> Factor:
-        """The factor for `noise` variances `(k,)` at `rows`. `x` holds those points, and then any `extra_points`."""
-
-    def extra_points(self, x: Tensor) -> Tensor | None:
-        """Return the points without values that the terms also involve, given all the data's points `x` `(n, d)`."""
-        return None
-
-    def deviance(self, kernel: Kernel, x: Tensor, noise: Tensor, values: Tensor) -> Tensor:
-        """That of centred `values` `(k, r)` under a factor that nothing else needs."""
-        return self.factor(kernel, x, noise).deviance(values)
-
-    @abstractmethod
-    def select(self, positions: Tensor) -> "Layout":
-        """The layout of some of the terms."""
-
-    def sample(self, size: int) -> tuple["Layout", Tensor | float]:
-        """About `size` terms that are cheaper than all, with weights `(t, 1)` that make their sum unbiased."""
-        return self, 1.0
-
-    def share(self, number: int) -> "Layout | None":
-        """The terms that fall to this rank, if any do, of the layout with this `number`."""
-        if rank_count() == 1:
-            return self
-        positions = torch.arange(len(self.terms), device="cpu")[own_part(len(self.terms))]
-        return self.select(positions) if len(positions) else None
-
-    def regions(self, number: int) -> list["Layout"]:
-        """Return the `share` in parts that are evaluated one by one, so as to bound the memory."""
-        own = self.share(number)
-        return [] if own is None else [own]
-
-
-@dataclass(frozen=True)
-class TermGroup:
-    """A layout with its data: all that is needed to evaluate some terms."""
-
-    layout: Layout
-    data: CompleteData
-    weight: Tensor | float = 1.0
-    extra_points: Tensor | None = None
-
-    @classmethod
-    def of(cls, layout: Layout, pattern: Pattern, weight: Tensor | float = 1.0) -> "TermGroup":
-        """Return `layout` with the data of `pattern`."""
-        return cls(layout, pattern.at(layout.rows), weight, layout.extra_points(pattern.data.x))
-
-    def factor(self, field: RandomField, jitter: float) -> Factor:
-        """The factor at the field's present parameters."""
-        return self.layout.factor(*self._arguments(field, jitter))
-
-    def _arguments(self, field: RandomField, jitter: float) -> tuple[Kernel, Tensor, Tensor]:
-        x = self.data.x
-        noise = field.noise_at(x) + self.data.known_noise
-        kernel, x = unwarped(field.point_kernel, x if self.extra_points is None else torch.cat([x, self.extra_points]))
-        if jitter:
-            noise = noise + jitter * marginal_variance(kernel, x[: len(noise)])
-        return kernel, x, noise
-
-    @property
-    def count(self) -> int:
-        """The number of terms in all replicates."""
-        return len(self.layout.terms) * self.data.values.shape[1]
-
-    def deviance(self, field: RandomField, factor: Factor) -> Tensor:
-        """That of the group's own values under its `factor`."""
-        return factor.deviance(self.data.residuals(field))
-
-    def deviance_alone(self, field: RandomField, jitter: float) -> Tensor:
-        """The same when the factor is not needed, which can be quicker."""
-        return self.layout.deviance(*self._arguments(field, jitter), self.data.residuals(field))
-
-
-@dataclass(frozen=True)
-class GuideTerms:
-    """A sample of terms that each condition on a few points, by which an optimiser judges the curvature."""
-
-    group: TermGroup
-    index: np.ndarray  # (t, m + 1), into the group's points: the neighbours, padded with -1, and then the term's own
-
-
-@dataclass(frozen=True)
-class Owners:
-    """The terms of a layout, by the row that they belong to."""
-
-    terms: Tensor  # (t,), the row of each term
-    rows: int
-
-    @cached_property
-    def order(self) -> Tensor:
-        """The terms' positions `(t,)`, row by row."""
-        return self.terms.argsort(stable=True)
-
-    @cached_property
-    def starts(self) -> Tensor:
-        """Where each row's terms begin in `order`, `(n + 1,)`."""
-        return pad(self.terms.bincount(minlength=self.rows).cumsum(0), (1, 0))
-
-    def positions(self, rows: Tensor) -> Tensor:
-        """The positions of all terms of `rows` `(b,)`."""
-        counts = self.starts[rows + 1] - self.starts[rows]
-        offsets = (self.starts[rows + 1] - counts.cumsum(0)).repeat_interleave(counts)
-        return self.order[offsets + torch.arange(len(offsets), device=rows.device)]
-
-
-def negative_log_likelihood(
-    field: RandomField, groups: list[TermGroup], deviances: list[Tensor], scale: float = 1.0
-) -> Tensor:
-    """`scale` times the summed terms of all ranks' `groups`, given their `deviances`, less the field's log prior."""
-    constant = sum(group.count for group in groups) * math.log(2 * math.pi)
-    own = torch.stack(deviances).sum() if deviances else torch.zeros((), dtype=torch.float64, device=device_of(field))
-    value = summed(own + constant) * (scale / 2) - field.log_prior()
-    if not value.isfinite():
-        raise NumericalError(
-            f"The negative log-likelihood is {value.item()}. Check that the variances suit the scale of y, "
-            "and that each parameter lies where its prior has density."
-        )
-    return value
 
 
 class Objective(HoldsData, ABC):
@@ -207,6 +40,9 @@ class Objective(HoldsData, ABC):
     data_names = (*HoldsData.data_names, "task")
     _fixed: frozenset[str] = frozenset()  # The parameters that were last seen to be held fixed
     _columns: tuple[str, ...] | None = None
+    # Returns about so many terms of some data whose information on the parameters of many tasks is like that of all.
+    guide: Callable[[RandomField, Observations, int], list[GuideTerms]] | None = None
+    is_density = True  # Otherwise it has no value to report, and a sandwich gives its standard errors.
     restricted = False  # Whether it is the restricted likelihood wherever the mean is at its optimum.
 
     def __init__(
@@ -247,7 +83,7 @@ class Objective(HoldsData, ABC):
     def _tasks(self) -> Tasks | None:
         return None if self.task is None else Tasks(self.task, self.field.tasks)
 
-    def _at_own_points(self, pattern: Pattern) -> Pattern:
+    def at_own_points(self, pattern: Pattern) -> Pattern:
         """Return `pattern` at the locations that the loss was built for, which decide what its terms condition on."""
         return Pattern(replace(pattern.data, x=self._points()), pattern.replicates, pattern.rows.clone())
 
@@ -255,18 +91,9 @@ class Objective(HoldsData, ABC):
         """Return the layout whose sample is to judge starting values and curvature for the `layout` of `pattern`."""
         return layout
 
-    def guide(self, data: Observations, size: int) -> list[GuideTerms]:
-        """Return about `size` terms whose information on the parameters of many tasks is like that of all."""
-        return []
-
     def is_slow_to_arrange(self, data: Observations) -> bool:
         """Say whether `arrange` takes so long that starting values had better be judged by its `guide`."""
         return False
-
-    @property
-    def can_guide(self) -> bool:
-        """Whether it has a `guide`."""
-        return type(self).guide is not Objective.guide
 
     def move_sites(self, x: Tensor) -> None:
         """Take `x` `(n, d)` as the locations of the same rows. The conditioning sets follow at the next `refresh`."""
@@ -294,7 +121,7 @@ class Objective(HoldsData, ABC):
         """Return how many values one of many tasks needs for each parameter of its own, to do without a prior."""
         return 8
 
-    def decided(self) -> dict[str, Any]:
+    def chosen_settings(self) -> dict[str, Any]:
         """Return the values that it has chosen for any settings of its method that were left to it."""
         return {}
 
@@ -366,6 +193,14 @@ class Objective(HoldsData, ABC):
         """All the terms of `data`."""
         return [TermGroup.of(layout, pattern) for pattern, layout, _ in self.arrange(data)]
 
+    def whiteners(
+        self, data: Observations, jitter: float
+    ) -> tuple[list[CompleteData], list[Callable[[Tensor], Tensor]]]:
+        """Return what `LeastSquares.moments` takes for `data`, at the present parameters and with at least `jitter`."""
+        groups = self.groups(data)
+        factors = with_jitter(lambda extra: [group.factor(self.field, extra) for group in groups], jitter)[0]
+        return [group.data for group in groups], [factor.whiten for factor in factors]
+
     def arrange(self, data: Observations, same_sites: bool = True) -> list[tuple[Pattern, Layout, Owners]]:
         """Each pattern of gaps in `data`, with its layout and each row's terms in that."""
         if self.field.noise is None:
@@ -388,7 +223,7 @@ class Objective(HoldsData, ABC):
 
     def _indexed_layout(self, pattern: Pattern) -> tuple[Layout, Owners]:
         with torch.inference_mode(False), torch.no_grad():  # It may be used for training later.
-            layout = self._layout(self._at_own_points(pattern))
+            layout = self._layout(self.at_own_points(pattern))
             return layout, Owners(layout.terms, len(pattern.data.x))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -414,3 +249,45 @@ def _read_terms(terms: Any, x: Tensor) -> Tensor:
     if batch.min() < 0 or batch.max() >= len(x):
         raise ValueError(f"terms must lie in 0 to {len(x) - 1}; got {int(batch.min())} to {int(batch.max())}.")
     return batch.long()
+
+
+class NeighborObjective(Objective):
+    """It searches in the metric as it stands now, and keeps what it found until `refresh`."""
+
+    search_coordinates: Tensor
+    data_names = (*Objective.data_names, "search_coordinates")
+    saved_names: ClassVar[tuple[str, ...]] = ("search_coordinates",)
+
+    def __init__(self, field: RandomField, x: Any, **design: Any) -> None:
+        super().__init__(field, x, **design)
+        # Every layout follows from these, so they are all that a checkpoint needs.
+        self.search_coordinates = self._coordinates()
+
+    @abstractmethod
+    def _searches(self) -> bool:
+        """Say whether the metric has any say in the terms."""
+
+    def _coordinates(self) -> Tensor:
+        x = self._points()
+        return search_coordinates(self.field.point_kernel, x, x.amin(0))
+
+    def refresh(self, distortion: float = 1.0) -> bool:
+        if not self._searches():
+            return False
+        coordinates = self._coordinates()
+        if self._distortion(coordinates) <= distortion + 1e-9:
+            return False
+        self.search_coordinates = coordinates
+        self._layouts.clear()
+        return True
+
+    def _distortion(self, coordinates: Tensor) -> float:
+        """Return how far the metric has moved from that of the last search, as a ratio of at least 1."""
+        return distortion(self.search_coordinates, coordinates)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        self._layouts.clear()
+        saved = state_dict.get(prefix + "search_coordinates")
+        if saved is not None and len(saved) == len(self.search_coordinates):  # It may have been found in other columns.
+            self.search_coordinates = self.search_coordinates.new_empty(saved.shape)
+        super()._load_from_state_dict(state_dict, prefix, *args)

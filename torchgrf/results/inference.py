@@ -12,14 +12,21 @@ from torchgrf.base.roles import role_of
 from torchgrf.data.observations import CompleteData, Observations
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.jitter import with_jitter
+from torchgrf.protocol.layout import negative_log_likelihood
 from torchgrf.protocol.least_squares import LeastSquares, invert_normal_equations
 from torchgrf.protocol.method import Bound
-from torchgrf.protocol.objective import Factor, Objective, TermGroup, negative_log_likelihood
+from torchgrf.protocol.objective import Objective
 from torchgrf.protocol.predictor import MeanAndSpread, Predictor
 from torchgrf.protocol.reml import Restriction
 from torchgrf.protocol.report import Report
-from torchgrf.results.standard_errors import mean_errors, standard_errors
-from torchgrf.results.task_errors import redundant_entries, takes_task_errors, task_errors
+from torchgrf.results.standard_errors import (
+    ErrorRoot,
+    dense_root,
+    mean_root,
+    redundant_entries,
+    takes_task_root,
+    task_root,
+)
 from torchgrf.solvers.prior_draws import MOST_EXACT
 from torchgrf.trainers.parameter_vector import MOST_FOR_SCORING, ParameterVector
 
@@ -31,20 +38,18 @@ class Inference:
         with torch.inference_mode(False):
             self.field = copy.deepcopy(field).double().eval()
         self.data, self.report, self.as_fitted = data, report, as_fitted
-        self._errors: dict[tuple[int, int], dict[str, Tensor]] = {}
+        self._roots: dict[tuple[int, int], ErrorRoot] = {}
 
     @cached_property
     @torch.inference_mode(False)
     @torch.no_grad()
+    def _objective(self) -> Objective | None:
+        return self.report.method.objective(self.field, self.data)
+
+    @property
     def density(self) -> Objective | None:
         """The method's likelihood, if it has one."""
-        return self.report.method.density(self.field, self.data)
-
-    @cached_property
-    @torch.inference_mode(False)
-    @torch.no_grad()
-    def _pseudo_likelihood(self) -> Objective | None:
-        return self.report.method.pseudo_likelihood(self.field, self.data)
+        return self._objective if self._objective is not None and self._objective.is_density else None
 
     @cached_property
     @torch.inference_mode(False)
@@ -69,43 +74,44 @@ class Inference:
             raise ValueError(f"{name} has no {what}. Fit the field again with Exact() or Vecchia(){keep}.")
         return self.density
 
-    def _factors(self, loss: Objective) -> tuple[list[TermGroup], list[Factor]]:
-        groups = loss.groups(self.data)
-        return groups, with_jitter(lambda extra: [p.factor(self.field, extra) for p in groups], self.report.jitter)[0]
-
     @cached_property
     def _mean(self) -> LeastSquares:
         return LeastSquares(self.field, self.data)
 
     @torch.inference_mode(False)
     @torch.no_grad()
+    def error_root(self, draws: int, seed: int) -> ErrorRoot:
+        """Return a root of the covariance of the estimates. The arguments are those of `Posterior.standard_errors`."""
+        if self._bound is not None:
+            return mean_root(self._mean, self._bound.mean_information)
+        if (loss := self._objective) is None:
+            raise ValueError(
+                f"{type(self.report.method).__name__} has no standard errors. Fit the field again with Exact(), "
+                "Vecchia() or Composite()."
+            )
+        if (draws, seed) not in self._roots:
+            arguments = loss, self.data, self._mean, self.report.jitter
+            self._roots[draws, seed] = (
+                task_root(*arguments) if self._has_many_tasks() else dense_root(*arguments, draws, seed)
+            )
+        return self._roots[draws, seed]
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
     def errors(self, draws: int, seed: int) -> dict[str, Tensor]:
         """See `Posterior.standard_errors`."""
-        if self._bound is not None:
-            return mean_errors(self._mean, self._bound.mean_information)
-        if (draws, seed) not in self._errors:
-            pseudo = self._pseudo_likelihood
-            if (loss := pseudo or self.density) is None:
-                raise ValueError(
-                    f"{type(self.report.method).__name__} has no standard errors. Fit the field again with Exact(), "
-                    "Vecchia() or Composite()."
-                )
-            simulated = None if pseudo is None else draws
-            if pseudo is None and takes_task_errors(loss, self.data):
-                self._errors[draws, seed] = task_errors(loss, self.data, self.report.jitter)
-            else:
-                self._errors[draws, seed] = standard_errors(loss, self.data, self.report.jitter, simulated, seed)
-        return {name: error.clone() for name, error in self._errors[draws, seed].items()}
+        return self.error_root(draws, seed).standard_errors()
+
+    def _has_many_tasks(self) -> bool:
+        return self.density is not None and takes_task_root(self.density, self.data, self._mean)
 
     def has_errors(self) -> bool:
-        """Whether the method has standard errors."""
-        return any(part is not None for part in (self.density, self._pseudo_likelihood, self._bound))
+        """Say whether the method has standard errors."""
+        return self._objective is not None or self._bound is not None
 
     def why_errors_wait(self) -> str:
-        """Why a summary leaves out standard errors that the method has, if it does."""
-        if not self.has_errors() or self._bound is not None:
-            return ""
-        if self.density is not None and takes_task_errors(self.density, self.data):
+        """Return why a summary leaves out standard errors that the method has, if it does."""
+        if self._objective is None or self._has_many_tasks():
             return ""
         if len(ParameterVector(self.field, self._mean.parameters)) > MOST_FOR_SCORING:
             return f"There are no standard errors for more than {MOST_FOR_SCORING} trained parameters."
@@ -119,7 +125,10 @@ class Inference:
         """See `Posterior.log_likelihood`."""
         if self._bound is not None:
             return self._bound.value
-        groups, factors = self._factors(loss := self._needed("log-likelihood"))
+        groups = (loss := self._needed("log-likelihood")).groups(self.data)
+        factors = with_jitter(lambda extra: [group.factor(self.field, extra) for group in groups], self.report.jitter)[
+            0
+        ]
         deviances = [group.deviance(self.field, factor) for group, factor in zip(groups, factors, strict=True)]
         value = negative_log_likelihood(self.field, groups, deviances) + self.field.log_prior()
         if loss.restricted:
@@ -130,7 +139,7 @@ class Inference:
         return -value.item()
 
     def why_no_aic(self) -> str:
-        """What makes the AIC meaningless here, if anything does."""
+        """Return what makes the AIC meaningless here, if anything does."""
         if not (self.report.converged and self.report.history):
             return "the likelihood has not been maximised. Fit the field until it converges"
         if not self.as_fitted:
@@ -158,8 +167,7 @@ class Inference:
         mean.refuse_modules("mean_uncertainty=True")
         if not mean.rank and self.field.linear_terms(data.x, data.covariates):
             warn("mean_uncertainty=True adds nothing, since the mean is held fixed. Free it with requires_grad_(True).")
-        groups, factors = self._factors(loss)
-        moments = mean.moments([group.data for group in groups], [factor.whiten for factor in factors])
+        moments = mean.moments(*loss.whiteners(data, self.report.jitter))
         covariance = invert_normal_equations(moments)
         if mean.redundant or (covariance * moments[:, :-1]).sum() < mean.rank - 0.5:
             raise ValueError(

@@ -7,12 +7,14 @@ import torch
 from gpytorch.kernels import Kernel
 
 from torchgrf.base.arrays import ColumnNames
-from torchgrf.base.devices import device_of
-from torchgrf.base.roles import named_values, role_of
-from torchgrf.kernels.geometry import columns_seen, on_sphere
+from torchgrf.base.modules import device_of
+from torchgrf.base.roles import named_values, public_name, role_of
+from torchgrf.kernels.description import Description, task_covariances
 from torchgrf.kernels.independent import Independent
+from torchgrf.kernels.outputs import HasOutputs
+from torchgrf.kernels.radial import on_sphere
 from torchgrf.model.field import RandomField
-from torchgrf.results.task_summary import by_task_names
+from torchgrf.model.likelihoods.built_in import BuiltIn
 
 # From a parameter's public name to the labels along each of its axes. A first axis of length one is left out.
 EntryLabels = dict[str, list[Sequence[str]]]
@@ -48,7 +50,7 @@ def _column_labels(field: RandomField, names: ColumnNames) -> dict[str, Sequence
 def _lengthscale_columns(kernel: Kernel, columns: Sequence[str]) -> Iterator[tuple[Kernel, list[str]]]:
     """Yield each part of `kernel` that has lengthscales, with those of the `columns` that they measure."""
     like = torch.zeros(1, len(columns), dtype=torch.float64, device=device_of(kernel))
-    for part, seen in columns_seen(kernel, like):
+    for part, seen in Description(kernel, like).parts:
         own = [columns[number] for number in seen.tolist()]
         if isinstance(part, Independent):
             for of_one_output in part.kernels:
@@ -74,3 +76,18 @@ def labelled(text: str, labels: EntryLabels) -> str:
         return f"{match[1]}[{', '.join(axis[int(index)] for axis, index in zip(axes, indices, strict=True))}]"
 
     return re.sub(r"([\w.]+)\[(\d+(?:, \d+)*)\]", entry, text)
+
+
+def by_task_names(field: RandomField) -> list[str]:
+    """Return the public names of the parameters of `field` that have a row for each output."""
+    parts = [
+        *task_covariances(field.kernel),
+        *filter(lambda part: isinstance(part, HasOutputs), field.kernel.modules()),
+    ]
+    own = {parameter for part in parts for parameter in part.parameters(recurse=False)}
+    own |= {*(field.nugget.parameters() if field.nugget else ())}
+    own |= {*(field.likelihood.parameters() if isinstance(field.likelihood, BuiltIn) else ())}
+    names = [public_name(field, name) for name, parameter in field.named_parameters() if parameter in own]
+    names += ["mean.constant", "mean.slopes", "covariate_coefficients"] if field.means > 1 else []
+    shapes = {name: value.shape for name, value, _ in named_values(field)}
+    return [name for name in names if shapes.get(name, ())[:1] == (field.outputs,)]

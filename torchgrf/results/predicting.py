@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torchgrf.base.randomness import normal_draws, seeded_generator
 from torchgrf.base.transforms import Function, as_one_operation, is_transformed, refuse_transforms
 from torchgrf.data.extras import RawData
-from torchgrf.kernels.outputs import FEW_OUTPUTS
+from torchgrf.kernels.stacked import FEW_OUTPUTS
 from torchgrf.model.likelihoods.choice import family_of
 from torchgrf.model.likelihoods.family import Family
 from torchgrf.protocol.predictor import MeanAndSpread

@@ -17,7 +17,7 @@ from torchgrf.base.arrays import (
     time_columns,
     warn_of_other_times,
 )
-from torchgrf.base.errors import NumericalError, warn
+from torchgrf.base.errors import Advice, NumericalError, warn
 from torchgrf.base.frames import in_order_of
 from torchgrf.base.tasks import Labels, Tasks, read_tasks
 from torchgrf.data.extras import BY_VALUE, EXTRAS, RawData, by_output_names
@@ -75,7 +75,8 @@ class RowReader:
         if rows.noise_variance is not None and not noise:
             raise ValueError("noise_variance describes new observations: pass noise=True with it.")
         if noise and rows.offset is None and self.data.offset is not None:
-            warn("The field was fitted with an offset, but these rows have none, so it is taken as 0. Pass offset=.")
+            remedy = Advice("Pass <offset|offset=>.")
+            warn("The field was fitted with an offset, but these rows have none, so it is taken as 0. " + remedy)
         return request_at(self.field, rows, noise, batches)
 
     def observations(self, given: RawData) -> Observations:

@@ -1,103 +1,193 @@
-"""Standard errors: from the inverse information H^-1, or for a composite likelihood from H^-1 J H^-1, after Godambe."""
+"""The covariance of the estimates: H^-1 for the information H, or for a composite likelihood Godambe's H^-1 J H^-1."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgrf.base.randomness import normal_draws, seeded_generator
-from torchgrf.base.roles import named_values, public_name, role_of
+from torchgrf.base.roles import named_values, role_of
 from torchgrf.data.observations import Observations
+from torchgrf.kernels.description import task_covariances
 from torchgrf.kernels.evaluate import marginal_variance
+from torchgrf.kernels.outputs import HasOutputs
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.jitter import warn_of_jitter, with_jitter
-from torchgrf.protocol.least_squares import LeastSquares, invert_normal_equations
-from torchgrf.protocol.objective import Objective, TermGroup
+from torchgrf.protocol.layout import TermGroup
+from torchgrf.protocol.least_squares import LeastSquares
+from torchgrf.protocol.objective import Objective
 from torchgrf.solvers.prior_draws import MOST_EXACT, check_draws, unconditional_predictor
-from torchgrf.trainers.information import derivatives, prior_curvature
+from torchgrf.trainers.information import STEP, derivatives, prior_curvature
 from torchgrf.trainers.parameter_vector import MOST_FOR_SCORING, ParameterVector
+from torchgrf.trainers.task_entries import CORRELATION, TaskEntries
+from torchgrf.trainers.task_information import suits_task_information, task_information
 
 _ENTRIES = 1 << 25  # Of the derivatives that are held at once.
 _FLAT = 1e-4  # Information about a change that matters, below which a parameter is at a boundary.
 _MOST_CHANGE = 0.02  # Of whitened terms, for a difference to stand for a derivative.
 _RIDGE = 1e-9  # An eigenvalue of the scaled information that belongs to a direction which changes nothing.
+_TASK_TERMS = 20_000  # The sample of Vecchia's terms in which the information on many tasks is found
+_TASK_RIDGE = 1e-8  # It is added to that, and stands in for the directions that change nothing, such as rotations.
+_MOST_DESIGN = 1 << 25  # Entries of the design of many tasks' means, beyond which their coefficients get no errors.
+_SMALL_STEP = 1e-7
+
+
+@dataclass(frozen=True)
+class ErrorRoot:
+    """A root `(P + q, c)` of the covariance of the P entries of `vector` and the q coefficients of the `mean`'s basis.
+
+    The entries that are `undetermined` `(P + q,)` have no error, and the `skipped` parameters are not reported.
+    """
+
+    vector: ParameterVector
+    mean: LeastSquares
+    root: Tensor
+    undetermined: Tensor
+    skipped: Collection[Tensor] = ()
+    step: float = STEP  # Of differences. If the information was found by any, the same step makes their errors cancel.
+
+    def standard_errors(self) -> dict[str, Tensor]:
+        """Return those of the parameters as users read them, by the delta method. NaN marks an entry that has none."""
+        field, found = self.mean.field, {}
+        slopes = dict(zip(self.mean.parameters, self.mean.changes(torch.eye(self.mean.rank)), strict=True))
+        reported = {*self.vector.parameters, *slopes} - set(self.skipped)
+        for (name, value, _), parameter in zip(named_values(field), field.parameters(), strict=True):
+            if parameter not in reported:
+                continue
+            if parameter in slopes:
+                rows, jacobian = (
+                    len(self.vector) + torch.arange(self.mean.rank, device="cpu"),
+                    slopes[parameter].T.cpu(),
+                )
+            else:
+                rows, jacobian = self._jacobian(name, parameter)
+            lacking = (jacobian[:, self.undetermined[rows]] != 0).any(1)
+            lacking |= parameter in slopes and self.mean.redundant > 0  # They are one choice among many.
+            error = (
+                (jacobian @ self.root[rows]).norm(dim=1).masked_fill(lacking, torch.nan).reshape(value.shape).to(value)
+            )
+            at_boundary = role_of(field, name).at_boundary
+            found[name] = error if at_boundary is None else error.masked_fill(at_boundary(value, error), torch.nan)
+        return found
+
+    def _jacobian(self, name: str, parameter: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the rows `(r,)` of `vector` behind the value that users read as `name`, and its slopes in those."""
+        field, (path, _, last) = self.mean.field, name.rpartition(".")
+        owner = field.get_submodule(path)
+        own = (set(owner.parameters()) & set(self.vector.parameters)) - set(self.skipped)
+        base, vector = getattr(owner, last, parameter).clone(), ParameterVector(field, set(field.parameters()) - own)
+        slopes = derivatives(vector, lambda: (getattr(owner, last, parameter) - base).flatten().cpu(), step=self.step)
+        return self.vector.marks(own).nonzero().flatten(), slopes.T
+
+
+def _inverse_root(information: Tensor, flat: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Return a root of the inverse of `information` `(p, p)`, and the entries that are left open or `flat`."""
+    empty = information.diagonal() <= 0  # Such as the mean of an output without values.
+    scale = information.diagonal().rsqrt().masked_fill(empty if flat is None else empty | flat, 0.0)
+    values, axes = torch.linalg.eigh(scale[:, None] * information * scale)
+    root = scale[:, None] * axes * values.where(values > _RIDGE, torch.inf).rsqrt()
+    return root, axes[:, values <= _RIDGE].square().sum(1) > 1e-6
+
+
+def mean_root(mean: LeastSquares, information: Tensor) -> ErrorRoot:
+    """Return that of the linear `mean` alone, given the `information` `(q, q)` in its basis."""
+    nothing = ParameterVector(mean.field, excluded=list(mean.field.parameters()))
+    return ErrorRoot(nothing, mean, *_inverse_root(information.cpu()))
 
 
 @torch.no_grad()
-def standard_errors(
-    loss: Objective, data: Observations, jitter: float, draws: int | None = None, seed: int = 0
-) -> dict[str, Tensor]:
-    """Those of the parameters of `loss.field`, taken as the estimate from `data`. NaN marks one that has none.
+def dense_root(
+    loss: Objective, data: Observations, mean: LeastSquares, jitter: float, draws: int, seed: int
+) -> ErrorRoot:
+    """Return that of all the parameters of `loss.field`, taken as the estimate from `data`.
 
-    H is the summed information of the terms. With `draws` from the field itself, J is the covariance of their scores.
+    H is the summed information of the terms. If they are no density, J is the covariance of the scores of `draws`.
     """
-    field = loss.field
-    least_squares = LeastSquares(field, data)  # Its basis keeps a mean with large offsets well conditioned.
-    vector = ParameterVector(field, excluded=least_squares.parameters)
+    field, vector = loss.field, ParameterVector(loss.field, excluded=mean.parameters)
     if len(vector) > MOST_FOR_SCORING:
         raise ValueError(
             f"Standard errors cost an evaluation for each parameter, and the field has {len(vector):,}; the most "
             f"is {MOST_FOR_SCORING}. Hold the others fixed in posterior.field, with requires_grad_(False)."
         )
-    size = len(vector) + least_squares.rank
+    size, groups = len(vector) + mean.rank, loss.groups(data)
     if not size:
-        return {}
+        return mean_root(mean, mean.zeros()[:, :-1])
     sensitivity, variability = torch.zeros(2, size, size, dtype=torch.float64, device="cpu")
-    groups = loss.groups(data)
     _, needed = with_jitter(lambda extra: [p.deviance(field, p.factor(field, extra)) for p in groups], jitter)
     warn_of_jitter(needed, jitter)
-    jitter = needed
     squares, batch = 0.0, max(1, _ENTRIES // (max(len(group.layout.terms) for group in groups) * (size + 2)))
     observed = ((group, part) for group in groups for part in group.data.residuals(field).split(batch, dim=1))
-    for group, residuals in _simulated(field, data, groups, jitter, draws, batch, seed) if draws else observed:
-        information, scores, square = _moments(field, group, residuals, jitter, vector, least_squares)
-        weight = group.data.values.shape[1] / draws if draws else 1.0
+    for group, residuals in (
+        observed if loss.is_density else _simulated(field, data, groups, needed, draws, batch, seed)
+    ):
+        information, scores, square = _moments(field, group, residuals, needed, vector, mean)
+        weight = 1.0 if loss.is_density else group.data.values.shape[1] / draws
         sensitivity += weight * information
         variability += weight * scores @ scores.T
         squares += weight * square
-    if draws:
-        check_draws("The standard errors are", squares / sum(group.count for group in groups), 100 * draws)
-    free = slice(len(vector))
     # The mean and the covariance are orthogonal. Any information that links them is the chance of these residuals.
-    mean_only = set(field.mean.parameters()) - set(field.kernel.parameters())
-    marks = [parameter in mean_only for parameter in vector.parameters for _ in range(parameter.numel())]
-    in_mean = torch.tensor(marks + [True] * least_squares.rank, device="cpu")
-    sensitivity *= in_mean[:, None] == in_mean
-    curvature = prior_curvature(field, vector, raw=True)
-    for matrix in (sensitivity, variability):
-        matrix[free, free] += curvature
-    flat = sensitivity.diagonal() <= 0  # Such as the mean of an output without values.
-    flat[free] = sensitivity.diagonal()[free] * vector.sizes(vector.get()).square() < _FLAT
-    scale = sensitivity.diagonal().rsqrt().masked_fill(flat, 0.0)
-    values, axes = torch.linalg.eigh(scale[:, None] * sensitivity * scale)
-    inverse = scale[:, None] * (axes / values.where(values > _RIDGE, torch.inf)) @ axes.T * scale
-    undetermined = axes[:, values <= _RIDGE].square().sum(1) > 1e-6
-    covariance = inverse @ variability @ inverse if draws else inverse
-    errors = _in_public_terms(field, vector, least_squares, covariance, undetermined)
-    for name, parameter in field.named_parameters() if least_squares.redundant else ():
-        if any(parameter is coefficients for coefficients in least_squares.parameters):
-            errors[public_name(field, name)].fill_(torch.nan)  # They are one choice among many.
-    return errors
+    mean_only = vector.marks(set(field.mean.parameters()) - set(field.kernel.parameters()))
+    in_mean = pad(mean_only, (0, mean.rank), value=True)
+    prior = pad(prior_curvature(field, vector, raw=True), (0, mean.rank, 0, mean.rank))
+    sensitivity = sensitivity * (in_mean[:, None] == in_mean) + prior
+    flat = sensitivity.diagonal()[: len(vector)] * vector.sizes(vector.get()).square() < _FLAT
+    root, undetermined = _inverse_root(sensitivity, pad(flat, (0, mean.rank)))
+    if not loss.is_density:
+        check_draws("The standard errors are", squares / sum(group.count for group in groups), 100 * draws)
+        values, axes = torch.linalg.eigh(root.T @ (variability + prior) @ root)
+        root = root @ axes * values.clamp_min(0).sqrt()
+    return ErrorRoot(vector, mean, root, undetermined)
 
 
-def mean_errors(mean: LeastSquares, information: Tensor) -> dict[str, Tensor]:
-    """Return those of the linear `mean` alone, given the `information` `(q, q)` in its basis."""
-    if not mean.rank:
-        return {}
-    covariance = invert_normal_equations(pad(information, (0, 1)))
-    names = {parameter: public_name(mean.field, name) for name, parameter in mean.field.named_parameters()}
-    errors = {}
-    for parameter, change in zip(mean.parameters, mean.changes(torch.eye(mean.rank)), strict=True):
-        error = (change * (covariance @ change)).sum(0).sqrt().reshape(parameter.shape)
-        errors[names[parameter]] = error.where((error > 0) & (not mean.redundant), torch.nan)
-    return errors
+@torch.no_grad()
+def task_root(loss: Objective, data: Observations, mean: LeastSquares, jitter: float) -> ErrorRoot:
+    """Return that for many tasks. It allows for their correlations having been estimated, but does not report them."""
+    assert loss.guide is not None
+    field, vector = loss.field, ParameterVector(loss.field, mean.parameters)
+    entries, point = TaskEntries.of(field, vector), vector.get()
+    block = task_information(field, vector, entries, loss.guide(field, data, _TASK_TERMS), jitter)[0]
+    own, matrix = block.entries[0], block.matrices[0]
+    if next(field.named_priors(), None) is not None:
+        matrix = matrix + prior_curvature(field, vector, raw=True)[own][:, own]
+    flat = matrix.diagonal() * vector.sizes(point)[own].square() < _FLAT
+    scale = matrix.diagonal().rsqrt().masked_fill(flat, 0.0)
+    lower = torch.linalg.cholesky(scale[:, None] * matrix * scale + _TASK_RIDGE * torch.eye(len(own)).to(matrix))
+    root, undetermined = point.new_zeros(len(point), len(own)), torch.zeros_like(point, dtype=torch.bool)
+    root[own] = torch.linalg.solve_triangular(lower, scale.diag(), upper=False).T
+    undetermined[own] = flat | (root[own].square().sum(1) * matrix.diagonal() > 1e-3 / _TASK_RIDGE)
+    skipped = [part for part in vector.parameters if (entries.kind[vector.marks([part])] == CORRELATION).all()]
+    if len(data.x) * mean.rank > _MOST_DESIGN:
+        return ErrorRoot(vector, mean, root, undetermined, [*skipped, *mean.parameters], _SMALL_STEP)
+    of_mean = mean_root(mean, mean.moments(*loss.whiteners(data, jitter))[:, :-1])
+    undetermined = torch.cat([undetermined, of_mean.undetermined])
+    return ErrorRoot(vector, mean, torch.block_diag(root, of_mean.root), undetermined, skipped, _SMALL_STEP)
+
+
+def takes_task_root(loss: Objective, data: Observations, mean: LeastSquares) -> bool:
+    """Say whether `task_root` must serve, since `dense_root` cannot."""
+    vector = ParameterVector(loss.field, mean.parameters)
+    needed = len(vector) > MOST_FOR_SCORING or redundant_entries(loss.field) > 0
+    return needed and loss.guide is not None and suits_task_information(loss.field, data.x, vector)
+
+
+def redundant_entries(field: RandomField) -> int:
+    """Return how many trained numbers the low-rank covariances of `field` have beyond their degrees of freedom."""
+    total = 0
+    for part in task_covariances(field.kernel):
+        is_own = isinstance(part, HasOutputs)
+        factor = part.raw_output_correlation if is_own else part.covar_factor
+        if factor.requires_grad and (rank := part.rank if is_own else factor.shape[1]):
+            tasks = len(factor)
+            total += factor.numel() - min(tasks * rank - rank * (rank - 1) // 2, tasks * (tasks - 1) // 2)
+    return total
 
 
 def _simulated(
     field: RandomField, data: Observations, groups: list[TermGroup], jitter: float, draws: int, batch: int, seed: int
 ) -> Iterator[tuple[TermGroup, Tensor]]:
-    """Each group with draws `(k, r)` of its values less the mean, at most `batch` at a time."""
+    """Yield each group with draws `(k, r)` of its values less the mean, at most `batch` at a time."""
     generator = seeded_generator(seed)
     unconditional = unconditional_predictor(field.point_kernel, data.x, 1, jitter, exact=len(data.x) <= MOST_EXACT)
     for some in torch.arange(draws, device="cpu").split(max(batch, _ENTRIES // len(data.x))):
@@ -111,7 +201,7 @@ def _simulated(
 def _moments(
     field: RandomField, group: TermGroup, residuals: Tensor, jitter: float, vector: ParameterVector, mean: LeastSquares
 ) -> tuple[Tensor, Tensor, float]:
-    """The information `(p, p)` in all `residuals` `(k, r)`, the score `(p, r)` of each, and their whitened squares."""
+    """Return the information `(p, p)` in `residuals` `(k, r)`, the score `(p, r)` of each, and their white squares."""
     block, count = group.data, residuals.shape[1]
     level = field.mean_at(block.x, block.covariates).clone()  # It may be a view of a parameter.
     innovations, variance = group.factor(field, jitter).evaluate(torch.cat([residuals, mean.basis(block)], dim=1))
@@ -128,30 +218,3 @@ def _moments(
     scores = (slopes[..., :-1] * innovations).sum(1) + by_variance @ (1 - innovations.square()) / 2
     information = by_mean @ by_mean.T + count / 2 * by_variance @ by_variance.T
     return information.cpu(), scores.cpu(), innovations.square().sum().item()
-
-
-def _in_public_terms(
-    field: RandomField, vector: ParameterVector, mean: LeastSquares, covariance: Tensor, undetermined: Tensor
-) -> dict[str, Tensor]:
-    """From the `covariance` of `vector` and of the basis coefficients to the parameters that users read."""
-
-    def read() -> Tensor:
-        return torch.cat([value.flatten().cpu() for _, value, trained in named_values(field) if trained])
-
-    base, everything = read(), ParameterVector(field, raw=True)
-    start, rows = everything.get(), [derivatives(vector, lambda: read() - base)] if len(vector) else []
-    for step in covariance.diagonal()[len(vector) :].sqrt().diag():
-        mean.move(step)
-        rows.append((read() - base)[None] / step.sum())
-        everything.set(start)
-    jacobian = torch.cat(rows)
-    errors = (
-        (jacobian * (covariance @ jacobian)).sum(0).sqrt().masked_fill((jacobian[undetermined] != 0).any(0), torch.nan)
-    )
-    named = [(name, value) for name, value, trained in named_values(field) if trained]
-    parts = errors.split([value.numel() for _, value in named])
-    found = {}
-    for (name, value), part in zip(named, parts, strict=True):
-        error, at_boundary = part.reshape(value.shape).to(value.device), role_of(field, name).at_boundary
-        found[name] = error if at_boundary is None else error.masked_fill(at_boundary(value, error), torch.nan)
-    return found

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.arrays import ColumnNames
-from torchgrf.base.devices import HoldsData, device_only
+from torchgrf.base.modules import HoldsData, device_only
 from torchgrf.base.snapshot import Snapshot, parameter_digest, settings_digest, trained_flags
 from torchgrf.base.tasks import Labels
 from torchgrf.data.observations import COLUMNS, Observations, without_exact_repeats
@@ -121,7 +121,7 @@ class Conditioned(HoldsData):
             report = Report(choose_method(method, field, data), True, 0, (), 0.0, _UPDATED)
         larger = type(self)(self.field, data, report, self._names)
         usable = larger._usable_data()
-        larger.report = report = replace(report, method=report.method.decided(field, usable))
+        larger.report = report = replace(report, method=report.method.resolved(field, usable))
         predictor, first = _build_predictors(field, usable, report, self._first_rows)
         larger._forget_if_changed()
         larger._cache, larger._first_rows = (field, predictor), first

@@ -1,23 +1,27 @@
 """A fit in words, and its parameters as a table."""
 
+import re
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchgrf.base.roles import interval_about, named_values, public_name, role_of
 from torchgrf.data.observations import Observations
+from torchgrf.kernels.structure import structure_of
 from torchgrf.model.field import RandomField
 from torchgrf.model.likelihoods.choice import family_of
 from torchgrf.protocol.report import NO_STOPPING_RULE, Report
-from torchgrf.results.labels import EntryLabels, labelled
+from torchgrf.results.labels import EntryLabels, by_task_names, labelled
 from torchgrf.results.prediction import normal_quantile
-from torchgrf.results.rounding import rounded
-from torchgrf.results.task_summary import MOST_TASKS_LISTED, task_parameters, task_rows
 
-_MOST_SHOWN, _MOST_ROWS = 25, 60
+MOST_TASKS_LISTED = 5
+_MOST_SHOWN = 25  # Entries of one parameter.
+_MOST_ROWS, _MOST_TASK_ROWS = 60, 24
 
 
 class Summary(str):
@@ -59,8 +63,7 @@ def summarize(
     by_task = task_parameters(field) if len(tasks) > MOST_TASKS_LISTED else {}
     hidden = {name for names in by_task.values() for name in names}
     rows = [(labelled(name, labels), *cells) for name, *cells in _rows(field, errors, labels, hidden)]
-    if len(rows) > _MOST_ROWS:
-        rows = [*rows[:_MOST_ROWS], ("...", f"and {len(rows) - _MOST_ROWS:,} more, in posterior.field")]
+    rows = _at_most(rows, _MOST_ROWS)
     rows = [("", "estimate", "std. error", "95% interval"), *rows] if errors else rows
     lines += ["", *_aligned(rows)] if rows else []
     lines += ["", *_aligned(task_rows(field, by_task, tasks, labels))] if by_task else []
@@ -110,3 +113,57 @@ def _format(value: Tensor) -> str:
     if value.numel() > _MOST_SHOWN:
         return f"<{' x '.join(map(str, value.shape))} values>"
     return f"[{', '.join(map(_format, value))}]" if value.ndim else rounded(value, 5)
+
+
+def task_parameters(field: RandomField) -> dict[str, list[str]]:
+    """Return each quantity that the outputs have for themselves, with its parameter or with one for each output."""
+    found = {name: [name] for name in by_task_names(field)}
+    buffers = (public_name(field, name) for name, _ in field.named_buffers() if role_of(field, name).name)
+    names = list(chain((name for name, _, _ in named_values(field)), buffers))
+    for path, part in field.kernel.named_modules(prefix="kernel"):
+        if hasattr(part, "describe_structure") and structure_of(part).per_output:
+            for name in names:
+                if match := re.fullmatch(rf"({re.escape(path)}\.\w+)\.\d+(\..+)", name):
+                    found.setdefault(f"{match[1]}[task]{match[2]}", []).append(name)
+    return found
+
+
+def task_rows(
+    field: RandomField, by_task: dict[str, list[str]], tasks: Sequence[Any], labels: dict[str, list[Sequence[str]]]
+) -> list[tuple[str, ...]]:
+    """Return a table of the `task_parameters`, whose outputs are called `tasks` and whose axes have `labels`."""
+    rows: list[tuple[str, ...]] = [(f"over the {len(tasks)} tasks", "lowest", "median", "highest")]
+    values = {name: value for name, value, _ in named_values(field)}
+    values |= {public_name(field, name): value for name, value in field.named_buffers()}
+    for title, names in by_task.items():
+        value = values[title] if title in values else torch.stack([values[name] for name in names])
+        if title.endswith("output_correlation"):
+            first, second = torch.triu_indices(len(tasks), len(tasks), 1).tolist()
+            pairs = [f"{tasks[a]}, {tasks[b]}" for a, b in zip(first, second, strict=True)]
+            rows.append((title, *_range(value[first, second], pairs)))
+            continue
+        columns = value.reshape(len(tasks), -1).T
+        axes = labels.get(names[0], [])
+        within_task = axes[1:] if title in values else axes  # A parameter of all tasks has them on its first axis.
+        for number, column in enumerate(columns):
+            entry = f"[{within_task[-1][number] if within_task else number}]"
+            rows.append((title + entry if within_task or len(columns) > 1 else title, *_range(column, tasks)))
+    return _at_most(rows, _MOST_TASK_ROWS)
+
+
+def _range(values: Tensor, labels: Sequence[Any]) -> tuple[str, str, str]:
+    low, high = (f"{rounded(values[k], 4)} ({labels[k]})" for k in (int(values.argmin()), int(values.argmax())))
+    median = rounded(values.median(), 4)
+    return (low, median, high) if values.min() < values.max() else ("", median, "")
+
+
+def rounded(value: Tensor, digits: int) -> str:
+    """Return one number to some significant `digits`. Only one below 1e-4 or from 1e6 on gets an exponent."""
+    nearest = float(f"{value.item():.{digits}g}")
+    return f"{nearest:zg}"  # The z drops the sign of a zero.
+
+
+def _at_most(rows: list[tuple[str, ...]], count: int) -> list[tuple[str, ...]]:
+    if len(rows) <= count:
+        return rows
+    return [*rows[:count], ("...", f"and {len(rows) - count:,} more, in posterior.field")]

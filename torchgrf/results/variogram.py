@@ -9,9 +9,9 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from torchgrf.data.observations import Observations
+from torchgrf.kernels.description import is_ranged, leaves, search_coordinates
 from torchgrf.kernels.evaluate import covariance
-from torchgrf.kernels.geometry import is_ranged, leaves, on_sphere, search_coordinates
-from torchgrf.kernels.metrics import on_globe
+from torchgrf.kernels.radial import on_globe, on_sphere
 from torchgrf.model.field import RandomField
 
 _ANCHORS, _PAIRS, _CHUNK = 5000, 400_000, 20_000

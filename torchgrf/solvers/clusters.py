@@ -12,8 +12,8 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchgrf.base.compiling import as_array
+from torchgrf.kernels.description import search_coordinates
 from torchgrf.kernels.evaluate import marginal_variance
-from torchgrf.kernels.geometry import search_coordinates
 from torchgrf.numerics.kd_tree import spatial_order
 from torchgrf.solvers.cross import covariance_times, cross_covariance, dense_covariance, rows_at_once
 

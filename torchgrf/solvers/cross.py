@@ -1,4 +1,7 @@
-"""Covariances between two sets of points, on the compiled path where the kernel allows it."""
+"""Covariances between two sets of points, on the compiled path where the kernel allows it.
+
+A point is its coordinates and then its loadings. `left` is `(g, a, w)`, and `right` is `(g, w, b)` for whole vectors b.
+"""
 
 from functools import reduce
 from typing import Any
@@ -9,16 +12,15 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgrf.base.compiling import as_array, in_threads
+from torchgrf.base.compiling import as_array, compiled, in_threads
 from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, covariance_matrix, in_chunks
 from torchgrf.kernels.forms import RadialForm, radial_forms
 from torchgrf.kernels.matern import matern_correlation
-from torchgrf.kernels.metrics import squared_distance
+from torchgrf.kernels.radial import squared_distance
 from torchgrf.kernels.stacked import unwarped
 from torchgrf.numerics.memory import new_empty
-from torchgrf.numerics.simd import LANES
-from torchgrf.solvers import cross_loops
-from torchgrf.solvers.vecchia.profiles import adjoint_profile, value_profile
+from torchgrf.numerics.simd import LANES, load, lookup, splat, store, total, vectors
+from torchgrf.solvers.vecchia.loops import adjoint_profile, evaluate_profile, value_profile
 
 _LEAST_COMPILED = 1 << 19  # Entries. Smaller problems are spared the wait for the compiler.
 _MOST_FUSED = 16  # Columns of values, beyond which a matrix product is quicker.
@@ -57,7 +59,7 @@ def _fused_product(kernel: Kernel, x: Tensor, data: Tensor, values: Tensor) -> T
     def add(points: Tensor, nu: Tensor, dims: int) -> None:
         left, right = as_array(points[None, len(data) :]), as_array(pad(points[: len(data)].T, (0, spare))[None])
         rest = right, dims, *value_profile(nu.item()), columns
-        in_threads(lambda a, b: cross_loops.add_products(left[:, a:b], *rest, out[a:b]), len(x), 2 * len(data))
+        in_threads(lambda a, b: add_products(left[:, a:b], *rest, out[a:b]), len(x), 2 * len(data))
 
     for form in radial_forms(kernel, torch.cat([data, x])):
         add(*factors_of(form)[0])
@@ -95,7 +97,7 @@ def factors_of(form: RadialForm) -> list[tuple[Tensor, Tensor, int]]:
 
 
 class RadialTables(torch.autograd.Function):
-    """The covariances of one radial profile between tables of points, which are laid out as in `cross_loops`."""
+    """The covariances of one radial profile between two tables of points."""
 
     @staticmethod
     def forward(ctx: Any, left: Tensor, right: Tensor, nu: Tensor, dims: int) -> Tensor:
@@ -103,7 +105,7 @@ class RadialTables(torch.autograd.Function):
         ctx.dims = dims
         result = new_empty(left, *left.shape[:2], right.shape[2])
         a, b, out, profile = as_array(left), as_array(right), result.numpy(), value_profile(nu.item())
-        in_threads(lambda i, j: cross_loops.fill(a[i:j], b[i:j], dims, *profile, out[i:j]), len(a), 2 * out[0].size)
+        in_threads(lambda i, j: fill(a[i:j], b[i:j], dims, *profile, out[i:j]), len(a), 2 * out[0].size)
         return result
 
     @staticmethod
@@ -115,7 +117,7 @@ class RadialTables(torch.autograd.Function):
         by_a, by_b, profile = np.empty(a.shape), np.zeros(b.shape), adjoint_profile(nu.item(), ctx.needs_input_grad[2])
 
         def task(i: int, j: int) -> float:
-            return cross_loops.fill_adjoint(a[i:j], b[i:j], ctx.dims, *profile, by_out[i:j], by_a[i:j], by_b[i:j])
+            return fill_adjoint(a[i:j], b[i:j], ctx.dims, *profile, by_out[i:j], by_a[i:j], by_b[i:j])
 
         by_nu = sum(in_threads(task, len(a), 4 * by_out[0].size))
         return torch.from_numpy(by_a), torch.from_numpy(by_b), torch.full_like(nu, by_nu), None
@@ -132,3 +134,83 @@ def _differentiable_gradients(
     wanted = [part for part in inputs if part.requires_grad]
     found = iter(torch.autograd.grad(result, wanted, by_result, create_graph=True, allow_unused=True))
     return [next(found) if part.requires_grad else None for part in inputs]
+
+
+@compiled
+def fill(left: np.ndarray, right: np.ndarray, dims: int, profile: int, table: np.ndarray, out: np.ndarray) -> None:
+    """Write the covariances to `out` `(g, a, b)`."""
+    groups, rows, width = left.shape
+    steps = right.shape[2] // LANES
+    for g in range(groups):
+        for i in range(rows):
+            for j in range(steps):
+                squared, scale = splat(0.0), splat(0.0)
+                for axis in range(dims):
+                    gap = left[g, i, axis] - load(right, (g * width + axis) * steps + j)
+                    squared += gap * gap
+                for axis in range(dims, width):
+                    scale += left[g, i, axis] * load(right, (g * width + axis) * steps + j)
+                store(out, (g * rows + i) * steps + j, scale * evaluate_profile(profile, table, table, squared)[0])
+
+
+@compiled
+def add_products(
+    left: np.ndarray, right: np.ndarray, dims: int, profile: int, table: np.ndarray, values: np.ndarray, out: np.ndarray
+) -> None:
+    """For one group, add the covariances times `values` `(c, b)` to `out` `(a, c)`, without storing them."""
+    steps = right.shape[2] // LANES
+    row = np.empty((1, 1, right.shape[2]))
+    for i in range(left.shape[1]):
+        fill(left[0, i : i + 1].reshape(1, 1, -1), right, dims, profile, table, row)
+        for column in range(len(values)):
+            summed = splat(0.0)
+            for j in range(steps):
+                summed += load(row, j) * load(values, column * steps + j)
+            out[i, column] += total(summed)
+
+
+@compiled
+def fill_adjoint(
+    left: np.ndarray,
+    right: np.ndarray,
+    dims: int,
+    profile: int,
+    table: np.ndarray,
+    slope_table: np.ndarray,
+    nu_table: np.ndarray,
+    by_out: np.ndarray,
+    by_left: np.ndarray,
+    by_right: np.ndarray,
+) -> float:
+    """Write `by_left` and add to `by_right`; return the gradient in nu, if it has a table."""
+    groups, rows, width = left.shape
+    steps, with_nu = right.shape[2] // LANES, len(nu_table) > 0
+    by_squared, by_scale, by_nu = vectors(steps), vectors(steps), splat(0.0)
+    for g in range(groups):
+        for i in range(rows):
+            for j in range(steps):
+                squared, scale = splat(0.0), splat(0.0)
+                for axis in range(dims):
+                    gap = left[g, i, axis] - load(right, (g * width + axis) * steps + j)
+                    squared += gap * gap
+                for axis in range(dims, width):
+                    scale += left[g, i, axis] * load(right, (g * width + axis) * steps + j)
+                correlation, slope = evaluate_profile(profile, table, slope_table, squared)
+                by_entry = load(by_out, (g * rows + i) * steps + j)
+                store(by_squared, j, 2.0 * by_entry * scale * slope)
+                store(by_scale, j, by_entry * correlation)
+                if with_nu:
+                    by_nu += by_entry * scale * correlation * lookup(nu_table, squared)
+            for axis in range(width):
+                here, pull, first = left[g, i, axis], splat(0.0), (g * width + axis) * steps
+                for j in range(steps):
+                    there = load(right, first + j)
+                    if axis < dims:
+                        force = load(by_squared, j) * (here - there)
+                        pull += force
+                        store(by_right, first + j, load(by_right, first + j) - force)
+                    else:
+                        pull += load(by_scale, j) * there
+                        store(by_right, first + j, load(by_right, first + j) + load(by_scale, j) * here)
+                by_left[g, i, axis] = total(pull)
+    return total(by_nu)

@@ -13,7 +13,7 @@ from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, covariance_matr
 from torchgrf.kernels.stacked import outputs_of, site_covariance
 from torchgrf.numerics.jitter import LEAST_PIVOT, PREDICTION_FLOOR, checked_cholesky, warn_of_jitter, with_jitter
 from torchgrf.numerics.memory import check_dense, new_empty
-from torchgrf.protocol.objective import Factor, Layout, StoredFactor
+from torchgrf.protocol.layout import Factor, Layout, StoredFactor
 from torchgrf.protocol.predictor import KrigingProblem, MeanAndSpread, Predictor, split_moments
 from torchgrf.solvers.clusters import are_many, clustered_moments
 from torchgrf.solvers.cross import covariance_times, dense_covariance, rows_at_once

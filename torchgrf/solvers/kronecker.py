@@ -18,7 +18,7 @@ from torchgrf.kernels.evaluate import covariance_matrix
 from torchgrf.kernels.stacked import outputs_of, stack
 from torchgrf.numerics.jitter import LEAST_PIVOT, SingularError, checked_cholesky
 from torchgrf.numerics.memory import check_dense
-from torchgrf.protocol.objective import Factor
+from torchgrf.protocol.layout import Factor
 from torchgrf.protocol.predictor import KrigingProblem, Predictor
 from torchgrf.solvers.dense import MATRICES, USE_VECCHIA, DenseLayout, DensePredictor
 from torchgrf.solvers.mixing import Basis, MixedPredictor, can_mix, mixable_parts
@@ -59,7 +59,8 @@ class _WholeSites(DenseLayout):
 
     def factor(self, kernel: Kernel, x: Tensor, noise: Tensor) -> Factor:
         # In long format, the rows of a site can be moved apart, and each needs its own gradient.
-        if (parts := mixable_parts(kernel, noise)) is None or (self.long and not _stay_together(x, kernel.outputs)):
+        parts = mixable_parts(kernel, x, noise)
+        if parts is None or (self.long and not _stay_together(x, kernel.outputs)):
             return super().factor(kernel, x, noise)
         sites = x[:: kernel.outputs, :-1]
         check_dense("An exact likelihood", len(sites), MATRICES + kernel.outputs, USE_VECCHIA)

@@ -12,9 +12,10 @@ from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.numerics.jitter import SingularError
 from torchgrf.protocol.predictor import KrigingProblem, Predictor
 from torchgrf.solvers.dense import DensePredictor
-from torchgrf.solvers.vecchia.graph import Graph, store
+from torchgrf.solvers.vecchia.graph import Graph, storage_order
+from torchgrf.solvers.vecchia.layout import RegionalLayout, ranked_by_region
+from torchgrf.solvers.vecchia.plan import Plan
 from torchgrf.solvers.vecchia.predictor import VecchiaPredictor
-from torchgrf.solvers.vecchia.regions import RegionalLayout, ranked_by_region
 from torchgrf.solvers.vecchia.settings import Neighborhoods
 
 MOST_EXACT = 6000  # Points that are drawn from one dense factorisation.
@@ -29,7 +30,8 @@ def unconditional_predictor(
 ) -> Predictor:
     """The field given no data, on points `like` these. Unless `exact`, draws of many points take linear time."""
     nothing = _no_data(kernel, like, replicates)
-    return DensePredictor(nothing, jitter) if exact else VecchiaPredictor(nothing, Neighborhoods(), jitter)
+    plan = Plan.of(Neighborhoods(), kernel, like)
+    return DensePredictor(nothing, jitter) if exact else VecchiaPredictor(nothing, plan, jitter)
 
 
 def _no_data(kernel: Kernel, like: Tensor, replicates: int) -> KrigingProblem:
@@ -41,13 +43,13 @@ class LargeDraws(VecchiaPredictor):
     """Draws of very many points with one output, which condition on no more neighbours than a sample finds needed."""
 
     def __init__(self, kernel: Kernel, like: Tensor) -> None:
-        super().__init__(_no_data(kernel, like, 1), Neighborhoods(), 0.0)
+        super().__init__(_no_data(kernel, like, 1), Plan.of(Neighborhoods(), kernel, like), 0.0)
 
     def _graph(self, x: Tensor) -> Graph:
         cloud = self._cloud(x)
         tree = ranked_by_region(cloud.tree, "maxmin", 0)
         layout = RegionalLayout(torch.from_numpy(cloud.rows), tree, self.neighbors, compiled=True)
-        stored, index = store(layout.with_neighbors(self._enough(layout, x)).index, 0)
+        stored, index = storage_order(layout.with_neighbors(self._enough(layout, x)).index, 0)
         return Graph(cloud.rows[stored], index, tree.ranks[stored])
 
     def _enough(self, layout: RegionalLayout, x: Tensor) -> int:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from torchgrf.base.errors import Advice
 from torchgrf.base.files import PathLike, atomically
 
 VERSION = 2
@@ -71,7 +72,8 @@ def _read_as_written(path: Place) -> tuple[dict[str, Any], Arrays]:
         raise ValueError(f"{path} has format version {version}, but this torchgrf reads up to {VERSION}. Upgrade it.")
     if _DOCUMENT.encode() in head or not head:
         raise ValueError(f"{path} is truncated or damaged. Copy it again, or save the posterior again.")
-    raise ValueError(
-        f"{path} is not a torchgrf model: load reads what posterior.save wrote. A Lightning checkpoint goes to the "
-        "Trainer's ckpt_path, and a state_dict to load_state_dict."
+    remedy = Advice(
+        "<not_a_model|: load reads what posterior.save wrote. A Lightning checkpoint goes to the Trainer's ckpt_path, "
+        "and a state_dict to load_state_dict.>"
     )
+    raise ValueError(f"{path} is not a torchgrf model" + remedy)

@@ -1,11 +1,13 @@
 """A field, its data and its report, to a file and back."""
 
 import copy
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -105,3 +107,21 @@ def _probe(field: RandomField, data: Observations) -> dict[str, Tensor]:
 def _agree(saved: Tensor, found: Tensor) -> bool:
     # Loose enough for another processor's rounding in an ill-conditioned basis.
     return bool(((saved - found).abs() <= 1e-6 * saved.abs().max()).all())
+
+
+class _InMemory(io.BytesIO):
+    def __str__(self) -> str:
+        return "the checkpoint's model"  # For errors
+
+
+def model_to_tensor(field: RandomField, data: Observations, report: Report, names: ColumnNames) -> Tensor:
+    """Return the bytes of the file that `write_model` would write."""
+    write_model(file := _InMemory(), field, data, report, names)
+    return torch.from_numpy(np.frombuffer(file.getvalue(), np.uint8).copy())
+
+
+def model_from_tensor(
+    encoded: Tensor, skeleton: RandomField | None
+) -> tuple[RandomField, Observations, Report, ColumnNames]:
+    """Undo `model_to_tensor`. See `load` for the `skeleton`."""
+    return read_model(_InMemory(encoded.to("cpu", torch.uint8).numpy().tobytes()), skeleton)

@@ -12,9 +12,8 @@ from torch import nn
 from torchgrf.kernels.bases import BisquareBasis, BSplineBasis, ThinPlateBasis
 from torchgrf.kernels.basis_kernel import BasisKernel
 from torchgrf.kernels.independent import Independent, independent_from
-from torchgrf.kernels.knot_weights import KnotWeights
 from torchgrf.kernels.matern import Matern, SquaredExponential
-from torchgrf.kernels.modulated import Modulated
+from torchgrf.kernels.modulated import KnotWeights, Modulated
 from torchgrf.kernels.multivariate_matern import MultivariateMatern
 from torchgrf.kernels.segmented import Regions, SegmentedKernel, SegmentedNoise
 from torchgrf.kernels.separable import Separable

@@ -10,19 +10,21 @@ from torch import Tensor
 
 from torchgrf.base.modules import in_eval_mode
 from torchgrf.data.observations import Observations
+from torchgrf.kernels.description import Description
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.jitter import LADDER, SingularError, with_jitter
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.protocol.method import Trainer
 from torchgrf.protocol.objective import Objective
+from torchgrf.trainers.information import DenseInformation
 from torchgrf.trainers.optimizer import Evaluation, Optimizer, Outcome
 from torchgrf.trainers.parameter_vector import ParameterVector
-from torchgrf.trainers.scarce_tasks import Steadying
-from torchgrf.trainers.task_entries import TaskEntries
+from torchgrf.trainers.scarce_tasks import Steadying, spare_values
 from torchgrf.trainers.task_information import guide_size, suits_task_information
-from torchgrf.trainers.task_optimizer import TaskOptimizer
+from torchgrf.trainers.task_steps import TaskInformation, mean_covariance
 
-_PATIENCE = 10  # Steps, see `Optimizer.flat_gain`.
+# So many steps that together gain less than so many tolerances follow a ridge without a top.
+_PATIENCE, _FLAT_GAIN, _FRUGAL_FLAT_GAIN = 10, 300, 10
 # With many tasks, a parameter counts as this many values in the tolerance. An error of one standard error in each costs
 # half a unit of log-likelihood, so the default stops within a few hundredths of a standard error.
 _VALUES_PER_PARAMETER = 150_000
@@ -48,35 +50,48 @@ class ScoringTrainer(Trainer):
         self.steps_mean = False  # Whether the optimiser moves the linear mean, which is otherwise profiled out
 
     def _prepare(self, profiled: LeastSquares, tolerance: float, held: Sequence[Tensor] = ()) -> None:
-        field, data = self.field, self.data
+        """Set the `vector` and the `optimizer`, for a `tolerance` per value. The `held` parameters are left alone."""
+        field, data, guide = self.field, self.data, self._guided().guide
         self.vector = covariance = ParameterVector(field, excluded=[*profiled.parameters, *held])
         self.vector.pull_inside()
-        self.least_values = data.count
-        if not (self._guided().can_guide and suits_task_information(field, data.x, TaskEntries.of(field, covariance))):
-            self.optimizer = Optimizer(self.vector, self._objective, self._information, tolerance * data.count)
-            return
-        self.least_values = max(data.count, _VALUES_PER_PARAMETER * len(covariance))
-        self.steps_mean = field.means > 1 and len(data.x) * profiled.rank > _MOST_PROFILED and self._may_step_mean()
-        if self.steps_mean:
-            self.vector = ParameterVector(field, excluded=held)
-        self.optimizer = TaskOptimizer(
-            field,
-            covariance,
-            self.vector,
-            self._objective,
-            lambda: self._guided().guide(data, guide_size(self.vector, len(data.x))),
-            lambda: self.status.jitter,
-            profiled if self.steps_mean else None,
-            tolerance * self.least_values,
-        )
+        self.least_values, curvature = data.count, DenseInformation.of(self.vector, self._information)
+        if guide is not None and self._has_many_tasks(covariance):
+            self.least_values = max(data.count, _VALUES_PER_PARAMETER * len(covariance))
+            is_wide = field.means > 1 and len(data.x) * profiled.rank > _MOST_PROFILED
+            self.steps_mean = is_wide and self._may_step_mean()
+            vector = self.vector = ParameterVector(field, excluded=held) if self.steps_mean else covariance
+            curvature = TaskInformation(
+                field,
+                vector,
+                covariance,
+                lambda: guide(field, data, guide_size(vector, len(data.x))),
+                lambda: self.status.jitter,
+                lambda guides: mean_covariance(profiled, vector, self.status.jitter, guides),
+            )
+        tolerance, frugal = tolerance * self.least_values, isinstance(curvature, TaskInformation)
+        self.optimizer = Optimizer(self.vector, self._objective, curvature, tolerance, frugal)
+
+    def _has_many_tasks(self, vector: ParameterVector) -> bool:
+        """Say whether the information on `vector` is to be a `TaskInformation`."""
+        has_tasks = Description(self.field.point_kernel, self.data.x).tasks is not None
+        return has_tasks and suits_task_information(self.field, self.data.x, vector)
 
     def _guided(self) -> Objective:
-        """The likelihood whose `guide` serves many tasks. A subclass that calls `_prepare` must have one."""
+        """Return the likelihood whose `guide` serves many tasks. A subclass that calls `_prepare` must have one."""
         raise NotImplementedError
 
     def _may_step_mean(self) -> bool:
         """Say whether `_objective` can leave the linear mean to the optimiser."""
         return False
+
+    def _steady(
+        self, mean: LeastSquares, vector: ParameterVector, variance: Tensor, constant: Tensor, each: int
+    ) -> None:
+        """Set the prior for tasks with few values, if it is needed. See `Steadying.of`."""
+        if self.field.outputs > 1:
+            self.steadying = Steadying.of(self.field, vector, variance, spare_values(mean, self.data), constant, each)
+        if self.steadying:
+            self.status.notes.append(self.steadying.note)
 
     @contextmanager
     def steadied(self) -> Iterator[None]:
@@ -93,11 +108,11 @@ class ScoringTrainer(Trainer):
 
     @abstractmethod
     def _objective(self) -> Evaluation:
-        """The objective at the parameters as they stand, with `status.jitter`."""
+        """Return the objective at the parameters as they stand, with `status.jitter`."""
 
     @abstractmethod
     def _information(self) -> Tensor:
-        """A stand-in `(p, p)` for its Hessian."""
+        """Return a stand-in `(p, p)` for its Hessian."""
 
     def _step(self) -> Outcome:
         return self.optimizer.step()
@@ -135,7 +150,8 @@ class ScoringTrainer(Trainer):
             outcome, optimizer.met_singular = "stalled", True
         if outcome == "moved" and len(earlier) == _PATIENCE:
             gain = max(max(earlier) - optimizer.value, optimizer.promised)
-            outcome = "flat" if gain < optimizer.flat_gain * optimizer.tolerance else outcome
+            if gain < (_FRUGAL_FLAT_GAIN if optimizer.frugal else _FLAT_GAIN) * optimizer.tolerance:
+                outcome = "flat"
         self.singular_steps = self.singular_steps + 1 if optimizer.met_singular else 0
         # One wild trial proves nothing, but a search that keeps meeting the edge has its optimum beyond it.
         if self.singular_steps >= (2 if outcome == "moved" else 1) and jitter < LADDER[-1]:

@@ -13,18 +13,20 @@ from torch import Tensor
 
 from torchgrf.base.errors import NumericalError
 from torchgrf.base.modules import in_eval_mode
-from torchgrf.base.recompute import summed_in_turn
 from torchgrf.base.sharding import separately, summed
+from torchgrf.base.transforms import summed_in_turn
 from torchgrf.data.observations import Observations
+from torchgrf.kernels.description import task_covariances
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.memory import MANY_POINTS, release_freed_memory
-from torchgrf.protocol.objective import Factor, Objective, TermGroup, negative_log_likelihood
+from torchgrf.protocol.layout import Factor, TermGroup, negative_log_likelihood
+from torchgrf.protocol.objective import Objective
 from torchgrf.protocol.reml import Restriction
 from torchgrf.trainers.fisher_scoring import ScoringTrainer
 from torchgrf.trainers.information import Terms, information
 from torchgrf.trainers.optimizer import Evaluation, Outcome
 from torchgrf.trainers.parameter_vector import ParameterVector
-from torchgrf.trainers.scarce_tasks import Steadying, borrowed_variances, spare_values
+from torchgrf.trainers.scarce_tasks import borrowed_variances
 from torchgrf.trainers.starting import (
     close_gaps,
     forget_scales,
@@ -33,8 +35,8 @@ from torchgrf.trainers.starting import (
     start_lengthscales,
     start_mean,
 )
-from torchgrf.trainers.task_optimizer import TaskOptimizer
 from torchgrf.trainers.task_starts import index_kernels, start_correlations, waiting_correlations
+from torchgrf.trainers.task_steps import TaskInformation
 
 _SAMPLED_TERMS, _SAMPLED_REPLICATES = 3000, 64  # Behind the information, which only steers.
 DISTORTION = 1.2  # Of the metric, beyond which neighbours are found again.
@@ -74,23 +76,24 @@ class FullBatchTrainer(ScoringTrainer):
             self.least_squares, variance = start_mean(field, data, None if rival else self.status.notes)
             squares = (data.y - field.mean_at(data.x, data.covariates)).square()
             self.totals, constant = data.by_output(squares), variance == 0
-            spare = spare_values(data, self.least_squares.rank // field.means if field.means > 1 else 0)
-            variance = borrowed_variances(variance, spare, data.by_output(data.y))
+            if field.outputs > 1:
+                variance = borrowed_variances(variance, self.least_squares, data)
             started = start_lengthscales(field.kernel, data.observed_sites) if variance.all() else []
             self.loss = loss()  # Only now is there a metric to find neighbours in.
             self.loss.move_sites(data.sites)  # They are a snapshot already, so the loss needs no copy of its own.
             self.loss.defer()
             self.only_guided = self.loss.is_slow_to_arrange(data)
             self._arrange()
-            if variance.all():
+            if variance.all() and task_covariances(field.kernel):
                 self._start_tasks(started, variance)
+            elif variance.all():
+                self._start(started, variance, [])
             if self.only_guided:
                 self.only_guided = False
                 self.loss.refresh(DISTORTION)
                 self._arrange()
         self._prepare(self.least_squares, tolerance)
-        self.steadying = Steadying.of(field, self.vector, variance, spare, constant, self.loss.values_per_parameter())
-        self.status.notes += [self.steadying.note] if self.steadying else []
+        self._steady(self.least_squares, self.vector, variance, constant, self.loss.values_per_parameter())
         self.refreshes, self.tolerance = 0, tolerance
         if not variance.all() and len(self.vector):
             self.finish(False, nothing_to_explain(variance))
@@ -162,9 +165,7 @@ class FullBatchTrainer(ScoringTrainer):
                 return
             with suppress(NumericalError):
                 rival = type(self)(self.field, self.data, self.build_loss, *_RIVAL_LIMITS, rival=True)
-                while not rival.status.finished:
-                    rival.step()
-                better = rival.status.history[-1] < self.status.history[-1] - _CLEARLY_BETTER
+                better = rival.run().history[-1] < self.status.history[-1] - _CLEARLY_BETTER
         finally:
             if not better:
                 everything.set(before)
@@ -189,7 +190,8 @@ class FullBatchTrainer(ScoringTrainer):
     def _arrange(self) -> None:
         self.groups, self.sample = [], []
         if self.only_guided:
-            self.sample = [guide.group for guide in self.loss.guide(self.data, _SAMPLED_TERMS)]
+            assert self.loss.guide is not None
+            self.sample = [terms.group for terms in self.loss.guide(self.field, self.data, _SAMPLED_TERMS)]
             return
         arranged = self.loss.arrange(self.data)
         self.restriction = None
@@ -277,7 +279,7 @@ class FullBatchTrainer(ScoringTrainer):
     def _revise(self, outcome: Outcome) -> bool:
         settled = self.optimizer.promised < _SETTLED * self.data.count and self.refreshes < _EARLY_REFRESHES
         most = _REFRESHES
-        if isinstance(self.optimizer, TaskOptimizer):
+        if isinstance(self.optimizer.information, TaskInformation):
             settled, most = self.optimizer.steps in _TASK_REFRESHES, len(_TASK_REFRESHES)
         if (settled or outcome != "moved") and self.refreshes < most and self.refresh():
             self.refreshes += 1
@@ -289,8 +291,8 @@ class FullBatchTrainer(ScoringTrainer):
             return True
         return False
 
-    def decided(self) -> dict[str, Any]:
-        return self.loss.decided()
+    def chosen_settings(self) -> dict[str, Any]:
+        return self.loss.chosen_settings()
 
     def get_extra_state(self) -> dict[str, Any]:
         return {**super().get_extra_state(), "refreshes": self.refreshes, "by_region": True}

@@ -1,17 +1,25 @@
-"""What the methods that maximise a likelihood share."""
+"""What the methods that maximise a likelihood share: their settings, and the losses of their minibatches."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from torchgrf.base.errors import check_count, check_positive
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgrf.base.errors import check_count, check_flag, check_positive
+from torchgrf.base.modules import in_eval_mode
+from torchgrf.base.parameters import mark_as_set
+from torchgrf.base.sharding import averaged, own_part, rank_count, sharded
 from torchgrf.data.observations import Observations
 from torchgrf.model.field import RandomField
+from torchgrf.numerics.jitter import with_jitter
 from torchgrf.protocol.method import Method, Minibatches, Trainer
-from torchgrf.protocol.objective import Objective
+from torchgrf.protocol.objective import NO_RESTRICTED_BATCHES, Objective
+from torchgrf.protocol.report import NO_STOPPING_RULE
 from torchgrf.trainers.full_batch import FullBatchTrainer
-from torchgrf.trainers.minibatches import ObjectiveMinibatches
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,7 +37,7 @@ class MaximumLikelihood(Method):
     def loss(
         self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None, task: Any = None
     ) -> Objective:
-        """The negative log-likelihood of `field` as a module, for your own training loop: `loss(y).backward()`.
+        """Build the negative log-likelihood of `field` as a module, for your own training loop: `loss(y).backward()`.
 
         Args:
             x: Locations `(n, d)` or `(n,)`.
@@ -48,10 +56,10 @@ class MaximumLikelihood(Method):
         return ObjectiveMinibatches(self._trainer(field, data), batch_size, seed)
 
     def _trainer(self, field: RandomField, data: Observations) -> FullBatchTrainer:
-        loss = partial(self._loss_for, field, data)
+        loss = partial(self.objective, field, data)
         return FullBatchTrainer(field, data, loss, self.max_iterations, self.tolerance)
 
-    def _loss_for(self, field: RandomField, data: Observations) -> Objective:
+    def objective(self, field: RandomField, data: Observations) -> Objective:
         return self.loss(field, **data.design())
 
 
@@ -63,15 +71,14 @@ class FullLikelihood(MaximumLikelihood):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.reml, bool):
-            raise ValueError(f"reml must be True or False; got {self.reml!r}.")
+        check_flag("reml", self.reml)
 
     def has_minibatches(self) -> bool:
         return not self.reml
 
     @abstractmethod
     def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any, **task: Any) -> Objective:
-        """`loss`, unrestricted. It is given `task` only for data in long format."""
+        """Return `loss`, unrestricted. It is given `task` only for data in long format."""
 
     def loss(
         self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None, task: Any = None
@@ -80,5 +87,62 @@ class FullLikelihood(MaximumLikelihood):
         loss.restricted = self.reml
         return loss
 
-    def density(self, field: RandomField, data: Observations) -> Objective:
-        return self._loss_for(field, data)
+
+class ObjectiveMinibatches(Minibatches):
+    """Each epoch visits every site once. Between epochs, neighbours follow the metric and least squares finds the mean.
+
+    A gradient step of one size could not suit mean coefficients, whose units are those of the data.
+    """
+
+    def __init__(self, whole: FullBatchTrainer, batch_size: int, seed: int) -> None:
+        super().__init__(whole.field)
+        if whole.loss.restricted:
+            raise ValueError(NO_RESTRICTED_BATCHES)
+        self.whole, self.seed, linear = whole, seed, set(whole.least_squares.parameters)
+        self.optimized = [parameter for parameter in whole.vector.parameters if parameter not in linear]
+        self.status.notes, self.status.message = list(whole.status.notes), NO_STOPPING_RULE
+        if whole.status.finished or not self.optimized:
+            reason = whole.status.message or "every parameter but the linear mean's is fixed"
+            raise ValueError(f"Minibatches have nothing to train: {reason}. Leave batch_size unset.")
+        self.sites = len(whole.data.sites)
+        self.batches = -(-self.sites // batch_size)
+        if self.sites // self.batches < rank_count():
+            raise ValueError(f"batch_size={batch_size} is too small to share among {rank_count()} ranks. Raise it.")
+        self.losses: list[float] = []  # Of this epoch so far.
+        self.order: list[np.ndarray] = []
+        mark_as_set(self.field)
+
+    def next_loss(self) -> Tensor:
+        self.step()  # In case accumulated gradients span the end of an epoch.
+        if not self.order:
+            order = np.random.default_rng((self.seed, 11, len(self.status.history))).permutation(self.sites)
+            self.order = np.array_split(order, self.batches)
+        batch, data = self.order[len(self.losses)], self.whole.data
+        own = batch[own_part(len(batch))]
+        weight = len(own) * rank_count() / len(batch)
+        with sharded(False), self.whole.steadied():
+            loss = weight * self.whole.loss(data.shape.restore(data.y), terms=own)
+        self.losses.append(averaged(loss.detach()).item())
+        return loss
+
+    @torch.no_grad()
+    def step(self) -> None:
+        if any((vector := self.whole.vector).bounds):  # The caller's optimiser knows nothing of them.
+            vector.set(vector.get())
+        if len(self.losses) < self.batches:
+            return
+        self.status.history.append(sum(self.losses) / self.batches)
+        self.losses, self.order = [], []
+        with in_eval_mode(self.field):
+            self.whole.refresh()
+            if self.whole.least_squares.rank:
+                _, self.status.jitter = with_jitter(self.whole.solve_mean)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {**super().get_extra_state(), "losses": list(self.losses), "batches": self.batches}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        if state["batches"] != self.batches:
+            raise ValueError(f"The checkpoint has {state['batches']} batches an epoch. Resume with its batch_size.")
+        super().set_extra_state(state)
+        self.losses, self.order = list(state["losses"]), []

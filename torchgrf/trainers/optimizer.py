@@ -1,4 +1,4 @@
-"""Fisher scoring with secant corrections, bounded steps and a line search; L-BFGS for many parameters."""
+"""The one optimiser: bounded steps and a line search, in the direction that some `Information` gives."""
 
 import math
 from collections.abc import Callable
@@ -6,7 +6,6 @@ from itertools import pairwise
 from typing import Any, Literal, NamedTuple
 
 import torch
-from scipy.optimize import LbfgsInvHessProduct
 from torch import Tensor
 
 from torchgrf.base.errors import NumericalError
@@ -14,10 +13,11 @@ from torchgrf.numerics.jitter import SingularError
 from torchgrf.trainers.parameter_vector import ParameterVector
 
 Outcome = Literal["moved", "converged", "rounding", "flat", "stalled"]
+Secants = list[tuple[Tensor, Tensor]]  # Steps, each with the change in the gradient
 
-_SECANTS, _MEMORY = 4, 20
+_MEMORY = 20  # Steps
 _BACKTRACKS = 12
-_UNDETERMINED = 0.01  # The information about a change of half a parameter's size.
+_SAVED = "point", "gradient", "value", "scale", "past", "promised", "steps", "gain", "trust"
 
 
 class Evaluation(NamedTuple):
@@ -28,33 +28,64 @@ class Evaluation(NamedTuple):
     scale: float = 1.0  # A factor of all variances that the objective has profiled out
 
 
+class Information:
+    """What an `Optimizer` knows of the curvature, and the step that follows. This one knows nothing, and is L-BFGS."""
+
+    matrix: Tensor | None = None  # (p, p), if it is known in one piece
+    is_stale = False  # Whether it may have been measured many steps ago
+    distrust = 3.0, 0.01  # What a shortened step divides the optimiser's `trust` by, and the least that is left
+    saved: tuple[str, ...] = ()  # The attributes that a checkpoint holds
+
+    def measure(self, optimizer: "Optimizer") -> None:
+        """Bring it up to date at the optimiser's point, which the parameters hold."""
+
+    def direction(self, optimizer: "Optimizer") -> Tensor:
+        """Return the step `(p,)` that it suggests, given the optimiser's gradient and its secants."""
+        gradient, pairs = optimizer.gradient, optimizer.secant_chain()
+        chain = [(step, change) for step, change in pairs if step @ change > 1e-10 * step.norm() * change.norm()]
+        size = 1 / gradient.norm().clamp_min(1.0)
+        for step, change in chain[-1:]:
+            size = (step @ change) / (change @ change)
+        return shortened(lbfgs_step(gradient, chain, size.mul), *optimizer.vector.limits(optimizer.point))
+
+
 class Optimizer:
     """Minimises `objective`, which reads the parameters behind `vector`.
 
-    `information` gives a positive semi-definite stand-in `(p, p)` for the Hessian there. A step that raises,
-    Ctrl-C included, may leave a trial point in the parameters: `point` is the best one.
+    A step that raises, Ctrl-C included, may leave a trial point in the parameters: `point` is the best one. A `frugal`
+    optimiser is for an objective that is dear. It spends no trials on gains that are far below a standard error.
     """
-
-    trades = True  # Whether a step that fails is tried again along the other curve of `ParameterVector.moved`.
-    secant_reach = 0.5  # The longest step, in the parameters' sizes, whose secant corrects the information.
-    flat_gain = 300  # Tolerances. Ten steps that together gain less follow a ridge without a top.
 
     def __init__(
         self,
         vector: ParameterVector,
         objective: Callable[[], Evaluation],
-        information: Callable[[], Tensor],
+        information: Information,
         tolerance: float,
+        frugal: bool = False,
     ) -> None:
         self.vector, self.objective, self.information = vector, objective, information
-        self.tolerance = tolerance
+        self.tolerance, self.frugal = tolerance, frugal
         self.point, self.gradient, self.value = vector.get(), vector.get() * 0, math.inf
         self.scale = 1.0
         self.past: list[tuple[Tensor, Tensor]] = []  # Earlier points with their gradients.
         self.promised = math.inf  # The decrease that the last direction promised.
-        self.curvature: Tensor | None = None  # The last information.
+        self.steps, self.gain = 0, math.inf  # How many steps it has taken, and the decrease in the last
         self.length = 1.0  # The share of its direction that the last step took.
+        self.trust = 1.0  # It falls whenever a step has to be shortened, and then recovers.
         self.met_singular = False  # Whether the last step tried a point that needs more jitter.
+
+    @property
+    def curvature(self) -> Tensor | None:
+        """The last information `(p, p)`, if that is known in one piece."""
+        return self.information.matrix
+
+    def run(self, most_steps: int) -> None:
+        """Start, and take steps for as long as there are any to take."""
+        self.restart()
+        for _ in range(most_steps):
+            if self.step() != "moved":
+                break
 
     def restart(self) -> None:
         """Start again from the parameters as they stand, as is needed when the objective has changed."""
@@ -64,10 +95,6 @@ class Optimizer:
                 "that any module of your own is differentiable there."
             )
         self.past = []
-
-    def takes_information(self) -> bool:
-        """Say whether it calls `information`."""
-        return len(self.vector) > 0 and self.vector.suit_scoring
 
     def estimated(self, value: float, error: float, gradient: Tensor, trusted: float = 0.0) -> Evaluation:
         """Return the `Evaluation` from estimates of the objective's `value` and `gradient` `(p,)` at the parameters.
@@ -86,12 +113,25 @@ class Optimizer:
         """Measure the curvature at `point`, and say whether a step still promises more than the tolerance."""
         self.met_singular, self.promised = False, 0.0
         if len(self.vector):
-            self.curvature = self.information() if self.vector.suit_scoring else None
+            self.information.measure(self)
             self.promised = -float(self.gradient @ self._direction()) / 2
         return self.promised > self.tolerance
 
     def step(self) -> Outcome:
         """Take one step, or say why there is none to take."""
+        before, usual = self.value, self.tolerance
+        if self.information.is_stale and self.gain >= usual:  # One modest promise after a large gain proves little.
+            self.tolerance = usual / 10
+        try:
+            outcome = self._step()
+        finally:
+            self.tolerance = usual
+        self.steps, self.gain = self.steps + 1, before - self.value
+        cut, least = self.information.distrust
+        self.trust = min(1.0, 1.5 * self.trust) if self.length == 1 else max(self.trust / cut, least)
+        return outcome
+
+    def _step(self) -> Outcome:
         self.plan()
         while self.promised > self.tolerance:
             noise = self._search(self._direction())
@@ -101,9 +141,13 @@ class Optimizer:
                 return "rounding" if self.promised <= min(10 * noise, 0.5) else "stalled"
             self.past = []
             self.promised = -float(self.gradient @ self._direction()) / 2
-        return "moved" if self.curvature is not None and self._leave_plateau(self._direction()) else "converged"
+        may_jump = self.curvature is not None and not self.frugal
+        return "moved" if may_jump and self._leave_plateau(self._direction()) else "converged"
 
-    def _secants(self) -> list[tuple[Tensor, Tensor]]:
+    def _direction(self) -> Tensor:
+        return self.information.direction(self)
+
+    def secants(self) -> Secants:
         """Return the steps from `point` to earlier points, the oldest first, each with the gradient's change."""
         pairs = []
         for point, gradient in self.past:
@@ -113,27 +157,10 @@ class Optimizer:
                 pairs.append((step, change))
         return pairs
 
-    def _direction(self) -> Tensor:
-        """The step `(p,)` that the curvature and the past gradients suggest."""
-        (down, up), pairs = self.vector.limits(self.point), self._secants()
-        if self.curvature is None:
-            direction = _lbfgs_direction(self.gradient, pairs)
-            return direction / (direction / torch.where(direction > 0, up, -down)).max().clamp_min(1.0)
-        hessian = self.curvature
-        local = self.vector.sizes(self.point).masked_fill(self.vector.relative, math.inf) * self.secant_reach
-        # A lengthscale that the data do not determine takes long steps to the end, which must not rule a pair out.
-        local = local.masked_fill(hessian.diagonal() * local.square() < _UNDETERMINED, math.inf)
-        for step, change in pairs[-_SECANTS:]:
-            pushed = hessian @ step
-            if (step.abs() <= local).all() and 0.02 < step @ change / (step @ pushed) < 50:
-                hessian = hessian + change.outer(change) / (step @ change) - pushed.outer(pushed) / (step @ pushed)
-        # A nugget that has nothing left to give stays put, within reach of a later fit that needs it back.
-        spent = self.vector.relative & (self.gradient > 0) & (self.gradient < 0.01 * self.tolerance)
-        return bounded_newton_step(hessian + self._damping().diag(), self.gradient, down.masked_fill(spent, 1e-3), up)
-
-    def _damping(self) -> Tensor:
-        """Return what is added to the diagonal `(p,)` of the curvature."""
-        return torch.zeros_like(self.gradient)
+    def secant_chain(self) -> Secants:
+        """Return the same for the steps between successive points."""
+        pairs = self.secants()
+        return [(s - t, y - z) for (s, y), (t, z) in pairwise(pairs)] + pairs[-1:]
 
     def _evaluate(self, point: Tensor) -> Evaluation | None:
         self.vector.set(point)
@@ -156,7 +183,8 @@ class Optimizer:
     def _search(self, direction: Tensor) -> float | None:
         """Move along `direction`. If no step helps, return the size of the objective's rounding error."""
         length, slope, rises = 1.0, -2 * self.promised, []
-        may_trade = self.trades and direction[self.vector.variances & ~self.vector.relative].abs().sum() > 0.05
+        # A step that fails is tried again along the other curve of `ParameterVector.moved`.
+        may_trade = not self.frugal and direction[self.vector.variances & ~self.vector.relative].abs().sum() > 0.05
         for attempt in range(_BACKTRACKS):
             for trading in (False, True) if may_trade and attempt < 2 else (False,):
                 point = self.vector.moved(self.point, length * direction, trading)
@@ -196,46 +224,28 @@ class Optimizer:
         return False
 
     def state(self) -> dict[str, Any]:
-        """What `load` needs to continue."""
-        return {name: getattr(self, name) for name in ("point", "gradient", "value", "scale", "past", "promised")}
+        """Return what `load` needs to continue."""
+        own = {name: getattr(self, name) for name in _SAVED}
+        return own | {name: getattr(self.information, name) for name in self.information.saved}
 
     def load(self, state: dict[str, Any]) -> None:
-        """Continue from `state`."""
-        vars(self).update(state)
+        """Continue from `state`. Earlier releases saved only some of its entries."""
+        for name, value in state.items():
+            setattr(self if name in _SAVED else self.information, name, value)
 
 
-def bounded_newton_step(hessian: Tensor, gradient: Tensor, down: Tensor, up: Tensor) -> Tensor:
-    """The Newton step `(p,)`, with each entry that would leave [-down, up] damped until it does not.
-
-    Damping one entry lets the others adjust to it, where shortening the whole step would halt them all.
-    """
-    reach = torch.where(gradient > 0, down, up)
-    diagonal = hessian.diagonal().clamp_min(0)
-    # The ridge keeps directions without curvature, such as two factors of one variance, finite.
-    damping = 1e-9 * diagonal + 1e-6 * gradient.abs() / reach + 1e-200
-    for _ in range(10 * len(gradient)):
-        scale = (diagonal + damping).rsqrt()
-        inverse = torch.linalg.inv(scale[:, None] * (hessian + damping.diag()) * scale) * scale[:, None] * scale
-        step = -inverse @ gradient
-        excess, worst = (step / torch.where(step > 0, up, -down)).max(0)
-        if excess <= 1.0005:
-            break
-        damping[worst] += (excess - 1) / inverse[worst, worst]
-    return step.clamp(-down, up) if excess <= 1.0005 else step / excess
+def lbfgs_step(gradient: Tensor, chain: Secants, inverse: Callable[[Tensor], Tensor]) -> Tensor:
+    """Return the step `(p,)` of L-BFGS, which corrects a first `inverse` of the Hessian by a `chain` of secants."""
+    left, shares = gradient, []
+    for step, change in reversed(chain):
+        shares.append(step @ left / (step @ change))
+        left = left - shares[-1] * change
+    ascent = inverse(left)
+    for (step, change), share in zip(chain, reversed(shares), strict=True):
+        ascent = ascent + (share - change @ ascent / (step @ change)) * step
+    return -ascent
 
 
-def secant_chain(pairs: list[tuple[Tensor, Tensor]]) -> list[tuple[Tensor, Tensor]]:
-    """From steps and changes of the gradient that all start at the present point to those between successive points."""
-    return [(s - t, y - z) for (s, y), (t, z) in pairwise(pairs)] + pairs[-1:]
-
-
-def _lbfgs_direction(gradient: Tensor, pairs: list[tuple[Tensor, Tensor]]) -> Tensor:
-    chain = [
-        (step, change) for step, change in secant_chain(pairs) if step @ change > 1e-10 * step.norm() * change.norm()
-    ]
-    if not chain:
-        return -gradient / gradient.norm().clamp_min(1.0)
-    steps, changes = (torch.stack(each) for each in zip(*chain, strict=True))
-    size = (steps[-1] @ changes[-1]) / (changes[-1] @ changes[-1])  # SciPy starts from the identity, not this multiple.
-    inverse = LbfgsInvHessProduct(steps.numpy(), (size * changes).numpy())
-    return -size * torch.from_numpy(inverse.matvec(gradient.numpy()))
+def shortened(step: Tensor, down: Tensor, up: Tensor) -> Tensor:
+    """Return `step` `(p,)`, or as much of it as keeps every entry within [-down, up]."""
+    return step / (step / torch.where(step > 0, up, -down)).max().clamp_min(1.0)

@@ -1,15 +1,15 @@
 """Trainable parameters as one vector, with the size of step that suits each entry."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
 from gpytorch.constraints import Interval
 from torch import Tensor, nn
 
-from torchgrf.base.bounds import Bounds, bounds_of
 from torchgrf.base.parameters import HasMagnitude, LogScaled
-from torchgrf.base.roles import public_name, role_of
+from torchgrf.base.roles import Bounds, bounds_of, public_name, role_of
 from torchgrf.base.sharding import averaged
 
 MOST_FOR_SCORING = 100  # The information costs one evaluation per parameter.
@@ -32,9 +32,9 @@ class ParameterVector:
         self.entries: list[str] = []  # The names, with the place of each entry where users read them one by one.
         self.parameters: list[nn.Parameter] = []
         self.bounds: list[Bounds | None] = []
-        kinds = []
+        kinds, excluded = [], set(excluded)
         for name, parameter in root.named_parameters():
-            if not parameter.requires_grad or not parameter.numel() or any(parameter is p for p in excluded):
+            if not parameter.requires_grad or not parameter.numel() or parameter in excluded:
                 continue
             path, _, last = name.rpartition(".")
             owner = root.get_submodule(path)
@@ -97,20 +97,35 @@ class ParameterVector:
         for parameter, values in zip(self.parameters, self._split(self._converted(point, Bounds.to_raw)), strict=True):
             parameter.copy_(values)
 
+    @contextmanager
+    def at(self, point: Tensor) -> Iterator[None]:
+        """A block that starts with the parameters at `point` `(p,)`, after which they are as they were before."""
+        before = self.get()
+        try:
+            self.set(point)
+            yield
+        finally:
+            self.set(before)
+
+    def marks(self, parameters: Collection[Tensor]) -> Tensor:
+        """Return which entries `(p,)` belong to any of `parameters`."""
+        chosen = set(parameters)
+        return _flatten([torch.full((p.numel(),), p in chosen, device="cpu") for p in self.parameters]).bool()
+
     def gradient(self, value: Tensor) -> Tensor:
-        """The gradient `(p,)` of `value`. The parameters' `.grad` is left alone."""
+        """Return the gradient `(p,)` of `value`. The parameters' `.grad` is left alone."""
         if not self.parameters or not value.requires_grad:
             return averaged(torch.zeros_like(self.get()))
         by_raw = _flatten(torch.autograd.grad(value, self.parameters, materialize_grads=True))
         return averaged(by_raw) * self.slopes(self.get())
 
     def linearized(self, value: float, gradient: Tensor) -> Tensor:
-        """A tensor that has this `value`, and this `gradient` `(p,)` in the parameters."""
+        """Return a tensor that has this `value`, and this `gradient` `(p,)` in the parameters."""
         live = torch.cat([gradient[:0], *(parameter.reshape(-1).cpu() for parameter in self.parameters)])
         return value + (gradient / self.slopes(self.get())).nan_to_num(0.0, 0.0, 0.0) @ (live - live.detach())
 
     def moved(self, point: Tensor, step: Tensor, trading: bool = False) -> Tensor:
-        """`point` after `step`. With `trading`, every variance moves as a nugget does.
+        """Return `point` after `step`. With `trading`, every variance moves as a nugget does.
 
         The two curves set out in the same direction. The first follows a ridge on which variance grows as a
         power of the range; the second, one on which variances keep their sum.
@@ -119,7 +134,7 @@ class ParameterVector:
         return point + torch.where(relative, step.clamp_min(_LEAST_RATIO - 1).log1p(), step)
 
     def secant(self, point: Tensor, other: Tensor, other_gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """The step from `point` to `other`, and the gradient at `other` in the steps that start at `point`."""
+        """Return the step from `point` to `other`, and the gradient at `other` in the steps that start at `point`."""
         change = other - point
         step = torch.where(self.relative, change.expm1(), change)
         return step, torch.where(self.relative, other_gradient / change.exp(), other_gradient)
@@ -128,15 +143,15 @@ class ParameterVector:
         return self._unitless | (self._constrained & (point < 0))  # Softplus is exp on that side.
 
     def sizes(self, point: Tensor) -> Tensor:
-        """A change `(p,)` in each raw value that matters, but is not drastic."""
+        """Return a change `(p,)` in each raw value that matters, but is not drastic."""
         return torch.where(self._logarithmic(point), 1.0, point.abs().clamp_min(1.0))
 
     def scattered(self, point: Tensor, generator: np.random.Generator) -> Tensor:
-        """A random start about `point`: a positive parameter is typically within a factor of four of it."""
+        """Return a random start about `point`: a positive parameter is typically within a factor of four of it."""
         return point + 1.5 * self.sizes(point) * torch.from_numpy(generator.standard_normal(len(self)))
 
     def limits(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        """How far one step may go down and up, each positive and `(p,)`."""
+        """Return how far one step may go down and up, each positive and `(p,)`."""
         inward, outward = (0.75 * point.abs()).clamp_min(1.0), (2 * point.abs()).clamp_min(1.0)
         down = torch.where(self._logarithmic(point), _LOG_STEP, torch.where(point > 0, inward, outward))
         up = torch.where(self._logarithmic(point), _LOG_STEP, torch.where(point > 0, outward, inward))

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from torchgrf.base.errors import NumericalError
-from torchgrf.base.unset import mark_as_set
+from torchgrf.base.parameters import mark_as_set
 from torchgrf.model.field import RandomField
-from torchgrf.protocol.method import Status, Trainer
+from torchgrf.protocol.method import Trainer
 from torchgrf.trainers.fisher_scoring import ScoringTrainer
 from torchgrf.trainers.parameter_vector import ParameterVector
 
@@ -33,24 +33,18 @@ class RestartingTrainer(Trainer):
             return
         history, best = self.status.history, self.everything.get()
         if not history:  # An interruption here leaves the best point of this first fit.
-            self.status = replace(status := self._fit(), history=status.history[-1:], finished=False)
+            self.status = replace(status := self.build().run(), history=status.history[-1:], finished=False)
             return
         value = history[-1]
         try:
             self.searched.set(self.searched.scattered(self.start, np.random.default_rng((self.seed, len(history)))))
             with suppress(NumericalError):  # A wild start is merely a wasted one.
                 # A fit that only ties must not displace one that converged.
-                if (status := self._fit()).history[-1] < value - _TIE:
+                if (status := self.build().run()).history[-1] < value - _TIE:
                     self.status, value, best = status, status.history[-1], self.everything.get()
         finally:
             self.everything.set(best)
         self.status = replace(self.status, history=[*history, value], finished=len(history) >= self.restarts)
-
-    def _fit(self) -> Status:
-        trainer = self.build()
-        while not trainer.status.finished:
-            trainer.step()
-        return trainer.status
 
     def get_extra_state(self) -> dict[str, Any]:
         return {**super().get_extra_state(), "start": self.start}

@@ -12,11 +12,14 @@ from torch import Tensor
 
 from torchgrf.base.tasks import listing
 from torchgrf.data.observations import Observations
-from torchgrf.kernels.outputs import FEW_OUTPUTS, HasOutputs
+from torchgrf.kernels.description import task_covariances
+from torchgrf.kernels.outputs import HasOutputs
+from torchgrf.kernels.stacked import FEW_OUTPUTS
 from torchgrf.kernels.structure import structure_of
 from torchgrf.model.field import RandomField
+from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.trainers.parameter_vector import ParameterVector
-from torchgrf.trainers.task_entries import CORRELATION, NOISE, OWN_KERNEL, TaskEntries, task_covariances
+from torchgrf.trainers.task_entries import CORRELATION, NOISE, OWN_KERNEL, TaskEntries
 
 _FEWEST = 3  # Values beyond its mean's coefficients that one of a few outputs needs.
 _MUCH_FEWER = 0.2  # The share of the fullest output's values, below which one of a few outputs can be scarce.
@@ -24,25 +27,24 @@ _TRUSTED = 3  # Values for each parameter of a task, below which its intervals a
 # For a task without values: the precision of its log variances and its loadings, and the power of its own share.
 _SCALES, _LOADINGS, _OWN_SHARE = 4.0, 3.0, 2.5
 _PER_LOADING = 0.85
-_FIRMLY = (
-    1e6  # The precision that holds a task at its start if its values are all the same, and so would have no variance.
-)
+_FIRMLY = 1e6  # The precision that holds a task at its start if its values are all alike, and so have no variance.
 
 
-def spare_values(data: Observations, coefficients: int) -> Tensor:
-    """Return the number `(p,)` of each output's values beyond the `coefficients` of its own mean."""
-    counts = (~data.y.isnan()).sum(0).to(data.y)
+def spare_values(mean: LeastSquares, data: Observations) -> Tensor:
+    """Return the number `(p,)` of each output's values beyond the coefficients of any `mean` of its own."""
+    counts, means = (~data.y.isnan()).sum(0).to(data.y), mean.field.means
+    coefficients = mean.rank // means if means > 1 else 0
     return (counts.new_zeros(data.outputs).index_add(0, data.output, counts) - coefficients).clamp_min(0)
 
 
-def borrowed_variances(variance: Tensor, spare: Tensor, means: Tensor) -> Tensor:
-    """Return each task's `variance` `(p,)`, moved towards the others' the more, the fewer its `spare` values `(p,)`.
+def borrowed_variances(variance: Tensor, mean: LeastSquares, data: Observations) -> Tensor:
+    """Return each task's `variance` `(p,)`, moved towards the others' the more, the fewer its `spare_values`.
 
-    A task whose mean is unknown also gets the spread of the others' `means` `(p,)`, among which it has NaN.
+    A task without values, whose mean is unknown, also gets the spread of the others' means.
     """
-    many = len(variance) > FEW_OUTPUTS
+    spare, means, many = spare_values(mean, data), data.by_output(data.y), len(variance) > FEW_OUTPUTS
     known = (variance > 0) & (spare > 0)
-    if len(variance) == 1 or not known.any():
+    if not known.any():
         return variance.nan_to_num(0.0)
     logs, weights = variance.where(known, 1.0).log(), spare * known
     typical = (weights.sqrt() * logs).sum() / weights.sqrt().sum()
@@ -79,7 +81,7 @@ class Steadying:
         """
         entries, spare = TaskEntries.of(field, vector), spare.cpu()
         owned = int((entries.task >= 0).sum())
-        if field.outputs == 1 or not owned or not variance.all():
+        if not owned or not variance.all():
             return None
         needed = spare.new_full(spare.shape, each * owned / field.outputs)
         if field.outputs <= FEW_OUTPUTS:  # A few outputs of like size have nothing to lend each other.
@@ -89,28 +91,27 @@ class Steadying:
         scarce = int(((lack > 0) | stuck).sum())
         if not scarce:
             return None
-        labels = field.tasks or ()
         worst = (stuck | ((lack > 0) & (spare < _TRUSTED * owned / field.outputs))).nonzero().flatten()
-        names = [labels[task] if task < len(labels) else task for task in worst.tolist()]
+        names = field.task_names(worst)
         note = (
             f"{scarce:,} of the tasks have few values for parameters of their own, so a weak prior drew "
             "those towards the other tasks'. That suits predictions, but weakens the correlations and shortens the "
             "lengthscales. share_mean=True, share_noise=True and a lower rank ask less of each task."
         )
-        note += f" These have very few different values, so do not trust their intervals: {listing(names)}." * bool(
-            names
-        )
+        if names:
+            note += f" These have very few different values, so do not trust their intervals: {listing(names)}."
         trust = (spare * ~stuck).sqrt() + 1e-3
-        parts = [part for part in task_covariances(field) if all(p.requires_grad for p in part.parameters(False))]
+        parts = [
+            part for part in task_covariances(field.kernel) if all(p.requires_grad for p in part.parameters(False))
+        ]
         anchors = _raw(vector).detach().where(stuck[entries.task] & (entries.task >= 0), torch.nan)
         return cls(lack * ~stuck, anchors, variance.cpu().log(), trust / trust.sum(), parts, vector, entries, note)
 
     def __call__(self) -> Tensor:
         """Return what is added to the negative log-likelihood."""
         raw, entries, held = _raw(self.vector), self.entries, ~self.anchors.isnan()
-        total = (
-            _FIRMLY * ((raw[held] - self.anchors[held]) / self.anchors[held].abs().clamp_min(1.0)).square().sum() / 2
-        )
+        moved = (raw[held] - self.anchors[held]) / self.anchors[held].abs().clamp_min(1.0)
+        total = _FIRMLY * moved.square().sum() / 2
         for role in entries.roles(NOISE, OWN_KERNEL):
             rows = (entries.role == role).nonzero().flatten()
             if len(rows) == len(self.lack):

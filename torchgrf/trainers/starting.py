@@ -6,27 +6,32 @@ from contextlib import suppress
 from itertools import product
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
+from scipy.spatial import cKDTree
 from torch import Tensor, nn
 
+from torchgrf.base.compiling import as_array
 from torchgrf.base.errors import NumericalError, warn
-from torchgrf.base.parameters import HasMagnitude, get_positive, try_setting, waits
-from torchgrf.base.unset import mark_as_unset
+from torchgrf.base.parameters import HasMagnitude, get_positive, mark_as_unset, try_setting, waits
 from torchgrf.data.observations import Observations
+from torchgrf.data.sites import distinct_rows
+from torchgrf.kernels.description import is_ranged, leaves, likely_structure
 from torchgrf.kernels.evaluate import marginal_variance
-from torchgrf.kernels.geometry import is_ranged, leaves, on_sphere, spread_along
+from torchgrf.kernels.radial import on_sphere, spread_along
 from torchgrf.kernels.structure import active_columns, structure_of
-from torchgrf.kernels.tracing import likely_structure
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.trainers.parameter_vector import ParameterVector
-from torchgrf.trainers.spacing import occupied_share, spacings_across
 from torchgrf.trainers.task_starts import make_independent
 
 _NOISE_SHARES = (0.02, 0.2, 0.8)
 _UNEVEN = 30  # The ratio of two columns' occupied shares from which their spreads may mislead.
 _SHRINK = 3.0  # Between the lengthscales that are tried, and between those of the parts of a sum.
+_QUERIES = 1000
+_MOST_SITES = 1 << 17  # Enough to show groups. Larger designs are thinned.
+_WIDE_GAP = 20  # Times the gap that nine in ten are below.
 
 
 def start_mean(field: RandomField, data: Observations, notes: list[str] | None) -> tuple[LeastSquares, Tensor]:
@@ -64,7 +69,7 @@ def note_collinear(least_squares: LeastSquares, data: Observations, notes: list[
 
 
 def nothing_to_explain(variance: Tensor) -> str:
-    """Why a fit stops when `start_mean` leaves some output no `variance` `(p,)`."""
+    """Return why a fit stops when `start_mean` leaves some output no `variance` `(p,)`."""
     what = f"output {int(variance.argmin())} of y" if len(variance) > 1 else "y"
     return f"the mean explains {what} exactly, so the data say nothing about the covariance"
 
@@ -104,7 +109,7 @@ def close_gaps(kernel: Kernel, x: Tensor, started: list[Kernel]) -> bool:
     changed = False
     for part, seen in leaves(kernel, x):
         if part in started and part.lengthscale.numel() > 1:
-            share = occupied_share(seen)
+            share = _occupied_share(seen)
             share = torch.cat([share[:2].amax()[None], share[2:]]) if on_sphere(part) else share
             if share.max() > _UNEVEN * share.min():
                 changed |= try_setting(part, "lengthscale", part.lengthscale * share)
@@ -134,19 +139,15 @@ def start_covariance(
     vector, few = ParameterVector(field, raw=True), x[:: max(1, len(x) // 1000)]
     blank = vector.get()
 
-    def rest() -> Tensor | float:
-        """Return what the kernel multiplies the `random` task covariances by."""
-        if not random:
-            return 1.0
-        make_independent(list(random), variance.new_ones(1))
-        return marginal_variance(field.kernel, few).mean()
-
     def attempt(shrink: float, share: float, scale: float = 1.0) -> tuple[float, float]:
         vector.set(blank)
         for kernel in started:
             try_setting(kernel, "lengthscale", get_positive(kernel, "lengthscale") / shrink)
         start_variances(field, few, scale * variance, share)
-        make_independent(list(random), scale * (variance if field.noise is None else (1 - share) * variance) / rest())
+        if random:
+            make_independent(random, variance.new_ones(1))
+            rest = marginal_variance(field.kernel, few).mean()  # What the kernel multiplies those covariances by
+            make_independent(random, scale * (variance if field.noise is None else (1 - share) * variance) / rest)
         with suppress(NumericalError):
             return profile()
         return math.inf, 1.0
@@ -154,7 +155,7 @@ def start_covariance(
     spacings = len(x) ** (1 / max(1, int((x != x[0]).any(0).sum()))) if started else 1.0
     for part, seen in leaves(field.kernel, x):
         if part in started[:1]:
-            spacings = max(spacings, spacings_across(part, seen))
+            spacings = max(spacings, _spacings_across(part, seen))
     shrinks = [_SHRINK**power for power in range(math.ceil(math.log(spacings, _SHRINK)) + 1)]
     shares = _NOISE_SHARES if isinstance(field.noise, HasMagnitude) and field.noise.waits() else [0.0]
     grid = {start: attempt(*start) for start in product(shrinks[-4:-1] or shrinks if short else shrinks, shares)}
@@ -212,3 +213,27 @@ def _share(kernel: Kernel, x: Tensor, variance: Tensor) -> bool:
     if structure.scale:
         factor = factor * structure.scale(own).square().mean().clamp_min(1e-300)
     return pass_on(variance / factor) or (structure.start is not None and structure.start(own, variance))
+
+
+def _spacings_across(kernel: Kernel, x: Tensor) -> float:
+    """Return how many near-neighbour distances of the sites `x` `(n, d)` make one lengthscale of `kernel`.
+
+    The spread of the sites says nothing of that when they come in groups, or when one has strayed.
+    """
+    embed = structure_of(kernel).embed
+    assert embed is not None
+    scaled = embed(x[:: math.ceil(len(x) / _MOST_SITES)], x.amin(0))
+    points = as_array(scaled)[distinct_rows(scaled)[0]]
+    tree = cKDTree(points, balanced_tree=False, compact_nodes=False)
+    distances = tree.query(points[:: math.ceil(len(points) / _QUERIES)], k=2)[0][:, 1]
+    return 0.5 / max(float(np.quantile(distances, 0.25, method="lower")), 1e-10)
+
+
+def _occupied_share(x: Tensor) -> Tensor:
+    """Return the share `(d,)` of each column's spread in `x` `(n, d)` that is left once wide gaps are closed."""
+    shares = []
+    for column in as_array(x).T:
+        gaps = np.diff(np.unique(column))
+        closed = np.minimum(gaps, _WIDE_GAP * np.quantile(gaps, 0.9, method="lower")).sum() if len(gaps) else 0.0
+        shares.append(min(1.0, closed / 12**0.5 / column.std()) if closed else 1.0)
+    return x.new_tensor(shares)

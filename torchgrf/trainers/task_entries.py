@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import torch
-from gpytorch.kernels import IndexKernel, Kernel
-from torch import Tensor, nn
+from gpytorch.kernels import Kernel
+from torch import Tensor
 
+from torchgrf.kernels.description import task_covariances
 from torchgrf.kernels.outputs import HasOutputs
 from torchgrf.kernels.structure import structure_of
 from torchgrf.model.field import RandomField
@@ -45,15 +46,6 @@ class TaskEntries:
         return self.role[torch.isin(self.kind, self.kind.new_tensor(kinds))].unique().tolist()
 
 
-def task_covariances(field: RandomField) -> list[nn.Module]:
-    """Return the parts of the kernel of `field` whose parameters make a covariance between tasks."""
-    return [
-        part
-        for part in field.kernel.modules()
-        if type(part) is IndexKernel or (isinstance(part, HasOutputs) and structure_of(part).output_root)
-    ]
-
-
 def _owners(field: RandomField) -> dict[int, tuple[int, Tensor]]:
     """Return the kind of each parameter that belongs to tasks, and the task of each of its entries or of all."""
     found: dict[int, tuple[int, Tensor]] = {}
@@ -66,7 +58,7 @@ def _owners(field: RandomField) -> dict[int, tuple[int, Tensor]]:
         if isinstance(part, Kernel) and (structure := structure_of(part)).per_output:
             for task, own in enumerate(structure.parts):
                 found |= {id(parameter): (OWN_KERNEL, torch.tensor(task)) for parameter in own.parameters()}
-    for part in task_covariances(field):
+    for part in task_covariances(field.kernel):
         if not isinstance(part, HasOutputs):
             by_row(part.get_parameter("raw_var"), VARIANCE)
             by_row(part.get_parameter("covar_factor"), CORRELATION)

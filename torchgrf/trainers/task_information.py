@@ -12,25 +12,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgrf.base.compiling import as_array, in_threads
+from torchgrf.base.compiling import as_array, compiled, in_threads
+from torchgrf.kernels.description import Description, LabelColumn, task_covariances
 from torchgrf.kernels.forms import RadialForm, radial_forms
 from torchgrf.kernels.matern import matern_correlation
-from torchgrf.kernels.outputs import FEW_OUTPUTS
-from torchgrf.kernels.stacked import stack
-from torchgrf.kernels.tasks import task_column
+from torchgrf.kernels.stacked import FEW_OUTPUTS, stack
 from torchgrf.model.field import RandomField
-from torchgrf.protocol.objective import GuideTerms
-from torchgrf.trainers import task_information_loops
+from torchgrf.protocol.layout import GuideTerms
 from torchgrf.trainers.parameter_vector import MOST_FOR_SCORING, ParameterVector
-from torchgrf.trainers.task_entries import (
-    CORRELATION,
-    NOISE,
-    OWN_KERNEL,
-    SHARED,
-    VARIANCE,
-    TaskEntries,
-    task_covariances,
-)
+from torchgrf.trainers.task_entries import CORRELATION, NOISE, OWN_KERNEL, SHARED, VARIANCE, TaskEntries
 
 _STEP, _SMALL_STEP = 1e-3, 1e-6  # For differences of terms, and of the parameters' own smooth functions.
 _CHUNK = 512  # Terms.
@@ -52,7 +42,9 @@ def task_information(
     field: RandomField, vector: ParameterVector, entries: TaskEntries, guides: list[GuideTerms], jitter: float
 ) -> list[Block]:
     """Return the information on the entries of `vector`. The first block is one matrix, with all the shared entries."""
-    count, point = _count_tasks(field, guides), vector.get()
+    tasks, point = Description(field.point_kernel, guides[0].group.data.x).tasks, vector.get()
+    assert tasks is not None
+    count = tasks.count
     table = torch.full((count, int(entries.role.max()) + 1), -1, device="cpu")  # The entry of each task and role
     owned = (entries.task >= 0).nonzero().flatten()
     table[entries.task[owned], entries.role[owned]] = owned
@@ -63,9 +55,9 @@ def task_information(
     roles, apart = int((~is_apart).sum()), int(is_apart.sum())
     among_shared, across = point.new_zeros(len(shared), len(shared)), point.new_zeros(count, len(shared), roles)
     between, within = point.new_zeros(count, count, roles, roles), point.new_zeros(count, apart, apart)
-    try:
+    with vector.at(point):
         for guide in guides:
-            for task, place, by_shared, by_task in _slopes(field, vector, entries, guide, max(jitter, _FLOOR)):
+            for task, place, by_shared, by_task in _slopes(field, vector, entries, tasks, guide, max(jitter, _FLOOR)):
                 joined = by_task[..., ~is_apart] if apart else by_task
                 among_shared += by_shared.flatten(0, 1).T @ by_shared.flatten(0, 1)
                 across.index_add_(0, task.flatten(), torch.einsum("tcg,tcsr->tsgr", by_shared, joined).flatten(0, 1))
@@ -73,8 +65,6 @@ def task_information(
                 for own in task.unique().tolist() if apart else ():
                     rows = by_task.transpose(1, 2)[task == own].flatten(0, 1)[:, is_apart]
                     within[own] += rows.T @ rows
-    finally:
-        vector.set(point)
     between = between + between.permute(1, 0, 3, 2) * (1 - torch.eye(count).to(point))[:, :, None, None]
     across, between = across.transpose(0, 1).flatten(1), between.transpose(1, 2).reshape(count * roles, count * roles)
     dense = torch.cat([torch.cat([among_shared, across], dim=1), torch.cat([across.T, between], dim=1)])
@@ -86,15 +76,7 @@ def task_information(
 def _add_products(slopes: Tensor, task: Tensor, place: Tensor, out: Tensor) -> None:
     arrays = [as_array(part) for part in (slopes, task, place)]
     work = len(task) * (task.shape[1] * slopes.shape[3]) ** 2 // len(out)
-    in_threads(
-        lambda start, stop: task_information_loops.add_products(*arrays, start, stop, out.numpy()), len(out), work
-    )
-
-
-def _count_tasks(field: RandomField, guides: list[GuideTerms]) -> int:
-    tasks = task_column(field.point_kernel, guides[0].group.data.x)
-    assert tasks is not None
-    return tasks.count
+    in_threads(lambda start, stop: _accumulate_products(*arrays, start, stop, out.numpy()), len(out), work)
 
 
 def _differences(
@@ -118,15 +100,19 @@ def _per_task(entries: TaskEntries, step: Tensor, count: int) -> Tensor:
 
 
 def _slopes(
-    field: RandomField, vector: ParameterVector, entries: TaskEntries, guide: GuideTerms, jitter: float
+    field: RandomField,
+    vector: ParameterVector,
+    entries: TaskEntries,
+    column: LabelColumn,
+    guide: GuideTerms,
+    jitter: float,
 ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
     """Yield rows of a root of the information, c for each of t terms with s points.
 
-    They are `(t, c, shared entries)` and `(t, c, s, roles)`, after the `task` and `place` that `add_slopes` takes.
+    They are `(t, c, shared entries)` and `(t, c, s, roles)`, after the `task` and `place` of `_accumulate_slopes`.
     """
-    group, kernel = guide.group, field.point_kernel
-    column, x = task_column(kernel, group.data.x), group.data.x
-    assert column is not None and isinstance(group.weight, Tensor)
+    group, kernel, x = guide.group, field.point_kernel, guide.group.data.x
+    assert isinstance(group.weight, Tensor)
     count, task, index = column.count, column.of(x).cpu(), torch.from_numpy(guide.index).long()
     residuals, replicates = group.data.residuals(field).cpu(), group.data.values.shape[1]
     forms = [form.cpu() for form in radial_forms(kernel, x, fold=False)]
@@ -158,17 +144,14 @@ def _slopes(
         parts = [_by_covariance(spatial, by_covariance, task[rows], place, vectors, shape)]
         for slope in by_noise:
             products = vectors[:, :1] * vectors * slope[task[rows]][:, None]
-            parts.append(
-                products.new_zeros(shape).scatter_add_(2, place[:, None].expand_as(products), products)[..., None]
-            )
+            by_place = products.new_zeros(shape).scatter_add_(2, place[:, None].expand_as(products), products)
+            parts.append(by_place[..., None])
         analytic = torch.cat(parts, dim=3)
         analytic[:, 0] /= variance[:, None, None]  # The first row is of the variance's logarithm.
         last = place[:, None, -1:].expand(-1, 1 + replicates, 1)
         rest = [analytic.new_zeros(shape).scatter_(2, last, slope[chunk, :, None])[..., None] for slope in own_slopes]
-        scale = torch.cat(
-            [torch.full_like(variance[:, None], replicates / 2), 1 / variance[:, None].expand(-1, replicates)], 1
-        )
-        scale = (scale * group.weight.cpu()[chunk]).sqrt()
+        weights = [torch.full_like(variance[:, None], replicates / 2), 1 / variance[:, None].expand(-1, replicates)]
+        scale = (torch.cat(weights, dim=1) * group.weight.cpu()[chunk]).sqrt()
         by_shared = torch.cat([analytic.new_zeros(*shape[:2], 0), *(slope[chunk, :, None] for slope in shared)], dim=2)
         by_task = torch.cat([analytic, *rest], dim=3) * scale[..., None, None]
         yield task[rows], place, by_shared * scale[..., None], by_task
@@ -177,7 +160,7 @@ def _slopes(
 def _covariance_slopes(
     field: RandomField, vector: ParameterVector, entries: TaskEntries, masks: list[Tensor], x: Tensor, count: int
 ) -> list[Tensor | None]:
-    """Return each form's `slopes` for `add_slopes`, if it has any. Each mask moves one entry of each task."""
+    """Return each form's `slopes` for `_accumulate_slopes`, if it has any. Each mask moves one entry of each task."""
 
     def roots() -> list[Tensor]:
         forms = radial_forms(field.point_kernel, x, fold=False)
@@ -242,17 +225,17 @@ def _by_covariance(
 
 def _add_slopes(by_term: list[np.ndarray], slopes: np.ndarray, out: np.ndarray) -> None:
     def some(start: int, stop: int) -> None:
-        task_information_loops.add_slopes(*(part[start:stop] for part in by_term), slopes, out[start:stop])
+        _accumulate_slopes(*(part[start:stop] for part in by_term), slopes, out[start:stop])
 
     in_threads(some, len(out), by_term[0][0].size * out[0, :, 0].size)
 
 
-def suits_task_information(field: RandomField, x: Tensor, entries: TaskEntries) -> bool:
-    """Say whether `task_information` can serve `field` at the points `x` `(n, d)`, and is better than differences."""
-    tasks = task_column(field.point_kernel, x)
+def suits_task_information(field: RandomField, x: Tensor, vector: ParameterVector) -> bool:
+    """Say whether `task_information` can serve `vector` at the points `x` `(n, d)`, and is better than differences."""
+    tasks, entries = Description(field.point_kernel, x).tasks, TaskEntries.of(field, vector)
     if tasks is None or not (entries.task >= 0).any() or (entries.kind == SHARED).sum() > MOST_FOR_SCORING:
         return False
-    redundant = any(getattr(part, "rank", 0) is not None for part in task_covariances(field))
+    redundant = any(getattr(part, "rank", 0) is not None for part in task_covariances(field.kernel))
     if tasks.count <= FEW_OUTPUTS and not redundant:
         return False
     with torch.no_grad():
@@ -263,3 +246,55 @@ def suits_task_information(field: RandomField, x: Tensor, entries: TaskEntries) 
 def guide_size(vector: ParameterVector, points: int) -> int:
     """Return how many terms it takes to judge the information on `vector`. With many `points`, more save steps."""
     return min(max(2000, 3 * len(vector), points // 25), 16_000)
+
+
+@compiled
+def _accumulate_slopes(
+    spatial: np.ndarray, task: np.ndarray, place: np.ndarray, vectors: np.ndarray, slopes: np.ndarray, out: np.ndarray
+) -> None:
+    """Add v' dK a to `out` `(t, c, s, roles)`, for each term and each of its c `vectors` a. The first is v itself.
+
+    Args:
+        spatial: Each term's covariances `(t, s, s)` without the factor for their tasks.
+        task: The task `(t, s)` of each of its points, and `place` is the first point with the same task, which
+            stands for all of them in `out`.
+        vectors: `(t, c, s)`.
+        slopes: `(p, p, roles)`. The derivative of Gamma in a parameter of task i is row i of these, plus its transpose.
+    """
+    size, roles = task.shape[1], slopes.shape[2]
+    for term in range(len(task)):
+        v = vectors[term, 0]
+        for column in range(vectors.shape[1]):
+            a = vectors[term, column]
+            for i in range(size):
+                target, own = out[term, column, place[term, i]], slopes[task[term, i]]
+                for j in range(size):
+                    weight, other = (v[i] * a[j] + a[i] * v[j]) * spatial[term, i, j], task[term, j]
+                    for role in range(roles):
+                        target[role] += weight * own[other, role]
+
+
+@compiled
+def _accumulate_products(
+    slopes: np.ndarray, task: np.ndarray, place: np.ndarray, start: int, stop: int, out: np.ndarray
+) -> None:
+    """Add the products of the `slopes` `(t, c, s, roles)` of each two tasks to `out` `(p, p, roles, roles)`.
+
+    The first task is from `start` to below `stop`, and each pair is written one way round, by a rule that spreads the
+    work evenly. The number c is even.
+    """
+    size, roles = task.shape[1], slopes.shape[3]
+    for term in range(len(task)):
+        for i in range(size):
+            first = task[term, i]
+            for j in range(size if place[term, i] == i and start <= first < stop else 0):
+                second = task[term, j]
+                if place[term, j] != j or (first != second and (first < second) == ((first + second) % 2 == 0)):
+                    continue
+                for row in range(0, slopes.shape[1], 2):
+                    for a in range(roles):
+                        one, other = slopes[term, row, i, a], slopes[term, row + 1, i, a]
+                        for b in range(roles):
+                            out[first, second, a, b] += (
+                                one * slopes[term, row, j, b] + other * slopes[term, row + 1, j, b]
+                            )

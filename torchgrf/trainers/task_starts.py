@@ -1,7 +1,7 @@
 """Starting the covariance between tasks from the data: from pairs of near values, and then a factor model."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -15,13 +15,12 @@ from torchgrf.base.errors import NumericalError
 from torchgrf.base.parameters import try_setting
 from torchgrf.data.observations import Observations
 from torchgrf.data.sites import site_labels
-from torchgrf.kernels.metrics import factor_to_shear
-from torchgrf.kernels.outputs import FEW_OUTPUTS, HasOutputs
-from torchgrf.kernels.tasks import task_column, task_coordinates, task_covariance
+from torchgrf.kernels.description import Description, task_covariances
+from torchgrf.kernels.outputs import HasOutputs, factor_model
+from torchgrf.kernels.radial import factor_to_shear
+from torchgrf.kernels.stacked import FEW_OUTPUTS
 from torchgrf.model.field import RandomField
-from torchgrf.numerics.factor_model import factor_model
 from torchgrf.trainers.parameter_vector import ParameterVector
-from torchgrf.trainers.task_entries import task_covariances
 
 _PAIRS, _MOST_NEAR, _REPLICATES = 1_000_000, 400, 16
 _DOUBT = 2.0  # The weight, in pairs at one site, of the correlation that is typical of all tasks.
@@ -31,19 +30,19 @@ _LEAST_FACTOR = 0.05  # The size of a column of loadings. At zero it would have 
 
 def index_kernels(field: RandomField) -> list[Any]:
     """Return GPyTorch's task covariances in `field` that are trained in full. They start at random."""
-    parts = [part for part in task_covariances(field) if not isinstance(part, HasOutputs)]
+    parts = [part for part in task_covariances(field.kernel) if not isinstance(part, HasOutputs)]
     return [part for part in parts if all(parameter.requires_grad for parameter in part.parameters())]
 
 
 def waiting_correlations(field: RandomField) -> list[HasOutputs]:
     """Return this library's task covariances in `field` whose correlation is unset, and worth a start."""
-    parts = [part for part in task_covariances(field) if isinstance(part, HasOutputs)]
+    parts = [part for part in task_covariances(field.kernel) if isinstance(part, HasOutputs)]
     parts = [part for part in parts if part.raw_output_correlation.requires_grad]
     return [p for p in parts if not p.raw_output_correlation.any() and (p.rank or p.outputs > FEW_OUTPUTS)]
 
 
 @torch.no_grad()
-def make_independent(parts: list[Any], variance: Tensor) -> None:
+def make_independent(parts: Sequence[Any], variance: Tensor) -> None:
     """Give GPyTorch's task covariances `parts` no correlation, and in sum this `variance` `(p,)` or `(1,)`."""
     for part in parts:
         part.covar_factor.zero_()
@@ -53,7 +52,7 @@ def make_independent(parts: list[Any], variance: Tensor) -> None:
 @torch.no_grad()
 def start_correlations(field: RandomField, data: Observations, parts: list[Any], deviance: Callable[[], float]) -> None:
     """Set the correlation of the task covariances `parts`, whose variances and lengthscales have been started."""
-    tasks = task_column(field.point_kernel, data.x)
+    tasks = Description(field.point_kernel, data.x).tasks
     if not parts or tasks is None:
         return
     correlation, everything = _near_correlation(field, data), ParameterVector(field, raw=True)
@@ -71,19 +70,20 @@ def _near_correlation(field: RandomField, data: Observations) -> np.ndarray:
     """Regress the products of near values on the correlation that their distance suggests."""
     kernel, seen = field.point_kernel, (~data.y.isnan()).any(0)
     x, residuals = data.x[seen], (data.y - field.mean_at(data.x, data.covariates))[:, seen]
-    column = task_column(kernel, x)
+    description = Description(kernel, x)
+    column = description.tasks
     assert column is not None
     order = np.argsort(site_labels(torch.cat([x, residuals.nansum(0)[:, None]], dim=1)))  # Whatever that of the rows.
     x, values = x[order], as_array(residuals[:: len(residuals) // _REPLICATES + 1, order])
     task, count = as_array(column.of(x)), column.count
-    signal = as_array(task_covariance(kernel, x).diagonal())
+    signal = as_array(description.task_covariance(x).diagonal())
     noise = np.bincount(task, as_array(field.noise_at(x)), count) / np.bincount(task, minlength=count).clip(1)
     present = np.isfinite(values)
     squares = np.bincount(task, np.nansum(values**2, 0), count) + _DOUBT * (signal + noise)
     total = squares / (np.bincount(task, present.sum(0), count) + _DOUBT)
     values = np.nan_to_num(values) / np.sqrt(total * signal / (signal + noise) + 1e-290)[task]
 
-    places = as_array(task_coordinates(kernel, x, x.amin(0))[:, :-1])
+    places = as_array(description.task_coordinates(x, x.amin(0))[:, :-1])
     near = min(len(x), max(32, 2 * count), _MOST_NEAR)
     anchors = np.random.default_rng(0).permutation(len(x))[: _PAIRS // near]
     distances, others = cKDTree(places).query(

@@ -1,7 +1,11 @@
-"""The library's messages advise Python arguments. This rewrites that advice as flags."""
+"""The library's messages advise Python arguments. This turns that advice into flags."""
 
 import re
 
+from torchgrf.base.errors import pieces_of
+from torchgrf.data.extras import EXTRAS
+
+_CONFIG = "in a config (see torchgrf fit --help-all)"
 # The flags of the long form whose names are not those of the short form with `data.` in front.
 _LONG_NAMES = {
     "likelihood": "model.field.likelihood",
@@ -9,71 +13,54 @@ _LONG_NAMES = {
     "share_noise": "model.field.share_noise true",
     "rank": "model.field.kernel.rank",
 }
-_CONFIG = "in a config (see torchgrf fit --help-all)"
-# Each is a pattern and what replaces it, where <name> stands for a flag. A space matches a line break too.
-_ADVICE = (
-    # Reading a table
-    (r"\b([Ss]et) (decimal|wide|x|task) to\b", r"\1 <\2> to"),
-    (r"\bor set decimal\.", "or set <decimal>."),
-    (r"\bSet missing=(\S+) if it does, or give a list", r"Add <missing>=\1 if it does, or give <missing> a list"),
-    (r"\badd it to missing\b", "add it to <missing>"),
-    (r"\bGive the encoding,", "Give <encoding>,"),
-    (r"^x is not set\b", "<x> is not given"),
-    (r"\bamong x, y, task and replicate\b", "among <x>, <y>, <task> and <replicate>"),
-    (r"\bamong x instead\b", "in <x> instead"),
-    (r"\bx and covariates\b", "<x> and <covariates>"),
-    (r"\bDrop replicate\b", "Drop <replicate>"),
-    (r"^With task, (.*) in task, and one in y\.", r"With <task>, \1 in <task>, and one in <y>."),
-    (r"\bof the (\d+) in y\.", r"of the \1 in <y>."),
-    (r", or read it yourself and pass arrays to fit\.", "."),
-    # Likelihoods
-    (r"^offset is for a likelihood .*", "<offset> is not for Gaussian values. Drop it, or fit with <likelihood>."),
-    (r"RandomField\(likelihood='binomial'\)|likelihood='binomial'", "<likelihood> binomial"),
-    (r"\bleave trials out\b", "leave <trials> out"),
-    (r"\buse 'bernoulli'", "use <likelihood> bernoulli"),
-    (r"\bfor more classes use torchgrf\.sklearn\.GRFClassifier, and for", "for more classes fit each apart, and for"),
-    (r"\bpass the count as y\b", "pass the count as <y>"),
-    (r"\buse a count likelihood\b", "use <likelihood> negative_binomial for counts"),
-    (r", or set the parameters yourself and use condition\.", "."),
-    (r"\b(trials|offset|task)=(?=[\s,.])", r"<\1>"),
-    # Several outputs
-    (r"Use RandomField\(share_mean=True\), or fit by Vecchia\(\) without minibatches or reml\.", "Add <share_mean>."),
-    (r"\bshare_mean=True", "<share_mean>"),
-    (r"\bshare_noise=True", "<share_noise>"),
-    (r"\b([Uu]se) a kernel (?:with as many, )?such as Separable\(kernel, \d+\)\.",
-     r"\1 the short form of fit, which makes an output for each, or a config whose kernel has outputs."),
-    (r"\bare replicates, transpose it\.", "are replicates, add <wide> replicates."),
-    (r"\ba lower rank\b", "a lower <rank>"),
-    (r", or fit a new field that has an output for it\.", ", or fit again with rows of that task."),
-    # Methods
-    (r"Raise inducing or prediction_neighbors in Vecchia\(\), or use Exact\(\) for up to a few thousand sites\.",
-     f"Raise the method's inducing or prediction_neighbors {_CONFIG}."),
-    (r"Use Vecchia\(inducing=\"auto\"\)", "Use --model.method Vecchia --model.method.inducing auto"),
-    (r"\b([Uu]se) Vecchia\((?:neighbors=30)?\)", r"\1 --model.method Vecchia in the long form"),
-    (r"Pass fit or condition no method, or VariationalVecchia\(\)\.", "Use --model.method VariationalVecchia."),
-    (r"; raise that, or fit again to go on", f"; raise that {_CONFIG}"),
-    (r"\bgive the kernel metric=\"diagonal\"", "add --model.field.kernel.metric diagonal"),
-    (r"\s*summary\(errors=True\) adds standard errors, which take longer than the fit did\.", ""),
-    (r" more, in posterior\.field\b", " more, in the saved model"),
-    # Predicting
-    (r"\bpass noise=True\b", "pass --noise"),
-    (r": load reads what posterior\.save wrote\..*", ". Name the file that torchgrf fit saved, before the table."),
-    (r"\. Pass the same covariates as in training, at these locations\.", ". Name as many as in training."),
-    # Messages that start with the name of an argument
-    (r"^rank must\b", "<rank> must"),
-    (r"^(batch_size|validation)\b", r"<\1>"),
-    (r"^(x|y|covariates|task|noise_variance|offset|trials|level|decimal|encoding|wide) (has|is|must|describes)\b",
-     r"<\1> \2"),
-)  # fmt: skip
+# A message about one of these arguments begins with its name, and needs no mark there.
+_SUBJECTS = "x", "y", "task", *EXTRAS, "level", "decimal", "encoding", "wide", "rank", "batch_size", "validation"
+_SUBJECT = re.compile(rf"^({'|'.join(_SUBJECTS)})(?=[ ,=])")
+# What stands for the marks of an `Advice` that are not simply the flag of that name. A flag is written as {name}.
+MARKS = {
+    "python": "",  # A remedy that only Python has
+    "set": "Add",
+    "gaussian_offset": "{offset} is not for Gaussian values. Drop it, or fit with {likelihood}.",
+    "bernoulli": "{likelihood} bernoulli",
+    "counts": "{likelihood} negative_binomial for counts",
+    "classifier": "fit each apart",
+    "more_outputs": "the short form of fit, which makes an output for each, or a config whose kernel has outputs",
+    "transpose": "add {wide} replicates",
+    "new_task": "fit again with rows of that task",
+    "same_covariates": "Name as many as in training.",
+    "not_a_model": ". Name the file that torchgrf fit saved, before the table.",
+}
+# Python code needs no mark. Nor can the notes of a report have any, since files hold them as plain text.
+PHRASES = {
+    "Use RandomField(share_mean=True), or fit by Vecchia() without minibatches or reml.": "Add {share_mean}.",
+    "RandomField(likelihood='binomial')": "{likelihood} binomial",
+    "likelihood='binomial'": "{likelihood} binomial",
+    "share_mean=True": "{share_mean}",
+    "share_noise=True": "{share_noise}",
+    "a lower rank": "a lower {rank}",
+    "pass noise=True": "pass --noise",
+    'Vecchia(inducing="auto")': "--model.method Vecchia --model.method.inducing auto",
+    "se Vecchia()": "se --model.method Vecchia in the long form",
+    "se Vecchia(neighbors=30)": "se --model.method Vecchia in the long form",
+    " in Vecchia(), or use Exact() for up to a few thousand sites": f" {_CONFIG}",
+    "Pass fit or condition no method, or VariationalVecchia()": "Use --model.method VariationalVecchia",
+    ", or fit again to go on": f" {_CONFIG}",
+    'give the kernel metric="diagonal"': "add --model.field.kernel.metric diagonal",
+    "summary(errors=True) adds standard errors, which take longer than the fit did.": "",
+    "more, in posterior.field": "more, in the saved model",
+}
+_PHRASE = re.compile("|".join(r"\s".join(map(re.escape, phrase.split(" "))) for phrase in PHRASES))
 
 
-def in_flags(message: str, long_fit: bool = False) -> str:
-    """Return `message` with its advice in flags: those of the long form of `fit` if `long_fit`, else the short ones."""
+def in_flags(message: object, long_fit: bool = False) -> str:
+    """Return text, an error or a warning with its advice in flags, which are those of the long `fit` if `long_fit`."""
 
-    def flag(match: re.Match[str]) -> str:
-        return "--" + (_LONG_NAMES.get(match[1], f"data.{match[1]}") if long_fit else match[1])
+    def flag(name: str) -> str:
+        return "--" + (_LONG_NAMES.get(name, f"data.{name}") if long_fit else name)
 
-    for pattern, advice in _ADVICE:
-        # The flags are filled in first, so that nothing in a user's cell can be taken for one.
-        message = re.sub(pattern.replace(" ", r"\s"), re.sub(r"<(\\\d|\w+)>", flag, advice), message)
-    return message
+    def filled(advice: str) -> str:
+        return re.sub(r"{(\w+)}", lambda found: flag(found[1]), advice)
+
+    parts = (words if key is None else filled(MARKS.get(key, f"{{{key}}}")) for words, key in pieces_of(message))
+    text = _SUBJECT.sub(lambda found: flag(found[0]), "".join(parts))
+    return _PHRASE.sub(lambda found: filled(PHRASES[re.sub(r"\s", " ", found[0])]), text)

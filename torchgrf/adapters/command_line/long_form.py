@@ -14,8 +14,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from torchgrf.adapters.command_line.advice import in_flags
 from torchgrf.adapters.command_line.arguments import split_list
-from torchgrf.adapters.command_line.outputs import check_output, describe_fit
-from torchgrf.adapters.command_line.predict import run_predict
+from torchgrf.adapters.command_line.commands import check_output, describe_fit, run_predict
 from torchgrf.adapters.lightning.data import TableData
 from torchgrf.adapters.tables.columns import listed, task_labels
 from torchgrf.adapters.tables.reading import read_table

@@ -10,12 +10,12 @@ import torch
 
 from torchgrf.adapters.lightning.run import Run
 from torchgrf.base.arrays import ValueShape
-from torchgrf.base.devices import device_of
+from torchgrf.base.modules import device_of
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.fit import untrained
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Method
-from torchgrf.storage.embedded import model_from_tensor, model_to_tensor
+from torchgrf.storage.model import model_from_tensor, model_to_tensor
 from torchgrf.storage.values import SkeletonError
 
 CONTENTS = "torchgrf_contents"  # Their key in a checkpoint.

@@ -13,8 +13,8 @@ from torchgrf.adapters.lightning.migrations import migrated
 from torchgrf.adapters.lightning.monitors import check_early_stopping, logged_parameters
 from torchgrf.adapters.lightning.run import Run
 from torchgrf.base.errors import check_positive, warn
+from torchgrf.base.parameters import mark_as_set
 from torchgrf.base.sharding import gathered, sharded
-from torchgrf.base.unset import mark_as_set
 from torchgrf.data.extras import RawData
 from torchgrf.fitting.cautions import warn_of_cautions, warn_of_separation
 from torchgrf.methods.default import check_method, choose_method

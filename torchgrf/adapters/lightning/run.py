@@ -13,11 +13,10 @@ from torch.utils._pytree import tree_map_only
 
 from torchgrf.adapters.lightning.migrations import CHECKPOINT_VERSION, migrated, pickled_state
 from torchgrf.base.arrays import ColumnNames
-from torchgrf.base.devices import device_of
-from torchgrf.base.modules import in_eval_mode
+from torchgrf.base.modules import device_of, in_eval_mode
+from torchgrf.base.parameters import mark_as_set, warn_if_unset
 from torchgrf.base.sharding import gathered, sharded
 from torchgrf.base.snapshot import Snapshot
-from torchgrf.base.unset import mark_as_set, warn_if_unset
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.fit import build_posterior, outcome, untrained
 from torchgrf.methods.default import check_room, choose_method
@@ -75,7 +74,7 @@ class Run:
             if len(states) > 1:
                 field.load_state_dict(states[0][1])
             self.method = method = choose_method(method or self.settings, field.double(), self.data, training=True)
-            check_room(method, self.data)
+            check_room(method, field, self.data)
             if batching is None:
                 self._trainer = method.trainer(field, self.data)
             else:

@@ -9,7 +9,7 @@ import pandas as pd
 from torchgrf.adapters.tables.numbers import MISSING, Numbers, is_number
 from torchgrf.adapters.tables.reading import Table, normalized, read_table
 from torchgrf.base.arrays import ColumnNames
-from torchgrf.base.errors import check_choice, warn
+from torchgrf.base.errors import Advice, check_choice, warn
 from torchgrf.base.files import PathLike
 from torchgrf.data.extras import BY_VALUE, RawData
 
@@ -47,10 +47,9 @@ def training_columns(
     check_choice("wide", wide, ("outputs", "replicates"))
     places = {role: [k for name in listed(names) for k in table.find(name)] for role, names in roles.items()}
     taken = [k for role, columns in places.items() for k in columns if role not in ("covariates", *BY_VALUE)]
-    for column in {k for k in taken if taken.count(k) > 1}:
-        raise ValueError(
-            f"The column {table.names[column]!r} is named twice among x, y, task and replicate. Give it one use."
-        )
+    if twice := [table.names[k] for k in taken if taken.count(k) > 1]:
+        remedy = Advice("is named twice among <x>, <y>, <task> and <replicate>. Give it one use.")
+        raise ValueError(f"The column {twice[0]!r} " + remedy)
     places["x"] = places["x"] or _other_columns(table, [k for columns in places.values() for k in columns])
     numbers = Numbers(table, [k for role in places if role not in LABELS for k in places[role]], decimal, missing)
     found: dict[str, Any] = {
@@ -63,17 +62,23 @@ def training_columns(
     given = [role for role in BY_VALUE if places.get(role)]
     for role in given:
         if len(places[role]) not in (1, len(places["y"])):
-            raise ValueError(f"{role} must name one column, or one for each of the {len(places['y'])} in y.")
+            raise ValueError(
+                Advice(f"<{role}> must name one column, or one for each of the {len(places['y'])} in <y>.")
+            )
         found[role] = np.broadcast_to(found[role], found["y"].shape)
     points = RawData(**found)
     if places.get("task"):
         if len(places["task"]) > 1 or (len(places["y"]) > 1 and wide == "outputs"):
-            raise ValueError("With task, the table is in long format: name one column in task, and one in y.")
+            raise ValueError(
+                Advice("With <task>, the table is in long format: name one column in <task>, and one in <y>.")
+            )
         points.task = task_labels(table, places["task"][0])
         _warn_of_like_labels(table, places["task"][0], "tasks")
     if wide == "replicates":
         if places["replicate"]:
-            raise ValueError("Replicates are either columns or rows. Drop replicate, or set wide to 'outputs'.")
+            raise ValueError(
+                Advice("Replicates are either columns or rows. Drop <replicate>, or set <wide> to 'outputs'.")
+            )
         vars(points).update({role: found[role].T[..., None] for role in ("y", *given)})
         names |= {"replicates": names["y"], "y": None}
     elif places["replicate"]:
@@ -92,8 +97,9 @@ def _other_columns(table: Table, taken: list[int]) -> list[int]:
         if name in _LABELS or name.endswith(" id") or counts or not any(map(is_number, cells)):
             raise ValueError(
                 f"x is not set, so it would be all other columns of {table.source}, but {table.names[k]!r} looks like "
-                f"a label. Set x to the coordinates among {[table.names[other] for other in others if other != k]}. If "
-                "that column says which task each row is of, set task to it."
+                + Advice("a label. Set <x> to the coordinates among ")
+                + str([table.names[other] for other in others if other != k])
+                + Advice(". If that column says which task each row is of, set <task> to it.")
             )
     if not others:
         raise ValueError(f"{table.source} has no column left for x. Add the coordinates.")
@@ -103,8 +109,8 @@ def _other_columns(table: Table, taken: list[int]) -> list[int]:
 def replicate_labels(table: Table, column: int, what: str = "replicate") -> pd.Series:
     """Each row's replicate, or `what` else the column labels, as text."""
     cells = table.text(column)
-    for row in np.flatnonzero(cells.isna() | cells.astype(str).str.casefold().isin(MISSING))[:1]:
-        raise ValueError(f"{table.where(row, column)} names no {what}. Fill it in, or remove the row.")
+    if (lacking := cells.isna() | cells.astype(str).str.casefold().isin(MISSING)).any():
+        raise ValueError(f"{table.where(lacking.argmax(), column)} names no {what}. Fill it in, or remove the row.")
     return cells.astype(str)
 
 
@@ -146,7 +152,7 @@ def _by_replicate(rows: RawData, table: Table, column: int) -> tuple[RawData, tu
     if len(labels) * len(first) > max(100 * len(site), 1e6):
         raise ValueError(
             f"The {len(labels):,} replicates in {table.names[column]!r} hardly share sites. If that column is a time, "
-            "put it among x instead."
+            + Advice("put it among <x> instead.")
         )
     given = {role: values for role, values in vars(rows).items() if values is not None}
     if "covariates" in given and (differs := (given["covariates"] != given["covariates"][first[site]]).any(1)).any():

@@ -3,15 +3,15 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchgrf.adapters.tables.reading import Table
-from torchgrf.adapters.tables.times import is_time, read_times
 from torchgrf.base.arrays import FILL_VALUES, time_label
-from torchgrf.base.errors import check_choice
+from torchgrf.base.errors import Advice, check_choice
 from torchgrf.base.frames import to_floats
 
 MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "nil", "\\n", ".", "-", "--", "?"}
@@ -82,7 +82,7 @@ class Numbers:
             row, column, cell = doubtful
             raise ValueError(
                 f"{self.table.where(row, column)}: {cell!r} could have decimals or thousands, and no other number "
-                "tells which. Set decimal to '.' or ','."
+                + Advice("tells which. Set <decimal> to '.' or ','.")
             )
         return "."
 
@@ -94,20 +94,21 @@ class Numbers:
             values = self._parse(cells, column, times)
         else:
             try:
-                values, held_times = to_floats(
-                    table.columns[column] if cells is None else read_times(cells, table, column)
-                )
+                given = table.columns[column] if cells is None else read_times(cells, table, column)
+                values, held_times = to_floats(given)
             except TypeError as error:
                 raise ValueError(f"{table.where(0, column)}: {error}.") from None
         if held_times and not times:
-            raise ValueError(f"{table.where(0, column)} holds times, which only x and covariates may. Convert it.")
+            raise ValueError(
+                f"{table.where(0, column)} holds times, " + Advice("which only <x> and <covariates> may. Convert it.")
+            )
         if held_times:
             self.times.add(column)
             return values
         for code in self.codes:  # It may have passed through float32, and a huge one is often printed to six digits.
             values[np.isclose(values, code, rtol=1e-5 if abs(code) > 1e19 else 1e-7, atol=0)] = np.nan
-        for row in np.flatnonzero(np.isinf(values))[:1]:
-            raise ValueError(f"{table.where(row, column)} is infinite. Repair it, or leave it empty.")
+        if (infinite := np.isinf(values)).any():
+            raise ValueError(f"{table.where(infinite.argmax(), column)} is infinite. Repair it, or leave it empty.")
         if not self.vouched:
             self._refuse_codes(values, column)
         return values
@@ -121,11 +122,13 @@ class Numbers:
             return
         # Data often have a long upper tail, so a code has to stand farther out there.
         far = (rest.min() - values > 0.5 * np.ptp(rest)) | (values - rest.max() > 3 * np.ptp(rest))
-        for row in np.flatnonzero(coded & far)[:1]:
+        if (coded & far).any():
+            row = int((coded & far).argmax())
             code = repr(float(values[row])).removesuffix(".0")
             raise ValueError(
                 f"{self.table.where(row, column)} is {code}, far from the other values, which usually means missing. "
-                f"Set missing={code} if it does, or give a list of all the codes, such as [] if there are none."
+                + Advice(f"<set|Set> <missing>={code} if it does, or give <missing> a list of all the codes, ")
+                + "such as [] if there are none."
             )
 
     def _is_code(self, cell: str) -> bool:
@@ -147,7 +150,7 @@ class Numbers:
         for row, cell in enumerate(cells):
             if cell and not form.fullmatch(cell):
                 remedy = self._remedy(cells, row, times)
-                raise ValueError(f"{self.table.where(row, column)}: {cell!r} is not a number. {remedy}")
+                raise ValueError(f"{self.table.where(row, column)}: {cell!r} is not a number. " + remedy)
         grouped = [row for row, cell in enumerate(cells) if other in cell]
         if grouped and self.guessed and self.table.delimiter != other:
             self._refuse_doubt(cells, grouped[0], column, other)
@@ -157,14 +160,14 @@ class Numbers:
     def _remedy(self, cells: list[str], row: int, times: bool) -> str:
         """Return what to do about the cell in `row`, which is no number. With `times`, the column may hold dates."""
         if is_number(cells[row]):
-            return f"The table's decimal mark is {self.mark!r}. Use one throughout, or set decimal."
+            return f"The table's decimal mark is {self.mark!r}. " + Advice("Use one throughout, or set <decimal>.")
         if _DATE.match(cells[row]):
-            spelling = "as 2024-03-31 or 2024-03-31T14:30:00+02:00"
-            return f"Write dates {spelling}." if times else f"Only x and covariates can be dates, written {spelling}."
+            spelling = "as 2024-03-31 or 2024-03-31T14:30:00+02:00."
+            return Advice("Write dates " if times else "Only <x> and <covariates> can be dates, written ") + spelling
         if not any(re.search("[0-9]", cell) for cell in cells):
             remedy = "The column holds text. Recode two labels as 0 and 1, or more as such a column for each."
-            return f"{remedy} If it says which task each row is of, set task to it." if times else remedy
-        return "Repair it, or add it to missing if it means that there is no value."
+            return remedy + Advice(" If it says which task each row is of, set <task> to it.") if times else remedy
+        return Advice("Repair it, or add it to <missing> if it means that there is no value.")
 
     def _refuse_second_header(self, columns: Sequence[int]) -> None:
         """Refuse a first row that has no number at all, if the second has one in each of the `columns`."""
@@ -186,7 +189,9 @@ class Numbers:
         if all(_FORMS[other].fullmatch(cell) for cell in cells if cell):
             raise ValueError(
                 f"{self.table.where(row, column)}: {cells[row]!r} could have decimals, but other columns mark those by "
-                f"{self.mark!r}. Use one mark throughout, or set decimal to {self.mark!r} if these are thousands."
+                + Advice(
+                    f"{self.mark!r}. Use one mark throughout, or set <decimal> to {self.mark!r} if these are thousands."
+                )
             )
 
     def matrix(self, columns: Sequence[int], complete: bool = False, times: bool = False) -> np.ndarray:
@@ -194,10 +199,38 @@ class Numbers:
         if complete:
             self._refuse_second_header(columns)
         values = np.column_stack([self.read(column, times) for column in columns])
-        for row, place in np.argwhere(np.isnan(values) & complete)[:1]:
+        if complete and np.isnan(values).any():
+            row, place = np.argwhere(np.isnan(values))[0]
             raise ValueError(f"{self.table.where(row, columns[place])} has no value. Fill it in, or remove the row.")
         return values
 
     def time_labels(self, places: dict[str, list[int]]) -> tuple[str, ...]:
         """Return the labels of the columns that were read as times, given the `places` of each argument's columns."""
         return tuple(time_label(role, k) for role in places for k, at in enumerate(places[role]) if at in self.times)
+
+
+def is_time(cell: str) -> bool:
+    """Say whether `cell` starts as an ISO date does, with hyphens or with slashes."""
+    return re.match(r"[0-9]{4}([-/])[0-9]{2}\1[0-9]{2}", cell) is not None
+
+
+def read_times(cells: list[str], table: Table, column: int) -> np.ndarray:
+    """Return the instants `(n,)` in UTC of the `cells` of a `column` of `table`. An empty cell is missing."""
+    known: dict[str, datetime | None] = {"": None}
+    zoned = set()
+    for row, cell in enumerate(cells):
+        if cell in known:
+            continue
+        iso = re.sub(r" ?(UTC|Z)$", "+00:00", cell.replace("/", "-", 2) if cell[4:5] == "/" else cell)
+        try:
+            time = datetime.fromisoformat(iso if is_time(cell) else "")
+        except ValueError:
+            raise ValueError(
+                f"{table.where(row, column)}: {cell!r} is not a time such as 2024-03-31 or 2024-03-31T14:30:00+02:00. "
+                "Repair it."
+            ) from None
+        zoned.add(time.tzinfo is not None)
+        if len(zoned) > 1:
+            raise ValueError(f"{table.where(row, column)}: only some times have a zone. Give all of them one, or none.")
+        known[cell] = time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
+    return np.array([known[cell] for cell in cells], "datetime64[us]")

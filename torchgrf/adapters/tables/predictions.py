@@ -69,20 +69,17 @@ def predict_table(
     prediction = posterior.predict(noise=noise, **found)
     frame, replicate = _with_replicates(frame, table, posterior)
     outputs = _result_names(posterior, by_row=task is not None)
-    results = dict(
-        zip(
-            ("mean", "stddev", "lower", "upper"),
-            (prediction.mean, prediction.stddev, *prediction.interval(level)),
-            strict=True,
-        )
-    )
+    lower, upper = prediction.interval(level)
+    results = {"mean": prediction.mean, "stddev": prediction.stddev, "lower": lower, "upper": upper}
     added = {
         f"{output}_{name}": values.reshape(len(posterior.y), -1, len(outputs)).numpy()[replicate, frame.index, number]
         for number, output in enumerate(outputs)
         for name, values in results.items()
     }
-    for name in added.keys() & set(frame.columns):
-        raise ValueError(f"{table.source} already has a column {name!r}, where a result would go. Rename or drop it.")
+    if taken := [name for name in added if name in frame.columns]:
+        raise ValueError(
+            f"{table.source} already has a column {taken[0]!r}, where a result would go. Rename or drop it."
+        )
     return pd.concat([frame.reset_index(drop=True), pd.DataFrame(added)], axis=1)
 
 
@@ -105,7 +102,8 @@ def _with_replicates(frame: pd.DataFrame, table: Table, posterior: Posterior) ->
     if matches(heading, table.names):
         given = replicate_labels(table, column := table.find(heading)[0])
         replicate = pd.Index(labels).get_indexer(pd.Index(given))
-        for row in np.flatnonzero(replicate < 0)[:1]:
+        if (replicate < 0).any():
+            row = int(replicate.argmin())
             raise ValueError(
                 f"{table.where(row, column)}: the model has no replicate {given[row]!r}; its first are "
                 f"{list(labels[:3])}. Spell it as in training, or drop the column to predict every replicate."

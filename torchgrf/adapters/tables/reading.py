@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchgrf.base.errors import Advice
 from torchgrf.base.files import PathLike
 
 _DELIMITERS = ",;\t|"
@@ -28,7 +29,7 @@ MOST_BYTES = 1 << 31  # Of a file, once it is unpacked. As cells it takes some t
 MOST_CHARACTERS = 1 << 26  # Of a cell, and of the header.
 MOST_COLUMNS = 1 << 20
 MOST_CELLS = 1 << 30  # Of a Parquet file, which can be far smaller than its content.
-_TOO_LARGE = "Keep fewer rows or columns, or read it yourself and pass arrays to fit."
+_TOO_LARGE = Advice("Keep fewer rows or columns<python|, or read it yourself and pass arrays to fit>.")
 _CSV_LOCK = threading.Lock()
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -39,8 +40,8 @@ _MARKS = (
 )
 _TOTALS = {"total", "totals", "grand total", "sum", "mean", "average", "summe", "gesamt"}
 _UNDECODED = re.compile("[\udc80-\udcff]")
-_NAME_THE_ENCODING = (
-    "is not UTF-8. Give the encoding, such as cp1252 for Windows in Western Europe, or save it as UTF-8"
+_NAME_THE_ENCODING = Advice(
+    "is not UTF-8. Give <encoding|the encoding>, such as cp1252 for Windows in Western Europe, or save it as UTF-8."
 )
 
 
@@ -71,7 +72,7 @@ class Table:
     def name(self, column: int) -> str:
         """A column's name, refused if its bytes were not understood."""
         if _UNDECODED.search(self.names[column]):
-            raise ValueError(f"The header of {self.source} {_NAME_THE_ENCODING}.")
+            raise ValueError(f"The header of {self.source} " + _NAME_THE_ENCODING)
         return self.names[column]
 
     def text(self, column: int) -> pd.Series:
@@ -79,7 +80,7 @@ class Table:
         cells = self.columns[column]
         if self.delimiter and _UNDECODED.search("".join(cells)):
             row = next(row for row, cell in enumerate(cells) if _UNDECODED.search(cell))
-            raise ValueError(f"{self.where(row, column)} {_NAME_THE_ENCODING}.")
+            raise ValueError(f"{self.where(row, column)} " + _NAME_THE_ENCODING)
         return cells
 
 
@@ -119,7 +120,7 @@ def read_table(path: PathLike, wanted: Sequence[str], least: int, encoding: str 
 
 
 def _read_bytes(path: PathLike) -> bytes:
-    too_large = ValueError(f"{path} holds more than {MOST_BYTES:,} bytes, the limit for a table. {_TOO_LARGE}")
+    too_large = ValueError(f"{path} holds more than {MOST_BYTES:,} bytes, the limit for a table. " + _TOO_LARGE)
     if (file := Path(path).expanduser()).stat().st_size > MOST_BYTES:
         raise too_large
     if not (content := file.read_bytes()).startswith(b"\x1f\x8b"):
@@ -156,7 +157,7 @@ def _read_parquet(source: str, content: bytes) -> Table:
     except (OSError, ValueError) as error:
         raise ValueError(f"{source} is a truncated or damaged Parquet file ({error}). Copy it again.") from None
     if too_large:
-        raise ValueError(f"{source} has more than {MOST_CELLS:,} cells, the limit for Parquet. {_TOO_LARGE}")
+        raise ValueError(f"{source} has more than {MOST_CELLS:,} cells, the limit for Parquet. " + _TOO_LARGE)
     frame, nullable = (each.reset_index(drop=not any(frame.index.names)) for each in (frame, nullable))
     # Integers with gaps would otherwise become floats, in which long ids merge.
     pairs = zip(frame.items(), nullable.items(), strict=True)
@@ -190,7 +191,7 @@ def _find_header(source: str, text: str, wanted: Sequence[str], least: int) -> t
     for number, line in enumerate(islice(io.StringIO(text, newline=""), _MOST_PREAMBLE)):
         if len(line) > MOST_CHARACTERS or max(map(line.count, _DELIMITERS)) >= MOST_COLUMNS:
             limits = f"{MOST_CHARACTERS:,} characters and {MOST_COLUMNS:,} columns"
-            raise ValueError(f"{source}, line {number + 1} is past the limits for a header, {limits}. {_TOO_LARGE}")
+            raise ValueError(f"{source}, line {number + 1} is past the limits for a header, {limits}. " + _TOO_LARGE)
         if closest[1] and (searched := searched + len(line)) > _MOST_SEARCHED:
             break
         complete = []
@@ -217,7 +218,7 @@ def _find_header(source: str, text: str, wanted: Sequence[str], least: int) -> t
 
 def _lacking(source: str, names: Sequence[str], header: Sequence[str]) -> str:
     if any(_UNDECODED.search(name) for name in header) and not "".join(names).isascii():
-        return f"The header of {source} {_NAME_THE_ENCODING}."
+        return f"The header of {source} " + _NAME_THE_ENCODING
     shown = [name[:80] for name in header[:20]]
     remedy = "Use one of those names, or add the column."
     if "," in names[0]:

@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 from torchgrf.base.partition import check_labels
 from torchgrf.base.sharding import rank_count
 from torchgrf.data.observations import Observations
+from torchgrf.methods.composite.blocks import CompositeSettings
 from torchgrf.methods.composite.loss import CompositeObjective
 from torchgrf.methods.composite.predictor import BlockPredictor
-from torchgrf.methods.composite.settings import CompositeSettings
 from torchgrf.methods.composite.trainer import CompositeTrainer
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Trainer
@@ -118,7 +118,7 @@ class Composite(CompositeSettings, MaximumLikelihood):
             >>> loss = grf.Composite("marginal", block_size=20).loss(field, x)
             >>> loss(torch.sin(6 * x[:, 0])).backward()
         """
-        return CompositeObjective(self, field, x, covariates, noise_variance, task)
+        return CompositeObjective(self, field, x, covariates=covariates, noise_variance=noise_variance, task=task)
 
     def trainer(self, field: RandomField, data: Observations) -> Trainer:
         loss = partial(self.loss, field, **data.design())
@@ -129,7 +129,7 @@ class Composite(CompositeSettings, MaximumLikelihood):
             trainer.cheaper = partial(marginal.trainer, field, data)
         return trainer
 
-    def working_bytes(self, data: Observations) -> float:
+    def working_bytes(self, field: RandomField, data: Observations) -> float:
         return 1500 / rank_count()  # Large blocks are checked once they are known.
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
@@ -143,6 +143,3 @@ class Composite(CompositeSettings, MaximumLikelihood):
         if data.count:  # `simulate` has no data to label.
             check_labels(self.partition, len(data.sites))
         return by_pattern(field, data, build, grouped=isinstance(self.partition, str))
-
-    def pseudo_likelihood(self, field: RandomField, data: Observations) -> Objective:
-        return self.loss(field, **data.design())

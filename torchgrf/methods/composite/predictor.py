@@ -9,14 +9,12 @@ from torch.nn.functional import pad
 
 from torchgrf.base.compiling import as_array
 from torchgrf.base.randomness import normal_draws
+from torchgrf.kernels.description import search_coordinates
 from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, covariance_matrix, in_chunks, marginal_variance
-from torchgrf.kernels.geometry import search_coordinates
 from torchgrf.kernels.stacked import outputs_of, site_covariance
-from torchgrf.methods.composite.blocks import Division
-from torchgrf.methods.composite.covariances import Covariances
-from torchgrf.methods.composite.experts import WEIGHT_ENTRIES, Opinions, consult
+from torchgrf.methods.composite.blocks import CompositeSettings, Division
+from torchgrf.methods.composite.experts import WEIGHT_ENTRIES, Covariances, Opinions, consult
 from torchgrf.methods.composite.loss import block_layout, check_blocks
-from torchgrf.methods.composite.settings import CompositeSettings
 from torchgrf.numerics.jitter import LEAST_PIVOT, with_jitter
 from torchgrf.numerics.memory import check_dense
 from torchgrf.protocol.predictor import KrigingProblem, MeanAndSpread, Predictor, split_moments

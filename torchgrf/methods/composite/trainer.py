@@ -1,4 +1,8 @@
-"""Maximising a composite likelihood."""
+"""Maximising a composite likelihood, and correcting an estimate whose score does not have mean zero.
+
+The optimal kind conditions on a combination of blocks that is not quite the best predictor, so its terms are not true
+conditionals. The corrected estimate is where the score of the data equals the mean score of data simulated from it.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -7,20 +11,31 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchgrf.base.errors import warn
+from torchgrf.base.errors import NumericalError, warn
 from torchgrf.base.modules import in_eval_mode
 from torchgrf.base.parameters import get_positive, set_positive
+from torchgrf.base.randomness import normal_draws, seeded_generator
 from torchgrf.base.sharding import separately, summed
+from torchgrf.data.sites import site_labels
 from torchgrf.kernels.structure import free_scale
-from torchgrf.methods.composite.bias import debias
+from torchgrf.protocol.layout import TermGroup, deviance, negative_log_likelihood
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.protocol.method import Trainer
-from torchgrf.protocol.objective import deviance, negative_log_likelihood
+from torchgrf.solvers.prior_draws import MOST_EXACT, unconditional_predictor
 from torchgrf.trainers.full_batch import FullBatchTrainer
-from torchgrf.trainers.information import Terms, information
+from torchgrf.trainers.information import Terms, bounded_newton_step, information
 from torchgrf.trainers.optimizer import Evaluation
+from torchgrf.trainers.parameter_vector import MOST_FOR_SCORING, ParameterVector
 
 _MOST_RATIO = 10.0  # Of the nugget to the variance at the start. Far beyond it the likelihood is flat.
+_DRAWS_PER_REPLICATE = 50  # Their error then adds 1% to a standard error.
+_FEWEST_DRAWS, _MOST_ENTRIES = 16, 1 << 23
+_MOST_STEPS = 8
+_SETTLED = 0.2  # A step, in standard errors.
+_BIASED = (
+    "With random blocks or slices the optimal kind is biased, and here that could not be corrected: {}. Use "
+    "partition='spatial', or raise max_blocks or block_size."
+)
 
 
 class CompositeTrainer(FullBatchTrainer):
@@ -37,20 +52,17 @@ class CompositeTrainer(FullBatchTrainer):
         if self.status.finished:
             return
         if self.cheaper is not None and not self.status.history:
-            self._start_from(self.cheaper())
+            self.cheaper().run()
+            self.refresh()
+            self._prepare(self.least_squares, self.tolerance)
         super().step()
         if self.status.finished and self.status.converged and self.debias_seed is not None:
             with in_eval_mode(self.field), self.steadied():
                 note, is_trusted = debias(self, self.debias_seed)
-            self.status.notes += [note] * bool(note)
+            if note:
+                self.status.notes.append(note)
             if not is_trusted:
                 warn(note)
-
-    def _start_from(self, other: Trainer) -> None:
-        while not other.status.finished:
-            other.step()
-        self.refresh()
-        self._prepare(self.least_squares, self.tolerance)
 
     def _prepare(self, profiled: LeastSquares, tolerance: float, held: Sequence[Tensor] = ()) -> None:
         field, known = self.field, self.data.noise_variance
@@ -124,3 +136,63 @@ class CompositeTrainer(FullBatchTrainer):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
         self.base = list(state["base"])
+
+
+def debias(trainer: FullBatchTrainer, seed: int) -> tuple[str, bool]:
+    """Correct the field of a `trainer` that has converged. Return any note on that, and whether it succeeded."""
+    field = trainer.field
+    vector = ParameterVector(field, excluded=trainer.least_squares.parameters)
+    everything = ParameterVector(field, raw=True)
+    if not len(vector) or all(len(layout.blocks) <= 2 for _, layout, _ in trainer.loss.arrange(trainer.data)):  # type: ignore[attr-defined]
+        return "", True  # Two blocks give the likelihood itself.
+    if len(vector) > MOST_FOR_SCORING:
+        return _BIASED.format(f"the field has more than {MOST_FOR_SCORING} parameters"), False
+    uncorrected, first = everything.get(), vector.get()
+    try:
+        for _ in range(_MOST_STEPS):
+            point, curvature = vector.get(), information(field, vector, trainer._sampled_terms)
+            step = bounded_newton_step(curvature, _centered_gradient(trainer, vector, seed), *vector.limits(point))
+            vector.set(vector.moved(point, step))
+            with torch.no_grad():
+                trainer.solve_mean(trainer.status.jitter)
+            if step @ curvature @ step < _SETTLED**2:
+                shift = vector.get() - first
+                size = (shift @ curvature @ shift).clamp_min(0).sqrt()
+                return f"Simulation corrected a bias of about {size:.1f} standard errors.", True
+        reason = "the correction did not settle"
+    except NumericalError:
+        reason = "the correction led to a singular covariance"
+    everything.set(uncorrected)
+    return _BIASED.format(reason), False
+
+
+@torch.enable_grad()
+def _centered_gradient(trainer: FullBatchTrainer, vector: ParameterVector, seed: int) -> Tensor:
+    """Return the gradient `(p,)` of the loss, less its mean over data that are simulated from fixed draws."""
+    field, deviances = trainer.field, []
+    for group, simulated in _simulated(trainer, seed):
+        with separately():
+            residuals = group.data.residuals(field)
+            count = residuals.shape[1]
+            left, variance = group.factor(field, trainer.status.jitter).evaluate(
+                torch.cat([residuals, simulated], dim=1)
+            )
+            squares = left[:, :count].square().sum(1) - count * left[:, count:].square().mean(1)
+            deviances.append((squares / variance).sum())
+    return vector.gradient(negative_log_likelihood(field, trainer.groups, deviances))
+
+
+def _simulated(trainer: FullBatchTrainer, seed: int) -> Iterator[tuple[TermGroup, Tensor]]:
+    """Yield each group with draws `(k, r)` of its values less the mean."""
+    field, data, generator = trainer.field, trainer.data, seeded_generator(seed)
+    count = max(_FEWEST_DRAWS, min(_DRAWS_PER_REPLICATE * len(data.y), _MOST_ENTRIES // len(data.x)))
+    is_small = len(data.x) <= MOST_EXACT
+    with torch.no_grad():
+        prior = unconditional_predictor(field.point_kernel, data.x, 1, trainer.status.jitter, is_small)
+        # In a fixed order of the points, so that the order of the rows does not matter.
+        order = torch.from_numpy(site_labels(data.x)).to(data.x.device).argsort(stable=True)
+        signal = prior.sample(data.x[order], count, generator)[:, 0].T[order.argsort()]
+        white = normal_draws(generator, data.x, *signal.shape)[order.argsort()]
+    for group in trainer.groups:
+        noise, rows = field.noise_at(group.data.x) + group.data.known_noise, group.layout.rows
+        yield group, signal[rows] + noise.detach().sqrt()[:, None] * white[rows]

@@ -2,30 +2,35 @@
 
 import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
 
 from torchgrf.base.errors import check_count
+from torchgrf.base.parameters import warn_if_unset
 from torchgrf.base.roles import named_values
 from torchgrf.base.sharding import rank_count
-from torchgrf.base.unset import warn_if_unset
 from torchgrf.data.observations import Observations
-from torchgrf.methods.em.curvature import marginal_information
-from torchgrf.methods.em.expectation import Expectation, make_groups
-from torchgrf.methods.em.loss import EMObjective
-from torchgrf.methods.em.settings import FIRST_NEIGHBORS, MOST_NEIGHBORS, EMSettings
-from torchgrf.methods.em.steps import ProbeCheck, maximize, standard_errors_moved
-from torchgrf.methods.em.trainer import EMTrainer
+from torchgrf.methods.em.expectation import (
+    FIRST_NEIGHBORS,
+    MOST_NEIGHBORS,
+    EMObjective,
+    EMSettings,
+    Expectation,
+    make_groups,
+)
+from torchgrf.methods.em.trainer import EMTrainer, ProbeCheck, maximize, standard_errors_moved
+from torchgrf.methods.latent import latent_predictor, marginal_information
 from torchgrf.model.field import RandomField, check_field, refuse_likelihood
 from torchgrf.numerics.jitter import with_jitter
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.protocol.method import Method, Trainer
 from torchgrf.protocol.objective import Objective
-from torchgrf.protocol.predictor import KrigingProblem, Predictor, by_pattern
+from torchgrf.protocol.predictor import Predictor
 from torchgrf.solvers.latent.predictor import LatentPredictor
 from torchgrf.solvers.vecchia.loss import VecchiaObjective
-from torchgrf.solvers.vecchia.predictor import VecchiaPredictor
+from torchgrf.solvers.vecchia.plan import neighbor_bytes
 from torchgrf.trainers.parameter_vector import ParameterVector
 
 _FOR_LOSS = 40  # Neighbours
@@ -115,31 +120,25 @@ class EMVecchia(EMSettings, Method):
         neighbors = (
             self.neighbors if self.most_neighbors is None else min(max(_FOR_LOSS, self.neighbors), self.most_neighbors)
         )
-        return EMObjective(
-            replace(self, neighbors=neighbors, most_neighbors=None), field, x, covariates, noise_variance, task
-        )
+        settings = replace(self, neighbors=neighbors, most_neighbors=None)
+        return EMObjective(settings, field, x, covariates=covariates, noise_variance=noise_variance, task=task)
 
     def trainer(self, field: RandomField, data: Observations) -> Trainer:
         self._check(field, data)
         return EMTrainer(field, data, self)
 
-    def working_bytes(self, data: Observations) -> float:
-        return 24 * (min(self.neighbors, len(data.x)) + 1) + 32 * self.probes / rank_count()
+    def working_bytes(self, field: RandomField, data: Observations) -> float:
+        return 2 * neighbor_bytes(self, field, data) + 32 * self.probes / rank_count()
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
-        def build(problem: KrigingProblem) -> Predictor:
-            if self.holds_all(self.neighbors_to_predict(), problem.kernel, problem.x, problem.rows):
-                return VecchiaPredictor(problem, self, jitter)  # It is then exact.
-            return LatentPredictor(problem, self, jitter, self.probes, self.max_solver_iterations)
-
         self._check(field, data)
-        return by_pattern(field, data, build, self.groups_rows())
+        build = partial(LatentPredictor, jitter=jitter, probes=self.probes, max_iterations=self.max_solver_iterations)
+        return latent_predictor(self, field, data, jitter, build)
 
-    def density(self, field: RandomField, data: Observations) -> Objective:
+    def objective(self, field: RandomField, data: Observations) -> Objective:
         # Its own likelihood is only estimated from the probes.
-        return VecchiaObjective(
-            replace(self, neighbors=max(self.neighbors, 30), most_neighbors=None), field, **data.design()
-        )
+        settings = replace(self, neighbors=max(self.neighbors, 30), most_neighbors=None)
+        return VecchiaObjective(settings, field, **data.design())
 
     def check_probes(
         self,
@@ -197,7 +196,7 @@ class EMVecchia(EMSettings, Method):
             raise ValueError("Every covariance parameter of the field is fixed, so the probes can move nothing.")
         groups = make_groups(self, data, VecchiaObjective(self, field, **data.design()))
         first, jitter = with_jitter(lambda jitter: Expectation(field, groups, mean, self, jitter))
-        start, information = vector.get(), marginal_information(field, first.parts, jitter, vector)
+        start, information = vector.get(), marginal_information(first.parts, jitter, vector)
         gradients, estimates = [], []
         for expectation in (first, Expectation(field, groups, mean, more, jitter)):
             gradients.append(vector.gradient(expectation()))

@@ -1,7 +1,8 @@
-"""The plain Vecchia fit, and from there accelerated EM."""
+"""The steps of an EM fit: the plain Vecchia fit, one M step, and from there accelerated EM."""
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,17 +12,16 @@ from torch import Tensor
 from torchgrf.base.errors import NumericalError
 from torchgrf.base.roles import named_values
 from torchgrf.data.observations import Observations
-from torchgrf.methods.em.curvature import marginal_information
-from torchgrf.methods.em.expectation import Expectation, LatentGroup, make_groups
-from torchgrf.methods.em.settings import EMSettings
-from torchgrf.methods.em.steps import maximize, standard_errors_moved
+from torchgrf.methods.em.expectation import EMSettings, Expectation, Groups, make_groups
+from torchgrf.methods.latent import marginal_information
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.objective import Objective
 from torchgrf.solvers.latent.precision import SolveError
 from torchgrf.solvers.vecchia.loss import VecchiaObjective
 from torchgrf.trainers.fisher_scoring import ScoringTrainer
 from torchgrf.trainers.full_batch import FullBatchTrainer
-from torchgrf.trainers.optimizer import Evaluation, Outcome
+from torchgrf.trainers.information import DenseInformation, Terms, bounded_newton_step, information
+from torchgrf.trainers.optimizer import Evaluation, Optimizer, Outcome
 from torchgrf.trainers.parameter_vector import ParameterVector
 
 _PLAIN_ITERATIONS, _PLAIN_TOLERANCE = 100, 1e-7  # The plain fit is only a start.
@@ -35,6 +35,8 @@ _MOST_CHECKED = 30  # Neighbours. Beyond this the bias is slight, and the check 
 _NEGLIGIBLE_SHIFT = 0.25  # In standard errors. It costs 0.03 in log-likelihood.
 _SAVED = ("plain_mean", "best", "centered")
 _REJECTED_SOLVE = "Conjugate gradients failed at some trial parameters, which were rejected."
+_MOST_INNER_STEPS = 20  # Of the optimiser, within one M step.
+_SAMPLED_TERMS = 3000
 
 
 class EMTrainer(ScoringTrainer):
@@ -53,7 +55,7 @@ class EMTrainer(ScoringTrainer):
         self._prepare(self.plain.least_squares, settings.tolerance)
         self.steadying = self.plain.steadying
         self.status = replace(self.plain.status, history=[], notes=list(self.plain.status.notes))
-        self.groups: list[LatentGroup] = []
+        self.groups: Groups = {}
         self.latest: tuple[Tensor, Expectation] | None = None
         # Every E step moves the mean from the plain estimate, so that it repeats exactly after a checkpoint.
         self.linear = ParameterVector(field, excluded=self.vector.parameters, raw=True)
@@ -69,7 +71,7 @@ class EMTrainer(ScoringTrainer):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
-        vars(self).update({name: state[name] for name in _SAVED}, groups=[], latest=None)
+        vars(self).update({name: state[name] for name in _SAVED}, groups={}, latest=None)
         self.settings = replace(self.settings, neighbors=state.get("neighbors", self.settings.neighbors))
         self.stage_start = state.get("stage", 0)
         self.best = self.vector.from_raw(self.best) if state.get("raw") else self.best
@@ -79,23 +81,22 @@ class EMTrainer(ScoringTrainer):
 
     def _begin(self) -> None:
         if not self.status.history:
-            while not self.plain.status.finished:
-                self.plain.step()
+            self.plain.run()
             self.plain.loss.refresh()
             self.plain_mean = self.linear.get()
         if not self.groups:
             self.groups = self._make_groups(self.settings)
 
-    def _make_groups(self, settings: EMSettings) -> list[LatentGroup]:
+    def _make_groups(self, settings: EMSettings) -> Groups:
         assert isinstance(self.plain.loss, VecchiaObjective)
         return make_groups(settings, self.data, self.plain.loss)
 
-    def _expect(self, settings: EMSettings, groups: list[LatentGroup]) -> Expectation:
+    def _expect(self, settings: EMSettings, groups: Groups) -> Expectation:
         self.linear.set(self.plain_mean)
         return Expectation(self.field, groups, self.plain.least_squares, settings, self.status.jitter, self.centered)
 
     def _expectation(self) -> Expectation:
-        """The E step at the parameters as they stand."""
+        """Return the E step at the parameters as they stand."""
         point = self.vector.get()
         if self.latest is None or not torch.equal(self.latest[0], point) or self.latest[1].jitter != self.status.jitter:
             self.latest = None  # Frees its probes before the next are solved.
@@ -103,7 +104,7 @@ class EMTrainer(ScoringTrainer):
         return self.latest[1]
 
     def _objective(self) -> Evaluation:
-        """The marginal objective, with the E function's gradient."""
+        """Return the marginal objective, with the E function's gradient."""
         try:
             expectation = self._expectation()
         except SolveError:
@@ -112,7 +113,7 @@ class EMTrainer(ScoringTrainer):
         return self.optimizer.estimated(expectation.objective, expectation.error, self.vector.gradient(expectation()))
 
     def _information(self) -> Tensor:
-        return marginal_information(self.field, self._expectation().parts, self.status.jitter, self.vector)
+        return marginal_information(self._expectation().parts, self.status.jitter, self.vector)
 
     def _iterate(self) -> None:
         super()._iterate()
@@ -172,7 +173,7 @@ class EMTrainer(ScoringTrainer):
         self.settings, self.groups, self.stage_start = more, groups, len(self.status.history)
         return True
 
-    def decided(self) -> dict[str, Any]:
+    def chosen_settings(self) -> dict[str, Any]:
         if self.settings.most_neighbors is None or not self.status.finished:
             return {}
         return {"neighbors": self.settings.neighbors, "most_neighbors": None}
@@ -201,8 +202,8 @@ class EMTrainer(ScoringTrainer):
                     f"Raise neighbors above {neighbors}; for a smooth field, Vecchia() may do better."
                 )
 
-    def _shift(self, settings: EMSettings, groups: list[LatentGroup]) -> float:
-        """How far other `settings` would move the estimate, in standard errors. It changes nothing."""
+    def _shift(self, settings: EMSettings, groups: Groups) -> float:
+        """Return how far other `settings` would move the estimate, in standard errors. It changes nothing."""
         information, estimate = self.optimizer.curvature, self.linear.get()
         assert information is not None
         try:
@@ -213,3 +214,56 @@ class EMTrainer(ScoringTrainer):
         finally:
             self.linear.set(estimate)
         return standard_errors_moved(self.vector, information, self.optimizer.gradient, gradient)
+
+
+def maximize(expectation: Expectation, vector: ParameterVector, tolerance: float) -> None:
+    """The M step: move the parameters to the optimum of the E function, by Fisher scoring."""
+    # The E function is far more curved than the likelihood, so the same distance shows as a smaller gain.
+    curvature = DenseInformation.of(vector, complete_information(expectation, vector))
+    Optimizer(vector, lambda: Evaluation(expectation()), curvature, tolerance / 1000).run(_MOST_INNER_STEPS)
+
+
+def complete_information(expectation: Expectation, vector: ParameterVector) -> Callable[[], Tensor]:
+    """Return a function for the information `(p, p)` that the latent field would hold, which scales the M step."""
+    field, samples = expectation.field, []
+    for part in expectation.parts:
+        layout, weight = part.stand_ins.sites.layout.sample(max(200, _SAMPLED_TERMS // len(expectation.parts)))
+        draws = torch.from_numpy(part.latent[:, :1] + part.draws[:, :2]).to(layout.rows.device)[layout.rows]
+        samples.append((part, layout, draws, weight * part.replicates / draws.shape[1]))
+
+    def terms() -> Terms:
+        result: Terms = []
+        for part, layout, draws, weight in samples:
+            factor = part.stand_ins.sites.factor(field.point_kernel, expectation.jitter, layout)
+            result.append((factor.innovations(draws), factor.variance, weight))
+            result.append((part.stand_ins.data.residuals(field)[:, :1], part.stand_ins.noise(field), part.replicates))
+        return result
+
+    return lambda: information(field, vector, terms)
+
+
+def standard_errors_moved(vector: ParameterVector, information: Tensor, gradient: Tensor, other: Tensor) -> float:
+    """Return how far the estimate would move if its marginal `gradient` `(p,)` were `other`, in standard errors."""
+    limits = vector.limits(vector.get())
+    move = bounded_newton_step(information, other, *limits) - bounded_newton_step(information, gradient, *limits)
+    return float(torch.sqrt((move @ information @ move).clamp_min(0)))
+
+
+@dataclass(frozen=True)
+class ProbeCheck:
+    """The result of `EMVecchia.check_probes`, which says how much an estimate depends on its random probes.
+
+    Attributes:
+        probes: The number of probes that the method uses, and the larger number that it was compared with.
+        estimate: Each parameter, by name, after one M step with the method's probes.
+        with_more: Each parameter, by name, after one M step with the larger number.
+        relative_change: The largest change of a parameter between the two, relative to that parameter's size.
+        shift: How far the converged estimate would move, in standard errors. EM takes short steps, so this is the
+            stricter figure. Below about 0.5, more probes gain nothing.
+    """
+
+    probes: tuple[int, int]
+    estimate: dict[str, Tensor]
+    with_more: dict[str, Tensor]
+    relative_change: float
+    shift: float

@@ -5,8 +5,8 @@ from typing import ClassVar
 
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.basis_kernel import BasisKernel
-from torchgrf.methods.fixed_rank.settings import FixedRankSettings
 from torchgrf.methods.fixed_rank.trainer import FixedRankTrainer
+from torchgrf.methods.fixed_rank.validation import FixedRankSettings
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Method, Trainer
 from torchgrf.protocol.predictor import Predictor, by_pattern

@@ -12,7 +12,7 @@ from torchgrf.data.observations import Observations
 from torchgrf.kernels.structure import active_columns
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.memory import check_dense
-from torchgrf.solvers.basis_features import Features
+from torchgrf.solvers.low_rank import Features
 
 _LEAST_EIGENVALUE = 1e-12  # Of a Gram matrix, relative to its largest.
 _LEAST_SHARE = 0.2  # Of what so many sites would hold of a function that is spread evenly.

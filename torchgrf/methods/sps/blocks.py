@@ -1,21 +1,61 @@
-"""The data in blocks, and their sample moments."""
+"""The settings that `SPS` and `GSPS` share, the blocks that follow from them, and their sample moments."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchgrf.base.compiling import as_array
-from torchgrf.base.partition import check_labels, divide
+from torchgrf.base.errors import check_choice, check_count, check_flag, check_positive
+from torchgrf.base.partition import check_labels, divide, read_partition
 from torchgrf.base.sharding import rank_count
 from torchgrf.data.observations import Observations, without_exact_repeats
-from torchgrf.kernels.geometry import search_coordinates
-from torchgrf.methods.sps.settings import TwoStageSettings
+from torchgrf.kernels.description import search_coordinates
+from torchgrf.methods.sps.precision import read_bounds
 from torchgrf.model.field import RandomField
 from torchgrf.trainers.plain_mean import read_residuals
 
+SMALL_BLOCKS = 32  # Sites. Stage I costs their number squared for each site, and the weighted fit needs no more.
 _BATCH_ENTRIES = 1 << 18
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TwoStageSettings:
+    """See `SPS` for the meaning of each."""
+
+    block_size: Any = None
+    partition: Any = "spatial"
+    _: KW_ONLY
+    penalty: float | str = 1e-3
+    scaling: str = "unit-free"
+    covariogram: bool = False
+    bounds: tuple[float, float] | None = None
+    starts: int = 5
+    seed: int = 0
+    max_iterations: int = 2000
+    tolerance: float = 1e-3
+    weighted: bool = True
+
+    def _usual_block_size(self) -> int:
+        return SMALL_BLOCKS
+
+    def __post_init__(self) -> None:
+        check_flag("weighted", self.weighted)
+        if self.block_size is None:
+            object.__setattr__(self, "block_size", self._usual_block_size())
+        check_count("block_size", self.block_size, 2)
+        for name, least in (("starts", 1), ("seed", 0), ("max_iterations", 1)):
+            check_count(name, getattr(self, name), least)
+        if not (isinstance(self.penalty, str) and self.penalty == "cv"):
+            check_positive("penalty, unless it is 'cv',", self.penalty)
+        check_choice("scaling", self.scaling, ("unit-free", "paper"))
+        check_positive("tolerance", self.tolerance)
+        if self.covariogram and (self.penalty == "cv" or self.bounds is not None):
+            raise ValueError("covariogram=True skips stage I, so it has no use for bounds or penalty='cv'.")
+        object.__setattr__(self, "partition", read_partition(self.partition))
+        object.__setattr__(self, "bounds", read_bounds(self.bounds))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,15 +9,13 @@ import torch
 
 from torchgrf.base.errors import warn
 from torchgrf.base.modules import in_eval_mode
-from torchgrf.base.unset import mark_as_set
+from torchgrf.base.parameters import mark_as_set
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.separable import Separable
 from torchgrf.methods.default import fixed_default
-from torchgrf.methods.sps.blocks import Segment, output_moments
-from torchgrf.methods.sps.separable import fit_separable
-from torchgrf.methods.sps.settings import SMALL_BLOCKS
+from torchgrf.methods.sps.blocks import SMALL_BLOCKS, Segment, output_moments
 from torchgrf.methods.sps.stage_one import BlockEstimate, StageOne
-from torchgrf.methods.sps.stage_two import StageTwo, fit_scalar
+from torchgrf.methods.sps.stage_two import StageTwo, fit_scalar, fit_separable
 from torchgrf.methods.sps.trainer import TwoStages, TwoStageTrainer
 from torchgrf.model.field import RandomField, safely
 from torchgrf.protocol.method import Method

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.sharding import dealt
-from torchgrf.kernels.metrics import squared_distance
-from torchgrf.methods.sps import admm
-from torchgrf.methods.sps.blocks import Segment, batches, output_moments
-from torchgrf.methods.sps.settings import TwoStageSettings
+from torchgrf.kernels.radial import squared_distance
+from torchgrf.methods.sps import precision
+from torchgrf.methods.sps.blocks import Segment, TwoStageSettings, batches, output_moments
 from torchgrf.numerics.memory import check_dense
 from torchgrf.solvers.dense import MATRICES
 
@@ -78,7 +77,7 @@ def check_memory(segments: Sequence[Segment], settings: TwoStageSettings, reduce
     outputs = segments[0].residuals.shape[2]
     sizes = [len(segment.rows) * (1 if reduced else outputs) for segment in segments]
     stored = _STORED * (outputs if reduced else 1) ** 2 * sum(size**2 for size in sizes) / max(sizes) ** 2
-    working = MATRICES if settings.covariogram else admm.MATRICES
+    working = MATRICES if settings.covariogram else precision.MATRICES
     ending = ", or set reduced=True." if outputs > 1 and not reduced else "."
     remedy = f"Lower block_size, or give the partition more labels{ending}"
     check_dense("A fit in blocks", max(sizes), working + stored, remedy)
@@ -120,7 +119,7 @@ def solve_blocks(
                 torch.stack([getattr(start.blocks[k], name) for k in members]) for name in ("precision", "covariance")
             ]
         tolerance = settings.tolerance * sample.shape[-1]
-        found = admm.solve(sample + repair, weights, bounds, tolerance, settings.max_iterations, warm)
+        found = precision.solve(sample + repair, weights, bounds, tolerance, settings.max_iterations, warm)
         figures = zip(found.objective.tolist(), found.gap.tolist(), map(int, found.iterations), strict=True)
         return found.precision, found.covariance - repair, list(figures)
 

@@ -13,13 +13,12 @@ from torch.utils._pytree import tree_map_only
 
 from torchgrf.base.errors import warn
 from torchgrf.base.modules import in_eval_mode
+from torchgrf.base.parameters import mark_as_set
 from torchgrf.base.sharding import sharded
-from torchgrf.base.unset import mark_as_set
 from torchgrf.data.observations import Observations
-from torchgrf.kernels.geometry import linear_metric
+from torchgrf.kernels.description import linear_metric
 from torchgrf.kernels.segmented import Regions, SegmentedKernel, SegmentedNoise
-from torchgrf.methods.sps.blocks import Segment, make_segments
-from torchgrf.methods.sps.settings import TwoStageSettings
+from torchgrf.methods.sps.blocks import Segment, TwoStageSettings, make_segments
 from torchgrf.methods.sps.stage_one import BlockEstimate, StageOne, check_memory, solve_blocks
 from torchgrf.methods.sps.stage_two import StageTwo
 from torchgrf.methods.sps.validation import cross_validate, overconfidence

@@ -14,8 +14,7 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.errors import GRFWarning
-from torchgrf.base.parameters import try_setting
-from torchgrf.base.unset import mark_as_set
+from torchgrf.base.parameters import mark_as_set, try_setting
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.stacked import stack
 from torchgrf.methods.composite.method import Composite

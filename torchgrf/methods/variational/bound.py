@@ -1,15 +1,11 @@
 """The negative of the evidence lower bound at a settled posterior, with its gradient and its curvature."""
 
-import math
-
 import torch
 from torch import Tensor
 
-from torchgrf.base.sharding import own_part, separately, summed
-from torchgrf.methods.em.curvature import marginal_information
+from torchgrf.methods.latent import marginal_information
 from torchgrf.methods.variational.smoothing import PROBE_TOLERANCE, Sweep
 from torchgrf.model.field import RandomField
-from torchgrf.solvers.latent.quadratic import innovation_products, side_by_side
 from torchgrf.trainers.information import derivatives, prior_curvature
 from torchgrf.trainers.parameter_vector import ParameterVector
 
@@ -29,21 +25,12 @@ def negative_bound(sweep: Sweep) -> tuple[float, float]:
 def gradient(sweep: Sweep, vector: ParameterVector) -> Tensor:
     """Return the gradient `(p,)` of the `negative_bound` and the priors.
 
-    The posterior is at its optimum, so it counts as fixed. In the kernel that leaves the gradient of the Gaussian
-    likelihood of the stand-ins. Its trace is the mean of its quadratic term over data that the probes simulate.
+    The posterior is at its optimum, so it counts as fixed. Outside the likelihood's own parameters, that leaves the
+    gradient of the Gaussian likelihood of the stand-ins.
     """
-    model, prior = sweep.model, sweep.prior
-    field, values, sites = model.field, model.values, prior.sites
-    simulated = (prior.process.color(model.white[0]) - sweep.draws) / math.sqrt(sweep.draws.shape[1])
-    left, right = side_by_side(sweep.latent, simulated), side_by_side(sweep.latent, -simulated)
-    del simulated
-    own = sites.part(own_part(len(sites.x)))
-    with separately():
-        factor = sites.factor(field.point_kernel, prior.jitter, own)
-    total = summed((innovation_products(factor.index, factor.weights, left, right) / factor.variance).sum()) / 2
-    by_noise = ((1 - sweep.field_variance / sweep.noise) / sweep.noise - sweep.pull.square()) / 2
-    total = total + by_noise @ field.noise_at(values.x) - sweep.pull @ field.mean_at(values.x, values.covariates)
-    found = vector.gradient(total + model.guards.penalty() - field.log_prior())
+    model, field, values = sweep.model, sweep.field, sweep.model.values
+    deviance = sweep.centered_deviance(model.white[0], sweep.field_variance)(field, sweep.prior.jitter)
+    found = vector.gradient(deviance / 2 + model.guards.penalty() - field.log_prior())
     for start in range(0, len(values.y) if len(split_vector(field, vector)[1]) else 0, _ROWS):
         expected = values.expected(sweep.marginals.mean, sweep.marginals.variance, slice(start, start + _ROWS))
         found -= vector.gradient(expected.sum())
@@ -91,6 +78,6 @@ def information(sweep: Sweep, vector: ParameterVector) -> Tensor:
     latent, own = split_vector(field, vector)
     blocks = [likelihood_information(sweep, own)]
     if len(latent):
-        matrix = marginal_information(field, [sweep], sweep.prior.jitter, latent, PROBE_TOLERANCE)
+        matrix = marginal_information([sweep], sweep.prior.jitter, latent, PROBE_TOLERANCE)
         blocks.insert(0, _remaining_share(sweep) * matrix + guards.curvature(latent))
     return torch.block_diag(*blocks)

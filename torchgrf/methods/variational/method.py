@@ -1,23 +1,25 @@
 """The `VariationalVecchia` method."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 from torchgrf.base.sharding import rank_count
 from torchgrf.data.observations import Observations
+from torchgrf.methods.latent import latent_predictor
 from torchgrf.methods.variational.bound import negative_bound
 from torchgrf.methods.variational.marginals import Marginals
-from torchgrf.methods.variational.settings import VariationalSettings
 from torchgrf.methods.variational.smoothing import PROBE_TOLERANCE, LatentModel, Sweep
 from torchgrf.methods.variational.trainer import VariationalTrainer
-from torchgrf.methods.variational.values import Values
+from torchgrf.methods.variational.values import Values, VariationalSettings
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.jitter import with_jitter
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.protocol.method import Bound, Method, Trainer
-from torchgrf.protocol.predictor import KrigingProblem, Predictor, by_pattern
+from torchgrf.protocol.predictor import KrigingProblem, Predictor
 from torchgrf.solvers.latent.predictor import LatentPredictor
 from torchgrf.solvers.latent.sites import LatentSites
+from torchgrf.solvers.vecchia.plan import Plan, neighbor_bytes
 from torchgrf.solvers.vecchia.predictor import VecchiaPredictor
 
 _PREDICTION_PROBES = 32  # The fewest
@@ -76,39 +78,36 @@ class VariationalVecchia(VariationalSettings, Method):
         self._check(field, data)
         return VariationalTrainer(field, data, self)
 
-    def working_bytes(self, data: Observations) -> float:
-        return 48 * (min(self.neighbors, len(data.x)) + 1) + 64 * self.probes_for(len(data.x)) / rank_count()
+    def working_bytes(self, field: RandomField, data: Observations) -> float:
+        return 4 * neighbor_bytes(self, field, data) + 64 * self.probes_for(len(data.x)) / rank_count()
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
         return self.predictor_from(field, data, jitter, None)
 
     def predictor_from(self, field: RandomField, data: Observations, jitter: float, details: Any) -> Predictor:
         if not data.count:  # Simulation
-            return by_pattern(field, data, lambda problem: VecchiaPredictor(problem, self, jitter))
+            return latent_predictor(self, field, data, jitter, partial(VecchiaPredictor, jitter=jitter))
         sweep = self._settled(field, data, jitter, details)
         values, prior = sweep.model.values, sweep.prior
-        stand_ins = values.gaussian(sweep.stand_ins, sweep.own_noise)
+        stand_ins = values.gaussian(sweep.pseudo_values, sweep.own_noise)
         floors = prior.floor.new_zeros(data.outputs).scatter(0, values.output, prior.floor)
         # One replicate in the order of its rows has the sites that were just used.
         sites, jitter = prior.sites if len(data.y) == 1 and not data.shape.long else None, prior.jitter
         del sweep, prior
 
-        def build(problem: KrigingProblem) -> Predictor:
-            if self.holds_all(self.neighbors_to_predict(), problem.kernel, problem.x, problem.rows):
-                return VecchiaPredictor(problem, self, jitter)  # It is then exact.
-            own = sites or LatentSites.search(self, problem.kernel, problem.x, problem.rows).with_floor(
-                floors[problem.rows % data.outputs]
-            )
+        def build(problem: KrigingProblem, plan: Plan) -> Predictor:
+            floor = floors[problem.rows % data.outputs]
+            own = sites or LatentSites.build(plan, problem.x, problem.rows).with_floor(floor)
             probes = self.probes or max(self.probes_for(len(own.x)), _PREDICTION_PROBES)
             return LatentPredictor(
-                problem, self, jitter, probes, self.max_solver_iterations, own, PROBE_TOLERANCE / 10, True
+                problem, plan, jitter, probes, self.max_solver_iterations, own, PROBE_TOLERANCE / 10, True
             )
 
-        return by_pattern(field, stand_ins, build, self.groups_rows())
+        return latent_predictor(self, field, stand_ins, jitter, build)
 
-    def sampling_error(self, predictor: Predictor) -> float | None:
+    def accuracy(self, predictor: Predictor, thorough: bool) -> dict[str, Any]:
         fullest = predictor.fullest()
-        return fullest.sampling_error() if isinstance(fullest, LatentPredictor) else 0.0
+        return {"sampling_error": fullest.sampling_error() if isinstance(fullest, LatentPredictor) else 0.0}
 
     def bound(self, field: RandomField, data: Observations, jitter: float, details: Any) -> Bound:
         sweep = self._settled(field, data, jitter, details)

@@ -63,16 +63,11 @@ class Guards:
         """Say where the priors decided the fit, whose stand-ins have this `noise` `(k,)`."""
         notes, weights = [], self.weights * ~self.constant
         if self.field.means > 1 and len(alike := self.values.output[self.constant].unique()):
-            labels = self.field.tasks or ()
-            names = [labels[task] if task < len(labels) else task for task in alike.tolist()]
-            notes.append(
-                f"All the values of these tasks are alike, so a weak prior holds their means: {listing(names)}."
-            )
+            names = listing(self.field.task_names(alike))
+            notes.append(f"All the values of these tasks are alike, so a weak prior holds their means: {names}.")
         prior, whole = (as_array((basis.T * part) @ basis) for part in (weights, self.weights + 1 / noise))
-        if (
-            len(prior)
-            and eigh(prior, whole + 1e-14 * np.diag(whole.diagonal() + 1e-200), eigvals_only=True)[-1] > _LEANS
-        ):
+        whole = whole + 1e-14 * np.diag(whole.diagonal() + 1e-200)
+        if len(prior) and eigh(prior, whole, eigvals_only=True)[-1] > _LEANS:
             notes.append(
                 f"{SEPARATED}: some combination of the mean's columns tells the classes, or the zeros, apart without "
                 "error. Only a weak prior keeps the coefficients finite, so trust their signs but not their sizes."

@@ -1,7 +1,6 @@
 """The best Gaussian posterior at fixed covariance parameters, by repeating a natural-gradient step."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -10,18 +9,16 @@ from torch import Tensor
 from torchgrf.base.compiling import as_array
 from torchgrf.base.errors import NumericalError
 from torchgrf.kernels.evaluate import marginal_variance
-from torchgrf.methods.em.expectation import LatentGroup
-from torchgrf.methods.variational.marginals import Guesses, Marginals
+from torchgrf.methods.variational.marginals import Anderson, Guesses, Marginals
 from torchgrf.methods.variational.priors import Guards
-from torchgrf.methods.variational.settings import VariationalSettings
-from torchgrf.methods.variational.values import Values
+from torchgrf.methods.variational.values import Values, VariationalSettings
 from torchgrf.model.field import RandomField
 from torchgrf.model.means import ZeroMean
-from torchgrf.numerics.anderson import Anderson
 from torchgrf.protocol.least_squares import LeastSquares
+from torchgrf.solvers.latent.engine import LatentMoments, StandIns
 from torchgrf.solvers.latent.precision import TOLERANCE
 from torchgrf.solvers.latent.probes import controlled_variances, white_pair
-from torchgrf.solvers.latent.sites import LatentSites, Smoother, conditioning_floor
+from torchgrf.solvers.latent.sites import LatentSites, conditioning_floor
 
 _MEAN_TOLERANCE, PROBE_TOLERANCE = 1e-4, 1e-3  # Of the solves
 _LEAST_CURVATURE = 1e-7  # Times the reciprocal of the latent variance. Heavy tails can have a negative one.
@@ -45,9 +42,8 @@ class LatentModel:
         """Return the `conditioning_floor` `(k,)`, judged by the curvature of the likelihood at its peaks."""
         values = self.values
         curvature = values.derivatives(values.working + values.offset, (1e-3 * values.unit).square())[1]
-        noise = (
-            1 / curvature.clamp_min(1e-2 / values.unit.square()) + self.field.noise_at(values.x) + values.known_noise
-        )
+        own_noise = 1 / curvature.clamp_min(1e-2 / values.unit.square())
+        noise = own_noise + self.field.noise_at(values.x) + values.known_noise
         signal = values.by_output(marginal_variance(self.field.point_kernel, values.x))
         return conditioning_floor(signal, 1 / values.by_output(1 / noise), self.sites)
 
@@ -62,7 +58,7 @@ class LatentModel:
             change = guesses.distance(sweep.marginals)
             best, stale = min(best, change), 0 if change < 0.9 * best else stale + 1
             if probing or change < tolerance or stale >= _PATIENCE:
-                sweep.probe()
+                sweep.correct_variances()
                 change = guesses.distance(sweep.marginals)
                 if change < 2 * tolerance or (change < _SOLVER_NOISE and stale >= _PATIENCE):
                     return sweep
@@ -87,94 +83,62 @@ class Prior:
         self.nugget = model.field.noise_at(model.values.x) + model.values.known_noise
 
 
-class Sweep:
+class Sweep(LatentMoments):
     """The posterior given the stand-ins that match the likelihood at the present guess. It moves the model's mean too.
 
     Attributes:
-        stand_ins, own_noise: Their values, less the offset, and their variances `(k,)`.
-        latent: The posterior mean `(u, 1)` of the field.
-        fitted: The same `(k, 1)` at the observations.
+        pseudo_values: The stand-ins `(k,)`, less the offset.
+        own_noise: The variances `(k,)` that the likelihood gives them, beyond any nugget.
         pull: The derivative `(k,)` of the bound in the mean at each observation.
     """
 
-    replicates = 1
-
     def __init__(self, model: LatentModel, prior: Prior, guesses: Guesses) -> None:
+        field, values, guess = model.field, model.values, guesses.guess
         self.model, self.prior = model, prior
-        field, values, sites = model.field, model.values, prior.sites
-        guess, slope, curvature = guesses.guess, guesses.slope, guesses.curvature
-        self.own_noise = 1 / curvature.maximum(_LEAST_CURVATURE / guess.variance.maximum(values.unit.square()))
-        self.stand_ins = guess.mean - values.offset + slope * self.own_noise
-        self.noise = self.own_noise + prior.nugget
-        self.smoother = Smoother(sites, prior.process, self.noise, model.settings.max_solver_iterations)
-        self._find_mean()
-        level = field.mean_at(values.x, values.covariates)
-        self.fitted = self._at_observations(self.latent)
-        self.pull = (self.stand_ins - level - self.fitted[:, 0]) / self.noise
-        self._mean = level + values.offset + self.fitted[:, 0] + prior.nugget * self.pull
-        self._rough_variances = self.smoother.precision.rough_variances()
+        self.own_noise = 1 / guesses.curvature.maximum(_LEAST_CURVATURE / guess.variance.maximum(values.unit.square()))
+        self.pseudo_values = guess.mean - values.offset + guesses.slope * self.own_noise
+        stand_ins = StandIns(values.block(self.pseudo_values, self.own_noise), prior.sites)
+        super().__init__(field, stand_ins, prior.process, model.settings.max_solver_iterations)
+        # An error enters the linear mean only squared, but the gradient of any other as it is.
+        self.find_means(model.basis, _MEAN_TOLERANCE if isinstance(field.mean, ZeroMean) else TOLERANCE)
+        self.settle(self._move_mean())
+        level = field.mean_at(values.x, values.covariates) + self.fitted[:, 0]
+        self.pull = (self.pseudo_values - level) / (self.own_noise + prior.nugget)
+        self._mean = level + values.offset + prior.nugget * self.pull
+        self._rough_variances = self.precision.rough_variances()
         self._take_variances(guess.correction)
 
-    def _at_observations(self, latent: np.ndarray) -> Tensor:
-        return torch.from_numpy(latent[self.prior.sites.site]).to(self.noise.device)
-
-    def _find_mean(self) -> None:
-        """Find the field's mean, along with a Newton step in the coefficients of the linear mean."""
-        model, smoother = self.model, self.smoother
-        level = model.field.mean_at(model.values.x, model.values.covariates)
-        residuals = self.stand_ins - level
-        both = as_array(torch.column_stack([residuals, model.basis]))
-        # An error enters the linear mean only squared, but the gradient of any other as it is.
-        is_linear = isinstance(model.field.mean, ZeroMean)
-        columns = smoother.precision.solve(smoother.weigh(both), _MEAN_TOLERANCE if is_linear else TOLERANCE)
-        self.latent = columns[:, :1].copy()
+    def _move_mean(self) -> Tensor:
+        """Take a Newton step `(q,)` in the coefficients of the linear mean, and return it."""
+        model = self.model
         if model.mean is None or not model.mean.rank:
-            return
-        white = torch.from_numpy(smoother.whiten(both, columns)).to(level)
-        equations = (white[:, 1:].T @ white).roll(-1, dims=1) + model.guards.normal_equations(model.basis, level)
-        self.latent -= np.einsum("uq,q->u", columns[:, 1:], as_array(model.mean.shift(equations)))[:, None]
+            return model.basis.new_zeros(0)
+        level = model.field.mean_at(model.values.x, model.values.covariates)
+        return model.mean.shift(self.normal_equations() + model.guards.normal_equations(model.basis, level))
 
     def _take_variances(self, correction: Tensor) -> None:
-        rough, most = (
-            self._at_observations(part) for part in (self._rough_variances, 1 / self.smoother.precision.diagonal)
-        )
+        rough, most = self.at_observations(self._rough_variances), self.at_observations(1 / self.precision.diagonal)
         self.field_variance = (correction * rough).minimum(most)
-        share = self.own_noise / self.noise
-        self.marginals = Marginals(
-            self._mean, share * self.prior.nugget + share.square() * self.field_variance, correction
-        )
+        share = self.own_noise / (self.own_noise + self.prior.nugget)
+        variance = share * self.prior.nugget + share.square() * self.field_variance
+        self.marginals = Marginals(self._mean, variance, correction)
 
-    def probe(self) -> None:
-        """Make the `draws` `(u, c)` from the posterior, and correct the variances by them."""
-        precision = self.smoother.precision
-        self.draws = precision.perturbation(*self.model.white)
-        rough = precision.rough_solve(self.draws)
-        self._traces = precision.solve_in_place(self.draws, PROBE_TOLERANCE)
+    def correct_variances(self) -> None:
+        """Probe the posterior, and correct the variances by its draws."""
+        rough = self.probe(self.model.white, PROBE_TOLERANCE)
         variances = controlled_variances(self._rough_variances, self.draws, rough)
-        self._take_variances(self._at_observations(variances / self._rough_variances))
+        self._take_variances(self.at_observations(variances / self._rough_variances))
 
     def mean_information(self, mean: LeastSquares) -> Tensor:
         """Return the information `(q, q)` in the stand-ins on the coefficients of the `mean`, in its basis."""
-        basis, smoother = mean.basis(self.group.data), self.smoother
-        columns = as_array(basis)
-        latent = smoother.precision.solve(smoother.weigh(columns), PROBE_TOLERANCE)
-        white = torch.from_numpy(smoother.whiten(columns, latent)).to(basis)
-        return white.T @ white + self.model.guards.normal_equations(basis, self.stand_ins)[:, :-1]
-
-    @cached_property
-    def group(self) -> LatentGroup:
-        """The stand-ins as Gaussian data."""
-        return LatentGroup(self.model.values.block(self.stand_ins, self.own_noise), self.prior.sites, 0)
+        basis = mean.basis(self.stand_ins.data)
+        white = self.marginal_white(as_array(basis), PROBE_TOLERANCE).to(basis)
+        return white.T @ white + self.model.guards.normal_equations(basis, self.pseudo_values)[:, :-1]
 
     def divergence(self) -> tuple[float, float]:
         """Return an estimate of the Kullback-Leibler divergence from the prior, and its standard error."""
-        process, nugget = self.prior.process, self.prior.nugget
-        log_det, error = self.smoother.precision.log_determinant(self._traces)
-        log_det += 2 * np.log(process.stddev).sum()
-        by_value = (
-            nugget * self.pull.square() + (nugget / self.own_noise).log1p() - self.marginals.variance / self.own_noise
-        )
-        is_exact = len(self._traces) >= 2 * len(self.latent)
-        return float(
-            np.square(process.whiten(self.latent)).sum() + log_det + by_value.sum().item()
-        ) / 2, 0.0 if is_exact else error / 2
+        (log_det, error), nugget, noise = self.log_determinant(), self.prior.nugget, self.own_noise
+        by_value = nugget * self.pull.square() + (nugget / noise).log1p() - self.marginals.variance / noise
+        total = np.square(self.process.whiten(self.latent)).sum() + log_det + by_value.sum().item()
+        is_exact = self.draws.shape[1] >= 2 * len(self.latent)
+        return float(total) / 2, 0.0 if is_exact else error / 2

@@ -11,13 +11,13 @@ from torch import Tensor
 from torchgrf.base.errors import GRFWarning
 from torchgrf.base.parameters import HasMagnitude
 from torchgrf.methods.variational.bound import split_vector
-from torchgrf.methods.variational.settings import VariationalSettings
-from torchgrf.methods.variational.values import Values
+from torchgrf.methods.variational.values import Values, VariationalSettings
 from torchgrf.model.field import RandomField
 from torchgrf.model.likelihoods.foreign import LogProbFamily
 from torchgrf.model.noise import Nugget
 from torchgrf.solvers.vecchia.loss import VecchiaObjective
 from torchgrf.trainers.full_batch import FullBatchTrainer
+from torchgrf.trainers.information import DenseInformation
 from torchgrf.trainers.optimizer import Evaluation, Optimizer
 from torchgrf.trainers.parameter_vector import ParameterVector
 
@@ -41,8 +41,8 @@ def start(field: RandomField, values: Values, settings: VariationalSettings) -> 
     loss = partial(VecchiaObjective, settings, twin, **data.design())
     with warnings.catch_warnings(action="ignore", category=GRFWarning):  # They would be about the twin.
         trainer = _Rough(twin, data, loss, _ITERATIONS, _TOLERANCE)
-        while is_new and not trainer.status.finished:
-            trainer.step()
+        if is_new:
+            trainer.run()
     with torch.no_grad():
         assert twin.nugget is not None
         total = trainer.totals.nan_to_num(trainer.totals.nanmean().item())
@@ -66,11 +66,8 @@ def _start_own_likelihood(field: RandomField, values: Values, noise: Tensor) -> 
     def objective() -> Evaluation:
         return Evaluation(-values.expected(values.working + values.offset, noise, rows).mean().nan_to_num(math.inf))
 
-    optimizer = Optimizer(vector, objective, lambda: torch.eye(len(vector), dtype=torch.float64, device="cpu"), 1e-3)
-    optimizer.restart()
-    for _ in range(3 * _ITERATIONS):
-        if optimizer.step() != "moved":
-            break
+    identity = DenseInformation.of(vector, lambda: torch.eye(len(vector), dtype=torch.float64, device="cpu"))
+    Optimizer(vector, objective, identity, 1e-3).run(3 * _ITERATIONS)
 
 
 def _are_mostly_alike(values: Values) -> bool:

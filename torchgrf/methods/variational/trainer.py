@@ -6,24 +6,35 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgrf.base.errors import Advice
 from torchgrf.base.modules import in_eval_mode
 from torchgrf.data.observations import Observations
-from torchgrf.kernels.geometry import distortion, search_coordinates
-from torchgrf.methods.variational.bound import gradient, information, negative_bound, split_vector
+from torchgrf.kernels.description import search_coordinates
+from torchgrf.kernels.radial import distortion
+from torchgrf.methods.variational.bound import (
+    gradient,
+    information,
+    likelihood_information,
+    negative_bound,
+    split_vector,
+)
 from torchgrf.methods.variational.marginals import Marginals
-from torchgrf.methods.variational.optimizers import optimizer_for
-from torchgrf.methods.variational.settings import VariationalSettings
 from torchgrf.methods.variational.smoothing import LatentModel, Sweep
 from torchgrf.methods.variational.start import start
-from torchgrf.methods.variational.values import Values
+from torchgrf.methods.variational.values import Values, VariationalSettings
 from torchgrf.model.field import RandomField
+from torchgrf.protocol.layout import GuideTerms
 from torchgrf.protocol.least_squares import LeastSquares
+from torchgrf.solvers.vecchia.guide import guide_terms
+from torchgrf.solvers.vecchia.plan import Plan
 from torchgrf.trainers.fisher_scoring import ScoringTrainer
 from torchgrf.trainers.full_batch import DISTORTION
-from torchgrf.trainers.optimizer import Evaluation, Outcome
+from torchgrf.trainers.information import DenseInformation
+from torchgrf.trainers.optimizer import Evaluation, Optimizer, Outcome
 from torchgrf.trainers.parameter_vector import ParameterVector
-from torchgrf.trainers.scarce_tasks import Steadying, spare_values
 from torchgrf.trainers.starting import lend_coefficients, note_collinear
+from torchgrf.trainers.task_information import guide_size
+from torchgrf.trainers.task_steps import TaskInformation
 
 _LOOSEST = 0.02  # The change in a sweep at which the posterior counts as settled, however long the steps still are.
 _SHARE = 0.1  # Of the gain that a step promises, that an unsettled posterior may cost.
@@ -33,6 +44,9 @@ _OF_PROBES_LOSS = 0.2  # The share of what the probes' error costs the bound, be
 _SEARCHES = 3  # The most times that neighbours are found again.
 _SETTLED = 1e-3  # The promised gain per value below which the metric is worth acting on.
 _VALUES_PER_PARAMETER = 60  # That one of many tasks needs to do without a prior.
+_PER_TASK_PARAMETER = 1e-3  # The least tolerance for many tasks. It is an error of a twentieth of a standard error.
+_RIDGE = 1.0  # The information that each of the likelihood's parameters is taken to have beyond the data's.
+_SAVED = "coefficients", "curvature", "measured_at", "searched_at", "searches"
 
 
 class VariationalTrainer(ScoringTrainer):
@@ -52,16 +66,11 @@ class VariationalTrainer(ScoringTrainer):
         self.vector.pull_inside()
         self.linear = ParameterVector(field, excluded=self.vector.parameters, raw=True)
         self.everything = ParameterVector(field, raw=True)
-        tolerance = settings.tolerance * min(data.count, _MOST_COUNTED)
-        if (
-            probes := settings.probes_for(data.count)
-        ) < 2 * data.count:  # Their error costs 1 / 2 each, over their number.
-            tolerance = max(tolerance, _OF_PROBES_LOSS * len(self.vector) / (2 * probes))
-        self.optimizer = optimizer_for(
-            field, data, self.vector, self._objective, self._information, self._accepted, tolerance
+        self.optimizer = self._optimizer()
+        variance = (
+            self.values.unit.median().repeat(data.outputs).scatter(0, self.values.output, self.values.unit).square()
         )
-        self.steadying = self._steadying()
-        self.status.notes += [self.steadying.note] if self.steadying else []
+        self._steady(self.mean, split_vector(field, self.vector)[0], variance, variance < 0, _VALUES_PER_PARAMETER)
         # Each trial starts from the posterior and the mean of the last accepted point, so a checkpoint repeats it.
         self.marginals, self.coefficients = Marginals.first(self.values), self.linear.get()
         self.curvature: Tensor | None = None
@@ -71,25 +80,36 @@ class VariationalTrainer(ScoringTrainer):
         self._coordinates = self.values.x[:0]
         self._latest: tuple[Tensor, Sweep] | None = None
 
-    def _steadying(self) -> Steadying | None:
-        data, values = self.data, self.values
-        spare = spare_values(data, self.mean.rank // self.field.means if self.field.means > 1 else 0)
-        variance = values.unit.median().repeat(data.outputs).scatter(0, values.output, values.unit).square()
-        latent = split_vector(self.field, self.vector)[0]
-        return Steadying.of(self.field, latent, variance, spare, spare < 0, _VALUES_PER_PARAMETER)
+    def _optimizer(self) -> Optimizer:
+        field, vector, count = self.field, self.vector, self.data.count
+        tolerance, probes = self.settings.tolerance * min(count, _MOST_COUNTED), self.settings.probes_for(count)
+        if probes < 2 * count:
+            # Each parameter loses about 1 / (2 probes) of the bound to sampling error, so stop at a share of that.
+            tolerance = max(tolerance, _OF_PROBES_LOSS * len(vector) / (2 * probes))
+        latent, own = split_vector(field, vector)
+        if not self._has_many_tasks(latent):
+            # The information ignores that the stand-ins follow the parameters, and so is too large.
+            curvature = DenseInformation.of(vector, self._information, rough=True)
+            return Optimizer(vector, self._objective, curvature, tolerance, frugal=True)
+
+        def guide() -> list[GuideTerms]:
+            noise = 1 / self.values.by_output(1 / self._accepted().own_noise)
+            stand_ins = self.values.gaussian(self.values.working, noise)
+            return guide_terms(field, stand_ins, guide_size(vector, len(self.data.x)))
+
+        def own_covariance(_: list[GuideTerms]) -> Tensor:
+            matrix = likelihood_information(self._accepted(), own)
+            return torch.linalg.inv(matrix + _RIDGE * torch.eye(len(matrix)).to(matrix))
+
+        curvature = TaskInformation(field, vector, latent, guide, lambda: 1e-8, own_covariance, others_reach=1.0)
+        tolerance = max(tolerance, _PER_TASK_PARAMETER * len(vector))
+        return Optimizer(vector, self._objective, curvature, tolerance, frugal=True)
 
     def _begin(self) -> None:
-        if self.model is not None:
-            return
-        now = self.everything.get()
-        try:
-            self.everything.set(self.searched_at)
-            self.model, self._coordinates = (
-                LatentModel(self.field, self.values, self.settings, self.mean),
-                self._metric(),
-            )
-        finally:
-            self.everything.set(now)
+        if self.model is None:
+            with self.everything.at(self.searched_at):
+                self.model = LatentModel(self.field, self.values, self.settings, self.mean)
+                self._coordinates = self._metric()
 
     def _metric(self) -> Tensor:
         return search_coordinates(self.field.point_kernel, self.data.x, self.data.x.amin(0))
@@ -122,10 +142,9 @@ class VariationalTrainer(ScoringTrainer):
         lend_coefficients(self.field, self.mean, self.data)
         self.marginals, self.coefficients = sweep.marginals, self.linear.get()
         point = self.optimizer.point
-        is_near = (
-            self.curvature is not None and ((point - self.measured_at).abs() < _SHORT * self.vector.sizes(point)).all()
-        )
-        if self.optimizer.takes_information() and not is_near:
+        is_near = ((point - self.measured_at).abs() < _SHORT * self.vector.sizes(point)).all()
+        is_needed = len(point) and isinstance(self.optimizer.information, DenseInformation)
+        if is_needed and (self.curvature is None or not is_near):
             self.curvature, self.measured_at = information(sweep, self.vector), point
 
     def _information(self) -> Tensor:
@@ -150,7 +169,7 @@ class VariationalTrainer(ScoringTrainer):
         searches = self.settings.neighbor_sets is None and self.settings.neighbors < len(self.data.x) - 1
         if not (due and searches and self.searches < _SEARCHES):
             return False
-        has_new_tasks = not self.searches and self.settings.by_value(self.field.point_kernel, self.data.x)
+        has_new_tasks = not self.searches and Plan.of(self.settings, self.field.point_kernel, self.data.x).by_value
         if not has_new_tasks and distortion(self._coordinates, self._metric()) <= DISTORTION:
             return False
         self.searched_at, self.searches, self.model, self._latest = self.everything.get(), self.searches + 1, None, None
@@ -169,10 +188,7 @@ class VariationalTrainer(ScoringTrainer):
         return self.field, self.marginals.to("cpu")
 
     def get_extra_state(self) -> dict[str, Any]:
-        own = {
-            name: getattr(self, name)
-            for name in ("coefficients", "curvature", "measured_at", "searched_at", "searches")
-        }
+        own = {name: getattr(self, name) for name in _SAVED}
         arrays = *vars(self.marginals).values(), self.values.working
         return {**super().get_extra_state(), "variational": own, "arrays": [part.cpu() for part in arrays]}
 
@@ -190,5 +206,5 @@ def _refuse_constant(values: Values) -> None:
         what = "one class only" if values.family.name in ("bernoulli", "binomial") else "one value only"
         raise ValueError(
             f"y has {what} (the first is {y[0]:.6g}), so it says nothing about how the field varies. Add rows with "
-            "another, or set the parameters yourself and use condition."
+            + Advice("another<python|, or set the parameters yourself and use condition>.")
         )

@@ -1,7 +1,7 @@
 """The observed values of all replicates as one list, with what is needed to judge a latent value for each."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,45 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.compiling import as_array
-from torchgrf.base.errors import NumericalError
+from torchgrf.base.errors import NumericalError, check_count, check_positive
 from torchgrf.data.observations import CompleteData, Observations
-from torchgrf.methods.variational.settings import VariationalSettings
 from torchgrf.model.field import RandomField
 from torchgrf.model.likelihoods.choice import family_of
 from torchgrf.model.likelihoods.family import Family, Fitted
 from torchgrf.numerics.quadrature import by_chunks
+from torchgrf.numerics.simd import LANES
 from torchgrf.solvers.latent.sites import LatentSites
+from torchgrf.solvers.vecchia.plan import Plan
+from torchgrf.solvers.vecchia.settings import Neighborhoods
 
+_FEWEST_PROBES, _MOST_PROBES = 16, 512
+_PROBE_ENTRIES = 1 << 17  # Sites times probes, that cost less than the rest of an iteration.
 _FENCE = 3.0  # Interquartile ranges beyond the quartiles, past which a working value is an outlier.
 _NARROWEST = 1e-12  # A variance over the square of its unit. Quadrature on less would be lost in rounding.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class VariationalSettings(Neighborhoods):
+    """See `VariationalVecchia` for the meaning of each."""
+
+    neighbors: int = 20
+    _: KW_ONLY
+    probes: int | None = None
+    max_iterations: int = 200
+    tolerance: float = 5e-6
+    max_solver_iterations: int = 1000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("max_iterations", "max_solver_iterations"):
+            check_count(name, getattr(self, name), 1)
+        if self.probes is not None:
+            check_count("probes", self.probes, 4)
+        check_positive("tolerance", self.tolerance)
+
+    def probes_for(self, sites: int) -> int:
+        """Return the number of probes for this many latent values."""
+        return self.probes or min(max(_PROBE_ENTRIES // sites // LANES * LANES, _FEWEST_PROBES), _MOST_PROBES)
 
 
 class _Pinned(Fitted):
@@ -102,10 +130,8 @@ class Values:
     ) -> tuple[Tensor, ...]:
         own = self.family.row_parameters(self.output[rows], None if self.trials is None else self.trials[rows])
         variance = variance[rows].maximum(_NARROWEST * self.unit[rows].square())
-        found = tuple(
-            part[:, 0] for part in by_chunks(function, self.y[rows, None], mean[rows, None], variance[:, None], *own)
-        )
-        return found
+        columns = by_chunks(function, self.y[rows, None], mean[rows, None], variance[:, None], *own)
+        return tuple(column[:, 0] for column in columns)
 
     def check_finite(self, found: Tensor, mean: Tensor) -> None:
         """Raise if the likelihood gave anything but finite numbers, `found` `(k,)`, about this latent `mean` `(k,)`."""
@@ -130,10 +156,10 @@ class Values:
     def sites(self, field: RandomField, settings: VariationalSettings) -> LatentSites:
         """Return the latent values behind these, with neighbours in the kernel's present metric."""
         data = replace(self.data, noise_variance=None)
+        plan = Plan.of(settings, field.point_kernel, data.x)
         parts: dict[int, LatentSites] = {}
         for pattern in data.observed_patterns():
-            slots = pattern.slots(settings.groups_rows())
-            sites = LatentSites.search(settings, field.point_kernel, data.x[pattern.rows], slots)
+            sites = LatentSites.build(plan, pattern.x, plan.slots(pattern))
             parts |= dict.fromkeys(pattern.replicates.tolist(), sites)
         return LatentSites.side_by_side([parts[replicate] for replicate in sorted(parts)])
 

@@ -19,9 +19,9 @@ from torchgrf.base.parameters import (
     one_per_output,
     set_positive,
     try_setting,
+    unset,
     waits,
 )
-from torchgrf.base.unset import unset
 from torchgrf.model.likelihoods.family import Family
 from torchgrf.numerics.quadrature import clustered_rule
 

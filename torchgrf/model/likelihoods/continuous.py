@@ -8,6 +8,7 @@ from gpytorch.constraints import GreaterThan, Interval
 from scipy import special
 from torch import Tensor
 
+from torchgrf.base.errors import Advice
 from torchgrf.model.likelihoods.built_in import BuiltIn, positive_property
 from torchgrf.model.likelihoods.discrete import lognormal_moments
 from torchgrf.model.likelihoods.family import refuse_rows
@@ -22,7 +23,8 @@ class Gamma(BuiltIn):
     concentration = positive_property("concentration", "The gamma distribution's shape.")
 
     def read(self, y: Tensor, trials: Tensor | None) -> Tensor:
-        refuse_rows(y <= 0, y, "y", "gamma values must be positive. Model the zeros apart, or use a count likelihood")
+        expected = Advice("gamma values must be positive. Model the zeros apart, or use <counts|a count likelihood>")
+        refuse_rows(y <= 0, y, "y", expected)
         return y
 
     def log_density(self, y: Tensor, f: Tensor, *own: Tensor) -> Tensor:

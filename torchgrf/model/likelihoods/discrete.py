@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from torchgrf.base.arrays import as_tensor
+from torchgrf.base.errors import Advice
 from torchgrf.model.likelihoods.built_in import BuiltIn, positive_property
 from torchgrf.model.likelihoods.family import read_classes, refuse_rows
 from torchgrf.numerics.quadrature import clustered_rule, sigmoid_expectations
@@ -21,7 +22,7 @@ _MOST_RATE = 1e18  # That NumPy can draw from.
 def check_counts(name: str, values: Tensor, remedy: str) -> None:
     """Refuse `values` `(replicates, n, outputs)` that are negative or fractional."""
     bad = ~values.isnan() & ((values < 0) | (values != values.round()))
-    refuse_rows(bad, values, name, f"counts must be whole numbers from 0. {remedy}")
+    refuse_rows(bad, values, name, "counts must be whole numbers from 0. " + remedy)
 
 
 def lognormal_moments(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -109,7 +110,9 @@ class Poisson(BuiltIn):
     name, is_discrete = "poisson", True
 
     def read(self, y: Tensor, trials: Tensor | None) -> Tensor:
-        check_counts("y", y, "For a rate, pass the count as y and the logarithm of the exposure as offset=")
+        check_counts(
+            "y", y, Advice("For a rate, pass the count as <y> and the logarithm of the exposure as <offset|offset=>")
+        )
         return y
 
     def log_density(self, y: Tensor, f: Tensor, *own: Tensor) -> Tensor:

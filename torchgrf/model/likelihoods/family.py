@@ -7,9 +7,14 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.arrays import rows_with
+from torchgrf.base.errors import Advice
 from torchgrf.numerics.quadrature import expectations, log_expectation, wide_expectations
 
 _WIDE = 3.0  # A standard deviation of f, in widths of the likelihood's bend, from which it takes other nodes.
+_TWO_CLASSES = Advice(
+    "two classes must be 0 and 1, -1 and 1, or False and True. Recode them; for more classes "
+    "<classifier|use torchgrf.sklearn.GRFClassifier>, and for counts of successes likelihood='binomial'"
+)
 
 
 class Fitted(ABC):
@@ -107,7 +112,7 @@ def refuse_rows(bad: Tensor, values: Tensor, name: str, expected: str) -> None:
     """Raise if any of `values` `(replicates, n, outputs)`, from the argument `name`, is marked as `bad`."""
     if bad.any():
         found = values.expand_as(bad)[bad][0].item()
-        raise ValueError(f"{name} has values such as {found:.15g} in {rows_with(bad)}, but {expected}.")
+        raise ValueError(f"{name} has values such as {found:.15g} in {rows_with(bad)}, but " + expected + ".")
 
 
 def read_classes(y: Tensor) -> Tensor:
@@ -118,7 +123,6 @@ def read_classes(y: Tensor) -> Tensor:
         seen & (y != lower) & (y != 1),
         y,
         "y",
-        "two classes must be 0 and 1, -1 and 1, or False and True. Recode them; for more classes use "
-        "torchgrf.sklearn.GRFClassifier, and for counts of successes likelihood='binomial'",
+        _TWO_CLASSES,
     )
     return torch.where(y == lower, 0.0, y)

@@ -10,19 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgrf.base.compiling import as_array
 from torchgrf.base.modules import in_eval_mode
 from torchgrf.data.observations import Observations, Pattern
+from torchgrf.kernels.description import places
 from torchgrf.kernels.evaluate import marginal_variance
-from torchgrf.kernels.geometry import places, search_coordinates
 from torchgrf.model.field import RandomField
-from torchgrf.protocol.objective import Layout, Owners
+from torchgrf.protocol.layout import Layout, Owners
 from torchgrf.solvers.inducing.choice import automatic_settings, chosen_rows
 from torchgrf.solvers.inducing.layout import InducingLayout
-from torchgrf.solvers.inducing.settings import InducingSettings
-from torchgrf.solvers.mixed_layout import MixedLayout
+from torchgrf.solvers.mixing import MixedLayout
 from torchgrf.solvers.vecchia.layout import SparseLayout
 from torchgrf.solvers.vecchia.loss import Points, VecchiaObjective
 from torchgrf.solvers.vecchia.repeats import MergedLayout, Repeats
+from torchgrf.solvers.vecchia.settings import InducingSettings
 
 _REVIEWS = 3
 _LEAST_VALUES = 20_000_000  # See `values_for_tolerance`.
@@ -45,17 +46,9 @@ class InducingObjective(VecchiaObjective):
 
     settings: InducingSettings
 
-    def __init__(
-        self,
-        settings: InducingSettings,
-        field: RandomField,
-        x: Any,
-        covariates: Any,
-        noise_variance: Any,
-        task: Any = None,
-    ) -> None:
-        super().__init__(settings, field, x, covariates, noise_variance, task)
-        settings.given_points(field, self._points())
+    def __init__(self, settings: InducingSettings, field: RandomField, x: Any, **design: Any) -> None:
+        super().__init__(settings, field, x, **design)
+        settings.given_points(field, self._points())  # It refuses points with other columns.
         self._choice = _Choice()
         self._merges = settings.merges() and not self.x.requires_grad  # Each row of such an x may move on its own.
 
@@ -89,35 +82,28 @@ class InducingObjective(VecchiaObjective):
 
     def _counts(self) -> bool:
         """Say whether it chooses the number of points. Many tasks are fitted without, and only predicted with them."""
-        return self.settings.is_automatic() and (self.similarity is None or self._mixed)
+        return self.settings.is_automatic() and not self._chooses_values()
 
     @torch.no_grad()
     def _scales(self) -> list[float]:
         """Return the logarithms of the data's extent in lengthscales, and of the share of noise."""
         x, kernel = self._points(), self.field.point_kernel
         few = x[:: max(1, len(x) // 500)]
-        extent = (
-            search_coordinates(kernel, few, few[0], skip_tasks=self.similarity is not None).std(0, correction=0).norm()
-        )
+        coordinates = self.plan.description.coordinates(few, few[0], skip_labels=self.similarity is not None)
+        extent = coordinates.std(0, correction=0).norm()
         signal = marginal_variance(kernel, few).mean().clamp_min(1e-290)
         share = (self.field.noise_at(few).mean() + self._known_noise) / signal
         return [math.log(extent.item() + 1e-3), math.log(share.item() + 1e-6) / 2]
 
     def _approximate_layout(self, points: Points) -> Layout:
-        rows = points.rows
-        repeats = Repeats.find(points.rule.kernel, points.x, points.slots) if self._merges else None
-        if repeats is None:
-            return self._with_points(super()._approximate_layout(points))
+        plan, rows = points.plan, points.rows
+        if (repeats := Repeats.find(plan.kernel, points.x, points.slots) if plan.merged else None) is None:
+            return self._with_points(plan.layout(points.coordinates, points.labels, points.slots, rows))
         kept, numbers = repeats.kept, torch.arange(len(rows), device=rows.device)
-        labels = points.labels[kept.cpu().numpy()]
-        merged = Points(
-            points.rule, points.x[kept], numbers[: len(kept)], repeats.rows, points.coordinates[kept], labels
-        )
-        inner = self._with_points(super()._approximate_layout(merged))
-        return MergedLayout(rows, repeats, inner, numbers[: len(rows) - len(kept)])
+        inner = plan.layout(points.coordinates[kept], points.labels[as_array(kept)], repeats.rows, numbers[: len(kept)])
+        return MergedLayout(rows, repeats, self._with_points(inner), numbers[: len(rows) - len(kept)])
 
-    def _with_points(self, sparse: Layout) -> Layout:
-        assert isinstance(sparse, SparseLayout)
+    def _with_points(self, sparse: SparseLayout) -> Layout:
         given = self.settings.given_points(self.field, self._points())
         given = given[:: self.field.outputs] if self._mixed and given is not None else given
         inducing = sparse.rows.new_tensor(self._choice.rows) if given is None else given
@@ -155,7 +141,7 @@ class InducingObjective(VecchiaObjective):
         found = self._choice.found
         return max(values, _LEAST_VALUES) if found.get("inducing") or "prediction_neighbors" in found else values
 
-    def decided(self) -> dict[str, Any]:
+    def chosen_settings(self) -> dict[str, Any]:
         return dict(self._choice.found)
 
     def get_extra_state(self) -> dict[str, Any]:

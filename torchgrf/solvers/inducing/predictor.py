@@ -12,17 +12,16 @@ from torch import Tensor
 
 from torchgrf.base.compiling import as_array
 from torchgrf.base.randomness import normal_draws
-from torchgrf.base.recompute import recomputed
+from torchgrf.base.transforms import recomputed
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.numerics.jitter import LEAST_PREDICTION_PIVOT, SingularError, checked_cholesky, with_jitter
 from torchgrf.protocol.predictor import KrigingProblem, Predictor
-from torchgrf.solvers.inducing.features import InducingFeatures, Piece, divide_terms
-from torchgrf.solvers.inducing.layout import InducingLayout
+from torchgrf.solvers.inducing.layout import InducingFeatures, InducingLayout, Piece, divide_terms
 from torchgrf.solvers.vecchia.graph import compact
 from torchgrf.solvers.vecchia.layout import SparseLayout
+from torchgrf.solvers.vecchia.plan import Plan
 from torchgrf.solvers.vecchia.predictor import Extension, VecchiaPredictor
 from torchgrf.solvers.vecchia.repeats import merged_problem
-from torchgrf.solvers.vecchia.settings import Neighborhoods
 from torchgrf.solvers.vecchia.sparse import innovations, propagate
 
 
@@ -32,12 +31,12 @@ class InducingPredictor(VecchiaPredictor):
     # Dense data would crowd them out, and new points that condition on too few others get the wrong variances.
     own_share = 1 / 3
 
-    def __init__(self, problem: KrigingProblem, settings: Neighborhoods, jitter: float, points: Tensor) -> None:
-        super().__init__(problem, settings, jitter, dense=False)
+    def __init__(self, problem: KrigingProblem, plan: Plan, jitter: float, points: Tensor) -> None:
+        super().__init__(problem, plan, jitter, dense=False)
         x, labels = problem.x, as_array(torch.cat([problem.x, problem.residuals[:, :1]], dim=1))
-        graph = settings.graph(self.rule.coordinates(x, x.amin(0)), labels, problem.rows, self.rule)
+        graph = self.plan.graph(plan.coordinates(x, x.amin(0)), labels, problem.rows)
         rows = torch.from_numpy(graph.rows).to(x.device)
-        layout = InducingLayout.around(SparseLayout(rows, graph.index, graph.ranks, settings.compiled), points)
+        layout = InducingLayout.around(SparseLayout(rows, graph.index, graph.ranks, self.settings.compiled), points)
         both, noise, prior = torch.cat([x[rows], points]), problem.noise[rows], marginal_variance(self.kernel, x[rows])
         factor, self.jitter = with_jitter(lambda extra: layout.factor(self.kernel, both, noise + extra * prior), jitter)
         self.features = factor.features
@@ -53,7 +52,7 @@ class InducingPredictor(VecchiaPredictor):
         larger = super().with_data(more)
         if not isinstance(larger, InducingPredictor):
             return None
-        more = merged_problem(more) if self.settings.merges() else more
+        more = merged_problem(more) if self.plan.merged else more
         graph = self._data_cloud(more).graph(self.settings.neighbors, given=self.cloud)
         used, index = compact(graph.index, len(self.x) + len(more.x))
         old = used[: -len(more.x)]

@@ -10,12 +10,13 @@ from torchgrf.kernels.stacked import stack
 from torchgrf.numerics.jitter import with_jitter
 from torchgrf.numerics.memory import check_dense
 from torchgrf.protocol.predictor import KrigingProblem, Predictor
+from torchgrf.solvers.latent.engine import Smoother
 from torchgrf.solvers.latent.precision import TOLERANCE
 from torchgrf.solvers.latent.probes import LEAST_SHARE, control_weight, white_pair
-from torchgrf.solvers.latent.sites import LatentSites, Smoother
+from torchgrf.solvers.latent.sites import LatentSites
+from torchgrf.solvers.vecchia.plan import Plan
 from torchgrf.solvers.vecchia.predictor import Extension, VecchiaPredictor
-from torchgrf.solvers.vecchia.settings import Neighborhoods
-from torchgrf.solvers.vecchia.spread import followed_by, site_covariances
+from torchgrf.solvers.vecchia.variance import followed_by, site_covariances
 
 _COLUMNS = 64  # Solved at once.
 _CLOSE = 0.1  # A `control_weight` this near to 1 is taken as 1.
@@ -28,7 +29,7 @@ class LatentPredictor(VecchiaPredictor):
     def __init__(
         self,
         problem: KrigingProblem,
-        settings: Neighborhoods,
+        plan: Plan,
         jitter: float,
         probes: int,
         max_iterations: int,
@@ -41,14 +42,14 @@ class LatentPredictor(VecchiaPredictor):
         If it `may_be_exact`, `probes` that are twice the sites or more are not random.
         """
         kernel, x = problem.kernel, problem.x
-        found = sites or LatentSites.search(settings, kernel, x, problem.rows)
+        found = sites or LatentSites.build(plan, x, problem.rows)
         process, jitter = with_jitter(lambda extra: found.process(kernel, extra), jitter)
         smoother = Smoother(found, process, problem.noise, max_iterations)
         self.precision, self.probes, self.probe_tolerance = smoother.precision, probes, probe_tolerance
         self.labels, self.is_exact = found.labels, may_be_exact and probes >= 2 * len(found.labels)
         latent = torch.from_numpy(self.precision.solve(smoother.weigh(as_array(problem.residuals)))).to(x.device)
         floor = x.new_zeros(len(latent)) if found.floor is None else found.floor
-        super().__init__(KrigingProblem(kernel, found.x, floor, latent, found.rows), settings, jitter, dense=False)
+        super().__init__(KrigingProblem(kernel, found.x, floor, latent, found.rows), plan, jitter, dense=False)
         self._controls: tuple[Tensor, Tensor] | None = None
 
     # Both shortcuts of the base class would leave out the latent field's covariance.
@@ -56,11 +57,11 @@ class LatentPredictor(VecchiaPredictor):
     batch_covariance = Predictor.batch_covariance
 
     def _as_data(self, values: np.ndarray) -> Tensor:
-        """Latent `values` `(u, c)` in the order of `self.x`."""
+        """Return latent `values` `(u, c)` in the order of `self.x`."""
         return torch.from_numpy(values[self.order]).to(self.x.device)
 
     def _site_covariances(self, new: Extension, joint: bool, probes: slice = slice(None)) -> Tensor:
-        """Exact under the incomplete factor U, and corrected from the `probes` for what U misses."""
+        """Return those under the incomplete factor U, corrected from the `probes` for what U misses."""
         index, (weights, variance) = self.precision.process.index, map(torch.from_numpy, self.precision.approximation)
         places = np.r_[self.order[new.data_rows], len(index) + np.arange(len(new.rows)), -1].astype(np.int32)
         both = followed_by((index, weights, variance), (places[new.index], new.weights, new.variance))
@@ -102,9 +103,8 @@ class LatentPredictor(VecchiaPredictor):
         if self.is_exact:
             return white_pair((), self.labels, self.probes)
         # Saved posteriors rely on just these signs.
-        signs = np.random.default_rng((self.settings.seed, 4)).integers(
-            0, 2, (2, len(self.labels), self.probes), np.int8
-        )
+        generator = np.random.default_rng((self.settings.seed, 4))
+        signs = generator.integers(0, 2, (2, len(self.labels), self.probes), np.int8)
         first, second = 2 * signs[:, self.labels] - 1
         return first, second
 

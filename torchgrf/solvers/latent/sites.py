@@ -10,15 +10,13 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from torchgrf.base.compiling import as_array
-from torchgrf.base.errors import NumericalError
 from torchgrf.base.sharding import by_rows
-from torchgrf.data.sites import site_labels
+from torchgrf.data.sites import distinct_rows
 from torchgrf.kernels.evaluate import marginal_variance
-from torchgrf.solvers.latent.precision import LatentProcess, Precision
+from torchgrf.solvers.latent.precision import LatentProcess
 from torchgrf.solvers.vecchia.graph import Graph, side_by_side
 from torchgrf.solvers.vecchia.layout import SparseFactor, SparseLayout
-from torchgrf.solvers.vecchia.neighbor_rule import NeighborRule
-from torchgrf.solvers.vecchia.settings import Neighborhoods
+from torchgrf.solvers.vecchia.plan import Plan
 
 _OF_SIGNAL, _LEAST_OF_NOISE, _MOST_OF_NOISE = 1e-6, 2e-5, 1e-3  # See `conditioning_floor`.
 
@@ -35,24 +33,25 @@ class LatentSites:
     floor: Tensor | None = None  # (u,), a trace of variance that is each latent value's own
 
     @classmethod
-    def build(
-        cls, settings: Neighborhoods, x: Tensor, coordinates: Tensor, rows: Tensor, rule: NeighborRule
-    ) -> "LatentSites":
-        """For the observations at `x` `(k, d)`, with their search `coordinates` and `rows` as in `Pattern.slots`."""
-        labels, outputs = site_labels(x), rule.outputs
-        first = np.unique(labels, return_index=True)[1]
+    def build(cls, plan: Plan, x: Tensor, rows: Tensor, coordinates: Tensor | None = None) -> "LatentSites":
+        """Return those of the observations at `x` `(k, d)`, whose `rows` are those of `Pattern.slots`.
+
+        Without the `coordinates` of an earlier search, neighbours are found in the kernel's metric as it stands.
+        """
+        if coordinates is None:
+            plan, coordinates = plan.measured(x, x.new_zeros(len(x))), plan.coordinates(x, x.amin(0))
+        (first, labels), outputs = distinct_rows(x), plan.outputs
         if outputs > 1:
-            _, leaders, location = np.unique(site_labels(x[:, :-1]), return_index=True, return_inverse=True)
+            leaders, location = distinct_rows(x[:, :-1])
             rows = rows[leaders[location]] // outputs * outputs + rows % outputs
-        graph = settings.graph(coordinates[first], as_array(x[first]), rows[first], rule)
-        layout = SparseLayout(torch.arange(len(first), device=x.device), graph.index, graph.ranks, settings.compiled)
+        graph = plan.without_noise().graph(coordinates[first], as_array(x[first]), rows[first])
+        numbers = torch.arange(len(first), device=x.device)
+        layout = SparseLayout(numbers, graph.index, graph.ranks, plan.settings.compiled)
         return cls(x[first[graph.rows]], layout, np.argsort(graph.rows)[labels], graph.rows, rows[first[graph.rows]])
 
-    @classmethod
-    def search(cls, settings: Neighborhoods, kernel: Kernel, x: Tensor, rows: Tensor) -> "LatentSites":
-        """Return `build` in the metric of `kernel` as it stands."""
-        rule = settings.rule(kernel, x, x.new_zeros(len(x)))
-        return cls.build(settings, x, rule.coordinates(x, x.amin(0)), rows, rule)
+    def moved_to(self, x: Tensor) -> "LatentSites":
+        """Return these sites once their observations are at `x` `(k, d)`, which may have gradients."""
+        return replace(self, x=x[np.unique(self.site, return_index=True)[1]])
 
     def with_floor(self, floor: Tensor) -> "LatentSites":
         """Return these sites with the `floor` `(k,)` of one of their observations each."""
@@ -80,18 +79,18 @@ class LatentSites:
         return csr_array((np.ones(count), (self.site, np.arange(count))), (len(self.x), count))
 
     def factor(self, kernel: Kernel, jitter: float, layout: SparseLayout) -> SparseFactor:
-        """The noise-free conditionals of a selection from `self.layout`."""
+        """Return the noise-free conditionals of a selection from `self.layout`."""
         x = self.x[layout.rows]
         own = x.new_zeros(len(x)) if self.floor is None else self.floor[layout.rows]
         return layout.factor(kernel, x, own + jitter * marginal_variance(kernel, x) if jitter else own)
 
     def part(self, terms: slice) -> SparseLayout:
-        """A run of terms, which number the sites as all do."""
+        """Return a run of terms, which number the sites as all do."""
         whole = self.layout
         return SparseLayout(whole.rows, whole.index[terms], whole.ranks[terms], whole.compiled)
 
     def process(self, kernel: Kernel, jitter: float) -> LatentProcess:
-        """The distribution of all sites, which the ranks work out between them."""
+        """Return the distribution of all sites, which the ranks work out between them."""
 
         def rows(terms: slice) -> tuple[Tensor, Tensor]:
             factor = self.factor(kernel, jitter, self.part(terms))
@@ -99,28 +98,6 @@ class LatentSites:
 
         weights, variance = by_rows(rows, len(self.x))
         return LatentProcess(SparseFactor(self.layout.index, weights, variance, self.layout.compiled))
-
-
-class Smoother:
-    """The latent field given noisy observations, at fixed parameters. It works on arrays, a column per data set."""
-
-    def __init__(self, sites: LatentSites, process: LatentProcess, noise: Tensor, max_iterations: int) -> None:
-        self.site, self.noise = sites.site, as_array(noise)[:, None]
-        if not self.noise.min() > 1e-150:
-            raise NumericalError("EMVecchia needs noise on every observation, but some have none. Use Vecchia().")
-        self._summing, self.process = sites.summing, process
-        self.precision = Precision(process, self._summing @ (1 / self.noise[:, 0]), max_iterations)
-
-    def weigh(self, values: np.ndarray) -> np.ndarray:
-        """The right-hand sides `(u, c)` whose solutions are the latent means given `values` `(k, c)`."""
-        return self._summing @ (values / self.noise)
-
-    def whiten(self, values: np.ndarray, latent: np.ndarray) -> np.ndarray:
-        """Columns `(u + k, c)` whose inner products are those of `values` under the marginal precision.
-
-        `latent` holds their latent means, an error in which enters the products only squared.
-        """
-        return np.concatenate([self.process.whiten(latent), (values - latent[self.site]) / np.sqrt(self.noise)])
 
 
 def conditioning_floor(signal: Tensor, noise: Tensor, sites: LatentSites) -> Tensor:

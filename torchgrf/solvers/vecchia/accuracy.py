@@ -10,12 +10,11 @@ import warnings
 
 import numpy as np
 import torch
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchgrf.base.errors import GRFWarning
+from torchgrf.kernels.description import Description
 from torchgrf.kernels.evaluate import marginal_variance
-from torchgrf.kernels.geometry import ranged_columns
 from torchgrf.kernels.stacked import stack
 from torchgrf.solvers.vecchia.predictor import Solve, VecchiaPredictor
 
@@ -34,12 +33,12 @@ class Probes:
     def __init__(self, predictor: VecchiaPredictor) -> None:
         self.predictor, generator = predictor, np.random.default_rng((predictor.settings.seed, 13))
         cloud, outputs = predictor.cloud, predictor.together
-        places = _places(predictor.kernel, predictor.x, generator)[: _PROBES // min(outputs, 3)]
+        places = _places(predictor.plan.description, predictor.x, generator)[: _PROBES // min(outputs, 3)]
         self.x = places if outputs == 1 else stack(places[:, :-1], outputs)
         queries = predictor.coordinates(self.x)
         self.near = cloud.nearest(queries, predictor.neighbors)
         share = min(1.0, 3 / outputs)  # A site brings all its outputs, at a cubic cost.
-        added = np.clip(2 * predictor.neighbors, *_ADDED) if predictor.rule.similarity is None else _ADDED_VALUES
+        added = _ADDED_VALUES if predictor.plan.by_value else np.clip(2 * predictor.neighbors, *_ADDED)
         wider = predictor.neighbors + math.ceil(share * added)
         lists = [self.near, cloud.nearest(queries, wider)]
         chance, fraction = generator.random(len(cloud.tree.points)), 1.0
@@ -66,7 +65,7 @@ def distance(near: Tensor, wide: Tensor) -> float:
     return ((near - wide).abs() / wide).mean().sqrt().item()
 
 
-def _places(kernel: Kernel, sites: Tensor, generator: np.random.Generator) -> Tensor:
+def _places(description: Description, sites: Tensor, generator: np.random.Generator) -> Tensor:
     """A third lie at the data, a third on the way to a site nearby, and a third on the way to any site."""
     first, second = generator.integers(len(sites), size=(2, _PROBES))
     kind = np.arange(_PROBES) % 3
@@ -76,7 +75,7 @@ def _places(kernel: Kernel, sites: Tensor, generator: np.random.Generator) -> Te
     start, end = sites[first], sites[second]
     # Whole numbers may be labels, between which nothing lies, unless the kernel measures distances in them.
     movable = ((start != start.round()) | (end != end.round())).any(0)
-    movable[ranged_columns(kernel, sites)] = True
+    movable[description.ranged_columns] = True
     return start + movable * (end - start) * torch.from_numpy(generator.random((_PROBES, 1))).to(sites)
 
 

@@ -10,6 +10,7 @@ from torchgrf.data.sites import sorted_rows
 from torchgrf.numerics.kd_tree import (
     Tree,
     build_tree,
+    maxmin_order,
     nearest,
     nearest_earlier,
     only,
@@ -17,9 +18,9 @@ from torchgrf.numerics.kd_tree import (
     with_order,
     with_points,
 )
-from torchgrf.numerics.maxmin import maxmin_order
 
 _TIE_BREAK = 1e-9  # Of the extent: far above rounding, so that a change of units breaks ties the same way.
+Blocks = tuple[np.ndarray, np.ndarray]  # Runs of terms that share a factor: the last term of each, and its length.
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class Cloud:
         earlier = build_tree(self.tree.points[:0]) if given is None else given.tree
         tree = ranked(self.tree, ordering if isinstance(ordering, str) else ordering[self.rows], seed, earlier)
         index = earlier_neighbors(earlier, tree, min(neighbors, len(earlier.points) + len(self.rows) - 1), own_share)
-        stored, index = store(index, len(earlier.points))
+        stored, index = storage_order(index, len(earlier.points))
         return Graph(self.rows[stored], index, tree.ranks[stored])
 
     def nearest(self, queries: np.ndarray, neighbors: int) -> np.ndarray:
@@ -117,7 +118,7 @@ def listed_graph(neighbor_sets: np.ndarray, rows: np.ndarray) -> Graph:
     """The graph of a user's `neighbor_sets` `(n, m)`, restricted to `rows`, in which it numbers the points."""
     position = np.full(len(neighbor_sets) + 1, -1, np.int32)  # The spare entry maps padding to itself.
     position[rows] = np.arange(len(rows))
-    stored, index = store(position[np.column_stack([neighbor_sets[rows], rows])], 0, rows)
+    stored, index = storage_order(position[np.column_stack([neighbor_sets[rows], rows])], 0, rows)
     return Graph(stored, index, np.arange(len(rows)))
 
 
@@ -153,8 +154,8 @@ def compact(index: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(mentioned[:-1]), position[index]
 
 
-def store(index: np.ndarray, given: int, names: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """An order `(n,)` in which each row of `index` follows its neighbours, and `index` renumbered to it."""
+def storage_order(index: np.ndarray, given: int, names: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Return an order `(n,)` in which each row of `index` follows its neighbours, and `index` renumbered to it."""
     stored, renumbered = np.empty(len(index), np.int64), np.empty(index.shape, np.int32)
     if (looped := _depth_first(np.ascontiguousarray(index), given, stored, renumbered)) >= 0:
         raise ValueError(

@@ -11,7 +11,7 @@ import numpy as np
 
 from torchgrf.data.sites import by_site
 from torchgrf.numerics.kd_tree import build_tree, nearest, only, with_points
-from torchgrf.solvers.vecchia.graph import Cloud, Graph, earlier_neighbors, listed_graph, ranked, store
+from torchgrf.solvers.vecchia.graph import Cloud, Graph, earlier_neighbors, listed_graph, ranked, storage_order
 
 _LEAST_SHARE = 0.5  # Of `neighbors`, for an output that most sites lack.
 
@@ -19,17 +19,23 @@ _LEAST_SHARE = 0.5  # Of `neighbors`, for an output that most sites lack.
 def site_cloud(
     coordinates: np.ndarray, labels: np.ndarray, seed: int | tuple[int, int], rows: np.ndarray, outputs: int
 ) -> Cloud:
-    """`Cloud.build` for points with this many `outputs`, whose `rows` `(n,)` are numbered as by `Pattern.slots`."""
-    if outputs == 1:
-        return Cloud.build(coordinates, labels, seed)
+    """Return `Cloud.build` for points with this many `outputs`, whose `rows` `(n,)` are those of `Pattern.slots`."""
     table, labels = by_site(rows, labels, outputs)
     sites = Cloud.build(coordinates[table.max(1)], labels, seed)
     table = table[sites.rows]
     return _SiteCloud(table[table >= 0], sites.tree, table)
 
 
+def neighbors_by_output(neighbors: int, shares: np.ndarray) -> np.ndarray:
+    """Return how many values `(p,)` of each output a site conditions on, if these `shares` `(p,)` of the sites have it.
+
+    They are as many as `neighbors` sites have on average, so that missing ones make the terms cheaper.
+    """
+    return np.ceil(min(neighbors, 2**30) * np.maximum(shares, _LEAST_SHARE) - 1e-9).astype(np.int64)
+
+
 def listed_site_graph(neighbor_sets: np.ndarray, rows: np.ndarray, outputs: int) -> Graph:
-    """`listed_graph` where the sets name sites, each of which brings all its values."""
+    """Return `listed_graph` where the sets name sites, each of which brings all its values."""
     table = by_site(rows, np.empty((len(rows), 0)), outputs)[0]
     sites = listed_graph(neighbor_sets, rows[table.max(1)] // outputs)
     columns = np.tile(np.arange(outputs), neighbor_sets.shape[1])
@@ -55,18 +61,15 @@ class _SiteCloud(Cloud):
         tree = ranked(
             self.tree, ordering if isinstance(ordering, str) else ordering[self.table.max(1)], seed, given.tree
         )
-        # As many values as `neighbors` sites have on average, so that missing ones make the terms cheaper.
         has, given_has = self.table >= 0, given.table >= 0
-        wanted = np.ceil(min(neighbors, 2**30) * np.maximum(has.mean(0), _LEAST_SHARE) - 1e-9).astype(np.int64)
+        wanted = neighbors_by_output(neighbors, has.mean(0))
         counts = np.minimum(wanted, given_has.sum(0) + np.minimum(has.sum(0), len(has) - 1))
-        lists = [
-            earlier_neighbors(only(given.tree, given_has[:, output]), tree, int(count), own_share, has[:, output])[
-                :, :-1
-            ]
-            for output, count in enumerate(counts)
-        ]
+        lists = []
+        for output, count in enumerate(counts):
+            earlier = only(given.tree, given_has[:, output])
+            lists.append(earlier_neighbors(earlier, tree, int(count), own_share, has[:, output])[:, :-1])
         own = len(given_has) + np.arange(len(has), dtype=np.int32)
-        stored, index = store(np.column_stack([*lists, own]), len(given_has))
+        stored, index = storage_order(np.column_stack([*lists, own]), len(given_has))
         columns = np.arange(len(counts)).repeat(counts)
         return _expand(index[:, :-1], columns, given.table, self.table[stored], tree.ranks[stored])
 

@@ -21,10 +21,10 @@ from torchgrf.solvers.clusters import are_many
 from torchgrf.solvers.kronecker import exact_predictor
 from torchgrf.solvers.vecchia.conditionals import conditionals
 from torchgrf.solvers.vecchia.graph import Cloud, Graph, compact, side_by_side
+from torchgrf.solvers.vecchia.plan import Plan
 from torchgrf.solvers.vecchia.repeats import merged_problem
-from torchgrf.solvers.vecchia.settings import Neighborhoods
 from torchgrf.solvers.vecchia.sparse import innovations, propagate
-from torchgrf.solvers.vecchia.spread import site_covariances
+from torchgrf.solvers.vecchia.variance import site_covariances
 
 BLOCK_ENTRIES = 1 << 23  # New points times neighbours that are predicted together, which bounds the memory.
 _MOST_DENSE_DRAWS = 2000
@@ -75,33 +75,30 @@ class VecchiaPredictor(Predictor):
 
     own_share = 0.0  # Of a new point's neighbours, that is kept for other new points
 
-    def __init__(
-        self, problem: KrigingProblem, settings: Neighborhoods, jitter: float, dense: bool | None = None
-    ) -> None:
+    def __init__(self, problem: KrigingProblem, plan: Plan, jitter: float, dense: bool | None = None) -> None:
         """With `dense` it solves exactly; if that is `None`, it does so when the neighbours are all the data."""
-        self.kernel, self.settings, self.jitter = problem.kernel, settings, jitter
-        x, self.neighbors = problem.x, settings.neighbors_to_predict()
+        x, self.kernel, self.settings = problem.x, problem.kernel, plan.settings
+        self.plan, self.together = plan.measured(x, problem.noise), plan.together
+        self.neighbors = self.settings.neighbors_to_predict()
         self.origin = x.amin(0) if len(x) else None
-        self.rule = settings.rule(self.kernel, x, problem.noise)
-        self.together = self.rule.together
-        self._sees_all = bool(dense) or settings.holds_all(self.neighbors, self.kernel, x, problem.rows)
-        cloud = self._data_cloud(problem)
-        self.cloud, self.order = cloud, cloud.rows
-        self.x, self.noise, self.residuals = x[cloud.rows], problem.noise[cloud.rows], problem.residuals[cloud.rows]
+        self.sees_all = bool(dense) or plan.predicts_from_all(problem)
+        self.cloud = self._data_cloud(problem)
+        self.order = order = self.cloud.rows
+        self.x, self.noise, self.residuals = x[order], problem.noise[order], problem.residuals[order]
         # With room for all the data among the neighbours, there is nothing to approximate.
-        self.dense = exact_predictor(problem, jitter) if dense is not False and self.sees_all() else None
+        self.dense = exact_predictor(problem, jitter) if dense is not False and self.sees_all else None
         self.jitter = self.dense.jitter if self.dense else jitter
 
     def _data_cloud(self, problem: KrigingProblem) -> Cloud:
         labels = as_array(torch.cat([problem.x, problem.residuals[:, :1]], dim=1))
-        return self.rule.cloud(self.coordinates(problem.x), labels, self.settings.seed, as_array(problem.rows))
+        return self.plan.cloud(self.coordinates(problem.x), labels, self.settings.seed, as_array(problem.rows))
 
     def with_data(self, more: KrigingProblem) -> Predictor | None:
-        if self.sees_all():
+        if self.sees_all:
             return None
-        more = merged_problem(more) if self.settings.merges() else more
+        more = merged_problem(more) if self.plan.merged else more
         cloud = self._data_cloud(more)
-        if self.settings.merges() and self.cloud.touches(cloud):
+        if self.plan.merged and self.cloud.touches(cloud):
             return None
         larger = copy.copy(self)
         larger.cloud = self.cloud.joined(cloud)
@@ -114,19 +111,15 @@ class VecchiaPredictor(Predictor):
     def is_pointwise(self) -> bool:
         return self.dense is not None
 
-    def sees_all(self) -> bool:
-        """Say whether a new point has all the data as its neighbours."""
-        return self._sees_all
-
     def coordinates(self, x: Tensor) -> np.ndarray:
         """Return where the points `x` `(k, d)` lie in the metric of the search."""
         origin = self.origin if self.origin is not None else x.amin(0) if len(x) else x.new_zeros(())
-        return as_array(self.rule.coordinates(x, origin))
+        return as_array(self.plan.coordinates(x, origin))
 
     def _cloud(self, x: Tensor) -> Cloud:
         # Without data, nothing has yet said where to judge the tasks' similarity.
-        rule = self.rule if len(self.x) else self.settings.rule(self.kernel, x.detach(), x.new_zeros(len(x)))
-        return rule.cloud(self.coordinates(x), as_array(x), (self.settings.seed, 2), np.arange(len(x)))
+        plan = self.plan if len(self.x) else self.plan.measured(x.detach(), x.new_zeros(len(x)))
+        return plan.cloud(self.coordinates(x), as_array(x), (self.settings.seed, 2), np.arange(len(x)))
 
     def _graph(self, x: Tensor) -> Graph:
         return self._cloud(x).graph(self.neighbors, given=self.cloud, own_share=self.own_share)

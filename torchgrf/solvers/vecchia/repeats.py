@@ -15,14 +15,13 @@ from torch import Tensor
 from torchgrf.base.compiling import as_array
 from torchgrf.base.sharding import is_own, own_part, rank_count
 from torchgrf.data.sites import site_labels
+from torchgrf.kernels.description import places
 from torchgrf.kernels.evaluate import marginal_variance
-from torchgrf.kernels.geometry import places
 from torchgrf.kernels.stacked import outputs_of
 from torchgrf.numerics.jitter import LEAST_PIVOT, check_pivots
-from torchgrf.protocol.objective import Factor, Layout, deviance
+from torchgrf.protocol.layout import Factor, Layout, deviance
 from torchgrf.protocol.predictor import KrigingProblem
-from torchgrf.solvers.vecchia.layout import SparseLayout
-from torchgrf.solvers.vecchia.regions import RegionalLayout
+from torchgrf.solvers.vecchia.layout import RegionalLayout, SparseLayout
 
 
 @dataclass(frozen=True)

@@ -4,23 +4,17 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
-from gpytorch.kernels import Kernel
+import torch
 from torch import Tensor
 
+from torchgrf.base.arrays import read_matrix
 from torchgrf.base.compiling import as_array
-from torchgrf.base.errors import check_choice, check_count
-from torchgrf.data.sites import count_sites
-from torchgrf.kernels.outputs import FEW_OUTPUTS
-from torchgrf.kernels.stacked import outputs_of
-from torchgrf.kernels.tasks import has_own_kernels, has_task_column, task_column
+from torchgrf.base.errors import check_choice, check_count, check_flag
+from torchgrf.kernels.description import reads_labels
+from torchgrf.kernels.stacked import FEW_OUTPUTS, stack
 from torchgrf.model.field import RandomField
-from torchgrf.solvers.vecchia.graph import Graph, listed_graph
-from torchgrf.solvers.vecchia.neighbor_rule import NeighborRule
-from torchgrf.solvers.vecchia.outputs import listed_site_graph
-from torchgrf.solvers.vecchia.similarity import similarity_of
 
 T = TypeVar("T")
-_MOST_DENSE = 2000  # Values of many tasks that are solved exactly because their sites are few.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,8 +35,7 @@ class Neighborhoods:
         check_count("seed", self.seed)
         if self.prediction_neighbors is not None:
             check_count("prediction_neighbors", self.prediction_neighbors)
-        if not isinstance(self.by_site, bool | None):
-            raise ValueError(f"by_site must be True, False or None; got {self.by_site!r}.")
+        check_flag("by_site", self.by_site, optional=True)
         if isinstance(self.ordering, str):
             check_choice("ordering, unless it is an array,", self.ordering, ("maxmin", "random", "given"))
         else:
@@ -51,7 +44,7 @@ class Neighborhoods:
             object.__setattr__(self, "neighbor_sets", _read_neighbor_sets(self.neighbor_sets))
 
     def neighbors_to_predict(self) -> int:
-        """How many neighbours a new point conditions on."""
+        """Return how many neighbours a new point conditions on."""
         return 2 * self.neighbors if self.prediction_neighbors is None else self.prediction_neighbors
 
     def merges(self) -> bool:
@@ -68,46 +61,12 @@ class Neighborhoods:
         """Say whether rows in long format may be grouped into sites, as they may unless a setting names them."""
         return self.neighbor_sets is None and isinstance(self.ordering, str) and self.ordering != "given"
 
-    def by_value(self, kernel: Kernel, x: Tensor) -> bool:
-        """Say whether the neighbours of points like `x` `(n, d)` are single values of any task, not whole sites."""
-        if self.by_site or task_column(kernel, x) is None:
-            return False
-        return self.by_site is False or not 1 < outputs_of(kernel) <= FEW_OUTPUTS or has_own_kernels(kernel)
-
-    def rule(self, kernel: Kernel, x: Tensor, noise: Tensor) -> NeighborRule:
-        """Return how to choose neighbours among the points `x` `(n, d)`, which have `noise` variances `(n,)`."""
-        return NeighborRule(kernel, similarity_of(kernel, x, noise) if self.by_value(kernel, x) else None)
-
-    def holds_all(self, count: int, kernel: Kernel, x: Tensor, rows: Tensor) -> bool:
-        """Say whether `count` neighbours are as good as all the points `x`, with `rows` as in `graph`."""
-        affordable = len(rows) <= max(count, _MOST_DENSE) or not self.by_value(kernel, x)
-        return affordable and count_sites(rows, outputs_of(kernel)) <= count
-
-    def graph(self, coordinates: Tensor, labels: np.ndarray, rows: Tensor, rule: NeighborRule) -> Graph:
-        """The graph of points from their search `coordinates` and `labels`, as in `Cloud`.
-
-        Their `rows` `(k,)` are numbered as by `Pattern.slots`.
-        """
-        outputs = rule.outputs
-        if self.neighbor_sets is not None and count_sites(rows, outputs) == len(rows):
-            return listed_graph(self.neighbor_sets, as_array(rows) // outputs)
-        if self.neighbor_sets is not None:
-            return listed_site_graph(self.neighbor_sets, as_array(rows), outputs)
-        cloud = rule.cloud(as_array(coordinates), labels, self.seed, as_array(rows))
-        return cloud.graph(self.neighbors, self.ordering_of(rows, outputs), self.seed)
-
-    def ordering_of(self, rows: Tensor, outputs: int) -> str | np.ndarray:
-        """Return the name of the ordering, or a sort key `(k,)` for these `rows` `(k,)`."""
-        if isinstance(self.ordering, np.ndarray):
-            return np.argsort(self.ordering)[as_array(rows) // outputs]
-        return as_array(rows) if self.ordering == "given" else self.ordering
-
 
 def as_first_released(method: T, field: RandomField) -> T:
     """Return a `method` that was stored before it had `by_site`, when neighbours were always whole sites."""
     if not isinstance(method, Neighborhoods):
         return method
-    changed = field.outputs > FEW_OUTPUTS or has_task_column(field.kernel)
+    changed = field.outputs > FEW_OUTPUTS or reads_labels(field.kernel)
     return replace(method, by_site=True) if changed else method
 
 
@@ -135,6 +94,53 @@ def _read_neighbor_sets(value: Any) -> np.ndarray:
     if sets.ndim != 2 or sets.min(initial=0) < -1 or sets.max(initial=0) >= len(sets):
         raise ValueError("neighbor_sets must be (n, m), or n lists, of row numbers from 0 to n - 1; -1 is padding.")
     ordered = np.sort(sets, axis=1)
-    for row in np.flatnonzero(((ordered[:, 1:] == ordered[:, :-1]) & (ordered[:, 1:] >= 0)).any(1))[:1]:
-        raise ValueError(f"neighbor_sets lists a neighbour of row {row} twice; list each once.")
+    twice = ((ordered[:, 1:] == ordered[:, :-1]) & (ordered[:, 1:] >= 0)).any(1)
+    if twice.any():
+        raise ValueError(f"neighbor_sets lists a neighbour of row {twice.argmax()} twice; list each once.")
     return sets
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class InducingSettings(Neighborhoods):
+    """The settings that `Vecchia` has beyond those of its graph."""
+
+    inducing: Any = 0
+    merge_repeats: bool | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "inducing", _read_inducing(self.inducing))
+        check_flag("merge_repeats", self.merge_repeats, optional=True)
+        if self.merge_repeats and self.neighbor_sets is not None:
+            raise ValueError("neighbor_sets name rows, so repeats cannot be merged. Leave merge_repeats unset.")
+
+    def is_automatic(self) -> bool:
+        """Say whether the number of inducing points has yet to be chosen."""
+        return isinstance(self.inducing, str)
+
+    def may_induce(self) -> bool:
+        """Say whether there are inducing points, or may be."""
+        return not isinstance(self.inducing, int) or self.inducing > 0
+
+    def merges(self) -> bool:
+        return self.may_induce() and self.neighbor_sets is None if self.merge_repeats is None else self.merge_repeats
+
+    def given_points(self, field: RandomField, x: Tensor) -> Tensor | None:
+        """Return the inducing points, for data at the points `x` `(n, d)`, if their locations were given."""
+        if not isinstance(self.inducing, np.ndarray):
+            return None
+        if (columns := field.locations(x).shape[1]) != self.inducing.shape[1]:
+            raise ValueError(f"inducing has {self.inducing.shape[1]} columns, but x has {columns}; expected the same.")
+        return stack(torch.tensor(self.inducing, device=x.device), field.outputs)
+
+
+def _read_inducing(value: Any) -> int | str | np.ndarray:
+    if isinstance(value, str):
+        check_choice("inducing, unless it is a count or locations,", value, ("auto",))
+        return value
+    if not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0:
+        check_count("inducing", value)
+        return int(value)
+    locations = as_array(read_matrix("inducing", value, torch.device("cpu"))).copy()
+    locations.flags.writeable = False
+    return locations if len(locations) else 0

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, in_chunks
 from torchgrf.numerics.jitter import checked_cholesky
-from torchgrf.solvers.vecchia.functions import Blocks
+from torchgrf.solvers.vecchia.graph import Blocks
 
 
 def torch_conditionals(

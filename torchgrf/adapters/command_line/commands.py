@@ -1,5 +1,6 @@
-"""The short form of `torchgrf fit`: the default field for a table, fitted by `fit`."""
+"""What `torchgrf fit` and `torchgrf predict` do once their flags have been read."""
 
+import os
 import re
 from argparse import Namespace
 from typing import Any
@@ -8,16 +9,23 @@ import numpy as np
 import pandas as pd
 
 from torchgrf.adapters.command_line.advice import in_flags
-from torchgrf.adapters.command_line.outputs import check_output, describe_fit
+from torchgrf.adapters.command_line.arguments import split_list
 from torchgrf.adapters.tables.columns import INPUTS, LABELS, open_training_table, training_columns
+from torchgrf.adapters.tables.predictions import predict_table, write_table
+from torchgrf.adapters.tables.reading import NoColumnError
 from torchgrf.base.arrays import ColumnNames
+from torchgrf.base.errors import Advice, pieces_of
+from torchgrf.base.files import check_destination
 from torchgrf.data.extras import BY_VALUE, RawData
 from torchgrf.fitting.fit import fit
 from torchgrf.kernels.separable import Separable
 from torchgrf.model.field import RandomField
+from torchgrf.results.posterior import Posterior, load
 
 _MOST_FREE = 10  # Outputs that get a free correlation for each pair. The number of pairs grows as their square.
 _RANK = 5  # The number of common fields that link more outputs than that.
+_ROWS = re.compile(r"\bin row(s?) (\d+(?:, \d+)*)")
+_MOST_NAMED = 20
 
 
 def run_fit(options: Namespace) -> None:
@@ -32,7 +40,7 @@ def run_fit(options: Namespace) -> None:
     except ValueError as error:
         if options.replicate:  # The rows that `fit` sees are then sites, which are on many lines.
             raise
-        raise ValueError(_with_lines(str(error), table.lines, "line" if table.delimiter else "row")) from None
+        raise ValueError(_with_lines(error, table.lines, "line" if table.delimiter else "row")) from None
     posterior._names = names
     posterior.save(options.output)
     print(in_flags(describe_fit(posterior)))
@@ -68,10 +76,49 @@ def _arguments(data: RawData, names: ColumnNames) -> dict[str, Any]:
     return arguments
 
 
-def _with_lines(message: str, lines: np.ndarray, unit: str) -> str:
-    """Return `message` with the rows that it counts from 0 replaced by their `lines` `(n,)` in the file."""
+def _with_lines(error: ValueError, lines: np.ndarray, unit: str) -> Advice:
+    """Return the message of `error`, with its row numbers replaced by their `lines` `(n,)` in the file."""
 
     def replace(match: re.Match[str]) -> str:
         return f"in {unit}{match[1]} {', '.join(str(lines[int(row)]) for row in match[2].split(', '))}"
 
-    return re.sub(r"\bin row(s?) (\d+(?:, \d+)*)", replace, message)
+    return Advice(*((_ROWS.sub(replace, words), key) for words, key in pieces_of(error)))
+
+
+def run_predict(options: Any) -> None:
+    """Predict at the rows of a table, and write the result. `options` has an attribute for each flag."""
+    check_output(options.output, options.input, options.model)
+    roles = {role: split_list(getattr(options, role)) for role in (*INPUTS, "task", *BY_VALUE)}
+    settings = {name: getattr(options, name) for name in ("noise", "level", "encoding", "decimal", "missing")}
+    posterior = load(options.model)
+    try:
+        frame = predict_table(posterior, options.input, roles, **settings)
+    except NoColumnError as error:
+        remedy = "If the model's columns have other names here, give those in --x or --covariates."
+        raise ValueError(error.args[0] + f" {remedy}") from None
+    write_table(frame, options.output)
+    if options.noise:
+        what = "new observations"
+    elif posterior.field.likelihood is None:
+        what = "the noise-free field (--noise adds the noise)"
+    else:
+        what = "the latent field (--noise gives probabilities, counts or amounts)"
+    print(f"Saved {len(frame):,} predictions of {what} to {options.output}")
+
+
+def check_output(output: str, *inputs: Any) -> None:
+    """Refuse an `output` that cannot be written, or that is one of the `inputs`."""
+    target = check_destination(output)
+    paths = [os.path.expanduser(path) for path in inputs]
+    if target.exists() and any(os.path.exists(path) and target.samefile(path) for path in paths):
+        raise ValueError(f"--output would overwrite the input {output}. Choose another name.")
+
+
+def describe_fit(posterior: Posterior) -> str:
+    """Return a line that names the columns that were used, and then the summary."""
+    used = [
+        f"{role}: {', '.join(names[:_MOST_NAMED])}"
+        for role, names in posterior._names.items()
+        if names and role not in ("replicates", "times")
+    ]
+    return f"{'; '.join(used)}\n{posterior.summary()}\n"
