@@ -15,8 +15,8 @@ _MOVED = {
     "adapters.lightning": "training.data training.module training.run",
     "adapters.tables": "tables.columns tables.numbers tables.predictions tables.reading",
     "base": """arrays base.bounds:roles base.devices:modules base.recompute:transforms compiling errors files parameters
-        sharding""",
-    "data": "designs holdout observations partition:sites",
+        partition sharding""",
+    "data": "designs holdout observations",
     "fitting": "progress simulation validation:cross_validation",
     "kernels": "kernels.knot_weights:modulated knots:modulated",
     "methods": "methods.choice:default methods.vecchia.method:vecchia",

@@ -330,8 +330,10 @@ def output_correlation(posterior: Posterior, *, ax: Any = None) -> "Figure":
     names, size = [_output_name(posterior, int(output)) for output in order[ticks]], None if few else 8
     ax.set_xticks(ticks, names, rotation=45 if few else 90, ha="right" if few else "center", fontsize=size)
     ax.set_yticks(ticks, names, fontsize=size)
-    for (row, column), value in np.ndenumerate(matrix) if few else ():
-        ax.text(column, row, f"{value:.2f}", ha="center", va="center", color="white" if abs(value) > 0.6 else "black")
+    if few:
+        for (row, column), value in np.ndenumerate(matrix):
+            color = "white" if abs(value) > 0.6 else "black"
+            ax.text(column, row, f"{value:.2f}", ha="center", va="center", color=color)
     ax.set_title("Correlation between outputs")
     return ax.figure
 

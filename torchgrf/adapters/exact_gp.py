@@ -256,7 +256,7 @@ class _ModelPosterior(nn.Module):
         warn_of_cautions(self.residuals)
 
     def forward(self, *inputs: Tensor, joint: bool | None = None) -> MultivariateNormal:
-        """The noise-free function at `inputs` `(k, d)`, in the model's dtype and in the units of its data."""
+        """Return the noise-free function at `inputs` `(k, d)`, in the model's dtype and in the units of its data."""
         output = self._prior(*inputs)
         found = self.residuals.distribution(output.x, joint=self.joint if joint is None else joint)
         mean, matrix = found.mean + output.mean, found.lazy_covariance_matrix

@@ -351,8 +351,9 @@ class GPHead(nn.Module):
         one_each = tasks is not None or self.outputs == 1
         expected = [(len(z),), (len(z), 1)] if one_each else [(len(z), self.outputs)]
         if y.shape not in expected:
-            hint = f" For several outputs, use GPHead({self.features}, outputs)." if one_each else " Or pass task=."
-            raise ValueError(f"y must have shape {expected[0]}; got {tuple(y.shape)}.{hint * (tasks is None)}")
+            message = f"y must have shape {expected[0]}; got {tuple(y.shape)}."
+            hint = f"For several outputs, use GPHead({self.features}, outputs)." if one_each else "Or pass task=."
+            raise ValueError(f"{message} {hint}" if tasks is None else message)
         return z, y, tasks
 
     def _apply(self, fn: Any, recurse: bool = True) -> Self:

@@ -87,14 +87,14 @@ def check_column_names(name: str, value: Any, expected: tuple[str, ...] | None) 
 
 
 def name_rows(flags: Tensor) -> str:
-    """The first few positions at which `flags` `(n,)` is true, in words."""
+    """Return the first few positions at which `flags` `(n,)` is true, in words."""
     rows = flags.nonzero().flatten().tolist()
     more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
-    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{more}"
+    return f"{'rows' if len(rows) > 1 else 'row'} {', '.join(map(str, rows[:5]))}{more}"
 
 
 def read_matrix(name: str, value: Any, device: torch.device | None = None) -> Tensor:
-    """A finite matrix `(n, d)` from `(n, d)` or `(n,)`."""
+    """Return a finite matrix `(n, d)` from `(n, d)` or `(n,)`."""
     matrix = as_tensor(name, value, device, times=True)
     if matrix.ndim not in (1, 2) or 0 in matrix.shape[1:]:
         raise ValueError(f"{name} must have shape (n, d), or (n,) for one column; got {tuple(matrix.shape)}.")

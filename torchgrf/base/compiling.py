@@ -76,7 +76,7 @@ def in_threads(task: Callable[[int, int], T], count: int, work_each: int) -> lis
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
-    """`tensor` in the one layout that the loops are compiled for."""
+    """Return `tensor` in the one layout that the loops are compiled for."""
     return np.require(tensor.detach().cpu().numpy(), requirements=["C", "W"])
 
 

@@ -11,7 +11,7 @@ PathLike = str | os.PathLike[str]
 
 
 def check_destination(path: PathLike) -> Path:
-    """Where a file named `path` would go, refused unless it can be written there."""
+    """Return where a file named `path` would go, refused unless it can be written there."""
     target = Path(os.path.realpath(Path(path).expanduser()))
     if target.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")

@@ -12,7 +12,7 @@ from torchgrf.base.errors import NumericalError
 
 
 def evaluate_at(name: str, module: nn.Module, x: Tensor, outputs: int = 1) -> Tensor:
-    """A user's `module` at `x` `(n, d)`, checked and as `(n, outputs)`. One number for a row serves all outputs."""
+    """Return a user's `module` at `x` `(n, d)`, checked and as `(n, outputs)`. One column serves all outputs."""
     dtype = next((p.dtype for p in module.parameters() if p.is_floating_point()), x.dtype)
     values = module(x.to(dtype))
     if not isinstance(values, Tensor) or tuple(values.shape) not in ((len(x),), (len(x), 1), (len(x), outputs)):
@@ -27,7 +27,7 @@ def evaluate_at(name: str, module: nn.Module, x: Tensor, outputs: int = 1) -> Te
 
 
 def evaluate_features(name: str, module: nn.Module, x: Tensor) -> Tensor:
-    """A user's `module` at `x` `(n, d)`, checked and in float64, `(n, K)`."""
+    """Return a user's `module` at `x` `(n, d)`, checked and in float64, `(n, K)`."""
     dtype = next((p.dtype for p in module.parameters() if p.is_floating_point()), torch.float64)
     values = module(x.to(dtype))
     if not isinstance(values, Tensor) or values.ndim != 2 or len(values) != len(x) or not values.shape[1]:

@@ -127,7 +127,7 @@ def log_constraint() -> Positive:
 
 
 def get_positive(module: gpytorch.Module, name: str) -> Tensor:
-    """The value of `module.raw_<name>` under its constraint."""
+    """Return the value of `module.raw_<name>` under its constraint."""
     return getattr(module, f"raw_{name}_constraint").transform(getattr(module, f"raw_{name}"))
 
 
@@ -161,7 +161,7 @@ def try_setting(module: Any, name: str, value: Tensor | float) -> bool:
 
 
 def waits(module: nn.Module, name: str) -> bool:
-    """Whether `module.raw_<name>` is trainable and has never been given a value."""
+    """Say whether `module.raw_<name>` is trainable and has never been given a value."""
     raw = getattr(module, f"raw_{name}")
     # GPyTorch's own kernels have no mark; they start at a raw value of zero.
     return raw.requires_grad and (is_unset(raw) if isinstance(module, LogScaled) else not raw.any())
@@ -175,7 +175,7 @@ def is_free(module: nn.Module, name: str) -> bool:
 
 
 def positive_tensor(name: str, value: Any) -> Tensor:
-    """`value` as a detached float64 tensor, refused unless positive and finite. A duration counts as days."""
+    """Return `value` as a detached float64 tensor, refused unless positive and finite. A duration counts as days."""
     if not isinstance(value, Tensor | float | int):
         with suppress(RuntimeError, TypeError):  # It may be a list of tensors that have gradients.
             value = to_floats(value)[0]

@@ -9,7 +9,7 @@ from torchgrf.base.errors import check_choice
 
 
 def read_partition(value: Any) -> str | np.ndarray:
-    """`"spatial"`, `"random"`, or a user's labels `(n,)` as block numbers in the labels' sorted order."""
+    """Return `"spatial"`, `"random"`, or a user's labels `(n,)` as block numbers in the labels' sorted order."""
     if isinstance(value, str):
         check_choice("partition, unless it is an array of labels,", value, ("spatial", "random"))
         return value
@@ -35,7 +35,7 @@ def check_labels(partition: str | np.ndarray, sites: int) -> None:
 def divide(
     partition: str | np.ndarray, coordinates: np.ndarray, labels: np.ndarray, block_size: int, seed: int
 ) -> list[np.ndarray]:
-    """The rows of each block. Named partitions make the fewest equal blocks of at most `block_size`.
+    """Return the rows of each block. Named partitions make the fewest equal blocks of at most `block_size`.
 
     Args:
         partition: As `read_partition` returns it.

@@ -21,7 +21,7 @@ _ranks: ContextVar[tuple[int, int]] = ContextVar("ranks", default=(0, 1))
 
 @contextmanager
 def sharded(on: bool = True) -> Iterator[None]:
-    """A block whose work is shared if there is a process group. With `on` false, each rank works alone."""
+    """Share the work of the block, if there is a process group. With `on` false, each rank works alone."""
     joined = on and dist.is_available() and dist.is_initialized()
     token = _ranks.set((dist.get_rank(), dist.get_world_size()) if joined else (0, 1))
     try:
@@ -31,27 +31,27 @@ def sharded(on: bool = True) -> Iterator[None]:
 
 
 def rank_count() -> int:
-    """How many ranks share the work."""
+    """Return how many ranks share the work."""
     return _ranks.get()[1]
 
 
 def is_own(number: int) -> bool:
-    """Whether the item with this `number` falls to this rank, when items are dealt in turn."""
+    """Say whether the item with this `number` falls to this rank, when items are dealt in turn."""
     return number % rank_count() == _ranks.get()[0]
 
 
 def parts(count: int) -> list[slice]:
-    """Each rank's run of `count` items."""
+    """Return the slice of `range(count)` that each rank handles."""
     return [slice(*ends) for ends in pairwise(count * rank // rank_count() for rank in range(rank_count() + 1))]
 
 
 def own_part(count: int) -> slice:
-    """This rank's."""
+    """Return the slice of `range(count)` that this process handles."""
     return parts(count)[_ranks.get()[0]]
 
 
 def summed(value: Tensor) -> Tensor:
-    """The sum of `value` over the ranks. The gradient of anything made from it is right once it is `averaged`."""
+    """Return the sum of `value` over the ranks. A gradient that passes through it must then be `averaged`."""
     if rank_count() == 1:
         return value
     total = value.detach().to(_device(), copy=True).contiguous()
@@ -60,12 +60,12 @@ def summed(value: Tensor) -> Tensor:
 
 
 def averaged(value: Tensor) -> Tensor:
-    """The mean of `value` over the ranks."""
+    """Return the mean of `value` over the ranks."""
     return value if rank_count() == 1 else summed(value) / rank_count()
 
 
 def gathered(value: T) -> list[T]:
-    """Every rank's `value`."""
+    """Return every rank's `value`."""
     values: list[Any] = [value] * rank_count()
     if len(values) > 1:
         dist.all_gather_object(values, value)
@@ -74,7 +74,7 @@ def gathered(value: T) -> list[T]:
 
 @contextmanager
 def separately() -> Iterator[None]:
-    """A block in which each rank works alone. If any of them fails, all raise its error."""
+    """Let each rank work alone in the block. If any of them fails, all raise its error."""
     if rank_count() == 1:
         yield
         return
@@ -89,7 +89,7 @@ def separately() -> Iterator[None]:
 
 
 def dealt(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """`function` of each of `items`, of which each rank works out its own. Gradients do not cross ranks."""
+    """Return `function` of each of `items`, of which each rank works out its own. Gradients do not cross ranks."""
     own = [item for number, item in enumerate(items) if is_own(number)]
     with separately():
         results = [function(item) for item in own]
@@ -98,7 +98,7 @@ def dealt(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
 
 
 def by_rows(function: Callable[[slice], tuple[Tensor, ...]], count: int, axis: int = 0) -> tuple[Tensor, ...]:
-    """`function` of all `count` rows, joined along `axis` from each rank's run of them."""
+    """Return `function` of all `count` rows, joined along `axis` from each rank's run of them."""
     if rank_count() == 1 or count < rank_count():
         with separately():
             return function(slice(0, count))

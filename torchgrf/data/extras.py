@@ -100,7 +100,7 @@ def read_covariates(value: Any, x: Tensor) -> Tensor | None:
 
 
 def read_noise_variance(value: Any, x: Tensor, outputs: int = 1) -> Tensor | None:
-    """Known error variances as `(1 or replicates, n, outputs)`. NaN is left for `read_extras`."""
+    """Return known error variances as `(1 or replicates, n, outputs)`. NaN is left for `read_extras`."""
     if value is None:
         return None
     variance, n = as_tensor("noise_variance", value, x.device), len(x)

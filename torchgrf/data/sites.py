@@ -8,7 +8,7 @@ from torchgrf.kernels.stacked import FEW_OUTPUTS
 
 
 def count_sites(rows: Tensor, outputs: int) -> int:
-    """The number of sites that some `rows` `(k,)` belong to, which are numbered as by `Pattern.slots`."""
+    """Return the number of sites that some `rows` `(k,)` belong to, which are numbered as by `Pattern.slots`."""
     return len(rows) if outputs == 1 else len((rows // outputs).unique())
 
 
@@ -39,7 +39,7 @@ def packed_sites(rows: np.ndarray, labels: np.ndarray, outputs: int) -> tuple[np
 
 
 def site_labels(x: Tensor) -> np.ndarray:
-    """A number `(n,)` for each row of `x` `(n, d)`, shared by the rows at the same location."""
+    """Return a number `(n,)` for each row of `x` `(n, d)`, shared by the rows at the same location."""
     points = x.detach().cpu().numpy()
     order = sorted_rows(points)
     ordered, labels = points.take(order, axis=0), np.empty(len(points), np.int64)

@@ -129,7 +129,7 @@ def cross_validate(
 def assign_folds(
     data: Observations, folds: int | None, partition: Any, block_size: int | None, seed: int
 ) -> np.ndarray:
-    """Each site's fold `(n,)`, whatever the order of the rows; -1 for a site without values."""
+    """Return each site's fold `(n,)`, whatever the order of the rows; -1 for a site without values."""
     check_count("seed", seed)
     partition, seen = read_partition(partition), data.seen_rows.cpu().numpy()
     check_labels(partition, len(seen))

@@ -31,7 +31,7 @@ def _shown(wanted: bool | None) -> bool:
 
 
 def counted(fits: list[Any], wanted: bool | None) -> Iterable[Any]:
-    """`fits`, with a bar that counts them."""
+    """Return `fits`, with a bar that counts them."""
     return tqdm(fits, "Cross-validation", unit="fit") if _shown(wanted) else fits
 
 

@@ -104,7 +104,7 @@ class BisquareBasis(Basis):
         return cls(whole.centers[kept], whole.radii[kept])
 
     def near(self, x: Tensor) -> Tensor:
-        """The numbers of the functions that reach into the bounding box of `x` `(n, d)`."""
+        """Return the numbers of the functions that reach into the bounding box of `x` `(n, d)`."""
         x = self._read(x).detach()
         gaps = self.centers - self.centers.clamp(x.amin(0), x.amax(0))
         return (gaps.norm(dim=1) < self.radii).nonzero().flatten()

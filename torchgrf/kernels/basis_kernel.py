@@ -108,7 +108,7 @@ class BasisKernel(Kernel):
             self.unit = self.unit.new_ones(size)
 
     def root(self) -> Tensor:
-        """A root `(K p, r)` of M, without the columns that are zero."""
+        """Return a root `(K p, r)` of M, without the columns that are zero."""
         raw = self.raw_coefficient_covariance
         if not len(raw):
             raise ValueError("The basis has not been called yet, so M has no size. Fit the kernel, or set M.")
@@ -176,7 +176,7 @@ class BasisKernel(Kernel):
         return True
 
     def features(self, x: Tensor) -> Tensor:
-        """The basis `(..., n, K)` at `x` `(..., n, d)`, checked."""
+        """Return the basis `(..., n, K)` at `x` `(..., n, d)`, checked."""
         values = evaluate_basis(self.basis, x.flatten(0, -2))
         if not len(self.unit):
             self._resize(values.shape[1] * self.outputs)
@@ -187,7 +187,7 @@ class BasisKernel(Kernel):
         return values.reshape(*x.shape[:-1], values.shape[1])
 
     def loadings(self, x: Tensor) -> Tensor:
-        """The site-major factor `(..., n p, r)` of the low-rank part at `x` `(..., n, d)`."""
+        """Return the site-major factor `(..., n p, r)` of the low-rank part at `x` `(..., n, d)`."""
         features, root = self.features(x), self.root()
         loadings = features @ root.double().reshape(features.shape[-1], -1)
         return loadings.reshape(*x.shape[:-2], x.shape[-2] * self.outputs, root.shape[1])
@@ -285,5 +285,5 @@ def check_basis(basis: object) -> None:
 
 
 def evaluate_basis(basis: nn.Module, x: Tensor) -> Tensor:
-    """`basis` at `x` `(n, d)`, checked and in float64, `(n, K)`."""
+    """Return `basis` at `x` `(n, d)`, checked and in float64, `(n, K)`."""
     return evaluate_features("basis", basis, x)

@@ -177,7 +177,7 @@ def marginal_variance(kernel: Kernel, x: Tensor) -> Tensor:
 
 
 def covariance_matrix(kernel: Kernel, x: Tensor) -> Tensor:
-    """The covariance `(n, n)` of `x` `(n, d)`, with temporaries of bounded size."""
+    """Return the covariance `(n, n)` of `x` `(n, d)`, with temporaries of bounded size."""
     if len(x) ** 2 <= 16 * CHUNK_ENTRIES:
         return covariance(kernel, x)
     return in_chunks(lambda rows: covariance(kernel, rows, x), x.split(max(1, CHUNK_ENTRIES // len(x))), kernel)

@@ -171,7 +171,7 @@ class SquaredExponential(RadialKernel):
 
 
 def matern_correlation(squared: Tensor, nu: Tensor) -> Tensor:
-    """The correlation at `squared` distances (any shape, in lengthscales), for a scalar `nu`, which may be infinite."""
+    """Return the correlation at `squared` distances in lengthscales, for a scalar `nu`, which may be infinite."""
     value = nu.item()
     if math.isinf(value):
         return torch.exp(-0.5 * squared)

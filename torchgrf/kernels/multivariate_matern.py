@@ -75,7 +75,7 @@ class MultivariateMatern(Matern, HasOutputs):
         return ((log_ratio.diagonal()[:, None] + log_ratio.diagonal()) / 2 - log_ratio).exp()
 
     def between(self, x1: Tensor, output1: Tensor, x2: Tensor, output2: Tensor) -> Tensor:
-        """Covariances `(..., n, m)` of the outputs `output1` `(..., n)` at `x1` `(..., n, d)` with those at `x2`."""
+        """Return the covariances `(..., n, m)` of `output1` `(..., n)` at `x1` `(..., n, d)` with those at `x2`."""
         self.bind(x1.shape[-1])
         squared, nu = self.squared_distances(x1, x2), self.nu
         first, second = output1[..., :, None], output2[..., None, :]

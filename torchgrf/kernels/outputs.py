@@ -59,7 +59,7 @@ class HasOutputs(HasVariance):
         return 1.0
 
     def output_root(self) -> Tensor:
-        """A root `(p, q)` of `output_covariance`, before any ceiling on the correlations.
+        """Return a root `(p, q)` of `output_covariance`, before any ceiling on the correlations.
 
         It is the Cholesky factor, or with a rank, W beside the square root of the diagonal.
         """

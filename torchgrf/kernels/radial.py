@@ -24,7 +24,7 @@ _GPYTORCH_OPTIONS = ("active_dims", "batch_shape", "lengthscale_prior", "lengths
 
 
 def squared_distance(a: Tensor, b: Tensor) -> Tensor:
-    """Squared distances `(..., n, m)` between `a` `(..., n, d)` and `b` `(..., m, d)`.
+    """Return the squared distances `(..., n, m)` between `a` `(..., n, d)` and `b` `(..., m, d)`.
 
     By direct differences: the usual quadratic expansion loses half the digits at short range.
     """
@@ -40,12 +40,12 @@ def squared_distance(a: Tensor, b: Tensor) -> Tensor:
 
 
 def safe_sqrt(squared: Tensor) -> Tensor:
-    """A square root whose gradient at zero is zero rather than infinite."""
+    """Return a square root whose gradient at zero is zero rather than infinite."""
     return squared.clamp_min(torch.finfo(squared.dtype).tiny ** 0.5).sqrt()
 
 
 def on_globe(x: Tensor) -> Tensor:
-    """Positions in space `(..., 3)`, in km, of the longitudes and latitudes in the first two columns of `x`."""
+    """Return the positions `(..., 3)`, in km, of the longitudes and latitudes in the first two columns of `x`."""
     degrees = x[..., :2].double()
     if (beyond := degrees[..., 1].abs() > 90).any():
         raise ValueError(
@@ -57,7 +57,7 @@ def on_globe(x: Tensor) -> Tensor:
 
 
 def shear_to_factor(shear: Tensor, dims: int) -> Tensor:
-    """The Cholesky factor `(..., d, d)` of a correlation matrix, from `(..., d (d - 1) / 2)` free numbers.
+    """Return the Cholesky factor `(..., d, d)` of a correlation matrix, from `(..., d (d - 1) / 2)` free numbers.
 
     Unit rows keep each lengthscale the range along its own axis, whatever the shear. The sinh makes a
     long thin ellipse a few steps away, as the logarithm does for a lengthscale.
@@ -69,13 +69,13 @@ def shear_to_factor(shear: Tensor, dims: int) -> Tensor:
 
 
 def factor_to_shear(factor: Tensor) -> Tensor:
-    """The inverse of `shear_to_factor`; the scale of each row of `factor` is ignored."""
+    """Return the inverse of `shear_to_factor`; the scale of each row of `factor` is ignored."""
     rows, columns = torch.tril_indices(factor.shape[-1], factor.shape[-1], -1, device=factor.device)
     return (factor[..., rows, columns] / factor[..., rows, rows]).asinh()
 
 
 def positive_definite(name: str, value: Any) -> Tensor:
-    """`value` as detached float64 matrices `(..., d, d)`, refused unless symmetric and positive definite."""
+    """Return `value` as detached float64 matrices `(..., d, d)`, refused unless symmetric and positive definite."""
     matrix = as_tensor(name, value).detach()
     if not is_symmetric(matrix) or torch.linalg.cholesky_ex(matrix)[1].any():
         raise ValueError(
@@ -86,7 +86,7 @@ def positive_definite(name: str, value: Any) -> Tensor:
 
 
 def is_symmetric(matrix: Tensor) -> bool:
-    """Whether `matrix` `(..., d, d)` is square, finite, and symmetric up to the rounding of float32."""
+    """Say whether `matrix` `(..., d, d)` is square, finite, and symmetric up to the rounding of float32."""
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or not matrix.isfinite().all():
         return False
     scale = matrix.diagonal(dim1=-2, dim2=-1).abs().sqrt()
@@ -156,11 +156,11 @@ class RadialKernel(Kernel, HasVariance):
             self.variance = variance
 
     def correlation(self, squared: Tensor) -> Tensor:
-        """The correlation at squared distances `(..., n, m)`, in lengthscales."""
+        """Return the correlation at squared distances `(..., n, m)`, in lengthscales."""
         raise NotImplementedError
 
     def smoothness(self) -> Tensor:
-        """The Matérn smoothness, which is infinite for the squared exponential."""
+        """Return the Matérn smoothness, which is infinite for the squared exponential."""
         raise NotImplementedError
 
     def describe_structure(self) -> Structure:
@@ -245,7 +245,7 @@ class RadialKernel(Kernel, HasVariance):
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor:
-        """Covariances `(..., n, m)` between `x1` `(..., n, d)` and `x2` `(..., m, d)`; `(..., n)` if `diag`."""
+        """Return the covariances `(..., n, m)` of `x1` `(..., n, d)` with `x2` `(..., m, d)`, or their diagonal."""
         if last_dim_is_batch:
             raise ValueError("last_dim_is_batch is not supported: add kernels with active_dims instead.")
         squared = self.squared_distances(x1, x2, diag)

@@ -27,7 +27,7 @@ class Regions(nn.Module):
         self._tree: cKDTree | None = None
 
     def forward(self, x: Tensor) -> Tensor:
-        """The region `(..., n)` of each location in `x` `(..., n, d)`."""
+        """Return the region `(..., n)` of each location in `x` `(..., n, d)`."""
         if self._tree is None:
             self._tree = cKDTree(self._embed(self.sites))
         return self.labels[self._tree.query(self._embed(x))[1]]
@@ -52,7 +52,7 @@ class SegmentedKernel(Kernel):
         return Structure()
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        """Covariances `(..., n, m)` between `x1` `(..., n, d)` and `x2` `(..., m, d)`; `(..., n)` if `diag`."""
+        """Return the covariances `(..., n, m)` of `x1` `(..., n, d)` with `x2` `(..., m, d)`, or their diagonal."""
         if diag:
             return self.forward(x1[..., None, :], x2[..., None, :])[..., 0, 0]
         batch, sizes = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2]), (x1.shape[-2], x2.shape[-2])
@@ -75,7 +75,7 @@ class SegmentedNoise(nn.Module):
         self.regions, self.segments = regions, nn.ModuleList(modules)
 
     def forward(self, x: Tensor) -> Tensor:
-        """The variance `(n,)` at `x` `(n, d)`."""
+        """Return the variance `(n,)` at `x` `(n, d)`."""
         labels, result = self.regions(x), x.new_zeros(len(x))
         for label in labels.unique().tolist():
             result[labels == label] = evaluate_at("noise", self.segments[label], x[labels == label])[:, 0]

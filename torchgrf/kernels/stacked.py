@@ -36,7 +36,7 @@ class Stacked(Kernel):
         self.base_kernel, self.outputs = kernel, outputs
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        """Covariances `(..., n, m)` of the points `x1` `(..., n, d + 1)` and `x2`; `(..., n)` if `diag`."""
+        """Return the covariances `(..., n, m)` of the points `x1` `(..., n, d + 1)` and `x2`; `(..., n)` if `diag`."""
         if diag:
             return self.forward(x1[..., None, :], x2[..., None, :])[..., 0, 0]
         (sites1, outputs1), (sites2, outputs2) = unstack(x1), unstack(x2)

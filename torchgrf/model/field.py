@@ -222,7 +222,7 @@ class RandomField(gpytorch.Module):
         return None if self.nugget else self.noise
 
     def locations(self, points: Tensor) -> Tensor:
-        """Where the n `points` are, `(n, d)`."""
+        """Return where the n `points` are, `(n, d)`."""
         return points if self.outputs == 1 else unstack(points)[0]
 
     def _own_output(self, points: Tensor, values: Tensor) -> Tensor:
@@ -230,7 +230,7 @@ class RandomField(gpytorch.Module):
         return (values if values.shape[1] == 1 else values.gather(1, unstack(points)[1][:, None]))[:, 0]
 
     def linear_terms(self, points: Tensor, covariates: Tensor | None) -> list[Term]:
-        """The parameters in which the mean is linear, each with its design columns `(n, k)` at the n `points`."""
+        """Return the parameters in which the mean is linear, each with its columns `(n, k)` at the n `points`."""
         terms = terms_of(self.mean, self.locations(points), self.means) or []
         coefficients = self.raw_covariate_coefficients
         expected = 0 if coefficients is None else coefficients.shape[-1]
@@ -242,7 +242,7 @@ class RandomField(gpytorch.Module):
         return terms if coefficients is None or covariates is None else [*terms, (coefficients, covariates)]
 
     def mean_at(self, points: Tensor, covariates: Tensor | None = None) -> Tensor:
-        """The mean `(n,)` at the n `points`, with the effect of `covariates` `(n, q)`."""
+        """Return the mean `(n,)` at the n `points`, with the effect of `covariates` `(n, q)`."""
         mean = points.new_zeros(len(points))
         if terms_of(self.mean, self.locations(points[:0]), self.means) is None:
             mean = self._own_output(points, evaluate_at("mean", self.mean, self.locations(points), self.means))
@@ -255,7 +255,7 @@ class RandomField(gpytorch.Module):
         return mean
 
     def noise_at(self, points: Tensor) -> Tensor:
-        """The noise variance `(n,)` at the n `points`."""
+        """Return the noise variance `(n,)` at the n `points`."""
         if self.noise is None:
             return points.new_zeros(len(points))
         x, count = self.locations(points), 1 if self.share_noise else self.outputs
@@ -271,7 +271,7 @@ class RandomField(gpytorch.Module):
         return variance
 
     def log_prior(self) -> Tensor | float:
-        """The summed log density of every GPyTorch prior in the field."""
+        """Return the summed log density of every GPyTorch prior in the field."""
         total: Tensor | float = 0.0 if self.steadying is None else -self.steadying()
         for name, module, prior, closure, _ in self.named_priors():
             value = closure(module)

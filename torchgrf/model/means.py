@@ -22,11 +22,11 @@ class ZeroMean(nn.Module):
         self.outputs = outputs
 
     def terms(self, x: Tensor) -> list[Term]:
-        """Each parameter with its columns of the design matrix at `x` `(n, d)`."""
+        """Return each parameter with its columns of the design matrix at `x` `(n, d)`."""
         return []
 
     def forward(self, x: Tensor) -> Tensor:
-        """The mean `(n,)`, or `(n, p)` for p outputs, at `x` `(n, d)`."""
+        """Return the mean `(n,)`, or `(n, p)` for p outputs, at `x` `(n, d)`."""
         return sum(map(evaluate_term, self.terms(x)), x.new_zeros(len(x), self.outputs)).squeeze(1)
 
 
@@ -90,7 +90,7 @@ class LinearMean(ConstantMean):
 
 
 def terms_of(mean: nn.Module, x: Tensor, outputs: int) -> list[Term] | None:
-    """The terms at `x` `(n, d)` of one of these means, or of GPyTorch's like if nothing restrains it; else `None`."""
+    """Return the terms at `x` `(n, d)` of one of these means or of an unrestrained GPyTorch one, or else `None`."""
     if isinstance(mean, ZeroMean):
         return mean.terms(x)
     stock: Any = mean
@@ -107,7 +107,7 @@ def terms_of(mean: nn.Module, x: Tensor, outputs: int) -> list[Term] | None:
 
 
 def evaluate_term(term: Term) -> Tensor:
-    """A term's share `(n, p)` of the mean."""
+    """Return a term's share `(n, p)` of the mean."""
     coefficients, columns = term
     return columns @ coefficients.reshape(-1, columns.shape[1]).T.to(columns.dtype)
 

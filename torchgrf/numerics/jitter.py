@@ -28,7 +28,7 @@ def check_pivots(worst: float, least: float) -> None:
 
 
 def checked_cholesky(matrix: Tensor, least_pivot: float) -> Tensor:
-    """The lower Cholesky factor of `matrix` `(..., n, n)`, or a `SingularError`."""
+    """Return the lower Cholesky factor of `matrix` `(..., n, n)`, or a `SingularError`."""
     factor, failed = torch.linalg.cholesky_ex(matrix)
     if factor.numel():
         pivots = factor.detach().diagonal(dim1=-2, dim2=-1).square() / matrix.detach().diagonal(dim1=-2, dim2=-1)
@@ -37,7 +37,7 @@ def checked_cholesky(matrix: Tensor, least_pivot: float) -> Tensor:
 
 
 def with_jitter(attempt: Callable[[float], T], least: float = 0.0) -> tuple[T, float]:
-    """The result of `attempt` at the first jitter from `least` upwards that works, and that jitter."""
+    """Return the result of `attempt` at the first jitter from `least` upwards that works, and that jitter."""
     for jitter in LADDER:
         if jitter >= least:
             try:
@@ -51,7 +51,7 @@ def with_jitter(attempt: Callable[[float], T], least: float = 0.0) -> tuple[T, f
 
 
 def describe_jitter(jitter: float) -> str:
-    """What to tell the user about a jitter that was needed."""
+    """Return what to tell the user about a jitter that was needed."""
     return (
         f"The covariance was singular to working precision, so {jitter:g} times the kernel's variance was "
         "added to its diagonal. A nugget or a rougher kernel avoids this."

@@ -35,12 +35,12 @@ class Penalties(NamedTuple):
 
 
 def spatial_order(points: np.ndarray) -> np.ndarray:
-    """The order `(n,)` in which repeated median splits leave `points` `(n, d)`."""
+    """Return the order `(n,)` in which repeated median splits leave `points` `(n, d)`."""
     return cKDTree(points, leafsize=_LEAF_SIZE // 2).indices
 
 
 def build_tree(points: np.ndarray) -> Tree:
-    """The tree of `points` `(n, d)`, which should be in `spatial_order`. Every rank starts at 0."""
+    """Return the tree of `points` `(n, d)`, which should be in `spatial_order`. Every rank starts at 0."""
     count, dims = points.shape
     edges = np.array([0, count])
     for _ in range(math.ceil(math.log2(max(1, count / _LEAF_SIZE)))):
@@ -70,25 +70,25 @@ def with_points(tree: Tree, points: np.ndarray) -> tuple[Tree, np.ndarray]:
 
 
 def with_order(tree: Tree, order: np.ndarray) -> Tree:
-    """`tree` with its points ranked by the permutation `order` `(n,)`."""
+    """Return `tree` with its points ranked by the permutation `order` `(n,)`."""
     ranks = np.empty(len(order), np.int32)
     ranks[order] = np.arange(len(order))
     return with_ranks(tree, ranks)
 
 
 def with_ranks(tree: Tree, ranks: np.ndarray) -> Tree:
-    """`tree` with these `ranks` `(n,)`, which points may share."""
+    """Return `tree` with these `ranks` `(n,)`, which points may share."""
     ranks = ranks.astype(np.int32, copy=False)
     return tree._replace(ranks=ranks, earliest=per_node(np.minimum, ranks, tree.edges))
 
 
 def only(tree: Tree, kept: np.ndarray) -> Tree:
-    """`tree` with the points that are not `kept` `(n,)` hidden from searches."""
+    """Return `tree` with the points that are not `kept` `(n,)` hidden from searches."""
     return tree if kept.all() else with_ranks(tree, np.where(kept, tree.ranks, np.iinfo(np.int32).max))
 
 
 def nearest(given: Tree, queries: np.ndarray, count: int) -> np.ndarray:
-    """The `count` points of `given` nearest to each query `(k, d)`, as the rows of an index `(k, count + 1)`.
+    """Return the `count` points of `given` nearest to each query `(k, d)`, as the rows of an index `(k, count + 1)`.
 
     The last column numbers the queries, after the points of `given`. Too few points leave -1.
     """
@@ -102,7 +102,7 @@ def nearest_earlier(given: Tree, tree: Tree, count: int, kept: np.ndarray | None
 
 
 def nearest_ranks(tree: Tree, queries: np.ndarray, limits: np.ndarray, count: int) -> np.ndarray:
-    """The `count` different ranks below its limit `(k,)` that come nearest to each query `(k, d)`, or -1."""
+    """Return the `count` different ranks below its limit `(k,)` that come nearest to each query `(k, d)`, or -1."""
     queries, limits = np.ascontiguousarray(queries), limits.astype(np.int32)
     points = search(build_tree(queries[:0]), tree, queries, limits, count, distinct=True)[:, :-1]
     return np.where(points >= 0, tree.ranks[points], -1)

@@ -43,7 +43,7 @@ def log_bessel_k(nu: Tensor, x: Tensor) -> Tensor:
 
 
 def log_matern(nu: Tensor, squared_distance: Tensor) -> Tensor:
-    """The log Matérn correlation at a positive `squared_distance`, in lengthscales; the two broadcast."""
+    """Return the log Matérn correlation at a positive `squared_distance`, in lengthscales; the two broadcast."""
     # Not through `log_bessel_k`: adding back nu log(x) would cancel digits at short distances.
     return _log_integral(nu, nu * squared_distance / 2) - torch.lgamma(nu)
 
@@ -152,7 +152,7 @@ def _octave_to_pieces() -> tuple[np.ndarray, np.ndarray]:
 
 
 def tabulated_matern(squared_distance: Tensor, nu: Tensor) -> Tensor:
-    """The Matérn correlation at `squared_distance` (any shape, in lengthscales) for a scalar `nu`."""
+    """Return the Matérn correlation at `squared_distance` (any shape, in lengthscales) for a scalar `nu`."""
     return _Lookup.apply(squared_distance.double(), nu.double(), 0, 0).exp().to(squared_distance.dtype)
 
 

@@ -95,7 +95,7 @@ def _integers(value: int) -> Any:
 
 @_primitive(_vector)
 def load(builder: Any, data: Any, slot: Any) -> Any:
-    """Row `slot` of a contiguous array `(slots, LANES)`."""
+    """Return row `slot` of a contiguous array `(slots, LANES)`."""
     return builder.load(_address(builder, data, slot), align=8)
 
 
@@ -107,25 +107,25 @@ def store(builder: Any, data: Any, slot: Any, value: Any) -> None:
 
 @_primitive(_vector)
 def splat(builder: Any, value: Any) -> Any:
-    """A float in every lane."""
+    """Return a float in every lane."""
     return value
 
 
 @_primitive(_vector)
 def sqrt(builder: Any, value: Any) -> Any:
-    """The square root."""
+    """Return the square root."""
     return _call(builder, "sqrt", value)
 
 
 @_primitive(_vector)
 def lesser(builder: Any, a: Any, b: Any) -> Any:
-    """The smaller value; `b` if either is NaN."""
+    """Return the smaller value; `b` if either is NaN."""
     return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
 
 @_primitive(types.float64)
 def total(builder: Any, value: Any) -> Any:
-    """The sum of the lanes."""
+    """Return the sum of the lanes."""
     for distance in (4, 2, 1):
         value = builder.fadd(value, _shuffle(builder, value, lanes=[k ^ distance for k in range(LANES)]))
     return builder.extract_element(value, _LANE(0))
@@ -146,7 +146,7 @@ def exp(builder: Any, x: Any) -> Any:
 
 @_primitive(_vector)
 def lookup(builder: Any, table: Any, squared: Any) -> Any:
-    """A `matern_table` at squared distances."""
+    """Return a `matern_table` at squared distances."""
     assert COEFFICIENTS == LANES  # So eight rows, transposed in registers, replace eight slow gathers.
     bits = builder.bitcast(squared, _INTEGERS)
     row = builder.sub(builder.lshr(bits, _integers(ROW_SHIFT)), _integers(ROW_OFFSET))
@@ -183,7 +183,7 @@ _overload_arithmetic((operator.truediv,), "fdiv")
 
 @helper
 def vectors(count: int) -> np.ndarray:
-    """Scratch space `(count, LANES)`, aligned so that no vector straddles two cache lines."""
+    """Return scratch space `(count, LANES)`, aligned so that no vector straddles two cache lines."""
     memory = np.empty((count + 1) * LANES)
     skip = -(np.int64(memory.ctypes.data) // 8) % LANES
     return memory[skip : skip + count * LANES].reshape(count, LANES)

@@ -44,7 +44,7 @@ class StoredFactor(Factor):
 
     @abstractmethod
     def innovations(self, values: Tensor) -> Tensor:
-        """The first part of `evaluate`."""
+        """Return the first part of `evaluate`."""
 
     def evaluate(self, values: Tensor) -> tuple[Tensor, Tensor]:
         return self.innovations(values), self.variance
@@ -63,26 +63,26 @@ class Layout(ABC):
 
     @abstractmethod
     def factor(self, kernel: Kernel, x: Tensor, noise: Tensor) -> Factor:
-        """The factor for `noise` variances `(k,)` at `rows`. `x` holds those points, and then any `extra_points`."""
+        """Return the factor for `noise` `(k,)` at `rows`. `x` holds those points, and then any `extra_points`."""
 
     def extra_points(self, x: Tensor) -> Tensor | None:
         """Return the points without values that the terms also involve, given all the data's points `x` `(n, d)`."""
         return None
 
     def deviance(self, kernel: Kernel, x: Tensor, noise: Tensor, values: Tensor) -> Tensor:
-        """That of centred `values` `(k, r)` under a factor that nothing else needs."""
+        """Return the deviance of centred `values` `(k, r)` under a factor that nothing else needs."""
         return self.factor(kernel, x, noise).deviance(values)
 
     @abstractmethod
     def select(self, positions: Tensor) -> "Layout":
-        """The layout of some of the terms."""
+        """Return the layout of some of the terms."""
 
     def sample(self, size: int) -> tuple["Layout", Tensor | float]:
-        """About `size` terms that are cheaper than all, with weights `(t, 1)` that make their sum unbiased."""
+        """Return about `size` terms that are cheaper than all, with weights `(t, 1)` that make their sum unbiased."""
         return self, 1.0
 
     def share(self, number: int) -> "Layout | None":
-        """The terms that fall to this rank, if any do, of the layout with this `number`."""
+        """Return the terms that fall to this rank, if any do, of the layout with this `number`."""
         if rank_count() == 1:
             return self
         positions = torch.arange(len(self.terms), device="cpu")[own_part(len(self.terms))]
@@ -109,7 +109,7 @@ class TermGroup:
         return cls(layout, pattern.at(layout.rows), weight, layout.extra_points(pattern.data.x))
 
     def factor(self, field: RandomField, jitter: float) -> Factor:
-        """The factor at the field's present parameters."""
+        """Return the factor at the field's present parameters."""
         return self.layout.factor(*self._arguments(field, jitter))
 
     def _arguments(self, field: RandomField, jitter: float) -> tuple[Kernel, Tensor, Tensor]:
@@ -126,11 +126,11 @@ class TermGroup:
         return len(self.layout.terms) * self.data.values.shape[1]
 
     def deviance(self, field: RandomField, factor: Factor) -> Tensor:
-        """That of the group's own values under its `factor`."""
+        """Return the deviance of the group's own values under its `factor`."""
         return factor.deviance(self.data.residuals(field))
 
     def deviance_alone(self, field: RandomField, jitter: float) -> Tensor:
-        """The same when the factor is not needed, which can be quicker."""
+        """Return the `deviance` without its factor, which can be quicker."""
         return self.layout.deviance(*self._arguments(field, jitter), self.data.residuals(field))
 
 
@@ -160,7 +160,7 @@ class Owners:
         return pad(self.terms.bincount(minlength=self.rows).cumsum(0), (1, 0))
 
     def positions(self, rows: Tensor) -> Tensor:
-        """The positions of all terms of `rows` `(b,)`."""
+        """Return the positions of all terms of `rows` `(b,)`."""
         counts = self.starts[rows + 1] - self.starts[rows]
         offsets = (self.starts[rows + 1] - counts.cumsum(0)).repeat_interleave(counts)
         return self.order[offsets + torch.arange(len(offsets), device=rows.device)]
@@ -169,7 +169,7 @@ class Owners:
 def negative_log_likelihood(
     field: RandomField, groups: list[TermGroup], deviances: list[Tensor], scale: float = 1.0
 ) -> Tensor:
-    """`scale` times the summed terms of all ranks' `groups`, given their `deviances`, less the field's log prior."""
+    """Return `scale` times the terms of all ranks' `groups`, given their `deviances`, less the log prior."""
     constant = sum(group.count for group in groups) * math.log(2 * math.pi)
     own = torch.stack(deviances).sum() if deviances else torch.zeros((), dtype=torch.float64, device=device_of(field))
     value = summed(own + constant) * (scale / 2) - field.log_prior()

@@ -35,7 +35,8 @@ class LeastSquares:
         # The first column of equal values, if any, is the intercept: it can absorb the others' offsets.
         level = (design == design[0]).all(0)
         self._centering = torch.eye(columns).to(design)
-        for intercept in (level & (design[0] != 0)).nonzero().flatten()[:1]:
+        if len(constants := (level & (design[0] != 0)).nonzero().flatten()):
+            intercept = constants[0]
             self._centering[intercept] -= torch.where(level, design[0], design.mean(0)) / design[0, intercept]
             self._centering[intercept, intercept] = 1.0
         centered = design @ self._centering
@@ -64,7 +65,7 @@ class LeastSquares:
             )
 
     def zeros(self) -> Tensor:
-        """The normal equations `(rank, rank + 1)` of no data."""
+        """Return the normal equations `(rank, rank + 1)` of no data."""
         return self._rotation.new_zeros(self.rank, self.rank + 1)
 
     def columns(self, block: CompleteData) -> tuple[Tensor, Tensor]:
@@ -74,7 +75,7 @@ class LeastSquares:
         return places if self.field.means == 1 else places + values.shape[1] * unstack(block.x)[1][:, None], values
 
     def basis(self, block: CompleteData) -> Tensor:
-        """The basis `(k, rank)` at the points of `block`. Each of the field's `means` has columns of its own."""
+        """Return the basis `(k, rank)` at the points of `block`. Each of the field's `means` has columns of its own."""
         places, values = self.columns(block)
         if self.field.means == 1:
             return values
@@ -103,9 +104,11 @@ class LeastSquares:
 
     @torch.no_grad()
     def moments(self, blocks: Sequence[CompleteData], whiteners: Sequence[Callable[[Tensor], Tensor]]) -> Tensor:
-        """The normal equations `(rank, rank + 1)` of `solve`, which add up over blocks."""
+        """Return the normal equations `(rank, rank + 1)` of `solve`, which add up over blocks."""
         moments = self.zeros()
-        for block, whiten in zip(blocks, whiteners, strict=True) if self.rank else ():
+        if not self.rank:
+            return moments
+        for block, whiten in zip(blocks, whiteners, strict=True):
             residual = block.residuals(self.field).mean(1)
             whitened = whiten(torch.cat([self.basis(block), residual[:, None]], dim=1))
             moments = moments + block.values.shape[1] * whitened[:, :-1].T @ whitened
@@ -134,7 +137,7 @@ class LeastSquares:
 
 
 def invert_normal_equations(moments: Tensor) -> Tensor:
-    """The covariance `(rank, rank)` of the solution of `moments` `(rank, rank + 1)`, where they determine it."""
+    """Return the covariance `(rank, rank)` of the solution of `moments` `(rank, rank + 1)`, where they determine it."""
     if not moments.isfinite().all():
         raise NumericalError("The mean's normal equations are not finite. Check that the variances suit y.")
     scale = moments.diagonal().where(moments.diagonal() > 0, 1.0).rsqrt()  # Outputs can have any units.

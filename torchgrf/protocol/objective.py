@@ -126,7 +126,7 @@ class Objective(HoldsData, ABC):
         return {}
 
     def forward(self, y: Any, terms: Any = None, x: Any = None, *, noise_variance: Any = None) -> Tensor:
-        """The summed negative log-likelihood, 2 pi term included, less the log density of any priors.
+        """Return the summed negative log-likelihood, 2 pi term included, less the log density of any priors.
 
         Args:
             y: Values `(n,)` or `(replicates, n)`, with any outputs in a last axis unless the loss has a `task`. NaN
@@ -190,7 +190,7 @@ class Objective(HoldsData, ABC):
         """Take note of a call's known variances as they were given, and of whether it uses the loss's own sites."""
 
     def groups(self, data: Observations) -> list[TermGroup]:
-        """All the terms of `data`."""
+        """Return all the terms of `data`."""
         return [TermGroup.of(layout, pattern) for pattern, layout, _ in self.arrange(data)]
 
     def whiteners(
@@ -202,7 +202,7 @@ class Objective(HoldsData, ABC):
         return [group.data for group in groups], [factor.whiten for factor in factors]
 
     def arrange(self, data: Observations, same_sites: bool = True) -> list[tuple[Pattern, Layout, Owners]]:
-        """Each pattern of gaps in `data`, with its layout and each row's terms in that."""
+        """Return each pattern of gaps in `data`, with its layout and each row's terms in that."""
         if self.field.noise is None:
             if self._labels is None:
                 self._labels = site_labels(places(self.field.point_kernel, self._points()))

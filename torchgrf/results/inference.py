@@ -174,10 +174,12 @@ class Inference:
                 "The data do not determine all the mean's coefficients, so its uncertainty has no bound. Drop the "
                 "collinear columns, or use a simpler mean."
             )
+        if not mean.rank:
+            return covariance @ moments[:, -1], covariance, []
         centered = RandomField(self.field.kernel, "zero", self.field.noise, share_noise=self.field.share_noise)
         centered = copy.deepcopy(centered).requires_grad_(False).eval()
         basis, predictors = mean.basis(CompleteData(data.x, data.y.T, data.covariates, 0.0)).T, []
-        for pattern in data.patterns() if mean.rank else ():
+        for pattern in data.patterns():
             first, known = int(pattern.replicates[0]), data.noise_variance
             known = known if known is None or len(known) == 1 else known[first, None]
             shape = replace(data.shape, replicates=mean.rank)

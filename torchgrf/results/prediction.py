@@ -182,14 +182,14 @@ def for_tasks(prediction: Prediction, task: Any) -> Prediction:
 
 
 def normal_quantile(level: float) -> float:
-    """How many standard deviations each way a central interval needs to have probability `level`."""
+    """Return how many standard deviations each way a central interval needs to have probability `level`."""
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
 def read_truth(prediction: Prediction, y: Any) -> Tensor:
-    """The values `y` in the shape of `prediction`, from which theirs may differ by a last axis of one."""
+    """Return the values `y` in the shape of `prediction`, from which theirs may differ by a last axis of one."""
     if not isinstance(prediction, Prediction):
         raise TypeError(f"prediction must come from posterior.predict; got {type(prediction).__name__}.")
     y = in_order_of("y", y, prediction.output_names)

@@ -41,7 +41,7 @@ def summarize(
     remarks: Sequence[str],
     labels: EntryLabels,
 ) -> Summary:
-    """The report, lines on the `fit`, and the field's parameters with any `errors`. `tasks` labels the outputs."""
+    """Return the report, lines on the `fit`, and the parameters with any `errors`. `tasks` labels the outputs."""
     y = data.y
     replicates = f" in {len(y):,} replicates" if len(y) > 1 else ""
     outputs = f" of {field.outputs} {'tasks' if data.shape.long else 'outputs'}" if field.outputs > 1 else ""
@@ -55,7 +55,9 @@ def summarize(
         lines.append(f"{outcome} after {report.iterations} iterations and {report.seconds:.1f} s: {report.message}.")
     else:
         lines.append(f"{report.message.capitalize()}.")
-    lines += fit or [f"Objective: {value:,.3f}" for value in report.history[-1:]]
+    lines += fit
+    if report.history and not fit:
+        lines.append(f"Objective: {report.history[-1]:,.3f}")
     if report.approximation_error is not None:
         lines.append(f"Distance from exact kriging: about {report.approximation_error:.2f} standard deviations")
     if report.sampling_error:

@@ -196,7 +196,7 @@ class DensePredictor(Predictor):
 def dense_draws(
     mean: Tensor, matrix: Tensor, prior: Tensor, count: int, generator: torch.Generator, reported: float
 ) -> Tensor:
-    """Draws `(count, r, k)` about `mean` `(r, k)`. Jitter, times `prior` `(k,)`, beyond the `reported` one warns."""
+    """Return draws `(count, r, k)` about `mean` `(r, k)`. Warn of jitter (times `prior`) beyond the `reported`."""
     prior = prior.clamp_min(torch.finfo(prior.dtype).tiny)
     lower, jitter = with_jitter(
         lambda extra: checked_cholesky(

@@ -39,7 +39,7 @@ def exact_layout(pattern: Pattern, restricted: bool = False) -> DenseLayout:
 
 
 def exact_predictor(problem: KrigingProblem, jitter: float) -> Predictor:
-    """Kriging without approximation, by the cheapest route."""
+    """Return the predictor that approximates nothing, by the cheapest route."""
     if can_mix(problem):
         outputs = outputs_of(problem.kernel)
         check_dense("Exact prediction", len(problem.x) // outputs, 3 + outputs, USE_VECCHIA)

@@ -26,20 +26,21 @@ Chunk = tuple[Tensor, Tensor, Tensor]  # Sites (c,), the functions (k,) that are
 
 
 def is_local(basis: nn.Module) -> bool:
-    """Whether a small region needs only a few of the functions of `basis`."""
+    """Say whether a small region needs only a few of the functions of `basis`."""
     return type(basis) is BisquareBasis
 
 
 def visiting_order(basis: nn.Module, x: Tensor) -> Tensor:
-    """The rows of `x` `(n, d)`, in an order whose runs are small regions if that saves work."""
+    """Return the rows of `x` `(n, d)`, in an order whose runs are small regions if that saves work."""
     if is_local(basis) and len(x) > 8 * CHUNK_SITES:
         return torch.from_numpy(spatial_order(as_array(x)).astype(np.int64)).to(x.device)
     return torch.arange(len(x), device=x.device)
 
 
 def chunks(basis: nn.Module, x: Tensor, rows: Tensor) -> Iterator[Chunk]:
-    """`basis` at `rows` of `x` `(n, d)`."""
-    for some in rows.split(CHUNK_SITES) if len(rows) else ():
+    """Yield `basis` at `rows` of `x` `(n, d)`."""
+    for start in range(0, len(rows), CHUNK_SITES):
+        some = rows[start : start + CHUNK_SITES]
         if isinstance(basis, BisquareBasis) and is_local(basis):
             functions = basis.near(x[some])
             yield some, functions, basis(x[some], functions)
@@ -68,7 +69,7 @@ class Features:
         self.size = self.to_basis.shape[1]
 
     def chunks(self, x: Tensor, rows: Tensor) -> Iterator[Chunk]:
-        """The features at `rows` of `x` `(n, d)`."""
+        """Yield the features at `rows` of `x` `(n, d)`."""
         for some, functions, values in chunks(self.basis, x, rows):
             yield some, functions, values if is_local(self.basis) else values @ self.to_basis
 

@@ -94,7 +94,7 @@ class Basis:
         return replace(self, signal=signal.clamp_min(1e-100), noise=noise.clamp_min(0))
 
     def split(self, values: Tensor) -> Tensor:
-        """`values` `(n p, r)` as those of the independent fields, `(p, n, r)`."""
+        """Return `values` `(n p, r)` as those of the independent fields, `(p, n, r)`."""
         outputs = len(self.signal)
         return (self.forward @ values.reshape(len(values) // outputs, outputs, values.shape[1])).transpose(0, 1)
 

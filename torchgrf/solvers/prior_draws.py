@@ -28,7 +28,7 @@ _FLOOR = 1e-10  # Of the kernel's variance. Conditional variances below it count
 def unconditional_predictor(
     kernel: Kernel, like: Tensor, replicates: int, jitter: float, exact: bool = False
 ) -> Predictor:
-    """The field given no data, on points `like` these. Unless `exact`, draws of many points take linear time."""
+    """Return the field given no data, on points `like` these. Unless `exact`, draws of many points take linear time."""
     nothing = _no_data(kernel, like, replicates)
     plan = Plan.of(Neighborhoods(), kernel, like)
     return DensePredictor(nothing, jitter) if exact else VecchiaPredictor(nothing, plan, jitter)

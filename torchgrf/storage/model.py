@@ -52,7 +52,7 @@ def write_model(path: Place, field: RandomField, data: Observations, report: Rep
 @torch.no_grad()
 @_on_the_cpu()
 def read_model(path: Place, skeleton: RandomField | None) -> tuple[RandomField, Observations, Report, ColumnNames]:
-    """What `write_model` was given, on the CPU."""
+    """Return what `write_model` was given, on the CPU."""
     if skeleton is not None:
         check_field(skeleton)
     document, arrays = read_archive(path)

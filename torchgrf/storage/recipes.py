@@ -187,7 +187,7 @@ add_recipes(_MODULES)
 
 
 def describe(module: nn.Module) -> tuple[str, Arguments] | None:
-    """The name and the arguments from which `build` gives a module like this one, or `None` if there are none."""
+    """Return the name and arguments from which `build` gives a module like this one, or `None` if none do."""
     if (name := NAMES.get(type(module))) is None:
         return None
     try:
@@ -204,7 +204,7 @@ def describe(module: nn.Module) -> tuple[str, Arguments] | None:
 
 
 def build(name: str, arguments: Arguments) -> nn.Module:
-    """A module in float64, whose parameters have yet to be loaded."""
+    """Return a module in float64, whose parameters have yet to be loaded."""
     recipe, limits = RECIPES[name], {key: value for key, value in arguments.items() if key.startswith("raw_")}
     with torch.random.fork_rng(devices=[]):  # Layers draw their first weights.
         module: Any = (recipe.build or recipe.kind)(

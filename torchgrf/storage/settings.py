@@ -49,7 +49,7 @@ def as_recorded(record: Record, method: Any, given: bool) -> Method:
         if name == "max_iterations" or _same(then, now):
             continue
         if now != own["defaults"].get(name) or then != record["defaults"].get(name):
-            other = "another " * (_text(then) == _text(now))
+            other = "another " if _text(then) == _text(now) else ""
             raise ValueError(f"{record['name']}({name}={_text(then)}), not {other}{name}={_text(now)}")
         adopted[name] = then
     return dataclasses.replace(method, **adopted) if adopted else method

@@ -59,7 +59,7 @@ class Writer:
         self.written: set[int] = set()
 
     def encode(self, value: Any) -> Any:
-        """`value` as JSON."""
+        """Return `value` as JSON."""
         if isinstance(value, np.generic):
             value = value.item()
         if isinstance(value, float) and not math.isfinite(value):
@@ -115,7 +115,7 @@ class Reader:
         self.built: dict[str, nn.Module] = {}
 
     def decode(self, value: Any) -> Any:
-        """The value behind some JSON."""
+        """Return the value behind some JSON."""
         match value:
             case list():
                 return [self.decode(item) for item in value]

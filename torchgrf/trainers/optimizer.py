@@ -44,7 +44,8 @@ class Information:
         gradient, pairs = optimizer.gradient, optimizer.secant_chain()
         chain = [(step, change) for step, change in pairs if step @ change > 1e-10 * step.norm() * change.norm()]
         size = 1 / gradient.norm().clamp_min(1.0)
-        for step, change in chain[-1:]:
+        if chain:
+            step, change = chain[-1]
             size = (step @ change) / (change @ change)
         return shortened(lbfgs_step(gradient, chain, size.mul), *optimizer.vector.limits(optimizer.point))
 

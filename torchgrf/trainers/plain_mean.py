@@ -17,8 +17,8 @@ _MEDIAN_SQUARE = 0.455  # Of a standard normal variable.
 def fit_mean(field: RandomField, data: Observations, notes: list[str]) -> Tensor:
     """Fit the mean of `field`, and return each output's variance `(p,)` as `start_mean` does."""
     data.bind(field)
-    for output in data.by_output(data.y).isnan().nonzero().flatten().tolist():
-        raise ValueError(f"y has no value of output {output}, which this method needs. Drop it, or use Vecchia().")
+    if empty := data.by_output(data.y).isnan().nonzero().flatten().tolist():
+        raise ValueError(f"y has no value of output {empty[0]}, which this method needs. Drop it, or use Vecchia().")
     least_squares, variance = start_mean(field, data, notes)
     if not _refine_mean(field, data, least_squares):
         notes.append("Least squares for the mean module stopped before it had converged.")

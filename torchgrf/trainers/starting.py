@@ -54,8 +54,9 @@ def start_mean(field: RandomField, data: Observations, notes: list[str] | None) 
 def lend_coefficients(field: RandomField, least_squares: LeastSquares, data: Observations) -> None:
     """Give each output that has no values the average of the others' coefficients."""
     empty = data.by_output(data.y).isnan()
-    for parameter in least_squares.parameters if field.means > 1 and empty.any() else ():
-        parameter.data[empty] = parameter.data[~empty].mean(0)
+    if field.means > 1 and empty.any():
+        for parameter in least_squares.parameters:
+            parameter.data[empty] = parameter.data[~empty].mean(0)
 
 
 def note_collinear(least_squares: LeastSquares, data: Observations, notes: list[str]) -> None:

@@ -62,7 +62,9 @@ def task_information(
                 among_shared += by_shared.flatten(0, 1).T @ by_shared.flatten(0, 1)
                 across.index_add_(0, task.flatten(), torch.einsum("tcg,tcsr->tsgr", by_shared, joined).flatten(0, 1))
                 _add_products(pad(joined, (0, 0, 0, 0, 0, joined.shape[1] % 2)), task, place, between)
-                for own in task.unique().tolist() if apart else ():
+                if not apart:
+                    continue
+                for own in task.unique().tolist():
                     rows = by_task.transpose(1, 2)[task == own].flatten(0, 1)[:, is_apart]
                     within[own] += rows.T @ rows
     between = between + between.permute(1, 0, 3, 2) * (1 - torch.eye(count).to(point))[:, :, None, None]

@@ -18,12 +18,10 @@ from torchgrf.base.errors import Advice, pieces_of
 from torchgrf.base.files import check_destination
 from torchgrf.data.extras import BY_VALUE, RawData
 from torchgrf.fitting.fit import fit
-from torchgrf.kernels.separable import Separable
+from torchgrf.kernels.separable import for_outputs
 from torchgrf.model.field import RandomField
 from torchgrf.results.posterior import Posterior, load
 
-_MOST_FREE = 10  # Outputs that get a free correlation for each pair. The number of pairs grows as their square.
-_RANK = 5  # The number of common fields that link more outputs than that.
 _ROWS = re.compile(r"\bin row(s?) (\d+(?:, \d+)*)")
 _MOST_NAMED = 20
 
@@ -54,11 +52,9 @@ def _default_field(data: RawData, options: Namespace) -> RandomField:
         if options.rank is not None:
             raise ValueError("--rank links several outputs, but there is one. Drop it, or add --task or more --y.")
         return RandomField(likelihood=options.likelihood)
-    rank = options.rank
-    if rank is None and outputs > _MOST_FREE:
-        rank = _RANK
-        print(f"The {outputs:,} outputs are linked through {rank} common fields. --rank sets another number.")
-    kernel = Separable(RandomField().kernel, outputs, rank=rank)
+    kernel = for_outputs(RandomField().kernel, data.x.shape[1], outputs, options.rank)
+    if kernel.rank != options.rank:
+        print(f"The {outputs:,} outputs are linked through {kernel.rank} common fields. --rank sets another number.")
     sharing = {"share_mean": options.share_mean, "share_noise": options.share_noise}
     return RandomField(kernel, likelihood=options.likelihood, **sharing)
 

@@ -100,7 +100,7 @@ class ArrayData(_DataModule):
         self.names: ColumnNames = {}
 
     def training_data(self, field: RandomField) -> tuple[Observations, ColumnNames]:
-        """The data for `field`, whose outputs decide what the axes of y mean, less what is held out."""
+        """Return the data for `field`, whose outputs decide what the axes of y mean, less what is held out."""
         data, names = read_training_data(field, self.whole)
         if self.share:
             ranks = site_ranks(data, self.seed)

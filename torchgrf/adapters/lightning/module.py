@@ -254,8 +254,8 @@ class FieldHooks(_Module):
         with sharded():
             run.step()
         self.optimizers().step()  # type: ignore[union-attr]
-        for value in trainer.status.history[-1:]:
-            self._log("train_loss", value, prog_bar=True)
+        if trainer.status.history:
+            self._log("train_loss", trainer.status.history[-1], prog_bar=True)
         self.trainer.should_stop |= trainer.status.finished
         return None
 

@@ -25,8 +25,9 @@ def check_early_stopping(callbacks: list[Any], field: RandomField, validates: bo
     kinds = [type(callback) for callback in callbacks]
     if any(kind.__module__.split(".")[0] not in _PACKAGES or kind.__name__ == "LambdaCallback" for kind in kinds):
         return
-    scores = [f"val_{name}" for name in (_SCORES if field.likelihood is None else _OTHER_SCORES)]
-    logged = ["train_loss", *scores * validates, *(name for name, _ in logged_parameters(field))]
+    logged = ["train_loss", *(name for name, _ in logged_parameters(field))]
+    if validates:
+        logged += [f"val_{name}" for name in (_SCORES if field.likelihood is None else _OTHER_SCORES)]
     for callback in callbacks:
         if type(callback).__name__ != "EarlyStopping" or not callback.strict:
             continue

@@ -82,7 +82,7 @@ class Run:
         self.batching, self.seconds = batching, time.perf_counter() - began
 
     def step(self) -> None:
-        """One step of the trainer."""
+        """Take one step of the trainer."""
         assert self.trainer is not None
         began = time.perf_counter()
         self.trainer.step()
@@ -91,7 +91,7 @@ class Run:
         self.seconds += time.perf_counter() - began
 
     def state(self) -> dict[str, Any] | None:
-        """What `load` needs. It holds tensors and plain values only."""
+        """Return what `load` needs. It holds tensors and plain values only."""
         if self._trainer is None:
             return self._unpickled
         found = {"version": CHECKPOINT_VERSION, "method": record_method(self.method), "data": self.fingerprint}
@@ -123,7 +123,7 @@ class Run:
         self.seconds = state["seconds"]
 
     def posterior(self) -> Posterior:
-        """At the parameters as they stand. It is built again only when they or the report have changed."""
+        """Return that at the parameters as they stand. It is built again only if they or the report have changed."""
         status = self.trainer and self.trainer.get_extra_state()["status"]
         if old := self._snapshot:
             if old[1] == status and old[0].matches(self.field):

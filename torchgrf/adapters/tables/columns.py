@@ -20,14 +20,14 @@ _UNSEEN = re.compile(r"\x1b\[[0-9;]*m|[\x00\u200b\ufeff]")  # A terminal's colou
 
 
 def listed(names: Any) -> list[str]:
-    """One name, several or none, as a list."""
+    """Return one name, several or none, as a list."""
     return [] if names is None else [str(name) for name in names] if isinstance(names, list | tuple) else [str(names)]
 
 
 def read_training_table(
     path: PathLike, roles: dict[str, Any], wide: str, *, encoding: str | None, decimal: str | None, missing: Any
 ) -> tuple[RawData, ColumnNames]:
-    """The data, and the names behind each of `roles`. The labels of any replicates go under `replicates`."""
+    """Return the data, and the names behind each of `roles`. The labels of any replicates go under `replicates`."""
     table = open_training_table(path, roles, encoding)
     return training_columns(table, roles, wide, decimal=decimal, missing=missing)
 
@@ -107,7 +107,7 @@ def _other_columns(table: Table, taken: list[int]) -> list[int]:
 
 
 def replicate_labels(table: Table, column: int, what: str = "replicate") -> pd.Series:
-    """Each row's replicate, or `what` else the column labels, as text."""
+    """Return each row's replicate, or `what` else the column labels, as text."""
     cells = table.text(column)
     if (lacking := cells.isna() | cells.astype(str).str.casefold().isin(MISSING)).any():
         raise ValueError(f"{table.where(lacking.argmax(), column)} names no {what}. Fill it in, or remove the row.")

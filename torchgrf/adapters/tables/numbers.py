@@ -34,7 +34,7 @@ _FORMS = {
 
 
 def is_number(cell: str) -> bool:
-    """Whether `cell` is a number under either decimal mark."""
+    """Say whether `cell` is a number under either decimal mark."""
     return any(form.fullmatch(cell) for form in _FORMS.values())
 
 

@@ -28,7 +28,7 @@ def predict_table(
     decimal: str | None,
     missing: Any,
 ) -> pd.DataFrame:
-    """The table's columns, and then each output's mean, deviation and interval.
+    """Return the table's columns, and then each output's mean, deviation and interval.
 
     `roles` names the columns of `x`, `covariates`, `noise_variance`, `offset` and `trials`. All but the third default
     to those of training. The table may lack `trials`, and without `noise` also the `offset`.

@@ -56,12 +56,12 @@ class Table:
     delimiter: str | None  # `None` for Parquet
 
     def where(self, row: int, column: int) -> str:
-        """A cell's place, in words."""
+        """Return a cell's place, in words."""
         unit = "line" if self.delimiter else "row"
         return f"{self.source}, {unit} {self.lines[row]}, column {self.names[column]!r}"
 
     def find(self, name: str) -> list[int]:
-        """The one column with this name, or all that match it if it has a `*`."""
+        """Return the one column with this name, or all that match it if it has a `*`."""
         found = matches(name, self.names)
         if not found:
             raise NoColumnError(_lacking(self.source, [name], self.names))
@@ -70,13 +70,13 @@ class Table:
         return found
 
     def name(self, column: int) -> str:
-        """A column's name, refused if its bytes were not understood."""
+        """Return a column's name, unless its bytes were not understood."""
         if _UNDECODED.search(self.names[column]):
             raise ValueError(f"The header of {self.source} " + _NAME_THE_ENCODING)
         return self.names[column]
 
     def text(self, column: int) -> pd.Series:
-        """A column as it stands, refused likewise."""
+        """Return a column as it stands, unless its bytes were not understood."""
         cells = self.columns[column]
         if self.delimiter and _UNDECODED.search("".join(cells)):
             row = next(row for row, cell in enumerate(cells) if _UNDECODED.search(cell))
@@ -85,7 +85,7 @@ class Table:
 
 
 def matches(name: str, names: Sequence[str]) -> list[int]:
-    """The places of `name` in `names`: exactly, or else in any case and spacing, or else as a pattern."""
+    """Return the places of `name` in `names`: exactly, or else in any case and spacing, or else as a pattern."""
     plain, wanted = [normalized(each) for each in names], normalized(name)
     pattern = re.compile(".*".join(map(re.escape, wanted.split("*"))))
     return (
@@ -96,7 +96,7 @@ def matches(name: str, names: Sequence[str]) -> list[int]:
 
 
 def normalized(name: str) -> str:
-    """`name` without its case, and with spaces, hyphens and underscores made alike."""
+    """Return `name` without its case, and with spaces, hyphens and underscores made alike."""
     return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
 
 
@@ -105,7 +105,7 @@ class NoColumnError(ValueError):
 
 
 def read_table(path: PathLike, wanted: Sequence[str], least: int, encoding: str | None) -> Table:
-    """The table whose header is the first line with all `wanted` names and at `least` so many columns."""
+    """Return the table whose header is the first line with all `wanted` names and at `least` so many columns."""
     source, content = str(path), _read_bytes(path)
     if content.startswith(b"PAR1\x15") or (content.startswith(b"PAR1") and content.endswith(b"PAR1")):
         table = _read_parquet(source, content)

@@ -85,11 +85,11 @@ class CompositeSettings:
         return isinstance(self.partition, str) and self.partition == "spatial"
 
     def blocks_to_fit(self, points: int, blocks: int) -> int:
-        """How many other blocks a term uses at most, when that many `points` make that many `blocks`."""
+        """Return how many other blocks a term uses at most, when that many `points` make that many `blocks`."""
         return _limit(self.max_blocks, _TO_FIT, points, blocks)
 
     def blocks_to_predict(self, points: int, blocks: int) -> int:
-        """How many blocks a new site uses."""
+        """Return how many blocks a new site uses."""
         setting = self.max_blocks if self.prediction_blocks == "auto" else self.prediction_blocks
         return _limit(setting, _TO_PREDICT, points, blocks)
 
@@ -108,7 +108,7 @@ class Blocks:
 
     @classmethod
     def of_sizes(cls, sizes: np.ndarray) -> "Blocks":
-        """Blocks with `sizes` `(k,)` points."""
+        """Return blocks with `sizes` `(k,)` points."""
         return cls(np.r_[0, np.cumsum(sizes)])
 
     def __len__(self) -> int:
@@ -125,16 +125,16 @@ class Blocks:
         return np.log2(self.sizes.max() / np.maximum(self.sizes, min(4 * LANES, self.sizes.max()))).astype(np.int64)
 
     def of(self, points: np.ndarray) -> np.ndarray:
-        """The block of each of `points`."""
+        """Return the block of each of `points`."""
         return np.searchsorted(self.starts, points, side="right") - 1
 
     def table(self, numbers: np.ndarray) -> np.ndarray:
-        """The points `(g, b)` of the blocks `numbers` `(g,)`, padded with -1 to whole vectors."""
+        """Return the points `(g, b)` of the blocks `numbers` `(g,)`, padded with -1 to whole vectors."""
         columns = np.arange(whole_vectors(self.sizes[numbers].max(initial=0)))
         return np.where(columns < self.sizes[numbers, None], self.starts[numbers, None] + columns, -1)
 
     def subset(self, numbers: np.ndarray) -> tuple["Blocks", np.ndarray, np.ndarray]:
-        """The blocks that `numbers` (any shape) mentions; their points here; and `numbers` renumbered to them."""
+        """Return the blocks that `numbers` mentions, their points here, and `numbers` renumbered to them."""
         used = np.unique(numbers[numbers >= 0])
         kept = Blocks.of_sizes(self.sizes[used])
         points = np.arange(kept.starts[-1]) + np.repeat(self.starts[used] - kept.starts[:-1], self.sizes[used])
@@ -142,7 +142,7 @@ class Blocks:
 
 
 def whole_vectors(count: int) -> int:
-    """`count` rounded up to what the compiled loops take at once."""
+    """Return `count` rounded up to what the compiled loops take at once."""
     return int(-(-count // LANES) * LANES)
 
 
@@ -174,7 +174,7 @@ class Division:
         return cls(order, blocks, tree, cloud.tree.points[np.argsort(cloud.rows)])
 
     def nearest(self, queries: np.ndarray, limits: np.ndarray, count: int) -> np.ndarray:
-        """For each query `(k, d)`, the `count` blocks below its limit `(k,)` that have the nearest points, or -1."""
+        """Return for each query `(k, d)` the `count` blocks below its limit `(k,)` with the nearest points, or -1."""
         if count < limits.max(initial=0):
             return nearest_ranks(self.tree, queries, limits, count)
         every = np.arange(count, dtype=np.int32)

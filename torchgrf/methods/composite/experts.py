@@ -37,7 +37,7 @@ class Covariances:
         ]
 
     def variance(self, points: np.ndarray) -> Tensor:
-        """The variance `(t,)`, noise included, of `points` `(t,)`."""
+        """Return the variance `(t,)`, noise included, of `points` `(t,)`."""
         return marginal_variance(self.kernel, self.x[points]) + self.noise[points]
 
     def between(self, rows: np.ndarray, columns: np.ndarray) -> Tensor:
@@ -55,7 +55,7 @@ class Covariances:
         return in_chunks(some, torch.arange(len(rows), device=self.x.device).split(size), self.kernel)
 
     def factorize(self, table: np.ndarray) -> tuple[Tensor, Tensor]:
-        """The matrices `(g, b, b)` of `table` `(g, b)` with noise, and their Cholesky factors, which have no graph."""
+        """Return the noisy covariances `(g, b, b)` of `table` `(g, b)`, and their detached Cholesky factors."""
         matrix = self.between(table, table)
         noise = pad(self.noise, (0, 1), value=1.0)[table]
         matrix = matrix.diagonal_scatter(matrix.diagonal(dim1=1, dim2=2) + noise, dim1=1, dim2=2)
@@ -84,7 +84,7 @@ class Opinions:
     products: Tensor  # (t, m, m, p, p), the covariances of those means: the paper's Lambda, with lambda on its diagonal
 
     def error_covariance(self, prior: Tensor, shares: Tensor) -> Tensor:
-        """That `(t, p, p)` of the means added up with `shares` `(t, m, p)`, for targets with `prior` `(t, p, p)`."""
+        """Return the error covariance `(t, p, p)` of the means weighted by `shares` `(t, m, p)`, given the `prior`."""
         explained = (self.products.diagonal(dim1=1, dim2=2) * shares.mT[:, :, None]).sum(3)
         spread = (self.products * shares[:, :, None, :, None] * shares[:, None, :, None, :]).sum((1, 2))
         return prior - explained - explained.mT + spread
@@ -94,7 +94,7 @@ class Opinions:
         return self.products.diagonal(dim1=3, dim2=4).permute(0, 3, 1, 2) / variance[:, :, None, None]
 
     def best_shares(self, prior: Tensor) -> Tensor:
-        """The solution `(t, m, p)` of the paper's (11) for each point: shares that sum to one, with the least error.
+        """Return the paper's (11) for each point: the shares `(t, m, p)` that sum to one and have the least error.
 
         It is found for experts scaled to unit variance. Distant ones, which make (11) singular, then do no harm.
         """
@@ -108,7 +108,7 @@ class Opinions:
         return (free + spare * (1 - free.sum(2, keepdim=True)) / spare.sum(2, keepdim=True)).mT
 
     def precision_shares(self, prior: Tensor, omega: Tensor) -> Tensor:
-        """The shares `(t, m, p)` of the paper's (9): each expert's own precision times its `omega` `(t, m)`."""
+        """Return the shares `(t, m, p)` of the paper's (9): each expert's own precision times its `omega` `(t, m)`."""
         precision = (self.present * omega)[:, None] / (1 - self._relative(prior).diagonal(dim1=2, dim2=3)).clamp_min(
             1e-16
         )

@@ -57,7 +57,7 @@ class BlockLayout(Layout):
         return replace(layout, rows=self.rows[kept])
 
     def part(self, positions: np.ndarray) -> tuple[np.ndarray, "BlockLayout"]:
-        """The positions in `rows` that the terms at increasing `positions` involve, and a layout that numbers those."""
+        """Return the places in `rows` that the terms at increasing `positions` use, and a layout of those alone."""
         own = self.blocks.of(self.points[positions])
         blocks, kept, numbers = self.blocks.subset(np.column_stack([self.given[positions], own]))
         points = self.points[positions] - self.blocks.starts[own] + blocks.starts[numbers[:, -1]]
@@ -73,7 +73,7 @@ class BlockLayout(Layout):
         return self.select(torch.from_numpy(positions)), len(self.points) / len(positions)
 
     def chunks(self) -> list[Tensor]:
-        """The terms in consecutive runs that are all exact or all combined, and small enough to evaluate at once."""
+        """Return the terms in runs that are all exact or all combined, and small enough to evaluate at once."""
         width, experts = max(1, int(self.blocks.sizes.max())), self.given.shape[1] + 1
         exact, combined = torch.arange(len(self.points), device="cpu").tensor_split([self.exact])
         sizes = BATCH_ENTRIES // width**2 * width, WEIGHT_ENTRIES // (experts * (width + 8 * experts))
@@ -181,7 +181,7 @@ def check_blocks(division: Division) -> None:
 
 
 def block_layout(settings: CompositeSettings, kind: str, division: Division, rows: Tensor) -> BlockLayout:
-    """The terms of one of the block kinds, for the `rows` `(n,)` that `division` divides."""
+    """Return the terms of one of the block kinds, for the `rows` `(n,)` that `division` divides."""
     blocks, points = division.blocks, np.arange(len(rows))
     own, count = blocks.of(points), min(settings.blocks_to_fit(len(rows), len(blocks)), len(blocks) - 1)
     given, exact = np.full((len(rows), 1), -1), len(rows)

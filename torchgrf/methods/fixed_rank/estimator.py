@@ -21,13 +21,13 @@ class Moments:
     live: Tensor  # (p, k), false where Q has a column of zeros
 
     def spectrum(self, noise: Tensor) -> "Spectrum":
-        """That of S less the further error variances `noise` `(p,)`."""
+        """Return the spectrum of S less the further error variances `noise` `(p,)`."""
         values, axes = torch.linalg.eigh(self.inside - (noise[:, None] * self.live).flatten().diag())
         trace = self.trace - noise * self.count
         return Spectrum(values.flip(0), axes.flip(1).unflatten(0, self.live.shape), trace, self.count)
 
     def error_variances(self, start: Tensor, max_iterations: int) -> tuple[Tensor, bool]:
-        """The unknown measurement errors `(p,)`: (2.11), or (3.8) and (3.9) from `start`; and whether those settled."""
+        """Return the error variances `(p,)` by (2.11), or by (3.8) and (3.9) from `start`, and if they settled."""
         if len(start) == 1:
             return self.spectrum(start * 0).fine_variance(0.0)[None], True
         noise = start
@@ -50,7 +50,7 @@ class Spectrum:
     count: Tensor  # (p,)
 
     def fine_variance(self, penalty: float | Tensor) -> Tensor:
-        """The minimiser v^2 of (2.5), whose derivative is the largest of a few straight lines, one for each rank.
+        """Return the minimiser v^2 of (2.5), whose slope is the largest of some straight lines, one for each rank.
 
         Here and below, penalties `(b, 1)` give results with a leading axis.
         """
@@ -61,13 +61,13 @@ class Spectrum:
         return fine.where(fine * total > 1e-13 * self.trace.sum().abs(), 0.0)
 
     def shrunk(self, penalty: float | Tensor, fine: Tensor) -> Tensor:
-        """The positive eigenvalues `(r,)` of the low-rank part. Those within rounding error of zero are left out."""
+        """Return the eigenvalues `(r,)` of the low-rank part that are above zero by more than rounding error."""
         values = self.values - penalty - fine
         kept = values > 1e-12 * self.values[0].abs()
         return (values * kept)[..., : int(kept.sum(-1).max())]
 
     def objective(self, penalty: float, fine: Tensor) -> float:
-        """(2.3) at the estimate, less half the squared norm of S without the errors, which no estimate changes."""
+        """Return (2.3) at the estimate, less a constant: half the squared norm of S without the errors."""
         spread = fine * (self.count.sum() * fine - 2 * self.trace.sum())
         return float(spread - self.shrunk(penalty, fine).square().sum()) / 2
 
@@ -82,12 +82,12 @@ class Errors:
     fine: Tensor | None  # The fine-scale variance, if it is held fixed
 
     def total(self, sums: Sums, fine: Tensor) -> Tensor:
-        """All the variance `(p,)` that is independent from site to site. It is never quite zero."""
+        """Return all the variance `(p,)` that is independent from site to site. It is never quite zero."""
         floor = _LEAST_NOISE * sums.squares.abs() / sums.count.clamp_min(1) + 1e-290
         return torch.maximum(self.known + self.nugget + fine, floor)
 
     def fine_variance(self, spectrum: Spectrum, penalty: float | Tensor) -> Tensor:
-        """As it is held, or at its best."""
+        """Return the fine-scale variance as it is held, or else at its best."""
         return spectrum.fine_variance(penalty) if self.fine is None else self.fine
 
 

@@ -95,7 +95,7 @@ class Sums:
 
     @classmethod
     def over(cls, sample: SiteValues, features: Features, rows: Tensor) -> "Sums":
-        """The sums over `rows` of `sample`."""
+        """Return the sums over `rows` of `sample`."""
         (outputs, patterns, _), size, replicates = sample.gaps.shape, features.size, sample.values.shape[2]
         remedy = "Use fewer basis functions, or fewer replicates that have gaps of their own."
         check_dense("A basis of FixedRank()", size, 12 * outputs * (patterns + outputs), remedy)
@@ -122,7 +122,7 @@ class Sums:
         return Sums(*(getattr(self, part.name) + getattr(other, part.name) for part in fields(self)))
 
     def projected(self, combinations: Tensor) -> "Sums":
-        """The sums for new features, which are `combinations` `(p, k, r)` of these."""
+        """Return the sums for new features, which are `combinations` `(p, k, r)` of these."""
         left = combinations.mT
         gram, extra = (left @ matrix @ combinations for matrix in (self.gram, self.extra))
         return replace(
@@ -145,7 +145,7 @@ class Sums:
         return axes * values.where(values > _LEAST_EIGENVALUE * values[:, -1:], math.inf).rsqrt()[:, None]
 
     def posterior(self, scale: Tensor, noise: Tensor, pattern: Tensor) -> tuple[Tensor, Tensor]:
-        """Kriging of independent coefficients of the leading r features, which all outputs share.
+        """Krige independent coefficients of the leading r features, which all outputs share.
 
         From their deviations `scale` `(..., r)`, the `noise` variances `(..., p)`, and each replicate's `pattern`
         `(T,)`, it gives their means `(..., r, T)` and covariances `(..., g, r, r)`.
@@ -158,14 +158,14 @@ class Sums:
         return by_replicate(covariance, pattern, torch.tensordot(1 / noise, self.cross[:, :r], 1)), covariance
 
     def squared_error(self, coefficients: Tensor, pattern: Tensor) -> Tensor:
-        """The summed squared errors `(...)` with `coefficients` `(..., r, T)`, less the squares of the values."""
+        """Return the summed squared errors `(...)` of `coefficients` `(..., r, T)`, less the squared values."""
         r = coefficients.shape[-2]
         fitted = by_replicate((self.gram[:, None, :r, :r] - self.lost[:, :, :r, :r]).sum(0), pattern, coefficients)
         return (coefficients * (fitted - 2 * self.cross[:, :r].sum(0))).sum((-2, -1))
 
 
 def by_replicate(matrices: Tensor, pattern: Tensor, columns: Tensor) -> Tensor:
-    """Each of `columns` `(..., k, T)` times the one of `matrices` `(..., g, j, k)` that its `pattern` `(T,)` names."""
+    """Multiply each of `columns` `(..., k, T)` by the one of `matrices` `(..., g, j, k)` that `pattern` names."""
     if matrices.shape[-3] == 1:
         return matrices[..., 0, :, :] @ columns
     size = max(1, (1 << 22) // max(1, columns[..., 0].numel() * matrices.shape[-2]))

@@ -235,7 +235,7 @@ class FixedRankTrainer(Trainer):
 
 
 def cautions(kernel: BasisKernel, sample: SiteValues, variance: Tensor) -> Iterator[str]:
-    """What to warn of, given the fitted `kernel` and each output's `variance` `(p,)` about the mean."""
+    """Yield what to warn of, given the fitted `kernel` and each output's `variance` `(p,)` about the mean."""
     if (ratio := (variance.max() / variance.min()).sqrt().item()) > _MOST_SCALE_RATIO:
         yield (
             f"The outputs' scales differ {ratio:.0f}-fold, but they share one penalty and one fine-scale variance, "

@@ -80,7 +80,7 @@ def _read_folds(value: Any) -> np.ndarray:
 
 
 def assign_folds(sample: SiteValues, settings: FixedRankSettings, sites: int) -> Tensor:
-    """Each site's fold `(n,)`, or -1. Random folds keep repeats together, whatever the order of the rows."""
+    """Return each site's fold `(n,)`, or -1. Random folds keep repeats together, whatever the order of the rows."""
     if isinstance(settings.folds, np.ndarray):
         if len(settings.folds) != sites:
             raise ValueError(f"folds has {len(settings.folds)} labels, but x has {sites} rows; expected one for each.")
@@ -110,7 +110,7 @@ class Candidate:
             self.bins = torch.from_numpy(bins).to(order.device)
 
     def total(self, held_out: int | None = None) -> Sums:
-        """The sums over all sites that are not in the fold `held_out`."""
+        """Return the sums over all sites that are not in the fold `held_out`."""
         return _add([sums for fold, sums in self.sums.items() if fold != held_out])
 
     def estimate(self, errors: Errors, held_out: int | None = None) -> Estimate:
@@ -130,7 +130,7 @@ class Candidate:
         return replace(found, directions=kept @ found.directions)
 
     def penalties(self, whole: Estimate) -> list[float]:
-        """The penalties to try: as given, or zero and a path from well below the noise up to rank zero."""
+        """Return the penalties to try: as given, or zero and a path from well below the noise up to rank zero."""
         if not isinstance(self.settings.penalty, str):
             return np.atleast_1d(self.settings.penalty).tolist()
         if (largest := whole.spectrum.values[0].item()) <= 0:
@@ -139,7 +139,7 @@ class Candidate:
         return [0.0, *np.geomspace(min(noise / 10, largest / 1000), largest, _PENALTIES).tolist()]
 
     def cross_validate(self, errors: Errors, penalties: Sequence[float]) -> tuple[list[float], bool]:
-        """The mean squared error on held-out values for each penalty, and whether every estimate converged."""
+        """Return the mean squared error on held-out values for each penalty, and whether every estimate converged."""
         sample, squares, count, converged = self.sample, np.zeros(len(penalties)), 0.0, True
         for fold in (fold for fold in self.sums if fold >= 0):
             found = self.estimate(replace(errors, free=False), fold)

@@ -70,30 +70,30 @@ class Segment:
     reliability: Tensor  # (replicates, n, p), each value's weight: 0 where missing, and usually 1
 
     def at(self, kept: Tensor) -> "Segment":
-        """The segment of the sites that `kept` `(n,)` marks."""
+        """Return the segment of the sites that `kept` `(n,)` marks."""
         per_site = {name: getattr(self, name)[kept] for name in ("rows", "x", "coordinates")}
         per_value = {name: getattr(self, name)[:, kept] for name in ("residuals", "noise_variance", "reliability")}
         return replace(self, **per_site, **per_value)
 
     def counts(self) -> Tensor:
-        """How many replicates, by weight, have both of two values, `(n p, n p)`."""
+        """Return how many replicates, by weight, have both of two values, `(n p, n p)`."""
         weight = self.reliability.flatten(1)
         if (weight == 1).all():
             return weight.new_tensor(len(weight)).expand(weight.shape[1], weight.shape[1])
         return weight.T @ weight
 
     def sample_covariance(self) -> Tensor:
-        """The mean product `(n p, n p)` of two values over the replicates that have both, or zero."""
+        """Return the mean product `(n p, n p)` of two values over the replicates that have both, or zero."""
         filled = (self.residuals.nan_to_num(0.0) * self.reliability).flatten(1)
         return filled.T @ filled / self.counts().clamp_min(1e-300)
 
     def known_noise(self) -> Tensor:
-        """The part `(n p,)` of the sample covariance's diagonal that the known error variances explain."""
+        """Return the part `(n p,)` of the sample covariance's diagonal that the known error variances explain."""
         weight = self.reliability.square()
         return ((self.noise_variance * weight).sum(0) / weight.sum(0).clamp_min(1e-300)).flatten()
 
     def pooled(self, between: Tensor) -> tuple[Tensor, Tensor]:
-        """The sample correlation `(n, n)` that all outputs share, and the number of products behind each entry.
+        """Return the sample correlation `(n, n)` that all outputs share, and the number of products behind each entry.
 
         With the outputs' covariance `between` `(p, p)`, it is tr(between^-1 S_ij) / p on complete data. A site that
         lacks some outputs is whitened by the inverse of the rest.
@@ -126,7 +126,7 @@ def make_segments(field: RandomField, data: Observations, settings: TwoStageSett
 
 
 def output_moments(segments: Sequence[Segment]) -> Tensor:
-    """The mean product `(p, p)` of the outputs at a site, made positive definite."""
+    """Return the mean product `(p, p)` of the outputs at a site, made positive definite."""
     values = torch.cat([segment.residuals.flatten(0, 1) for segment in segments])
     weight = torch.cat([segment.reliability.flatten(0, 1) for segment in segments])
     filled = values.nan_to_num(0.0) * weight
@@ -138,7 +138,7 @@ def output_moments(segments: Sequence[Segment]) -> Tensor:
 
 
 def nearest_covariance(matrix: Tensor, least: float) -> Tensor:
-    """`matrix` `(p, p)` with its variances kept, and the eigenvalues of its correlation raised to about `least`."""
+    """Return `matrix` `(p, p)` with the same variances, and its correlation's eigenvalues raised to about `least`."""
     scale = matrix.diagonal().clamp_min(1e-300).sqrt()
     values, vectors = torch.linalg.eigh((matrix / scale.outer(scale)).clamp(-1, 1).fill_diagonal_(1))
     correlation = (vectors * values.clamp_min(least)) @ vectors.T
@@ -147,7 +147,7 @@ def nearest_covariance(matrix: Tensor, least: float) -> Tensor:
 
 
 def batches(sizes: Sequence[int]) -> Iterator[list[int]]:
-    """Positions in `sizes`, in groups of equal matrices that are small enough to be worked on together."""
+    """Yield the positions in `sizes`, in groups of equal matrices that are small enough to be worked on together."""
     for size in sorted(set(sizes)):
         members = [k for k, each in enumerate(sizes) if each == size]
         room = max(1, min(_BATCH_ENTRIES // size**2, -(-len(members) // rank_count())))

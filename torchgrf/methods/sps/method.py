@@ -119,10 +119,10 @@ class _TwoStageMethod(TwoStages, Method):
         """Refuse a model that stage II cannot fit."""
 
     def _check(self, field: RandomField) -> None:
-        for name, *_ in field.named_priors():
+        if priors := [name for name, *_ in field.named_priors()]:
             raise ValueError(
-                f"{type(self).__name__} fits by least squares, which has no use for the prior {name}. Remove it, or "
-                "use Exact() or Vecchia()."
+                f"{type(self).__name__} fits by least squares, which has no use for the prior {priors[0]}. "
+                "Remove it, or use Exact() or Vecchia()."
             )
         self._check_kernel(field)
 

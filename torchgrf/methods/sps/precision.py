@@ -129,7 +129,7 @@ def sparse_precision(
 
 
 def read_bounds(bounds: Any) -> Bounds:
-    """Checked limits on eigenvalues, or `None` if they limit nothing."""
+    """Return the checked limits on eigenvalues, or `None` if they limit nothing."""
     if bounds is None:
         return None
     values = as_tensor("bounds", bounds)
@@ -260,7 +260,7 @@ class _State:
         return factor.flatten() != 1
 
     def certify(self, last_resort: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """A feasible precision, the covariance of the dual variable, the objective, and the gap between the two."""
+        """Return a feasible precision, the dual variable's covariance, the objective, and the duality gap."""
         sparse, dual = self._split((self.point + self.point.mT) / 2)
         covariance = (self.sample + dual) / self.step
         if self.bounds is None:
@@ -320,7 +320,7 @@ class _Anderson:
         self.changes[members], self.gram[members], self.size[members] = 0.0, 0.0, math.inf
 
     def extrapolate(self, point: Tensor, residual: Tensor) -> Tensor:
-        """A better next iterate than `point` `(b, n, n)`, to which a plain step of `residual` has just led."""
+        """Return a better next iterate than `point` `(b, n, n)`, to which a plain step of `residual` has just led."""
         shape, point, residual = point.shape, point.flatten(1), residual.flatten(1)
         size = residual.norm(dim=1)
         if (worse := size > 3 * self.size).any():  # Plain steps never raise the residual, so go back to the last.

@@ -60,7 +60,7 @@ class Targets:
 
 
 def best_multiples(kk: Tensor, kn: Tensor, nn: Tensor, kc: Tensor, nc: Tensor) -> tuple[Tensor, Tensor]:
-    """The s, t >= 0 that bring s K + t N closest to C, from the inner products of the three, entry by entry.
+    """Return the s, t >= 0 that bring s K + t N closest to C, from the inner products of the three, entry by entry.
 
     With K a correlation and N the identity, this is Theorem 4 of the SPS paper; with N = 0, its Corollary 5.
     """
@@ -123,7 +123,7 @@ def fit_scalar(field: RandomField, blocks: Sequence[BlockEstimate], starts: int,
 def fit_separable(
     field: RandomField, blocks: Sequence[BlockEstimate], reduced: bool, starts: int, seed: int
 ) -> StageTwo:
-    """Algorithm 1 of the GSPS paper, on standardised outputs. If `reduced`, `blocks` inform the correlation alone."""
+    """Run algorithm 1 of the GSPS paper on standardised outputs. If `reduced`, `blocks` give only the correlation."""
     kernel, outputs, segments = field.kernel, field.outputs, [block.segment for block in blocks]
     moments, sites = output_moments(segments), [s.x for s in segments]
     nugget = field.nugget is not None and field.nugget.is_free()
@@ -219,5 +219,6 @@ def _settle(field: RandomField, between: Tensor, noise: Tensor, units: Tensor, n
         set_positive(kernel, "variance", between.diagonal() * units.diagonal())
     if nugget:
         set_positive(field.noise, "variance", noise.clamp_min(LEAST_SHARE) * units.diagonal())
-        moved += ["noise.variance"] * bool(noise.min() < LEAST_SHARE)
+        if noise.min() < LEAST_SHARE:
+            moved.append("noise.variance")
     return moved

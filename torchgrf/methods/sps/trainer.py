@@ -41,10 +41,10 @@ class TwoStages(TwoStageSettings):
 
     @abstractmethod
     def least_squares(self, field: RandomField, blocks: Sequence[BlockEstimate], reduced: bool) -> StageTwo:
-        """The papers' stage II on `blocks`, which changes `field` in place."""
+        """Run the papers' stage II on `blocks`, which changes `field` in place."""
 
     def fit_blocks(self, field: RandomField, blocks: Sequence[BlockEstimate], reduced: bool) -> StageTwo:
-        """All of stage II on `blocks`."""
+        """Run all of stage II on `blocks`."""
         found = self.least_squares(field, blocks, reduced)
         return fit_weighted(field, blocks, reduced, found) if self.weighted else found
 

@@ -27,7 +27,7 @@ def cross_validate(
     first: Callable[[Sequence[Segment], float, StageOne | None], StageOne],
     second: Callable[[RandomField, StageOne], object],
 ) -> dict[float, float]:
-    """Each candidate's negative log-likelihood per held-out value, given the rest of its block.
+    """Return each candidate's negative log-likelihood per held-out value, given the rest of its block.
 
     `first` and `second` run the two stages.
     """
@@ -50,7 +50,7 @@ def cross_validate(
 
 
 def overconfidence(fits: Sequence[tuple[RandomField, Segment]]) -> float:
-    """The mean squared error of predicting each value from earlier ones, over the variance that the model claims."""
+    """Return the mean squared error of predicting each value from earlier ones, over the claimed variance."""
     squares = count = 0.0
     for field, segment in fits[:: -(-len(fits) // _MOST_BLOCKS)]:
         some = (~segment.residuals.isnan()).flatten(1).any(1).nonzero().flatten()[:_MOST_REPLICATES]

@@ -67,8 +67,7 @@ def _maximize(field: RandomField, x: Tensor, values: Tensor, known: Tensor, labe
     data = Observations.read(x, values, centered, noise_variance=known if known.any() else None)
     with warnings.catch_warnings(action="ignore", category=GRFWarning):  # Any jitter shows again in the posterior.
         trainer = Composite("marginal", partition=labels, tolerance=_TOLERANCE).trainer(centered, data)
-        while not trainer.status.finished:
-            trainer.step()
+        trainer.run()
     assert isinstance(trainer, ScoringTrainer)
     return trainer
 

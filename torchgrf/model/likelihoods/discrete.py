@@ -39,7 +39,12 @@ class Binomial(BuiltIn):
     def read(self, y: Tensor, trials: Tensor | None) -> Tensor:
         check_counts("y", y, "If y is a proportion, multiply it by trials and round it")
         most = y.new_ones(()) if trials is None else trials
-        refuse_rows(y > most, y, "y", "there cannot be more successes than trials. Check trials= for those rows")
+        refuse_rows(
+            y > most,
+            y,
+            "y",
+            Advice("there cannot be more successes than trials. Check <trials|trials=> for those rows"),
+        )
         return y
 
     def row_parameters(self, output: Tensor, trials: Tensor | None) -> tuple[Tensor, ...]:

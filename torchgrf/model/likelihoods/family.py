@@ -119,10 +119,5 @@ def read_classes(y: Tensor) -> Tensor:
     """Return `y` `(replicates, n, outputs)` as 0 and 1. Its classes may also be -1 and 1."""
     seen = ~y.isnan()
     lower = -1 if (y == -1).sum() > (y == 0).sum() else 0
-    refuse_rows(
-        seen & (y != lower) & (y != 1),
-        y,
-        "y",
-        _TWO_CLASSES,
-    )
+    refuse_rows(seen & (y != lower) & (y != 1), y, "y", _TWO_CLASSES)
     return torch.where(y == lower, 0.0, y)

@@ -216,7 +216,7 @@ class InducingFactor(Factor):
         return self.whiten(values).square().sum() + values.shape[1] * logs
 
     def evaluate(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Each term given all the earlier ones, as a Kalman filter for u finds it."""
+        """Condition each term on all the earlier ones, as a Kalman filter for u does."""
         sparse, width, results = self.sparse, self.features.width, []
         white = sparse.whiten(values[self.layout.sparse.rows])
         precision, pulled = torch.eye(width).to(white), white.new_zeros(width, white.shape[1])

@@ -172,7 +172,7 @@ def side_by_side(means: np.ndarray, probes: np.ndarray, weight: float) -> np.nda
 
 
 def innovation_products(index: np.ndarray, weights: Tensor, left: np.ndarray, right: np.ndarray) -> Tensor:
-    """Row sums `(t,)` of (B left) * (B right), for arrays from `side_by_side`; differentiable in `weights`."""
+    """Return the row sums `(t,)` of (B left) * (B right), for arrays from `side_by_side`. `weights` get a gradient."""
     return _Products.apply(index, weights.cpu(), left, right).to(weights.device)
 
 

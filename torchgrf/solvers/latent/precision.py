@@ -39,11 +39,11 @@ class LatentProcess:
         self.stddev = np.sqrt(as_array(factor.variance))[:, None]
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
-        """B values."""
+        """Return B times `values`."""
         return sparse.multiply(self.index, self.weights, np.ascontiguousarray(values)) / self.stddev
 
     def whiten_transposed(self, values: np.ndarray) -> np.ndarray:
-        """B' values."""
+        """Return B' times `values`."""
         return sparse.multiply_transposed(self.index, self.weights, values / self.stddev, len(values))
 
     def color(self, white: np.ndarray) -> np.ndarray:
@@ -58,7 +58,7 @@ class LatentProcess:
         return np.where(real, self.index, self.index[:, -1:]), root
 
     def covariance_times(self, values: np.ndarray) -> np.ndarray:
-        """(B'B)^-1 values."""
+        """Return (B'B)^-1 times `values`."""
         shocks = sparse.solve_transposed(self.index, self.weights, values) * self.stddev**2
         return sparse.solve(self.index, self.weights, shocks)
 
@@ -74,7 +74,7 @@ class Precision:
         self._needs_direct = False  # Whether conjugate gradients have proved too slow
 
     def solve(self, columns: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
-        """A^-1 `columns` `(n, c)`."""
+        """Return A^-1 `columns` `(n, c)`."""
         result = np.array(columns, order="C")
         self.solve_in_place(result, tolerance)
         return result
@@ -144,17 +144,17 @@ class Precision:
         return self._factor[:, :-1] * scale[:, None], scale * scale
 
     def rough_solve(self, columns: np.ndarray) -> np.ndarray:
-        """(U'U)^-1 `columns` `(n, c)`."""
+        """Return (U'U)^-1 `columns` `(n, c)`."""
         index, (weights, variance) = self.process.index, self.approximation
         return sparse.solve(index, weights, variance[:, None] * sparse.solve_transposed(index, weights, columns))
 
     def rough_variances(self) -> np.ndarray:
-        """The diagonal `(n,)` of (U'U)^-1."""
+        """Return the diagonal `(n,)` of (U'U)^-1."""
         index = self.process.index
         return process_variances(index, *self.approximation, _NEGLIGIBLE * (len(index) > _MOST_COMPLETE))
 
     def log_determinant(self, traces: list[Trace]) -> tuple[float, float]:
-        """An estimate of log det A and its standard error, from the solves of some `perturbation` columns.
+        """Return an estimate of log det A and its standard error, from the solves of some `perturbation` columns.
 
         log det U'U is known. For the rest, with C = U'^-1 A U^-1, the columns' images b have covariance C, so
         b' (log C / C) b has mean log det C; and conjugate gradients are the Lanczos quadrature of that form.

@@ -28,7 +28,7 @@ from torchgrf.solvers.vecchia.torch_path import torch_conditionals
 def conditionals(
     kernel: Kernel, x: Tensor, noise: Tensor, index: np.ndarray, *, compiled: bool, least_pivot: float
 ) -> tuple[Tensor, Tensor]:
-    """Kriging weights `(t, m)` and conditional variances `(t,)`, differentiable in everything.
+    """Return the kriging weights `(t, m)` and conditional variances `(t,)`, differentiable in everything.
 
     Args:
         x: Points `(n, d)`.
@@ -141,7 +141,7 @@ def _task_tables(forms: list[RadialForm]) -> tuple[np.ndarray, Tensor]:
 def fused_deviance(
     kernel: Kernel, x: Tensor, noise: Tensor, index: np.ndarray, values: Tensor, least_pivot: float
 ) -> Tensor | None:
-    """The deviance of centred `values` `(n, r)` if one compiled pass can find it with its gradient, or else `None`.
+    """Return the deviance of centred `values` `(n, r)` if one compiled pass finds it and its gradient, or `None`.
 
     That takes one radial form, one output and one replicate, and saves a third of the time of `conditionals`.
     """

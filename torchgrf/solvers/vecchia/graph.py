@@ -71,7 +71,7 @@ class Cloud:
         return Graph(self.rows[stored], index, tree.ranks[stored])
 
     def nearest(self, queries: np.ndarray, neighbors: int) -> np.ndarray:
-        """The index that connects each of `queries` `(k, d)` to its nearest points here, and to no other site."""
+        """Return the index that connects each of `queries` `(k, d)` to its nearest points here, and to no others."""
         return nearest(self.tree, queries, min(neighbors, len(self.rows)))
 
     def joined(self, other: Self) -> "Cloud":
@@ -91,7 +91,7 @@ class Cloud:
 
 
 def ranked(tree: Tree, ordering: str | np.ndarray, seed: int, given: Tree) -> Tree:
-    """`tree` with the ranks of a named `ordering`, or of a sort key `(n,)` for its points."""
+    """Return `tree` with the ranks of a named `ordering`, or of a sort key `(n,)` for its points."""
     if not isinstance(ordering, str):
         return with_order(tree, np.argsort(ordering))
     if ordering == "random":
@@ -115,7 +115,7 @@ def earlier_neighbors(
 
 
 def listed_graph(neighbor_sets: np.ndarray, rows: np.ndarray) -> Graph:
-    """The graph of a user's `neighbor_sets` `(n, m)`, restricted to `rows`, in which it numbers the points."""
+    """Return the graph of a user's `neighbor_sets` `(n, m)`, restricted to `rows`, in which it numbers the points."""
     position = np.full(len(neighbor_sets) + 1, -1, np.int32)  # The spare entry maps padding to itself.
     position[rows] = np.arange(len(rows))
     stored, index = storage_order(position[np.column_stack([neighbor_sets[rows], rows])], 0, rows)

@@ -2,6 +2,8 @@
 
 `sites` has one row per point: its coordinates, its scale, its noise variance. A row of `index` lists a
 point's neighbours, padded with -1, and then the point itself. Triangles are packed by rows.
+
+`block_loops` covers this case too, but a fit then takes a tenth longer, and a loss with its gradient twice as long.
 """
 
 import math
@@ -86,7 +88,7 @@ def squared_distance(local: np.ndarray, width: int, start: int, end: int, i: int
 
 @helper
 def evaluate_profile(profile: int, table: np.ndarray, slope_table: np.ndarray, squared: Any) -> tuple[Any, Any]:
-    """The correlation and its derivative in the squared distance, which is dropped where it is not used."""
+    """Return the correlation and its derivative in the squared distance, which is dropped where it is not used."""
     if profile == TABULATED:
         value = exp(lookup(table, squared))
         return value, value * lookup(slope_table, squared)
@@ -200,7 +202,7 @@ def deviance_with_gradient(
     by_sites: np.ndarray,
     by_values: np.ndarray,
 ) -> float:
-    """`condition` and its adjoint in one pass, for the deviance of one replicate's `values` `(n, 1)`.
+    """Run `condition` and its adjoint in one pass, for the deviance of one replicate's `values` `(n, 1)`.
 
     A row of `results` `(t, 3)` gets a term's innovation, variance and smallest relative pivot.
     """
@@ -332,18 +334,18 @@ def _scatter(by_local: np.ndarray, index: np.ndarray, first: int, by_sites: np.n
 
 
 def value_profile(nu: float) -> tuple[int, np.ndarray]:
-    """The profile's number, and its table unless it has a closed form."""
+    """Return the profile's number, and its table unless it has a closed form."""
     return (_CLOSED_FORMS[nu], _NO_TABLE) if nu in _CLOSED_FORMS else (TABULATED, matern_table(nu))
 
 
 def adjoint_profile(nu: float, with_nu: bool) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
-    """The same, and the tables that are needed of the derivatives in the squared distance and in nu."""
+    """Return `value_profile`, and any tables of the derivatives in the squared distance and in nu."""
     slope_table = _NO_TABLE if nu in _CLOSED_FORMS else matern_table(nu, 1, 0)
     return *value_profile(nu), slope_table, matern_table(nu, 0, 1) if with_nu else _NO_TABLE
 
 
 def stacked_tables(tables: Sequence[np.ndarray]) -> np.ndarray:
-    """One table for each profile, in one array. Those that are not needed are zero."""
+    """Return one table for each profile, in one array. Those that are not needed are zero."""
     stacked = np.zeros((len(tables), max(map(len, tables), default=0), COEFFICIENTS))
     for place, table in zip(stacked, tables, strict=True):
         place[: len(table)] = table

@@ -48,17 +48,17 @@ class Extension:
     more: tuple[Tensor, ...] = ()  # Whatever else was found for each point
 
     def among_new(self) -> np.ndarray:
-        """`index` with the data as padding."""
+        """Return `index` with the data as padding."""
         return np.maximum(self.index - np.int32(len(self.data_rows)), np.int32(-1))
 
     def values(self, data: Tensor, shocks: Tensor | None = None) -> Tensor:
-        """The new values `(k, r)`, in stored order, from `data` `(n, r)` and `shocks` `(k, r)` or none."""
+        """Return the new values `(k, r)`, in stored order, from `data` `(n, r)` and `shocks` `(k, r)` or none."""
         known = torch.cat([data[self.data_rows], data.new_zeros(len(self.rows), data.shape[1])])
         driving = -innovations(self.index, self.weights, known)
         return propagate(self.among_new(), self.weights, driving if shocks is None else driving + shocks)
 
     def loadings(self) -> Tensor:
-        """The derivative `(k, u)` of the new values in the data that they condition on."""
+        """Return the derivative `(k, u)` of the new values in the data that they condition on."""
         used = len(self.data_rows)
         places = np.where((self.index[:, :-1] >= 0) & (self.index[:, :-1] < used), self.index[:, :-1], used)
         columns = torch.from_numpy(places).to(self.weights.device, torch.int64)
@@ -66,7 +66,7 @@ class Extension:
         return propagate(self.among_new(), self.weights, direct[:, :used])
 
     def unstore(self, values: Tensor) -> Tensor:
-        """`values` `(k, ...)` in the order of the request."""
+        """Return `values` `(k, ...)` in the order of the request."""
         return values[np.argsort(self.rows)]
 
 
@@ -129,7 +129,7 @@ class VecchiaPredictor(Predictor):
         return conditionals(self.kernel, points, noise, index, compiled=compiled, least_pivot=LEAST_PREDICTION_PIVOT)
 
     def extend(self, x: Tensor, joint: bool = True, solve: Solve | None = None) -> Extension:
-        """The conditional distributions of the new points `x` `(k, d)`."""
+        """Return the conditional distributions of the new points `x` `(k, d)`."""
         if joint:
             graph = self._graph(x)
             rows, index = graph.rows, graph.index

@@ -14,7 +14,7 @@ from torchgrf.base.compiling import as_array, compiled, in_threads, refuse_secon
 
 
 def innovations(index: np.ndarray, weights: Tensor, values: Tensor, *, compiled: bool = True) -> Tensor:
-    """B values `(t, r)`: what is left of each point's `values` `(n, r)` after its neighbours' prediction."""
+    """Return B values `(t, r)`: what is left of each point's `values` `(n, r)` after its neighbours' prediction."""
     if compiled and values.device.type == "cpu":
         return _Product.apply(index, weights, values)
     columns = torch.from_numpy(index).to(values.device).unbind(1)
@@ -41,7 +41,7 @@ def propagate(index: np.ndarray, weights: Tensor, shocks: Tensor) -> Tensor:
 
 
 def multiply(index: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """B values, on arrays."""
+    """Return B times `values`, on arrays."""
     out = np.empty((len(index), values.shape[1]))
     work = index.shape[1] * (2 + values.shape[1] // 4)
     in_threads(lambda a, b: _substitute(index[a:b], weights[a:b], -1.0, values, out[a:b]), len(index), work)
@@ -49,21 +49,21 @@ def multiply(index: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.n
 
 
 def multiply_transposed(index: np.ndarray, weights: np.ndarray, values: np.ndarray, points: int) -> np.ndarray:
-    """B' values `(points, r)`, on arrays."""
+    """Return B' values `(points, r)`, on arrays."""
     out = np.zeros((points, values.shape[1]))
     _scatter(index, weights, -1.0, 1.0, np.ascontiguousarray(values), out)
     return out
 
 
 def solve(index: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """B^-1 values, on arrays."""
+    """Return B^-1 times `values`, on arrays."""
     out = np.array(values, order="C")
     _substitute(index, weights, 1.0, out, out)
     return out
 
 
 def solve_transposed(index: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """B'^-1 values, on arrays."""
+    """Return B'^-1 times `values`, on arrays."""
     out = np.array(values, order="C")
     _scatter(index, weights, 1.0, 0.0, out, out)
     return out

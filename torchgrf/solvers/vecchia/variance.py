@@ -188,7 +188,7 @@ def _diagonal_adjoint(
 
 
 def followed_by(first: Process, second: Process) -> Process:
-    """One process from two, where the index of `second` numbers its own points after those of `first`."""
+    """Return one process from two, where the index of `second` numbers its own points after those of `first`."""
     width = max(first[0].shape[1], second[0].shape[1])
     index = [np.pad(part[0], ((0, 0), (width - part[0].shape[1], 0)), constant_values=-1) for part in (first, second)]
     weights = [pad(part[1], (width - part[0].shape[1], 0)).to(second[1]) for part in (first, second)]
@@ -196,7 +196,7 @@ def followed_by(first: Process, second: Process) -> Process:
 
 
 def site_covariances(process: Process, outputs: int, first: int = 0) -> Tensor:
-    """Covariances `(k, p, p)` at the k whole sites that follow the `first` points."""
+    """Return the covariances `(k, p, p)` at the k whole sites that follow the `first` points."""
     index, weights, variance = process
     if outputs == 1:
         return marginal_variances(index, weights, variance, first)[:, None, None]
