@@ -109,3 +109,15 @@ def test_a_fit_that_cannot_fit_is_refused_with_the_amount_and_a_remedy(method, r
     with pytest.raises(MemoryError, match=rf"500,000 values .* needs about \d\.\d GB .* is 0.2 GB.*{remedy}"):
         grf.fit(field, x, x[:, 0].round(), method)
     assert field.kernel.dims is None
+
+
+@pytest.mark.parametrize("long", [False, True])
+@pytest.mark.parametrize(("outputs", "by_site"), [(1, None), (2, None), (3, None), (3, False), (5, None), (5, True)])
+def test_the_estimate_counts_the_neighbours_that_the_loss_holds(outputs, by_site, long):
+    field, method = grf.RandomField(grf.Separable(grf.Matern(), outputs)), grf.Vecchia(10, by_site=by_site)
+    y = np.where(sites(400, outputs, seed=3) < 0.1, np.nan, sites(400, outputs, seed=4))
+    site, task = np.nonzero(~np.isnan(y))
+    data = Observations.read(X[site], y[site, task], field, task) if long else Observations.read(X, y, field)
+    ((_, terms, _),) = method.objective(field, data).arrange(data)
+    each = 12 if outputs == 1 else 20  # A row number and a weight, and with several outputs the weight's gradient.
+    assert method.working_bytes(field, data) == each * terms.index.shape[1]

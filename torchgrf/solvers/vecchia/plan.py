@@ -178,4 +178,7 @@ def neighbor_bytes(settings: Neighborhoods, field: RandomField, data: Observatio
         slots = plan.slots(max(data.patterns(), key=lambda pattern: len(pattern.rows)))
         shares = np.bincount(as_array(slots) % plan.outputs, minlength=plan.outputs) / count_sites(slots, plan.outputs)
         width = neighbors_by_output(width - 1, shares).sum() + plan.outputs
-    return float(width * (_WEIGHT_BYTES + _INDEX_BYTES / (plan.outputs if plan.mixed else 1)))
+    if plan.mixed:  # The independent fields share their row numbers.
+        return float(width * (_WEIGHT_BYTES + _INDEX_BYTES / plan.outputs))
+    copies = 1 if plan.outputs == 1 else 2  # Without regions, the gradients of all the weights are held at once.
+    return float(width * (copies * _WEIGHT_BYTES + _INDEX_BYTES))
