@@ -12,15 +12,16 @@ import torch
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 NUMBER = r"(-?[\d,]+\.\d+)"
-# Each example's arguments, a pattern for a figure that it prints, and the limits of that figure.
+# Each example's arguments, a pattern for a figure that it prints, and the limits of that figure. The runs are seeded.
+# Where an example also prints a weaker model's figure, that lies beyond the limits.
 RUNS = {
-    "quickstart": ("--size 40", rf"rmse +{NUMBER}", 0, 30),
-    "jura": ("--size 80", rf"with nickel and zinc: MAE {NUMBER}", 0, 0.6),
-    "ozone": ("--size 400 --folds 2", rf"stationary, held out: .*'rmse': {NUMBER}", 5, 15),
-    "lidar": ("--size 160", rf"log-likelihood, EM: {NUMBER}", -400, -100),
-    "jason3": ("--size 500 --folds 2", rf"space and time .*?\) +{NUMBER}", 0, 2.8),
-    "multitask": ("--size 100 --epochs 1 --iterations 1", rf"shared network +{NUMBER}", 0, 1),
-    "head": ("--size 256 --epochs 2", rf"Task 0: RMSE {NUMBER}", 0, 1),
+    "quickstart": ("--size 40", rf"rmse +{NUMBER}", 16, 21),
+    "jura": ("--size 80", rf"with nickel and zinc: MAE {NUMBER}", 0.42, 0.53),
+    "ozone": ("--size 400 --folds 2", rf"stationary, held out: .*'rmse': {NUMBER}", 8, 10),
+    "lidar": ("--size 160", rf"log-likelihood, EM: {NUMBER}", -230, -190),
+    "jason3": ("--size 500 --folds 2", rf"space and time .*?\) +{NUMBER}", 2.3, 2.6),
+    "multitask": ("--size 100 --epochs 1 --iterations 1", rf"shared network +{NUMBER}", 0.6, 0.76),
+    "head": ("--size 256 --epochs 2", rf"Task 0: RMSE {NUMBER}", 0.1, 0.3),
 }
 # So few data often leave a parameter poorly determined, and the examples may then warn.
 pytestmark = pytest.mark.filterwarnings("ignore::torchgrf.GRFWarning", "ignore:.*LeafSpec")

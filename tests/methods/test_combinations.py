@@ -19,6 +19,8 @@ X, NEW = sites(48), sites(5, seed=2)
 METHODS = {
     "Exact": grf.Exact(),
     "Vecchia": grf.Vecchia(14, prediction_neighbors=40),
+    "Vecchia with inducing points": grf.Vecchia(6, inducing=16, prediction_neighbors=30),
+    "VariationalVecchia": grf.VariationalVecchia(14, prediction_neighbors=40, probes=512),  # With fewer it stops early.
     "EMVecchia": grf.EMVecchia(14, prediction_neighbors=40, probes=24),
     "Composite": grf.Composite(block_size=16),
     "SPS": grf.SPS(24),
@@ -28,6 +30,7 @@ METHODS = {
 FEATURES = [
     "one output",
     "several outputs",
+    "long format",
     "replicates",
     "missing values",
     "covariates",
@@ -39,13 +42,26 @@ PAGE = (Path(__file__).parents[2] / "docs" / "choosing.md").read_text(encoding="
 
 def promised(name, feature):
     header, row = (re.search(rf"^\| {start} \|.*", PAGE, re.MULTILINE)[0].split("|") for start in ("data", feature))
-    return row[[cell.strip(" `") for cell in header].index(name)].strip()
+    return row[[cell.strip(" `") for cell in header].index(type(METHODS[name]).__name__)].strip()
+
+
+def is_taken(name, feature):
+    return promised(name, feature) in ("yes", "at shared sites")
+
+
+def arguments(x, y, options, features):
+    """The data as `fit` takes them. In long format each value has a row, and all of one output come first."""
+    if "long format" not in features:
+        return {"x": x, "y": y, **options}
+    task, site = np.divmod(np.arange(2 * len(x)), len(x))
+    return {"x": x[site], "y": y[..., site, task], "task": task, **{key: part[site] for key, part in options.items()}}
 
 
 def problem(name, features):
     """A field, the values, and the other arguments of `fit` and of `predict`."""
     rng = np.random.default_rng(3)
-    outputs = 2 if "several outputs" in features or (name == "GSPS" and "one output" not in features) else 1
+    has_two = features & {"several outputs", "long format"} or (name == "GSPS" and "one output" not in features)
+    outputs = 2 if has_two else 1
     y = np.stack([draw(X, 25, noise=0.3), draw(X, 25, noise=0.3) / 2 + draw(X, 25, seed=5, noise=0.3)], -1)[
         ..., :outputs
     ]
@@ -79,7 +95,7 @@ def dense_kriging(field, y, options, new):
 
 def check(name, features, tmp_path):
     (field, y, options, new), method = problem(name, features), METHODS[name]
-    posterior = grf.fit(field, X, y, method, **options)
+    posterior = grf.fit(field, method=method, **arguments(X, y, options, features))
     found = posterior.predict(NEW, **new)
     assert posterior.report.converged and found.mean.shape == (*y.shape[:-2], 5, y.shape[-1])
     mean, variance = (
@@ -88,7 +104,7 @@ def check(name, features, tmp_path):
     # Blocks of 16 of these 48 sites lose up to 30% in variance by design. Their algebra is held to 1e-8 by the
     # conformance tests, and here by the rule that no predictor of a true variance can beat exact kriging.
     assert name != "Composite" or (found.variance.numpy() > variance * (1 - 1e-8)).all()
-    approximate = {"Vecchia": 0.1, "EMVecchia": 0.1, "Composite": 0.3}.get(name, 1e-6)
+    approximate = 0.1 if "Vecchia" in name else 0.3 if name == "Composite" else 1e-6
     assert np.sqrt(np.mean((found.mean.numpy() - mean) ** 2 / (variance + 1e-9))) < approximate
     np.testing.assert_allclose(found.variance, variance, rtol=approximate, atol=1e-9)
     if "covariates" in options:
@@ -97,7 +113,8 @@ def check(name, features, tmp_path):
     posterior.save(tmp_path / "model.grf")
     for twin in (posterior, copy.deepcopy(posterior), grf.load(tmp_path / "model.grf")):
         assert_same(twin.predict(NEW, **new), found)
-    assert posterior.sample(NEW, 2, **new).shape == (2, *found.mean.shape) and name in posterior.summary(errors=False)
+    assert posterior.sample(NEW, 2, **new).shape == (2, *found.mean.shape)
+    assert type(method).__name__ in posterior.summary(errors=False)
     torch.testing.assert_close(posterior.distribution(NEW, **new).mean.flatten(), found.mean.flatten())
     at_data = torch.tensor(X, requires_grad=True)
     there = posterior.predict(at_data, covariates=options.get("covariates"))
@@ -107,27 +124,28 @@ def check(name, features, tmp_path):
     # Other units, a far origin and another order of the rows, at once.
     order, (other, *_) = np.random.default_rng(0).permutation(48), problem(name, features)
     moved = {key: value[order] * (1e8 if key == "noise_variance" else 1) for key, value in options.items()}
-    again = grf.fit(other, 1000 * X[order] + 5e6, 1e4 * y[..., order, :], method, **moved).predict(
-        1000 * NEW + 5e6, **new
-    )
+    moved = arguments(1000 * X[order] + 5e6, 1e4 * y[..., order, :], moved, features)
+    again = grf.fit(other, method=method, **moved).predict(1000 * NEW + 5e6, **new)
     assert_same(grf.Prediction(again.mean / 1e4, again.variance / 1e8), found, 5e-3)
     for x, values, message in ((X * [1, np.nan], y, "x must be finite"), (X, y[..., 1:, :], "y has shape")):
         with pytest.raises(ValueError, match=message):
             grf.fit(field, x, values, method, **options)
 
 
-@pytest.mark.slow(name=["Composite", "Vecchia", "EMVecchia"], feature=FEATURES[1:-1])
+@pytest.mark.slow(name=["Composite", *(name for name in METHODS if "Vecchia" in name)], feature=FEATURES[1:-1])
 @pytest.mark.filterwarnings("ignore:The fitted model's errors")  # Least squares on one small replicate.
 @pytest.mark.parametrize("feature", FEATURES)
 @pytest.mark.parametrize("name", METHODS)
 def test_cell(name, feature, tmp_path):
-    if (promise := promised(name, feature)) == "yes":
+    if is_taken(name, feature):
         return check(name, {feature}, tmp_path)
     field, y, options, _ = problem(name, {feature})
-    with pytest.raises(ValueError, match=re.search("`(.*)`", promise)[1]):
-        grf.fit(field, X, y, METHODS[name], **options)
+    with pytest.raises(ValueError, match=re.search("`(.*)`", promised(name, feature))[1]):
+        grf.fit(field, method=METHODS[name], **arguments(X, y, options, {feature}))
 
 
+@pytest.mark.slow(without=["long format"])
+@pytest.mark.parametrize("without", ["long format", None])
 @pytest.mark.parametrize("name", METHODS)
-def test_all_that_a_method_takes_at_once(name, tmp_path):
-    check(name, {feature for feature in FEATURES[1:] if promised(name, feature) == "yes"}, tmp_path)
+def test_all_that_a_method_takes_at_once(name, without, tmp_path):
+    check(name, {feature for feature in FEATURES[1:] if is_taken(name, feature)} - {without}, tmp_path)

@@ -47,9 +47,11 @@ def _mixed_scales(posterior: Posterior) -> list[str]:
         varied = sorted(pair for pair in spreads if pair[0])
         if varied and not on_sphere(part) and (ratio := varied[-1][0] / varied[0][0]) > _MIXED:
             narrow, wide = (repr(names[column]) if names else column for _, column in (varied[0], varied[-1]))
-            remedy = 'metric="diagonal"' if is_own_kernel(part) else 'ard_num_dims, or use Matern(metric="diagonal")'
+            remedy = 'give the kernel metric="diagonal"'
+            if not is_own_kernel(part):
+                remedy = 'give the kernel ard_num_dims, or use Matern(metric="diagonal")'
             return [
                 f"Column {wide} of x has {ratio:,.0f} times the spread of column {narrow}, but the kernel has one "
-                f"lengthscale for both. Unless they are in the same units, give the kernel {remedy}."
+                f"lengthscale for both. Unless they are in the same units, {remedy}."
             ]
     return []
