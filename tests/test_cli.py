@@ -186,8 +186,8 @@ def test_a_column_of_labels_is_offered_as_the_task_and_not_as_an_input(run, tabl
 
 
 def test_many_tasks_get_a_rank(run, table, monkeypatch, capsys):
-    monkeypatch.setattr("torchgrf.adapters.command_line.commands._MOST_FREE", 1)
-    monkeypatch.setattr("torchgrf.adapters.command_line.commands._RANK", 1)
+    monkeypatch.setattr("torchgrf.kernels.separable._MOST_FREE", 1)
+    monkeypatch.setattr("torchgrf.kernels.separable._RANK", 1)
     assert run("fit mine.csv --y a --x e n --task kind") is None
     assert grf.load("model.grf").field.kernel.rank == 1
     assert "--rank sets another" in capsys.readouterr().out
