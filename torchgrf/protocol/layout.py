@@ -25,14 +25,14 @@ class Factor(ABC):
 
     @abstractmethod
     def evaluate(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """For centred `values` `(k, r)`: each term's value less its conditional mean `(t, r)`; its variance `(t,)`."""
+        """Return each term's centred `values` `(k, r)` less its conditional mean, `(t, r)`, and its variance `(t,)`."""
 
     def deviance(self, values: Tensor) -> Tensor:
-        """Twice the negative log density of all terms together, bar the constant."""
+        """Return twice the negative log density of all terms together, bar the constant."""
         return deviance(*self.evaluate(values))
 
     def whiten(self, values: Tensor) -> Tensor:
-        """From centred `values` V `(k, r)`, columns whose products with each other are V' K^-1 V."""
+        """Return columns whose products with each other, for centred `values` V `(k, r)`, are V' K^-1 V."""
         innovations, variance = self.evaluate(values)
         return innovations * variance.rsqrt()[:, None]
 
@@ -51,7 +51,7 @@ class StoredFactor(Factor):
 
 
 def deviance(innovations: Tensor, variance: Tensor) -> Tensor:
-    """Twice the negative log density of `innovations` `(t, r)` with `variance` `(t,)`, bar the constant."""
+    """Return twice the negative log density of `innovations` `(t, r)` with `variance` `(t,)`, bar the constant."""
     return (innovations.square().sum(1) / variance + innovations.shape[1] * variance.log()).sum()
 
 

@@ -31,13 +31,15 @@ class Restriction:
 
     def _gram(self, blocks: Sequence[CompleteData], whiteners: Sequence[Callable[[Tensor], Tensor]] = ()) -> Tensor:
         gram = self.mean.zeros()[:, :-1]
-        for number, block in enumerate(blocks if self.mean.rank else ()):
+        if not self.mean.rank:
+            return gram
+        for number, block in enumerate(blocks):
             columns = whiteners[number](self.mean.basis(block)) if whiteners else self.mean.basis(block)
             gram = gram + block.values.shape[1] * columns.T @ columns
         return gram
 
     def __call__(self, blocks: Sequence[CompleteData], whiteners: Sequence[Callable[[Tensor], Tensor]]) -> Tensor:
-        """The term, from this rank's `blocks` and the `whiteners` that `LeastSquares.solve` takes."""
+        """Return the term, from this rank's `blocks` and the `whiteners` that `LeastSquares.solve` takes."""
         with separately():
             own = self._gram(blocks, whiteners)
         grams = self.directions.T @ torch.stack([summed(own), self._gram(self.blocks)]) @ self.directions

@@ -11,7 +11,7 @@ Values = TypeVar("Values", np.ndarray, Tensor)
 
 
 def signs(key: tuple[int, ...], labels: np.ndarray, count: int) -> np.ndarray:
-    """Rademacher columns `(u, count)` for the sites with these `labels` `(u,)`. More columns extend fewer."""
+    """Return random signs `(u, count)` for the sites with these `labels` `(u,)`. More columns extend fewer."""
     words = np.random.default_rng(key).bit_generator.random_raw((count, len(labels) // 64 + 1))
     bits = np.unpackbits(words.astype("<u8").view(np.uint8), axis=1)
     return np.ascontiguousarray(bits.T)[labels] * 2.0 - 1.0
