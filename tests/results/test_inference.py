@@ -263,3 +263,12 @@ def test_single_fields_carry_the_information_of_replicates(method, repeats):
         )
         assert sum(alone) == pytest.approx(together, rel=0.02 if repeats > 1 else 1e-6)
         raw.requires_grad_(False)
+
+
+def test_the_errors_keep_their_order():
+    x, rng = sites(60), np.random.default_rng(0)
+    counts = grf.fit(grf.RandomField(likelihood="poisson"), x, rng.poisson(3, 60), covariates=x[:, 0])
+    assert list(counts.standard_errors()) == ["mean.constant", "covariate_coefficients"]
+    y = draw(x)[:, None] + draw(x, 5, seed=2).T
+    tasks = grf.fit(grf.RandomField(grf.Separable(grf.Matern(), 5, rank=3)), x, y)
+    assert list(tasks.standard_errors())[-2:] == ["noise.variance", "mean.constant"]

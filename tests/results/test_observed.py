@@ -1,6 +1,7 @@
 """New values of each likelihood: their moments, intervals, densities, samples and scores."""
 
 import copy
+import dataclasses
 import pickle
 
 import matplotlib
@@ -213,3 +214,14 @@ def test_a_continuous_module_stays_so_on_rounded_values_and_finds_its_scale():
     assert_close(found.interval(), grf.Prediction(found.mean, found.variance).interval(), rtol=0, atol=5e-3)
     far = grf.fit(grf.RandomField(likelihood=OwnNormal(1.0)), x, 1e4 * y)
     assert far.field.likelihood.log_stddev.exp().item() == pytest.approx(5000, rel=0.15)
+
+
+def test_a_latent_prediction_of_many_outputs_can_be_replaced_moved_and_pickled():
+    x, field = sites(30), grf.RandomField(grf.Separable(grf.Matern(lengthscale=0.3), 4), "zero", likelihood="poisson")
+    field.kernel.variance = 1.0
+    counts = np.random.default_rng(0).poisson(3, (30, 4))
+    found = grf.condition(field, x, counts).predict(x)
+    assert_close(dataclasses.replace(found, mean=found.mean + 1).output_covariance, found.output_covariance)
+    for twin in (dataclasses.replace(found), found.to("cpu"), pickle.loads(pickle.dumps(found))):
+        with pytest.raises(ValueError, match="Predict with noise=True"):
+            grf.scores(twin, counts)

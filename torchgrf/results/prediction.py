@@ -147,9 +147,9 @@ class LazyPrediction(Prediction):
 
     _find: Callable[[], Tensor]
 
-    def __init__(self, mean: Tensor, variance: Tensor, output_covariance: Any, output_names: Any) -> None:
+    def __init__(self, mean: Tensor, variance: Tensor, output_covariance: Any, output_names: Any, **rest: Any) -> None:
         find = output_covariance if callable(output_covariance) else lambda: output_covariance
-        vars(self).update(mean=mean, variance=variance, _find=find, output_names=output_names)
+        vars(self).update(mean=mean, variance=variance, _find=find, output_names=output_names, **rest)
 
     @cached_property
     def output_covariance(self) -> Tensor:
@@ -158,13 +158,15 @@ class LazyPrediction(Prediction):
 
     def to(self, device: torch.device | str, **options: Any) -> Prediction:
         mean, variance = (part.to(device=device, **options) for part in (self.mean, self.variance))
-        return LazyPrediction(mean, variance, lambda: self.output_covariance.to(mean.device), self.output_names)
+        parts = mean, variance, lambda: self.output_covariance.to(mean.device), self.output_names
+        return LazyPrediction(*parts, _behind_counts=self._behind_counts)
 
     def _has_outputs(self) -> bool:
         return True
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Prediction, (self.mean, self.variance, self.output_covariance, self.output_names)
+        parts = self.mean, self.variance, self.output_covariance, self.output_names
+        return Prediction, parts, {"_behind_counts": self._behind_counts}
 
     def __repr__(self) -> str:
         return f"Prediction(mean={self.mean!r}, variance={self.variance!r})"

@@ -1,7 +1,8 @@
 """The covariance of the estimates: H^-1 for the information H, or for a composite likelihood Godambe's H^-1 J H^-1."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -38,36 +39,33 @@ _SMALL_STEP = 1e-7
 class ErrorRoot:
     """A root `(P + q, c)` of the covariance of the P entries of `vector` and the q coefficients of the `mean`'s basis.
 
-    The entries that are `undetermined` `(P + q,)` have no error, and the `skipped` parameters are not reported.
+    The entries that are `undetermined` `(P + q,)` have no error. Errors are given for the `reported` parameters.
     """
 
     vector: ParameterVector
     mean: LeastSquares
     root: Tensor
     undetermined: Tensor
-    skipped: Collection[Tensor] = ()
+    reported: Sequence[Tensor]
     step: float = STEP  # Of differences. If the information was found by any, the same step makes their errors cancel.
 
     def standard_errors(self) -> dict[str, Tensor]:
         """Return those of the parameters as users read them, by the delta method. NaN marks an entry that has none."""
         field, found = self.mean.field, {}
-        slopes = dict(zip(self.mean.parameters, self.mean.changes(torch.eye(self.mean.rank)), strict=True))
-        reported = {*self.vector.parameters, *slopes} - set(self.skipped)
-        for (name, value, _), parameter in zip(named_values(field), field.parameters(), strict=True):
-            if parameter not in reported:
-                continue
+        changes = self.mean.changes(torch.eye(self.mean.rank))
+        slopes: dict[Tensor, Tensor] = dict(zip(self.mean.parameters, changes, strict=True))
+        public: dict[Tensor, Any] = dict(zip(field.parameters(), named_values(field), strict=True))
+        for parameter in self.reported:
+            name, value, _ = public[parameter]
             if parameter in slopes:
-                rows, jacobian = (
-                    len(self.vector) + torch.arange(self.mean.rank, device="cpu"),
-                    slopes[parameter].T.cpu(),
-                )
+                rows = len(self.vector) + torch.arange(self.mean.rank, device="cpu")
+                jacobian = slopes[parameter].T.cpu()
             else:
                 rows, jacobian = self._jacobian(name, parameter)
             lacking = (jacobian[:, self.undetermined[rows]] != 0).any(1)
             lacking |= parameter in slopes and self.mean.redundant > 0  # They are one choice among many.
-            error = (
-                (jacobian @ self.root[rows]).norm(dim=1).masked_fill(lacking, torch.nan).reshape(value.shape).to(value)
-            )
+            error = (jacobian @ self.root[rows]).norm(dim=1).masked_fill(lacking, torch.nan)
+            error = error.reshape(value.shape).to(value)
             at_boundary = role_of(field, name).at_boundary
             found[name] = error if at_boundary is None else error.masked_fill(at_boundary(value, error), torch.nan)
         return found
@@ -76,7 +74,7 @@ class ErrorRoot:
         """Return the rows `(r,)` of `vector` behind the value that users read as `name`, and its slopes in those."""
         field, (path, _, last) = self.mean.field, name.rpartition(".")
         owner = field.get_submodule(path)
-        own = (set(owner.parameters()) & set(self.vector.parameters)) - set(self.skipped)
+        own = set(owner.parameters()) & set(self.vector.parameters) & set(self.reported)
         base, vector = getattr(owner, last, parameter).clone(), ParameterVector(field, set(field.parameters()) - own)
         slopes = derivatives(vector, lambda: (getattr(owner, last, parameter) - base).flatten().cpu(), step=self.step)
         return self.vector.marks(own).nonzero().flatten(), slopes.T
@@ -94,7 +92,7 @@ def _inverse_root(information: Tensor, flat: Tensor | None = None) -> tuple[Tens
 def mean_root(mean: LeastSquares, information: Tensor) -> ErrorRoot:
     """Return that of the linear `mean` alone, given the `information` `(q, q)` in its basis."""
     nothing = ParameterVector(mean.field, excluded=list(mean.field.parameters()))
-    return ErrorRoot(nothing, mean, *_inverse_root(information.cpu()))
+    return ErrorRoot(nothing, mean, *_inverse_root(information.cpu()), mean.parameters)
 
 
 @torch.no_grad()
@@ -138,7 +136,8 @@ def dense_root(
         check_draws("The standard errors are", squares / sum(group.count for group in groups), 100 * draws)
         values, axes = torch.linalg.eigh(root.T @ (variability + prior) @ root)
         root = root @ axes * values.clamp_min(0).sqrt()
-    return ErrorRoot(vector, mean, root, undetermined)
+    estimated = {*vector.parameters, *mean.parameters}
+    return ErrorRoot(vector, mean, root, undetermined, [part for part in field.parameters() if part in estimated])
 
 
 @torch.no_grad()
@@ -157,12 +156,12 @@ def task_root(loss: Objective, data: Observations, mean: LeastSquares, jitter: f
     root, undetermined = point.new_zeros(len(point), len(own)), torch.zeros_like(point, dtype=torch.bool)
     root[own] = torch.linalg.solve_triangular(lower, scale.diag(), upper=False).T
     undetermined[own] = flat | (root[own].square().sum(1) * matrix.diagonal() > 1e-3 / _TASK_RIDGE)
-    skipped = [part for part in vector.parameters if (entries.kind[vector.marks([part])] == CORRELATION).all()]
+    reported: list[Tensor] = [p for p in vector.parameters if (entries.kind[vector.marks([p])] != CORRELATION).any()]
     if len(data.x) * mean.rank > _MOST_DESIGN:
-        return ErrorRoot(vector, mean, root, undetermined, [*skipped, *mean.parameters], _SMALL_STEP)
+        return ErrorRoot(vector, mean, root, undetermined, reported, _SMALL_STEP)
     of_mean = mean_root(mean, mean.moments(*loss.whiteners(data, jitter))[:, :-1])
-    undetermined = torch.cat([undetermined, of_mean.undetermined])
-    return ErrorRoot(vector, mean, torch.block_diag(root, of_mean.root), undetermined, skipped, _SMALL_STEP)
+    root, undetermined = torch.block_diag(root, of_mean.root), torch.cat([undetermined, of_mean.undetermined])
+    return ErrorRoot(vector, mean, root, undetermined, [*reported, *mean.parameters], _SMALL_STEP)
 
 
 def takes_task_root(loss: Objective, data: Observations, mean: LeastSquares) -> bool:
