@@ -86,3 +86,18 @@ def test_a_table_brings_trials_and_offsets_for_each_replicate(tmp_path):
         field_for("binomial"), x[:60], y.reshape(2, 60), trials=trials.reshape(2, 60), offset=offset.reshape(2, 60)
     )
     torch.testing.assert_close(module(NEW).mean[..., 0], expected(NEW).mean)
+
+
+@pytest.mark.filterwarnings("ignore:The fit did not converge. the Trainer")
+def test_many_tasks_resume_to_where_an_unbroken_fit_ends(tmp_path):
+    def field():
+        return grf.RandomField(grf.Separable(grf.Matern(), 6, rank=2), likelihood="negative_binomial")
+
+    x, task = sites(300), np.arange(300) % 6
+    y = np.random.default_rng(0).negative_binomial(5, 5 / (5 + np.exp(1 + np.sin(6 * x[:, 0] + task / 2))))
+    method, data = grf.VariationalVecchia(10, probes=32), FieldDataModule(x, y, task=task)
+    (first := trainer(max_epochs=2)).fit(FieldModule(field(), method), data)
+    first.save_checkpoint(tmp_path / "early.ckpt")
+    trainer().fit(resumed := FieldModule(field(), method), data, ckpt_path=tmp_path / "early.ckpt")
+    unbroken = grf.fit(field(), x, y, method, task=task).report.history
+    assert resumed.posterior.report.history == pytest.approx(unbroken, rel=1e-11)

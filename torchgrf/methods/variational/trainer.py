@@ -1,6 +1,7 @@
 """Scoring steps on the evidence lower bound, in which the posterior settles again at every trial."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -46,7 +47,7 @@ _SETTLED = 1e-3  # The promised gain per value below which the metric is worth a
 _VALUES_PER_PARAMETER = 60  # That one of many tasks needs to do without a prior.
 _PER_TASK_PARAMETER = 1e-3  # The least tolerance for many tasks. It is an error of a twentieth of a standard error.
 _RIDGE = 1.0  # The information that each of the likelihood's parameters is taken to have beyond the data's.
-_SAVED = "coefficients", "curvature", "measured_at", "searched_at", "searches"
+_SAVED = "coefficients", "curvature", "measured_at", "searched_at", "searches", "remembered"
 
 
 class VariationalTrainer(ScoringTrainer):
@@ -76,6 +77,7 @@ class VariationalTrainer(ScoringTrainer):
         self.curvature: Tensor | None = None
         self.measured_at = self.vector.get()
         self.searched_at, self.searches = self.everything.get(), 0
+        self.remembered: dict[str, tuple[Tensor, Tensor]] = {}
         self.model: LatentModel | None = None
         self._coordinates = self.values.x[:0]
         self._latest: tuple[Tensor, Sweep] | None = None
@@ -93,12 +95,13 @@ class VariationalTrainer(ScoringTrainer):
             return Optimizer(vector, self._objective, curvature, tolerance, frugal=True)
 
         def guide() -> list[GuideTerms]:
-            noise = 1 / self.values.by_output(1 / self._accepted().own_noise)
+            noise = self._remember("noise", lambda sweep: 1 / self.values.by_output(1 / sweep.own_noise))
+            noise = noise.to(self.data.x.device)
             stand_ins = self.values.gaussian(self.values.working, noise)
             return guide_terms(field, stand_ins, guide_size(vector, len(self.data.x)))
 
         def own_covariance(_: list[GuideTerms]) -> Tensor:
-            matrix = likelihood_information(self._accepted(), own)
+            matrix = self._remember("likelihood", lambda sweep: likelihood_information(sweep, own))
             return torch.linalg.inv(matrix + _RIDGE * torch.eye(len(matrix)).to(matrix))
 
         curvature = TaskInformation(field, vector, latent, guide, lambda: 1e-8, own_covariance, others_reach=1.0)
@@ -135,6 +138,13 @@ class VariationalTrainer(ScoringTrainer):
         if self._latest is None or not torch.equal(self._latest[0], self.vector.get()):
             return self._settle()
         return self._latest[1]
+
+    def _remember(self, name: str, find: Callable[[Sweep], Tensor]) -> Tensor:
+        """Return `find` of the accepted posterior. It is kept, since a checkpoint cannot give an earlier one back."""
+        point = self.vector.get()
+        if name not in self.remembered or not torch.equal(self.remembered[name][0], point):
+            self.remembered = self.remembered | {name: (point, find(self._accepted()).detach().cpu())}
+        return self.remembered[name][1]
 
     def _adopt(self) -> None:
         """Keep what later steps need of the point that was just accepted."""
