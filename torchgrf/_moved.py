@@ -12,43 +12,53 @@ from typing import Any
 # Under each folder, the former paths of its modules. A colon leads to the new name, where that has changed too.
 _MOVED = {
     "adapters": "adapters.target_units:batch_loss exact_gp tables training:lightning",
+    "adapters.command_line": """adapters.command_line.fit:commands adapters.command_line.outputs:commands
+        adapters.command_line.predict:commands""",
     "adapters.lightning": "training.data training.module training.run",
-    "adapters.tables": "tables.columns tables.numbers tables.predictions tables.reading",
-    "base": """arrays base.bounds:roles base.devices:modules base.recompute:transforms compiling errors files parameters
-        partition sharding""",
-    "data": "designs holdout observations",
+    "adapters.tables": "adapters.tables.times:numbers tables.columns tables.numbers tables.predictions tables.reading",
+    "base": """arrays base.bounds:roles base.devices:modules base.recompute:transforms base.unset:parameters compiling
+        errors files parameters partition results.fingerprints:snapshot sharding""",
+    "data": "data.joining:observations designs holdout observations",
     "fitting": "progress simulation validation:cross_validation",
-    "kernels": "kernels.knot_weights:modulated knots:modulated",
+    "kernels": """kernels.calling:evaluate kernels.geometry:description kernels.knot_weights:modulated
+        kernels.metrics:radial kernels.tasks:description kernels.tracing:description knots:modulated
+        numerics.factor_model:outputs""",
     "methods": "methods.choice:default methods.vecchia.method:vecchia",
-    "methods.composite": """methods.composite.covariances:experts methods.composite.layout:loss
-        methods.composite.settings:blocks""",
+    "methods.composite": """methods.composite.bias:trainer methods.composite.covariances:experts
+        methods.composite.layout:loss methods.composite.settings:blocks""",
     "methods.em": "methods.em.loss:expectation methods.em.settings:expectation methods.em.steps:trainer",
-    "methods.fixed_rank": "methods.fixed_rank.settings:validation",
-    "methods.sps": "methods.sps.admm:precision methods.sps.settings:blocks",
+    "methods.fixed_rank": "methods.fixed_rank.cautions:trainer methods.fixed_rank.settings:validation",
+    "methods.sps": "methods.sps.admm:precision methods.sps.separable:stage_two methods.sps.settings:blocks",
     "methods.variational": "methods.variational.settings:values numerics.anderson:marginals",
     "model": "field means noise",
     "numerics": """kernels.bessel:matern_table kernels.table:matern_table methods.jitter methods.memory
-        methods.vecchia.simd methods.vecchia.tree:kd_tree numerics.bessel:matern_table trace:hutchinson""",
+        methods.vecchia.simd methods.vecchia.tree:kd_tree numerics.bessel:matern_table numerics.maxmin:kd_tree
+        trace:hutchinson""",
     "protocol": """methods.least_squares methods.likelihood:objective methods.patterns:predictor methods.protocol:method
         methods.restricted:reml methods.searching:objective protocol.neighbor_objective:objective
         protocol.patterns:predictor report""",
     "results": """deferred:lazy_covariance inference methods.sampling_errors:standard_errors posterior prediction
-        semivariance:variogram summary""",
+        results.rounding:summary results.task_summary:summary semivariance:variogram summary""",
     "solvers": """methods.dense methods.fixed_rank.features:low_rank methods.fixed_rank.predictor:low_rank
-        methods.kronecker methods.prior:prior_draws solvers.basis_features:low_rank solvers.mixed_layout:mixing""",
-    "solvers.inducing": "solvers.inducing.features:layout solvers.inducing.selection:choice",
+        methods.kronecker methods.prior:prior_draws solvers.basis_features:low_rank solvers.cross_loops:cross
+        solvers.mixed_layout:mixing""",
+    "solvers.inducing": """solvers.inducing.counting:choice solvers.inducing.features:layout
+        solvers.inducing.selection:choice""",
     "solvers.latent": """methods.em.latent:sites methods.em.precision methods.em.predictor methods.em.quadratic:engine
-        methods.em.solver:precision solvers.latent.quadratic:engine""",
+        methods.em.solver:precision solvers.latent.conjugate_gradients:precision solvers.latent.quadratic:engine""",
     "solvers.vecchia": """methods.vecchia.adjoint_loops:loops methods.vecchia.block_loops methods.vecchia.conditionals
         methods.vecchia.graph methods.vecchia.loops methods.vecchia.loss methods.vecchia.outputs
         methods.vecchia.predictor methods.vecchia.profiles:loops methods.vecchia.settings methods.vecchia.sparse
         methods.vecchia.spread:variance methods.vecchia.variance solvers.inducing.settings
-        solvers.vecchia.functions:conditionals solvers.vecchia.regions:layout""",
+        solvers.vecchia.adjoint_loops:loops solvers.vecchia.entry_loops:entries solvers.vecchia.functions:conditionals
+        solvers.vecchia.profiles:loops solvers.vecchia.regions:layout solvers.vecchia.selection_loops:tasks
+        solvers.vecchia.similarity:tasks solvers.vecchia.spread:variance""",
     "storage": "storage.embedded:model",
     "trainers": """methods.coordinates:parameter_vector methods.information methods.maximum_likelihood
         methods.minibatches:maximum_likelihood methods.optimizer methods.restarts methods.scoring:fisher_scoring
         methods.sps.mean:plain_mean methods.sps.search:grid_search methods.starting methods.trainer:full_batch
-        trainers.minibatches:maximum_likelihood""",
+        trainers.minibatches:maximum_likelihood trainers.spacing:starting
+        trainers.task_information_loops:task_information""",
 }
 # Under each former path, the classes that now have another name or are in another module than the rest.
 _RENAMED = {
