@@ -1,6 +1,6 @@
 """The table of points that every method reads, and its division into replicates that share a covariance matrix.
 
-Wide and long data differ only while they are read, and when results are given the caller's shape.
+Wide and long data make the same kind of table. `Pattern.slots` alone decides which long rows make a site.
 """
 
 from collections.abc import Callable, Mapping

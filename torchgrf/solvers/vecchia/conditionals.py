@@ -1,4 +1,4 @@
-"""Each point's distribution given its neighbours: the one place where Vecchia methods meet a kernel."""
+"""Each point's distribution given its neighbours: the one place where Vecchia's terms meet a kernel."""
 
 import math
 import operator
