@@ -33,6 +33,7 @@ FORMS = {
     "nanoseconds": lambda times: times.dt.as_unit("ns").to_numpy(),
     "zone": lambda times: times.dt.tz_localize("UTC").dt.tz_convert("Asia/Kolkata"),
     "index": lambda times: pd.DatetimeIndex(times).tz_localize("UTC").tz_convert("America/Denver"),
+    "array": lambda times: times.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo").array,
     "python": lambda times: [
         time.to_pydatetime().replace(tzinfo=datetime.UTC).astimezone(datetime.timezone(datetime.timedelta(hours=2)))
         for time in times
@@ -99,3 +100,30 @@ def test_a_loss_refuses_swapped_columns():
     frame = pd.DataFrame(X, columns=["east", "north"])
     with pytest.raises(ValueError, match="training data had"):
         grf.Exact().loss(known_field(), frame)(ONE[0], x=frame[["north", "east"]])
+
+
+GAPS = {
+    "arrow dictionary": lambda values: pa.array(values).dictionary_encode(),
+    "arrow chunks": lambda values: pa.chunked_array(
+        [pa.array(part).dictionary_encode() for part in (values[:2], values[2:])]
+    ),
+    "arrow batch": lambda values: pa.record_batch({"y": pa.array(values).dictionary_encode()}),
+    "arrow decimal": lambda values: pa.array(values).cast(pa.decimal128(25, 2)),
+    "pandas nullable": lambda values: pd.array(values, dtype="Int64"),
+    "pandas category": lambda values: pd.Categorical(values),
+    "pandas objects": lambda values: pd.Series(values, dtype=object),
+    "pandas sparse": lambda values: pd.Series(values, dtype=float).astype("Sparse[float]"),
+    "pandas on arrow": lambda values: pd.Series(pd.arrays.ArrowExtensionArray(pa.array(values).dictionary_encode())),
+    "polars": lambda values: polars({"y": values})["y"],
+}
+
+
+@pytest.mark.parametrize("form", GAPS)
+def test_a_null_is_a_gap(form):
+    posterior = grf.condition(known_field(), [0.0, 1.0, 2.0], GAPS[form]([4, None, 7]))
+    np.testing.assert_array_equal(posterior.y[0], [4, np.nan, 7])
+
+
+def test_columns_may_share_a_name():
+    frame = pd.DataFrame(X, columns=["a", "a"])
+    np.testing.assert_array_equal(grf.condition(known_field(), frame, ONE[0]).x, X)

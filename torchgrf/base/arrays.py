@@ -153,8 +153,8 @@ def read_values(value: Any, x: Tensor, outputs: int = 1, long: bool = False) -> 
         raise ValueError(
             f"y has shape {shape}, but x has {n} rows: expected ({n},), ({n}, 1) or (replicates, {n})." + Advice(hint)
         )
-    if y.isnan().all():
-        raise ValueError(f"y has no observed value: all {y.numel()} entries are missing (NaN). Pass at least one.")
+    if not y.numel():
+        raise ValueError(f"y has shape {shape}, and so no observed value. Pass at least one.")
     y = y.reshape(-1, n, outputs)
     if y.isinf().any():
         raise ValueError(f"y has inf in {rows_with(y.isinf())}; expected finite values, or NaN for missing.")

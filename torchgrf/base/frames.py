@@ -1,9 +1,12 @@
-"""Frames of pandas, polars and pyarrow, and dates and times, as NumPy floats. None of those libraries is imported."""
+"""Frames and their columns, of any library that narwhals knows, as NumPy arrays. Dates and times become days."""
 
 import datetime
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
+from narwhals.dependencies import get_pandas, get_pyarrow
+from torch import Tensor
 
 _DAY = 86_400
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
@@ -11,29 +14,73 @@ _FILL_DAYS = -719_162, 2_932_896  # 0001-01-01 and 9999-12-31
 _EXACT_INTEGERS = 2**53
 
 
+def _wrapped(value: Any) -> Any:
+    """Return a frame or a column as narwhals has it, and anything else as it is.
+
+    Narwhals takes whole tables with distinct column names, and their columns, so lesser forms are made into those.
+    """
+    pandas, arrow = get_pandas(), get_pyarrow()
+    if pandas and isinstance(value, pandas.Index | pandas.api.extensions.ExtensionArray):
+        value = pandas.Series(value)
+    elif pandas and isinstance(value, pandas.DataFrame):
+        value = value.set_axis(list(map(str, range(value.shape[1]))), axis=1)
+    elif arrow and isinstance(value, arrow.Array):
+        value = arrow.chunked_array([value])
+    elif arrow and isinstance(value, arrow.Table | arrow.RecordBatch):
+        value = arrow.table(value.columns, names=list(map(str, range(value.num_columns))))
+    return nw.from_native(value, pass_through=True, eager_only=True, allow_series=True)
+
+
+def column_labels(value: Any) -> tuple[Any, ...] | None:
+    """Return the label of each column, of whatever kind, if `value` is a frame or an array of records."""
+    if isinstance(value, np.ndarray):
+        return value.dtype.names
+    if isinstance(value, Tensor) or not isinstance(_wrapped(value), nw.DataFrame):
+        return None
+    return tuple(value.column_names if hasattr(type(value), "column_names") else value.columns)
+
+
 def column_names(value: Any) -> tuple[str, ...] | None:
-    """Return a data frame's column names, if it is one and they are all text."""
-    names = tuple(value.column_names if _is_arrow_table(value) else _fields(value) or getattr(value, "columns", ()))
+    """Return a frame's column names, if it is one and they are all text."""
+    names = column_labels(value)
     return names if names and all(isinstance(name, str) for name in names) else None
 
 
-def in_order_of(name: str, value: Any, expected: tuple[str, ...] | None) -> Any:
-    """Return the frame `value` with its columns in the `expected` order. One with other names is taken as it stands."""
-    found = column_names(value)
-    if not found or not expected or len(found) != len(expected) or len(set(expected)) < len(expected):
-        return value
-    if set(found) == set(expected):
-        return value.select(list(expected)) if _is_arrow_table(value) else value[list(expected)]
-    if any(own != other and own in expected for own, other in zip(found, expected, strict=True)):
-        raise ValueError(f"{name} has the columns {list(found)}, but the outputs are {list(expected)}. Select those.")
-    return value
+def _columns(value: Any) -> list[Any] | None:
+    if column_labels(value) is None:
+        return None
+    if isinstance(value, np.ndarray):
+        return [value[name] for name in value.dtype.names or ()]
+    return list(_wrapped(value).iter_columns())
 
 
-def _column_to_floats(name: object, column: Any) -> tuple[np.ndarray, list[int]]:
-    try:
-        return to_floats(column)
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"in column {name!r}, {error}") from None
+def to_array(value: Any) -> np.ndarray:
+    """Return any array, column or frame as a NumPy array. It is a masked one if it has entries that are missing."""
+    if isinstance(value, Tensor):
+        return value.detach().cpu().numpy()
+    if columns := _columns(value):
+        return np.ma.stack([to_array(column) for column in columns], axis=1)
+    if not isinstance(column := _wrapped(value), nw.Series):
+        return np.ma.asarray(value) if isinstance(value, np.ma.MaskedArray | list | tuple) else np.asarray(value)
+    if isinstance(column.dtype, nw.Datetime) and column.dtype.time_zone:
+        column = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+    if not column.null_count():
+        return column.to_numpy()
+    # Each library has ways of its own to hand a null to NumPy, and some of them lose it.
+    present = column.drop_nulls().to_numpy()
+    array = np.ma.masked_array(np.zeros(len(column), present.dtype), True)
+    array[~column.is_null().to_numpy()] = present
+    return array
+
+
+def declared_categories(value: Any) -> Any:
+    """Return the levels that the type of a column lists, whether or not any row has them."""
+    if not isinstance(column := _wrapped(value), nw.Series):
+        return ()
+    if isinstance(column.dtype, nw.Enum):
+        return column.dtype.categories
+    has_own_levels = isinstance(column.dtype, nw.Categorical) and column.implementation.is_pandas_like()
+    return column.cat.get_categories() if has_own_levels else ()
 
 
 def to_floats(value: Any) -> tuple[np.ndarray, list[int]]:
@@ -46,9 +93,8 @@ def to_floats(value: Any) -> tuple[np.ndarray, list[int]]:
         parts = [_column_to_floats(name, column) for name, column in zip(names, columns, strict=True)]
         matrix = np.stack([part for part, _ in parts], axis=1) if parts else np.empty((len(value), 0))
         return matrix, [number for number, (_, times) in enumerate(parts) if times]
-    if hasattr(value, "isna") and value.dtype.kind == "M":  # This is in UTC, where NumPy would get objects.
-        value = value.values
-    array = np.asarray(value)
+    masked = to_array(value)
+    array, missing = np.asarray(masked), np.ma.getmask(masked)
     if array.dtype.kind == "c":
         raise TypeError("it holds complex numbers")
     is_time = np.broadcast_to(array.dtype.kind in "mM", array.shape)
@@ -60,9 +106,15 @@ def to_floats(value: Any) -> tuple[np.ndarray, list[int]]:
     else:
         floats = array.astype(np.float64, order="C")
         check_integers(array, floats)
-    if isinstance(value, np.ma.MaskedArray | list | tuple) and array.dtype.kind != "O":
-        floats[np.ma.getmaskarray(np.ma.asarray(value))] = np.nan
+    floats[missing] = np.nan
     return floats, np.flatnonzero(is_time.any(0) if array.ndim == 2 else is_time.any()).tolist()
+
+
+def _column_to_floats(name: object, column: Any) -> tuple[np.ndarray, list[int]]:
+    try:
+        return to_floats(column)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"in column {name!r}, {error}") from None
 
 
 def check_integers(integers: np.ndarray, floats: np.ndarray) -> None:
@@ -70,26 +122,6 @@ def check_integers(integers: np.ndarray, floats: np.ndarray) -> None:
     large = integers.dtype.kind in "iu" and np.abs(floats).max(initial=0) >= _EXACT_INTEGERS
     if large and len(np.unique(floats)) < len(np.unique(integers)):
         raise ValueError("it holds integers beyond 2^53 that float64 cannot tell apart; subtract an offset or renumber")
-
-
-def _fields(value: Any) -> tuple[str, ...]:
-    return (value.dtype.names or ()) if isinstance(value, np.ndarray) else ()
-
-
-def _is_arrow_table(value: Any) -> bool:
-    return hasattr(type(value), "column_names") and hasattr(type(value), "columns")
-
-
-def _columns(value: Any) -> list[Any] | None:
-    if _is_arrow_table(value):
-        return list(value.columns)
-    if _fields(value):
-        return [np.asarray(value[name]) for name in _fields(value)]
-    if hasattr(type(value), "get_columns"):
-        return value.get_columns()
-    if hasattr(type(value), "iloc") and value.ndim == 2:
-        return [column for _, column in value.items()]
-    return None
 
 
 def _days(times: np.ndarray) -> np.ndarray:

@@ -1,14 +1,17 @@
 """Calling a user's module safely, and changing its mode, device or values without harm."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from itertools import chain
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, ParamSpec, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchgrf.base.errors import NumericalError
+
+P = ParamSpec("P")
 
 
 def evaluate_at(name: str, module: nn.Module, x: Tensor, outputs: int = 1) -> Tensor:
@@ -125,6 +128,17 @@ def needing_float64() -> Iterator[None]:
             "torchgrf computes in float64, which this device lacks, as Apple's MPS does. Keep the field and its data "
             "on the CPU: call .cpu() on the tensors, and give a Lightning Trainer accelerator='cpu'."
         ) from error
+
+
+def built_with_values(init: Callable[P, None]) -> Callable[P, None]:
+    """Make a constructor that reads its own small tensors build them on the CPU if the default device is `meta`."""
+
+    @functools.wraps(init)
+    def build(*arguments: P.args, **options: P.kwargs) -> None:
+        with torch.device("cpu") if torch.get_default_device().type == "meta" else nullcontext():
+            init(*arguments, **options)
+
+    return build
 
 
 def device_only(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:

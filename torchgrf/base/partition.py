@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from torchgrf.base.errors import check_choice
+from torchgrf.base.frames import to_array
 
 
 def read_partition(value: Any) -> str | np.ndarray:
@@ -13,14 +13,14 @@ def read_partition(value: Any) -> str | np.ndarray:
     if isinstance(value, str):
         check_choice("partition, unless it is an array of labels,", value, ("spatial", "random"))
         return value
-    labels = np.asarray(value.cpu() if isinstance(value, Tensor) else value)
+    labels = np.asarray(given := to_array(value))
     if labels.ndim != 1:
         raise ValueError(f"partition must be 'spatial', 'random' or one label per site; got shape {labels.shape}.")
     try:
         complete, numbers = (labels == labels).all(), np.unique(labels, return_inverse=True)[1]
     except TypeError:
         complete = False
-    if not complete:
+    if not complete or np.ma.is_masked(given):
         raise ValueError("partition has missing or mixed labels. Give every site a number, or every site a name.")
     numbers.flags.writeable = False
     return numbers

@@ -1,19 +1,26 @@
-"""The `task` of each row of data in long format: from numbers or labels to the numbers of outputs."""
+"""The labels of outputs, as a `task` or the columns of a frame give them, and the numbers that they stand for."""
 
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import Decimal, InvalidOperation
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchgrf.base.arrays import name_rows
+from torchgrf.base.arrays import ColumnNames, ValueShape, name_rows
 from torchgrf.base.errors import Advice
+from torchgrf.base.frames import column_labels, declared_categories, to_array
+from torchgrf.base.limits import NOT_AN_ID, check_limit
 
 Labels = tuple[Any, ...]  # Text or numbers, one for each of the first outputs.
 _MOST_NAMED = 5
+
+
+class ColumnLabels(tuple[Any, ...]):
+    """Labels that came from the columns of a table, whose outputs may also be asked for by number."""
 
 
 @dataclass(frozen=True)
@@ -27,18 +34,20 @@ class Tasks:
         return Tasks(self.numbers[rows], self.labels)
 
 
-def read_tasks(task: Any, x: Tensor, outputs: int, labels: Labels | None) -> Tasks | None:
+def read_tasks(task: Any, x: Tensor, outputs: int, labels: Labels | None, earlier: Labels = ()) -> Tasks | None:
     """Read one task, or one for each row of `x` `(n, d)`.
 
-    If the `labels` are `None`, they are taken from `task`. If they are empty, the outputs go by their numbers alone.
+    If the `labels` are empty, the outputs go by their numbers alone. If they are `None`, they are taken from `task`,
+    unless it names any of the `earlier` labels, which the columns of other data gave to the outputs.
     """
     if task is None:
         return None
     if isinstance(task, Tasks):
         return Tasks(task.numbers.to(x.device), task.labels)
     given, places = _distinct(task, len(x))
-    by_number = all(isinstance(label, int) and 0 <= label < outputs for label in given)
-    if by_number and all(isinstance(label, str) for label in labels or ()):
+    if labels is None and not set(map(_spelled, given)).isdisjoint(map(_spelled, earlier)):
+        labels = ColumnLabels(earlier)
+    if _are_numbers(given, outputs, labels or ()):
         numbers = given
     else:
         labels = _first_labels(task, given, outputs) if labels is None else labels
@@ -49,7 +58,79 @@ def read_tasks(task: Any, x: Tensor, outputs: int, labels: Labels | None) -> Tas
                 + Advice("Correct it, or <new_task|fit a new field that has an output for it>.")
             )
         numbers = [known[label] for label in given]
-    return Tasks(torch.from_numpy(np.array(numbers, np.int64)[places]).to(x.device), labels or None)
+    return Tasks(torch.from_numpy(np.array(numbers, np.int64)[places]).to(x.device), _kept(labels, outputs))
+
+
+def _kept(labels: Labels | None, outputs: int) -> Labels | None:
+    """Return `labels` as a plain tuple, or `None` if they say no more than the numbers of the outputs do."""
+    return tuple(labels) if labels and labels != tuple(range(outputs)) else None
+
+
+def _are_numbers(given: list[Any], outputs: int, labels: Labels) -> bool:
+    """Say whether the `given` tasks are the numbers of outputs. It is refused if they may as well be `labels`."""
+    if not all(isinstance(task, int) and 0 <= task < outputs for task in given):
+        return False
+    if numeric := [label for label in labels if not isinstance(label, str)]:
+        return isinstance(labels, ColumnLabels) and not any(label in range(outputs) for label in numeric)
+    spelled = {_spelled(label): label for number, label in enumerate(labels) if _spelled(label) != number}
+    if unclear := [task for task in given if task in spelled]:
+        raise ValueError(
+            f"task has the number {unclear[0]}, which may mean the task {spelled[unclear[0]]!r} or the output with "
+            f"that number. The labels are text ({listing(labels)}), so pass text."
+        )
+    return True
+
+
+def _spelled(label: Any) -> Any:
+    """Return the number that `label` spells, or else the label."""
+    try:
+        number = Decimal(str(label))
+    except InvalidOperation:
+        return label
+    return number if number.is_finite() else label
+
+
+def output_labels(y: Any, expected: Labels | None = None) -> Labels | None:
+    """Return the labels of the columns of `in_order_of(y, expected)`, if it has any but their numbers."""
+    labels = expected if _order("y", y, expected) else _plain_columns(y)
+    return _kept(labels, len(labels or ()))
+
+
+def _plain_columns(frame: Any) -> Labels:
+    labels = column_labels(frame) or ()
+    if labels and all(isinstance(label, tuple) for label in labels):  # A pivot may add levels that say nothing.
+        levels = [level for level in zip(*labels, strict=False) if len(set(level)) > 1]
+        labels = levels[0] if len(levels) == 1 else ()
+    return tuple(map(_plain, labels))
+
+
+def saved_output_labels(names: ColumnNames, shape: ValueShape) -> Labels | None:
+    """Return the labels of the outputs among the `names` of data that have this `shape`, if those are wide."""
+    return None if shape.long or shape.outputs == 1 else names.get("y")
+
+
+def in_order_of(name: str, value: Any, expected: Labels | None) -> Any:
+    """Return the columns of the frame `value` in the `expected` order. One with other labels stays as it is."""
+    order = _order(name, value, expected)
+    return to_array(value)[:, order] if order and order != sorted(order) else value
+
+
+def _order(name: str, value: Any, expected: Labels | None) -> list[int] | None:
+    """Return the column of `value` that has each `expected` label, or `None` if they must be taken as they stand."""
+    if not expected or len(found := _plain_columns(value)) < len(expected):
+        return None
+    own, wanted = found, expected
+    if set(found).isdisjoint(expected):  # Some libraries turn a number into text when it heads a column.
+        own, wanted = tuple(map(_spelled, found)), tuple(map(_spelled, expected))
+    column = {label: number for number, label in enumerate(own)}
+    if len(set(wanted)) < len(wanted):
+        return None
+    if len(own) == len(wanted) and set(own) == set(wanted):
+        return [column[label] for label in wanted]
+    is_in_place = all(column.get(label, number) == number for number, label in enumerate(wanted))
+    if is_in_place or found == tuple(range(len(found))):
+        return None
+    raise ValueError(f"{name} has the columns {list(found)}, but the outputs are {list(expected)}. Select those.")
 
 
 def listing(labels: Sequence[Any]) -> str:
@@ -60,15 +141,14 @@ def listing(labels: Sequence[Any]) -> str:
 
 def _distinct(task: Any, rows: int) -> tuple[list[Any], np.ndarray]:
     """Return the different labels in sorted order, and the place `(n,)` of each row's among them."""
-    array = np.asarray(task.detach().cpu() if isinstance(task, Tensor) else task)
-    array = np.broadcast_to(array, rows) if array.ndim == 0 else array
-    if array.shape not in ((rows,), (rows, 1)):
-        raise ValueError(f"task must be one label, or one for each of the {rows} rows of x; got shape {array.shape}.")
-    array = array.ravel()
+    given = to_array(task)
+    if given.shape not in ((), (rows,), (rows, 1)):
+        raise ValueError(f"task must be one label, or one for each of the {rows} rows of x; got shape {given.shape}.")
+    array, masked = (np.broadcast_to(part.ravel(), rows) for part in (np.asarray(given), np.ma.getmaskarray(given)))
     if array.dtype.kind == "O":
-        missing = np.array([label is None or str(label) in ("nan", "<NA>", "NaT") for label in array], bool)
+        missing = masked | np.array([label is None or str(label) in ("nan", "<NA>", "NaT") for label in array], bool)
     else:
-        missing = array != array
+        missing = masked | (array != array)
     if missing.any():
         raise ValueError(f"task is missing in {name_rows(torch.from_numpy(missing))}. Fill it in, or drop those rows.")
     try:
@@ -90,7 +170,8 @@ def _plain(label: Any) -> Any:
 
 def _first_labels(task: Any, given: list[Any], outputs: int) -> Labels:
     """A categorical may also list tasks that have no rows."""
-    categories = getattr(getattr(task, "dtype", None), "categories", ())
+    check_limit("task", len(given), "tasks", NOT_AN_ID)
+    categories = declared_categories(task)
     if len(given) < len(categories) <= outputs:
         given = _distinct(categories, len(categories))[0]
     if len(given) > outputs:

@@ -13,18 +13,17 @@ from torch import Tensor, nn
 
 from torchgrf.base.arrays import as_tensor, read_matrix, rows_with
 from torchgrf.base.errors import Advice
-from torchgrf.base.frames import in_order_of
+from torchgrf.base.frames import to_array
+from torchgrf.base.tasks import in_order_of
+from torchgrf.data.exposures import LOG_LINKS, check_logarithms
 from torchgrf.model.likelihoods.choice import family_of
-from torchgrf.model.likelihoods.discrete import check_counts
-from torchgrf.model.likelihoods.family import refuse_rows
+from torchgrf.model.likelihoods.discrete import read_counts
 
 BY_ROW = ("covariates",)  # In a table these are `(points, q)`, and all replicates share them.
 # In a table these are `(1 or replicates, points)`. Each is listed with what stands where there is no value.
 BY_VALUE = {"noise_variance": 0.0, "offset": 0.0, "trials": 1.0}
 EXTRAS = (*BY_ROW, *BY_VALUE)
 _ARGUMENTS = "x", "y", "task", *EXTRAS
-_LOG_LINKS = "poisson", "negative_binomial", "gamma"
-_MOST_LOGARITHM = 100
 _GAUSSIAN_OFFSET = "offset is for a likelihood that is not Gaussian. Subtract it from y, and add it to the results."
 
 
@@ -84,8 +83,8 @@ def read_extras(
             raise ValueError(
                 Advice("trials is for RandomField(likelihood='binomial'). Use that, or leave <trials> out.")
             )
-        found["trials"] = _for_each_value("trials", given["trials"], needed)
-        check_counts("trials", found["trials"], "Pass the number of trials behind each value")
+        trials = _for_each_value("trials", given["trials"], needed)
+        found["trials"] = read_counts("trials", trials, "Pass the number of trials behind each value")
     return {name: part.flatten(1) for name, part in found.items()}
 
 
@@ -148,7 +147,7 @@ def _for_each_value(name: str, value: Any, needed: Tensor) -> Tensor:
 
 def refuse_text(y: Any) -> None:
     """Refuse values `y` that are the names of classes."""
-    first = None if isinstance(y, Tensor) else next(iter(np.asarray(y).flat), None)
+    first = None if isinstance(y, Tensor) else next(iter(np.ma.compressed(to_array(y))), None)
     if isinstance(first, str) and not first.strip("+-. ")[:1].isdigit():
         raise TypeError(
             f"y holds text, such as {str(first)!r}. For two classes pass y == {str(first)!r}; for any labels use "
@@ -163,10 +162,10 @@ def check_training_values(likelihood: nn.Module, y: Tensor, extras: dict[str, Te
     if family.takes_trials and trials is None:
         remedy = Advice("<trials|trials=>, the number behind each value. For one, use <bernoulli|'bernoulli'>.")
         raise ValueError("The binomial likelihood needs " + remedy)
-    if offset is not None and family.name in _LOG_LINKS:
-        expected = "it must be the logarithm of the exposure, and not the exposure itself"
-        refuse_rows(offset.abs() > _MOST_LOGARITHM, offset, "offset", expected)
-    return family.read(y, trials)
+    y = family.read(y, trials)
+    if offset is not None and family.name in LOG_LINKS:
+        check_logarithms(offset, y)
+    return y
 
 
 def by_output_names(given: Mapping[str, Any], names: tuple[Any, ...] | None) -> dict[str, Any]:

@@ -13,9 +13,9 @@ from torch import Tensor, nn
 
 from torchgrf.base.arrays import ValueShape, read_matrix, read_values
 from torchgrf.base.compiling import as_array
-from torchgrf.base.frames import column_names
+from torchgrf.base.limits import check_limit
 from torchgrf.base.modules import device_of
-from torchgrf.base.tasks import Labels, Tasks
+from torchgrf.base.tasks import Labels, Tasks, in_order_of, output_labels
 from torchgrf.data.extras import (
     BY_ROW,
     BY_VALUE,
@@ -51,9 +51,18 @@ class Observations:
     noise_variance: Tensor | None = None
     offset: Tensor | None = None
     trials: Tensor | None = None
+    column_labels: Labels | None = None  # Of the outputs, if y was a frame with several columns
 
     @classmethod
-    def read(cls, x: Any, y: Any, field: RandomField | None = None, task: Any = None, **given: Any) -> "Observations":
+    def read(
+        cls,
+        x: Any,
+        y: Any,
+        field: RandomField | None = None,
+        task: Any = None,
+        may_be_empty: bool = False,
+        **given: Any,
+    ) -> "Observations":
         """Check and convert what the user passed, for the outputs of `field` or for one. Gradients flow back."""
         x, likelihood = read_sites(x, field), None if field is None else field.likelihood
         outputs = 1 if field is None else count_outputs(field.kernel, x.shape[1])
@@ -64,13 +73,18 @@ class Observations:
             )
         if likelihood is not None:
             refuse_text(y)
-        given = by_output_names(given, column_names(y))
-        y, shape = read_values(y, x, 1 if tasks else outputs, long=task is not None)
+        known = field.output_order if field is not None and outputs > 1 and not tasks else None
+        labels = output_labels(y, known) if outputs > 1 and not tasks else None
+        given = by_output_names(given, labels or known)
+        y, shape = read_values(in_order_of("y", y, known), x, 1 if tasks else outputs, long=task is not None)
+        if y.isnan().all() and not may_be_empty:
+            raise ValueError(f"y has no observed value: all {y.numel()} entries are missing (NaN). Pass at least one.")
         extras = read_extras(given, x, ~y.isnan(), likelihood)
         if likelihood is not None:
             y = check_training_values(likelihood, y, extras)
         shape = replace(shape, outputs=outputs, long=tasks is not None)
-        return cls(points_of(x, outputs, tasks), y.flatten(1), shape, tasks.labels if tasks else None, **extras)
+        task_labels = tasks.labels if tasks else None
+        return cls(points_of(x, outputs, tasks), y.flatten(1), shape, task_labels, **extras, column_labels=labels)
 
     @classmethod
     def without_values(
@@ -80,7 +94,7 @@ class Observations:
         shape = replace(like, column=tasks is None and (like.column or like.outputs > 1), long=tasks is not None)
         y = x.new_full((like.replicates or 1, len(x), shape.per_row), torch.nan)
         extras = read_extras(given, x, y.isnan(), likelihood)
-        return cls(points_of(x, like.outputs, tasks), y.flatten(1), shape, None, **extras)
+        return cls(points_of(x, like.outputs, tasks), y.flatten(1), shape, None, **extras, column_labels=None)
 
     @property
     def outputs(self) -> int:
@@ -149,6 +163,10 @@ class Observations:
         field.bind(self.sites[rows], None if covariates is None else covariates[rows])
         if self.task_labels:
             field.tasks = self.task_labels
+        elif self.column_labels:
+            field.column_labels = self.column_labels
+        elif self.shape.long and not field.output_order:
+            field.column_labels = tuple(range(self.outputs))
 
     def snapshot(self) -> "Observations":
         """Return a copy that shares neither memory nor gradients with the caller's arrays."""
@@ -305,6 +323,7 @@ def read_sites(x: Any, field: RandomField | None = None) -> Tensor:
     sites = read_matrix("x", x, None if field is None or isinstance(x, Tensor) else device_of(field))
     if not len(sites):
         raise ValueError(f"x has shape {tuple(sites.shape)}; expected at least one row.")
+    check_limit("x", sites.shape[1], "columns", "Give it a row for each point, or reduce its columns, as by PCA.")
     return sites
 
 

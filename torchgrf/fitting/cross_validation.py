@@ -100,7 +100,7 @@ def cross_validate(
     runs = _runs(fields, methods)
     extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
     data, *others = (Observations.read(x, y, field, task, **extras) for field, _ in runs.values())
-    if any((other.outputs, other.task_labels) != (data.outputs, data.task_labels) for other in others):
+    if len({(each.outputs, each.task_labels, each.column_labels) for each in (data, *others)}) > 1:
         raise ValueError("The fields have different outputs, and so read y differently. Compare them apart.")
     data = data.snapshot()
     located = data.x
@@ -114,7 +114,7 @@ def cross_validate(
             results[key].append(_score_fold(*runs[key], data, fold == number, level))
         except (ValueError, NumericalError) as error:
             raise type(error)(f"Model {key[0]!r} with {key[1]}, fold {number + 1}: {error}") from error
-    rows, names = {}, list((data.task_labels or ()) if data.shape.long else getattr(y, "columns", ()))
+    rows, names = {}, list(data.task_labels or data.column_labels or ())
     names += range(len(names), data.outputs)
     for key, found in results.items():
         terms, outputs, seconds, converged = zip(*found, strict=True)

@@ -52,7 +52,8 @@ def fit(
         x: The locations, `(n, d)`, or `(n,)` in one dimension. They must be finite, and may repeat. Dates and times
             count as days since the start of 1970, in UTC.
         y: The observed values, `(n,)`, or `(replicates, n)` for several independent draws of the field at the same
-            locations. Several outputs add a last axis. NaN or a masked entry marks a missing value.
+            locations. Several outputs add a last axis. NaN or a masked entry marks a missing value. If the field has
+            seen labels for its outputs, the columns of a frame are matched to those, and results keep their order.
         method: How to fit and predict. If `None`, it is `VariationalVecchia()` for a likelihood that is not Gaussian,
             and `FixedRank()` for a `BasisKernel` that this method can fit. Otherwise it is `Exact()` for up to 1,000
             observed values in a replicate, and `Vecchia(inducing="auto")` for more.
@@ -175,7 +176,7 @@ def read_training_data(field: RandomField, given: RawData) -> tuple[Observations
     names: ColumnNames = {name: column_names(getattr(given, name)) for name in ("x", "covariates")}
     times = tuple(label for name in names for label in time_columns(name, getattr(given, name)))
     if data.shape.column:
-        outputs = column_names(given.y)
+        outputs = data.column_labels if data.outputs > 1 else column_names(given.y)
     else:
         outputs = (given.y.name,) if isinstance(getattr(given.y, "name", None), str) else None
     return data, {**names, "y": outputs, "times": times}

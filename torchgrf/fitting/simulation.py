@@ -13,6 +13,7 @@ from torchgrf.base.modules import device_of
 from torchgrf.base.parameters import warn_if_unset
 from torchgrf.base.randomness import normal_draws, seeded_generator
 from torchgrf.base.transforms import refuse_transforms
+from torchgrf.data.extras import by_output_names
 from torchgrf.data.observations import Observations
 from torchgrf.data.sites import site_labels
 from torchgrf.kernels.description import reads_labels
@@ -87,6 +88,7 @@ def simulate(
     generator, x = seeded_generator(seed), read_matrix("x", x, None if isinstance(x, Tensor) else device_of(field))
     outputs = count_outputs(field.kernel, x.shape[1])
     extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
+    extras = by_output_names(extras, field.output_order)
     like = ValueShape(replicates, False, outputs)
     rows = Observations.without_values(x, field.read_tasks(task, x), like, field.likelihood, extras)
     if not len(x):

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from torchgrf.base.arrays import as_tensor, read_matrix
 from torchgrf.base.errors import check_count
+from torchgrf.base.limits import check_outputs
 from torchgrf.base.modules import evaluate_features
 from torchgrf.base.parameters import is_unset, resize, unset
 from torchgrf.base.roles import Role
@@ -75,7 +76,7 @@ class BasisKernel(Kernel):
         fine_variance: float = 0.0,
         active_dims: Any = None,
     ) -> None:
-        check_count("outputs", outputs, 1)
+        check_outputs(outputs)
         super().__init__(active_dims=active_dims)
         self.outputs = int(outputs)
         # M = root root' with root = unit (I + raw), so that an unset M is valid, and a step of 1 is a fair size.

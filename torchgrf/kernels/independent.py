@@ -7,7 +7,7 @@ from typing import Any
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from torchgrf.base.errors import check_count
+from torchgrf.base.limits import check_outputs
 from torchgrf.kernels.evaluate import covariance, marginal_variance
 from torchgrf.kernels.stacked import count_outputs
 from torchgrf.kernels.structure import Structure
@@ -43,7 +43,7 @@ class Independent(Kernel):
             raise TypeError(f"Independent takes a kernel, such as Matern(), and a number of outputs; got {kernel!r}.")
         if kernel.batch_shape or count_outputs(kernel) != 1:
             raise ValueError("Independent takes a kernel with one output and no batch shape.")
-        check_count("outputs", outputs, 1)
+        check_outputs(outputs)
         super().__init__()
         self.outputs = int(outputs)
         self.kernels = nn.ModuleList(copy.deepcopy(kernel) for _ in range(outputs))

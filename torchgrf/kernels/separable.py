@@ -8,6 +8,8 @@ from linear_operator.operators import KroneckerProductLinearOperator
 from torch import Tensor
 
 from torchgrf.base.errors import check_count
+from torchgrf.base.limits import check_outputs
+from torchgrf.base.modules import built_with_values
 from torchgrf.base.parameters import get_positive, set_positive
 from torchgrf.kernels.outputs import HasOutputs
 from torchgrf.kernels.stacked import count_outputs
@@ -60,12 +62,13 @@ class Separable(Kernel, HasOutputs):
         tensor([[1.0000, 0.8000]], dtype=torch.float64)
     """
 
+    @built_with_values
     def __init__(self, kernel: Kernel, outputs: int, *, rank: int | None = None, output_covariance: Any = None) -> None:
         if not isinstance(kernel, Kernel):
             raise TypeError(f"Separable takes a kernel, such as Matern(), and a number of outputs; got {kernel!r}.")
         if kernel.batch_shape or count_outputs(kernel) != 1:
             raise ValueError("Separable takes a kernel with one output and no batch shape.")
-        check_count("outputs", outputs, 1)
+        check_outputs(outputs)
         if rank is not None:
             check_count("rank", rank, 1)
             if rank > outputs:

@@ -27,6 +27,7 @@ from torchgrf.model.means import MEANS, Term, ZeroMean, evaluate_term, terms_of
 from torchgrf.model.noise import Nugget
 
 _PRIVATE = re.compile("_transformed_|_buffered_")
+_LABELS = "tasks", "column_labels"
 
 
 class RandomField(gpytorch.Module):
@@ -99,6 +100,7 @@ class RandomField(gpytorch.Module):
     raw_covariate_coefficients: nn.Parameter | None
     share_mean = share_noise = False  # Older pickles have none of these.
     tasks: Labels | None = None
+    column_labels: Labels | None = None  # What data without such labels called the outputs. Other data may rename them.
     steadying: Any = None  # While a trainer runs: a function that gives a penalty, which counts as a prior.
 
     def __init__(
@@ -133,6 +135,7 @@ class RandomField(gpytorch.Module):
         self.kernel, self.mean, self.noise = kernel, mean, noise
         self.likelihood = own_likelihood
         self.share_mean, self.share_noise = share_mean, share_noise
+        self.tasks = self.column_labels = None
         self.register_parameter("raw_covariate_coefficients", None)
         self.double()
         self.outputs = count_outputs(kernel)
@@ -159,8 +162,13 @@ class RandomField(gpytorch.Module):
     def read_tasks(self, task: Any, x: Tensor) -> Tasks | None:
         """Return the output of each row of `x` `(n, d)` that `task` names, or `None` if there is none to tell apart."""
         outputs = count_outputs(self.kernel, x.shape[1])
-        tasks = read_tasks(task, x, outputs, self.tasks)
+        tasks = read_tasks(task, x, outputs, self.tasks, self.column_labels or ())
         return tasks if outputs > 1 else None
+
+    @property
+    def output_order(self) -> Labels | None:
+        """The labels by which the columns of a frame are matched to the outputs, if the field has seen any."""
+        return self.tasks or self.column_labels
 
     def task_names(self, numbers: Tensor) -> list[Any]:
         """Return the label of each of the outputs with these `numbers` `(k,)`, or its number if it has none."""
@@ -295,12 +303,14 @@ class RandomField(gpytorch.Module):
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self.tasks is not None:
-            destination[prefix + "tasks"] = labels_to_tensor(self.tasks)
+        for name in _LABELS:
+            if (labels := getattr(self, name)) is not None:
+                destination[prefix + name] = labels_to_tensor(labels)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        if prefix + "tasks" in state_dict:
-            self.tasks = labels_from_tensor(state_dict.pop(prefix + "tasks"))
+        for name in _LABELS:
+            if prefix + name in state_dict:
+                setattr(self, name, labels_from_tensor(state_dict.pop(prefix + name)))
         saved = state_dict.get(prefix + "raw_covariate_coefficients")
         if saved is not None and self.raw_covariate_coefficients is None:
             self.raw_covariate_coefficients = nn.Parameter(torch.empty_like(saved))

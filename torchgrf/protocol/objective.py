@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchgrf.base.arrays import check_column_names, read_matrix
 from torchgrf.base.frames import column_names
 from torchgrf.base.modules import HoldsData, restored_on_error
-from torchgrf.base.tasks import Tasks
+from torchgrf.base.tasks import Tasks, in_order_of
 from torchgrf.base.transforms import as_one_operation, refuse_transforms
 from torchgrf.data.extras import read_covariates, read_noise_variance
 from torchgrf.data.observations import CompleteData, Observations, Pattern, points_of, read_sites, without_exact_repeats
@@ -55,6 +55,7 @@ class Objective(HoldsData, ABC):
         sites = read_sites(x, field)
         tasks = field.read_tasks(task, sites)
         outputs = 1 if tasks else count_outputs(field.kernel, sites.shape[1])
+        noise_variance = in_order_of("noise_variance", noise_variance, field.output_order)
         inputs = {
             "x": (x, sites),
             "covariates": (covariates, read_covariates(covariates, sites)),
@@ -153,7 +154,7 @@ class Objective(HoldsData, ABC):
         if x is not None and len(x := read_matrix("x", x, self.x.device)) != len(self.x):
             raise ValueError(f"x must have the {len(self.x)} rows that the loss was built for; got {len(x)}.")
         known = self.noise_variance if noise_variance is None else noise_variance
-        extras = {"covariates": self.covariates, "noise_variance": known}
+        extras: dict[str, Any] = {"covariates": self.covariates, "noise_variance": known}
         self._expect(known, same_sites=x is None)
         data = Observations.read(self.x if x is None else x, y, self.field, self._tasks(), **extras)
         return self._evaluate(data, terms, same_sites=x is None)

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.arrays import as_tensor
-from torchgrf.base.frames import in_order_of
-from torchgrf.base.tasks import read_tasks
+from torchgrf.base.tasks import in_order_of, read_tasks
 
 _NO_VALUES = "y must have at least one finite value and no inf; mark missing values with NaN."
 

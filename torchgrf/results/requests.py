@@ -18,8 +18,9 @@ from torchgrf.base.arrays import (
     warn_of_other_times,
 )
 from torchgrf.base.errors import Advice, NumericalError, warn
-from torchgrf.base.frames import in_order_of
-from torchgrf.base.tasks import Labels, Tasks, read_tasks
+from torchgrf.base.frames import to_array
+from torchgrf.base.tasks import Labels, Tasks, in_order_of, read_tasks
+from torchgrf.data.exposures import LOG_LINKS, warn_of_larger_offset
 from torchgrf.data.extras import BY_VALUE, EXTRAS, RawData, by_output_names
 from torchgrf.data.observations import Observations
 from torchgrf.model.field import RandomField
@@ -38,6 +39,14 @@ class Request:
     def batch_size(self) -> int:
         """The number of points in one batch."""
         return len(self.rows.x) // math.prod(self.batches[:-1])
+
+    def is_grid(self) -> bool:
+        """Say whether the batches are shifted copies of each other, as the lines of a grid are."""
+        if not self.batches or self.batches[-1] == 1:
+            return False
+        lines = self.rows.sites.detach().unflatten(0, (-1, self.batches[-1]))
+        shifts = lines - lines[0]
+        return bool(shifts.any() and (shifts - shifts[:, :1]).abs().max() <= 1e-3 * shifts.abs().max())
 
     def together(self, most: float = math.inf) -> int:
         """Return the argument of that name of a `Predictor`, which is 1 for sites with over `most` outputs."""
@@ -77,13 +86,16 @@ class RowReader:
         if noise and rows.offset is None and self.data.offset is not None:
             remedy = Advice("Pass <offset|offset=>.")
             warn("The field was fitted with an offset, but these rows have none, so it is taken as 0. " + remedy)
+        has_log_link = getattr(self.field.likelihood, "name", None) in LOG_LINKS
+        if has_log_link and rows.offset is not None and self.data.offset is not None:
+            warn_of_larger_offset(rows.offset, self.data.offset)
         return request_at(self.field, rows, noise, batches)
 
     def observations(self, given: RawData) -> Observations:
         """Return a copy of more data."""
         sites, tasks, extras = self._checked(given)
-        y = torch.atleast_1d(as_tensor("y", in_order_of("y", given.y, self.names.get("y"))))
-        more = Observations.read(sites, y, self.field, tasks, **extras).snapshot()
+        y = torch.atleast_1d(as_tensor("y", in_order_of("y", given.y, self.labels or self.field.output_order)))
+        more = Observations.read(sites, y, self.field, tasks, may_be_empty=True, **extras).snapshot()
         self.field.linear_terms(more.x, more.covariates)  # It refuses other covariates than it has coefficients for.
         return more
 
@@ -102,7 +114,7 @@ class RowReader:
         outputs = self.data.outputs
         tasks = read_tasks(given.task, sites, outputs, self.labels or (None if outputs == 1 else ()))
         extras = {name: getattr(given, name) for name in EXTRAS}
-        return sites, tasks if outputs > 1 else None, by_output_names(extras, self.labels or self.names.get("y"))
+        return sites, tasks if outputs > 1 else None, by_output_names(extras, self.labels or self.field.output_order)
 
 
 def request_at(field: RandomField, rows: Observations, noise: bool, batches: tuple[int, ...] = ()) -> Request:
@@ -142,7 +154,7 @@ def flat_tasks(task: Any, batches: tuple[int, ...]) -> np.ndarray | None:
     """Return the `task` of each row of all `batches`, if there is one."""
     if task is None:
         return None
-    task = np.asarray(task.cpu() if isinstance(task, Tensor) else task)
+    task = to_array(task)
     if task.shape not in ((), batches[-1:], batches):
         raise ValueError(f"task must be one label, or have shape {batches[-1:]} or {batches}; got {task.shape}.")
-    return np.broadcast_to(task, batches).ravel()
+    return task.ravel()[np.arange(math.prod(batches)) % task.size]

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchgrf.base.arrays import ColumnNames
 from torchgrf.base.modules import HoldsData, device_only
 from torchgrf.base.snapshot import Snapshot, parameter_digest, settings_digest, trained_flags
-from torchgrf.base.tasks import Labels
+from torchgrf.base.tasks import ColumnLabels, Labels, saved_output_labels
 from torchgrf.data.observations import COLUMNS, Observations, without_exact_repeats
 from torchgrf.methods.default import choose_method
 from torchgrf.model.field import RandomField
@@ -55,11 +55,11 @@ class Conditioned(HoldsData):
         self._cache: tuple[RandomField, Predictor] | None = None
 
     def _labels(self) -> Labels:
-        names = None if self._shape.long or self._shape.outputs == 1 else self._names.get("y")
-        return names or self.field.tasks or ()
+        columns = saved_output_labels(self._names, self._shape)
+        return ColumnLabels(columns) if columns else self.field.tasks or ()
 
     def _data(self) -> Observations:
-        return Observations(shape=self._shape, task_labels=self.field.tasks, **self.held())
+        return Observations(shape=self._shape, task_labels=self.field.tasks, column_labels=None, **self.held())
 
     def _usable_data(self) -> Observations:
         return without_exact_repeats(self._data(), self.field)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.arrays import ColumnNames, ValueShape
+from torchgrf.base.tasks import saved_output_labels
 from torchgrf.data.observations import COLUMNS, Observations
 from torchgrf.kernels.evaluate import covariance
 from torchgrf.model.field import RandomField, check_field
@@ -62,6 +63,7 @@ def read_model(path: Place, skeleton: RandomField | None) -> tuple[RandomField, 
         data = Observations(
             shape=ValueShape(**found["shape"]), **{name: found[name] for name in COLUMNS if name in found}
         )
+        data = replace(data, column_labels=saved_output_labels(found["names"], data.shape))
         field, check = found["field"], found["check"]
         data.bind(field)
     except SkeletonError:

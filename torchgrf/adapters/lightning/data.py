@@ -2,12 +2,14 @@
 
 import numbers
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from torchgrf.adapters.tables.columns import read_training_table
 from torchgrf.base.arrays import ColumnNames
 from torchgrf.base.errors import check_count
 from torchgrf.base.files import PathLike
+from torchgrf.base.tasks import saved_output_labels
 from torchgrf.data.extras import RawData
 from torchgrf.data.holdout import hold_out, site_ranks
 from torchgrf.data.observations import Observations
@@ -110,7 +112,8 @@ class ArrayData(_DataModule):
                 )
             training, self.others["validation"] = hold_out(data, (ranks >= 0) & (ranks < count))
             data = Observations.read(**vars(training), field=field)
-        return data, names | self.names
+        names |= self.names
+        return replace(data, column_labels=saved_output_labels(names, data.shape)), names
 
     def train_dataloader(self) -> Steps:
         return Steps(list(range(1 if self.batch_size is None else -(-len(self.whole.x) // self.batch_size))))

@@ -11,11 +11,13 @@ from torchgrf.adapters.tables.reading import Table, normalized, read_table
 from torchgrf.base.arrays import ColumnNames
 from torchgrf.base.errors import Advice, check_choice, warn
 from torchgrf.base.files import PathLike
+from torchgrf.base.limits import NOT_AN_ID, check_limit
 from torchgrf.data.extras import BY_VALUE, RawData
 
 INPUTS = ("x", "covariates")  # They may hold times, and may have no gaps.
 LABELS = ("replicate", "task")  # The roles whose columns are not read as numbers.
 _LABELS = {"", "id", "index", "row", "unnamed: 0", "fid", "objectid", "stationid", "siteid", "station", "site"}
+_MOST_LONE_TASKS = 100  # With more rows than this, a column whose labels all differ holds ids.
 _UNSEEN = re.compile(r"\x1b\[[0-9;]*m|[\x00\u200b\ufeff]")  # A terminal's colours, padding and spaces of no width
 
 
@@ -73,6 +75,8 @@ def training_columns(
                 Advice("With <task>, the table is in long format: name one column in <task>, and one in <y>.")
             )
         points.task = task_labels(table, places["task"][0])
+        if len(np.unique(points.task)) == len(points.task) > _MOST_LONE_TASKS:
+            raise ValueError(f"Each row has a task of its own in {table.names[places['task'][0]]!r}. {NOT_AN_ID}")
         _warn_of_like_labels(table, places["task"][0], "tasks")
     if wide == "replicates":
         if places["replicate"]:
@@ -117,6 +121,7 @@ def replicate_labels(table: Table, column: int, what: str = "replicate") -> pd.S
 def task_labels(table: Table, column: int, as_text: bool = False) -> np.ndarray:
     """Return each row's task: whole numbers if all are written as such and not `as_text`, and otherwise text."""
     labels = replicate_labels(table, column, "task").str.strip()
+    check_limit(f"The column {table.names[column]!r}", labels.nunique(), "tasks", NOT_AN_ID)
     whole = labels.str.fullmatch(r"(0|-?[1-9][0-9]{0,14})([.,]0+)?").all()
     if as_text or not whole:
         return labels.to_numpy(object)

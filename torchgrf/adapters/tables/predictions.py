@@ -89,7 +89,7 @@ def _result_names(posterior: Posterior, by_row: bool) -> list[str]:
     if posterior._shape.long or count == 1:
         name = (names or ("y",))[0]
         return [name] if by_row or count == 1 else [f"{name}_{label}" for label in posterior.tasks]
-    return ["y"] if by_row else list(names or (f"y{k + 1}" for k in range(count)))
+    return ["y"] if by_row else list(map(str, names or (f"y{k + 1}" for k in range(count))))
 
 
 def _with_replicates(frame: pd.DataFrame, table: Table, posterior: Posterior) -> tuple[pd.DataFrame, np.ndarray]:

@@ -16,13 +16,16 @@ from torchgrf.numerics.quadrature import clustered_rule, sigmoid_expectations
 
 _MOMENT_NODES = 97
 _LINEAR = 40  # From here on, softplus equals its argument to working precision.
+_ROUNDING = 3e-7  # The relative error of a count that was worked out in float32, as from a proportion.
 _MOST_RATE = 1e18  # That NumPy can draw from.
 
 
-def check_counts(name: str, values: Tensor, remedy: str) -> None:
-    """Refuse `values` `(replicates, n, outputs)` that are negative or fractional."""
-    bad = ~values.isnan() & ((values < 0) | (values != values.round()))
+def read_counts(name: str, values: Tensor, remedy: str) -> Tensor:
+    """Return `values` `(replicates, n, outputs)` as whole numbers. Refuse any that is negative or truly fractional."""
+    whole = values.round() + 0.0  # Not a negative zero.
+    bad = (whole < 0) | ((values - whole).abs() > (_ROUNDING * whole).clamp_max(1e-3))
     refuse_rows(bad, values, name, "counts must be whole numbers from 0. " + remedy)
+    return whole
 
 
 def lognormal_moments(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -37,7 +40,7 @@ class Binomial(BuiltIn):
     name, takes_trials, is_discrete = "binomial", True, True
 
     def read(self, y: Tensor, trials: Tensor | None) -> Tensor:
-        check_counts("y", y, "If y is a proportion, multiply it by trials and round it")
+        y = read_counts("y", y, "If y is a proportion, multiply it by trials and round it")
         most = y.new_ones(()) if trials is None else trials
         refuse_rows(
             y > most,
@@ -115,10 +118,9 @@ class Poisson(BuiltIn):
     name, is_discrete = "poisson", True
 
     def read(self, y: Tensor, trials: Tensor | None) -> Tensor:
-        check_counts(
+        return read_counts(
             "y", y, Advice("For a rate, pass the count as <y> and the logarithm of the exposure as <offset|offset=>")
         )
-        return y
 
     def log_density(self, y: Tensor, f: Tensor, *own: Tensor) -> Tensor:
         return y * f - f.exp() - (y + 1).lgamma()
