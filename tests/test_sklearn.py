@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy.special import softmax
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
-from sklearn.metrics import log_loss
+from sklearn.metrics import log_loss, r2_score
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -54,3 +54,29 @@ def test_outputs_with_gaps_feature_names_and_a_search():
     assert (list(model.feature_names_in_), kernel.lengthscale.item()) == (["east", "north"], 1.0)
     with pytest.raises(ValueError, match="feature names"):
         model.predict(frame[["north", "east"]])
+
+
+@pytest.mark.parametrize("estimator", [GRFRegressor, GRFClassifier])
+def test_dates_are_days_at_any_resolution(estimator):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"day": pd.date_range("2024", periods=60).as_unit("us"), "price": random.random(60)})
+    y = np.sin(np.arange(60) / 4) + (0.05 if estimator is GRFRegressor else 0.5) * random.standard_normal(60)
+    y = y if estimator is GRFRegressor else y > 0
+    model = estimator().fit(frame, y)
+    assert model.score(frame, y) > 0.8
+    np.testing.assert_array_equal(model.predict(frame.astype({"day": "M8[ns]"})), model.predict(frame))
+    times = frame[["day"]].to_numpy()
+    model.fit(times, y)
+    np.testing.assert_array_equal(model.predict(times.astype("M8[s]")), model.predict(times))
+
+
+def test_a_score_skips_gaps_and_matches_columns_by_name():
+    random = np.random.default_rng(0)
+    x, weights = random.random((2, 40, 2))
+    y = pd.DataFrame(np.sin(3 * x) + 0.05 * random.standard_normal((40, 2)), columns=["a", "b"])
+    y.loc[::7, "a"] = np.nan
+    model, seen = GRFRegressor().fit(x, y), y["a"].notna()
+    found, weights = model.predict(x), weights[:, 0]
+    first = r2_score(y["a"][seen], found[seen, 0], sample_weight=weights[seen])
+    expected = (first + r2_score(y["b"], found[:, 1], sample_weight=weights)) / 2
+    assert model.score(x, y[["b", "a"]], weights) == pytest.approx(expected)

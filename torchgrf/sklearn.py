@@ -8,7 +8,11 @@ import torch
 from gpytorch.kernels import Kernel
 from scipy.special import softmax
 
+from torchgrf.base.arrays import as_tensor
 from torchgrf.base.compiling import as_array
+from torchgrf.base.frames import column_labels, to_array
+from torchgrf.base.limits import check_limit
+from torchgrf.base.tasks import in_order_of
 from torchgrf.fitting.fit import fit
 from torchgrf.kernels.matern import Matern
 from torchgrf.kernels.separable import for_outputs
@@ -17,8 +21,15 @@ from torchgrf.protocol.method import Method
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
+    from sklearn.metrics import r2_score
     from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import (
+        check_array,
+        check_consistent_length,
+        check_is_fitted,
+        column_or_1d,
+        validate_data,
+    )
 except ImportError as error:
     raise ImportError("torchgrf.sklearn needs scikit-learn 1.6 or newer: pip install 'torchgrf[sklearn]'.") from error
 
@@ -73,21 +84,20 @@ class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Fit the field to the data.
 
         Args:
-            X: The features, `(n, d)`, with at least two rows.
+            X: The features, `(n, d)`, with at least two rows. Dates and times count as days, as in `torchgrf.fit`.
             y: The targets, `(n,)` or `(n, p)`. With several outputs, NaN marks a missing value.
 
         Returns:
             The estimator itself.
         """
-        gaps = y is not None and np.asarray(y).shape[1:] > (1,)
-        targets = {"dtype": np.float64, "ensure_2d": False, "ensure_all_finite": "allow-nan" if gaps else True}
-        X, y = validate_data(self, X, y, validate_separately=({"dtype": np.float64, "ensure_min_samples": 2}, targets))
-        if len(X) != len(y):
-            raise ValueError(f"X has {len(X)} rows, but y has {len(y)}. Give y one row for each.")
+        X = _features(self, X, training=True)
+        values = _targets(y)
+        if len(X) != len(values):
+            raise ValueError(f"X has {len(X)} rows, but y has {len(values)}. Give y one row for each.")
         kernel, mean, noise = copy.deepcopy((self.kernel, self.mean, self.noise))
         kernel = Matern(1.5, metric="diagonal") if kernel is None else kernel
-        field = RandomField(for_outputs(kernel, X.shape[1], y.size // len(y), self.rank), mean, noise)
-        self.posterior_ = fit(field, X, y, self.method, progress=False)
+        field = RandomField(for_outputs(kernel, self.n_features_in_, values[0].size, self.rank), mean, noise)
+        self.posterior_ = fit(field, X, y if column_labels(y) else values, self.method, progress=False)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
@@ -102,11 +112,38 @@ class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 shape.
         """
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, dtype=np.float64)
+        X = _features(self, X)
         if not return_std and self.posterior_.field.likelihood is None:
             return as_array(self.posterior_.predict_mean(X, joint=False))
         found = self.posterior_.predict(X, noise=True, joint=False)
         return (as_array(found.mean), as_array(found.stddev)) if return_std else as_array(found.mean)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the coefficient of determination, R², averaged over the outputs.
+
+        Args:
+            X: The features, `(k, d)`.
+            y: The true values, `(k,)` or `(k, p)`. With several outputs, each is scored on the rows where it is not
+                NaN, and the columns of a frame are matched to those of the training `y` by name.
+            sample_weight: The weight of each row, `(k,)`.
+
+        Returns:
+            The score, which is 1 for a perfect prediction, and 0 for one that is no better than a constant.
+        """
+        found = np.asarray(self.predict(X))
+        truth = _targets(in_order_of("y", y, self.posterior_._labels()))
+        seen = ~np.isnan(truth)
+        if seen.all() or truth.shape != found.shape:
+            return r2_score(truth, found, sample_weight=sample_weight)
+        weights = np.ones(len(truth)) if sample_weight is None else np.asarray(sample_weight)
+        scores = [
+            r2_score(truth[rows, output], found[rows, output], sample_weight=weights[rows])
+            for output, rows in enumerate(seen.T)
+            if rows.sum() > 1
+        ]
+        if not scores:
+            raise ValueError("R² needs two values of some output, but y has fewer. Score more rows.")
+        return float(np.mean(scores))
 
 
 class GRFClassifier(ClassifierMixin, BaseEstimator):
@@ -151,11 +188,13 @@ class GRFClassifier(ClassifierMixin, BaseEstimator):
         Returns:
             The estimator itself.
         """
-        X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
+        X, y = _features(self, X, training=True), _classes(y)
+        check_consistent_length(X, y)
         check_classification_targets(y)
         classes, numbers = np.unique(y, return_inverse=True)
         if len(classes) < 2:
             raise ValueError(f"y has one class only, {classes[0]}. Add rows of another.")
+        check_limit("y", len(classes), "classes", "If it holds amounts, use GRFRegressor.")
         posteriors = []
         for number in range(len(classes)) if len(classes) > 2 else [1]:
             field = RandomField(*copy.deepcopy((self.kernel, self.mean)), likelihood="bernoulli")
@@ -173,7 +212,7 @@ class GRFClassifier(ClassifierMixin, BaseEstimator):
             The probabilities, `(k, classes)`, with the columns in the order of `classes_`.
         """
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, dtype=np.float64)
+        X = _features(self, X)
         found = [posterior.predict(X, noise=True, joint=False) for posterior in self.posteriors_]
         ones = torch.ones_like(found[0].mean)
         logs = [found[0].log_prob(0 * ones)] if len(found) == 1 else []
@@ -190,3 +229,35 @@ class GRFClassifier(ClassifierMixin, BaseEstimator):
         """
         best = self.predict_proba(X).argmax(1)
         return self.classes_[best]
+
+
+def _features(estimator: BaseEstimator, X: Any, training: bool = False) -> Any:
+    """Check `X`. Frames, times and masks are left for `fit` to read, since scikit-learn would misread some of them."""
+    is_special = isinstance(X, np.ndarray) and X.ndim == 2 and (X.dtype.kind in "mM" or np.ma.is_masked(X))
+    if not (is_special or column_labels(X)):
+        return validate_data(estimator, X, reset=training, dtype=np.float64, ensure_min_samples=2 if training else 1)
+    if training and len(X) < 2:
+        raise ValueError(f"X has {len(X)} sample(s), but a fit needs at least 2.")
+    return validate_data(estimator, X, reset=training, skip_check_array=True)
+
+
+def _targets(y: Any) -> np.ndarray:
+    """Return the values `y`, `(n,)` or `(n, p)`. Only several outputs may have gaps."""
+    _check_given(y)
+    if column_labels(y) or np.ma.is_masked(array := to_array(y)) or array.dtype.kind in "mM":
+        y = as_array(as_tensor("y", y))
+    finite = "allow-nan" if np.asarray(y).shape[1:] > (1,) else True
+    return check_array(y, dtype=np.float64, ensure_2d=False, ensure_all_finite=finite, input_name="y")
+
+
+def _classes(y: Any) -> np.ndarray:
+    """Return the labels `y`, `(n,)`."""
+    _check_given(y)
+    if np.ma.is_masked(labels := to_array(y)):
+        raise ValueError("y has missing labels. Fill them in, or drop those rows.")
+    return check_array(column_or_1d(np.asarray(labels), warn=True), dtype=None, ensure_2d=False, input_name="y")
+
+
+def _check_given(y: Any) -> None:
+    if y is None:  # scikit-learn's checks look for these words.
+        raise ValueError("The estimator requires y to be passed, but the target y is None.")
