@@ -26,7 +26,7 @@ from torchgrf.trainers.fisher_scoring import ScoringTrainer
 from torchgrf.trainers.information import Terms, information
 from torchgrf.trainers.optimizer import Evaluation, Outcome
 from torchgrf.trainers.parameter_vector import ParameterVector
-from torchgrf.trainers.scarce_tasks import borrowed_variances
+from torchgrf.trainers.scarce_tasks import borrowed_variances, constant_outputs
 from torchgrf.trainers.starting import (
     close_gaps,
     forget_scales,
@@ -76,6 +76,7 @@ class FullBatchTrainer(ScoringTrainer):
             self.least_squares, variance = start_mean(field, data, None if rival else self.status.notes)
             squares = (data.y - field.mean_at(data.x, data.covariates)).square()
             self.totals, constant = data.by_output(squares), variance == 0
+            self._silent = constant_outputs(variance, self.least_squares, data)
             if field.outputs > 1:
                 variance = borrowed_variances(variance, self.least_squares, data)
             started = start_lengthscales(field.kernel, data.observed_sites) if variance.all() else []
@@ -128,7 +129,8 @@ class FullBatchTrainer(ScoringTrainer):
     def _start(self, started: list[Kernel], variance: Tensor, random: list[Any]) -> None:
         """Try the lengthscales in proportion to the spreads, and where that differs, to what the sites occupy."""
         field, sites, everything = self.field, self.data.observed_sites, ParameterVector(self.field, raw=True)
-        search = partial(start_covariance, field, started, sites, variance, self._profile, self.rival, random)
+        options: dict[str, Any] = {"short": self.rival, "random": random, "silent": self._silent}
+        search = partial(start_covariance, field, started, sites, variance, self._profile, **options)
         blank, deviance, first = everything.get(), search(), everything.get()
         everything.set(blank)
         if gaps := close_gaps(field.kernel, sites, started):

@@ -51,7 +51,12 @@ def borrowed_variances(variance: Tensor, mean: LeastSquares, data: Observations)
     spread = ((logs - typical).square() - 2 / spare)[known].mean().clamp_min(0.1)  # Chance alone gives 2 / spare.
     borrowed = ((weights * logs + 2 / spread * typical) / (weights + 2 / spread)).exp()
     borrowed = borrowed + means.isnan() * (means - means.nanmean()).square().nanmean()
-    return borrowed if many else borrowed.where(spare < _FEWEST, variance)
+    return borrowed if many else borrowed.where((spare < _FEWEST) | ~known, variance)
+
+
+def constant_outputs(variance: Tensor, mean: LeastSquares, data: Observations) -> Tensor:
+    """Mark the outputs `(p,)` that have no `variance` about their `mean`, although they have values enough for one."""
+    return (variance == 0) & (spare_values(mean, data) >= _FEWEST)
 
 
 def _raw(vector: ParameterVector) -> Tensor:
@@ -98,6 +103,8 @@ class Steadying:
             "those towards the other tasks'. That suits predictions, but weakens the correlations and shortens the "
             "lengthscales. share_mean=True, share_noise=True and a lower rank ask less of each task."
         )
+        if not (lack * ~stuck).any():
+            note = "The mean explains some outputs exactly, so their variances stay at a guess from the others'."
         if names:
             note += f" These have very few different values, so do not trust their intervals: {listing(names)}."
         trust = (spare * ~stuck).sqrt() + 1e-3

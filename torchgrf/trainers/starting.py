@@ -27,6 +27,7 @@ from torchgrf.trainers.parameter_vector import ParameterVector
 from torchgrf.trainers.task_starts import make_independent
 
 _NOISE_SHARES = (0.02, 0.2, 0.8)
+_SILENT = 1 - 1e-6  # The share of an output that is constant.
 _UNEVEN = 30  # The ratio of two columns' occupied shares from which their spreads may mislead.
 _SHRINK = 3.0  # Between the lengthscales that are tried, and between those of the parts of a sum.
 _QUERIES = 1000
@@ -71,8 +72,10 @@ def note_collinear(least_squares: LeastSquares, data: Observations, notes: list[
 
 def nothing_to_explain(variance: Tensor) -> str:
     """Return why a fit stops when `start_mean` leaves some output no `variance` `(p,)`."""
-    what = f"output {int(variance.argmin())} of y" if len(variance) > 1 else "y"
-    return f"the mean explains {what} exactly, so the data say nothing about the covariance"
+    if len(variance) == 1:
+        return "the mean explains y exactly, so the data say nothing about the covariance"
+    remedy = ". Drop that output, or use Vecchia()" if variance.any() else ""
+    return f"the mean explains output {int(variance.argmin())} of y exactly, so it has no covariance to fit{remedy}"
 
 
 def start_lengthscales(kernel: Kernel, x: Tensor, again: bool = False) -> list[Kernel]:
@@ -123,8 +126,9 @@ def start_covariance(
     x: Tensor,
     variance: Tensor,
     profile: Callable[[], tuple[float, float]],
-    short: bool = False,
-    random: Sequence[Any] = (),
+    short: bool,
+    random: Sequence[Any],
+    silent: Tensor,
 ) -> float:
     """Set the unset variances, and shrink the `started` lengthscales together, to the best point of a coarse grid.
 
@@ -136,11 +140,13 @@ def start_covariance(
         profile: The deviance if all variances were scaled by their best common factor, and that factor.
         short: Whether to try only lengthscales of a few spacings.
         random: GPyTorch's task covariances, which are to start without correlation.
+        silent: Marks the outputs `(p,)` that are to be all noise, so that they have no say in the lengthscales.
     """
     vector, few = ParameterVector(field, raw=True), x[:: max(1, len(x) // 1000)]
     blank = vector.get()
 
-    def attempt(shrink: float, share: float, scale: float = 1.0) -> tuple[float, float]:
+    def attempt(shrink: float, noise_share: float, scale: float = 1.0) -> tuple[float, float]:
+        share = torch.full_like(variance, noise_share).masked_fill(silent & (noise_share > 0), _SILENT)
         vector.set(blank)
         for kernel in started:
             try_setting(kernel, "lengthscale", get_positive(kernel, "lengthscale") / shrink)
@@ -181,7 +187,7 @@ def forget_scales(field: RandomField, x: Tensor) -> bool:
     return True
 
 
-def start_variances(field: RandomField, x: Tensor, variance: Tensor, share: float = 0.2) -> None:
+def start_variances(field: RandomField, x: Tensor, variance: Tensor, share: Tensor | float = 0.2) -> None:
     """Where unset, give the noise this `share` of `variance` `(p,)`, and the kernel the rest at `x` `(n, d)`."""
     if isinstance(field.noise, HasMagnitude):
         field.noise.start(share * variance)

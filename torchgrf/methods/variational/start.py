@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchgrf.base.errors import GRFWarning
 from torchgrf.base.parameters import HasMagnitude
+from torchgrf.data.observations import Observations
+from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.methods.variational.bound import split_vector
 from torchgrf.methods.variational.values import Values, VariationalSettings
 from torchgrf.model.field import RandomField
@@ -25,6 +27,7 @@ _ITERATIONS, _TOLERANCE = 10, 1e-4
 _JUDGED = 2000  # Values
 _NEWTON_STEPS = 6
 _WILD = 10.0  # A step up to this long is never cut.
+_MOST_SPREAD = 3.0  # The largest standard deviation, in units, that a field behind sparse values starts with.
 _NUGGET_SHARE = 0.2  # Of the working values' noise, that a nugget on the latent scale starts with.
 
 
@@ -35,14 +38,18 @@ class _Rough(FullBatchTrainer):
 
 def start(field: RandomField, values: Values, settings: VariationalSettings) -> None:
     """Give a value to each parameter of `field` that is unset. The linear mean is set in any case."""
-    data = values.gaussian(_linearized(values) if _are_mostly_alike(values) else values.working, None)
     is_new = any(p.requires_grad and p.numel() and not p.any() for p in field.kernel.parameters())
-    twin = _gaussian_twin(field, data.x.device)
-    loss = partial(VecchiaObjective, settings, twin, **data.design())
-    with warnings.catch_warnings(action="ignore", category=GRFWarning):  # They would be about the twin.
-        trainer = _Rough(twin, data, loss, _ITERATIONS, _TOLERANCE)
-        if is_new:
-            trainer.run()
+    if not _are_mostly_alike(values):
+        trainer = _rough_fit(field, values.gaussian(values.working, None), settings, is_new)
+    else:
+        level, steps = _linearized(values)
+        kernel = ParameterVector(field.kernel, raw=True)
+        blank = kernel.get()
+        trainer = _rough_fit(field, values.gaussian(level + steps, None), settings, is_new)
+        if is_new and (excess := _spread(field, values) / _MOST_SPREAD) > 1:  # Newton's step overshoots at rare values.
+            kernel.set(blank)
+            trainer = _rough_fit(field, values.gaussian(level + steps / excess, None), settings, is_new)
+    twin = trainer.field
     with torch.no_grad():
         assert twin.nugget is not None
         total = trainer.totals.nan_to_num(trainer.totals.nanmean().item())
@@ -52,6 +59,24 @@ def start(field: RandomField, values: Values, settings: VariationalSettings) -> 
             field.noise.start(noise if field.likelihood is None else _NUGGET_SHARE * noise)
     if is_new and type(values.family) is LogProbFamily and not values.is_discrete:
         _start_own_likelihood(field, values, noise.expand(field.outputs)[values.output])
+
+
+def _rough_fit(field: RandomField, data: Observations, settings: VariationalSettings, train: bool) -> _Rough:
+    """Start the kernel and the mean of `field` on Gaussian `data`, and if asked to, `train` them for a few steps."""
+    twin = _gaussian_twin(field, data.x.device)
+    loss = partial(VecchiaObjective, settings, twin, **data.design())
+    with warnings.catch_warnings(action="ignore", category=GRFWarning):  # They would be about the twin.
+        trainer = _Rough(twin, data, loss, _ITERATIONS, _TOLERANCE)
+        if train:
+            trainer.run()
+    return trainer
+
+
+@torch.no_grad()
+def _spread(field: RandomField, values: Values) -> float:
+    """Return the field's largest standard deviation at a sample of the `values`, in their units."""
+    rows = slice(None, None, len(values.y) // _JUDGED + 1)
+    return float((marginal_variance(field.point_kernel, values.x[rows]).sqrt() / values.unit[rows]).max())
 
 
 @torch.enable_grad()
@@ -76,15 +101,15 @@ def _are_mostly_alike(values: Values) -> bool:
 
 
 @torch.no_grad()
-def _linearized(values: Values) -> Tensor:
-    """Return the values `(k,)` that a Newton step from the best constant for each output would regress on."""
+def _linearized(values: Values) -> tuple[Tensor, Tensor]:
+    """Return the best constant for each value's output `(k,)`, and the steps `(k,)` that Newton would regress on."""
     level = values.by_output(values.working)
     for _ in range(_NEWTON_STEPS):
         slope, curvature = values.derivatives(level + values.offset, torch.full_like(level, 0.1))
         steps = slope / values.by_output(curvature.abs()).clamp_min(1e-3)
         level = level + values.by_output(steps).clamp(-1, 1)
     most = steps.abs().kthvalue(math.ceil(0.99 * len(steps))).values.clamp_min(_WILD)
-    return level + steps.clamp(-most, most)
+    return level, steps.clamp(-most, most)
 
 
 def _gaussian_twin(field: RandomField, device: torch.device) -> RandomField:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgrf.base.errors import Advice
 from torchgrf.base.modules import in_eval_mode
+from torchgrf.data.exposures import LOG_LINKS, doubt_offset
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.description import search_coordinates
 from torchgrf.kernels.radial import distortion
@@ -62,6 +63,8 @@ class VariationalTrainer(ScoringTrainer):
             note_collinear(self.mean, data, self.status.notes)
             self.values = Values.of(field, data)
             _refuse_constant(self.values)
+            if self.values.family.name in LOG_LINKS:
+                self.status.notes += doubt_offset(self.values.offset, self.values.y, self.values.output)
             start(field, self.values, settings)
         self.vector = ParameterVector(field, excluded=self.mean.parameters)
         self.vector.pull_inside()

@@ -27,6 +27,7 @@ from torchgrf.numerics.quadrature import clustered_rule
 
 _CDF_NODES = 65
 _MOST_STEPS = 200
+_HUGE = 1e300
 _CLOSE = 1e-7  # In standard normal quantiles.
 
 
@@ -82,7 +83,7 @@ class BuiltIn(gpytorch.Module, Family, LogScaled):
 
     def _predictive_cdf(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> Tensor:
         stddev = variance.sqrt().maximum(1e-9 * mean.abs() + 1e-100)
-        width = stddev.minimum(self._working_variance(y, *own).sqrt())
+        width = self._working_variance(y, *own).sqrt().clamp(1e-4 * stddev, stddev)
         center = self.working_values(y, *own).clamp(mean - 8 * stddev, mean + 8 * stddev)
         nodes, log_weights = clustered_rule(mean, stddev, center, width, _CDF_NODES)
         with np.errstate(over="ignore"):
@@ -97,12 +98,13 @@ class BuiltIn(gpytorch.Module, Family, LogScaled):
 
     def _bracket(self, share: float, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
         """Return a value below the quantile and one that is not, by Cantelli's inequality."""
-        center, spread = (moment.clamp_max(1e200) for moment in self.moments(mean, variance, *own))
-        lower = center - (spread * (1 - share) / share).sqrt()
-        upper = center + (spread * share / (1 - share)).sqrt()
+        center, spread = self.moments(mean, variance, *own)
+        # Behind a very wide latent value the moments overflow, although the quantiles need not.
+        lower = (center - (spread * (1 - share) / share).sqrt()).nan_to_num(-_HUGE, _HUGE, -_HUGE)
+        upper = (center + (spread * share / (1 - share)).sqrt()).nan_to_num(_HUGE, _HUGE)
         if self.is_discrete:
             return (lower.ceil() - 1).clamp_min(-1), upper.ceil()
-        return lower.maximum(1e-100 * upper) if self.is_positive else lower, upper
+        return lower.maximum((1e-100 * upper).clamp_max(1e-100)) if self.is_positive else lower, upper
 
     @torch.no_grad()
     def quantile(self, share: float, mean: Tensor, variance: Tensor, *own: Tensor) -> Tensor:

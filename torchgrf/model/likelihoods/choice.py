@@ -9,9 +9,14 @@ from torchgrf.base.errors import check_choice
 from torchgrf.model.likelihoods.continuous import Gamma, StudentT
 from torchgrf.model.likelihoods.discrete import Bernoulli, Binomial, NegativeBinomial, Poisson
 from torchgrf.model.likelihoods.family import Family
-from torchgrf.model.likelihoods.foreign import GPyTorchFamily, LogProbFamily, ProbitFamily
+from torchgrf.model.likelihoods.foreign import GPyTorchFamily, LogProbFamily, ProbitFamily, SoftplusPoissonFamily
 
 LIKELIHOODS = {kind.name: kind for kind in (Bernoulli, Binomial, Poisson, NegativeBinomial, Gamma, StudentT)}
+# Not every release of GPyTorch has both.
+_WITH_OWN_DENSITY = {
+    getattr(likelihoods, name, None): family
+    for name, family in (("BernoulliLikelihood", ProbitFamily), ("PoissonLikelihood", SoftplusPoissonFamily))
+}
 _SEVERAL_LATENTS = likelihoods.SoftmaxLikelihood, likelihoods.MultitaskGaussianLikelihood, likelihoods.LikelihoodList
 
 
@@ -37,4 +42,4 @@ def family_of(likelihood: nn.Module, seen: Tensor | None = None) -> Family:
         return likelihood
     if callable(getattr(likelihood, "log_prob", None)):
         return LogProbFamily(likelihood, seen)
-    return (ProbitFamily if type(likelihood) is likelihoods.BernoulliLikelihood else GPyTorchFamily)(likelihood, seen)
+    return _WITH_OWN_DENSITY.get(type(likelihood), GPyTorchFamily)(likelihood, seen)

@@ -111,8 +111,8 @@ class Family(Fitted):
 def refuse_rows(bad: Tensor, values: Tensor, name: str, expected: str) -> None:
     """Raise if any of `values` `(replicates, n, outputs)`, from the argument `name`, is marked as `bad`."""
     if bad.any():
-        found = values.expand_as(bad)[bad][0].item()
-        raise ValueError(f"{name} has values such as {found:.15g} in {rows_with(bad)}, but " + expected + ".")
+        found = repr(values.expand_as(bad)[bad][0].item()).removesuffix(".0")
+        raise ValueError(f"{name} has values such as {found} in {rows_with(bad)}, but " + expected + ".")
 
 
 def read_classes(y: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from torchgrf.base.parameters import try_setting, waits
 from torchgrf.model.likelihoods.family import Family, read_classes, refuse_rows
@@ -93,7 +94,9 @@ class LogProbFamily(Family):
         ):
             for count in (4 * (most - least) + 50, _MOST_COUNTS):
                 if count <= _MOST_COUNTS:
-                    yield torch.arange(min(least, 0), min(least, 0) + count, **like), None  # type: ignore[call-overload]
+                    # A truncated likelihood may be finite below the values that it gives.
+                    for first in dict.fromkeys([min(least, 0), min(least, 1), least]):
+                        yield torch.arange(first, first + count, **like), None  # type: ignore[call-overload]
             # Large counts, of which each on the grid stands for those around it.
             counts = ((math.log(most + 1) + 15) * (steps + 1) / 2).expm1().round().unique()
             yield counts, torch.gradient(counts)[0]
@@ -131,8 +134,9 @@ class LogProbFamily(Family):
                 return grid, widths, table / total
         raise ValueError(
             f"New values are described by summing exp(log_prob) of the likelihood {self.name} over values like the "
-            f"training data's, but that gave {nearest:.3g} in place of 1. Include all constant terms in log_prob. If "
-            "they are there, its noise is too small for that grid: predict the latent field, with noise=False."
+            f"training data's, but that gave {nearest:.3g} in place of 1. Include all constant terms in log_prob, and "
+            "let it give -inf for impossible values. If it does both, its noise is too small for that grid: predict "
+            "the latent field, with noise=False."
         )
 
     def moments(self, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
@@ -194,6 +198,14 @@ class GPyTorchFamily(LogProbFamily):
             seeded = torch.cuda.default_generators[f.device.index] if f.is_cuda else torch.default_generator
             seeded.manual_seed(int(generator.integers(2**62)))
             return self.module.forward(f).sample()
+
+
+class SoftplusPoissonFamily(GPyTorchFamily):
+    """GPyTorch's `PoissonLikelihood`, whose own rate underflows where a wide latent value is far below zero."""
+
+    def _log_prob(self, y: Tensor, f: Tensor) -> Tensor:
+        log_rate = f.where(f < -_LINK_REACH, softplus(f.clamp_min(-_LINK_REACH)).log())
+        return y * log_rate - softplus(f) - (y + 1).lgamma()
 
 
 class ProbitFamily(GPyTorchFamily):
