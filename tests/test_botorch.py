@@ -6,9 +6,13 @@ import gpytorch
 import pytest
 import torch
 from botorch import acquisition
-from botorch.acquisition.objective import GenericMCObjective, ScalarizedPosteriorTransform
+from botorch.acquisition.objective import (
+    ExpectationPosteriorTransform,
+    GenericMCObjective,
+    ScalarizedPosteriorTransform,
+)
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskGP, transforms
+from botorch.models import ModelList, SingleTaskGP, transforms
 from botorch.optim import optimize_acqf
 
 import torchgrf as grf
@@ -130,3 +134,55 @@ def test_the_posterior_of_a_multitask_model_is_saved(kind, tmp_path):
     grf.MarginalLogLikelihood(model.likelihood, model.double()).posterior().save(tmp_path / "a.grf")
     found, expected = grf.load(tmp_path / "a.grf").distribution(torch.cat(new, dim=1)), model.eval()(*new)
     torch.testing.assert_close((found.mean, found.covariance_matrix), (expected.mean, expected.covariance_matrix))
+
+
+def pair(known=None, outputs=1):
+    """Our model and BoTorch's own, with the same data and parameters."""
+    y, known = Y[:, :outputs], None if known is None else known[:, :outputs]
+    kernel = gpytorch.kernels.RBFKernel(batch_shape=torch.Size([outputs] if outputs > 1 else []))
+    theirs = SingleTaskGP(X, y, known, covar_module=kernel, outcome_transform=None)
+    noise = grf.Nugget(theirs.likelihood.noise.flatten()[0].item()) if known is None else None
+    field = grf.RandomField(grf.Independent(gpytorch.kernels.RBFKernel(), outputs), "zero", noise)
+    return GRFModel(grf.condition(field, X, y, noise_variance=known)), theirs
+
+
+@pytest.mark.parametrize("known", [None, 0.01 + X], ids=["nugget", "known noise"])
+@pytest.mark.parametrize("noise", [False, True, 1 + BATCHES[0]], ids=["none", "own", "tensor"])
+def test_noise_kept_outputs_and_transforms_are_as_in_botorch(known, noise):
+    calls = [{}, {"output_indices": [1, 0]}, {"posterior_transform": ExpectationPosteriorTransform(n_w=3)}]
+    calls.append({"posterior_transform": ScalarizedPosteriorTransform(PEAKS[1])})
+    models = pair(known, 2)
+    for options in calls:
+        a, b = (model.posterior(BATCHES, observation_noise=noise, **options) for model in models)
+        torch.testing.assert_close((a.mean, a.variance), (b.mean, b.variance))
+    ours, theirs = (ModelList(model, model) for model in pair(known))
+    torch.testing.assert_close(*(each.posterior(BATCHES, observation_noise=noise).variance for each in (ours, theirs)))
+    second = models[0].posterior(BATCHES, [1], noise).variance
+    torch.testing.assert_close(second, models[1].posterior(BATCHES, None, noise).variance[..., 1:])
+
+
+def test_a_transform_is_given_the_candidates_if_it_takes_them():
+    model = pair()[0]
+    assert model.posterior(BATCHES, posterior_transform=lambda posterior, X: X) is BATCHES
+    assert model.posterior(BATCHES, posterior_transform=lambda posterior: 3) == 3
+
+
+def test_variances_in_small_units_have_no_floor():
+    kernel = grf.Separable(grf.Matern(lengthscale=0.3), 2, output_covariance=1e-14 * torch.eye(2))
+    posterior = grf.condition(grf.RandomField(kernel, "zero", grf.Nugget(1e-16)), X, 1e-7 * Y)
+    expected, model = posterior.predict(BATCHES[0]).variance, GRFModel(posterior)
+    second = ScalarizedPosteriorTransform(torch.tensor([0.0, 1.0], dtype=torch.float64))
+    for found in (
+        posterior.distribution(BATCHES[0]).variance[:, 1],
+        posterior.distribution(BATCHES[0])[:, 1].variance,
+        posterior.distribution(BATCHES[0], task=1).stddev.square(),
+        model.posterior(BATCHES[0]).variance[:, 1],
+        model.posterior(BATCHES[0], posterior_transform=second).variance[:, 0],
+    ):
+        torch.testing.assert_close(found, expected[:, 1], rtol=1e-6, atol=0)
+
+
+def test_a_kernel_that_waits_for_its_size_asks_botorch_for_dims():
+    model = SingleTaskGP(X, Y[:, :1], covar_module=grf.Matern(metric="diagonal"))
+    with pytest.raises(ValueError, match="dims=2"):
+        fit_gpytorch_mll(gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model))

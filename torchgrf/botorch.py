@@ -1,13 +1,14 @@
 """A posterior as a model for BoTorch's acquisition functions. It needs `pip install torchgrf[botorch]`."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
 import torch
-from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
+from torchgrf.results.normals import MultitaskMultivariateNormal, MultivariateNormal, without_floor
 from torchgrf.results.posterior import Posterior
 
 try:
@@ -76,7 +77,8 @@ class GRFModel(Model):
         Args:
             X: The candidates, `(..., q, d)`. The q points of each batch are described jointly.
             output_indices: The numbers of the outputs to keep. If `None`, all are kept.
-            observation_noise: Whether to add the field's noise, or else variances `(..., q, p)` to add in its place.
+            observation_noise: Whether to add the field's noise and the mean of any known error variances, or else
+                variances `(..., q, p)` to add in their place. Those are for all p outputs, whichever are kept.
             posterior_transform: A BoTorch transform to apply to the result.
 
         Returns:
@@ -92,18 +94,31 @@ class GRFModel(Model):
         # Without `joint`, a point has the same mean whether or not it is being differentiated.
         normal = self.fitted.distribution(X, observation_noise is True, joint=False)
         mean, matrix = normal.mean.reshape(*X.shape[:-1], self.num_outputs), normal.lazy_covariance_matrix.to_dense()
-        if output_indices is not None:
-            places = torch.arange(matrix.shape[-1], device=mean.device).reshape(mean.shape[-2:])
-            places = places[:, list(output_indices)].flatten()
-            mean, matrix = mean[..., list(output_indices)], matrix[..., places, :][..., places]
-        if isinstance(observation_noise, Tensor):
-            matrix = matrix + observation_noise.expand_as(mean).flatten(-2).diag_embed()
-        mean, operator = mean.to(X.dtype), DenseLinearOperator(matrix.to(X.dtype))
-        if mean.shape[-1] == 1:
+        # A `ModelList` may ask a model with one output for that output's number in the whole list.
+        kept = list(output_indices if output_indices and self.num_outputs > 1 else range(self.num_outputs))
+        mean, noise = mean[..., kept], self._known_noise() if observation_noise is True else observation_noise
+        places = torch.arange(matrix.shape[-1], device=mean.device).reshape(-1, self.num_outputs)[:, kept]
+        interleaved = posterior_transform is None  # Some transforms need all the points of one output side by side.
+        if isinstance(noise, Tensor):
+            own = noise[..., kept] if noise.shape[-1:] == (self.num_outputs,) else noise
+            whole = mean.new_zeros(*mean.shape[:-2], matrix.shape[-1])
+            whole[..., places] = own.to(mean).expand_as(mean)
+            matrix = matrix + whole.diag_embed()
+        order = (places if interleaved else places.T).flatten()
+        mean, operator = mean.to(X.dtype), DenseLinearOperator(matrix[..., order, :][..., order].to(X.dtype))
+        if len(kept) == 1:
             result = GPyTorchPosterior(MultivariateNormal(mean[..., 0], operator))
         else:
-            result = GPyTorchPosterior(MultitaskMultivariateNormal(mean, operator, interleaved=True))
-        return result if posterior_transform is None else posterior_transform(result)
+            result = GPyTorchPosterior(MultitaskMultivariateNormal(mean, operator, interleaved=interleaved))
+        return result if posterior_transform is None else _transformed(result, posterior_transform, X)
+
+    def _known_noise(self) -> Tensor | None:
+        """Return each output's mean `(p,)` of the known error variances in training, if there were any."""
+        data = self.fitted._data()
+        if data.noise_variance is None:
+            return None
+        known = data.noise_variance.where(~data.y.isnan(), torch.nan)
+        return data.by_output(known).nan_to_num(known.nanmean().item())
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> "GRFModel":
         """Return a model that has also seen more observations, with the same parameters.
@@ -130,3 +145,10 @@ class GRFModel(Model):
                 "qLogNoisyExpectedImprovement."
             )
         return GRFModel(self.fitted.update(X, Y, noise_variance=noise))
+
+
+def _transformed(posterior: Any, transform: Any, X: Tensor) -> Any:
+    """Return the `transform` of `posterior`, which is also given the candidates `X` if it takes them."""
+    takes_candidates = "X" in inspect.signature(getattr(transform, "forward", transform)).parameters
+    result = transform(posterior, X=X) if takes_candidates else transform(posterior)
+    return GPyTorchPosterior(without_floor(result.distribution)) if type(result) is GPyTorchPosterior else result

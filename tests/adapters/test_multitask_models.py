@@ -111,3 +111,18 @@ def test_training_in_float32_with_few_neighbours_follows_the_exact_likelihood(ki
     assert values[-1] > values[0] + 0.1
     assert exact(model(*model.train_inputs), model.train_targets).item() == pytest.approx(values[-1], abs=0.05)
     assert mll.posterior()(*new).mean.dtype == torch.float32
+
+
+def test_a_multitask_likelihood_takes_the_inputs_as_in_gpytorch():
+    class Model(gpytorch.models.ExactGP):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            self.kernel = gpytorch.kernels.MultitaskKernel(gpytorch.kernels.RBFKernel(), 2)
+
+        def forward(self, x):
+            return gpytorch.distributions.MultitaskMultivariateNormal(x.new_zeros(len(x), 2), self.kernel(x))
+
+    x, y = torch.rand(2, 10, 2, dtype=torch.float64)
+    model = Model(x, y, gpytorch.likelihoods.MultitaskGaussianLikelihood(2)).double()
+    kinds = grf.MarginalLogLikelihood, gpytorch.mlls.ExactMarginalLogLikelihood
+    torch.testing.assert_close(*(kind(model.likelihood, model)(model(x), y, x) for kind in kinds))

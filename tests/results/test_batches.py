@@ -72,3 +72,14 @@ def test_covariates_known_noise_and_samples():
     torch.testing.assert_close((draws.mean(0), draws.var(0)), (found.mean, found.variance), atol=0.06, rtol=0.05)
     with pytest.raises(ValueError, match=r"covariates must start with the axes \(2, 2, 3\)"):
         posterior.predict(BATCHES, covariates=np.ones(12))
+
+
+def test_draws_on_a_grid_that_is_taken_for_batches_warn():
+    field = grf.RandomField(grf.Matern(lengthscale=0.3, variance=1.0), "zero", grf.Nugget(0.5))
+    posterior = grf.condition(field, [[0.0, 0.0]], [1.0])
+    grid = torch.cartesian_prod(torch.arange(4.0), torch.arange(3.0)).reshape(4, 3, 2)
+    for x in (grid, grid @ torch.tensor([[0.6, 0.8], [-0.8, 0.6]])):
+        with pytest.warns(grf.GRFWarning, match="looks like a grid"):
+            posterior.sample(x)
+    for x in (torch.rand(4, 3, 2), grid[:1].expand(4, 3, 2), grid[:, :1]):
+        assert posterior.sample(x).shape == (1, *x.shape[:-1])

@@ -222,6 +222,8 @@ class _ModelOutput:
         return target.double() - self.mean
 
     def noise(self, likelihood: Any, *params: Any, **kwargs: Any) -> Tensor:
+        # A multitask likelihood ignores the inputs, and its own method would take them for flags.
+        params = () if isinstance(likelihood, gpytorch.likelihoods.MultitaskGaussianLikelihood) else params
         matrix = likelihood._shaped_noise_covar(self.mean.shape, *params, **kwargs)
         if not isinstance(matrix, DiagLinearOperator):
             raise ValueError("The likelihood must give each value noise of its own. If it is multitask, use rank=0.")

@@ -1,5 +1,6 @@
 """What kernels of a distance share: their metric, its parameters, and how far it has changed."""
 
+import traceback
 from typing import Any, ClassVar
 
 import numpy as np
@@ -211,6 +212,10 @@ class RadialKernel(Kernel, HasVariance):
             return
         if self.metric == "sphere" and dims < 2:
             raise ValueError("metric='sphere' needs two columns, longitude and latitude; got one. Pass both.")
+        if self.metric != "isotropic" and dims > self._columns(1) and _is_being_fitted_by_botorch():
+            raise ValueError(
+                f"BoTorch has counted the kernel's parameters before they had their size. Build it with dims={dims}."
+            )
         self.dims = dims
         if self.metric == "sphere":
             resize(self.raw_lengthscale, (*self.batch_shape, 1, dims - 1), self.raw_lengthscale)
@@ -278,3 +283,8 @@ def spread_along(kernel: Kernel, x: Tensor) -> Tensor:
 
 def _deviation(x: Tensor) -> Tensor:
     return torch.where(x.amax(0) > x.amin(0), x.std(0, correction=0), 0.0)
+
+
+def _is_being_fitted_by_botorch() -> bool:
+    """BoTorch packs the parameters into one vector before it first calls a kernel, and leaves no other sign of that."""
+    return any(frame.f_code.co_name == "fit_gpytorch_mll_scipy" for frame, _ in traceback.walk_stack(None))

@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any
 
 import torch
-from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor
 
 from torchgrf.base.errors import check_count, warn
@@ -16,6 +15,7 @@ from torchgrf.data.extras import RawData
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Method
 from torchgrf.results.labels import entry_labels
+from torchgrf.results.normals import MultitaskMultivariateNormal, MultivariateNormal
 from torchgrf.results.predicting import Predicting, is_joint
 from torchgrf.results.prediction import Prediction, normal_quantile
 from torchgrf.results.summary import summarize
@@ -187,7 +187,8 @@ class Posterior(Predicting):
         neither read nor advanced, and so `torch.manual_seed` has no effect on the draws.
 
         Args:
-            x: The new locations, `(k, d)`, or batches of them, `(..., k, d)`.
+            x: The new locations, `(k, d)`, or batches of them, `(..., k, d)`. Each batch is drawn apart from the
+                others, so flatten a grid to `(k, d)` first.
             n: The number of draws.
             seed: Makes the draws repeatable. Without it, each call draws afresh.
             noise: Whether to draw new observations, noise included, rather than the noise-free field.
@@ -278,7 +279,7 @@ class Posterior(Predicting):
 
         Args:
             x: The locations of the new observations, `(k, d)`.
-            y: Their values, in the layout of the training `y`.
+            y: Their values, in the layout of the training `y`. Any or all of them may be NaN.
             method: A method to use from now on in place of `report.method`, for instance when the data have outgrown
                 `Exact`. Giving one conditions on all the data afresh.
             covariates: The covariates of the new rows, `(k, q)`, if the field has any.

@@ -10,6 +10,7 @@ from linear_operator import LinearOperator
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor, nn
 
+from torchgrf.base.errors import warn
 from torchgrf.base.randomness import normal_draws, seeded_generator
 from torchgrf.base.transforms import Function, as_one_operation, is_transformed, refuse_transforms
 from torchgrf.data.extras import RawData
@@ -129,6 +130,11 @@ class Predicting(Conditioned):
     def _draws(self, count: int, noise: bool, seed: int, asked: Request) -> tuple[Tensor, ...]:
         """Return draws of the latent values, and any `row_parameters`. Each batch has a seed of its own."""
         seeds, parts, size = [seed], [], max(1, asked.batch_size)
+        if asked.is_grid():
+            warn(
+                "x looks like a grid, but its leading axes count as batches, which are drawn independently. For draws "
+                "of one surface, pass x.reshape(-1, x.shape[-1]), and reshape the result."
+            )
         if asked.batches:
             seeds = torch.randint(2**62, asked.batches[:-1], generator=seeded_generator(seed), device="cpu").tolist()
         for own, x, variance in zip(np.ravel(seeds), asked.rows.x.split(size), asked.noise.split(size, 1), strict=True):
