@@ -222,3 +222,67 @@ def test_a_compiled_model_leaves_the_head_to_python():
     head, z, y, _ = layout("one")
     loss = torch.compile(lambda z: head.loss(2 * z, y), backend="eager")(z)
     assert loss.item() == head.loss(2 * z, y).item()
+
+
+@pytest.mark.parametrize(("initial", "factor"), [(0.02, 1.0), (0.002, 1.0), (None, 1e-4)])
+def test_features_that_start_tiny_are_learned_whether_or_not_they_can_grow(initial, factor):
+    torch.manual_seed(0)
+    x = torch.randn(500, 5)
+    truth = torch.sin(x[:, 0] + x[:, 1])
+    y, head = truth + 0.1 * torch.randn(500), grf.GPHead(3)
+    net = torch.nn.Sequential(
+        torch.nn.Linear(5, 32), torch.nn.GELU(), torch.nn.Linear(32, 32), torch.nn.GELU(), torch.nn.Linear(32, 3)
+    )
+    for layer in net[::2] if initial else ():
+        torch.nn.init.normal_(layer.weight, std=initial)
+        torch.nn.init.zeros_(layer.bias)
+    optimizer = torch.optim.Adam([*net.parameters(), *head.parameters()], lr=0.01)
+    for batch in (batch for _ in range(20) for batch in torch.randperm(400).split(64)):
+        optimizer.zero_grad()
+        head.loss(factor * net(x[batch]), y[batch]).backward()
+        optimizer.step()
+    with torch.no_grad():
+        z = factor * net(x)
+        assert (head.condition(z[:400], y[:400])(z[400:]).mean - truth[400:]).square().mean().sqrt() < 0.1
+
+
+@pytest.mark.parametrize(("outputs", "shape", "task"), [(1, (0,), None), (2, (0, 2), None), (2, (0,), [])])
+def test_a_batch_without_rows_has_no_loss(outputs, shape, task):
+    head, z = grf.GPHead(3, outputs), torch.zeros(0, 3, requires_grad=True)
+    (loss := head.loss(z, torch.zeros(shape), task=task)).backward()
+    assert loss == 0 and all(parameter.grad is not None for parameter in head.parameters() if parameter.requires_grad)
+
+
+def test_batches_of_one_row_are_warned_of():
+    head, z = grf.GPHead(2), torch.rand(9, 2)
+    for row in z:
+        head.loss(row[None], row[:1])
+    with pytest.warns(grf.GRFWarning, match="one row"):
+        head.condition(z, z[:, 0])
+
+
+@pytest.mark.parametrize("moved", [False, True])
+def test_the_meta_device(moved):
+    def build():
+        return grf.GPHead(3, 2, kernel=grf.Matern(2.5, active_dims=[0, 2]))
+
+    z = torch.rand(20, 3)
+    source = build().condition(z, z[:, :2], refit=False)
+    with torch.device("meta"):
+        head = build().to("meta") if moved else build()
+    head.load_state_dict(source.state_dict(), assign=True)
+    assert torch.equal(head(z).mean, source(z).mean)
+
+
+def test_weight_averaging_leaves_the_kernels_columns_alone():
+    def build(columns):
+        return grf.GPHead(8, kernel=grf.Matern(active_dims=columns))
+
+    head, z, swa = build([1, 3, 6, 7]), torch.rand(20, 8), torch.optim.swa_utils
+    averaged = swa.AveragedModel(head, avg_fn=swa.get_ema_avg_fn(0.9), use_buffers=True)
+    for _ in range(5):
+        head.loss(z, z[:, 1])
+        averaged.update_parameters(head)
+    (other := build([0, 1, 2, 3])).load_state_dict(averaged.module.state_dict())
+    for each in (averaged.module, other):
+        assert each.condition(z, z[:, 1]).posterior.field.kernel.active_dims.tolist() == [1, 3, 6, 7]

@@ -2,10 +2,11 @@
 
 import torch
 from gpytorch.constraints import GreaterThan
+from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from torchgrf.base.modules import in_eval_mode
-from torchgrf.base.parameters import mark_as_set
+from torchgrf.base.parameters import mark_as_set, try_setting
 from torchgrf.base.sharding import gathered
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.separable import separable_parts
@@ -23,6 +24,8 @@ _NEIGHBORS = 60  # For larger batches
 _NOISE_SHARE = 0.5  # At the start. With less, a network spreads its features until the kernel is itself white noise.
 _NOISE_SPEED = 8.0  # The noise may have to fall a thousandfold, at the small learning rate that suits a network.
 _NOISE_FLOOR = 1e-3  # Of the variance of y. Targets with ties would drive the noise to zero, and ruin the training.
+_LEAST_SPREAD = 0.05  # Of all features together. With PyTorch's own initial weights they have more.
+_STILL_TINY = 10  # Times less than that.
 _ENOUGH = 8  # Different values, from which an output has units of its own rather than those of all together.
 _MOST_BATCHES = 500  # That are searched for them.
 
@@ -58,13 +61,59 @@ def batch_loss(field: RandomField, data: Observations) -> Tensor:
     return negative_log_likelihood(field, [group], [deviance], 1.0) / count
 
 
-def start_from_batch(field: RandomField, z: Tensor) -> None:
-    """Start the unset parameters of `field` for standardised targets at the features `z` `(n, d)` of all ranks."""
-    z = torch.cat(gathered(z.detach().cpu())).to(z.device)
+def start_from_batch(field: RandomField, z: Tensor) -> list[Kernel]:
+    """Start the unset parameters of `field` for standardised targets at the features `z` `(n, d)` of all ranks.
+
+    Features that are being trained may start tiny, and outgrow a lengthscale that suits them in a single step. They
+    are taken to have the least spread of an ordinary network's. The kernels that were started so are returned.
+    """
+    is_trained, z = any(gathered(z.requires_grad)), _of_all_ranks(z)
+    stretch = _stretch(z) if is_trained else 1.0
     with torch.no_grad(), in_eval_mode(field):
-        start_lengthscales(field.kernel, z)
+        started = start_lengthscales(field.kernel, stretch * z)
         start_variances(field, z, z.new_ones(field.outputs), _NOISE_SHARE)
     mark_as_set(field)
+    return started if stretch > 1 else []
+
+
+@torch.no_grad()
+def shorten_if_still_tiny(started: list[Kernel], z: Tensor) -> None:
+    """Bring the lengthscales that `start_from_batch` stretched down to features `z` `(n, d)` that have not grown."""
+    if (stretch := _stretch(_of_all_ranks(z))) > _STILL_TINY:
+        for kernel in started:
+            try_setting(kernel, "lengthscale", kernel.lengthscale / stretch)
+
+
+def _of_all_ranks(z: Tensor) -> Tensor:
+    return torch.cat(gathered(z.detach().cpu())).to(z.device)
+
+
+def _stretch(z: Tensor) -> float:
+    spread = z.std(0).norm().item() if len(z) > 1 else 0.0
+    return _LEAST_SPREAD / spread if 0 < spread < _LEAST_SPREAD else 1.0
+
+
+class Constants:
+    """The buffers that are settings. Weight averaging truncates `active_dims`, and turns an infinite bound to NaN."""
+
+    def __init__(self) -> None:
+        self.columns: dict[str, tuple[Tensor, list[int]]] = {}  # By name, each buffer and what it should hold
+
+    def restore(self, field: RandomField) -> None:
+        """Undo any averaging of those of `field`. A buffer that is new, or has been replaced, is taken as it is."""
+        for name, buffer in field.named_buffers():
+            if name.endswith("upper_bound"):
+                buffer.data.masked_fill_(buffer.isnan(), torch.inf)
+            elif name in self.columns and self.columns[name][0] is buffer:
+                buffer.data.copy_(buffer.new_tensor(self.columns[name][1]))
+            elif name.endswith("active_dims") and not buffer.is_meta:
+                self.columns[name] = buffer, buffer.tolist()
+
+    def load(self, state_dict: dict[str, Tensor], prefix: str) -> None:
+        """Take the values that the field is about to load from under this `prefix`."""
+        for name, (buffer, _) in self.columns.items():
+            if (saved := state_dict.get(prefix + name)) is not None and saved.shape == buffer.shape:
+                self.columns[name] = buffer, saved.tolist()
 
 
 class TargetUnits(nn.Module):

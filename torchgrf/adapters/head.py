@@ -9,12 +9,20 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from torchgrf.adapters.batch_loss import TargetUnits, batch_loss, quick_nugget, start_from_batch
-from torchgrf.base.arrays import as_tensor, name_rows
+from torchgrf.adapters.batch_loss import (
+    Constants,
+    TargetUnits,
+    batch_loss,
+    quick_nugget,
+    shorten_if_still_tiny,
+    start_from_batch,
+)
+from torchgrf.base.arrays import ValueShape, as_tensor, name_rows
 from torchgrf.base.errors import check_count, warn
-from torchgrf.base.modules import device_only
+from torchgrf.base.limits import check_outputs
+from torchgrf.base.modules import built_with_values, device_only
 from torchgrf.base.sharding import sharded
-from torchgrf.base.tasks import Tasks, read_tasks
+from torchgrf.base.tasks import Tasks, in_order_of, read_tasks
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.fit import condition, fit
 from torchgrf.kernels.matern import Matern
@@ -30,6 +38,7 @@ from torchgrf.results.requests import flat_tasks, is_batched
 from torchgrf.storage.model import model_from_tensor, model_to_tensor
 
 _MOST_EXACT = 4000  # Values that are solved exactly in less time than it takes to choose an approximation.
+_GROWING_BATCHES = 50  # In which features that start tiny are expected to grow.
 _POOLED_VALUES = 20  # The calibration of all outputs together counts for each as this many values of its own.
 
 
@@ -78,7 +87,10 @@ class GPHead(nn.Module):
     """
 
     _recorder: Callable[["GPHead", Any, Any, Any], None] | None = None  # If set, `loss` only calls this.
+    _losses = _most_rows = 0  # The training batches since the head was built, and the rows of the largest
+    _stretched: tuple[int, list[Kernel]] = -1, []  # The batch at which to check the lengthscales of these again
 
+    @built_with_values
     def __init__(
         self,
         features: int,
@@ -90,7 +102,7 @@ class GPHead(nn.Module):
     ) -> None:
         super().__init__()
         check_count("features", features, 1)
-        check_count("outputs", outputs, 1)
+        check_outputs(outputs)
         self.features = features
         self.outputs = outputs
         kernel = Matern(1.5, dims=features) if kernel is None else kernel
@@ -100,6 +112,8 @@ class GPHead(nn.Module):
         self.field.bind(torch.linspace(0, 1, 3, dtype=torch.float64)[:, None].repeat(1, features), None)
         self.units = TargetUnits(outputs)
         self._given: _Conditioned | None = None
+        self._constants = Constants()
+        self._constants.restore(self.field)
 
     def loss(self, z: Tensor, y: Any, *, task: Any = None) -> Tensor:
         r"""Return the training loss of one batch, which is its negative log marginal likelihood per observed value.
@@ -118,7 +132,7 @@ class GPHead(nn.Module):
             task: For targets in long format, the output of each row, `(n,)`.
 
         Returns:
-            A scalar to minimise.
+            A scalar to minimise. It is zero for a batch that has no rows or no values.
 
         Examples:
             >>> z = torch.randn(20, 4, requires_grad=True)
@@ -135,15 +149,17 @@ class GPHead(nn.Module):
             self._recorder(self, z, y, task)
             return zero
         z, y, tasks = self._read(z, y, task)
-        is_empty = bool(y.isnan().all())
-        data = Observations.read(z, torch.zeros_like(y) if is_empty else y, field=self.field, task=tasks)
-        data = replace(data, y=y.reshape(1, -1))
+        if len(z):
+            data = Observations.read(z, y, field=self.field, task=tasks, may_be_empty=True)
+        else:  # It still has to take its turn with the other ranks.
+            data = Observations.without_values(z, tasks, ValueShape(None, False, self.outputs), None, {})
+        self._constants.restore(self.field)
         # Without gradients these are likely to be held-out data, from which nothing must start.
         head = self if torch.is_grad_enabled() or self._has_started() else self._twin()
         if torch.is_grad_enabled() or head is not self:
             with sharded(head is self):
-                head._start(data)
-        if is_empty:
+                head._learn_from(data, z)
+        if not data.count:
             return zero + 0 * z.sum()
         jacobian = head.units.scale[data.output][~data.y[0].isnan()].log().mean()
         return zero + jacobian + batch_loss(head.field, replace(data, y=head.units.standardized(data.y, data.output)))
@@ -173,6 +189,11 @@ class GPHead(nn.Module):
             >>> head.is_current()
             True
         """
+        if self._most_rows == 1:
+            warn(
+                "Every training batch had one row. The loss compares the rows of a batch, so neither the kernel nor "
+                "the backbone has learned anything from it. Train on batches of at least 16 rows."
+            )
         with torch.inference_mode(False), sharded(False):
             z, y, tasks = self._read(z, y, task)
             data, head = Observations.read(z, y, field=self.field, task=tasks), self._twin()
@@ -180,7 +201,7 @@ class GPHead(nn.Module):
             if not self._has_started():
                 head.units.learn(data)
                 if not refit:
-                    start_from_batch(head.field, z)
+                    start_from_batch(head.field, z.detach())
             field = head.field
             noise = field.noise_at(stack(z[:1], self.outputs)).detach() if self._has_started() or not refit else None
             field.noise = Nugget(noise).to(z.device)  # A file cannot hold the head's own kind of nugget.
@@ -311,11 +332,8 @@ class GPHead(nn.Module):
 
     def _twin(self) -> "GPHead":
         """Return a copy without the data."""
-        twin = copy.deepcopy(self, {id(self._given): None})
-        for name, bound in twin.named_buffers():
-            if name.endswith("upper_bound"):  # Averaging the buffers of several steps turns infinity into NaN.
-                bound.masked_fill_(bound.isnan(), torch.inf)
-        return twin
+        self._constants.restore(self.field)
+        return copy.deepcopy(self, {id(self._given): None})
 
     def _has_started(self) -> bool:
         return bool(self.units.batches)
@@ -323,13 +341,17 @@ class GPHead(nn.Module):
     def _flat_parameters(self) -> Tensor:
         return torch.cat([parameter.detach().flatten().cpu() for parameter in self.parameters()])
 
-    def _start(self, data: Observations) -> None:
+    def _learn_from(self, data: Observations, z: Tensor) -> None:
         """Learn what is still open from a training batch: the targets' units, and the parameters' starting values."""
+        self._losses += 1
+        self._most_rows = max(self._most_rows, len(z))
+        if self._losses == self._stretched[0]:
+            shorten_if_still_tiny(self._stretched[1], z)
         if self.units.is_open():
             had_started = self._has_started()
             self.units.learn(data)
-            if self._has_started() and not had_started:
-                start_from_batch(self.field, data.sites)
+            if self._has_started() and not had_started and (stretched := start_from_batch(self.field, z)):
+                self._stretched = self._losses + _GROWING_BATCHES, stretched
 
     def _features(self, z: Any, batches: bool = False) -> Tensor:
         z = as_tensor("z", z, None if isinstance(z, Tensor) else self.units.scale.device)
@@ -347,7 +369,7 @@ class GPHead(nn.Module):
 
     def _read(self, z: Any, y: Any, task: Any) -> tuple[Tensor, Tensor, Tasks | None]:
         z = self._features(z)
-        y, tasks = as_tensor("y", y, z.device), self._tasks(task, z)
+        y, tasks = as_tensor("y", in_order_of("y", y, self.field.tasks), z.device), self._tasks(task, z)
         one_each = tasks is not None or self.outputs == 1
         expected = [(len(z),), (len(z), 1)] if one_each else [(len(z), self.outputs)]
         if y.shape not in expected:
@@ -359,9 +381,15 @@ class GPHead(nn.Module):
     def _apply(self, fn: Any, recurse: bool = True) -> Self:
         if self._given is not None and device_only(fn)(self.units.scale).device != self.units.scale.device:
             self._given.posterior._apply(fn)
-        return super()._apply(device_only(fn), recurse)
+        super()._apply(device_only(fn), recurse)
+        self._constants.restore(self.field)
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_constants": Constants(), **state})  # Older pickles have none.
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        self._constants.restore(self.field)
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self._given is not None:
             destination[prefix + "posterior"] = self._given.encoded()
@@ -372,9 +400,11 @@ class GPHead(nn.Module):
         keys = "posterior", "conditioned_at", "predicted_units"
         encoded, parameters, units = (state_dict.pop(prefix + key, None) for key in keys)
         self._given = None
+        self._constants.load(state_dict, prefix + "field.")
         if encoded is not None:
+            like = state_dict[prefix + "units.scale"] if self.units.scale.is_meta else self.units.scale
             with torch.inference_mode(False):
-                posterior = Posterior(*model_from_tensor(encoded, self.field)).to(self.units.scale.device)
+                posterior = Posterior(*model_from_tensor(encoded, self.field)).to(like.device)
             self._given = _Conditioned(posterior, parameters.cpu().clone(), units.cpu().clone())
         super()._load_from_state_dict(state_dict, prefix, *args)
 

@@ -8,6 +8,7 @@ import torch
 from gpytorch.constraints import Interval
 from torch import Tensor
 
+from torchgrf.base.modules import built_with_values
 from torchgrf.base.parameters import get_positive, positive_tensor, set_positive, unset
 from torchgrf.base.roles import Role
 from torchgrf.base.transforms import as_one_operation
@@ -53,7 +54,7 @@ class Matern(RadialKernel):
             full metric, or `(d - 1,)` on the sphere. If `None`, `fit` starts it from the data.
         variance: The variance of the field at any one location. If `None`, `fit` starts it from the data.
         dims: The number d of input columns. If `None`, it is taken from the first data. Give it if you need the
-            parameters at their final size before then, as a distributed wrapper does.
+            parameters at their final size before then, as DDP and BoTorch do.
         metric: `"isotropic"` for one lengthscale, `"diagonal"` for one in each column, `"full"` for a rotation as well,
             or `"sphere"` for longitude and latitude.
         learn_nu: Whether `nu` is trained. A trained `nu` stays between 1/64 and 100.
@@ -74,6 +75,7 @@ class Matern(RadialKernel):
 
     parameter_roles: ClassVar = {"raw_nu": Role(unitless=True), "fixed_nu": Role("nu")}
 
+    @built_with_values
     def __init__(
         self,
         nu: float = 1.5,
