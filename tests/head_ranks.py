@@ -5,7 +5,7 @@ import sys
 import pytorch_lightning as pl
 import torch
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, TensorDataset
 
 import torchgrf as grf
 from tests.ranks import QUIET
@@ -57,6 +57,16 @@ if __name__ == "__main__":
     trainer.fit(model := Model(), loader(shuffle=True), loader(HELD))
     module = FieldModule(grf.RandomField(), grf.Vecchia(8))
     pl.Trainer(**options).fit(module, DataLoader(TensorDataset(X, Y), batch_size=20, shuffle=True))
+    # Ranks that divide the rows themselves: by their samplers, or by having other data sets.
+    rows, rank, counts = loader().dataset, trainer.global_rank, []
+    for own in (
+        DataLoader(rows, batch_sampler=BatchSampler(DistributedSampler(rows, 2, rank), 16, True)),
+        loader(slice(50 * rank, 50 * rank + 50)),
+        loader(),
+    ):
+        pl.Trainer(callbacks=ConditionHead(), use_distributed_sampler=False, **options).fit(other := Model(), own)
+        counts.append(len(other.head.posterior.x))
+    assert counts == [101, 100, 101], counts
     torch.save((model.state_dict(), module(X).mean), f"{sys.argv[1]}/{trainer.global_rank}.pt")
     torch.distributed.barrier()
     torch.distributed.destroy_process_group()

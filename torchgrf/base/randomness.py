@@ -1,5 +1,10 @@
 """Random draws that leave torch's global generator alone."""
 
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,3 +24,19 @@ def seeded_generator(seed: int | None) -> torch.Generator:
         return generator
     check_count("seed", seed)
     return generator.manual_seed(int(seed))
+
+
+@contextmanager
+def global_generators_kept(seed: int | None = None) -> Iterator[None]:
+    """A block after which the global generators are as they were. Inside it they may start from a `seed`."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
+    try:
+        with torch.random.fork_rng(devices=[]):
+            if seed is not None:
+                random.seed(seed)
+                np.random.seed(seed)  # noqa: NPY002
+                torch.default_generator.manual_seed(seed)
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)  # noqa: NPY002

@@ -1,21 +1,20 @@
 """The hooks of the callback that conditions heads."""
 
-import inspect
+import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from torchgrf.adapters.head import GPHead
-from torchgrf.adapters.lightning.loaders import in_order, is_indexed, training_loader, validation_loader
-from torchgrf.base.modules import in_eval_mode
-from torchgrf.base.sharding import gathered, separately, sharded
-from torchgrf.base.tasks import Tasks
+from torchgrf.adapters.lightning.loaders import Reading, each_loader
+from torchgrf.adapters.lightning.replay import OWN_LOADER, Replay, overrides
+from torchgrf.adapters.lightning.sampling import is_augmented, is_indexed
+from torchgrf.base.errors import warn
+from torchgrf.base.sharding import separately, sharded
 from torchgrf.methods.default import check_method
-from torchgrf.methods.vecchia import Vecchia
 from torchgrf.protocol.method import Method
 
 if TYPE_CHECKING:
@@ -23,19 +22,16 @@ if TYPE_CHECKING:
 else:
     _Callback = object
 
-Rows = tuple[Tensor, Tensor, Any]  # Features, targets and tasks
-
-
-class _Recorded(Exception):
-    """Ends a step once every head has had its batch."""
-
 
 class ConditionHooks(_Callback):
     """A Lightning callback that keeps every `GPHead` in your module ready to predict.
 
     It conditions the heads on the training data before validation, testing, prediction and checkpoints. To find the
-    features, it runs your `training_step` in eval mode on each training row once, as far as its call of `head.loss`,
-    and logs nothing. So each conditioning costs one forward pass over the data.
+    features, it runs your `training_step` in eval mode on each training row once, as far as its last call of
+    `head.loss`, and logs nothing. So each conditioning costs one forward pass over the data.
+
+    The training rows are those that your loader yields, over as many epochs as it takes to see them all. A stream is
+    read for as many batches as an epoch of training has taken from it.
 
     Args:
         loader: The data to condition on, in batches that `training_step` takes, such as the training set without
@@ -70,6 +66,11 @@ class ConditionHooks(_Callback):
         torch.Size([3])
     """
 
+    # What the last fit has shown. These are also what older pickles lack.
+    _calls: frozenset[tuple[int, ...]] = frozenset()  # How often a step calls the loss of each head
+    _most_training: float = math.inf  # The batches in an epoch
+    _most_validation: float = math.inf
+
     def __init__(
         self,
         loader: Any = None,
@@ -100,31 +101,60 @@ class ConditionHooks(_Callback):
         ]
 
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
-        self._training = training_loader(trainer)
-        self._validation = validation_loader(trainer) if self.calibrate else None
+        self._training = self._validation = None
         self._conditioned_at, self._chosen_at = -1, 0
+        self._calls, self._most_training = frozenset(), 0
+        # A checkpoint of the weights alone calls no hook of a callback.
+        trainer.save_checkpoint = partial(self._save, trainer, pl_module, trainer.save_checkpoint)
 
-    def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
-        self._condition(trainer, pl_module)
+    def _save(self, trainer: Any, module: Any, save: Any, filepath: Any, *arguments: Any, **options: Any) -> None:
+        if any(arguments[:1]) or options.get("weights_only"):
+            self._condition(trainer, module)
+        save(filepath, *arguments, **options)
 
-    on_test_epoch_start = on_predict_epoch_start = on_train_end = on_validation_epoch_start
+    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+        vars(trainer).pop("save_checkpoint", None)
 
-    def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
-        if _weight_savers(trainer) and not trainer.sanity_checking:
-            self._condition(trainer, pl_module)
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        self.on_fit_end(trainer, pl_module)
+
+    def on_sanity_check_start(self, trainer: Any, pl_module: Any) -> None:
+        # Lightning has not opened the training loader yet, and it throws the results of this check away.
+        self._set_aside = {head: head._given for head in _heads(pl_module).values() if not head.is_current()}
+        for head in self._set_aside:
+            z = torch.linspace(0, 1, 3).to(head.units.scale)[:, None]
+            head.condition(z.repeat(1, head.features), z.repeat(1, head.outputs), refit=False)
+
+    def on_sanity_check_end(self, trainer: Any, pl_module: Any) -> None:
+        for head, given in vars(self).pop("_set_aside").items():
+            head._given = given
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        """Find any fault of the loader now, rather than after the training."""
+        loader = trainer.train_dataloader if self.loader is None else self.loader
+        reading = Reading(loader, trainer.global_rank, trainer.world_size, 0, OWN_LOADER)
+        with sharded(), separately():
+            reading.align()
+        if self.loader is None and any(is_indexed(each) and is_augmented(each) for each in each_loader(loader)[0]):
+            warn(
+                "The training loader changes its rows at random, so the head would predict from one augmented copy "
+                "of each. Pass ConditionHead(loader), with the training rows as they are."
+            )
+
+    def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
+        self._losses_before = {head: head._losses for head in _heads(pl_module).values()}
+        self._most_training = max(self._most_training, batch_idx + 1)
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, *arguments: Any) -> None:
-        # A checkpoint of the weights alone calls no hook of a callback, so it has to be foreseen.
-        for saver in _weight_savers(trainer):
-            if saver._every_n_train_steps and trainer.global_step % saver._every_n_train_steps == 0:
-                self._condition(trainer, pl_module)
+        calls = tuple(head._losses - before for head, before in vars(self).pop("_losses_before", {}).items())
+        if any(calls):
+            self._calls |= {calls}
 
-    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        if any(
-            saver.every_n_epochs and (trainer.current_epoch + 1) % saver.every_n_epochs == 0
-            for saver in _weight_savers(trainer)
-        ):
+    def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+        if not trainer.sanity_checking:
             self._condition(trainer, pl_module)
+
+    on_test_epoch_start = on_predict_epoch_start = on_train_end = on_validation_epoch_start
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         with _holding(pl_module, checkpoint["state_dict"]) as differs:  # Lightning has already taken the state.
@@ -139,62 +169,54 @@ class ConditionHooks(_Callback):
         heads, fitting = list(_heads(module).values()), trainer.state.fn == "fit" and self._conditioned_at is not None
         if all(head.is_current() for head in heads) and not (fitting and self._conditioned_at != trainer.global_step):
             return False
-        training = next((each for each in (self.loader, self._training) if each is not None), None)
-        if training is None and (training := training_loader(trainer)) is None:
-            raise ValueError(
-                "The head is not conditioned, and the Trainer has no training data. Pass ConditionHead(loader), or "
-                "load a checkpoint that was saved with ConditionHead."
-            )
+        if fitting:
+            if trainer.train_dataloader is None:  # The fit has not begun.
+                return False
+            self._take_loaders(trainer)
         _share_statistics(trainer, module)
+        calls = next(iter(self._calls)) if len(self._calls) == 1 and self.step is None else None
+        replay = Replay(trainer, module, heads, self.step, calls)
         methods = self._methods(trainer, heads) if fitting else [self.method] * len(heads)
-        for head, method, (z, y, task) in zip(
-            heads, methods, self._rows(trainer, module, heads, training), strict=True
-        ):
+        training = replay.rows(*self._training_data(trainer, module))
+        for head, method, (z, y, task) in zip(heads, methods, training, strict=True):
             head.condition(z, y, method, task=task, refit=False if fitting else None)
-        if self._validation is not None and not trainer.sanity_checking:
-            for head, (z, y, task) in zip(heads, self._rows(trainer, module, heads, self._validation), strict=True):
+        if self._validation is not None:
+            for head, (z, y, task) in zip(heads, replay.rows(self._validation, self._most_validation), strict=True):
                 head.calibrate(z, y, task=task)
         self._conditioned_at = trainer.global_step if fitting else None
         return True
 
+    def _take_loaders(self, trainer: Any) -> None:
+        """Keep the loaders that the fit is using now. It may have replaced them since it began."""
+        self._training = trainer.train_dataloader
+        if self.calibrate and trainer.enable_validation and trainer.val_dataloaders is not None:
+            self._validation = each_loader(trainer.val_dataloaders)[0][0]
+            self._most_validation = trainer.num_val_batches[0]
+
+    def _training_data(self, trainer: Any, module: Any) -> tuple[Any, float]:
+        """Return the loader to condition on, and the most batches to read if it is a stream without a length."""
+        if self.loader is not None:
+            return self.loader, math.inf
+        limit = trainer.limit_train_batches if isinstance(trainer.limit_train_batches, int) else math.inf
+        for loader in (self._training, trainer.train_dataloader):
+            if loader is not None:
+                return loader, min(limit, self._most_training or trainer.global_step or math.inf)
+        for source in (trainer.datamodule, module):
+            if overrides(source, "train_dataloader"):
+                return source.train_dataloader(), limit
+        raise ValueError(
+            "The head is not conditioned, and the Trainer has no training data. Pass ConditionHead(loader), or load a "
+            "checkpoint that was saved with ConditionHead."
+        )
+
     def _methods(self, trainer: Any, heads: list[GPHead]) -> list[Method | None]:
         """Return each head's method during a fit. Choosing one can take longer than an epoch, so it is seldom done."""
-        if self.method is not None or trainer.sanity_checking:
-            return [self.method or Vecchia()] * len(heads)
+        if self.method is not None:
+            return [self.method] * len(heads)
         if trainer.global_step < 2 * self._chosen_at:
             return [head.posterior.report.method for head in heads]
         self._chosen_at = trainer.global_step
         return [None] * len(heads)
-
-    def _rows(self, trainer: Any, module: Any, heads: list[GPHead], loader: Any) -> list[Rows]:
-        """Return all that each head's `loss` is given in a pass over `loader`, which the ranks share."""
-        found: dict[GPHead, list[Rows]] = {head: [] for head in heads}
-        waiting: set[GPHead] = set()
-
-        def record(head: GPHead, z: Any, y: Any, task: Any) -> None:
-            z, y, tasks = head._read(z, y, task)
-            found[head].append((z.cpu(), y.cpu(), tasks and tasks.numbers.cpu()))
-            waiting.discard(head)
-            if not waiting:
-                raise _Recorded
-
-        with sharded():
-            with separately(), torch.no_grad(), in_eval_mode(module), _recording(module, heads, record):
-                for number, batch in enumerate(in_order(loader, trainer.global_rank, trainer.world_size)):
-                    waiting.update(heads)
-                    batch = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
-                    batch = trainer.strategy.batch_to_device(batch)
-                    with suppress(_Recorded), trainer.precision_plugin.forward_context():
-                        self._run_step(module, batch, number)
-            return [_joined(head, gathered(found[head]), is_indexed(loader)) for head in heads]
-
-    def _run_step(self, module: Any, batch: Any, number: int) -> None:
-        if self.step is not None:
-            self.step(module, batch)
-        elif len(inspect.signature(module.training_step).parameters) > 1:
-            module.training_step(batch, number)
-        else:
-            module.training_step(batch)
 
 
 def _heads(module: torch.nn.Module) -> dict[str, GPHead]:
@@ -210,10 +232,6 @@ def _share_statistics(trainer: Any, module: torch.nn.Module) -> None:
             own.copy_(first)
 
 
-def _weight_savers(trainer: Any) -> list[Any]:
-    return [saver for saver in trainer.checkpoint_callbacks if getattr(saver, "save_weights_only", False)]
-
-
 @contextmanager
 def _holding(module: torch.nn.Module, state: dict[str, Any]) -> Iterator[bool]:
     """A block in which `module` has the weights in `state`, such as averaged ones. It says whether they differ."""
@@ -227,34 +245,3 @@ def _holding(module: torch.nn.Module, state: dict[str, Any]) -> Iterator[bool]:
     finally:
         for own, before, _ in changes:
             own.data.copy_(before)
-
-
-@contextmanager
-def _recording(module: Any, heads: list[GPHead], record: Callable[..., None]) -> Iterator[None]:
-    """A block in which the `heads` only `record` their batches, and `module` logs nothing."""
-    vars(module)["log"] = lambda *arguments, **options: None
-    for head in heads:
-        head._recorder = record
-    try:
-        yield
-    finally:
-        del vars(module)["log"]
-        for head in heads:
-            del head._recorder
-
-
-def _joined(head: GPHead, by_rank: list[list[Rows]], divided: bool) -> Rows:
-    """Join the batches of all ranks. Unless the loader was `divided`, ranks that saw the same targets count once."""
-    if not divided:
-        targets = [np.sort(np.concatenate([[], *(y.flatten() for _, y, _ in own)])).tobytes() for own in by_rank]
-        by_rank = list(dict(zip(targets, by_rank, strict=True)).values())
-    if not (batches := [batch for own in by_rank for batch in own]):
-        raise ValueError(
-            "ConditionHead found no call of head.loss in training_step. Add one, or pass ConditionHead(step=...)."
-        )
-    z, y, numbers = (
-        None if parts[0] is None else torch.cat(parts).to(head.units.scale.device)
-        for parts in zip(*batches, strict=True)
-    )
-    assert z is not None and y is not None
-    return z, y, None if numbers is None else Tasks(numbers, head.field.tasks)

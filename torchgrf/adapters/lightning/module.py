@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchgrf.adapters.lightning.contents import CONTENTS, contents_of, missing_arguments, run_from
 from torchgrf.adapters.lightning.data import ArrayData
-from torchgrf.adapters.lightning.loaders import has_validation_loader, read_loader, training_loader
+from torchgrf.adapters.lightning.loaders import read_training_loaders
 from torchgrf.adapters.lightning.migrations import migrated
 from torchgrf.adapters.lightning.monitors import check_early_stopping, logged_parameters
 from torchgrf.adapters.lightning.run import Run
@@ -40,8 +40,8 @@ class FieldHooks(_Module):
     Adam follows unbiased estimates of the loss. There is then no stopping rule, so set `max_epochs`. A field computes
     in float64, so leave the Trainer's precision at its default.
 
-    The data come from a `FieldDataModule`, a `TableDataModule`, or an ordinary loader of `(x, y)`. Such a loader is
-    read whole at the start, because each value needs its neighbours.
+    The data come from a `FieldDataModule`, a `TableDataModule`, or an ordinary loader of `(x, y)`. All the rows that
+    such a loader yields are read at the start, because each value needs its neighbours.
 
     Every epoch, the module logs `train_loss` and each trained parameter that has up to ten entries. On held-out data it
     logs each entry of `scores`, with `val_` or `test_` in front. There is no `val_loss`, so give `EarlyStopping` a name
@@ -179,7 +179,7 @@ class FieldHooks(_Module):
 
     def configure_callbacks(self) -> Any:
         """No callbacks. It is the only hook before Lightning warns of a `validation_step` that has no data."""
-        if self.trainer.state.fn == "fit" and not has_validation_loader(self.trainer):
+        if self.trainer.state.fn == "fit" and self.trainer.limit_val_batches and not self.trainer.enable_validation:
             vars(self)["validation_step"] = None
         return []
 
@@ -193,7 +193,7 @@ class FieldHooks(_Module):
         if isinstance(source, ArrayData):
             run, batch_size = self._run_on(source), source.batch_size
         elif stage == "fit":
-            whole, batch_size = read_loader(training_loader(self.trainer))
+            whole, batch_size = self._read_loaders()
             run, batch_size = self._run_on(source := ArrayData(**vars(whole))), batch_size * self.trainer.world_size
             if (
                 batch_size >= len(whole.x)
@@ -207,6 +207,25 @@ class FieldHooks(_Module):
         elif self._run is None or self._run.fingerprint != run.fingerprint:
             self._run, self._contents = run, None
             self._adopt_checkpoint(resuming=False)
+
+    def _read_loaders(self) -> tuple[RawData, int]:
+        """Have Lightning open the training loaders now, since the optimiser and any checkpoint need their rows."""
+        trainer: Any = self.trainer
+        every, trainer.log_every_n_steps = trainer.log_every_n_steps, 1  # See `_start`.
+        trainer.fit_loop.setup_data()
+        trainer.log_every_n_steps = every
+        return read_training_loaders(trainer)
+
+    def on_train_epoch_start(self) -> None:
+        trainer: Any = self.trainer
+        if not trainer.reload_dataloaders_every_n_epochs or isinstance(trainer.datamodule, ArrayData):
+            return
+        reloaded = self._run_on(ArrayData(**vars(read_training_loaders(trainer)[0])))
+        if reloaded.fingerprint != self._training()[0].fingerprint:
+            raise ValueError(
+                "The training loader was reloaded with other rows, but one fit has one set of rows. Call Trainer.fit "
+                "again for the new ones."
+            )
 
     def _run_on(self, source: ArrayData) -> Run:
         device = self.trainer.strategy.root_device
@@ -223,7 +242,7 @@ class FieldHooks(_Module):
         steps = 1 if batching is None else max(1, len(run.data.sites) // batching[0])
         trainer.log_every_n_steps = min(trainer.log_every_n_steps, steps)
         if type(self).__module__.startswith("torchgrf."):  # A subclass may log more.
-            check_early_stopping(trainer.callbacks, self.field, has_validation_loader(trainer))
+            check_early_stopping(trainer.callbacks, self.field, trainer.enable_validation)
 
     def configure_optimizers(self) -> Any:
         """Create the optimiser, which is Adam when training on minibatches.
