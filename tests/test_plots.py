@@ -89,3 +89,16 @@ def test_a_map_over_dates_says_its_unit_and_can_show_them_as_dates():
     ax = grf.plots.maps(grf.condition(field, days, np.sin(np.arange(20.0))), resolution=5).axes[0]
     assert ax.get_xlabel() == "date (days)"
     assert f"{matplotlib.dates.num2date(ax.lines[0].get_xdata()[0]):%F}" == "2024-03-01"
+
+
+def test_names_are_drawn_as_typed_and_maps_keep_their_shape():
+    x = pd.DataFrame(np.random.default_rng(0).random((30, 2)) * [3, 1], columns=["$_$east", "$^$north"])
+    y = pd.DataFrame(np.sin(x.to_numpy()), columns=["under_$5", "$5_to_$10"])
+    kernel = grf.Separable(grf.Matern(lengthscale=1.0), 2, output_covariance=np.eye(2))
+    field = grf.RandomField(kernel, "zero", grf.Nugget(0.1))
+    posterior = grf.condition(field, x, y)
+    figures = grf.plots.maps(posterior, output=1, resolution=5), grf.plots.variogram(posterior, output=1)
+    for figure in (*figures, grf.plots.output_correlation(posterior)):
+        figure.canvas.draw()  # As mathematics, these names would raise.
+    assert figures[0].axes[0].get_title() == "Mean of $5_to_$10" and figures[0].axes[0].get_aspect() == 1
+    assert grf.plots.maps(grf.condition(field, x * [100, 1], y), resolution=5).axes[0].get_aspect() == "auto"

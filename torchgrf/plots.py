@@ -27,6 +27,8 @@ __all__ = ["calibration", "convergence", "maps", "output_correlation", "variogra
 
 _BINS = 10  # Of predicted probabilities.
 _MOST_MARKED = 500  # Data sites that a map shows.
+_AS_TYPED = {"parse_math": False, "usetex": False}  # For text that holds the user's names.
+_MOST_STRETCH = 10  # The ratio of two coordinates' ranges, beyond which they are taken to have different units.
 _MOST_ANNOTATED, _MOST_LABELLED = 10, 30  # Outputs.
 
 
@@ -84,7 +86,8 @@ def variogram(
     sizes = 12 + 50 * np.sqrt(found.pairs / found.pairs.max())
     ax.scatter(found.distance, found.empirical, sizes, "C0", label="residuals (larger: more pairs)")
     ax.plot(found.distance, found.model, "C1", label="model, with noise")
-    ax.set(xlabel=f"distance ({found.unit})", ylabel="semivariance", title=f"Variogram of {name}")
+    ax.set(xlabel=f"distance ({found.unit})", ylabel="semivariance")
+    ax.set_title(f"Variogram of {name}", **_AS_TYPED)
     ax.set(xlim=(0, None), ylim=(0, 1.08 * max(found.empirical.max(), found.model.max())))
     ax.legend(loc="lower right")
     return ax.figure
@@ -106,6 +109,8 @@ def maps(
 
     If the locations have a single column, it draws curves along that instead, with a 95% interval. Look for artefacts
     in the mean, and for places where a large standard deviation shows that data are lacking.
+
+    Both axes have one scale, unless one holds times or has over ten times the range of the other.
 
     Dates are drawn as days since the start of 1970. For dates on an axis `ax`, call `ax.xaxis_date()`, and
     make room for them with `ax.tick_params(axis="x", rotation=30)`.
@@ -166,7 +171,8 @@ def maps(
     name = f"the latent field of {name}" if is_latent else name
     titles = f"Mean of {name}{where}", f"Standard deviation of {name}"
     for ax, values, title, colors in zip(axes, panels, titles, ("cividis", "viridis"), strict=True):
-        ax.set(title=title, xlabel=labels[0])
+        ax.set_title(title, **_AS_TYPED)
+        ax.set_xlabel(labels[0], **_AS_TYPED)
         if len(labels) == 1:
             ax.plot(x[order := x[:, 0].argsort(), 0], values[order])
             continue
@@ -178,7 +184,8 @@ def maps(
         marked = sites[own[seen].cpu()] if data.shape.long else sites
         if len(marked) <= _MOST_MARKED and len(labels) == 2:
             ax.scatter(*as_array(marked).T, 7, "white", edgecolors="black", linewidths=0.4)
-        ax.set(ylabel=labels[1])
+        ax.set_ylabel(labels[1], **_AS_TYPED)
+        ax.set_aspect(_aspect(posterior, sites))
         ax.figure.colorbar(image, ax=ax)
     if len(labels) == 1:
         order = x[:, 0].argsort()
@@ -327,9 +334,10 @@ def output_correlation(posterior: Posterior, *, ax: Any = None) -> "Figure":
     matrix, ax = matrix[order][:, order], _axes(ax, size=(5.6, 4.6) if few else (7.6, 6.4))
     ax.figure.colorbar(ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest"), ax=ax)
     ticks = np.arange(count)[:: -(-count // _MOST_LABELLED)]
-    names, size = [_output_name(posterior, int(output)) for output in order[ticks]], None if few else 8
-    ax.set_xticks(ticks, names, rotation=45 if few else 90, ha="right" if few else "center", fontsize=size)
-    ax.set_yticks(ticks, names, fontsize=size)
+    names = [_output_name(posterior, int(output)) for output in order[ticks]]
+    style = {"fontsize": None if few else 8, **_AS_TYPED}
+    ax.set_xticks(ticks, names, rotation=45 if few else 90, ha="right" if few else "center", **style)
+    ax.set_yticks(ticks, names, **style)
     if few:
         for (row, column), value in np.ndenumerate(matrix):
             color = "white" if abs(value) > 0.6 else "black"
@@ -386,6 +394,15 @@ def _column_names(posterior: Posterior) -> list[str]:
         f"{name} (days)" if time_label("x", column) in times else name
         for column, name in enumerate(posterior._names.get("x") or names)
     ]
+
+
+def _aspect(posterior: Posterior, sites: torch.Tensor) -> float | str:
+    """Return the aspect of a map that keeps shapes, if the first two columns of `sites` seem to share a unit."""
+    least, most = sites[:, :2].aminmax(dim=0)
+    aspect = 1 / max(0.1, float(((least + most)[1] / 2).deg2rad().cos())) if _on_globe(posterior) else 1.0
+    width, height = (most - least).tolist()
+    is_time = {time_label("x", 0), time_label("x", 1)} & set(posterior._names.get("times") or ())
+    return aspect if not is_time and width / _MOST_STRETCH < aspect * height < width * _MOST_STRETCH else "auto"
 
 
 def _on_globe(posterior: Posterior) -> bool:
