@@ -3,11 +3,20 @@
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
+from packaging.version import Version
+
 from torchgrf.adapters.lightning.conditioning import ConditionHooks
 from torchgrf.adapters.lightning.data import ArrayData, TableData
 from torchgrf.adapters.lightning.module import FieldHooks
 
 if not TYPE_CHECKING and find_spec("lightning"):
+    from lightning import __version__ as _installed
+
+    if Version(_installed).release < (2, 6):
+        raise ImportError(
+            f"torchgrf.lightning needs lightning 2.6 or newer, but {_installed} is installed. Run "
+            "pip install --upgrade lightning, or use torchgrf.pytorch_lightning with pytorch_lightning's Trainer."
+        )
     from lightning.pytorch import Callback, LightningDataModule, LightningModule
 else:
     from pytorch_lightning import Callback, LightningDataModule, LightningModule

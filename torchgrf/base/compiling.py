@@ -1,6 +1,5 @@
 """How compiled loops are built, and how they are spread over threads."""
 
-import functools
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -12,7 +11,7 @@ import torch
 from numba.core.compiler_lock import global_compiler_lock
 from torch import Tensor
 
-from torchgrf.base.errors import warn
+from torchgrf.base.code_cache import CodeCache, warn_of_no_cache
 
 T = TypeVar("T")
 _LEAST_WORK = 500_000  # Operations below which starting a thread costs more than it saves.
@@ -22,15 +21,10 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """Compile a loop that Python calls, keeping the machine code on disk for the next process."""
     loop = _jitted(function, nogil=True)
     try:
-        loop.enable_caching()
+        loop._cache = CodeCache(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written to.
-        _warn_of_no_cache()
+        warn_of_no_cache()
     return loop
-
-
-@functools.cache
-def _warn_of_no_cache() -> None:
-    warn("There is nowhere to keep compiled code, so every run compiles it. Set NUMBA_CACHE_DIR to a writable folder.")
 
 
 def helper(function: Callable[..., T]) -> Callable[..., T]:

@@ -4,6 +4,8 @@ Every rank runs the same algorithm on the same data, and does its own part of ea
 must reach these functions in the same order, and an error on one must be raised on all.
 """
 
+import io
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -65,11 +67,36 @@ def averaged(value: Tensor) -> Tensor:
 
 
 def gathered(value: T) -> list[T]:
-    """Return every rank's `value`."""
-    values: list[Any] = [value] * rank_count()
-    if len(values) > 1:
-        dist.all_gather_object(values, value)
-    return values
+    """Return every rank's `value`. A tensor that was on another rank's accelerator arrives on this rank's own."""
+    if rank_count() == 1:
+        return [value]
+    sender = _Sender(sent := io.BytesIO())
+    sender.dump(value)
+    received: list[Any] = [None] * rank_count()
+    dist.all_gather_object(received, sent.getvalue())
+    return [_Receiver(each, sender.device).load() for each in received]
+
+
+class _Sender(pickle.Pickler):
+    """Sends tensors by way of the CPU. A plain pickle would name the sender's device."""
+
+    device: torch.device | None = None  # The accelerator that it found tensors on
+
+    def persistent_id(self, value: Any) -> tuple[Tensor, str] | None:
+        if not isinstance(value, Tensor) or value.device.type == "cpu":
+            return None
+        self.device = value.device
+        return value.detach().cpu(), value.device.type
+
+
+class _Receiver(pickle.Unpickler):
+    def __init__(self, content: bytes, device: torch.device | None) -> None:
+        super().__init__(io.BytesIO(content))
+        self.device = device
+
+    def persistent_load(self, sent: tuple[Tensor, str]) -> Tensor:
+        tensor, kind = sent
+        return tensor.to(self.device or kind)
 
 
 @contextmanager
@@ -115,4 +142,6 @@ def exchange_rows(array: np.ndarray) -> None:
 
 
 def _device() -> str:
-    return "cuda" if dist.get_backend() == "nccl" else "cpu"
+    """Return the kind of device that the group can send from, whether or not its backend was named."""
+    kinds = [entry.partition(":")[0] for entry in dist.get_backend_config().split(",")]
+    return "cpu" if "cpu" in kinds else kinds[0]

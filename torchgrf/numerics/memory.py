@@ -3,6 +3,7 @@
 import ctypes
 import os
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from torch import Tensor
 
 _ASSUMED_BYTES = 16e9  # Where the operating system does not say.
 _ALWAYS_FITS = 1e8
+_OWN_GROUPS, _ALL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 MANY_POINTS = 1 << 17  # Beyond which work is divided by region, to bound the memory.
 
 
@@ -53,12 +55,24 @@ def _memory() -> float:
     total = _ASSUMED_BYTES
     with suppress(AttributeError, OSError, ValueError):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for container_limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+    for file in _group_limits():
         with suppress(OSError, ValueError):
-            total = min(total, int(Path(container_limit).read_text()))
+            total = min(total, int(file.read_text()))
     if sys.platform == "linux":
         import resource
 
         limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
         total = min([total, *(limit for limit in limits if limit != resource.RLIM_INFINITY)])
     return total
+
+
+def _group_limits() -> Iterator[Path]:
+    """Yield the files that may limit the memory of this process's control groups, or of any group above them."""
+    groups = ["/"]
+    with suppress(OSError):
+        entries = (line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines())
+        groups += [path for _, controllers, path in entries if not controllers or "memory" in controllers.split(",")]
+    for own in (Path(path.lstrip("/")) for path in groups):
+        for group in (own, *own.parents):
+            yield _ALL_GROUPS / group / "memory.max"
+            yield _ALL_GROUPS / "memory" / group / "memory.limit_in_bytes"  # The first version of control groups
