@@ -180,6 +180,9 @@ def test_variances_in_small_units_have_no_floor():
         model.posterior(BATCHES[0], posterior_transform=second).variance[:, 0],
     ):
         torch.testing.assert_close(found, expected[:, 1], rtol=1e-6, atol=0)
+    torch.manual_seed(0)
+    repeated = model.posterior(BATCHES[0, :1].expand(3, 2))  # Its covariance is singular, and so needs jitter.
+    torch.testing.assert_close(repeated.rsample(torch.Size([4000])).var(0), repeated.variance, rtol=0.1, atol=0)
 
 
 def test_a_kernel_that_waits_for_its_size_asks_botorch_for_dims():

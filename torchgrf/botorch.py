@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from linear_operator.operators import DenseLinearOperator
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor
 
-from torchgrf.results.normals import MultitaskMultivariateNormal, MultivariateNormal, without_floor
+from torchgrf.results.lazy_covariance import DenseCovariance
+from torchgrf.results.normals import without_floor
 from torchgrf.results.posterior import Posterior
 
 try:
@@ -105,11 +106,12 @@ class GRFModel(Model):
             whole[..., places] = own.to(mean).expand_as(mean)
             matrix = matrix + whole.diag_embed()
         order = (places if interleaved else places.T).flatten()
-        mean, operator = mean.to(X.dtype), DenseLinearOperator(matrix[..., order, :][..., order].to(X.dtype))
+        mean, operator = mean.to(X.dtype), DenseCovariance(matrix[..., order, :][..., order].to(X.dtype))
         if len(kept) == 1:
-            result = GPyTorchPosterior(MultivariateNormal(mean[..., 0], operator))
+            normal = MultivariateNormal(mean[..., 0], operator)
         else:
-            result = GPyTorchPosterior(MultitaskMultivariateNormal(mean, operator, interleaved=interleaved))
+            normal = MultitaskMultivariateNormal(mean, operator, interleaved=interleaved)
+        result = GPyTorchPosterior(without_floor(normal))
         return result if posterior_transform is None else _transformed(result, posterior_transform, X)
 
     def _known_noise(self) -> Tensor | None:

@@ -123,15 +123,16 @@ class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         Args:
             X: The features, `(k, d)`.
-            y: The true values, `(k,)` or `(k, p)`. With several outputs, each is scored on the rows where it is not
-                NaN, and the columns of a frame are matched to those of the training `y` by name.
+            y: The true values, `(k,)` or `(k, p)`. Each output is scored on the rows where it is not NaN, and the
+                columns of a frame are matched to those of the training `y` by name.
             sample_weight: The weight of each row, `(k,)`.
 
         Returns:
             The score, which is 1 for a perfect prediction, and 0 for one that is no better than a constant.
         """
         found = np.asarray(self.predict(X))
-        truth = _targets(in_order_of("y", y, self.posterior_._labels()))
+        truth = _targets(in_order_of("y", y, self.posterior_._labels()), scoring=True)
+        truth, found = (part.reshape(len(part), -1) for part in (truth, found))
         seen = ~np.isnan(truth)
         if seen.all() or truth.shape != found.shape:
             return r2_score(truth, found, sample_weight=sample_weight)
@@ -241,12 +242,12 @@ def _features(estimator: BaseEstimator, X: Any, training: bool = False) -> Any:
     return validate_data(estimator, X, reset=training, skip_check_array=True)
 
 
-def _targets(y: Any) -> np.ndarray:
-    """Return the values `y`, `(n,)` or `(n, p)`. Only several outputs may have gaps."""
+def _targets(y: Any, scoring: bool = False) -> np.ndarray:
+    """Return the values `y`, `(n,)` or `(n, p)`. Unless they are for `scoring`, only several outputs may have gaps."""
     _check_given(y)
     if column_labels(y) or np.ma.is_masked(array := to_array(y)) or array.dtype.kind in "mM":
         y = as_array(as_tensor("y", y))
-    finite = "allow-nan" if np.asarray(y).shape[1:] > (1,) else True
+    finite = "allow-nan" if scoring or np.asarray(y).shape[1:] > (1,) else True
     return check_array(y, dtype=np.float64, ensure_2d=False, ensure_all_finite=finite, input_name="y")
 
 

@@ -253,12 +253,15 @@ def test_a_batch_without_rows_has_no_loss(outputs, shape, task):
     assert loss == 0 and all(parameter.grad is not None for parameter in head.parameters() if parameter.requires_grad)
 
 
-def test_batches_of_one_row_are_warned_of():
+def test_batches_of_one_row_and_equal_features_are_warned_of():
     head, z = grf.GPHead(2), torch.rand(9, 2)
     for row in z:
         head.loss(row[None], row[:1])
     with pytest.warns(grf.GRFWarning, match="one row"):
         head.condition(z, z[:, 0])
+    head.loss(0 * z, z[:, 0])
+    with pytest.warns(grf.GRFWarning, match="same features"):
+        head.condition(0 * z, z[:, 0])
 
 
 @pytest.mark.parametrize("moved", [False, True])

@@ -216,3 +216,25 @@ def test_a_data_module_gives_the_rows_outside_a_fit():
 
     trainer(callbacks=[ConditionHead()]).predict(model := Predicting(), Data())
     assert rows_of(model.head.posterior) == list(range(30))
+
+
+def test_batches_that_are_skipped_by_number_or_while_warming_up_lose_no_rows(tmp_path):
+    class Skipping(Model):
+        def training_step(self, batch, index):
+            return self.head.loss(*batch) if self.current_epoch and index % 2 else None
+
+    saver = pl.callbacks.ModelCheckpoint(tmp_path)
+    model = fitted(Skipping(), data.DataLoader(ROWS, 10, shuffle=True), callbacks=[saver], max_epochs=2)
+    assert rows_of(model.head.posterior) == list(range(60))
+
+
+def test_rows_that_a_curriculum_has_not_reached_stay_out():
+    class Curriculum(data.Sampler):
+        def set_epoch(self, epoch):
+            self.rows = range(20 * (epoch + 1))
+
+        def __iter__(self):
+            return iter(getattr(self, "rows", range(20)))
+
+    model = fitted(Model(), data.DataLoader(ROWS, 10, sampler=Curriculum()), max_epochs=2)
+    assert rows_of(model.head.posterior) == list(range(40))

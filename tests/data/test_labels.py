@@ -72,8 +72,6 @@ def test_the_integer_columns_of_a_pivot_are_labels(values, tmp_path):
 @pytest.mark.parametrize("labels", [["a", "b", "c"], [1, 2, 3], [0, 1, 2]])
 @pytest.mark.parametrize("first", ["long", "wide"])
 def test_columns_are_matched_to_the_fields_tasks(labels, first):
-    if first == "wide" and labels == [0, 1, 2]:
-        labels = ["z", "y", "x"]
     seen, made = field(), field()
     long(labels, seen) if first == "long" else grf.condition(seen, X, wide(labels))
     made.load_state_dict(seen.state_dict())
@@ -82,6 +80,7 @@ def test_columns_are_matched_to_the_fields_tasks(labels, first):
     for y in (shuffled, pl.from_pandas(shuffled.rename(columns=str))):
         found = grf.condition(made, X, y, noise_variance=noise)
         assert torch.equal(found.predict(X).mean, expected.predict(X).mean)
+        assert grf.scores(found.predict(X), y) == grf.scores(found.predict(X), Y)
         assert level(found, labels[2]) == pytest.approx(30)
         assert grf.Exact().loss(made, X, noise_variance=noise)(y).item() == pytest.approx(-expected.log_likelihood())
     assert torch.equal(long(labels, made).update(X, shuffled).y[0, 36:], torch.tensor(Y.ravel()))
@@ -91,13 +90,17 @@ def test_columns_are_matched_to_the_fields_tasks(labels, first):
 
 
 def test_a_head_matches_columns_to_its_tasks():
-    head, z = grf.GPHead(1, 3, tasks=["a", "b", "c"]), torch.tensor(X)[:, None]
+    head, z = grf.GPHead(1, 3), torch.tensor(X)[:, None]
+    assert head.loss(z, wide([1, 2, 3])) == head.loss(z, wide([1, 2, 3], [2, 0, 1]))
+    assert head.condition(z, Y)(z, task=1).mean.mean().item() == pytest.approx(10, abs=1)
+    head = grf.GPHead(1, 3, tasks=["a", "b", "c"])
     assert head.loss(z, wide(["a", "b", "c"], [2, 0, 1])) == head.loss(z, Y)
 
 
 def test_other_names_start_afresh():
     grf.condition(made := field(), X, wide(["c", "b", "a"]))
     assert grf.condition(made, X, wide(["p", "q", "r"])).tasks == ["p", "q", "r"]
+    assert level(grf.condition(made, X, wide(["c", "b", "a"], [2, 1, 0])), "c") == pytest.approx(10)
     assert long(["u", "v", "w"], made).tasks == ["u", "v", "w"]
 
 
@@ -141,3 +144,20 @@ def test_sizes_past_the_limits_are_refused_by_name(tmp_path, capsys, monkeypatch
         with pytest.raises(SystemExit) as stop:
             main()
         assert message in str(stop.value) + capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.date_range("2024-03-01", periods=3, freq="h"),
+        pd.date_range("2024-03-01", periods=3, freq="100ms", tz="Asia/Tokyo"),
+        pd.to_timedelta([1, 2, 3], unit="D"),
+    ],
+    ids=["hours", "zoned and close", "durations"],
+)
+def test_times_are_labels(labels):
+    posterior = grf.condition(field(), X, wide(labels))
+    assert [level(posterior, labels[[k]]) for k in range(3)] == pytest.approx(LEVELS)
+    if labels.dtype.kind == "M":  # They are matched also once a file has turned them into text.
+        found = posterior.predict(X)
+        assert grf.scores(found, wide(labels.astype(str), [2, 0, 1])) == grf.scores(found, Y)

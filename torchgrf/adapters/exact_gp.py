@@ -25,6 +25,7 @@ from torchgrf.methods.em.method import EMVecchia
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Method
 from torchgrf.protocol.objective import Objective
+from torchgrf.results.normals import without_floor
 from torchgrf.trainers.full_batch import DISTORTION
 from torchgrf.trainers.maximum_likelihood import MaximumLikelihood
 
@@ -264,7 +265,7 @@ class _ModelPosterior(nn.Module):
         mean, matrix = found.mean + output.mean, found.lazy_covariance_matrix
         if (units := self._outcome_units(output.mean)) is not None:
             mean, matrix = units[0] + units[1] * mean, ConstantMulLinearOperator(matrix, units[1].square())
-        return type(found)(mean.to(output.mean.dtype), matrix.to(output.mean.dtype))
+        return without_floor(type(found)(mean.to(output.mean.dtype), matrix.to(output.mean.dtype)))
 
     def save(self, path: PathLike) -> None:
         """Write a file from which `torchgrf.load` gives a `Posterior` in the units of the model's data."""

@@ -22,7 +22,7 @@ from torchgrf.base.errors import check_count, warn
 from torchgrf.base.limits import check_outputs
 from torchgrf.base.modules import built_with_values, device_only
 from torchgrf.base.sharding import sharded
-from torchgrf.base.tasks import Tasks, in_order_of, read_tasks
+from torchgrf.base.tasks import Tasks, in_order_of, output_labels, plain_label, read_tasks
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.fit import condition, fit
 from torchgrf.kernels.matern import Matern
@@ -196,6 +196,11 @@ class GPHead(nn.Module):
             )
         with torch.inference_mode(False), sharded(False):
             z, y, tasks = self._read(z, y, task)
+            if self._losses and len(z) > 1 and (z == z[0]).all():
+                warn(
+                    "All rows have the same features, so the head predicts a constant. Equal features get no "
+                    "gradient, so do not start the backbone's last layer at zero."
+                )
             data, head = Observations.read(z, y, field=self.field, task=tasks), self._twin()
             refit = not self._has_started() if refit is None else refit
             if not self._has_started():
@@ -365,11 +370,13 @@ class GPHead(nn.Module):
         return z
 
     def _tasks(self, task: Any, z: Tensor) -> Tasks | None:
-        return read_tasks(task, z, self.outputs, self.field.tasks or ()) if self.outputs > 1 else None
+        return read_tasks(task, z, self.outputs, self.field.output_order or ()) if self.outputs > 1 else None
 
     def _read(self, z: Any, y: Any, task: Any) -> tuple[Tensor, Tensor, Tasks | None]:
         z = self._features(z)
-        y, tasks = as_tensor("y", in_order_of("y", y, self.field.tasks), z.device), self._tasks(task, z)
+        if self.outputs > 1 and not self.field.output_order and len(labels := output_labels(y) or ()) == self.outputs:
+            self.field.column_labels = labels
+        y, tasks = as_tensor("y", in_order_of("y", y, self.field.output_order), z.device), self._tasks(task, z)
         one_each = tasks is not None or self.outputs == 1
         expected = [(len(z),), (len(z), 1)] if one_each else [(len(z), self.outputs)]
         if y.shape not in expected:
@@ -424,7 +431,7 @@ class _Conditioned:
 
 
 def _read_labels(tasks: Sequence[Any], outputs: int) -> tuple[Any, ...]:
-    labels = tuple(label.item() if hasattr(label, "item") else label for label in tasks)
-    if len(labels) != outputs or len(set(labels)) < outputs or not all(isinstance(k, str | int) for k in labels):
-        raise ValueError(f"tasks must be {outputs} different names or integers, one for each output; got {labels}.")
+    labels = tuple(plain_label(label.item() if isinstance(label, Tensor) else label) for label in tasks)
+    if len(labels) != outputs or len(set(labels)) < outputs:
+        raise ValueError(f"tasks must be {outputs} different labels, one for each output; got {labels}.")
     return labels

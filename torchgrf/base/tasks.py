@@ -1,7 +1,9 @@
 """The labels of outputs, as a `task` or the columns of a frame give them, and the numbers that they stand for."""
 
+import datetime
 import json
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from typing import Any
@@ -53,15 +55,17 @@ def read_tasks(task: Any, x: Tensor, outputs: int, labels: Labels | None, earlie
         labels = _first_labels(task, given, outputs) if labels is None else labels
         known = {label: number for number, label in enumerate(labels or range(outputs))}
         if unknown := [label for label in given if label not in known]:
+            if set(map(_spelled, unknown)) <= set(map(_spelled, known)):
+                raise ValueError(f"task has {listing(unknown)}, but the labels are {listing(list(known))}. Pass those.")
             raise ValueError(
                 f"task has the unknown label {listing(unknown)}; the known ones are {listing(list(known))}. "
                 + Advice("Correct it, or <new_task|fit a new field that has an output for it>.")
             )
         numbers = [known[label] for label in given]
-    return Tasks(torch.from_numpy(np.array(numbers, np.int64)[places]).to(x.device), _kept(labels, outputs))
+    return Tasks(torch.from_numpy(np.array(numbers, np.int64)[places]).to(x.device), unless_numbers(labels, outputs))
 
 
-def _kept(labels: Labels | None, outputs: int) -> Labels | None:
+def unless_numbers(labels: Labels | None, outputs: int) -> Labels | None:
     """Return `labels` as a plain tuple, or `None` if they say no more than the numbers of the outputs do."""
     return tuple(labels) if labels and labels != tuple(range(outputs)) else None
 
@@ -82,18 +86,18 @@ def _are_numbers(given: list[Any], outputs: int, labels: Labels) -> bool:
 
 
 def _spelled(label: Any) -> Any:
-    """Return the number that `label` spells, or else the label."""
-    try:
-        number = Decimal(str(label))
-    except InvalidOperation:
-        return label
-    return number if number.is_finite() else label
+    """Return the number, the truth value or the instant that `label` spells, or else the label."""
+    text = str(label)
+    with suppress(InvalidOperation):
+        return number if (number := Decimal(text)).is_finite() else label
+    with suppress(ValueError):
+        return plain_label(datetime.datetime.fromisoformat(text))
+    return {"false": 0, "true": 1}.get(text.lower(), label)
 
 
 def output_labels(y: Any, expected: Labels | None = None) -> Labels | None:
-    """Return the labels of the columns of `in_order_of(y, expected)`, if it has any but their numbers."""
-    labels = expected if _order("y", y, expected) else _plain_columns(y)
-    return _kept(labels, len(labels or ()))
+    """Return the labels of the columns of `in_order_of(y, expected)`, if it has any."""
+    return tuple(expected or ()) if _order("y", y, expected) else _plain_columns(y) or None
 
 
 def _plain_columns(frame: Any) -> Labels:
@@ -101,7 +105,7 @@ def _plain_columns(frame: Any) -> Labels:
     if labels and all(isinstance(label, tuple) for label in labels):  # A pivot may add levels that say nothing.
         levels = [level for level in zip(*labels, strict=False) if len(set(level)) > 1]
         labels = levels[0] if len(levels) == 1 else ()
-    return tuple(map(_plain, labels))
+    return tuple(map(plain_label, labels))
 
 
 def saved_output_labels(names: ColumnNames, shape: ValueShape) -> Labels | None:
@@ -155,13 +159,20 @@ def _distinct(task: Any, rows: int) -> tuple[list[Any], np.ndarray]:
         labels, places = np.unique(array, return_inverse=True)
     except TypeError:
         raise ValueError("task mixes text and numbers. Give every row a number, or every row a name.") from None
-    return [_plain(label) for label in labels], places
+    return [plain_label(label) for label in labels], places
 
 
-def _plain(label: Any) -> Any:
-    """Return `label` as text or a number, which files can hold. Whole numbers become integers."""
-    if isinstance(label, np.datetime64) or hasattr(label, "isoformat"):
-        return str(np.datetime64(label, "s")).removesuffix("T00:00:00")
+def plain_label(label: Any) -> Any:
+    """Return `label` as text or a number, which files can hold. Whole numbers become integers, and times are in UTC."""
+    if getattr(label, "tzinfo", None) and isinstance(label, datetime.datetime):
+        label = label.astimezone(datetime.UTC).replace(tzinfo=None)
+    if isinstance(label, np.datetime64 | datetime.date):
+        text = str(np.asarray(label, "M8[us]")).removesuffix(".000000")
+        return text.removesuffix("T00:00:00")
+    if isinstance(label, np.timedelta64):
+        label = label.astype("m8[us]")
+    elif hasattr(label, "to_pytimedelta"):
+        label = label.to_pytimedelta()
     label = label.item() if isinstance(label, np.generic) else label
     if isinstance(label, int | float):
         return int(label) if float(label).is_integer() else label

@@ -163,10 +163,8 @@ class Observations:
         field.bind(self.sites[rows], None if covariates is None else covariates[rows])
         if self.task_labels:
             field.tasks = self.task_labels
-        elif self.column_labels:
-            field.column_labels = self.column_labels
-        elif self.shape.long and not field.output_order:
-            field.column_labels = tuple(range(self.outputs))
+        elif not field.output_order:
+            field.column_labels = tuple(range(self.outputs)) if self.shape.long else self.column_labels
 
     def snapshot(self) -> "Observations":
         """Return a copy that shares neither memory nor gradients with the caller's arrays."""

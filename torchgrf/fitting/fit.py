@@ -11,6 +11,7 @@ from torchgrf.base.errors import warn
 from torchgrf.base.frames import column_names
 from torchgrf.base.modules import in_eval_mode
 from torchgrf.base.parameters import mark_as_set, warn_if_unset
+from torchgrf.base.tasks import unless_numbers
 from torchgrf.data.extras import RawData
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.cautions import cautions, warn_of_cautions
@@ -85,6 +86,7 @@ def fit(
     given = RawData(x, y, task=task, covariates=covariates, noise_variance=noise_variance, offset=offset, trials=trials)
     with safely(field):
         data, names = read_training_data(field, given)
+        field.column_labels = data.column_labels or field.column_labels  # Its parameters will be theirs.
         method = choose_method(method, field, data, training=True)
         check_room(method, field, data)
         with progress_bar(method, progress) as show:
@@ -176,7 +178,7 @@ def read_training_data(field: RandomField, given: RawData) -> tuple[Observations
     names: ColumnNames = {name: column_names(getattr(given, name)) for name in ("x", "covariates")}
     times = tuple(label for name in names for label in time_columns(name, getattr(given, name)))
     if data.shape.column:
-        outputs = data.column_labels if data.outputs > 1 else column_names(given.y)
+        outputs = unless_numbers(data.column_labels, data.outputs) if data.outputs > 1 else column_names(given.y)
     else:
         outputs = (given.y.name,) if isinstance(getattr(given.y, "name", None), str) else None
     return data, {**names, "y": outputs, "times": times}

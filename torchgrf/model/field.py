@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torchgrf.base.errors import Advice, NumericalError, check_choice
 from torchgrf.base.modules import evaluate_at, in_eval_mode, leave_inference_mode, needing_float64, restored_on_error
 from torchgrf.base.parameters import set_coefficients, unset
-from torchgrf.base.tasks import Labels, Tasks, labels_from_tensor, labels_to_tensor, read_tasks
+from torchgrf.base.tasks import ColumnLabels, Labels, Tasks, labels_from_tensor, labels_to_tensor, read_tasks
 from torchgrf.base.transforms import refuse_transforms
 from torchgrf.kernels.description import leaves
 from torchgrf.kernels.evaluate import check_structure, marginal_variance
@@ -100,7 +100,7 @@ class RandomField(gpytorch.Module):
     raw_covariate_coefficients: nn.Parameter | None
     share_mean = share_noise = False  # Older pickles have none of these.
     tasks: Labels | None = None
-    column_labels: Labels | None = None  # What data without such labels called the outputs. Other data may rename them.
+    column_labels: Labels | None = None  # What other data called the outputs. A later fit may rename them.
     steadying: Any = None  # While a trainer runs: a function that gives a penalty, which counts as a prior.
 
     def __init__(
@@ -168,7 +168,7 @@ class RandomField(gpytorch.Module):
     @property
     def output_order(self) -> Labels | None:
         """The labels by which the columns of a frame are matched to the outputs, if the field has seen any."""
-        return self.tasks or self.column_labels
+        return self.tasks or (ColumnLabels(self.column_labels) if self.column_labels else None)
 
     def task_names(self, numbers: Tensor) -> list[Any]:
         """Return the label of each of the outputs with these `numbers` `(k,)`, or its number if it has none."""

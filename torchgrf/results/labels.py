@@ -62,7 +62,7 @@ def _lengthscale_columns(kernel: Kernel, columns: Sequence[str]) -> Iterator[tup
 def _output_labels(field: RandomField, names: ColumnNames) -> list[str]:
     """Return the name of each output, or its number if it has none."""
     columns = names.get("y") or ()  # In long format, the one column of y is not an output.
-    named = columns if len(columns) == field.outputs > 1 else field.tasks or ()
+    named = columns if len(columns) == field.outputs > 1 else field.output_order or ()
     return [*map(str, named), *map(str, range(len(named), field.outputs))]
 
 

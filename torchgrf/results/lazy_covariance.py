@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from linear_operator.operators import CholLinearOperator, DenseLinearOperator, LinearOperator, TriangularLinearOperator
+from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from torchgrf.base.randomness import normal_draws, seeded_generator
@@ -61,6 +62,16 @@ class JointSpread:
         return (draws + self.noise.sqrt() * normal_draws(generator, draws, *draws.shape))[:, self.which]
 
 
+class DenseCovariance(DenseLinearOperator):
+    """A covariance matrix whose factor gets jitter in proportion to its variances. GPyTorch's is absolute."""
+
+    def _cholesky(self, upper: bool = False) -> LinearOperator:
+        matrix = self.to_dense()
+        scale = matrix.diagonal(dim1=-2, dim2=-1).clamp_min(torch.finfo(matrix.dtype).tiny).sqrt()[..., None]
+        lower = scale * psd_safe_cholesky(matrix / scale / scale.mT)
+        return TriangularLinearOperator(lower.mT if upper else lower, upper=upper)
+
+
 class DeferredCovariance(LinearOperator):
     """`spread` as an operator with the diagonal `variance` `([replicates,] k)`, and in that dtype."""
 
@@ -83,6 +94,9 @@ class DeferredCovariance(LinearOperator):
             return self._formed().repeat(*sizes)
         return CholLinearOperator(TriangularLinearOperator(self.cholesky().to_dense().repeat(*sizes)))
 
+    def _cholesky(self, upper: bool = False) -> LinearOperator:
+        return self._formed()._cholesky(upper)
+
     def _size(self) -> torch.Size:
         return torch.Size((*self.variance.shape, self.variance.shape[-1]))
 
@@ -96,7 +110,7 @@ class DeferredCovariance(LinearOperator):
         return self.to_dense() @ rhs
 
     def _formed(self) -> LinearOperator:
-        return DenseLinearOperator(self.to_dense())
+        return DenseCovariance(self.to_dense())
 
     # The base class would index or reshape `variance` alone.
 

@@ -3,11 +3,16 @@
 from typing import Any
 
 import torch
-from gpytorch import distributions
+from gpytorch import settings
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
+from torchgrf.base.transforms import is_transformed
+from torchgrf.results.lazy_covariance import DenseCovariance
 
-class MultivariateNormal(distributions.MultivariateNormal):
+
+class SmallNormal(MultivariateNormal):
     """A normal distribution whose variances are the diagonal of its covariance, however small."""
 
     @property
@@ -16,7 +21,7 @@ class MultivariateNormal(distributions.MultivariateNormal):
         return diagonal.expand(*self.batch_shape, -1).clamp_min(torch.finfo(diagonal.dtype).tiny)
 
 
-class MultitaskMultivariateNormal(distributions.MultitaskMultivariateNormal, MultivariateNormal):
+class SmallMultitaskNormal(MultitaskMultivariateNormal, SmallNormal):
     """The same for several outputs."""
 
     def __getitem__(self, index: Any) -> Any:
@@ -24,9 +29,14 @@ class MultitaskMultivariateNormal(distributions.MultitaskMultivariateNormal, Mul
 
 
 def without_floor(normal: Any) -> Any:
-    """Return one of GPyTorch's own normal distributions as its like here, and anything else as it is."""
-    if type(normal) is distributions.MultitaskMultivariateNormal:
-        return MultitaskMultivariateNormal(normal.mean, normal.lazy_covariance_matrix, interleaved=normal._interleaved)
-    if type(normal) is distributions.MultivariateNormal:
-        return MultivariateNormal(normal.mean, normal.lazy_covariance_matrix)
-    return normal
+    """Return a GPyTorch normal distribution, as its like here if the floor would touch it. All else stays as it is."""
+    if not isinstance(normal, MultivariateNormal):
+        return normal
+    matrix = normal.lazy_covariance_matrix
+    matrix = DenseCovariance(matrix.to_dense()) if type(matrix) is DenseLinearOperator else matrix
+    floor = settings.min_variance.value(matrix.dtype)
+    is_small = is_transformed() or bool((matrix.diagonal(dim1=-1, dim2=-2) < floor).any())
+    if isinstance(normal, MultitaskMultivariateNormal):
+        kind = SmallMultitaskNormal if is_small else MultitaskMultivariateNormal
+        return kind(normal.mean, matrix, interleaved=normal._interleaved)
+    return (SmallNormal if is_small else MultivariateNormal)(normal.mean, matrix)

@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor
 
 from torchgrf.base.errors import check_count, warn
@@ -15,7 +16,7 @@ from torchgrf.data.extras import RawData
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Method
 from torchgrf.results.labels import entry_labels
-from torchgrf.results.normals import MultitaskMultivariateNormal, MultivariateNormal
+from torchgrf.results.normals import without_floor
 from torchgrf.results.predicting import Predicting, is_joint
 from torchgrf.results.prediction import Prediction, normal_quantile
 from torchgrf.results.summary import summarize
@@ -256,8 +257,8 @@ class Posterior(Predicting):
         given = RawData(x, task=task, covariates=covariates, noise_variance=noise_variance)
         mean, operator = self._joint(given, noise, is_joint(joint, x))
         if (outputs := self._shape.outputs) > 1 and task is None:
-            return MultitaskMultivariateNormal(mean.unflatten(-1, (-1, outputs)), operator, interleaved=True)
-        return MultivariateNormal(mean, operator)
+            return without_floor(MultitaskMultivariateNormal(mean.unflatten(-1, (-1, outputs)), operator))
+        return without_floor(MultivariateNormal(mean, operator))
 
     def update(
         self,

@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 import torch
 from linear_operator import LinearOperator
-from linear_operator.operators import DenseLinearOperator
 from torch import Tensor, nn
 
 from torchgrf.base.errors import warn
@@ -18,7 +17,13 @@ from torchgrf.kernels.stacked import FEW_OUTPUTS
 from torchgrf.model.likelihoods.choice import family_of
 from torchgrf.model.likelihoods.family import Family
 from torchgrf.protocol.predictor import MeanAndSpread
-from torchgrf.results.lazy_covariance import DeferredCovariance, JointSpread, batch_covariances, variances_of
+from torchgrf.results.lazy_covariance import (
+    DeferredCovariance,
+    DenseCovariance,
+    JointSpread,
+    batch_covariances,
+    variances_of,
+)
 from torchgrf.results.observed import observed_draws, observed_prediction, row_parameters
 from torchgrf.results.prediction import LazyPrediction, Prediction
 from torchgrf.results.requests import Request, RowReader, is_batched
@@ -152,7 +157,7 @@ class Predicting(Conditioned):
         if not (is_batched(given.x) or is_transformed()):
             return self._lazy_joint(joint, self._reader().request(given, noise))
         mean, matrix = self._answer(partial(self._dense_joint, joint), given, noise)
-        return mean, DenseLinearOperator(matrix)
+        return mean, DenseCovariance(matrix)
 
     def _dense_joint(self, joint: bool, asked: Request) -> tuple[Tensor, Tensor]:
         if not asked.batches:
@@ -177,7 +182,7 @@ class Predicting(Conditioned):
         whole = JointSpread(predictor, x, together, shift, asked.noise, which, own_variance)
         mean = (asked.mean + shift)[which].contiguous()
         if _needs_grad(x):
-            return mean, DenseLinearOperator(whole.matrix)
+            return mean, DenseCovariance(whole.matrix)
         return mean, DeferredCovariance((signal + asked.noise)[which], whole)
 
 

@@ -32,8 +32,8 @@ class Prediction:
         output_covariance: With p > 1 outputs, their covariance at each location, `(..., k, p, p)`. With more than three
             outputs it is computed when you first read it. It is `None` for one output or one `task`, and for new
             observations under a likelihood that is not Gaussian.
-        output_names: With several outputs, the column names of the training `y` or the labels of its tasks, if it had
-            any. Otherwise it is `None`.
+        output_names: With several outputs, the column names of the training `y` or the labels or numbers of its
+            tasks, if it had any. Otherwise it is `None`.
 
     Examples:
         >>> prediction = grf.Prediction(mean=torch.tensor([1.0, 2.0]), variance=torch.tensor([4.0, 9.0]))

@@ -94,7 +94,7 @@ class RowReader:
     def observations(self, given: RawData) -> Observations:
         """Return a copy of more data."""
         sites, tasks, extras = self._checked(given)
-        y = torch.atleast_1d(as_tensor("y", in_order_of("y", given.y, self.labels or self.field.output_order)))
+        y = torch.atleast_1d(as_tensor("y", in_order_of("y", given.y, self.labels)))
         more = Observations.read(sites, y, self.field, tasks, may_be_empty=True, **extras).snapshot()
         self.field.linear_terms(more.x, more.covariates)  # It refuses other covariates than it has coefficients for.
         return more
@@ -114,7 +114,7 @@ class RowReader:
         outputs = self.data.outputs
         tasks = read_tasks(given.task, sites, outputs, self.labels or (None if outputs == 1 else ()))
         extras = {name: getattr(given, name) for name in EXTRAS}
-        return sites, tasks if outputs > 1 else None, by_output_names(extras, self.labels or self.field.output_order)
+        return sites, tasks if outputs > 1 else None, by_output_names(extras, self.labels)
 
 
 def request_at(field: RandomField, rows: Observations, noise: bool, batches: tuple[int, ...] = ()) -> Request:

@@ -56,7 +56,7 @@ class Conditioned(HoldsData):
 
     def _labels(self) -> Labels:
         columns = saved_output_labels(self._names, self._shape)
-        return ColumnLabels(columns) if columns else self.field.tasks or ()
+        return ColumnLabels(columns) if columns else self.field.output_order or ()
 
     def _data(self) -> Observations:
         return Observations(shape=self._shape, task_labels=self.field.tasks, column_labels=None, **self.held())

@@ -22,6 +22,11 @@ if TYPE_CHECKING:
 else:
     _Callback = object
 
+_NO_CALL = (
+    "ConditionHead found no call of head.loss when it ran training_step on the {} rows. Add one, or pass "
+    "ConditionHead(step=...) with a step that always makes it."
+)
+
 
 class ConditionHooks(_Callback):
     """A Lightning callback that keeps every `GPHead` in your module ready to predict.
@@ -118,15 +123,15 @@ class ConditionHooks(_Callback):
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         self.on_fit_end(trainer, pl_module)
 
-    def on_sanity_check_start(self, trainer: Any, pl_module: Any) -> None:
-        # Lightning has not opened the training loader yet, and it throws the results of this check away.
-        self._set_aside = {head: head._given for head in _heads(pl_module).values() if not head.is_current()}
+    def _use_placeholders(self, module: Any) -> None:
+        """In its sanity check Lightning has not opened the training loader yet, and it throws the results away."""
+        self._set_aside = {head: head._given for head in _heads(module).values() if not head.is_current()}
         for head in self._set_aside:
             z = torch.linspace(0, 1, 3).to(head.units.scale)[:, None]
             head.condition(z.repeat(1, head.features), z.repeat(1, head.outputs), refit=False)
 
     def on_sanity_check_end(self, trainer: Any, pl_module: Any) -> None:
-        for head, given in vars(self).pop("_set_aside").items():
+        for head, given in vars(self).pop("_set_aside", {}).items():
             head._given = given
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
@@ -151,10 +156,15 @@ class ConditionHooks(_Callback):
             self._calls |= {calls}
 
     def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
-        if not trainer.sanity_checking:
+        if trainer.sanity_checking:
+            self._use_placeholders(pl_module)
+        else:
             self._condition(trainer, pl_module)
 
-    on_test_epoch_start = on_predict_epoch_start = on_train_end = on_validation_epoch_start
+    on_test_epoch_start = on_predict_epoch_start = on_validation_epoch_start
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        self._condition(trainer, pl_module, at_end=True)
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         with _holding(pl_module, checkpoint["state_dict"]) as differs:  # Lightning has already taken the state.
@@ -164,7 +174,7 @@ class ConditionHooks(_Callback):
                         {k: v.clone() for k, v in head.state_dict(prefix=f"{name}.").items()}
                     )
 
-    def _condition(self, trainer: Any, module: Any) -> bool:
+    def _condition(self, trainer: Any, module: Any, at_end: bool = False) -> bool:
         """Condition the heads unless they are up to date, and say whether that was done."""
         heads, fitting = list(_heads(module).values()), trainer.state.fn == "fit" and self._conditioned_at is not None
         if all(head.is_current() for head in heads) and not (fitting and self._conditioned_at != trainer.global_step):
@@ -178,11 +188,18 @@ class ConditionHooks(_Callback):
         replay = Replay(trainer, module, heads, self.step, calls)
         methods = self._methods(trainer, heads) if fitting else [self.method] * len(heads)
         training = replay.rows(*self._training_data(trainer, module))
-        for head, method, (z, y, task) in zip(heads, methods, training, strict=True):
-            head.condition(z, y, method, task=task, refit=False if fitting else None)
-        if self._validation is not None:
-            for head, (z, y, task) in zip(heads, replay.rows(self._validation, self._most_validation), strict=True):
-                head.calibrate(z, y, task=task)
+        for head, method, rows in zip(heads, methods, training, strict=True):
+            if rows is not None:
+                head.condition(rows[0], rows[1], method, task=rows[2], refit=False if fitting else None)
+            elif head._losses or at_end or not fitting:  # Otherwise the fit may be warming up without this head.
+                raise ValueError(_NO_CALL.format("training"))
+        if self._validation is not None and any(training):
+            validation = replay.rows(self._validation, self._most_validation)
+            for head, trained, rows in zip(heads, training, validation, strict=True):
+                if trained and rows is None:
+                    raise ValueError(_NO_CALL.format("validation"))
+                if trained and rows:
+                    head.calibrate(rows[0], rows[1], task=rows[2])
         self._conditioned_at = trainer.global_step if fitting else None
         return True
 
@@ -214,7 +231,7 @@ class ConditionHooks(_Callback):
         if self.method is not None:
             return [self.method] * len(heads)
         if trainer.global_step < 2 * self._chosen_at:
-            return [head.posterior.report.method for head in heads]
+            return [head.posterior.report.method if head._given else None for head in heads]
         self._chosen_at = trainer.global_step
         return [None] * len(heads)
 

@@ -104,6 +104,8 @@ class ArrayData(_DataModule):
     def training_data(self, field: RandomField) -> tuple[Observations, ColumnNames]:
         """Return the data for `field`, whose outputs decide what the axes of y mean, less what is held out."""
         data, names = read_training_data(field, self.whole)
+        names |= self.names
+        labels = saved_output_labels(names, data.shape) or data.column_labels
         if self.share:
             ranks = site_ranks(data, self.seed)
             if not 0 < (count := round(self.share * (ranks.max() + 1))) <= ranks.max():
@@ -112,8 +114,7 @@ class ArrayData(_DataModule):
                 )
             training, self.others["validation"] = hold_out(data, (ranks >= 0) & (ranks < count))
             data = Observations.read(**vars(training), field=field)
-        names |= self.names
-        return replace(data, column_labels=saved_output_labels(names, data.shape)), names
+        return replace(data, column_labels=labels), names
 
     def train_dataloader(self) -> Steps:
         return Steps(list(range(1 if self.batch_size is None else -(-len(self.whole.x) // self.batch_size))))

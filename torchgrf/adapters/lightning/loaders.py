@@ -42,6 +42,7 @@ class Reading:
     Attributes:
         keys: The key in the data set of each row that the pass yields, if there is one data set that has keys.
         is_divided: Whether no two ranks read the same rows.
+        overlaps: Whether several loaders read one data set.
         was_cut: Whether the pass ended before the loader did.
     """
 
@@ -51,6 +52,7 @@ class Reading:
         self.remedy, self.was_cut = remedy, False
         if any(isinstance(loader, Iterator) for loader in loaders):
             raise ValueError(f"The loader can be read only once, so its rows cannot be known. {remedy}")
+        self.overlaps = len({id(getattr(loader, "dataset", loader)) for loader in loaders}) < len(loaders)
         self.is_divided = all(map(is_indexed, loaders))
         self.parts = [in_order(loader, rank, ranks) for loader in loaders]
         self.most = math.inf if self.is_divided else max(_length(loader, most) for loader in loaders)

@@ -20,6 +20,7 @@ from torchgrf.base.sharding import gathered, separately, sharded
 from torchgrf.base.tasks import Tasks
 
 Rows = tuple[Tensor, Tensor, Any]  # Features, targets and tasks
+_OFFERS, _MOST_IN_VAIN = 12, 36  # Of one batch, and in a row, after which skipping is taken to depend on the rows.
 OWN_LOADER = "Pass ConditionHead(loader), with a loader that yields each training row once."
 
 
@@ -36,20 +37,33 @@ class Replay:
     heads: list[GPHead]
     step: Callable[[Any, Any], Any] | None
     calls: tuple[int, ...] | None
+    _in_vain: int = 0  # The offers in a row that have brought nothing
 
-    def rows(self, loader: Any, most: float) -> list[Rows]:
-        """Return all that each head's loss is given in a `Reading` of `loader`, which the ranks share."""
+    def rows(self, loader: Any, most: float) -> list[Rows | None]:
+        """Return all that each head's loss is given, if anything, in a `Reading` of `loader` that the ranks share."""
         trainer, found = self.trainer, [list[Rows]() for _ in self.heads]
         with sharded(), global_generators_kept():
             reading = Reading(loader, trainer.global_rank, trainer.world_size, most, OWN_LOADER)
             with separately(), torch.no_grad(), in_eval_mode(self.module), _not_training(trainer):
                 for number, batch in enumerate(reading):
-                    for own, calls in zip(found, self._recorded(batch, number), strict=True):
+                    for own, calls in zip(found, self._offered(batch, number), strict=True):
                         own += _distinct(calls)
             keys = None if reading.keys is None else list(itertools.chain(*gathered(reading.keys)))
-            was_cut = any(gathered(reading.was_cut))
+            may_repeat = any(gathered(reading.was_cut or reading.overlaps))
             by_head = [_of_all_ranks(gathered(own), reading.is_divided) for own in found]
-        return [_joined(head, calls, keys, was_cut) for head, calls in zip(self.heads, by_head, strict=True)]
+        pairs = zip(self.heads, by_head, strict=True)
+        return [_joined(head, calls, keys, may_repeat) if calls else None for head, calls in pairs]
+
+    def _offered(self, batch: Any, number: int) -> list[list[Rows]]:
+        """Return `_recorded`. A step may skip a batch for its number, or by chance, so that is offered again."""
+        found = self._recorded(batch, number)
+        for later in range(number + 1, number + _OFFERS):
+            if all(found) or self._in_vain >= _MOST_IN_VAIN:
+                break
+            merged = [old or new for old, new in zip(found, self._recorded(batch, later), strict=True)]
+            self._in_vain = 0 if sum(map(bool, merged)) > sum(map(bool, found)) else self._in_vain + 1
+            found = merged
+        return found
 
     def _recorded(self, batch: Any, number: int) -> list[list[Rows]]:
         """Return the arguments of each call of each head's loss in the step on one `batch`."""
@@ -142,15 +156,11 @@ def _of_all_ranks(by_rank: list[list[Rows]], is_divided: bool) -> list[Rows]:
     return list(itertools.chain(*by_rank))
 
 
-def _joined(head: GPHead, calls: list[Rows], keys: list[Any] | None, was_cut: bool) -> Rows:
-    """Return the rows of all `calls` in the order of their `keys`, and without repeats if their stream `was_cut`."""
-    if not calls:
-        raise ValueError(
-            "ConditionHead found no call of head.loss in training_step. Add one, or pass ConditionHead(step=...)."
-        )
+def _joined(head: GPHead, calls: list[Rows], keys: list[Any] | None, may_repeat: bool) -> Rows:
+    """Return the rows of all `calls` in the order of their `keys`, or if they `may_repeat`, each once."""
     if len({task is None for _, _, task in calls}) > 1:
         raise ValueError("Some calls of head.loss have a task and some have none. Pass ConditionHead(step=...).")
     columns = [torch.cat(parts) for parts in zip(*calls, strict=True) if parts[0] is not None]
-    rows = without_repeats(*columns) if was_cut else by_key(keys, len(columns[0]))
+    rows = without_repeats(*columns) if may_repeat else by_key(keys, len(columns[0]))
     z, y, *numbers = (column[rows].to(head.units.scale.device) for column in columns)
     return z, y, Tasks(numbers[0], head.field.tasks) if numbers else None

@@ -71,6 +71,7 @@ class Run:
                 "and do not divide it among the ranks yourself."
             )
         with safely(field):
+            field.column_labels = self.data.column_labels or field.column_labels
             if len(states) > 1:
                 field.load_state_dict(states[0][1])
             self.method = method = choose_method(method or self.settings, field.double(), self.data, training=True)

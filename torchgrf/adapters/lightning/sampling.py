@@ -78,7 +78,8 @@ def _first_draws(loader: Any, rank: int) -> Iterator[tuple[int, Batch]]:
         has_settled = draws - draws_at_last_find >= _PATIENCE * len(found) or draws >= _MOST_DRAWS * len(found)
         if has_settled or not turns or len(found) >= len(loader.dataset):
             return
-        for part in (sampler, getattr(sampler, "sampler", None)):  # As Lightning does between epochs
+        # Ranks divide the rows anew in each epoch, and may drop a few each time. Lightning starts one like this.
+        for part in (sampler, getattr(sampler, "sampler", None)) if rank_count() > 1 else ():
             getattr(part, "set_epoch", lambda epoch: None)(epoch)
 
 
