@@ -1,7 +1,6 @@
 """Scoring steps on the evidence lower bound, in which the posterior settles again at every trial."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -48,7 +47,7 @@ _SETTLED = 1e-3  # The promised gain per value below which the metric is worth a
 _VALUES_PER_PARAMETER = 60  # That one of many tasks needs to do without a prior.
 _PER_TASK_PARAMETER = 1e-3  # The least tolerance for many tasks. It is an error of a twentieth of a standard error.
 _RIDGE = 1.0  # The information that each of the likelihood's parameters is taken to have beyond the data's.
-_SAVED = "coefficients", "curvature", "measured_at", "searched_at", "searches", "remembered"
+_SAVED = "coefficients", "curvature", "measured_at", "searched_at", "searches", "remembered", "steering"
 
 
 class VariationalTrainer(ScoringTrainer):
@@ -81,6 +80,7 @@ class VariationalTrainer(ScoringTrainer):
         self.measured_at = self.vector.get()
         self.searched_at, self.searches = self.everything.get(), 0
         self.remembered: dict[str, tuple[Tensor, Tensor]] = {}
+        self.steering: dict[str, Tensor] = {}  # That of the last accepted point
         self.model: LatentModel | None = None
         self._coordinates = self.values.x[:0]
         self._latest: tuple[Tensor, Sweep] | None = None
@@ -91,20 +91,19 @@ class VariationalTrainer(ScoringTrainer):
         if probes < 2 * count:
             # Each parameter loses about 1 / (2 probes) of the bound to sampling error, so stop at a share of that.
             tolerance = max(tolerance, _OF_PROBES_LOSS * len(vector) / (2 * probes))
-        latent, own = split_vector(field, vector)
+        latent = split_vector(field, vector)[0]
         if not self._has_many_tasks(latent):
             # The information ignores that the stand-ins follow the parameters, and so is too large.
             curvature = DenseInformation.of(vector, self._information, rough=True)
             return Optimizer(vector, self._objective, curvature, tolerance, frugal=True)
 
         def guide() -> list[GuideTerms]:
-            noise = self._remember("noise", lambda sweep: 1 / self.values.by_output(1 / sweep.own_noise))
-            noise = noise.to(self.data.x.device)
+            noise = self._remember("noise").to(self.data.x.device)
             stand_ins = self.values.gaussian(self.values.working, noise)
             return guide_terms(field, stand_ins, guide_size(vector, len(self.data.x)))
 
         def own_covariance(_: list[GuideTerms]) -> Tensor:
-            matrix = self._remember("likelihood", lambda sweep: likelihood_information(sweep, own))
+            matrix = self._remember("likelihood")
             return torch.linalg.inv(matrix + _RIDGE * torch.eye(len(matrix)).to(matrix))
 
         curvature = TaskInformation(field, vector, latent, guide, lambda: 1e-8, own_covariance, others_reach=1.0)
@@ -142,11 +141,18 @@ class VariationalTrainer(ScoringTrainer):
             return self._settle()
         return self._latest[1]
 
-    def _remember(self, name: str, find: Callable[[Sweep], Tensor]) -> Tensor:
-        """Return `find` of the accepted posterior. It is kept, since a checkpoint cannot give an earlier one back."""
+    def _steering(self, sweep: Sweep) -> dict[str, Tensor]:
+        """Return what the information on many tasks needs of the posterior in this `sweep`."""
+        noise = 1 / self.values.by_output(1 / sweep.own_noise)
+        matrix = likelihood_information(sweep, split_vector(self.field, self.vector)[1])
+        return {"noise": noise.detach().cpu(), "likelihood": matrix.detach().cpu()}
+
+    def _remember(self, name: str) -> Tensor:
+        """Return a part of `_steering` at the present point. It is kept, since a checkpoint cannot give it back."""
         point = self.vector.get()
         if name not in self.remembered or not torch.equal(self.remembered[name][0], point):
-            self.remembered = self.remembered | {name: (point, find(self._accepted()).detach().cpu())}
+            self.steering = self.steering or self._steering(self._accepted())
+            self.remembered = self.remembered | {name: (point, self.steering[name])}
         return self.remembered[name][1]
 
     def _adopt(self) -> None:
@@ -159,6 +165,8 @@ class VariationalTrainer(ScoringTrainer):
         is_needed = len(point) and isinstance(self.optimizer.information, DenseInformation)
         if is_needed and (self.curvature is None or not is_near):
             self.curvature, self.measured_at = information(sweep, self.vector), point
+        if isinstance(self.optimizer.information, TaskInformation):
+            self.steering = self._steering(sweep)
 
     def _information(self) -> Tensor:
         assert self.curvature is not None
