@@ -182,7 +182,9 @@ def test_variances_in_small_units_have_no_floor():
         torch.testing.assert_close(found, expected[:, 1], rtol=1e-6, atol=0)
     torch.manual_seed(0)
     repeated = model.posterior(BATCHES[0, :1].expand(3, 2))  # Its covariance is singular, and so needs jitter.
-    torch.testing.assert_close(repeated.rsample(torch.Size([4000])).var(0), repeated.variance, rtol=0.1, atol=0)
+    with pytest.warns(RuntimeWarning, match="jitter"):
+        draws = repeated.rsample(torch.Size([4000]))
+    torch.testing.assert_close(draws.var(0), repeated.variance, rtol=0.1, atol=0)
 
 
 def test_a_kernel_that_waits_for_its_size_asks_botorch_for_dims():

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from linear_operator.operators import CholLinearOperator, DenseLinearOperator, LinearOperator, TriangularLinearOperator
 from linear_operator.utils.cholesky import psd_safe_cholesky
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from torchgrf.base.randomness import normal_draws, seeded_generator
@@ -68,7 +69,10 @@ class DenseCovariance(DenseLinearOperator):
     def _cholesky(self, upper: bool = False) -> LinearOperator:
         matrix = self.to_dense()
         scale = matrix.diagonal(dim1=-2, dim2=-1).clamp_min(torch.finfo(matrix.dtype).tiny).sqrt()[..., None]
-        lower = scale * psd_safe_cholesky(matrix / scale / scale.mT)
+        try:
+            lower = scale * psd_safe_cholesky(matrix / scale / scale.mT)
+        except NotPSDError:  # Some variances are mere rounding, as at data without noise.
+            return super()._cholesky(upper)
         return TriangularLinearOperator(lower.mT if upper else lower, upper=upper)
 
 
