@@ -51,7 +51,7 @@ _MOVED = {
         methods.vecchia.predictor methods.vecchia.profiles:loops methods.vecchia.settings methods.vecchia.sparse
         methods.vecchia.spread:variance methods.vecchia.variance solvers.inducing.settings
         solvers.vecchia.adjoint_loops:loops solvers.vecchia.entry_loops:entries solvers.vecchia.functions:conditionals
-        solvers.vecchia.profiles:loops solvers.vecchia.regions:layout solvers.vecchia.selection_loops:tasks
+        solvers.vecchia.profiles:loops solvers.vecchia.regions:layout solvers.vecchia.selection_loops:selection
         solvers.vecchia.similarity:tasks solvers.vecchia.spread:variance""",
     "storage": "storage.embedded:model",
     "trainers": """methods.coordinates:parameter_vector methods.information methods.maximum_likelihood

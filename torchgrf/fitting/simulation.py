@@ -16,7 +16,7 @@ from torchgrf.base.transforms import refuse_transforms
 from torchgrf.data.extras import by_output_names
 from torchgrf.data.observations import Observations
 from torchgrf.data.sites import site_labels
-from torchgrf.kernels.description import reads_labels
+from torchgrf.kernels.description import Description, reads_labels
 from torchgrf.kernels.stacked import count_outputs
 from torchgrf.methods.default import check_method, fixed_default
 from torchgrf.model.field import RandomField, check_field
@@ -114,7 +114,8 @@ def simulate(
 
 def _is_large_and_plain(field: RandomField, points: Tensor) -> bool:
     has_tasks = field.outputs > 1 or reads_labels(field.kernel)
-    return len(points) > _MOST_SMALL and not has_tasks and points.device.type == "cpu"
+    is_plain = not (has_tasks or Description(field.point_kernel, points).has_several_metrics)
+    return len(points) > _MOST_SMALL and is_plain and points.device.type == "cpu"
 
 
 def _hardly_share_sites(x: Tensor, outputs: int) -> bool:

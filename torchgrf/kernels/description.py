@@ -21,6 +21,7 @@ from torchgrf.kernels.outputs import HasOutputs
 from torchgrf.kernels.radial import on_sphere
 from torchgrf.kernels.stacked import outputs_of, unstack, unwarped
 from torchgrf.kernels.structure import Structure, active_columns, structure_of
+from torchgrf.kernels.summands import has_metric, has_several_metrics
 
 _STAND_IN = 3.0  # What every part returns, so that a sum and a product differ.
 
@@ -77,6 +78,16 @@ class Description:
     def links_tasks(self) -> bool:
         """Whether the values of different tasks can be correlated."""
         return _links_tasks(self.kernel)
+
+    @cached_property
+    def has_several_metrics(self) -> bool:
+        """Whether it is a sum whose parts may disagree on what is near, and which has a metric for every column."""
+        if not has_several_metrics(self.kernel, self._numbers):
+            return False
+        measured = [seen for part, seen in self.parts if has_metric(part) or _maps(part)]
+        return bool(measured) and len(torch.cat(measured).unique()) == len(
+            torch.cat([seen for _, seen in self.parts]).unique()
+        )
 
     @property
     def ranged_columns(self) -> list[int]:

@@ -125,7 +125,7 @@ class _ExactObjective(Objective):
         # Without noise, the dense matrix can be singular where the neighbours' are not.
         if len(pattern.rows) <= _MOST_SELF_STEERED or self.field.outputs > 1 or self.field.noise is None:
             return layout
-        plan = Plan.of(Neighborhoods(by_site=True), self.field.point_kernel, pattern.x)
+        plan = Plan.of(Neighborhoods(by_site=True, by_part=False), self.field.point_kernel, pattern.x)
         coordinates = plan.coordinates(pattern.x, pattern.data.x.amin(0))
         return plan.layout(coordinates, pattern.labels(), pattern.rows, pattern.rows)
 

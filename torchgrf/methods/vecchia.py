@@ -1,7 +1,7 @@
 """The `Vecchia` method."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 from torchgrf.base.sharding import rank_count
 from torchgrf.data.observations import Observations
@@ -68,6 +68,9 @@ class Vecchia(InducingSettings, FullLikelihood):
         by_site: With several outputs, whether a neighbour is a site with all its outputs, or a single value of any
             output. Whole sites cost time that is cubic in the number of outputs. If `None`, a neighbour is a site for
             up to three outputs, and also for a separable kernel on data without gaps, where the cost is linear.
+        by_part: Whether each part of a sum of kernels offers candidates in its own metric, from which a value takes the
+            neighbours that say most about it. Otherwise the shortest lengthscales decide what is near. It matters only
+            with one output, and only if the parts differ in their columns or have lengthscales for over two.
         reml: Whether to maximise the restricted likelihood (REML), which is the density of what the linear mean cannot
             explain. It corrects the tendency to underestimate the variance and the lengthscale.
         seed: The seed of the random ordering, which also breaks ties in distance.
@@ -90,6 +93,7 @@ class Vecchia(InducingSettings, FullLikelihood):
         >>> loss(y, terms=torch.randperm(100)[:25]).backward()
     """
 
+    former_settings: ClassVar = {"by_part": False}
     to_save_memory = "Lower neighbors, fit fewer rows, or share the fit among several machines with Lightning."
 
     def __post_init__(self) -> None:

@@ -190,8 +190,9 @@ class VariationalTrainer(ScoringTrainer):
         searches = self.settings.neighbor_sets is None and self.settings.neighbors < len(self.data.x) - 1
         if not (due and searches and self.searches < _SEARCHES):
             return False
-        has_new_tasks = not self.searches and Plan.of(self.settings, self.field.point_kernel, self.data.x).by_value
-        if not has_new_tasks and distortion(self._coordinates, self._metric()) <= DISTORTION:
+        plan = Plan.of(self.settings, self.field.point_kernel, self.data.x)
+        has_new_variances = not self.searches and (plan.by_value or plan.by_part)  # Those too choose the neighbours.
+        if not has_new_variances and distortion(self._coordinates, self._metric()) <= DISTORTION:
             return False
         self.searched_at, self.searches, self.model, self._latest = self.everything.get(), self.searches + 1, None, None
         self.curvature = None

@@ -25,8 +25,8 @@ from torchgrf.solvers.vecchia.accuracy import Probes, distance
 from torchgrf.solvers.vecchia.plan import Plan
 from torchgrf.solvers.vecchia.predictor import VecchiaPredictor
 from torchgrf.solvers.vecchia.repeats import merged_problem
+from torchgrf.solvers.vecchia.selection import MOST_GREEDY
 from torchgrf.solvers.vecchia.settings import InducingSettings
-from torchgrf.solvers.vecchia.tasks import MOST_GREEDY
 
 _FAR = 0.22  # A distance from exact kriging that inducing points may leave, beyond which more neighbours must help.
 _MORE_NEIGHBORS = 90

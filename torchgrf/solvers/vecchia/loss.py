@@ -20,6 +20,7 @@ from torchgrf.solvers.mixing import MixedLayout
 from torchgrf.solvers.vecchia.guide import guide_terms
 from torchgrf.solvers.vecchia.plan import Plan
 from torchgrf.solvers.vecchia.settings import Neighborhoods, as_first_released
+from torchgrf.solvers.vecchia.sums import change_of_shares
 from torchgrf.solvers.vecchia.tasks import change_between, similarity_of, with_noise
 
 _MOST_COMPLETE = 100  # Beyond this many sites, one factorisation beats conditioning each on all the others.
@@ -43,8 +44,9 @@ class VecchiaObjective(NeighborObjective):
     """Each term conditions on its nearest earlier neighbours."""
 
     similarity: Tensor | None = None  # That of the last search, if its neighbours are single values of many tasks
-    data_names = (*NeighborObjective.data_names, "similarity")
-    saved_names = (*NeighborObjective.saved_names, "similarity")
+    shares: Tensor | None = None  # The same, if each part of a sum offers candidates
+    data_names = (*NeighborObjective.data_names, "similarity", "shares")
+    saved_names = (*NeighborObjective.saved_names, "similarity", "shares")
     guide = staticmethod(guide_terms)
     _known_noise = 0.0  # The mean of the last call's known variances
     _may_mix = True  # Whether the last call allows the outputs at a site to be treated as one
@@ -58,14 +60,14 @@ class VecchiaObjective(NeighborObjective):
         self.settings = settings
         if self.noise_variance is not None:
             self._known_noise = self.noise_variance.nanmean().item()
-        self.similarity = self._similarity()
+        self.similarity, self.shares = self._similarity(), self._shares()
 
     @property
     def plan(self) -> Plan:
         """The plan behind the layouts as they stand."""
         like = stack(read_sites(self.x[:1]), self.field.outputs)
         plan = Plan.of(self.settings, self.field.point_kernel, like)
-        return replace(plan, merged=self._merges, mixed=self._mixed, similarity=self.similarity)
+        return replace(plan, merged=self._merges, mixed=self._mixed, similarity=self.similarity, shares=self.shares)
 
     def _searches(self) -> bool:
         rows = len(self.x if self.similarity is None else self.search_coordinates)
@@ -83,18 +85,27 @@ class VecchiaObjective(NeighborObjective):
         found = similarity_of(plan.description, x, self.field.noise_at(x) + self._known_noise)
         return with_noise(found, _ASSUMED_NOISE) if self.field.noise is None and not self._known_noise else found
 
+    @torch.no_grad()
+    def _shares(self) -> Tensor | None:
+        if not (plan := self.plan).by_part:
+            return None
+        x = self._points()
+        return plan.measured(x, self.field.noise_at(x) + self._known_noise).shares
+
     def _distortion(self, coordinates: Tensor) -> float:
+        if self.shares is not None and (shares := self._shares()) is not None:
+            old = self.search_coordinates
+            return max(distortion(old, coordinates), change_of_shares(self.shares, shares, _stretch(old, coordinates)))
         if self.similarity is None:
             return super()._distortion(coordinates)
         old, new = self.search_coordinates[:, :-1], coordinates[:, :-1]
         if self._mixed or (similarity := self._similarity()) is None:
             return distortion(old, new)
-        sizes = [(points - points.mean(0)).norm().item() + 1e-300 for points in (old, new)]
-        return max(distortion(old, new), change_between(self.similarity, similarity, sizes[1] / sizes[0]))
+        return max(distortion(old, new), change_between(self.similarity, similarity, _stretch(old, new)))
 
     def refresh(self, distortion: float = 1.0) -> bool:
         if changed := super().refresh(distortion):
-            self.similarity = self._similarity()
+            self.similarity, self.shares = self._similarity(), self._shares()
         return changed
 
     def _chooses_values(self) -> bool:
@@ -159,11 +170,18 @@ class VecchiaObjective(NeighborObjective):
         return points.plan.layout(points.coordinates, points.labels, points.slots, points.rows)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        if self.similarity is not None and prefix + "similarity" not in state_dict:  # It was saved with whole sites.
-            state_dict.update({prefix + name: self.held()[name] for name in self.saved_names})
+        own = {prefix + name: value for name, value in self.held().items() if name in self.saved_names}
+        if prefix + "search_coordinates" in state_dict and own.keys() - state_dict.keys():  # It searched another way.
+            state_dict.update(own)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "by_site" not in vars(self.settings):
             self.settings = as_first_released(self.settings, self.field)
+
+
+def _stretch(old: Tensor, new: Tensor) -> float:
+    """Return the factor by which distances have grown from the coordinates `old` `(n, d)` to `new`."""
+    before, after = ((points - points.mean(0)).norm().item() + 1e-300 for points in (old, new))
+    return after / before

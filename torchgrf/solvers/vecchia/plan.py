@@ -20,6 +20,7 @@ from torchgrf.solvers.vecchia.graph import Cloud, Graph, listed_graph
 from torchgrf.solvers.vecchia.layout import SparseLayout
 from torchgrf.solvers.vecchia.outputs import listed_site_graph, neighbors_by_output, site_cloud
 from torchgrf.solvers.vecchia.settings import Neighborhoods
+from torchgrf.solvers.vecchia.sums import SumCloud, noise_free, shares_of, sum_coordinates
 from torchgrf.solvers.vecchia.tasks import TaskCloud, similarity_of, with_noise
 
 _MOST_DENSE = 2000  # Values of many tasks that are solved exactly because their sites are few.
@@ -36,6 +37,8 @@ class Plan:
         merged: Whether the values at one place count as one.
         mixed: Whether the likelihood treats the outputs as independent fields, as `solvers.mixing` describes.
         similarity: For neighbours `by_value`, what `similarity_of` last found. It is needed to choose them.
+        by_part: Whether each part of a sum offers candidates in its own metric, as `sums` describes.
+        shares: For neighbours `by_part`, what `shares_of` last found. It is needed to choose them.
     """
 
     settings: Neighborhoods
@@ -44,6 +47,8 @@ class Plan:
     merged: bool
     mixed: bool = False
     similarity: Tensor | None = None
+    by_part: bool = False
+    shares: Tensor | None = None
 
     @classmethod
     def of(cls, settings: Neighborhoods, kernel: Kernel, like: Tensor) -> "Plan":
@@ -51,7 +56,10 @@ class Plan:
         description = Description(kernel, like)
         has_few_alike = 1 < outputs_of(kernel) <= FEW_OUTPUTS and not description.has_own_kernels
         by_site = has_few_alike if settings.by_site is None else settings.by_site
-        return cls(settings, description, not by_site and description.tasks is not None, settings.merges())
+        by_value = not by_site and description.tasks is not None
+        may_pool = settings.by_part and settings.neighbor_sets is None and not description.labels
+        by_part = may_pool and description.has_several_metrics
+        return cls(settings, description, by_value, settings.merges(), by_part=by_part)
 
     def for_values(self, field: RandomField, data: Observations) -> "Plan":
         """Return the plan for the likelihood of `data`, whose outputs are mixed if they can be at any parameters."""
@@ -68,11 +76,15 @@ class Plan:
         )
 
     def measured(self, x: Tensor, noise: Tensor) -> "Plan":
-        """Return the plan with the `similarity` at the points `x` `(n, d)`, which have `noise` variances `(n,)`."""
+        """Return the plan with its `similarity` or `shares` at the points `x` `(n, d)`, which have `noise` `(n,)`."""
+        if self.by_part:
+            return replace(self, shares=shares_of(self.kernel, x, noise))
         return replace(self, similarity=similarity_of(self.description, x, noise)) if self.by_value else self
 
     def without_noise(self) -> "Plan":
         """Return the plan for the noise-free field."""
+        if self.shares is not None:
+            return replace(self, shares=noise_free(self.shares))
         return self if self.similarity is None else replace(self, similarity=with_noise(self.similarity, 0.0))
 
     def for_sites(self, like: Tensor) -> "Plan":
@@ -120,11 +132,13 @@ class Plan:
 
     def is_regional(self, points: int) -> bool:
         """Say whether the terms of this many `points` are found and evaluated a region at a time."""
-        is_plain = self.outputs == 1 and not self.by_value and self.settings.neighbor_sets is None
+        is_plain = self.outputs == 1 and not (self.by_value or self.by_part) and self.settings.neighbor_sets is None
         return is_plain and points > layout.MOST_WHOLE
 
     def coordinates(self, x: Tensor, origin: Tensor) -> Tensor:
         """Return the coordinates `(n, d')` of the points `x` `(n, d)` that `cloud` takes."""
+        if self.by_part:
+            return sum_coordinates(self.kernel, x, origin)
         return (self.description.task_coordinates if self.by_value else self.description.coordinates)(x, origin)
 
     def cloud(
@@ -134,6 +148,9 @@ class Plan:
         if self.by_value:
             assert self.similarity is not None
             return TaskCloud.of(coordinates, labels, seed, as_array(self.similarity), self.description.links_tasks)
+        if self.by_part:
+            assert self.shares is not None
+            return SumCloud.of(coordinates, labels, seed, as_array(self.shares))
         if self.outputs > 1:
             return site_cloud(coordinates, labels, seed, slots, self.outputs)
         return Cloud.build(coordinates, labels, seed)

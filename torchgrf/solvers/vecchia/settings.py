@@ -27,6 +27,7 @@ class Neighborhoods:
     neighbor_sets: Any = None
     prediction_neighbors: int | None = None
     by_site: bool | None = None
+    by_part: bool = True
     seed: int = 0
     compiled: bool = True
 
@@ -36,6 +37,7 @@ class Neighborhoods:
         if self.prediction_neighbors is not None:
             check_count("prediction_neighbors", self.prediction_neighbors)
         check_flag("by_site", self.by_site, optional=True)
+        check_flag("by_part", self.by_part)
         if isinstance(self.ordering, str):
             check_choice("ordering, unless it is an array,", self.ordering, ("maxmin", "random", "given"))
         else:

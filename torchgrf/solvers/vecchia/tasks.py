@@ -2,8 +2,7 @@
 
 So the cost of a value does not depend on the number of tasks. The candidates are the nearest values of its own task,
 and values of other tasks that are both near and correlated, after Kang and Katzfuss, Correlation-Based Sparse Inverse
-Cholesky Factorization for Fast Gaussian-Process Inference. The choice among them is that of Huan, Guinness, Katzfuss,
-Owhadi and Schäfer, Sparse Cholesky Factorization by Greedy Conditional Selection.
+Cholesky Factorization for Fast Gaussian-Process Inference.
 """
 
 import math
@@ -14,13 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgrf.base.compiling import compiled, helper, in_threads
-from torchgrf.base.sharding import exchange_rows, own_part
 from torchgrf.kernels.description import Description
 from torchgrf.numerics.kd_tree import Penalties, Tree, build_tree, only, search, with_points, with_ranks
-from torchgrf.numerics.simd import LANES, load, splat, store, vectors
 from torchgrf.solvers.vecchia.graph import Cloud, Graph, ranked, sample_terms, storage_order
-from torchgrf.solvers.vecchia.loops import evaluate_profile
+from torchgrf.solvers.vecchia.selection import MOST_GREEDY, QUERIES, Guess, choose, profile_for
 
 _APART = 1e50  # The distance between tasks in the tree that keeps them apart.
 _OTHERS = 2  # Candidates of other tasks, for each neighbour.
@@ -29,9 +25,6 @@ _LEAST_SHARED = 0.01  # The squared correlation that a task counts as having at 
 _OWN_PENALTY = 30.0  # Beyond that of any other task, since the own task has candidates of its own.
 # These neighbours are of other tasks whatever they promise, or a correlation that starts at zero could not be learned.
 _EXPLORING = 0.1
-MOST_GREEDY = 160  # Neighbours, beyond which choosing costs more than it gains.
-_QUERIES = 1 << 16  # Whose candidates are held at once.
-_LEAST_NOISE = 1e-6  # Relative to the variance. It keeps rounding errors from deciding.
 
 
 @dataclass(frozen=True)
@@ -140,9 +133,9 @@ class _Search:
         """Return the index `(t, count + 1)` of the cloud's points `terms` `(t,)`."""
         index = np.full((len(terms), count + 1), -1, np.int32)
         index[:, -1] = self.offset + terms
-        for start in range(0, len(terms) if count else 0, _QUERIES):
-            some = index[start : start + _QUERIES]
-            own, others = self._candidates(terms[start : start + _QUERIES], count)
+        for start in range(0, len(terms) if count else 0, QUERIES):
+            some = index[start : start + QUERIES]
+            own, others = self._candidates(terms[start : start + QUERIES], count)
             if not self.cloud.linked:
                 some[:, :-1] = own
             elif count > MOST_GREEDY:
@@ -165,13 +158,8 @@ class _Search:
         return own, search(given.tree, cloud.tree, points, ranks, _OTHERS * count, penalties=penalties)[:, :-1]
 
     def _select(self, candidates: np.ndarray, greedy: int, index: np.ndarray) -> None:
-        own, model = own_part(len(index)), (self.points, self.task, self.noise, self.correlation, self.profile)
-
-        def task(start: int, stop: int) -> None:
-            select(*model, candidates[own][start:stop], greedy, index[own][start:stop])
-
-        in_threads(task, own.stop - own.start, candidates.shape[1] * index.shape[1] * 10)
-        exchange_rows(index)
+        parts = np.array([[self.points.shape[1], 1.0, self.profile]])
+        choose(Guess(self.points, self.task, self.noise, self.correlation, parts), candidates, greedy, index)
 
 
 @torch.no_grad()
@@ -198,7 +186,7 @@ def similarity_of(description: Description, x: Tensor, noise: Tensor) -> Tensor:
 
 def parts_of(similarity: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
     """Return the correlations `(p, p)`, the noise `(p,)`, and the closest profile of the compiled loops."""
-    return np.ascontiguousarray(similarity[:, :-2]), similarity[:, -2], int(similarity[0, -1]) + 1
+    return np.ascontiguousarray(similarity[:, :-2]), similarity[:, -2], profile_for(similarity[0, -1])
 
 
 def with_noise(similarity: Tensor, share: float) -> Tensor:
@@ -217,93 +205,3 @@ def change_between(old: Tensor, new: Tensor, stretch: float) -> float:
     correlations = ((new - old)[:, :-2].square().sum() / pairs).sqrt().item()
     noise = ((new[:, -2] + 1e-3) / (old[:, -2] + 1e-3)).log().abs().median().item()
     return 1 + max(2 * correlations, abs(math.log(stretch)) / 3, noise / 7)
-
-
-@compiled
-def select(
-    coordinates: np.ndarray,
-    task: np.ndarray,
-    noise: np.ndarray,
-    correlation: np.ndarray,
-    profile: int,
-    candidates: np.ndarray,
-    greedy: int,
-    index: np.ndarray,
-) -> None:
-    """Fill each row of `index`, whose last entry is its own point, from that row of `candidates`.
-
-    Points have the covariance correlation[task, task'] profile(distance), plus their `noise`. Candidates may repeat,
-    and -1 is padding. After `greedy` choices, the first candidates that are left fill the row.
-    """
-    count, dims, no_table = index.shape[1] - 1, coordinates.shape[1], np.empty((0, LANES))
-    most = candidates.shape[1] // LANES + 1
-    local, factor = vectors(most * dims), vectors(most * (greedy + 1))
-    left, shared, gains = vectors(most), vectors(most), vectors(most)
-    points, tasks = np.empty(most * LANES, np.int64), np.zeros(most * LANES, np.int64)
-    flat_factor, flat_left, flat_shared = factor.reshape(-1), left.reshape(-1), shared.reshape(-1)
-    flat_gains, listed_for = gains.reshape(-1), np.full(len(task), -1, np.int32)
-    for term in range(len(index)):
-        size, own = 0, index[term, count]
-        for point in candidates[term]:
-            if point >= 0 and listed_for[point] != term:
-                listed_for[point], points[size] = term, point
-                size += 1
-        steps = (size + LANES - 1) // LANES
-        for j in range(steps * LANES):
-            point = points[j] if j < size else own
-            tasks[j], flat_left[j] = task[point], 1.0 + max(noise[point], _LEAST_NOISE)
-            for axis in range(dims):
-                local[j // LANES * dims + axis, j % LANES] = coordinates[point, axis]
-        _covariances(coordinates[own], correlation[task[own]], local, tasks, steps, profile, no_table, shared, 0)
-        done = 0
-        while done < min(greedy, size):
-            for k in range(steps):
-                store(gains, k, load(shared, k) * load(shared, k) / load(left, k))
-            best, gain = 0, -1.0
-            for j in range(size):
-                if flat_gains[j] > gain and points[j] >= 0:
-                    best, gain = j, flat_gains[j]
-            point, start = points[best], done * most
-            index[term, done], points[best] = point, -1
-            _covariances(
-                coordinates[point], correlation[task[point]], local, tasks, steps, profile, no_table, factor, start
-            )
-            for earlier in range(done):
-                weight = flat_factor[earlier * most * LANES + best]
-                for k in range(steps):
-                    store(factor, start + k, load(factor, start + k) - weight * load(factor, earlier * most + k))
-            scale = 1.0 / np.sqrt(flat_left[best])
-            explained = flat_shared[best] * scale
-            for k in range(steps):
-                column = scale * load(factor, start + k)
-                store(factor, start + k, column)
-                store(left, k, load(left, k) - column * column)
-                store(shared, k, load(shared, k) - explained * column)
-            done += 1
-        for j in range(size):
-            if done < count and points[j] >= 0:
-                index[term, done] = points[j]
-                done += 1
-
-
-@helper
-def _covariances(
-    place: np.ndarray,
-    by_task: np.ndarray,
-    local: np.ndarray,
-    tasks: np.ndarray,
-    steps: int,
-    profile: int,
-    table: np.ndarray,
-    out: np.ndarray,
-    start: int,
-) -> None:
-    """Write the covariances of the candidates with one point to the vectors of `out` from `start` on."""
-    for j in range(steps * LANES):
-        out[start + j // LANES, j % LANES] = by_task[tasks[j]]
-    for k in range(steps):
-        squared = splat(0.0)
-        for axis in range(len(place)):
-            gap = place[axis] - load(local, k * len(place) + axis)
-            squared += gap * gap
-        store(out, start + k, load(out, start + k) * evaluate_profile(profile, table, table, squared)[0])

@@ -1,0 +1,87 @@
+"""Sums of kernels whose parts disagree on what is near, against exact kriging and on a survey. About 2 minutes."""
+
+import warnings
+
+import numpy as np
+from gpytorch.kernels import PeriodicKernel
+
+import torchgrf as grf
+from benchmarks.common import print_header, print_table, read_table, timed
+
+VALUES, NEW = 4000, 500
+
+
+def matern(lengthscale, variance, columns=None):
+    metric = "diagonal" if isinstance(lengthscale, list) else "isotropic"
+    return grf.Matern(lengthscale=lengthscale, variance=variance, active_dims=columns, metric=metric)
+
+
+def seasonal():
+    periodic = PeriodicKernel(active_dims=[2])
+    periodic.period_length, periodic.lengthscale = 0.1, 0.7
+    return matern(0.3, 1.0, [0, 1]) * periodic + matern(0.3, 0.3)
+
+
+# Each kernel, and whether its third column holds one of nine years rather than a time from 0 to 1.
+SUMS = {
+    "space plus time": (lambda: matern(0.1, 1.0, [0, 1]) + matern(0.05, 1.0, [2]), False),
+    "lasting plus yearly": (lambda: matern(0.1, 1.0, [0, 1]) + matern([0.1, 0.1, 0.1], 0.5), True),
+    "lasting plus a negligible yearly": (lambda: matern(0.1, 1.0, [0, 1]) + matern([0.1, 0.1, 0.1], 1e-6), True),
+    "broad plus a faint short scale": (lambda: matern([0.3, 0.3, 2.0], 1.0) + matern([0.01, 0.3, 0.01], 0.01), False),
+    "seasonal plus a trend": (seasonal, False),
+}
+METHODS = {
+    "no method": None,
+    "`Vecchia()`": grf.Vecchia(),
+    "`Vecchia(by_part=False)`": grf.Vecchia(by_part=False),
+}
+
+
+def distances(kernel, yearly):
+    """The root mean square distance of each method's means from exact ones, in exact standard deviations."""
+    random, field = np.random.default_rng(0), grf.RandomField(kernel(), "zero", grf.Nugget(0.05))
+    count = VALUES + NEW
+    places, times = random.random((count, 2)), random.integers(9, size=count) if yearly else random.random(count)
+    x, new = np.split(np.column_stack([places, times]), [VALUES])
+    y = grf.simulate(field, x, seed=0, method=grf.Exact())
+    exact = grf.condition(field, x, y, grf.Exact()).predict(new)
+    means = (grf.condition(field, x, y, method).predict(new).mean for method in METHODS.values())
+    return [((mean - exact.mean) / exact.stddev).square().mean().sqrt().item() for mean in means]
+
+
+def survey():
+    table = read_table("biomass_pcod.csv.gz")
+    train, test = (table[table["test"] == flag] for flag in (0, 1))
+
+    def row(name, kernel, method):
+        field, columns = grf.RandomField(kernel, likelihood="bernoulli"), ["X", "Y", "year"]
+        seconds, posterior = timed(lambda: grf.fit(field, train[columns], train["present"], method, progress=False))
+        found = grf.scores(posterior.predict(test[columns], noise=True), test["present"])
+        return [name, found["nll"], posterior.log_likelihood(), seconds]
+
+    def both():
+        return grf.Matern(active_dims=[0, 1]) + grf.Matern(metric="diagonal")
+
+    def independent_years():
+        same_year = grf.Matern(lengthscale=0.01, variance=1.0, active_dims=[2]).requires_grad_(False)
+        return grf.Matern(active_dims=[0, 1]) + grf.Matern(active_dims=[0, 1]) * same_year
+
+    row("to compile", both(), None)
+    return [
+        row("lasting", grf.Matern(active_dims=[0, 1]), None),
+        row("lasting plus independent years", independent_years(), None),
+        row("the same, `by_part=False`", independent_years(), grf.VariationalVecchia(by_part=False)),
+        row("lasting plus space and time", both(), None),
+        row("the same, `by_part=False`", both(), grf.VariationalVecchia(by_part=False)),
+    ]
+
+
+def main():
+    print_header()
+    warnings.simplefilter("ignore", grf.GRFWarning)  # Of the distances that are measured here.
+    print_table(["kernel", *METHODS], [[name, *distances(*case)] for name, case in SUMS.items()])
+    print_table(["fields", "log loss", "bound", "seconds"], survey())
+
+
+if __name__ == "__main__":
+    main()
