@@ -15,7 +15,7 @@ import numpy as np
 from torchgrf.base.errors import Advice
 from torchgrf.base.files import PathLike, atomically
 
-VERSION = 2
+VERSION = 3
 _FORMAT, _DOCUMENT = "torchgrf", "torchgrf.json"
 
 Arrays = dict[str, np.ndarray]
