@@ -1,6 +1,7 @@
 """The labels of outputs, as a `task` or the columns of a frame give them, and the numbers that they stand for."""
 
 import datetime
+import functools
 import json
 from collections.abc import Sequence
 from contextlib import suppress
@@ -85,6 +86,7 @@ def _are_numbers(given: list[Any], outputs: int, labels: Labels) -> bool:
     return True
 
 
+@functools.lru_cache(maxsize=1 << 14, typed=True)
 def _spelled(label: Any) -> Any:
     """Return the number, the truth value or the instant that `label` spells, or else the label."""
     text = str(label)

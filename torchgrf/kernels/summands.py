@@ -74,11 +74,11 @@ def has_metric(kernel: Kernel) -> bool:
     return structure_of(kernel).embed is not None or isinstance(kernel, PeriodicKernel)
 
 
-def has_several_metrics(kernel: Kernel, columns: Tensor) -> bool:
+def has_several_metrics(kernel: Kernel, columns: Tensor | None) -> bool:
     """Say whether the parts of a sum in `kernel` may disagree on what is near, whatever its parameters are.
 
     They are taken to agree if they all measure the same of the `columns` `(d,)`, which are numbers, and if those are
-    few or each part has one lengthscale for them all.
+    few or each part has one lengthscale for them all. Without `columns`, no parts are taken to agree.
     """
     metrics = [metric for metric in _metrics(kernel, columns) if metric]
     return len(metrics) <= _MOST_SUMMANDS and len(set(metrics)) > 1

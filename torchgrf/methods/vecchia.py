@@ -1,7 +1,7 @@
 """The `Vecchia` method."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any
 
 from torchgrf.base.sharding import rank_count
 from torchgrf.data.observations import Observations
@@ -93,7 +93,6 @@ class Vecchia(InducingSettings, FullLikelihood):
         >>> loss(y, terms=torch.randperm(100)[:25]).backward()
     """
 
-    former_settings: ClassVar = {"by_part": False}
     to_save_memory = "Lower neighbors, fit fewer rows, or share the fit among several machines with Lightning."
 
     def __post_init__(self) -> None:

@@ -25,7 +25,7 @@ from torchgrf.protocol.method import Method
 from torchgrf.protocol.predictor import Predictor, kriging_problems
 from torchgrf.protocol.report import Report
 from torchgrf.results.inference import Inference
-from torchgrf.solvers.vecchia.settings import as_first_released
+from torchgrf.solvers.vecchia.settings import as_stored
 
 _MOST_APPENDED = 1 / 8  # Of the rows. Beyond it, little is saved, and inducing points had better be chosen again.
 _UPDATED = "updated without training"
@@ -109,8 +109,8 @@ class Conditioned(HoldsData):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(dict.fromkeys(COLUMNS) | state)  # Older pickles lack the later columns.
-        if "by_site" not in vars(self.report.method):
-            self.report = replace(self.report, method=as_first_released(self.report.method, self.field))
+        if "by_part" not in (settings := vars(self.report.method)):
+            self.report = replace(self.report, method=as_stored(self.report.method, self.field, settings))
 
     def _with_rows(self, more: Observations, method: Method | None) -> Self:
         """Return a posterior that has also seen `more` data. With a `method`, it starts afresh by that."""

@@ -18,10 +18,11 @@ from torchgrf.kernels.evaluate import covariance
 from torchgrf.model.field import RandomField, check_field
 from torchgrf.model.likelihoods.choice import family_of
 from torchgrf.protocol.report import Report
-from torchgrf.solvers.vecchia.settings import as_first_released
+from torchgrf.solvers.vecchia.settings import as_stored
 from torchgrf.storage.archive import Place, read_archive, write_archive
 from torchgrf.storage.values import Reader, SkeletonError, Writer
 
+_NEW_SETTINGS = "by_site", "by_part"  # Those that versions 2 and 3 brought.
 _ALWAYS_LISTED = "covariates", "noise_variance"  # A file says so if it has none.
 
 
@@ -79,8 +80,7 @@ def read_model(path: Place, skeleton: RandomField | None) -> tuple[RandomField, 
                 f"The {name} loaded from {path} does not give the values that it gave when saved. {remedy}."
             )
     report = found["report"]
-    if found["version"] == 1:
-        report = replace(report, method=as_first_released(report.method, field))
+    report = replace(report, method=as_stored(report.method, field, _NEW_SETTINGS[: found["version"] - 1]))
     return field, data, report, found["names"]
 
 

@@ -23,7 +23,7 @@ from torchgrf.methods.default import check_room, choose_method
 from torchgrf.model.field import RandomField, safely
 from torchgrf.protocol.method import Method, Trainer
 from torchgrf.results.posterior import Posterior
-from torchgrf.solvers.vecchia.settings import as_first_released
+from torchgrf.solvers.vecchia.settings import as_stored
 from torchgrf.storage.settings import as_recorded, record_method
 from torchgrf.trainers.maximum_likelihood import MaximumLikelihood
 
@@ -107,7 +107,7 @@ class Run:
             raise ValueError("another batch_size or seed")
         method = choose_method(self.settings, self.field, self.data, training=True)
         method = as_recorded(state["method"], method, given=self.settings is not None)
-        return method if "by_site" in state["method"]["settings"] else as_first_released(method, self.field)
+        return as_stored(method, self.field, state["method"]["settings"])
 
     def load(self, state: dict[str, Any], method: Method, resuming: bool = False) -> None:
         """Go to where `state` was taken, the field's parameters included."""
@@ -150,5 +150,4 @@ class Run:
         state = copy.deepcopy(pickled_state(held)) if held.get("trainer") else held.get("_unpickled")
         vars(self).update(held, _trainer=None, _unpickled=state and migrated(state), _snapshot=None)
         vars(self).pop("trainer", None)
-        if "by_site" not in vars(self.method):
-            self.method = as_first_released(self.method, self.field)
+        self.method = as_stored(self.method, self.field, vars(self.method))

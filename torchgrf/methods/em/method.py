@@ -91,7 +91,7 @@ class EMVecchia(EMSettings, Method):
         tensor([ 1., -1.], dtype=torch.float64)
     """
 
-    former_settings: ClassVar = {"most_neighbors": None, "by_part": False}
+    former_settings: ClassVar = {"most_neighbors": None}
     resolved_defaults: ClassVar = {"neighbors": FIRST_NEIGHBORS, "most_neighbors": MOST_NEIGHBORS}
 
     def loss(

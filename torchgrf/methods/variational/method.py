@@ -71,7 +71,6 @@ class VariationalVecchia(VariationalSettings, Method):
         True
     """
 
-    former_settings: ClassVar = {"by_part": False}
     takes_any_likelihood: ClassVar[bool] = True
 
     to_save_memory = "Lower neighbors or probes, or fit fewer rows."

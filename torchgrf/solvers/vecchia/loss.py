@@ -19,7 +19,7 @@ from torchgrf.solvers.kronecker import exact_layout
 from torchgrf.solvers.mixing import MixedLayout
 from torchgrf.solvers.vecchia.guide import guide_terms
 from torchgrf.solvers.vecchia.plan import Plan
-from torchgrf.solvers.vecchia.settings import Neighborhoods, as_first_released
+from torchgrf.solvers.vecchia.settings import Neighborhoods, as_stored
 from torchgrf.solvers.vecchia.sums import change_of_shares
 from torchgrf.solvers.vecchia.tasks import change_between, similarity_of, with_noise
 
@@ -177,8 +177,7 @@ class VecchiaObjective(NeighborObjective):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "by_site" not in vars(self.settings):
-            self.settings = as_first_released(self.settings, self.field)
+        self.settings = as_stored(self.settings, self.field, vars(self.settings))
 
 
 def _stretch(old: Tensor, new: Tensor) -> float:

@@ -1,5 +1,6 @@
 """The settings that decide a Vecchia graph, checked once for every method that uses one."""
 
+from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, TypeVar
 
@@ -12,6 +13,7 @@ from torchgrf.base.compiling import as_array
 from torchgrf.base.errors import check_choice, check_count, check_flag
 from torchgrf.kernels.description import reads_labels
 from torchgrf.kernels.stacked import FEW_OUTPUTS, stack
+from torchgrf.kernels.summands import has_several_metrics
 from torchgrf.model.field import RandomField
 
 T = TypeVar("T")
@@ -64,12 +66,19 @@ class Neighborhoods:
         return self.neighbor_sets is None and isinstance(self.ordering, str) and self.ordering != "given"
 
 
-def as_first_released(method: T, field: RandomField) -> T:
-    """Return a `method` that was stored before it had `by_site`, when neighbours were always whole sites."""
+def as_stored(method: T, field: RandomField, settings: Collection[str]) -> T:
+    """Return a `method` that was stored with only these `settings`, so that it chooses neighbours as it did then.
+
+    Before `by_site` they were always whole sites, and before `by_part` the nearest in one metric.
+    """
     if not isinstance(method, Neighborhoods):
         return method
-    changed = field.outputs > FEW_OUTPUTS or reads_labels(field.kernel)
-    return replace(method, by_site=True) if changed else method
+    former = {}
+    if "by_site" not in settings and (field.outputs > FEW_OUTPUTS or reads_labels(field.kernel)):
+        former["by_site"] = True
+    if "by_part" not in settings and has_several_metrics(field.kernel, None):
+        former["by_part"] = False
+    return replace(method, **former) if former else method  # type: ignore[arg-type]
 
 
 def _row_numbers(name: str, value: Any) -> np.ndarray:
