@@ -43,6 +43,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.slow
 def test_an_example_runs_from_a_clone_alone(name, run):
     arguments, pattern, lowest, highest = RUNS[name]
     printed = run(name, arguments)

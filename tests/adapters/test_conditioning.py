@@ -91,6 +91,7 @@ def test_a_loader_and_a_step_of_ones_own():
     assert_conditioned(model, False, slice(70))
 
 
+@pytest.mark.slow
 def test_two_processes_agree_and_see_each_row_once(tmp_path):
     environment = {**os.environ, "OMP_NUM_THREADS": "1", "MASTER_ADDR": "127.0.0.1"}
     command = [sys.executable, "-m", "tests.head_ranks", str(tmp_path)]

@@ -18,6 +18,7 @@ from tests.ranks import results
 @pytest.mark.parametrize(
     "names", [["vecchia", "inducing", "em", "counts", "composite", "sps"], list(CASES)], ids=["one output", "all"]
 )
+@pytest.mark.slow
 def test_two_gloo_processes_get_the_answer_of_one(names, tmp_path):
     expected = results(names, devices=1)
     environment = {**os.environ, "OMP_NUM_THREADS": "1", "MASTER_ADDR": "127.0.0.1"}

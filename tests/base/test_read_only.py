@@ -16,6 +16,7 @@ print(grf.__file__, grf.Matern(1.0, lengthscale=2**0.5)(torch.tensor([0.0, 1.0])
 
 @pytest.mark.slow(has_home=[True])
 @pytest.mark.parametrize("has_home", [True, False])
+@pytest.mark.slow
 def test_an_installation_that_cannot_be_written_to(tmp_path, has_home):
     shutil.copytree(Path(grf.__file__).parent, tmp_path / "torchgrf", ignore=shutil.ignore_patterns("__pycache__"))
     for init in tmp_path.rglob("__init__.py"):  # A file in the way stops even a user whom permissions do not.

@@ -136,6 +136,7 @@ def test_summary_and_progress(capsys):
     assert "iterations" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_satellite_scores(real_data):
     table = real_data("heaton_satellite.csv.gz")
     train, test = (table[table.split == split] for split in ("train", "test"))

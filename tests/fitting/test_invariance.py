@@ -42,6 +42,7 @@ def fitted(request):
 @pytest.mark.slow(fitted=["exact", "vecchia, outputs", "composite"])
 @settings(max_examples=3)
 @given(powers, powers, offsets, offsets, seeds)
+@pytest.mark.slow
 def test_a_fit_predicts_the_same(fitted, length, unit, origin, level, seed):
     (field, y, method), order = fitted[0](), np.random.default_rng(seed).permutation(len(X))
     values = unit * (np.take(y, order, axis=-1 - (field.outputs > 1)) + level)

@@ -161,6 +161,7 @@ def test_reduced_copes_with_gaps_in_strongly_correlated_outputs(rng):
         assert 0.04 < field.kernel.base_kernel.lengthscale.item() < 0.25
 
 
+@pytest.mark.slow
 def test_cross_validation_and_a_likelihood_fit_after_it():
     report = grf.fit(field := fresh(), X, Y, grf.GSPS(penalty="cv", reduced=True)).report
     assert np.isfinite(list(report.details.cross_validation.values())).all()

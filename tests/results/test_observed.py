@@ -194,6 +194,7 @@ class FromTorch(torch.nn.Module):
         return torch.distributions.Poisson(f.exp()).log_prob(y)
 
 
+@pytest.mark.slow
 def test_a_module_that_checks_its_support_describes_large_counts():
     x = sites(60)
     y = values("poisson", smooth(x) + 10)
