@@ -49,7 +49,7 @@ def test_analytic_and_monte_carlo_functions_find_the_peak(method):
     assert (propose(acquisition.LogExpectedImprovement(model, Y[:, 0].max())) - PEAKS[0]).norm() < 0.12
     for function in (
         acquisition.qLogExpectedImprovement(model, Y[:, 0].max()),
-        acquisition.qLogNoisyExpectedImprovement(model, X),
+        acquisition.qLogNoisyExpectedImprovement(model, X, cache_root=False),
     ):
         assert (propose(function, 2) - PEAKS[0]).norm(dim=1).min() < 0.12
 

@@ -107,7 +107,7 @@ GAPS = {
     "arrow chunks": lambda values: pa.chunked_array(
         [pa.array(part).dictionary_encode() for part in (values[:2], values[2:])]
     ),
-    "arrow batch": lambda values: pa.record_batch({"y": pa.array(values).dictionary_encode()}),
+    "arrow batch": lambda values: pa.record_batch([pa.array(values).dictionary_encode()], names=["y"]),
     "arrow decimal": lambda values: pa.array(values).cast(pa.decimal128(25, 2)),
     "pandas nullable": lambda values: pd.array(values, dtype="Int64"),
     "pandas category": lambda values: pd.Categorical(values),
