@@ -73,8 +73,10 @@ class Observations:
             )
         if likelihood is not None:
             refuse_text(y)
-        known = field.output_order if field is not None and outputs > 1 and not tasks else None
-        labels = output_labels(y, known) if outputs > 1 and not tasks else None
+        known = labels = None
+        if field is not None and outputs > 1 and not tasks:
+            known = field.output_order
+            labels = output_labels(y, known)
         given = by_output_names(given, labels or known)
         y, shape = read_values(in_order_of("y", y, known), x, 1 if tasks else outputs, long=task is not None)
         if y.isnan().all() and not may_be_empty:

@@ -84,10 +84,8 @@ class Description:
         """Whether it is a sum whose parts may disagree on what is near, and which has a metric for every column."""
         if not has_several_metrics(self.kernel, self._numbers):
             return False
-        measured = [seen for part, seen in self.parts if has_metric(part) or _maps(part)]
-        return bool(measured) and len(torch.cat(measured).unique()) == len(
-            torch.cat([seen for _, seen in self.parts]).unique()
-        )
+        measured = {column for part, seen in self.parts if has_metric(part) or _maps(part) for column in seen.tolist()}
+        return measured == {column for _, seen in self.parts for column in seen.tolist()}
 
     @property
     def ranged_columns(self) -> list[int]:

@@ -64,7 +64,8 @@ def _folded(form: RadialForm) -> RadialForm:
 def _forms(kernel: Kernel, x: Tensor, output: Tensor | None) -> list[RadialForm]:
     structure, x = structure_of(kernel), active_columns(kernel, x)
     if type(kernel) is PeriodicKernel and output is None:
-        return [RadialForm((_on_circles(kernel, x),), x.new_ones(len(x), 1))]
+        profile = Profile(on_circles(kernel, x, _corner(x)), x.new_tensor(math.inf))
+        return [RadialForm((profile,), x.new_ones(len(x), 1))]
     if not structure.exact:
         return []
     if structure.per_output:
@@ -94,11 +95,11 @@ def _with_root(forms: list[RadialForm], root: Tensor, task: Tensor | None) -> li
     return [replace(form, root=root.to(form.loadings), task=task) for form in forms]
 
 
-def _on_circles(kernel: PeriodicKernel, x: Tensor) -> Profile:
+def on_circles(kernel: PeriodicKernel, x: Tensor, origin: Tensor | float) -> Tensor:
     """A periodic kernel is the squared exponential of the chords, once each column is wound round a circle."""
-    angles = 2 * math.pi * (x - _corner(x)) / kernel.period_length.to(x)
+    angles = 2 * math.pi * (x - origin) / kernel.period_length.to(x)
     radius = kernel.lengthscale.to(x).rsqrt()
-    return Profile(torch.cat([radius * angles.cos(), radius * angles.sin()], dim=1), x.new_tensor(math.inf))
+    return torch.cat([radius * angles.cos(), radius * angles.sin()], dim=1)
 
 
 def _multiplied_out(structure: Structure, x: Tensor, output: Tensor | None) -> list[RadialForm]:

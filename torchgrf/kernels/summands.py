@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchgrf.base.modules import in_eval_mode
 from torchgrf.kernels.evaluate import marginal_variance
+from torchgrf.kernels.forms import on_circles
 from torchgrf.kernels.radial import on_sphere
 from torchgrf.kernels.structure import active_columns, structure_of
 
@@ -55,10 +56,8 @@ def _summands(kernel: Kernel, points: Tensor) -> list[Summand]:
 
 
 def _coordinates(kernel: Kernel, x: Tensor) -> Tensor:
-    if isinstance(kernel, PeriodicKernel):  # Each column is wound round a circle.
-        angles = 2 * math.pi * (x - x[0]) / kernel.period_length.to(x)
-        radius = kernel.lengthscale.to(x).rsqrt()
-        return torch.cat([radius * angles.cos(), radius * angles.sin()], dim=1)
+    if isinstance(kernel, PeriodicKernel):
+        return on_circles(kernel, x, x[0])
     embed = structure_of(kernel).embed
     return embed(x, x[0]) if embed else x[:, :0]
 

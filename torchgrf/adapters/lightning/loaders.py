@@ -17,6 +17,7 @@ from torchgrf.base.arrays import as_tensor
 from torchgrf.base.errors import warn
 from torchgrf.base.randomness import global_generators_kept
 from torchgrf.data.extras import RawData
+from torchgrf.data.sites import distinct_rows
 
 _FIELD_DATA = "datamodule=FieldDataModule(x, y)"
 
@@ -108,7 +109,7 @@ def by_key(keys: list[Any] | None, rows: int) -> list[int]:
 def without_repeats(*columns: Tensor) -> list[int]:
     """Return the first of each set of rows that are equal in all `columns` `(n, ...)`, as in a stream that cycles."""
     table = torch.column_stack([column.reshape(len(column), -1).double() for column in columns]).cpu()
-    return sorted(np.unique(table.nan_to_num(math.inf).numpy(), axis=0, return_index=True)[1].tolist())
+    return sorted(distinct_rows(table.nan_to_num(torch.finfo(table.dtype).max))[0].tolist())
 
 
 def read_training_loaders(trainer: Any) -> tuple[RawData, int]:
