@@ -46,7 +46,8 @@ def column_names(value: Any) -> tuple[str, ...] | None:
     return names if names and all(isinstance(name, str) for name in names) else None
 
 
-def _columns(value: Any) -> list[Any] | None:
+def columns_of(value: Any) -> list[Any] | None:
+    """Return the columns of `value`, if it is a frame or an array of records."""
     if column_labels(value) is None:
         return None
     if isinstance(value, np.ndarray):
@@ -58,7 +59,7 @@ def to_array(value: Any) -> np.ndarray:
     """Return any array, column or frame as a NumPy array. It is a masked one if it has entries that are missing."""
     if isinstance(value, Tensor):
         return value.detach().cpu().numpy()
-    if columns := _columns(value):
+    if columns := columns_of(value):
         return np.ma.stack([to_array(column) for column in columns], axis=1)
     if not isinstance(column := _wrapped(value), nw.Series):
         return np.ma.asarray(value) if isinstance(value, np.ma.MaskedArray | list | tuple) else np.asarray(value)
@@ -88,7 +89,7 @@ def to_floats(value: Any) -> tuple[np.ndarray, list[int]]:
 
     A time becomes days since 1970 began in UTC, and a duration becomes days. A time without a zone is taken as UTC.
     """
-    if (columns := _columns(value)) is not None:
+    if (columns := columns_of(value)) is not None:
         names = column_names(value) or range(len(columns))
         parts = [_column_to_floats(name, column) for name, column in zip(names, columns, strict=True)]
         matrix = np.stack([part for part, _ in parts], axis=1) if parts else np.empty((len(value), 0))

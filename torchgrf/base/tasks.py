@@ -150,17 +150,30 @@ def _distinct(task: Any, rows: int) -> tuple[list[Any], np.ndarray]:
     given = to_array(task)
     if given.shape not in ((), (rows,), (rows, 1)):
         raise ValueError(f"task must be one label, or one for each of the {rows} rows of x; got shape {given.shape}.")
-    array, masked = (np.broadcast_to(part.ravel(), rows) for part in (np.asarray(given), np.ma.getmaskarray(given)))
-    if array.dtype.kind == "O":
-        missing = masked | np.array([label is None or str(label) in ("nan", "<NA>", "NaT") for label in array], bool)
-    else:
-        missing = masked | (array != array)
-    if missing.any():
+    labels, places = distinct_labels(given.reshape(-1))
+    places = np.broadcast_to(places, rows)
+    if (missing := places < 0).any():
         raise ValueError(f"task is missing in {name_rows(torch.from_numpy(missing))}. Fill it in, or drop those rows.")
+    if len({isinstance(label, str) for label in labels}) > 1:
+        raise ValueError("task mixes text and numbers. Give every row a number, or every row a name.")
+    return labels if rows else [], places
+
+
+def distinct_labels(column: np.ndarray) -> tuple[list[Any], np.ndarray]:
+    """Return the different `plain_label`s in `column` `(n,)`, sorted, and each row's place among them, or -1."""
+    array, missing = np.asarray(column), np.ma.getmaskarray(column)
+    if array.dtype.kind == "O":
+        missing = missing | np.array([label is None or str(label) in ("nan", "<NA>", "NaT") for label in array], bool)
+    else:
+        missing = missing | (array != array)
+    present, places = array[~missing], np.full(len(array), -1)
     try:
-        labels, places = np.unique(array, return_inverse=True)
-    except TypeError:
-        raise ValueError("task mixes text and numbers. Give every row a number, or every row a name.") from None
+        labels, places[~missing] = np.unique(present, return_inverse=True)
+    except TypeError:  # Text beside numbers, which then come first.
+        plain = list(map(plain_label, present))
+        labels = np.array(sorted(set(plain), key=lambda label: (isinstance(label, str), label)), object)
+        number = {label: place for place, label in enumerate(labels)}
+        places[~missing] = [number[label] for label in plain]
     return [plain_label(label) for label in labels], places
 
 

@@ -16,10 +16,11 @@ from torchgrf.base.errors import Advice
 from torchgrf.base.frames import to_array
 from torchgrf.base.tasks import in_order_of
 from torchgrf.data.exposures import LOG_LINKS, check_logarithms
+from torchgrf.data.groups import read_groups
 from torchgrf.model.likelihoods.choice import family_of
 from torchgrf.model.likelihoods.discrete import read_counts
 
-BY_ROW = ("covariates",)  # In a table these are `(points, q)`, and all replicates share them.
+BY_ROW = ("covariates", "groups")  # In a table these are `(points, q)`, and all replicates share them.
 # In a table these are `(1 or replicates, points)`. Each is listed with what stands where there is no value.
 BY_VALUE = {"noise_variance": 0.0, "offset": 0.0, "trials": 1.0}
 EXTRAS = (*BY_ROW, *BY_VALUE)
@@ -33,6 +34,7 @@ class RawData:
     x: Any
     y: Any
     task: Any
+    groups: Any
 
     def __init__(self, x: Any, y: Any = None, **others: Any) -> None:
         self.__setstate__({"x": x, "y": y, **others})
@@ -61,17 +63,20 @@ class RawData:
 
 
 def read_extras(
-    given: Mapping[str, Any], x: Tensor, needed: Tensor, likelihood: nn.Module | None = None
+    given: Mapping[str, Any], x: Tensor, needed: Tensor, likelihood: nn.Module | None = None, are_new: bool = False
 ) -> dict[str, Tensor]:
     """Return those of the `given` extras that are not `None`, checked and as a table holds them.
 
     Args:
         x: The locations `(n, d)` of the rows.
         needed: Marks the values `(replicates, n, p)` for which an entry must be given. In long format, p is 1.
+        are_new: Whether the rows are to be predicted, in which case they need not say what their groups are.
     """
     found, per_row = {}, needed.shape[2]
-    if (covariates := read_covariates(given.get("covariates"), x)) is not None:
-        found["covariates"] = covariates if per_row == 1 else covariates.repeat_interleave(per_row, dim=0)
+    by_row = read_covariates(given.get("covariates"), x), read_groups(given.get("groups"), x, are_new)
+    for name, part in zip(BY_ROW, by_row, strict=True):
+        if part is not None:
+            found[name] = part if per_row == 1 else part.repeat_interleave(per_row, dim=0)
     if (known := read_noise_variance(given.get("noise_variance"), x, per_row)) is not None:
         found["noise_variance"] = _covering(known, needed)
     if given.get("offset") is not None:

@@ -52,6 +52,7 @@ class Observations:
     offset: Tensor | None = None
     trials: Tensor | None = None
     column_labels: Labels | None = None  # Of the outputs, if y was a frame with several columns
+    groups: Tensor | None = None  # The codes of `data.groups`
 
     @classmethod
     def read(
@@ -95,7 +96,7 @@ class Observations:
         """Return the table of rows at `x` `(n, d)` whose values are to be predicted, in a layout `like` this."""
         shape = replace(like, column=tasks is None and (like.column or like.outputs > 1), long=tasks is not None)
         y = x.new_full((like.replicates or 1, len(x), shape.per_row), torch.nan)
-        extras = read_extras(given, x, y.isnan(), likelihood)
+        extras = read_extras(given, x, y.isnan(), likelihood, are_new=True)
         return cls(points_of(x, like.outputs, tasks), y.flatten(1), shape, None, **extras, column_labels=None)
 
     @property
@@ -117,6 +118,11 @@ class Observations:
     def sites(self) -> Tensor:
         """The location of each of the caller's rows."""
         return self.x if self.outputs == 1 else self.x[:: self.per_row, :-1]
+
+    @property
+    def predicted_points(self) -> Tensor:
+        """The points as a predictor takes them, followed by the codes of any groups."""
+        return self.x if self.groups is None else torch.cat([self.x, self.groups], dim=1)
 
     @property
     def count(self) -> int:
@@ -163,6 +169,7 @@ class Observations:
         seen, covariates = self.seen_rows, self.design().get("covariates")
         rows = seen if seen.any() and not seen.all() else slice(None)  # A site without values must decide nothing.
         field.bind(self.sites[rows], None if covariates is None else covariates[rows])
+        field.bind_groups(self.groups)
         if self.task_labels:
             field.tasks = self.task_labels
         elif not field.output_order:
@@ -180,6 +187,13 @@ class Observations:
         """Return the table of some `points`, which must make whole rows."""
         parts = self.columns().items()
         return replace(self, **{name: part[:, points] if _axis(name) else part[points] for name, part in parts})
+
+    def of_replicates(self, replicates: Tensor) -> "Observations":
+        """Return the table of some `replicates` `(r,)` that have the same known variances."""
+        known = self.noise_variance
+        known = known if known is None or len(known) == 1 else known[replicates[:1]]
+        shape = replace(self.shape, replicates=len(replicates))
+        return replace(self, y=self.y[replicates], noise_variance=known, shape=shape)
 
     def joined(self, more: "Observations") -> "Observations":
         """Return these rows and then `more`, in the layout of these."""

@@ -43,6 +43,7 @@ def cross_validate(
     task: Any = None,
     offset: Any = None,
     trials: Any = None,
+    groups: Any = None,
     level: float = 0.95,
     seed: int = 0,
     progress: bool | None = None,
@@ -54,8 +55,8 @@ def cross_validate(
     folds, and your fields are not changed.
 
     A location is held out with all its rows, outputs and replicates, unless your labels divide it. In long format,
-    however, the random folds are made of single rows, so that other tasks at the same site can help. Give the sites
-    labels in `partition` to keep them whole.
+    however, the random folds are made of single rows, so that other tasks at the same site can help. So they are for
+    one output with `groups`. Give the sites labels in `partition` to keep them whole.
 
     Args:
         fields: A field, a list of fields, or a dict of them by name. An entry may also be a pair `(field, method)`, and
@@ -75,6 +76,8 @@ def cross_validate(
         task: For data in long format, the output of each row, `(n,)`, as in `fit`.
         offset: A known term that is added to the latent value, as in `fit`.
         trials: The number of trials behind each value of a binomial likelihood, as in `fit`.
+        groups: The labels of each row's groups, as in `fit`. To test predicting new groups, also pass a column of them
+            as the `partition`.
         level: The probability of the interval behind the scores `interval` and `coverage`.
         seed: The seed that decides the folds.
         progress: Whether to show a progress bar. If `None`, one is shown only on a terminal or in a notebook.
@@ -99,7 +102,7 @@ def cross_validate(
     normal_quantile(level)
     runs = _runs(fields, methods)
     extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
-    data, *others = (Observations.read(x, y, field, task, **extras) for field, _ in runs.values())
+    data, *others = (Observations.read(x, y, field, task, groups=groups, **extras) for field, _ in runs.values())
     if len({(each.outputs, each.task_labels, each.column_labels) for each in (data, *others)}) > 1:
         raise ValueError("The fields have different outputs, and so read y differently. Compare them apart.")
     data = data.snapshot()
@@ -140,8 +143,10 @@ def assign_folds(
         check_count("block_size", block_size, 1)
         if labelled or partition != "spatial":
             raise ValueError("block_size is for partition='spatial'. Pass that too, or leave it out.")
-    by_row = data.shape.long and not labelled and partition == "random"
-    located = torch.cat([data.x, data.y.nansum(0)[:, None]], dim=1) if by_row else data.sites
+    by_row = (
+        (data.shape.long or (data.groups is not None and data.outputs == 1)) and not labelled and partition == "random"
+    )
+    located = torch.cat([data.predicted_points, data.y.nansum(0)[:, None]], dim=1) if by_row else data.sites
     _, first, group = np.unique(np.asarray(partition)[seen] if labelled else site_labels(located[seen]), True, True)
     folds = folds or (max(2, len(first)) if labelled else 5)
     if not labelled and partition == "spatial":

@@ -13,6 +13,7 @@ from torchgrf.base.modules import in_eval_mode
 from torchgrf.base.parameters import mark_as_set, warn_if_unset
 from torchgrf.base.tasks import unless_numbers
 from torchgrf.data.extras import RawData
+from torchgrf.data.groups import group_names
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.cautions import cautions, warn_of_cautions
 from torchgrf.fitting.progress import progress_bar
@@ -37,6 +38,7 @@ def fit(
     task: Any = None,
     offset: Any = None,
     trials: Any = None,
+    groups: Any = None,
     progress: bool | None = None,
 ) -> Posterior:
     """Train the parameters of a field in place, and return its posterior given the data.
@@ -57,7 +59,8 @@ def fit(
             seen labels for its outputs, the columns of a frame are matched to those, and results keep their order.
         method: How to fit and predict. If `None`, it is `VariationalVecchia()` for a likelihood that is not Gaussian,
             and `FixedRank()` for a `BasisKernel` that this method can fit. Otherwise it is `Exact()` for up to 1,000
-            observed values in a replicate, and `Vecchia(inducing="auto")` for more.
+            observed values in a replicate, and `Vecchia(inducing="auto")` for more. Many hundreds of `groups` also get
+            `VariationalVecchia()`.
         covariates: Explanatory variables, `(n, q)` or `(n,)`, which add a linear term to the mean. They must be finite.
         noise_variance: Known error variances, which are added to the field's own noise. Give one number, or an array
             shaped like `y`, with or without its axis of replicates. With p outputs, the shapes `(p,)` and `(n, 1)` are
@@ -68,6 +71,8 @@ def fit(
         offset: For a likelihood that is not Gaussian, a known term that is added to the latent value, such as the
             logarithm of a count's exposure. Give one number, `(n,)`, or an array shaped like `y`.
         trials: For a binomial likelihood, the number of trials behind each value, in the same shapes as `offset`.
+        groups: A column of labels, `(n,)`, such as each row's vessel or school, or a frame of several, `(n, c)`. Each
+            label gets a random intercept, and each column a learned variance for those, `field.group_variance`.
         progress: Whether to show a progress bar. If `None`, one is shown only on a terminal or in a notebook.
 
     Returns:
@@ -83,7 +88,8 @@ def fit(
         torch.Size([5])
     """
     start = time.perf_counter()
-    given = RawData(x, y, task=task, covariates=covariates, noise_variance=noise_variance, offset=offset, trials=trials)
+    extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
+    given = RawData(x, y, task=task, groups=groups, **extras)
     with safely(field):
         data, names = read_training_data(field, given)
         field.column_labels = data.column_labels or field.column_labels  # Its parameters will be theirs.
@@ -117,6 +123,7 @@ def condition(
     task: Any = None,
     offset: Any = None,
     trials: Any = None,
+    groups: Any = None,
 ) -> Posterior:
     """Return the posterior of a field given the data, without training it.
 
@@ -133,6 +140,7 @@ def condition(
         task: For data in long format, the output of each row, `(n,)`, as in `fit`.
         offset: A known term that is added to the latent value of a likelihood that is not Gaussian, as in `fit`.
         trials: The number of trials behind each value of a binomial likelihood, as in `fit`.
+        groups: The labels of each row's groups, as in `fit`. Set `field.group_variance` first.
 
     Returns:
         A `Posterior`, which has its own copy of the field and of the data.
@@ -146,7 +154,8 @@ def condition(
         tensor([1.5000], dtype=torch.float64)
     """
     start = time.perf_counter()
-    given = RawData(x, y, task=task, covariates=covariates, noise_variance=noise_variance, offset=offset, trials=trials)
+    extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
+    given = RawData(x, y, task=task, groups=groups, **extras)
     with safely(field), in_eval_mode(field):
         data, names = read_training_data(field, given)
         report = untrained(choose_method(method, field, data))
@@ -181,7 +190,7 @@ def read_training_data(field: RandomField, given: RawData) -> tuple[Observations
         outputs = unless_numbers(data.column_labels, data.outputs) if data.outputs > 1 else column_names(given.y)
     else:
         outputs = (given.y.name,) if isinstance(getattr(given.y, "name", None), str) else None
-    return data, {**names, "y": outputs, "times": times}
+    return data, {**names, "y": outputs, "times": times, **group_names(given.groups)}
 
 
 def build_posterior(

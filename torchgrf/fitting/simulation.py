@@ -14,6 +14,7 @@ from torchgrf.base.parameters import warn_if_unset
 from torchgrf.base.randomness import normal_draws, seeded_generator
 from torchgrf.base.transforms import refuse_transforms
 from torchgrf.data.extras import by_output_names
+from torchgrf.data.groups import Effects
 from torchgrf.data.observations import Observations
 from torchgrf.data.sites import site_labels
 from torchgrf.kernels.description import Description, reads_labels
@@ -44,6 +45,7 @@ def simulate(
     task: Any = None,
     offset: Any = None,
     trials: Any = None,
+    groups: Any = None,
 ) -> Tensor:
     r"""Draw synthetic observations from a field that has seen no data.
 
@@ -72,6 +74,7 @@ def simulate(
         task: The output of each row, `(n,)`, to draw data in long format, as in `fit`.
         offset: For a likelihood that is not Gaussian, what is added to the latent value. It is 0 if it is not given.
         trials: For a binomial likelihood, the number of trials behind each value. It is 1 if it is not given.
+        groups: The labels of each row's groups, as in `fit`, for a field that has a `group_variance`.
 
     Returns:
         The values, `(n,)` or `(replicates, n)`. Several outputs add a last axis, unless `task` is given.
@@ -88,7 +91,7 @@ def simulate(
     generator, x = seeded_generator(seed), read_matrix("x", x, None if isinstance(x, Tensor) else device_of(field))
     outputs = count_outputs(field.kernel, x.shape[1])
     extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
-    extras = by_output_names(extras, field.output_order)
+    extras = by_output_names(extras, field.output_order) | {"groups": groups}
     like = ValueShape(replicates, False, outputs)
     rows = Observations.without_values(x, field.read_tasks(task, x), like, field.likelihood, extras)
     if not len(x):
@@ -97,7 +100,9 @@ def simulate(
     nothing = replace(rows, y=rows.y[:1], noise_variance=None, offset=None, trials=None).at(slice(rows.per_row))
     nothing.bind(field := copy.deepcopy(field).double().eval())
     warn_if_unset(field, harmless=list(field.mean.parameters()))
-    predictor = (check_method(method) or fixed_default(field, len(rows.x))).predictor(field, nothing)
+    predictor = (check_method(method) or fixed_default(field, len(rows.x))).predictor(
+        field, replace(nothing, groups=None)
+    )
     is_mixed = isinstance(predictor, MixedPredictor) and predictor.is_pointwise()
     if rows.shape.long and is_mixed and _hardly_share_sites(x, outputs):
         predictor = unconditional_predictor(field.point_kernel, rows.x, 1, 0.0, exact=True)
@@ -106,6 +111,10 @@ def simulate(
     asked = request_at(field, rows, noise=True)
     draws = asked.mean + predictor.sample(rows.x, len(rows.y), generator, rows.per_row)[:, 0]
     draws = draws + asked.noise.sqrt() * normal_draws(generator, x, *draws.shape)
+    if rows.groups is not None:
+        effects = Effects.of(field, rows.x, rows.groups)
+        intercepts = effects.variance(field).sqrt() * normal_draws(generator, x, len(draws), len(effects))
+        draws = draws + intercepts[:, effects.places].sum(2)
     if field.likelihood is not None:
         own = row_parameters(field.likelihood, rows)
         draws = observed_draws(draws[None], family_of(field.likelihood), own, generator.initial_seed())[0]

@@ -1,5 +1,6 @@
 """The method for a user who names none, and the checks of one that is named."""
 
+from torchgrf.data.groups import Effects
 from torchgrf.data.observations import Observations
 from torchgrf.methods.exact import Exact
 from torchgrf.methods.fixed_rank.method import FixedRank, suits_fixed_rank
@@ -10,6 +11,7 @@ from torchgrf.numerics.memory import check_memory
 from torchgrf.protocol.method import Method
 
 _MOST_EXACT = 1000
+_MOST_GROUP_WORK, _MOST_GROUP_ENTRIES = 3e9, 3e7  # Points times intercepts squared, and times intercepts.
 _PER_POINT, _PER_VALUE = 180, 32  # Bytes that any fit takes for its copies of the data.
 
 
@@ -25,12 +27,21 @@ def choose_method(method: object, field: RandomField, data: Observations, traini
     if (given := check_method(method)) is not None:
         if not given.takes_any_likelihood:
             refuse_likelihood(field, type(given).__name__)
+        given.check_groups(data.groups)
         return given
-    if field.likelihood is not None:
+    if field.likelihood is not None or _has_many_groups(field, data):
         return VariationalVecchia()
-    if suits_fixed_rank(field, training):
+    if suits_fixed_rank(field, training) and data.groups is None:
         return FixedRank()
     return default_likelihood(int((~data.y.isnan()).sum(1).max()))
+
+
+def _has_many_groups(field: RandomField, data: Observations) -> bool:
+    """Say whether dense algebra in the random intercepts would take too long."""
+    if data.groups is None:
+        return False
+    count = len(Effects.of(field, data.x, data.groups))
+    return (len(data.x) + count) * count**2 > _MOST_GROUP_WORK or len(data.x) * count > _MOST_GROUP_ENTRIES
 
 
 def check_room(method: Method, field: RandomField, data: Observations) -> None:

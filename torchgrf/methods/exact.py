@@ -17,6 +17,7 @@ from torchgrf.protocol.method import Trainer
 from torchgrf.protocol.objective import Objective
 from torchgrf.protocol.predictor import Predictor, by_pattern
 from torchgrf.solvers.dense import MATRICES, USE_VECCHIA
+from torchgrf.solvers.grouped import with_groups
 from torchgrf.solvers.kronecker import exact_layout, exact_predictor
 from torchgrf.solvers.vecchia.guide import guide_terms
 from torchgrf.solvers.vecchia.plan import Plan
@@ -71,7 +72,14 @@ class Exact(FullLikelihood):
         return RestartingTrainer(field, build, self.restarts, self.seed) if self.restarts else build()
 
     def loss(
-        self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None, task: Any = None
+        self,
+        field: RandomField,
+        x: Any,
+        *,
+        covariates: Any = None,
+        noise_variance: Any = None,
+        task: Any = None,
+        groups: Any = None,
     ) -> Objective:
         """Build the negative log-likelihood as a module, for a training loop of your own.
 
@@ -84,6 +92,7 @@ class Exact(FullLikelihood):
             covariates: Explanatory variables, `(n, q)` or `(n,)`, which add a linear term to the mean.
             noise_variance: Known error variances, which are added to the field's own noise, as in `fit`.
             task: For data in long format, the output of each row, `(n,)`, as in `fit`.
+            groups: The labels of each row's groups, `(n,)` or `(n, c)`, as in `fit`. The loss then has no minibatches.
 
         Returns:
             A module that you call with the values `y`. It gives a scalar, which is the negative log-likelihood summed
@@ -99,17 +108,19 @@ class Exact(FullLikelihood):
         """
         if task is None:  # Otherwise the rows may share far fewer sites.
             check_dense("Exact()", len(read_sites(x)), MATRICES, USE_VECCHIA)
-        return super().loss(field, x, covariates=covariates, noise_variance=noise_variance, task=task)
+        return super().loss(field, x, covariates=covariates, noise_variance=noise_variance, task=task, groups=groups)
 
     def objective(self, field: RandomField, data: Observations) -> Objective:
         most = max(count_sites(pattern.slots(), data.outputs) for pattern in data.patterns())
         check_dense("Exact()", most, MATRICES, USE_VECCHIA)  # Rows without values cost nothing.
         return super().loss(field, **data.design())
 
-    def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any, **task: Any) -> Objective:
-        return _ExactObjective(field, x, covariates, noise_variance, **task)
+    def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any, **labels: Any) -> Objective:
+        return _ExactObjective(field, x, covariates, noise_variance, **labels)
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
+        if data.groups is not None:
+            return with_groups(self, field, data, jitter)
         return by_pattern(field, data, lambda problem: exact_predictor(problem, jitter))
 
 
@@ -123,7 +134,8 @@ class _ExactObjective(Objective):
     @sharded(False)
     def steering(self, pattern: Pattern, layout: Layout) -> Layout:
         # Without noise, the dense matrix can be singular where the neighbours' are not.
-        if len(pattern.rows) <= _MOST_SELF_STEERED or self.field.outputs > 1 or self.field.noise is None:
+        is_plain = self.field.outputs == 1 and self.field.noise is not None and self.group_codes is None
+        if len(pattern.rows) <= _MOST_SELF_STEERED or not is_plain:
             return layout
         plan = Plan.of(Neighborhoods(by_site=True, by_part=False), self.field.point_kernel, pattern.x)
         coordinates = plan.coordinates(pattern.x, pattern.data.x.amin(0))

@@ -55,11 +55,11 @@ def marginal_information(
         pieces = []
         for part, pull, error in zip(parts, pulls, errors, strict=True):
             stand_ins = part.stand_ins
-            process = stand_ins.sites.process(field.point_kernel, jitter) if moved else part.process
-            signal = process.covariance_times(pull)
+            process = stand_ins.sites.prior(field, jitter) if moved else part.process
+            signal = part.sites.at_observations(process.covariance_times(pull))
             noise = as_array(stand_ins.noise(field))[:, None] / part.noise * error
             mean = as_array(field.mean_at(stand_ins.data.x, stand_ins.data.covariates))[:, None]
-            pieces += [signal[part.site] / math.sqrt(2), noise / math.sqrt(2), mean + 0 * noise]
+            pieces += [signal / math.sqrt(2), noise / math.sqrt(2), mean + 0 * noise]
         return torch.from_numpy(np.concatenate([piece.ravel() for piece in pieces]))
 
     base, count = images(moved=False), len(vector)

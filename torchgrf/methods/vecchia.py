@@ -9,6 +9,7 @@ from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Minibatches
 from torchgrf.protocol.objective import Objective
 from torchgrf.protocol.predictor import Predictor
+from torchgrf.solvers.grouped import with_groups
 from torchgrf.solvers.inducing.choice import automatic_settings, build_predictor
 from torchgrf.solvers.inducing.layout import NO_INDUCING_BATCHES
 from torchgrf.solvers.inducing.loss import InducingObjective
@@ -99,9 +100,9 @@ class Vecchia(InducingSettings, FullLikelihood):
         InducingSettings.__post_init__(self)
         FullLikelihood.__post_init__(self)
 
-    def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any, **task: Any) -> Objective:
+    def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any, **labels: Any) -> Objective:
         kind = InducingObjective if self.may_induce() or self.merges() else VecchiaObjective
-        return kind(self, field, x, covariates=covariates, noise_variance=noise_variance, **task)
+        return kind(self, field, x, covariates=covariates, noise_variance=noise_variance, **labels)
 
     def working_bytes(self, field: RandomField, data: Observations) -> float:
         if self.neighbor_sets is None and self.neighbors >= len(data.sites) - 1:  # The algebra is dense.
@@ -120,7 +121,8 @@ class Vecchia(InducingSettings, FullLikelihood):
         return replace(self, **automatic_settings(self, field, data)) if self.is_automatic() else self
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
-        return build_predictor(self.resolved(field, data), field, data, jitter)
+        method = self.resolved(field, data)
+        return (build_predictor if data.groups is None else with_groups)(method, field, data, jitter)
 
     def accuracy(self, predictor: Predictor, thorough: bool) -> dict[str, Any]:
         if not thorough:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, ClassVar
 
 import gpytorch
 import torch
@@ -13,7 +13,8 @@ from torch import Tensor, nn
 
 from torchgrf.base.errors import Advice, NumericalError, check_choice
 from torchgrf.base.modules import evaluate_at, in_eval_mode, leave_inference_mode, needing_float64, restored_on_error
-from torchgrf.base.parameters import set_coefficients, unset
+from torchgrf.base.parameters import positive_tensor, set_coefficients, unset
+from torchgrf.base.roles import Role, log_limits
 from torchgrf.base.tasks import ColumnLabels, Labels, Tasks, labels_from_tensor, labels_to_tensor, read_tasks
 from torchgrf.base.transforms import refuse_transforms
 from torchgrf.kernels.description import leaves
@@ -28,6 +29,7 @@ from torchgrf.model.noise import Nugget
 
 _PRIVATE = re.compile("_transformed_|_buffered_")
 _LABELS = "tasks", "column_labels"
+SIZED_BY_DATA = "raw_covariate_coefficients", "raw_group_variance"  # A field has these only if its data need them.
 
 
 class RandomField(gpytorch.Module):
@@ -98,6 +100,8 @@ class RandomField(gpytorch.Module):
     """
 
     raw_covariate_coefficients: nn.Parameter | None
+    raw_group_variance: nn.Parameter | None
+    parameter_roles: ClassVar = {"raw_group_variance": Role(unitless=True, limits=log_limits)}
     share_mean = share_noise = False  # Older pickles have none of these.
     tasks: Labels | None = None
     column_labels: Labels | None = None  # What other data called the outputs. A later fit may rename them.
@@ -137,6 +141,7 @@ class RandomField(gpytorch.Module):
         self.share_mean, self.share_noise = share_mean, share_noise
         self.tasks = self.column_labels = None
         self.register_parameter("raw_covariate_coefficients", None)
+        self.register_parameter("raw_group_variance", None)
         self.double()
         self.outputs = count_outputs(kernel)
         if self.outputs == count_outputs(kernel, 2):  # A kernel of derivatives has to wait for x.
@@ -189,6 +194,32 @@ class RandomField(gpytorch.Module):
         coefficients = unset(*self._per_output(0)) if coefficients is None else coefficients
         set_coefficients(coefficients, "covariate_coefficients", value)
         self.raw_covariate_coefficients = coefficients
+
+    @property
+    def group_variance(self) -> Tensor | None:
+        """The variance of the random intercepts in each column of `groups`, `(c,)`, or `(p, c)` for p outputs.
+
+        It is `None` for a field that has seen no groups. Assign values to set it.
+        """
+        return None if self.raw_group_variance is None else self.raw_group_variance.exp()
+
+    @group_variance.setter
+    def group_variance(self, value: Any) -> None:
+        raw = unset(*self._per_output(0)) if self.raw_group_variance is None else self.raw_group_variance
+        set_coefficients(raw, "group_variance", positive_tensor("group_variance", value).log())
+        self.raw_group_variance = raw
+
+    def bind_groups(self, groups: Tensor | None) -> None:
+        """Give each column of `groups` `(n, c)` a variance, or check that it has one."""
+        if groups is not None and self.raw_group_variance is None:
+            self.raw_group_variance = unset(*self._per_output(groups.shape[1]))
+            self.raw_group_variance.data = self.raw_group_variance.data.to(groups.device)
+        expected = 0 if self.raw_group_variance is None else self.raw_group_variance.shape[-1]
+        if (found := 0 if groups is None else groups.shape[1]) != expected:
+            raise ValueError(
+                f"groups has {found or 'no'} columns, but the field has variances for {expected}. Pass as many, or "
+                "build a new field."
+            )
 
     def bind(self, x: Tensor, covariates: Tensor | None) -> None:
         """Size the parameters that wait for data, and check that the parts accept `x` `(n, d)`."""
@@ -294,6 +325,7 @@ class RandomField(gpytorch.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        self._parameters.setdefault("raw_group_variance", None)
         if "likelihood" not in self._modules:  # Older pickles do not mention it.
             self.__dict__.setdefault("likelihood", None)
 
@@ -311,9 +343,9 @@ class RandomField(gpytorch.Module):
         for name in _LABELS:
             if prefix + name in state_dict:
                 setattr(self, name, labels_from_tensor(state_dict.pop(prefix + name)))
-        saved = state_dict.get(prefix + "raw_covariate_coefficients")
-        if saved is not None and self.raw_covariate_coefficients is None:
-            self.raw_covariate_coefficients = nn.Parameter(torch.empty_like(saved))
+        for name in SIZED_BY_DATA:
+            if prefix + name in state_dict and getattr(self, name) is None:
+                setattr(self, name, nn.Parameter(torch.empty_like(state_dict[prefix + name])))
         if count_outputs(self.kernel) != count_outputs(self.kernel, 2):  # The number of outputs waits for the data.
             sized = (state_dict.get(prefix + key) for key in ("noise.raw_variance", "mean.raw_constant"))
             self._bind_outputs(max((value.numel() for value in sized if value is not None), default=self.outputs))

@@ -69,6 +69,10 @@ class Layout(ABC):
         """Return the points without values that the terms also involve, given all the data's points `x` `(n, d)`."""
         return None
 
+    def with_groups(self, factor: Factor, field: RandomField) -> Factor:
+        """Return its `factor` with the random intercepts of `field` added, if the rows have groups."""
+        return factor
+
     def deviance(self, kernel: Kernel, x: Tensor, noise: Tensor, values: Tensor) -> Tensor:
         """Return the deviance of centred `values` `(k, r)` under a factor that nothing else needs."""
         return self.factor(kernel, x, noise).deviance(values)
@@ -110,7 +114,7 @@ class TermGroup:
 
     def factor(self, field: RandomField, jitter: float) -> Factor:
         """Return the factor at the field's present parameters."""
-        return self.layout.factor(*self._arguments(field, jitter))
+        return self.layout.with_groups(self.layout.factor(*self._arguments(field, jitter)), field)
 
     def _arguments(self, field: RandomField, jitter: float) -> tuple[Kernel, Tensor, Tensor]:
         x = self.data.x
@@ -131,6 +135,8 @@ class TermGroup:
 
     def deviance_alone(self, field: RandomField, jitter: float) -> Tensor:
         """Return the `deviance` without its factor, which can be quicker."""
+        if field.group_variance is not None:
+            return self.deviance(field, self.factor(field, jitter))
         return self.layout.deviance(*self._arguments(field, jitter), self.data.residuals(field))
 
 

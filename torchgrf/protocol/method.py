@@ -86,6 +86,7 @@ class Method(ABC):
     to_come_closer: ClassVar[str] = "Use Exact()."  # The remedy for a large `approximation_error`
     one_objective: ClassVar[bool] = True  # Whether the entries of a fit's history can be compared with each other.
     takes_any_likelihood: ClassVar[bool] = False
+    takes_groups: ClassVar[bool] = False
     # What a setting was, in effect, before it existed. Stored methods that do not mention it take this value.
     former_settings: ClassVar[dict[str, Any]] = {}
     resolved_defaults: ClassVar[dict[str, Any]] = {}  # What the defaults of `None` become, if all else is default.
@@ -131,6 +132,11 @@ class Method(ABC):
     def objective(self, field: RandomField, data: Observations) -> Objective | None:
         """Return the likelihood that goes with the predictor, if there is one. Inference after a fit rests on it."""
         return None
+
+    def check_groups(self, groups: Any) -> None:
+        """Refuse any `groups`, unless the method takes them."""
+        if groups is not None and not self.takes_groups:
+            raise ValueError(f"{type(self).__name__} cannot take groups. Use Vecchia(), or no method.")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update({**self.former_settings, **state})

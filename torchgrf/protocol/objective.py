@@ -15,6 +15,7 @@ from torchgrf.base.modules import HoldsData, restored_on_error
 from torchgrf.base.tasks import Tasks, in_order_of
 from torchgrf.base.transforms import as_one_operation, refuse_transforms
 from torchgrf.data.extras import read_covariates, read_noise_variance
+from torchgrf.data.groups import Effects, read_groups
 from torchgrf.data.observations import CompleteData, Observations, Pattern, points_of, read_sites, without_exact_repeats
 from torchgrf.data.sites import site_labels
 from torchgrf.kernels.description import places, search_coordinates
@@ -22,6 +23,7 @@ from torchgrf.kernels.radial import distortion
 from torchgrf.kernels.stacked import count_outputs
 from torchgrf.model.field import RandomField, check_field, refuse_likelihood
 from torchgrf.numerics.jitter import warn_of_jitter, with_jitter
+from torchgrf.protocol.grouped import GroupedLayout
 from torchgrf.protocol.layout import Factor, GuideTerms, Layout, Owners, TermGroup, negative_log_likelihood
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.protocol.reml import Restriction
@@ -37,7 +39,8 @@ class Objective(HoldsData, ABC):
     covariates: Tensor | None
     noise_variance: Tensor | None
     task: Tensor | None = None  # (n,), each row's output in long format
-    data_names = (*HoldsData.data_names, "task")
+    group_codes: Tensor | None = None  # (n, c), see `data.groups`
+    data_names = (*HoldsData.data_names, "task", "group_codes")
     _fixed: frozenset[str] = frozenset()  # The parameters that were last seen to be held fixed
     _columns: tuple[str, ...] | None = None
     # Returns about so many terms of some data whose information on the parameters of many tasks is like that of all.
@@ -46,7 +49,13 @@ class Objective(HoldsData, ABC):
     restricted = False  # Whether it is the restricted likelihood wherever the mean is at its optimum.
 
     def __init__(
-        self, field: RandomField, x: Any, covariates: Any = None, noise_variance: Any = None, task: Any = None
+        self,
+        field: RandomField,
+        x: Any,
+        covariates: Any = None,
+        noise_variance: Any = None,
+        task: Any = None,
+        groups: Any = None,
     ) -> None:
         super().__init__()
         check_field(field)
@@ -65,8 +74,10 @@ class Objective(HoldsData, ABC):
             # A tensor that is being trained is kept as it is, so that its updates are seen.
             trained = isinstance(given, Tensor) and given.requires_grad
             vars(self)[name] = given if trained or checked is None else checked.clone()
+        self.group_codes = read_groups(groups, sites)
         with restored_on_error(field):
             field.bind(sites, inputs["covariates"][1])
+            field.bind_groups(self.group_codes)
         if tasks:
             self.task, field.tasks = tasks.numbers, tasks.labels
         self.field, self._columns = field, column_names(x)
@@ -154,7 +165,7 @@ class Objective(HoldsData, ABC):
         if x is not None and len(x := read_matrix("x", x, self.x.device)) != len(self.x):
             raise ValueError(f"x must have the {len(self.x)} rows that the loss was built for; got {len(x)}.")
         known = self.noise_variance if noise_variance is None else noise_variance
-        extras: dict[str, Any] = {"covariates": self.covariates, "noise_variance": known}
+        extras: dict[str, Any] = {"covariates": self.covariates, "noise_variance": known, "groups": self.group_codes}
         self._expect(known, same_sites=x is None)
         data = Observations.read(self.x if x is None else x, y, self.field, self._tasks(), **extras)
         return self._evaluate(data, terms, same_sites=x is None)
@@ -225,6 +236,9 @@ class Objective(HoldsData, ABC):
     def _indexed_layout(self, pattern: Pattern) -> tuple[Layout, Owners]:
         with torch.inference_mode(False), torch.no_grad():  # It may be used for training later.
             layout = self._layout(self.at_own_points(pattern))
+            if (groups := pattern.data.groups) is not None:
+                rows = layout.rows
+                layout = GroupedLayout(layout, Effects.of(self.field, pattern.data.x[rows], groups[rows]))
             return layout, Owners(layout.terms, len(pattern.data.x))
 
     def __getstate__(self) -> dict[str, Any]:

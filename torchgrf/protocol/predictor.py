@@ -1,7 +1,7 @@
 """What a predictor is given and what it answers. Replicates that miss different points get one each."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -74,6 +74,10 @@ class Predictor(ABC):
         """Return the part that serves the replicates with the most values."""
         return self
 
+    def by_pattern(self) -> Sequence["Predictor"]:
+        """Return the part that serves each of the data's patterns of gaps."""
+        return [self]
+
     def with_data(self, more: KrigingProblem) -> "Predictor | None":
         """Return a predictor that has also seen `more` data, or `None` if it cannot reuse its work for that."""
         return None
@@ -128,7 +132,11 @@ def by_pattern(
 ) -> Predictor:
     """Return the predictor for all of `data`, given how to `build` one for complete data."""
     patterns = data.patterns()
-    parts = [build(problem) for problem in kriging_problems(field, patterns, grouped)]
+    return stacked(patterns, [build(problem) for problem in kriging_problems(field, patterns, grouped)])
+
+
+def stacked(patterns: list[Pattern], parts: Sequence[Predictor]) -> Predictor:
+    """Return one predictor from the `parts` that serve each of the `patterns`."""
     if len(parts) == 1:
         return parts[0]
     fullest = max(zip(patterns, parts, strict=True), key=lambda pair: len(pair[0].rows))[1]
@@ -136,7 +144,7 @@ def by_pattern(
 
 
 class _Stacked(Predictor):
-    def __init__(self, parts: list[Predictor], order: Tensor, fullest: Predictor) -> None:
+    def __init__(self, parts: Sequence[Predictor], order: Tensor, fullest: Predictor) -> None:
         self.parts, self.order, self._fullest = parts, order, fullest
         self.jitter = max(part.jitter for part in parts)
 
@@ -145,6 +153,9 @@ class _Stacked(Predictor):
 
     def fullest(self) -> Predictor:
         return self._fullest.fullest()
+
+    def by_pattern(self) -> Sequence[Predictor]:
+        return self.parts
 
     def moments(self, x: Tensor, joint: bool, together: int = 1) -> MeanAndSpread:
         means, spreads = zip(*(part.moments(x, joint, together) for part in self.parts), strict=True)

@@ -64,6 +64,10 @@ class Inference:
         return "Restricted log-likelihood" if self.density.restricted else "Log-likelihood"
 
     def _needed(self, what: str) -> Objective:
+        if self.density is None and self.field.likelihood is None and self.data.groups is not None:
+            raise ValueError(
+                f"With so many groups there is no {what}. Leave it out, or fit by Vecchia(), which is slow."
+            )
         if self.density is None and self.field.likelihood is not None:
             raise ValueError(
                 f"{what} needs Gaussian data. Leave it out; standard_errors describes the mean's coefficients."
@@ -176,26 +180,26 @@ class Inference:
             )
         if not mean.rank:
             return covariance @ moments[:, -1], covariance, []
-        centered = RandomField(self.field.kernel, "zero", self.field.noise, share_noise=self.field.share_noise)
+        sharing = {"share_mean": self.field.share_mean, "share_noise": self.field.share_noise}
+        centered = RandomField(self.field.kernel, "zero", self.field.noise, **sharing)
+        centered.raw_group_variance = self.field.raw_group_variance
         centered = copy.deepcopy(centered).requires_grad_(False).eval()
         basis, predictors = mean.basis(CompleteData(data.x, data.y.T, data.covariates, 0.0)).T, []
         for pattern in data.patterns():
-            first, known = int(pattern.replicates[0]), data.noise_variance
-            known = known if known is None or len(known) == 1 else known[first, None]
-            shape = replace(data.shape, replicates=mean.rank)
-            values = basis.masked_fill(data.y[first].isnan(), torch.nan)
-            columns = replace(data, y=values, covariates=None, noise_variance=known, shape=shape)
+            own = data.of_replicates(pattern.replicates[:1].repeat(mean.rank))
+            columns = replace(own, y=basis.masked_fill(own.y.isnan(), torch.nan), covariates=None)
             predictors.append((pattern.replicates, self.report.method.predictor(centered, columns, self.report.jitter)))
         return covariance @ moments[:, -1], covariance, predictors
 
-    def mean_uncertainty(self, x: Tensor, covariates: Tensor | None, joint: bool, together: int) -> MeanAndSpread:
-        """Return what universal kriging adds to `Predictor.moments`."""
-        step, covariance, predictors = self._universal
+    def mean_uncertainty(self, rows: Observations, joint: bool, together: int) -> MeanAndSpread:
+        """Return what universal kriging adds to `Predictor.moments` at some new `rows`."""
+        x, (step, covariance, predictors) = rows.x, self._universal
         shift = x.new_zeros(len(self.data.y), len(x))
         spread = x.new_zeros(len(shift), len(x) // together, together, together)
         for replicates, predictor in predictors:
             # The part of each column that kriging does not already bring along from the data.
-            left = self._mean.basis(CompleteData(x, x[:, :0], covariates, 0.0)) - predictor.means(x, joint, together).T
+            brought = predictor.means(rows.predicted_points, joint, together).T
+            left = self._mean.basis(CompleteData(x, x[:, :0], rows.covariates, 0.0)) - brought
             sites = left.unflatten(0, (-1, together))
             shift[replicates], spread[replicates] = left @ step, sites @ covariance @ sites.mT
         return shift, spread

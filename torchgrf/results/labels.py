@@ -38,6 +38,7 @@ def entry_labels(field: RandomField, names: ColumnNames) -> EntryLabels:
 def _column_labels(field: RandomField, names: ColumnNames) -> dict[str, Sequence[str]]:
     """Return the columns of x or of the covariates that each parameter would have along its last axis."""
     labels: dict[str, Sequence[str]] = {"covariate_coefficients": names.get("covariates") or ()}
+    labels["group_variance"] = names.get("groups") or ()
     if columns := names.get("x"):
         labels["mean.slopes"] = columns
         paths = {id(module): path for path, module in field.named_modules()}
@@ -88,6 +89,6 @@ def by_task_names(field: RandomField) -> list[str]:
     own |= {*(field.nugget.parameters() if field.nugget else ())}
     own |= {*(field.likelihood.parameters() if isinstance(field.likelihood, BuiltIn) else ())}
     names = [public_name(field, name) for name, parameter in field.named_parameters() if parameter in own]
-    names += ["mean.constant", "mean.slopes", "covariate_coefficients"] if field.means > 1 else []
+    names += ["mean.constant", "mean.slopes", "covariate_coefficients", "group_variance"] if field.means > 1 else []
     shapes = {name: value.shape for name, value, _ in named_values(field)}
     return [name for name in names if shapes.get(name, ())[:1] == (field.outputs,)]

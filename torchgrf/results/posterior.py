@@ -1,7 +1,7 @@
 """A field together with the data that it has seen."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
@@ -15,12 +15,16 @@ from torchgrf.base.transforms import refuse_transforms
 from torchgrf.data.extras import RawData
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Method
+from torchgrf.results.effects import effects_table
 from torchgrf.results.labels import entry_labels
 from torchgrf.results.normals import without_floor
 from torchgrf.results.predicting import Predicting, is_joint
 from torchgrf.results.prediction import Prediction, normal_quantile
 from torchgrf.results.summary import summarize
 from torchgrf.storage.model import read_model, write_model
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _DRAWS = 400
 
@@ -81,6 +85,7 @@ class Posterior(Predicting):
         mean_uncertainty: bool = False,
         offset: Any = None,
         trials: Any = None,
+        groups: Any = None,
     ) -> Prediction:
         """Predict the mean and the variance of the field at new locations.
 
@@ -108,6 +113,9 @@ class Posterior(Predicting):
             offset: For a likelihood that is not Gaussian, what is added to the latent value of each new row, as in
                 `fit`. It is 0 if it is not given.
             trials: For a binomial likelihood, the number of trials in each new row. It is 1 if it is not given.
+            groups: If the field was fitted with groups, those of the new rows, `(k,)` or `(k, c)`. Their intercepts are
+                part of the prediction. An unseen label is a new group, whose intercept is unknown. So is a missing
+                label, for each row by itself, and that goes for a column that a frame lacks and for `None` too.
 
         Returns:
             A `Prediction` whose mean and variance have the layout of the training `y`, which is
@@ -123,13 +131,19 @@ class Posterior(Predicting):
             >>> observation.variance - signal.variance
             tensor([0.0100, 0.0100], dtype=torch.float64)
         """
-        given = RawData(
-            x, task=task, covariates=covariates, noise_variance=noise_variance, offset=offset, trials=trials
-        )
+        extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
+        given = RawData(x, task=task, groups=groups, **extras)
         return self._predict(given, noise, is_joint(joint, x), mean_uncertainty)
 
     def predict_mean(
-        self, x: Any, *, joint: bool | None = None, covariates: Any = None, task: Any = None, offset: Any = None
+        self,
+        x: Any,
+        *,
+        joint: bool | None = None,
+        covariates: Any = None,
+        task: Any = None,
+        offset: Any = None,
+        groups: Any = None,
     ) -> Tensor:
         """Predict the mean of the field alone, which is `predict(x).mean`.
 
@@ -143,6 +157,7 @@ class Posterior(Predicting):
             task: The output to predict, as in `predict`.
             offset: For a likelihood that is not Gaussian, what is added to each latent value. The result is the latent
                 mean. A probability or an expected count needs the variance, so use `predict(x, noise=True)` for those.
+            groups: The groups of the new rows, as in `predict`.
 
         Returns:
             The means, in the layout of the training `y`, which is `([replicates,] k[, outputs])`.
@@ -153,7 +168,7 @@ class Posterior(Predicting):
             >>> posterior.predict_mean([0.25, 0.75]).round()
             tensor([ 1., -1.], dtype=torch.float64)
         """
-        given = RawData(x, task=task, covariates=covariates, offset=offset)
+        given = RawData(x, task=task, covariates=covariates, offset=offset, groups=groups)
         return self._answer(partial(self._means, is_joint(joint, x)), given, noise=False)[0]
 
     def forward(self, x: Any, noise: bool = False, **options: Any) -> Prediction:
@@ -181,6 +196,7 @@ class Posterior(Predicting):
         task: Any = None,
         offset: Any = None,
         trials: Any = None,
+        groups: Any = None,
     ) -> Tensor:
         """Draw plausible versions of the field at new locations.
 
@@ -198,6 +214,7 @@ class Posterior(Predicting):
             task: The output to draw, as one label or number for all rows, or one for each row `(k,)`.
             offset: What is added to the latent value of each new row, as in `predict`.
             trials: The number of binomial trials in each new row, as in `predict`.
+            groups: The groups of the new rows, as in `predict`.
 
         Returns:
             The draws, `(n, [replicates,] k[, outputs])`. Any batch axes come just before k.
@@ -210,9 +227,8 @@ class Posterior(Predicting):
             torch.Size([100, 3])
         """
         check_count("n", n, 1)
-        given = RawData(
-            x, task=task, covariates=covariates, noise_variance=noise_variance, offset=offset, trials=trials
-        )
+        extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
+        given = RawData(x, task=task, groups=groups, **extras)
         return self._sample(given, n, noise, seeded_generator(seed).initial_seed())
 
     def distribution(
@@ -224,6 +240,7 @@ class Posterior(Predicting):
         covariates: Any = None,
         noise_variance: Any = None,
         task: Any = None,
+        groups: Any = None,
     ) -> MultivariateNormal:
         """Return the joint normal distribution of the field at new locations, as a GPyTorch object.
 
@@ -240,6 +257,7 @@ class Posterior(Predicting):
             covariates: The covariates at the new locations, `(k, q)`, if the field has any.
             noise_variance: Known error variances of the new observations, as in `predict`.
             task: The output to describe, as one label or number for all rows, or one for each row `(k,)`.
+            groups: The groups of the new rows, as in `predict`.
 
         Returns:
             A `MultivariateNormal`, or a `MultitaskMultivariateNormal` if there are several outputs and no `task`. Its
@@ -254,7 +272,7 @@ class Posterior(Predicting):
         """
         if noise and self.field.likelihood is not None:
             raise ValueError("New values of this likelihood are not normal. Use predict or sample with noise=True.")
-        given = RawData(x, task=task, covariates=covariates, noise_variance=noise_variance)
+        given = RawData(x, task=task, covariates=covariates, noise_variance=noise_variance, groups=groups)
         mean, operator = self._joint(given, noise, is_joint(joint, x))
         if (outputs := self._shape.outputs) > 1 and task is None:
             return without_floor(MultitaskMultivariateNormal(mean.unflatten(-1, (-1, outputs)), operator))
@@ -271,6 +289,7 @@ class Posterior(Predicting):
         task: Any = None,
         offset: Any = None,
         trials: Any = None,
+        groups: Any = None,
     ) -> "Posterior":
         """Return a new posterior that has also seen more observations.
 
@@ -288,6 +307,7 @@ class Posterior(Predicting):
             task: For data in long format, the output of each new row, `(k,)`.
             offset: What is added to the latent value of each new row, as in `fit`.
             trials: The number of binomial trials in each new row, as in `fit`.
+            groups: The groups of the new rows, if the field was fitted with groups. They may include new labels.
 
         Returns:
             A `Posterior` with the same parameters, conditioned on the old and the new data.
@@ -303,7 +323,31 @@ class Posterior(Predicting):
         refuse_transforms("Updating a posterior")
         extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
         with torch.inference_mode(False), torch.no_grad():
-            return self._with_rows(self._reader().observations(RawData(x, y, task=task, **extras)), method)
+            more, names = self._reader().observations(RawData(x, y, task=task, groups=groups, **extras))
+            return self._with_rows(more, names, method)
+
+    def group_effects(self) -> "pd.DataFrame":
+        """Return the random intercept of each group in the data.
+
+        An intercept is drawn towards zero, the more so the fewer values its group has. The standard deviations treat
+        the mean and all other parameters as known. With a likelihood that is not Gaussian, both are on the latent
+        scale.
+
+        Returns:
+            A pandas table with the columns `group`, `label`, `mean` and `stddev`. `group` is the name of a column of
+                `groups`, or its number. Replicates add a column `replicate`, and outputs with means of their own add a
+                column `output`.
+
+        Examples:
+            >>> x, vessel = torch.rand(60), ["Ada", "Bea", "Cy"] * 20
+            >>> y = torch.sin(6 * x) + torch.tensor([1.0, 0.0, -1.0]).repeat(20) + 0.1 * torch.randn(60)
+            >>> effects = grf.fit(grf.RandomField(), x, y, groups=vessel).group_effects()
+            >>> effects["label"].tolist(), effects["mean"].round().abs().tolist()
+            (['Ada', 'Bea', 'Cy'], [1.0, 0.0, 1.0])
+        """
+        if self.groups is None:
+            raise ValueError("The field was fitted without groups. Pass groups= to fit.")
+        return effects_table(self._ready()[1], self._usable_data(), self._names, self.tasks)
 
     def standard_errors(self, *, draws: int = _DRAWS, seed: int = 0) -> dict[str, Tensor]:
         """Estimate how uncertain each trained parameter is.

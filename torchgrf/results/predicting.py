@@ -91,16 +91,16 @@ class Predicting(Conditioned):
 
     def _moments(self, asked: Request, joint: bool, together: int, mean_uncertainty: bool = False) -> MeanAndSpread:
         """Return `Predictor.moments`, for each batch apart from the others."""
-        x, predictor = asked.rows.x, self._ready()[1]
+        x, predictor = asked.rows.predicted_points, self._ready()[1]
         if not len(x):
             return asked.noise, x.new_zeros(len(self.y), 0, together, together)
         joint = joint and not (asked.batches and (asked.batch_size == 1 or predictor.is_pointwise()))
         size, found = asked.batch_size if joint else len(x), []
         with torch.set_grad_enabled(_needs_grad(x)):
             for rows in (asked.rows.at(slice(start, start + size)) for start in range(0, len(x), size)):
-                shift, spread = predictor.moments(rows.x, joint, together)
+                shift, spread = predictor.moments(rows.predicted_points, joint, together)
                 if mean_uncertainty:
-                    moved, wider = self._infer().mean_uncertainty(rows.x, rows.covariates, joint, together)
+                    moved, wider = self._infer().mean_uncertainty(rows, joint, together)
                     shift, spread = shift + moved, spread + wider
                 found.append((shift, spread))
         shifts, spreads = zip(*found, strict=True)
@@ -120,7 +120,7 @@ class Predicting(Conditioned):
         return 0 if self._shape.replicates is None else slice(None)
 
     def _means(self, joint: bool, asked: Request) -> tuple[Tensor]:
-        x, together = asked.rows.x, asked.together(FEW_OUTPUTS)
+        x, together = asked.rows.predicted_points, asked.together(FEW_OUTPUTS)
         if asked.batches or not len(x):
             return (asked.result(asked.mean + self._moments(asked, joint, together)[0]),)
         with torch.set_grad_enabled(_needs_grad(x)):
@@ -142,7 +142,8 @@ class Predicting(Conditioned):
             )
         if asked.batches:
             seeds = torch.randint(2**62, asked.batches[:-1], generator=seeded_generator(seed), device="cpu").tolist()
-        for own, x, variance in zip(np.ravel(seeds), asked.rows.x.split(size), asked.noise.split(size, 1), strict=True):
+        batches = asked.rows.predicted_points.split(size), asked.noise.split(size, 1)
+        for own, x, variance in zip(np.ravel(seeds), *batches, strict=True):
             generator, draws = seeded_generator(int(own)), variance.expand(count, -1, -1)
             if len(x):
                 with torch.set_grad_enabled(_needs_grad(x)):
@@ -163,7 +164,7 @@ class Predicting(Conditioned):
         if not asked.batches:
             mean, operator = self._lazy_joint(joint, asked)
             return mean, operator.to_dense()
-        x, size, together = asked.rows.x, asked.batch_size, asked.together(FEW_OUTPUTS)
+        x, size, together = asked.rows.predicted_points, asked.batch_size, asked.together(FEW_OUTPUTS)
         shift, spread = self._moments(asked, joint, together)
         with torch.set_grad_enabled(_needs_grad(x)):
             matrix = batch_covariances(self._ready()[1], x, variances_of(spread), asked.noise, size, together)
@@ -172,7 +173,7 @@ class Predicting(Conditioned):
         return mean[which], matrix.unflatten(1, asked.batches[:-1])[which]
 
     def _lazy_joint(self, joint: bool, asked: Request) -> tuple[Tensor, LinearOperator]:
-        x, predictor, together = asked.rows.x, self._ready()[1], asked.together(FEW_OUTPUTS)
+        x, predictor, together = asked.rows.predicted_points, self._ready()[1], asked.together(FEW_OUTPUTS)
         if not len(x):
             raise ValueError("x has no rows, but a distribution needs at least one.")
         shift, spread = self._moments(asked, joint, together)

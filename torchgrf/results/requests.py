@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from torchgrf.base.frames import to_array
 from torchgrf.base.tasks import Labels, Tasks, in_order_of, read_tasks
 from torchgrf.data.exposures import LOG_LINKS, warn_of_larger_offset
 from torchgrf.data.extras import BY_VALUE, EXTRAS, RawData, by_output_names
+from torchgrf.data.groups import group_names, in_training_order
 from torchgrf.data.observations import Observations
 from torchgrf.model.field import RandomField
 
@@ -91,13 +93,13 @@ class RowReader:
             warn_of_larger_offset(rows.offset, self.data.offset)
         return request_at(self.field, rows, noise, batches)
 
-    def observations(self, given: RawData) -> Observations:
-        """Return a copy of more data."""
+    def observations(self, given: RawData) -> tuple[Observations, ColumnNames]:
+        """Return a copy of more data, and the names of all the data."""
         sites, tasks, extras = self._checked(given)
         y = torch.atleast_1d(as_tensor("y", in_order_of("y", given.y, self.labels)))
         more = Observations.read(sites, y, self.field, tasks, may_be_empty=True, **extras).snapshot()
         self.field.linear_terms(more.x, more.covariates)  # It refuses other covariates than it has coefficients for.
-        return more
+        return more, self.names | group_names(extras["groups"], self.names)
 
     def _checked(self, given: RawData) -> tuple[Tensor, Tasks | None, dict[str, Any]]:
         """Check that new rows have the columns of the training data. Return their sites, tasks and extras."""
@@ -114,6 +116,8 @@ class RowReader:
         outputs = self.data.outputs
         tasks = read_tasks(given.task, sites, outputs, self.labels or (None if outputs == 1 else ()))
         extras = {name: getattr(given, name) for name in EXTRAS}
+        columns = 0 if self.data.groups is None else self.data.groups.shape[1]
+        extras["groups"] = in_training_order(given.groups, self.names.get("groups"), columns, len(sites))
         return sites, tasks if outputs > 1 else None, by_output_names(extras, self.labels)
 
 
@@ -141,12 +145,12 @@ def _flattened(given: RawData, batches: tuple[int, ...]) -> RawData:
     for name in ("x", *EXTRAS):
         if getattr(given, name) is None:
             continue
-        flat[name] = value = as_tensor(name, getattr(given, name))
-        if name in BY_VALUE and value.ndim < 2:  # It is one number, or one for each output.
+        flat[name] = value = (to_array if name == "groups" else partial(as_tensor, name))(getattr(given, name))
+        if value.ndim < (2 if name in BY_VALUE else name == "groups"):  # It is one number, or one for each output.
             continue
         if value.shape[: len(batches)] != batches:
             raise ValueError(f"{name} must start with the axes {batches} of x; got shape {tuple(value.shape)}.")
-        flat[name] = value.flatten(0, len(batches) - 1)
+        flat[name] = value.reshape(math.prod(batches), *value.shape[len(batches) :])
     return RawData(task=flat_tasks(given.task, batches), **flat)
 
 

@@ -38,6 +38,7 @@ class Conditioned(HoldsData):
     y: Tensor
     covariates: Tensor | None
     noise_variance: Tensor | None
+    groups: Tensor | None
     data_names = saved_names = COLUMNS
     _inference: Inference | None = None
     _seen: tuple[Snapshot, list[Any], list[Tensor]] | None = None
@@ -112,14 +113,14 @@ class Conditioned(HoldsData):
         if "by_part" not in (settings := vars(self.report.method)):
             self.report = replace(self.report, method=as_stored(self.report.method, self.field, settings))
 
-    def _with_rows(self, more: Observations, method: Method | None) -> Self:
+    def _with_rows(self, more: Observations, names: ColumnNames, method: Method | None) -> Self:
         """Return a posterior that has also seen `more` data. With a `method`, it starts afresh by that."""
         start, field, data = time.perf_counter(), self._ready()[0], self._data().joined(more)
         if method is None:
             report = _updated_report(self.report, len(self.x) // data.per_row, len(data.sites))
         else:
             report = Report(choose_method(method, field, data), True, 0, (), 0.0, _UPDATED)
-        larger = type(self)(self.field, data, report, self._names)
+        larger = type(self)(self.field, data, report, names)
         usable = larger._usable_data()
         larger.report = report = replace(report, method=report.method.resolved(field, usable))
         predictor, first = _build_predictors(field, usable, report, self._first_rows)
@@ -142,7 +143,7 @@ def _build_predictors(
 
     They are one and the same if the method cannot add rows to its work.
     """
-    if report.appended_rows:
+    if report.appended_rows and data.groups is None:
         split = len(data.x) - report.appended_rows * data.per_row
         first = first or report.method.predictor(field, data.at(slice(split)), report.jitter)
         patterns = data.at(slice(split, None)).patterns()

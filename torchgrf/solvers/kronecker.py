@@ -27,7 +27,7 @@ from torchgrf.solvers.mixing import Basis, MixedPredictor, can_mix, mixable_part
 def exact_layout(pattern: Pattern, restricted: bool = False) -> DenseLayout:
     """Return the terms of all rows of `pattern`, site by site, in an order that does not depend on that of the rows.
 
-    A `restricted` likelihood differentiates the terms one by one, which only the dense factor allows.
+    A `restricted` likelihood differentiates the terms one by one, as one with groups does. Only the dense factor can.
     """
     outputs = pattern.data.outputs
     table, labels = packed_sites(as_array(pattern.slots()), pattern.labels(), outputs)
@@ -35,7 +35,8 @@ def exact_layout(pattern: Pattern, restricted: bool = False) -> DenseLayout:
     order = table[np.random.default_rng(0).permutation(np.lexsort(labels.T[::-1]))].ravel()
     whole = order.min() >= 0 and table.shape[1] == outputs
     rows = pattern.rows[order[order >= 0]]
-    return _WholeSites(rows, pattern.data.shape.long) if whole and not restricted else DenseLayout(rows)
+    may_mix = whole and not restricted and pattern.data.groups is None
+    return _WholeSites(rows, pattern.data.shape.long) if may_mix else DenseLayout(rows)
 
 
 def exact_predictor(problem: KrigingProblem, jitter: float) -> Predictor:

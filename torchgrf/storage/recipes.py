@@ -18,7 +18,7 @@ from torchgrf.kernels.multivariate_matern import MultivariateMatern
 from torchgrf.kernels.segmented import Regions, SegmentedKernel, SegmentedNoise
 from torchgrf.kernels.separable import Separable
 from torchgrf.kernels.warped import Warped
-from torchgrf.model.field import RandomField
+from torchgrf.model.field import SIZED_BY_DATA, RandomField
 from torchgrf.model.likelihoods.choice import LIKELIHOODS
 from torchgrf.model.means import ConstantMean, LinearMean, ZeroMean
 from torchgrf.model.noise import Nugget
@@ -220,8 +220,7 @@ def _outline(root: nn.Module) -> dict[str, Any]:
     return {
         path: (
             type(part),
-            {key for key in (*part._parameters, *part._buffers) if getattr(part, key) is not None}
-            - {"raw_covariate_coefficients"},
+            {key for key in (*part._parameters, *part._buffers) if getattr(part, key) is not None} - set(SIZED_BY_DATA),
             set(getattr(part, "_priors", ())),
             len(part._forward_hooks) + len(part._forward_pre_hooks),
             isinstance(part, priors.Prior) and part._transform is None,

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from torchgrf.base.sharding import averaged, own_part, rank_count, sharded
 from torchgrf.data.observations import Observations
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.jitter import with_jitter
+from torchgrf.protocol.grouped import NO_GROUPED_BATCHES
 from torchgrf.protocol.method import Method, Minibatches, Trainer
 from torchgrf.protocol.objective import NO_RESTRICTED_BATCHES, Objective
 from torchgrf.protocol.report import NO_STOPPING_RULE
@@ -35,7 +36,14 @@ class MaximumLikelihood(Method):
 
     @abstractmethod
     def loss(
-        self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None, task: Any = None
+        self,
+        field: RandomField,
+        x: Any,
+        *,
+        covariates: Any = None,
+        noise_variance: Any = None,
+        task: Any = None,
+        groups: Any = None,
     ) -> Objective:
         """Build the negative log-likelihood of `field` as a module, for your own training loop: `loss(y).backward()`.
 
@@ -44,6 +52,7 @@ class MaximumLikelihood(Method):
             covariates: `(n, q)` or `(n,)`.
             noise_variance: Known error variances: one number, or shaped like y with or without its replicates.
             task: In long format, each row's output `(n,)`, as in `fit`.
+            groups: The labels of each row's groups, `(n,)` or `(n, c)`, as in `fit`.
         """
 
     def trainer(self, field: RandomField, data: Observations) -> Trainer:
@@ -68,6 +77,7 @@ class FullLikelihood(MaximumLikelihood):
     """A method whose loss is a density of the data, and whose predictor is kriging."""
 
     reml: bool = False
+    takes_groups: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -77,13 +87,21 @@ class FullLikelihood(MaximumLikelihood):
         return not self.reml
 
     @abstractmethod
-    def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any, **task: Any) -> Objective:
-        """Return `loss`, unrestricted. It is given `task` only for data in long format."""
+    def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any, **labels: Any) -> Objective:
+        """Return `loss`, unrestricted. It is given `task` and `groups` only if the data have them."""
 
     def loss(
-        self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None, task: Any = None
+        self,
+        field: RandomField,
+        x: Any,
+        *,
+        covariates: Any = None,
+        noise_variance: Any = None,
+        task: Any = None,
+        groups: Any = None,
     ) -> Objective:
-        loss = self._loss(field, x, covariates, noise_variance, **({} if task is None else {"task": task}))
+        labels = {name: part for name, part in (("task", task), ("groups", groups)) if part is not None}
+        loss = self._loss(field, x, covariates, noise_variance, **labels)
         loss.restricted = self.reml
         return loss
 
@@ -98,6 +116,8 @@ class ObjectiveMinibatches(Minibatches):
         super().__init__(whole.field)
         if whole.loss.restricted:
             raise ValueError(NO_RESTRICTED_BATCHES)
+        if whole.data.groups is not None:
+            raise ValueError(NO_GROUPED_BATCHES)
         self.whole, self.seed, linear = whole, seed, set(whole.least_squares.parameters)
         self.optimized = [parameter for parameter in whole.vector.parameters if parameter not in linear]
         self.status.notes, self.status.message = list(whole.status.notes), NO_STOPPING_RULE

@@ -14,7 +14,8 @@ from torch import Tensor, nn
 
 from torchgrf.base.compiling import as_array
 from torchgrf.base.errors import NumericalError, warn
-from torchgrf.base.parameters import HasMagnitude, get_positive, mark_as_unset, try_setting, waits
+from torchgrf.base.parameters import HasMagnitude, get_positive, is_unset, mark_as_unset, try_setting, waits
+from torchgrf.data.groups import Effects
 from torchgrf.data.observations import Observations
 from torchgrf.data.sites import distinct_rows
 from torchgrf.kernels.description import is_ranged, leaves, likely_structure
@@ -28,6 +29,7 @@ from torchgrf.trainers.task_starts import make_independent
 
 _NOISE_SHARES = (0.02, 0.2, 0.8)
 _SILENT = 1 - 1e-6  # The share of an output that is constant.
+_LEAST_GROUP_SHARE = 0.02  # Of the variance, that a column of groups starts with.
 _UNEVEN = 30  # The ratio of two columns' occupied shares from which their spreads may mislead.
 _SHRINK = 3.0  # Between the lengthscales that are tried, and between those of the parts of a sum.
 _QUERIES = 1000
@@ -44,12 +46,34 @@ def start_mean(field: RandomField, data: Observations, notes: list[str] | None) 
     for _ in range(2):  # The second pass removes the rounding error of a large offset.
         least_squares.solve_unweighted(blocks)
     lend_coefficients(field, least_squares, data)
+    start_groups(field, data)
     if notes is not None:
         note_collinear(least_squares, data, notes)
     variance = by_output((data.y - field.mean_at(data.x, data.covariates)).square())
     known = 0.0 if data.noise_variance is None else by_output(data.noise_variance)
     left = torch.maximum(variance - known, variance / 10)
     return least_squares, left.where(variance > 1e-28 * by_output(data.y.square()), 0.0)
+
+
+@torch.no_grad()
+def start_groups(field: RandomField, data: Observations) -> None:
+    """If the variances of the groups are unset, start each from the products of residuals that share a group."""
+    raw = field.raw_group_variance
+    if data.groups is None or raw is None or not (raw.requires_grad and is_unset(raw)):
+        return
+    replicate, rows = (~data.y.isnan()).nonzero().T
+    residuals = (data.y - field.mean_at(data.x, data.covariates))[replicate, rows]
+    effects = Effects.of(field, data.x[rows], data.groups[rows], replicate)
+    by_value = torch.stack([residuals, residuals.square(), torch.ones_like(residuals)], dim=1)
+    totals = by_value.new_zeros(len(effects), 3)
+    for places in effects.places.T:
+        totals.index_add_(0, places, by_value)
+    sums, squares, counts = totals.T
+    by_effect = torch.stack([(sums.square() - squares) / counts, counts - 1, squares, counts], dim=1)
+    entry = (effects.keys[:, 2] * raw.shape[-1] + effects.keys[:, 1]).long()
+    products, pairs, squares, counts = by_effect.new_zeros(raw.numel(), 4).index_add(0, entry, by_effect).T
+    variance = (products / pairs.clamp_min(1)).maximum(_LEAST_GROUP_SHARE * squares / counts.clamp_min(1))
+    field.group_variance = variance.where(variance > 0, variance.mean() + 1e-200)
 
 
 def lend_coefficients(field: RandomField, least_squares: LeastSquares, data: Observations) -> None:

@@ -39,7 +39,7 @@ def run_fit(options: Namespace) -> None:
         if options.replicate:  # The rows that `fit` sees are then sites, which are on many lines.
             raise
         raise ValueError(_with_lines(error, table.lines, "line" if table.delimiter else "row")) from None
-    posterior._names = names
+    posterior._names |= names
     posterior.save(options.output)
     print(in_flags(describe_fit(posterior)))
     print(f"Saved {options.output}")
@@ -84,7 +84,7 @@ def _with_lines(error: ValueError, lines: np.ndarray, unit: str) -> Advice:
 def run_predict(options: Any) -> None:
     """Predict at the rows of a table, and write the result. `options` has an attribute for each flag."""
     check_output(options.output, options.input, options.model)
-    roles = {role: split_list(getattr(options, role)) for role in (*INPUTS, "task", *BY_VALUE)}
+    roles = {role: split_list(getattr(options, role)) for role in (*INPUTS, "task", "groups", *BY_VALUE)}
     settings = {name: getattr(options, name) for name in ("noise", "level", "encoding", "decimal", "missing")}
     posterior = load(options.model)
     try:
@@ -115,6 +115,6 @@ def describe_fit(posterior: Posterior) -> str:
     used = [
         f"{role}: {', '.join(names[:_MOST_NAMED])}"
         for role, names in posterior._names.items()
-        if names and role not in ("replicates", "times")
+        if names and role not in ("replicates", "times", "group_labels")
     ]
     return f"{'; '.join(used)}\n{posterior.summary()}\n"

@@ -18,10 +18,10 @@ Fit a field to a CSV, gzipped CSV or Parquet table, and save it.
   --x NAME ...           the inputs, such as coordinates (default: the rest)
   --output FILE          where to save the model (default: model.grf)
   --covariates NAME ...  columns that add a linear term to the mean
+  --groups NAME ...      columns of labels, each with a random intercept
   --likelihood KIND      gaussian (default), bernoulli, binomial, poisson,
                          negative_binomial, gamma or student_t
-  --offset NAME          for counts, the logarithm of each row's exposure
-  --trials NAME          for binomial, the number of trials in each row
+  --offset NAME, --trials NAME  a count's log exposure; a binomial's trials
   --noise_variance NAME  known variances of the errors in the values
   --task NAME            a column that says which task each row belongs to
   --rank N               link tasks through N common fields (5 if more than 10)
@@ -48,7 +48,8 @@ Copy the table, and give each row a mean, a standard deviation and an interval.
   --missing CODE ..., --decimal MARK, --encoding NAME  if an error asks for them
 
 Columns are found by the names that they had in training. If those differ:
-  --x NAME ..., --covariates NAME ..., --task NAME, --offset NAME, --trials NAME
+  --x NAME ..., --covariates NAME ..., --groups NAME ..., --task NAME,
+  --offset NAME, --trials NAME
 
 The long form reads these flags from a file: torchgrf predict --config FILE
 The manual's page is docs/command-line.md.

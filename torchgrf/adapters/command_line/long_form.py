@@ -53,6 +53,7 @@ class _Command(LightningCLI):
         predict.add_argument("--level", type=float, default=0.95, help="The probability of each interval.")
         predict.add_argument("--x", type=_Names, help="The coordinates' columns, if not named as in training.")
         predict.add_argument("--covariates", type=_Names, help="The covariates' columns, likewise.")
+        predict.add_argument("--groups", type=_Names, help="The groups' columns, likewise.")
         predict.add_argument(
             "--task", type=str | None, help="The column of tasks, likewise. Without one, all are given."
         )
@@ -81,7 +82,7 @@ class _Command(LightningCLI):
         if "ModelCheckpoint" in str(config.trainer.callbacks):
             config.trainer.enable_checkpointing = True
         # A list arrives as text if YAML would read one of its names as something else, as in [2020, NO].
-        for role in ("x", "y", "covariates", *BY_VALUE):
+        for role in ("x", "y", "covariates", "groups", *BY_VALUE):
             config.data[role] = split_list(config.data[role])
         if config.data.batch_size and config.trainer.max_epochs == -1 and config.trainer.max_steps == -1:
             raise ValueError("Minibatch training has no stopping rule. Set --trainer.max_epochs.")

@@ -45,8 +45,8 @@ class ArrayData(_DataModule):
     """A LightningDataModule that serves arrays to a `FieldModule`, in the shapes that `fit` takes.
 
     Every process gets all the data. The data for `validation`, `test` and `predict` may be a tuple `(x, y)` or a dict.
-    A dict has the key `"x"`, and may add `"y"`, `"covariates"`, `"noise_variance"`, `"task"`, `"offset"` and
-    `"trials"`.
+    A dict has the key `"x"`, and may add `"y"`, `"covariates"`, `"noise_variance"`, `"task"`, `"offset"`,
+    `"trials"` and `"groups"`.
 
     Args:
         x: The locations, `(n, d)`, or `(n,)` in one dimension.
@@ -57,6 +57,7 @@ class ArrayData(_DataModule):
             data must be dicts that have a `"task"`.
         offset: A known term that is added to the latent value of a likelihood that is not Gaussian.
         trials: The number of trials behind each value of a binomial likelihood.
+        groups: The labels of each row's groups, `(n,)` or `(n, c)`, as in `fit`. They rule out minibatches.
         validation: The share of the sites to hold out at random, from 0 to below 1, or else separate data.
         test: Separate data for `Trainer.test`.
         predict: New locations, `(k, d)`, or a dict, for `Trainer.predict`.
@@ -80,6 +81,7 @@ class ArrayData(_DataModule):
         task: Any = None,
         offset: Any = None,
         trials: Any = None,
+        groups: Any = None,
         validation: Any = None,
         test: Any = None,
         predict: Any = None,
@@ -91,7 +93,7 @@ class ArrayData(_DataModule):
         if batch_size is not None:
             check_count("batch_size", batch_size, 1)
         extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
-        self.whole = RawData(x, y, task=task, **extras)
+        self.whole = RawData(x, y, task=task, groups=groups, **extras)
         self.batch_size, self.seed, self.share = batch_size, seed, 0.0
         if isinstance(validation, numbers.Real):
             if not 0 <= float(validation) < 1:
@@ -160,6 +162,7 @@ class TableData(ArrayData):
         offset: The column that is added to the latent value, such as the logarithm of an exposure, or one for each
             column of `y`.
         trials: The column of a binomial likelihood's numbers of trials, or one for each column of `y`.
+        groups: The columns of labels that each get a random intercept.
         wide: Whether several columns of `y` are `"outputs"` or `"replicates"`.
         validation: The share of the sites to hold out at random.
         batch_size: The number of sites in a minibatch. Without it, an epoch is one step of the method.
@@ -189,6 +192,7 @@ class TableData(ArrayData):
         task: str | None = None,
         offset: str | list[str] | None = None,
         trials: str | list[str] | None = None,
+        groups: str | list[str] | None = None,
         wide: str = "outputs",
         validation: float = 0.0,
         batch_size: int | None = None,
@@ -198,7 +202,7 @@ class TableData(ArrayData):
         missing: float | str | list[float | str] | None = None,
     ) -> None:
         roles = {"x": x, "y": y, "covariates": covariates, "noise_variance": noise_variance, "replicate": replicate}
-        roles |= {"task": task, "offset": offset, "trials": trials}
+        roles |= {"task": task, "offset": offset, "trials": trials, "groups": groups}
         points, names = read_training_table(path, roles, wide, encoding=encoding, decimal=decimal, missing=missing)
         super().__init__(**vars(points), validation=validation, batch_size=batch_size, seed=seed)
         self.names = names

@@ -197,6 +197,7 @@ class FieldHooks(_Module):
             run, batch_size = self._run_on(source := ArrayData(**vars(whole))), batch_size * self.trainer.world_size
             if (
                 batch_size >= len(whole.x)
+                or whole.groups is not None
                 or not choose_method(self.method, self.field, run.data, True).has_minibatches()
             ):
                 batch_size = None

@@ -15,7 +15,7 @@ from torchgrf.base.limits import NOT_AN_ID, check_limit
 from torchgrf.data.extras import BY_VALUE, RawData
 
 INPUTS = ("x", "covariates")  # They may hold times, and may have no gaps.
-LABELS = ("replicate", "task")  # The roles whose columns are not read as numbers.
+LABELS = ("replicate", "task", "groups")  # The roles whose columns are not read as numbers.
 _LABELS = {"", "id", "index", "row", "unnamed: 0", "fid", "objectid", "stationid", "siteid", "station", "site"}
 _MOST_LONE_TASKS = 100  # With more rows than this, a column whose labels all differ holds ids.
 _UNSEEN = re.compile(r"\x1b\[[0-9;]*m|[\x00\u200b\ufeff]")  # A terminal's colours, padding and spaces of no width
@@ -48,7 +48,7 @@ def training_columns(
     """Return what `read_training_table` does, from a `table` that is open."""
     check_choice("wide", wide, ("outputs", "replicates"))
     places = {role: [k for name in listed(names) for k in table.find(name)] for role, names in roles.items()}
-    taken = [k for role, columns in places.items() for k in columns if role not in ("covariates", *BY_VALUE)]
+    taken = [k for role, columns in places.items() for k in columns if role not in ("covariates", "groups", *BY_VALUE)]
     if twice := [table.names[k] for k in taken if taken.count(k) > 1]:
         remedy = Advice("is named twice among <x>, <y>, <task> and <replicate>. Give it one use.")
         raise ValueError(f"The column {twice[0]!r} " + remedy)
@@ -78,6 +78,10 @@ def training_columns(
         if len(np.unique(points.task)) == len(points.task) > _MOST_LONE_TASKS:
             raise ValueError(f"Each row has a task of its own in {table.names[places['task'][0]]!r}. {NOT_AN_ID}")
         _warn_of_like_labels(table, places["task"][0], "tasks")
+    if places.get("groups"):
+        points.groups = group_labels(table, places["groups"], complete=True)
+        for column in places["groups"]:
+            _warn_of_like_labels(table, column, "groups")
     if wide == "replicates":
         if places["replicate"]:
             raise ValueError(
@@ -113,7 +117,7 @@ def _other_columns(table: Table, taken: list[int]) -> list[int]:
 def replicate_labels(table: Table, column: int, what: str = "replicate") -> pd.Series:
     """Return each row's replicate, or `what` else the column labels, as text."""
     cells = table.text(column)
-    if (lacking := cells.isna() | cells.astype(str).str.casefold().isin(MISSING)).any():
+    if (lacking := _are_missing(cells)).any():
         raise ValueError(f"{table.where(lacking.argmax(), column)} names no {what}. Fill it in, or remove the row.")
     return cells.astype(str)
 
@@ -126,6 +130,20 @@ def task_labels(table: Table, column: int, as_text: bool = False) -> np.ndarray:
     if as_text or not whole:
         return labels.to_numpy(object)
     return labels.str.replace(r"[.,]0+$", "", regex=True).astype(np.int64).to_numpy()
+
+
+def group_labels(table: Table, columns: list[int], complete: bool) -> np.ndarray:
+    """Return each row's groups `(n, c)`, as text. Unless they must be `complete`, a missing one is `None`."""
+    found = []
+    for column in columns:
+        cells = replicate_labels(table, column, "group") if complete else table.text(column)
+        labels = cells.astype(str).str.strip().str.replace(r"^(-?[0-9]+)[.,]0+$", r"\1", regex=True)
+        found.append(np.where(_are_missing(cells), None, labels.to_numpy(object)))
+    return np.column_stack(found)
+
+
+def _are_missing(cells: pd.Series) -> pd.Series:
+    return cells.isna() | cells.astype(str).str.casefold().isin(MISSING)
 
 
 def _warn_of_like_labels(table: Table, column: int, what: str) -> None:
@@ -150,7 +168,8 @@ def _by_replicate(rows: RawData, table: Table, column: int) -> tuple[RawData, tu
     for label in labels:
         if (other := spellings.setdefault(re.sub(r"^([0-9]+)[.,]0+$", r"\1", label), label)) != label:
             raise ValueError(f"{table.names[column]!r} has the replicates {other!r} and {label!r}. Spell them alike.")
-    places = rows.x if rows.task is None else np.column_stack([rows.x, np.unique(rows.task, return_inverse=True)[1]])
+    by_row = [*([] if rows.task is None else [rows.task]), *([] if rows.groups is None else rows.groups.T)]
+    places = np.column_stack([rows.x, *(np.unique(part, return_inverse=True)[1] for part in by_row)])
     location = np.unique(places, axis=0, return_inverse=True)[1].ravel()
     repeat = pd.Series(location).groupby([replicate, location]).cumcount().to_numpy()
     _, first, site = np.unique(repeat * len(location) + location, return_index=True, return_inverse=True)

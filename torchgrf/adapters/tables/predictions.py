@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchgrf.adapters.tables.columns import INPUTS, listed, replicate_labels, task_labels
+from torchgrf.adapters.tables.columns import INPUTS, LABELS, group_labels, listed, replicate_labels, task_labels
 from torchgrf.adapters.tables.numbers import Numbers, is_number
 from torchgrf.adapters.tables.reading import Table, matches, read_table
 from torchgrf.base.arrays import check_times
+from torchgrf.base.errors import warn
 from torchgrf.base.files import PathLike, atomically
 from torchgrf.results.posterior import Posterior
 from torchgrf.results.prediction import normal_quantile
@@ -33,10 +34,12 @@ def predict_table(
     `roles` names the columns of `x`, `covariates`, `noise_variance`, `offset` and `trials`. All but the third default
     to those of training. The table may lack `trials`, and without `noise` also the `offset`.
     If the table has the column in `task`, or the one of training, each row is predicted for its own task alone.
+    Its `groups` are also those of training by default, as far as it has them.
     """
     normal_quantile(level)
     trained = posterior._names
-    roles, task = {role: names for role, names in roles.items() if role != "task"}, roles.get("task")
+    task, groups = roles.get("task"), listed(roles.get("groups"))
+    roles = {role: names for role, names in roles.items() if role not in LABELS}
     optional = [role for role in ("trials", "offset") if not roles.get(role)]
     roles = {
         role: listed(names or (role != "noise_variance" and trained.get(role)) or None) for role, names in roles.items()
@@ -66,6 +69,13 @@ def predict_table(
     if task is not None:
         as_text = any(isinstance(label, str) for label in posterior.field.tasks or ())
         found["task"] = task_labels(table, table.find(str(task))[0], as_text)
+    if groups:
+        found["groups"] = group_labels(table, [k for name in groups for k in table.find(name)], complete=False)
+    elif known := [name for name in trained.get("groups") or () if matches(name, table.names)]:
+        labels = group_labels(table, [table.find(name)[0] for name in known], complete=False)
+        found["groups"] = pd.DataFrame(labels, columns=known)
+    if lacking := [name for name in trained.get("groups") or () if not groups and name not in known]:
+        warn(f"{table.source} has no column {lacking[0]!r}, so each row is taken to be in a new group of that kind.")
     prediction = posterior.predict(noise=noise, **found)
     frame, replicate = _with_replicates(frame, table, posterior)
     outputs = _result_names(posterior, by_row=task is not None)

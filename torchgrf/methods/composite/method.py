@@ -94,7 +94,14 @@ class Composite(CompositeSettings, MaximumLikelihood):
         MaximumLikelihood.__post_init__(self)
 
     def loss(
-        self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None, task: Any = None
+        self,
+        field: RandomField,
+        x: Any,
+        *,
+        covariates: Any = None,
+        noise_variance: Any = None,
+        task: Any = None,
+        groups: Any = None,
     ) -> Objective:
         """Build the negative composite log-likelihood as a module, for a training loop of your own.
 
@@ -108,6 +115,7 @@ class Composite(CompositeSettings, MaximumLikelihood):
             covariates: Explanatory variables, `(n, q)` or `(n,)`, which add a linear term to the mean.
             noise_variance: Known error variances, which are added to the field's own noise, as in `fit`.
             task: For data in long format, the output of each row, `(n,)`, as in `fit`.
+            groups: This method refuses them. `Exact` and `Vecchia` take them.
 
         Returns:
             A module that you call with the values `y`, and that gives the loss as a scalar.
@@ -118,6 +126,7 @@ class Composite(CompositeSettings, MaximumLikelihood):
             >>> loss = grf.Composite("marginal", block_size=20).loss(field, x)
             >>> loss(torch.sin(6 * x[:, 0])).backward()
         """
+        self.check_groups(groups)
         return CompositeObjective(self, field, x, covariates=covariates, noise_variance=noise_variance, task=task)
 
     def trainer(self, field: RandomField, data: Observations) -> Trainer:

@@ -95,7 +95,14 @@ class EMVecchia(EMSettings, Method):
     resolved_defaults: ClassVar = {"neighbors": FIRST_NEIGHBORS, "most_neighbors": MOST_NEIGHBORS}
 
     def loss(
-        self, field: RandomField, x: Any, *, covariates: Any = None, noise_variance: Any = None, task: Any = None
+        self,
+        field: RandomField,
+        x: Any,
+        *,
+        covariates: Any = None,
+        noise_variance: Any = None,
+        task: Any = None,
+        groups: Any = None,
     ) -> Objective:
         """Build the negative log-likelihood as a module, for a training loop of your own.
 
@@ -108,6 +115,7 @@ class EMVecchia(EMSettings, Method):
             covariates: Explanatory variables, `(n, q)` or `(n,)`, which add a linear term to the mean.
             noise_variance: Known error variances, which are added to the field's own noise, as in `fit`.
             task: For data in long format, the output of each row, `(n,)`, as in `fit`.
+            groups: This method refuses them. `Exact` and `Vecchia` take them.
 
         Returns:
             A module that you call with the values `y`, and that gives the loss as a scalar.
@@ -118,6 +126,7 @@ class EMVecchia(EMSettings, Method):
             >>> loss = grf.EMVecchia(neighbors=10).loss(field, x)
             >>> loss(torch.sin(6 * x)).backward()
         """
+        self.check_groups(groups)
         neighbors = (
             self.neighbors if self.most_neighbors is None else min(max(_FOR_LOSS, self.neighbors), self.most_neighbors)
         )

@@ -1,8 +1,10 @@
 """The `VariationalVecchia` method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
+
+from torch import Tensor
 
 from torchgrf.base.sharding import rank_count
 from torchgrf.data.observations import Observations
@@ -17,6 +19,8 @@ from torchgrf.numerics.jitter import with_jitter
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.protocol.method import Bound, Method, Trainer
 from torchgrf.protocol.predictor import KrigingProblem, Predictor
+from torchgrf.solvers.grouped import grouped_predictor
+from torchgrf.solvers.latent.effects import believe_effects
 from torchgrf.solvers.latent.predictor import LatentPredictor
 from torchgrf.solvers.latent.sites import LatentSites
 from torchgrf.solvers.vecchia.plan import Plan, neighbor_bytes
@@ -72,6 +76,7 @@ class VariationalVecchia(VariationalSettings, Method):
     """
 
     takes_any_likelihood: ClassVar[bool] = True
+    takes_groups: ClassVar[bool] = True
 
     to_save_memory = "Lower neighbors or probes, or fit fewer rows."
 
@@ -96,15 +101,24 @@ class VariationalVecchia(VariationalSettings, Method):
         sites, jitter = prior.sites if len(data.y) == 1 and not data.shape.long else None, prior.jitter
         del sweep, prior
 
+        def sites_of(plan: Plan, x: Tensor, slots: Tensor) -> LatentSites:
+            own = sites or LatentSites.build(plan, x, slots).with_floor(floors[slots % data.outputs])
+            return replace(own, effects=None)
+
         def build(problem: KrigingProblem, plan: Plan) -> Predictor:
-            floor = floors[problem.rows % data.outputs]
-            own = sites or LatentSites.build(plan, problem.x, problem.rows).with_floor(floor)
+            own = sites_of(plan, problem.x, problem.rows)
             probes = self.probes or max(self.probes_for(len(own.x)), _PREDICTION_PROBES)
             return LatentPredictor(
                 problem, plan, jitter, probes, self.max_solver_iterations, own, PROBE_TOLERANCE / 10, True
             )
 
-        return latent_predictor(self, field, stand_ins, jitter, build)
+        def believe(own: Observations) -> tuple[Tensor, Tensor]:
+            plan, (pattern,) = Plan.of(self, field.point_kernel, own.x), own.patterns()
+            found = sites_of(plan, pattern.x, plan.slots(pattern))
+            return believe_effects(field, pattern, found, jitter, self.max_solver_iterations, self.seed)
+
+        plain = partial(latent_predictor, self, field, jitter=jitter, build=build)
+        return plain(stand_ins) if data.groups is None else grouped_predictor(field, stand_ins, believe, plain)
 
     def accuracy(self, predictor: Predictor, thorough: bool) -> dict[str, Any]:
         fullest = predictor.fullest()

@@ -35,7 +35,8 @@ class LatentModel:
         self.field, self.values, self.settings, self.mean = field, values, settings, mean
         self.sites, self.guards = values.sites(field, settings), Guards(field, values)
         self.basis = values.x[:, :0] if mean is None else mean.basis(values.block(values.y, values.y))
-        self.white = white_pair((settings.seed, 5), self.sites.labels, settings.probes_for(len(self.sites.x)))
+        labels = self.sites.white_labels(as_array(values.y))
+        self.white = white_pair((settings.seed, 5), labels, settings.probes_for(max(map(len, labels))))
 
     @torch.no_grad()
     def floor(self) -> Tensor:
@@ -79,7 +80,7 @@ class Prior:
     def __init__(self, model: LatentModel, jitter: float) -> None:
         self.jitter, self.floor = jitter, model.floor()
         self.sites: LatentSites = model.sites.with_floor(self.floor)
-        self.process = self.sites.process(model.field.point_kernel, jitter)
+        self.process = self.sites.prior(model.field, jitter)
         self.nugget = model.field.noise_at(model.values.x) + model.values.known_noise
 
 
@@ -105,7 +106,7 @@ class Sweep(LatentMoments):
         level = field.mean_at(values.x, values.covariates) + self.fitted[:, 0]
         self.pull = (self.pseudo_values - level) / (self.own_noise + prior.nugget)
         self._mean = level + values.offset + prior.nugget * self.pull
-        self._rough_variances = self.precision.rough_variances()
+        self._rough_variances = self.sites.at_observations(self.precision.rough_variances())
         self._take_variances(guess.correction)
 
     def _move_mean(self) -> Tensor:
@@ -117,8 +118,9 @@ class Sweep(LatentMoments):
         return model.mean.shift(self.normal_equations() + model.guards.normal_equations(model.basis, level))
 
     def _take_variances(self, correction: Tensor) -> None:
-        rough, most = self.at_observations(self._rough_variances), self.at_observations(1 / self.precision.diagonal)
-        self.field_variance = (correction * rough).minimum(most)
+        most = self.at_observations(1 / self.precision.diagonal)
+        most = most if self.sites.effects is None else self.own_noise + self.prior.nugget
+        self.field_variance = (correction * torch.from_numpy(self._rough_variances).to(most)).minimum(most)
         share = self.own_noise / (self.own_noise + self.prior.nugget)
         variance = share * self.prior.nugget + share.square() * self.field_variance
         self.marginals = Marginals(self._mean, variance, correction)
@@ -126,8 +128,8 @@ class Sweep(LatentMoments):
     def correct_variances(self) -> None:
         """Probe the posterior, and correct the variances by its draws."""
         rough = self.probe(self.model.white, PROBE_TOLERANCE)
-        variances = controlled_variances(self._rough_variances, self.draws, rough)
-        self._take_variances(self.at_observations(variances / self._rough_variances))
+        variances = controlled_variances(self._rough_variances, *map(self.sites.at_observations, (self.draws, rough)))
+        self._take_variances(torch.from_numpy(variances / self._rough_variances).to(self._mean))
 
     def mean_information(self, mean: LeastSquares) -> Tensor:
         """Return the information `(q, q)` in the stand-ins on the coefficients of the `mean`, in its basis."""
@@ -140,5 +142,5 @@ class Sweep(LatentMoments):
         (log_det, error), nugget, noise = self.log_determinant(), self.prior.nugget, self.own_noise
         by_value = nugget * self.pull.square() + (nugget / noise).log1p() - self.marginals.variance / noise
         total = np.square(self.process.whiten(self.latent)).sum() + log_det + by_value.sum().item()
-        is_exact = self.draws.shape[1] >= 2 * len(self.latent)
+        is_exact = self.draws.shape[1] >= sum(map(len, self.model.white))
         return float(total) / 2, 0.0 if is_exact else error / 2

@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -22,6 +23,7 @@ from torchgrf.trainers.full_batch import FullBatchTrainer
 from torchgrf.trainers.information import DenseInformation
 from torchgrf.trainers.optimizer import Evaluation, Optimizer
 from torchgrf.trainers.parameter_vector import ParameterVector
+from torchgrf.trainers.starting import start_groups
 
 _ITERATIONS, _TOLERANCE = 10, 1e-4
 _JUDGED = 2000  # Values
@@ -29,6 +31,7 @@ _NEWTON_STEPS = 6
 _WILD = 10.0  # A step up to this long is never cut.
 _MOST_SPREAD = 3.0  # The largest standard deviation, in units, that a field behind sparse values starts with.
 _NUGGET_SHARE = 0.2  # Of the working values' noise, that a nugget on the latent scale starts with.
+_LEAST_NOISE_SHARE = 0.1  # Of the same, that is left when the groups have taken theirs.
 
 
 class _Rough(FullBatchTrainer):
@@ -54,6 +57,9 @@ def start(field: RandomField, values: Values, settings: VariationalSettings) -> 
         assert twin.nugget is not None
         total = trainer.totals.nan_to_num(trainer.totals.nanmean().item())
         noise = twin.nugget.variance.maximum(1e-6 * total + 1e-200)
+        start_groups(field, replace(trainer.data, groups=values.data.groups))
+        if field.group_variance is not None:  # The twin has taken the groups for noise.
+            noise = (noise - field.group_variance.sum(-1).mean()).maximum(_LEAST_NOISE_SHARE * noise)
         values.family.start(noise)
         if isinstance(field.noise, HasMagnitude):
             field.noise.start(noise if field.likelihood is None else _NUGGET_SHARE * noise)
@@ -63,7 +69,7 @@ def start(field: RandomField, values: Values, settings: VariationalSettings) -> 
 
 def _rough_fit(field: RandomField, data: Observations, settings: VariationalSettings, train: bool) -> _Rough:
     """Start the kernel and the mean of `field` on Gaussian `data`, and if asked to, `train` them for a few steps."""
-    twin = _gaussian_twin(field, data.x.device)
+    twin, data = _gaussian_twin(field, data.x.device), replace(data, groups=None)
     loss = partial(VecchiaObjective, settings, twin, **data.design())
     with warnings.catch_warnings(action="ignore", category=GRFWarning):  # They would be about the twin.
         trainer = _Rough(twin, data, loss, _ITERATIONS, _TOLERANCE)
@@ -113,9 +119,10 @@ def _linearized(values: Values) -> tuple[Tensor, Tensor]:
 
 
 def _gaussian_twin(field: RandomField, device: torch.device) -> RandomField:
-    """Return a field with a new nugget and no likelihood, which shares all else with `field`."""
+    """Return a field with a new nugget, no likelihood and no groups, which shares all else with `field`."""
     twin = copy.copy(field)
     noise = Nugget().to(device)
     twin.__dict__.update(_modules={"kernel": field.kernel, "mean": field.mean, "noise": noise}, likelihood=None)
+    twin.__dict__.update(_parameters=field._parameters | {"raw_group_variance": None})
     twin.__dict__.pop("noise", None)
     return twin

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchgrf.base.compiling import as_array
 from torchgrf.base.errors import NumericalError, check_count, check_positive
+from torchgrf.data.groups import Effects
 from torchgrf.data.observations import CompleteData, Observations
 from torchgrf.model.field import RandomField
 from torchgrf.model.likelihoods.choice import family_of
@@ -161,7 +162,11 @@ class Values:
         for pattern in data.observed_patterns():
             sites = LatentSites.build(plan, pattern.x, plan.slots(pattern))
             parts |= dict.fromkeys(pattern.replicates.tolist(), sites)
-        return LatentSites.side_by_side([parts[replicate] for replicate in sorted(parts)])
+        sites = LatentSites.side_by_side([parts[replicate] for replicate in sorted(parts)])
+        if data.groups is None:
+            return sites
+        replicate, rows = (~data.y.isnan()).nonzero().T
+        return replace(sites, effects=Effects.of(field, self.x, data.groups[rows], replicate))
 
 
 def _means(values: Tensor, output: Tensor) -> Tensor:

@@ -4,10 +4,11 @@ The values are L u plus a Vecchia process, where u is standard normal. With B'B 
 precision M = I + (B L)'(B L) given the values, and M is a sum over the terms.
 """
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from torchgrf.base.sharding import is_own, rank_count, separately, sharded, summ
 from torchgrf.base.transforms import recomputed
 from torchgrf.kernels.evaluate import in_chunks
 from torchgrf.numerics.jitter import LEAST_PIVOT, SingularError, checked_cholesky
+from torchgrf.protocol.grouped import BLOCK, conditioned_in_turn
 from torchgrf.protocol.layout import Factor, Layout
 from torchgrf.solvers.cross import cross_covariance
 from torchgrf.solvers.vecchia.conditionals import residual_conditionals
@@ -38,7 +40,6 @@ NO_INDUCING_BATCHES = (
 )
 _CHEAP = 1 << 27  # Points times inducing points squared, up to which a sample keeps the inducing points.
 _ENOUGH_NEIGHBORS = 10  # For their terms alone to steer the optimiser.
-_BLOCK = 256  # Terms that `evaluate` takes at once.
 
 
 class InducingFeatures:
@@ -217,22 +218,15 @@ class InducingFactor(Factor):
 
     def evaluate(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Condition each term on all the earlier ones, as a Kalman filter for u does."""
-        sparse, width, results = self.sparse, self.features.width, []
+        sparse = self.sparse
         white = sparse.whiten(values[self.layout.sparse.rows])
-        precision, pulled = torch.eye(width).to(white), white.new_zeros(width, white.shape[1])
-        for piece in self.layout.pieces:
+
+        def blocks(piece: Piece) -> Iterable[tuple[Tensor, Tensor]]:
             local = self.features.at(self.x[piece.used]) if self._whole is None else self._whole
             rows = SparseFactor(piece.index, sparse.weights[piece.terms], sparse.variance[piece.terms], sparse.compiled)
-            for loadings, block in zip(rows.whiten(local).split(_BLOCK), white[piece.terms].split(_BLOCK), strict=True):
-                root = checked_cholesky(precision, 0.0)
-                spread, known = (torch.linalg.solve_triangular(root, m, upper=False) for m in (loadings.T, pulled))
-                lower = checked_cholesky(spread.T @ spread + torch.eye(len(block)).to(block), 0.0)
-                left = torch.linalg.solve_triangular(lower, block - spread.T @ known, upper=False)
-                results.append((left, lower.diagonal()))
-                precision, pulled = precision + loadings.T @ loadings, pulled + loadings.T @ block
-        left, scale = map(torch.cat, zip(*results, strict=True))
-        scale = scale * sparse.variance.sqrt()
-        return left * scale[:, None], scale.square()
+            return zip(rows.whiten(local).split(BLOCK), white[piece.terms].split(BLOCK), strict=True)
+
+        return conditioned_in_turn(chain.from_iterable(map(blocks, self.layout.pieces)), sparse.variance)
 
 
 class _Products(torch.autograd.Function):

@@ -16,6 +16,7 @@ from torchgrf.data.observations import Observations, Pattern
 from torchgrf.kernels.description import places
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.model.field import RandomField
+from torchgrf.protocol.grouped import GroupedLayout
 from torchgrf.protocol.layout import Layout, Owners
 from torchgrf.solvers.inducing.choice import automatic_settings, chosen_rows
 from torchgrf.solvers.inducing.layout import InducingLayout
@@ -153,6 +154,8 @@ class InducingObjective(VecchiaObjective):
 
 def _still_repeats(layout: Layout, x: Tensor) -> bool:
     """Say whether the points that `layout` merges, if any, are still repeats at the places `x` `(n, d)`."""
+    if isinstance(layout, GroupedLayout):
+        return _still_repeats(layout.inner, x)
     if isinstance(layout, MixedLayout):
         return _still_repeats(layout.inner, x[layout.table[:, 0]])
     return not isinstance(layout, MergedLayout) or layout.repeats.hold_at(x[layout.rows])

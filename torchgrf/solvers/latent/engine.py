@@ -43,22 +43,22 @@ class Smoother:
     """The latent field given noisy observations, at fixed parameters. It works on arrays, a column per data set."""
 
     def __init__(self, sites: LatentSites, process: LatentProcess, noise: Tensor, max_iterations: int) -> None:
-        self.site, self.noise = sites.site, as_array(noise)[:, None]
+        self.sites, self.noise = sites, as_array(noise)[:, None]
         if not self.noise.min() > 1e-150:
             raise NumericalError("EMVecchia needs noise on every observation, but some have none. Use Vecchia().")
-        self._summing, self.process = sites.summing, process
-        self.precision = Precision(process, self._summing @ (1 / self.noise[:, 0]), max_iterations)
+        self.process, self.precision = process, Precision(process, sites.summing, 1 / self.noise[:, 0], max_iterations)
 
     def weigh(self, values: np.ndarray) -> np.ndarray:
         """Return the right-hand sides `(u, c)` whose solutions are the latent means given `values` `(k, c)`."""
-        return self._summing @ (values / self.noise)
+        return self.sites.summing @ (values / self.noise)
 
     def whiten(self, values: np.ndarray, latent: np.ndarray) -> np.ndarray:
         """Return columns `(u + k, c)` whose inner products are those of `values` under the marginal precision.
 
         `latent` holds their latent means, an error in which enters the products only squared.
         """
-        return np.concatenate([self.process.whiten(latent), (values - latent[self.site]) / np.sqrt(self.noise)])
+        errors = values - self.sites.at_observations(latent)
+        return np.concatenate([self.process.whiten(latent), errors / np.sqrt(self.noise)])
 
     def marginal_white(self, values: np.ndarray, tolerance: float) -> Tensor:
         """Return `whiten` for `values` `(k, c)` whose latent means have yet to be found."""
@@ -81,8 +81,8 @@ class LatentMoments(Smoother):
         self.field, self.stand_ins, self.replicates = field, stand_ins, stand_ins.data.values.shape[1]
 
     def at_observations(self, latent: np.ndarray) -> Tensor:
-        """Return the entry of `latent` `(u, ...)` that belongs to each observation."""
-        return torch.from_numpy(latent[self.site]).to(self.stand_ins.data.x.device)
+        """Return `LatentSites.at_observations` as a tensor."""
+        return torch.from_numpy(self.sites.at_observations(latent)).to(self.stand_ins.data.x.device)
 
     def find_means(self, basis: Tensor, tolerance: float = TOLERANCE, white: White | None = None) -> None:
         """Smooth the residuals and the mean's `basis` `(k, q)`. With `white` columns, the same solve finds `draws`."""
@@ -157,7 +157,12 @@ class LatentMoments(Smoother):
             if with_determinant:
                 latent = latent + replicates * torch.log(2 * math.pi * factor.variance)
             squares = (stand_ins.data.residuals(field) - fitted).square().sum(1) + replicates * variance
-            return summed(latent.sum()) + (squares / noise + replicates * torch.log(2 * math.pi * noise)).sum()
+            value = summed(latent.sum()) + (squares / noise + replicates * torch.log(2 * math.pi * noise)).sum()
+            if sites.effects is None:
+                return value
+            prior = sites.effects.variance(field)
+            products = torch.from_numpy((left[-len(prior) :] * right[-len(prior) :]).sum(1)).to(prior)
+            return value + (products / prior + with_determinant * replicates * torch.log(2 * math.pi * prior)).sum()
 
         return deviance
 

@@ -4,6 +4,7 @@ B and the factor U are lower triangular, and stored as rows `(n, m + 1)` beside 
 Padding points at the row itself and holds zero.
 """
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -38,6 +39,14 @@ class LatentProcess:
         self.index, self.weights = factor.index, as_array(factor.weights)
         self.stddev = np.sqrt(as_array(factor.variance))[:, None]
 
+    def with_independent(self, variance: np.ndarray) -> "LatentProcess":
+        """Return the process followed by independent values with these variances `(q,)`."""
+        longer, more = copy.copy(self), ((0, len(variance)), (0, 0))
+        longer.index = np.pad(self.index, more, constant_values=-1)
+        longer.index[:, -1] = np.arange(len(longer.index))
+        longer.weights, longer.stddev = np.pad(self.weights, more), np.r_[self.stddev, np.sqrt(variance)[:, None]]
+        return longer
+
     def whiten(self, values: np.ndarray) -> np.ndarray:
         """Return B times `values`."""
         return sparse.multiply(self.index, self.weights, np.ascontiguousarray(values)) / self.stddev
@@ -64,10 +73,17 @@ class LatentProcess:
 
 
 class Precision:
-    """A = B'B + diag(`diagonal`), where `diagonal` `(n,)` sums the reciprocal noise variances at each site."""
+    """A = B'B + H' W H, where H gives the observations from the latent values, and W holds their precisions.
 
-    def __init__(self, process: LatentProcess, diagonal: np.ndarray, max_iterations: int) -> None:
-        self.process, self.diagonal, self.max_iterations = process, diagonal, max_iterations
+    Args:
+        summing: H' `(n, k)`. If an observation has several latent values, U leaves out what links them.
+        weights: The diagonal `(k,)` of W.
+    """
+
+    def __init__(self, process: LatentProcess, summing: csr_array, weights: np.ndarray, max_iterations: int) -> None:
+        self.process, self.max_iterations = process, max_iterations
+        self.diagonal = diagonal = summing @ weights
+        self._summing, self._weights, self._is_linked = summing, weights, summing.nnz > len(weights)
         self._index, self._root = process.rows
         self._factor = np.zeros(self._root.shape)
         incomplete_cholesky(self._index, self._root, diagonal, self._factor)
@@ -101,7 +117,7 @@ class Precision:
             (self._root.ravel(), self._index.ravel(), np.arange(size + 1) * width), (size, size), copy=True
         )
         root.sum_duplicates()
-        matrix = csc_matrix(root.T @ root + diags_array(self.diagonal))
+        matrix = csc_matrix(root.T @ root + self._summing @ diags_array(self._weights) @ self._summing.T)
         matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
         try:
             return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
@@ -109,7 +125,11 @@ class Precision:
             raise SolveError("The latent field's precision is singular. Use a rougher kernel, or Vecchia().") from error
 
     def _iterate(self, columns: np.ndarray, tolerance: float, limit: int) -> list[Trace]:
-        system = self._index, self._root, self.diagonal, self._factor, tolerance
+        observed = self.diagonal, np.empty((0, 0), np.int64), self._weights
+        if self._is_linked:
+            links = self._summing.T.tocsr().indices.reshape(len(self._weights), -1).astype(np.int64)
+            observed = 0 * self.diagonal, links, self._weights
+        system = self._index, self._root, *observed, self._factor, tolerance
         own = own_part(-(-columns.shape[1] // LANES))
 
         def task(start: int, stop: int) -> list[Trace]:
@@ -134,7 +154,12 @@ class Precision:
         return [trace for rank in gathered(parts) for part in rank for trace in part][: columns.shape[1]]
 
     def perturbation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Columns with covariance A, from two white ones `(n, c)`. Their solutions have covariance A^-1."""
+        """Return columns with covariance A from two white ones `(n, c)`. Their solutions have covariance A^-1.
+
+        If observations have several latent values, the `second` has a row for each observation instead.
+        """
+        if self._is_linked:
+            return self.process.whiten_transposed(first) + self._summing @ (np.sqrt(self._weights)[:, None] * second)
         return self.process.whiten_transposed(first) + np.sqrt(self.diagonal)[:, None] * second
 
     @cached_property
@@ -204,6 +229,8 @@ def conjugate_gradients(
     index: np.ndarray,
     root: np.ndarray,
     diagonal: np.ndarray,
+    links: np.ndarray,
+    weights: np.ndarray,
     factor: np.ndarray,
     tolerance: float,
     columns: np.ndarray,
@@ -213,6 +240,7 @@ def conjugate_gradients(
 ) -> int:
     """Overwrite eight `columns`, from `first` on, with A^-1 times them. Returns the iterations, or -1 on failure.
 
+    H' W H is the `diagonal`, plus a term for each row of `links`, which lists the latent values of an observation.
     Each iteration's step lengths go to a row of `steps`, and r'(U'U)^-1 r before it to a row of `errors`. That is
     about the squared error in posterior standard deviations, and must fall to `tolerance`^2 per site.
     """
@@ -263,6 +291,13 @@ def conjugate_gradients(
             for j in range(last + 1):
                 store(work, index[row, j], load(work, index[row, j]) + root[row, j] * value)
             curvature += value * value + diagonal[row] * own * own
+        for row in range(len(links)):
+            value = splat(0.0)
+            for j in range(links.shape[1]):
+                value += load(direction, links[row, j])
+            for j in range(links.shape[1]):
+                store(work, links[row, j], load(work, links[row, j]) + weights[row] * value)
+            curvature += weights[row] * value * value
         step = error / (curvature + 1e-300)
         store(steps, iteration, step)
         for row in range(size):

@@ -101,7 +101,7 @@ class LatentPredictor(VecchiaPredictor):
 
     def _white(self) -> tuple[np.ndarray, np.ndarray]:
         if self.is_exact:
-            return white_pair((), self.labels, self.probes)
+            return white_pair((), (self.labels, self.labels), self.probes)
         # Saved posteriors rely on just these signs.
         generator = np.random.default_rng((self.settings.seed, 4))
         signs = generator.integers(0, 2, (2, len(self.labels), self.probes), np.int8)

@@ -17,17 +17,19 @@ def signs(key: tuple[int, ...], labels: np.ndarray, count: int) -> np.ndarray:
     return np.ascontiguousarray(bits.T)[labels] * 2.0 - 1.0
 
 
-def white_pair(key: tuple[int, ...], labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the two white arrays `(u, c)` that `Precision.perturbation` takes.
+def white_pair(
+    key: tuple[int, ...], labels: tuple[np.ndarray, np.ndarray], count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two white arrays that `Precision.perturbation` takes, whose rows have these `labels`.
 
-    They have `count` columns of signs. If that is twice the sites or more, they have just so many that means over
-    the columns are exact.
+    They have `count` columns of signs. If that is as many as the rows of both or more, they have just so many that
+    means over the columns are exact.
     """
-    size = len(labels)
-    if count < 2 * size:
-        return signs((*key, 0), labels, count), signs((*key, 1), labels, count)
-    exact = np.sqrt(2 * size) * np.eye(2 * size)
-    return exact[:size], exact[size:]
+    first, second = labels
+    if count < (size := len(first) + len(second)):
+        return signs((*key, 0), first, count), signs((*key, 1), second, count)
+    exact = np.sqrt(size) * np.eye(size)
+    return exact[: len(first)], exact[len(first) :]
 
 
 def control_weight(squares: Values, products: Values, rough_squares: Values) -> Values:

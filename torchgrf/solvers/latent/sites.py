@@ -11,8 +11,10 @@ from torch import Tensor
 
 from torchgrf.base.compiling import as_array
 from torchgrf.base.sharding import by_rows
+from torchgrf.data.groups import Effects
 from torchgrf.data.sites import distinct_rows
 from torchgrf.kernels.evaluate import marginal_variance
+from torchgrf.model.field import RandomField
 from torchgrf.solvers.latent.precision import LatentProcess
 from torchgrf.solvers.vecchia.graph import Graph, side_by_side
 from torchgrf.solvers.vecchia.layout import SparseFactor, SparseLayout
@@ -31,6 +33,7 @@ class LatentSites:
     labels: np.ndarray  # (u,), each site's rank by location, which no ordering changes
     rows: Tensor  # (u,), a row of the data for each, such that the outputs at one location share a site
     floor: Tensor | None = None  # (u,), a trace of variance that is each latent value's own
+    effects: Effects | None = None  # Any random intercepts of the observations. They follow the sites as latent values.
 
     @classmethod
     def build(cls, plan: Plan, x: Tensor, rows: Tensor, coordinates: Tensor | None = None) -> "LatentSites":
@@ -72,11 +75,37 @@ class LatentSites:
         site = np.concatenate([part.site + start for part, start in zip(parts, starts, strict=False)])
         return cls(x, layout, site, labels, torch.cat([part.rows for part in parts]))
 
+    def __len__(self) -> int:
+        """Return the number of latent values."""
+        return len(self.x) + (0 if self.effects is None else len(self.effects))
+
+    @cached_property
+    def links(self) -> np.ndarray:
+        """The latent values `(k, c)` whose sum lies behind each observation: its site, and then any intercepts."""
+        if self.effects is None:
+            return self.site[:, None]
+        return np.column_stack([self.site, len(self.x) + as_array(self.effects.places)])
+
     @cached_property
     def summing(self) -> csr_array:
-        """The matrix `(u, k)` that adds up the observations at each site."""
-        count = len(self.site)
-        return csr_array((np.ones(count), (self.site, np.arange(count))), (len(self.x), count))
+        """The matrix that adds up the k observations of each latent value."""
+        count, width = self.links.shape
+        places = self.links.ravel(), np.arange(count).repeat(width)
+        return csr_array((np.ones(count * width), places), (len(self), count))
+
+    def at_observations(self, latent: np.ndarray) -> np.ndarray:
+        """Return the sum `(k, ...)` of the rows of `latent` that lie behind each observation."""
+        return latent[self.site] if self.effects is None else self.summing.T @ latent
+
+    def white_labels(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a rank for each row of the two parts of `Precision.perturbation`, given the observed `values` `(k,)`.
+
+        They do not depend on the order of the rows.
+        """
+        if self.effects is None:
+            return self.labels, self.labels
+        order = np.lexsort([values, *self.links.T[1:], self.labels[self.site]])
+        return np.r_[self.labels, np.arange(len(self.x), len(self))], np.argsort(order)
 
     def factor(self, kernel: Kernel, jitter: float, layout: SparseLayout) -> SparseFactor:
         """Return the noise-free conditionals of a selection from `self.layout`."""
@@ -98,6 +127,11 @@ class LatentSites:
 
         weights, variance = by_rows(rows, len(self.x))
         return LatentProcess(SparseFactor(self.layout.index, weights, variance, self.layout.compiled))
+
+    def prior(self, field: RandomField, jitter: float) -> LatentProcess:
+        """Return the distribution of all the latent values."""
+        process = self.process(field.point_kernel, jitter)
+        return process if self.effects is None else process.with_independent(as_array(self.effects.variance(field)))
 
 
 def conditioning_floor(signal: Tensor, noise: Tensor, sites: LatentSites) -> Tensor:
