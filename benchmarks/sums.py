@@ -33,7 +33,7 @@ SUMS = {
 METHODS = {
     "no method": None,
     "`Vecchia()`": grf.Vecchia(),
-    "`Vecchia(by_part=False)`": grf.Vecchia(by_part=False),
+    "`Vecchia(greedy=False)`": grf.Vecchia(greedy=False),
 }
 
 
@@ -70,9 +70,9 @@ def survey():
     return [
         row("lasting", grf.Matern(active_dims=[0, 1]), None),
         row("lasting plus independent years", independent_years(), None),
-        row("the same, `by_part=False`", independent_years(), grf.VariationalVecchia(by_part=False)),
+        row("the same, `greedy=False`", independent_years(), grf.VariationalVecchia(greedy=False)),
         row("lasting plus space and time", both(), None),
-        row("the same, `by_part=False`", both(), grf.VariationalVecchia(by_part=False)),
+        row("the same, `greedy=False`", both(), grf.VariationalVecchia(greedy=False)),
     ]
 
 

@@ -83,7 +83,7 @@ def test_each_choice_lowers_the_conditional_variance_most():
 def test_a_yearly_field_beside_a_lasting_one_is_close_to_exact(kind, variance):
     y = grf.simulate(field(variance), X, seed=0)
     exact = grf.condition(field(variance), X, y, grf.Exact())
-    found, nearest = (grf.condition(field(variance), X, y, kind(20, by_part=flag)) for flag in (True, False))
+    found, nearest = (grf.condition(field(variance), X, y, kind(20, greedy=flag)) for flag in (True, False))
     for joint in (True, False):
         near = distance(found.predict(NEW, joint=joint), exact.predict(NEW))
         assert near < min(0.2, distance(nearest.predict(NEW, joint=joint), exact.predict(NEW)) / 2)

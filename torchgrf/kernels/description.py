@@ -21,8 +21,9 @@ from torchgrf.kernels.outputs import HasOutputs
 from torchgrf.kernels.radial import on_sphere
 from torchgrf.kernels.stacked import outputs_of, unstack, unwarped
 from torchgrf.kernels.structure import Structure, active_columns, structure_of
-from torchgrf.kernels.summands import has_metric, has_several_metrics
+from torchgrf.kernels.summands import has_few_summands, has_metric, has_several_metrics
 
+_FEW_COLUMNS = 3
 _STAND_IN = 3.0  # What every part returns, so that a sum and a product differ.
 
 
@@ -82,8 +83,23 @@ class Description:
     @cached_property
     def has_several_metrics(self) -> bool:
         """Whether it is a sum whose parts may disagree on what is near, and which has a metric for every column."""
-        if not has_several_metrics(self.kernel, self._numbers):
+        return has_several_metrics(self.kernel, self._numbers) and self._measures_all
+
+    @cached_property
+    def is_wide(self) -> bool:
+        """Whether it measures distances in so many columns that the nearest points say much the same."""
+        if len(self._numbers) <= _FEW_COLUMNS or self.labels:
             return False
+        columns = {column for _, seen in self.parts for column in seen.tolist()}
+        return len(columns) > _FEW_COLUMNS and has_few_summands(self.kernel) and self._measures_all
+
+    @property
+    def needs_choice(self) -> bool:
+        """Whether the nearest points by the shortest lengthscales would make poor neighbours."""
+        return self.has_several_metrics or self.is_wide
+
+    @property
+    def _measures_all(self) -> bool:
         measured = {column for part, seen in self.parts if has_metric(part) or _maps(part) for column in seen.tolist()}
         return measured == {column for _, seen in self.parts for column in seen.tolist()}
 

@@ -73,11 +73,16 @@ def has_metric(kernel: Kernel) -> bool:
     return structure_of(kernel).embed is not None or isinstance(kernel, PeriodicKernel)
 
 
-def has_several_metrics(kernel: Kernel, columns: Tensor | None) -> bool:
+def has_few_summands(kernel: Kernel) -> bool:
+    """Say whether `kernel` has at least one part that decays with distance, and few enough to list."""
+    return 0 < sum(map(bool, _metrics(kernel, None))) <= _MOST_SUMMANDS
+
+
+def has_several_metrics(kernel: Kernel, columns: Tensor) -> bool:
     """Say whether the parts of a sum in `kernel` may disagree on what is near, whatever its parameters are.
 
     They are taken to agree if they all measure the same of the `columns` `(d,)`, which are numbers, and if those are
-    few or each part has one lengthscale for them all. Without `columns`, no parts are taken to agree.
+    few or each part has one lengthscale for them all.
     """
     metrics = [metric for metric in _metrics(kernel, columns) if metric]
     return len(metrics) <= _MOST_SUMMANDS and len(set(metrics)) > 1

@@ -137,7 +137,7 @@ class _ExactObjective(Objective):
         is_plain = self.field.outputs == 1 and self.field.noise is not None and self.group_codes is None
         if len(pattern.rows) <= _MOST_SELF_STEERED or not is_plain:
             return layout
-        plan = Plan.of(Neighborhoods(by_site=True, by_part=False), self.field.point_kernel, pattern.x)
+        plan = Plan.of(Neighborhoods(by_site=True, greedy=False), self.field.point_kernel, pattern.x)
         coordinates = plan.coordinates(pattern.x, pattern.data.x.amin(0))
         return plan.layout(coordinates, pattern.labels(), pattern.rows, pattern.rows)
 

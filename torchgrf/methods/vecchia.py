@@ -13,16 +13,17 @@ from torchgrf.solvers.grouped import with_groups
 from torchgrf.solvers.inducing.choice import automatic_settings, build_predictor
 from torchgrf.solvers.inducing.layout import NO_INDUCING_BATCHES
 from torchgrf.solvers.inducing.loss import InducingObjective
+from torchgrf.solvers.refined import RefinedPredictor, Refinement
 from torchgrf.solvers.vecchia.accuracy import Probes, distance
 from torchgrf.solvers.vecchia.loss import VecchiaObjective
 from torchgrf.solvers.vecchia.plan import neighbor_bytes
 from torchgrf.solvers.vecchia.predictor import VecchiaPredictor
-from torchgrf.solvers.vecchia.settings import InducingSettings
+from torchgrf.solvers.vecchia.settings import VecchiaSettings
 from torchgrf.trainers.maximum_likelihood import FullLikelihood
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Vecchia(InducingSettings, FullLikelihood):
+class Vecchia(VecchiaSettings, FullLikelihood):
     r"""Vecchia's approximation for large data, in which each value depends on a few nearby values only.
 
     A joint density is a product of conditional densities, each of one value given all the earlier ones. This method
@@ -58,6 +59,9 @@ class Vecchia(InducingSettings, FullLikelihood):
         inducing: The inducing points. Give a count k, to have them chosen among the data; or their locations, `(k, d)`;
             or `"auto"`, which measures how many are needed. With inducing points the loss is not a sum of terms, and so
             it has no minibatches.
+        exact_means: Whether to predict the means of exact kriging, which conjugate gradients find in O(n^2) time and
+            linear memory. The variances are narrowed to match exact ones at a few points. If `None`, `inducing="auto"`
+            turns it on where one output is far from exact and has at most about 100,000 values.
         merge_repeats: Whether the values at one place count as one neighbour, which loses nothing. If `None`, they do
             unless `inducing` is 0 or `neighbor_sets` is given.
         ordering: The order of the values. With `"maxmin"`, each point is the one farthest from all earlier ones. It may
@@ -69,9 +73,10 @@ class Vecchia(InducingSettings, FullLikelihood):
         by_site: With several outputs, whether a neighbour is a site with all its outputs, or a single value of any
             output. Whole sites cost time that is cubic in the number of outputs. If `None`, a neighbour is a site for
             up to three outputs, and also for a separable kernel on data without gaps, where the cost is linear.
-        by_part: Whether each part of a sum of kernels offers candidates in its own metric, from which a value takes the
-            neighbours that say most about it. Otherwise the shortest lengthscales decide what is near. It matters only
-            with one output, and only if the parts differ in their columns or have lengthscales for over two.
+        greedy: Whether a value takes, from some nearby candidates, the neighbours that say most about it. Each part of
+            a sum of kernels offers candidates in its own metric. It matters only for sums whose parts disagree on what
+            is near, and for more than three columns, where it also puts inducing points at the centres of clusters.
+            If `False`, the neighbours are the nearest by the shortest lengthscales.
         reml: Whether to maximise the restricted likelihood (REML), which is the density of what the linear mean cannot
             explain. It corrects the tendency to underestimate the variance and the lengthscale.
         seed: The seed of the random ordering, which also breaks ties in distance.
@@ -97,7 +102,7 @@ class Vecchia(InducingSettings, FullLikelihood):
     to_save_memory = "Lower neighbors, fit fewer rows, or share the fit among several machines with Lightning."
 
     def __post_init__(self) -> None:
-        InducingSettings.__post_init__(self)
+        VecchiaSettings.__post_init__(self)
         FullLikelihood.__post_init__(self)
 
     def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any, **labels: Any) -> Objective:
@@ -121,19 +126,30 @@ class Vecchia(InducingSettings, FullLikelihood):
         return replace(self, **automatic_settings(self, field, data)) if self.is_automatic() else self
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
+        return self.predictor_from(field, data, jitter, None)
+
+    def predictor_from(self, field: RandomField, data: Observations, jitter: float, details: Any) -> Predictor:
         method = self.resolved(field, data)
-        return (build_predictor if data.groups is None else with_groups)(method, field, data, jitter)
+        if data.groups is not None:
+            return with_groups(method, field, data, jitter)
+        return build_predictor(method, field, data, jitter, details if isinstance(details, Refinement) else None)
 
     def accuracy(self, predictor: Predictor, thorough: bool) -> dict[str, Any]:
-        if not thorough:
+        found, fullest, share = {}, predictor.fullest(), 1.0
+        if isinstance(predictor, RefinedPredictor):
+            found["details"] = replace(predictor.refinement, weights=predictor.refinement.weights.cpu())
+        if isinstance(fullest, RefinedPredictor):
+            fullest, share = fullest.rest, fullest.share_left
+        elif not thorough:
             return {}
-        fullest = predictor.fullest()
         if not isinstance(fullest, VecchiaPredictor) or fullest.sees_all:
             return {"approximation_error": 0.0}
-        return {"approximation_error": distance(*Probes(fullest).variances())}
+        return found | {"approximation_error": share * distance(*Probes(fullest).variances())}
 
     @property
     def to_come_closer(self) -> str:  # type: ignore[override]
         if not self.may_induce() and self.prediction_neighbors is None:
             return 'Use Vecchia(inducing="auto"), which adds inducing points as needed.'
-        return "Raise inducing or prediction_neighbors in Vecchia(), or use Exact() for up to a few thousand sites."
+        if self.exact_means:
+            return "Raise inducing or neighbors in Vecchia(), or use Exact() for up to a few thousand sites."
+        return "Raise inducing or prediction_neighbors in Vecchia(), or give it exact_means=True, which is slower."

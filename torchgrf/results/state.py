@@ -25,6 +25,7 @@ from torchgrf.protocol.method import Method
 from torchgrf.protocol.predictor import Predictor, kriging_problems
 from torchgrf.protocol.report import Report
 from torchgrf.results.inference import Inference
+from torchgrf.solvers.refined import Refinement
 from torchgrf.solvers.vecchia.settings import as_stored
 
 _MOST_APPENDED = 1 / 8  # Of the rows. Beyond it, little is saved, and inducing points had better be chosen again.
@@ -110,8 +111,9 @@ class Conditioned(HoldsData):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(dict.fromkeys(COLUMNS) | state)  # Older pickles lack the later columns.
-        if "by_part" not in (settings := vars(self.report.method)):
-            self.report = replace(self.report, method=as_stored(self.report.method, self.field, settings))
+        if "greedy" not in (settings := vars(self.report.method)):
+            method = as_stored(self.report.method, self.field, self.field.locations(self.x).shape[1], settings)
+            self.report = replace(self.report, method=method)
 
     def _with_rows(self, more: Observations, names: ColumnNames, method: Method | None) -> Self:
         """Return a posterior that has also seen `more` data. With a `method`, it starts afresh by that."""
@@ -145,7 +147,7 @@ def _build_predictors(
     """
     if report.appended_rows and data.groups is None:
         split = len(data.x) - report.appended_rows * data.per_row
-        first = first or report.method.predictor(field, data.at(slice(split)), report.jitter)
+        first = first or report.method.predictor_from(field, data.at(slice(split)), report.jitter, report.details)
         patterns = data.at(slice(split, None)).patterns()
         if len(patterns) == 1 and len(patterns[0].rows):
             grouped = getattr(report.method, "groups_rows", lambda: True)()
@@ -164,4 +166,6 @@ def _updated_report(report: Report, rows: int, rows_now: int) -> Report:
     appended = report.appended_rows + rows_now - rows
     appended = appended if appended <= _MOST_APPENDED * rows and not method.takes_any_likelihood else 0
     fresh = Report(method, True, 0, (), 0.0, _UPDATED, report.jitter)
+    if isinstance(report.details, Refinement):  # It belongs to the rows before the appended ones.
+        fresh = replace(fresh, details=report.details)
     return replace(fresh, approximation_error=report.approximation_error, appended_rows=appended)

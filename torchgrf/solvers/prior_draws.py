@@ -30,7 +30,7 @@ def unconditional_predictor(
 ) -> Predictor:
     """Return the field given no data, on points `like` these. Unless `exact`, draws of many points take linear time."""
     nothing = _no_data(kernel, like, replicates)
-    plan = Plan.of(Neighborhoods(by_part=False), kernel, like)
+    plan = Plan.of(Neighborhoods(greedy=False), kernel, like)
     return DensePredictor(nothing, jitter) if exact else VecchiaPredictor(nothing, plan, jitter)
 
 
@@ -43,7 +43,7 @@ class LargeDraws(VecchiaPredictor):
     """Draws of very many points with one output, which condition on no more neighbours than a sample finds needed."""
 
     def __init__(self, kernel: Kernel, like: Tensor) -> None:
-        super().__init__(_no_data(kernel, like, 1), Plan.of(Neighborhoods(by_part=False), kernel, like), 0.0)
+        super().__init__(_no_data(kernel, like, 1), Plan.of(Neighborhoods(greedy=False), kernel, like), 0.0)
 
     def _graph(self, x: Tensor) -> Graph:
         cloud = self._cloud(x)

@@ -22,7 +22,7 @@ from torchgrf.solvers.vecchia.settings import as_stored
 from torchgrf.storage.archive import Place, read_archive, write_archive
 from torchgrf.storage.values import Reader, SkeletonError, Writer
 
-_NEW_SETTINGS = "by_site", "by_part"  # Those that versions 2 and 3 brought.
+_NEW_SETTINGS = "by_site", "greedy"  # Those that versions 2 and 3 brought.
 _ALWAYS_LISTED = "covariates", "noise_variance"  # A file says so if it has none.
 
 
@@ -80,8 +80,8 @@ def read_model(path: Place, skeleton: RandomField | None) -> tuple[RandomField, 
                 f"The {name} loaded from {path} does not give the values that it gave when saved. {remedy}."
             )
     report = found["report"]
-    report = replace(report, method=as_stored(report.method, field, _NEW_SETTINGS[: found["version"] - 1]))
-    return field, data, report, found["names"]
+    method = as_stored(report.method, field, data.sites.shape[1], _NEW_SETTINGS[: found["version"] - 1])
+    return field, data, replace(report, method=method), found["names"]
 
 
 def _probe(field: RandomField, data: Observations) -> dict[str, Tensor]:

@@ -23,6 +23,7 @@ from torchgrf.methods.variational.method import VariationalVecchia
 from torchgrf.methods.vecchia import Vecchia
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.report import Report
+from torchgrf.solvers.refined import Refinement
 from torchgrf.storage import recipes
 from torchgrf.storage.archive import Arrays, add_array
 from torchgrf.storage.registry import NAMES, RECIPES, Arguments, Recipe, add_recipes, constructor_arguments
@@ -37,6 +38,7 @@ def _fixed_rank(method: FixedRank) -> Arguments:
 _RECORDS = {"Exact": Exact, "Vecchia": Vecchia, "EMVecchia": EMVecchia, "Composite": Composite, "Report": Report}
 _RECORDS |= {"SPS": SPS, "GSPS": GSPS, "StageOne": StageOne, "BlockEstimate": BlockEstimate, "Segment": Segment}
 _RECORDS |= {"Selection": Selection, "Path": Path, "VariationalVecchia": VariationalVecchia, "Marginals": Marginals}
+_RECORDS |= {"Refinement": Refinement}
 add_recipes({name: Recipe(kind, constructor_arguments) for name, kind in _RECORDS.items()})
 add_recipes({"FixedRank": Recipe(FixedRank, _fixed_rank)})
 

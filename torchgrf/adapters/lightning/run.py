@@ -107,7 +107,7 @@ class Run:
             raise ValueError("another batch_size or seed")
         method = choose_method(self.settings, self.field, self.data, training=True)
         method = as_recorded(state["method"], method, given=self.settings is not None)
-        return as_stored(method, self.field, state["method"]["settings"])
+        return as_stored(method, self.field, self.data.sites.shape[1], state["method"]["settings"])
 
     def load(self, state: dict[str, Any], method: Method, resuming: bool = False) -> None:
         """Go to where `state` was taken, the field's parameters included."""
@@ -150,4 +150,4 @@ class Run:
         state = copy.deepcopy(pickled_state(held)) if held.get("trainer") else held.get("_unpickled")
         vars(self).update(held, _trainer=None, _unpickled=state and migrated(state), _snapshot=None)
         vars(self).pop("trainer", None)
-        self.method = as_stored(self.method, self.field, vars(self.method))
+        self.method = as_stored(self.method, self.field, self.data.sites.shape[1], vars(self.method))

@@ -79,7 +79,7 @@ class EMVecchia(EMSettings, Method):
         prediction_neighbors: The number of neighbours of a new point. If `None`, it is twice `neighbors`.
         by_site: With several outputs, whether a neighbour is a site with all its outputs or a single value, as in
             `Vecchia`.
-        by_part: Whether each part of a sum of kernels offers candidates in its own metric, as in `Vecchia`.
+        greedy: Whether neighbours are chosen by what they say rather than by distance alone, as in `Vecchia`.
         seed: The seed of the probes and of the random ordering, which also breaks ties in distance.
         compiled: Whether to use compiled code for the kernels that have it. `False` forces the slower PyTorch path.
 

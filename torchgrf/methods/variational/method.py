@@ -20,6 +20,7 @@ from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.protocol.method import Bound, Method, Trainer
 from torchgrf.protocol.predictor import KrigingProblem, Predictor
 from torchgrf.solvers.grouped import grouped_predictor
+from torchgrf.solvers.inducing.points import inducing_points
 from torchgrf.solvers.latent.effects import believe_effects
 from torchgrf.solvers.latent.predictor import LatentPredictor
 from torchgrf.solvers.latent.sites import LatentSites
@@ -61,7 +62,7 @@ class VariationalVecchia(VariationalSettings, Method):
         prediction_neighbors: The number of neighbours of a new point. If `None`, it is twice `neighbors`.
         by_site: With several outputs, whether a neighbour is a site with all its outputs or a single value, as in
             `Vecchia`.
-        by_part: Whether each part of a sum of kernels offers candidates in its own metric, as in `Vecchia`.
+        greedy: Whether neighbours are chosen by what they say rather than by distance alone, as in `Vecchia`.
         seed: The seed of the probes and of the random ordering, which also breaks ties in distance.
         compiled: Whether to use compiled code for the kernels that have it. `False` forces the slower PyTorch path.
 
@@ -102,15 +103,18 @@ class VariationalVecchia(VariationalSettings, Method):
         del sweep, prior
 
         def sites_of(plan: Plan, x: Tensor, slots: Tensor) -> LatentSites:
-            own = sites or LatentSites.build(plan, x, slots).with_floor(floors[slots % data.outputs])
-            return replace(own, effects=None)
+            if sites is not None:
+                return replace(sites, effects=None)
+            own = LatentSites.build(plan, x, slots, inducing=inducing_points(self, field, data))
+            return own.with_floor(floors[slots % data.outputs])
 
         def build(problem: KrigingProblem, plan: Plan) -> Predictor:
             own = sites_of(plan, problem.x, problem.rows)
             probes = self.probes or max(self.probes_for(len(own.x)), _PREDICTION_PROBES)
-            return LatentPredictor(
+            predictor = LatentPredictor(
                 problem, plan, jitter, probes, self.max_solver_iterations, own, PROBE_TOLERANCE / 10, True
             )
+            return predictor.refined(problem) if self.exact_means else predictor
 
         def believe(own: Observations) -> tuple[Tensor, Tensor]:
             plan, (pattern,) = Plan.of(self, field.point_kernel, own.x), own.patterns()

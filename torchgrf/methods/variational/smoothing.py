@@ -118,8 +118,9 @@ class Sweep(LatentMoments):
         return model.mean.shift(self.normal_equations() + model.guards.normal_equations(model.basis, level))
 
     def _take_variances(self, correction: Tensor) -> None:
-        most = self.at_observations(1 / self.precision.diagonal)
-        most = most if self.sites.effects is None else self.own_noise + self.prior.nugget
+        most = self.own_noise + self.prior.nugget
+        if self.sites.effects is None:  # All the values at a site then speak of it alone.
+            most = 1 / self.at_observations(self.precision.diagonal)
         self.field_variance = (correction * torch.from_numpy(self._rough_variances).to(most)).minimum(most)
         share = self.own_noise / (self.own_noise + self.prior.nugget)
         variance = share * self.prior.nugget + share.square() * self.field_variance

@@ -17,9 +17,10 @@ from torchgrf.model.likelihoods.choice import family_of
 from torchgrf.model.likelihoods.family import Family, Fitted
 from torchgrf.numerics.quadrature import by_chunks
 from torchgrf.numerics.simd import LANES
+from torchgrf.solvers.inducing.points import inducing_points
 from torchgrf.solvers.latent.sites import LatentSites
 from torchgrf.solvers.vecchia.plan import Plan
-from torchgrf.solvers.vecchia.settings import Neighborhoods
+from torchgrf.solvers.vecchia.settings import InducingSettings
 
 _FEWEST_PROBES, _MOST_PROBES = 16, 512
 _PROBE_ENTRIES = 1 << 17  # Sites times probes, that cost less than the rest of an iteration.
@@ -28,7 +29,7 @@ _NARROWEST = 1e-12  # A variance over the square of its unit. Quadrature on less
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class VariationalSettings(Neighborhoods):
+class VariationalSettings(InducingSettings):
     """See `VariationalVecchia` for the meaning of each."""
 
     neighbors: int = 20
@@ -157,10 +158,10 @@ class Values:
     def sites(self, field: RandomField, settings: VariationalSettings) -> LatentSites:
         """Return the latent values behind these, with neighbours in the kernel's present metric."""
         data = replace(self.data, noise_variance=None)
-        plan = Plan.of(settings, field.point_kernel, data.x)
+        plan, points = Plan.of(settings, field.point_kernel, data.x), inducing_points(settings, field, data)
         parts: dict[int, LatentSites] = {}
         for pattern in data.observed_patterns():
-            sites = LatentSites.build(plan, pattern.x, plan.slots(pattern))
+            sites = LatentSites.build(plan, pattern.x, plan.slots(pattern), inducing=points)
             parts |= dict.fromkeys(pattern.replicates.tolist(), sites)
         sites = LatentSites.side_by_side([parts[replicate] for replicate in sorted(parts)])
         if data.groups is None:

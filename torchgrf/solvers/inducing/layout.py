@@ -42,6 +42,11 @@ _CHEAP = 1 << 27  # Points times inducing points squared, up to which a sample k
 _ENOUGH_NEIGHBORS = 10  # For their terms alone to steer the optimiser.
 
 
+def points_at(x: Tensor, rows: Tensor | np.ndarray) -> Tensor:
+    """Return the points `(k, d)` at some `rows` `(k,)` of `x` `(n, d)`, or the means of some `rows` `(k, c)`."""
+    return x[rows] if rows.ndim == 1 else x[rows].mean(1)
+
+
 class InducingFeatures:
     """L(x) = K(x, points) K(points, points)^-1/2. Columns of zeros pad it to `width`, which fills whole vectors."""
 
@@ -122,7 +127,7 @@ class InducingLayout(Layout):
     """The terms of `sparse`, whose rows count among `rows`, with inducing points.
 
     Args:
-        inducing: The points `(k, d)` themselves, or their rows `(k,)` in the data.
+        inducing: The points `(k, d)` themselves, or their rows in the data, as `points_at` takes them.
         shared: Whether the other ranks have the rest of the terms.
     """
 
@@ -142,7 +147,7 @@ class InducingLayout(Layout):
         return divide_terms(self.sparse.index, len(self.sparse.rows), len(self.inducing))
 
     def extra_points(self, x: Tensor) -> Tensor:
-        return self.inducing if self.inducing.is_floating_point() else x[self.inducing]
+        return self.inducing if self.inducing.is_floating_point() else points_at(x, self.inducing)
 
     def factor(self, kernel: Kernel, x: Tensor, noise: Tensor) -> "InducingFactor":
         features = InducingFeatures(kernel, x[len(noise) :], self.sparse.compiled)

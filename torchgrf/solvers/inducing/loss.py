@@ -18,13 +18,14 @@ from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.grouped import GroupedLayout
 from torchgrf.protocol.layout import Layout, Owners
-from torchgrf.solvers.inducing.choice import automatic_settings, chosen_rows
+from torchgrf.solvers.inducing.choice import automatic_settings
 from torchgrf.solvers.inducing.layout import InducingLayout
+from torchgrf.solvers.inducing.points import chosen_rows
 from torchgrf.solvers.mixing import MixedLayout
 from torchgrf.solvers.vecchia.layout import SparseLayout
 from torchgrf.solvers.vecchia.loss import Points, VecchiaObjective
 from torchgrf.solvers.vecchia.repeats import MergedLayout, Repeats
-from torchgrf.solvers.vecchia.settings import InducingSettings
+from torchgrf.solvers.vecchia.settings import VecchiaSettings
 
 _REVIEWS = 3
 _LEAST_VALUES = 20_000_000  # See `values_for_tolerance`.
@@ -35,7 +36,7 @@ _STALE_POWER = 4  # The points suit a far wider range of parameters than the nei
 class _Choice:
     """Which rows are the inducing points. It holds plain values, for a checkpoint."""
 
-    rows: list[int] | None = None  # `None` until they are next needed
+    rows: list[Any] | None = None  # Those of `chosen_rows`, or `None` until they are next needed
     found: dict[str, Any] = dataclasses.field(default_factory=dict)  # The settings that "auto" has come to
     deferred: bool = False
     reviews: int = 0  # The calls of `decide` that have changed something
@@ -45,9 +46,9 @@ class _Choice:
 class InducingObjective(VecchiaObjective):
     """The inducing points are chosen when values are first seen, and kept until `refresh` finds them out of date."""
 
-    settings: InducingSettings
+    settings: VecchiaSettings
 
-    def __init__(self, settings: InducingSettings, field: RandomField, x: Any, **design: Any) -> None:
+    def __init__(self, settings: VecchiaSettings, field: RandomField, x: Any, **design: Any) -> None:
         super().__init__(settings, field, x, **design)
         settings.given_points(field, self._points())  # It refuses points with other columns.
         self._choice = _Choice()
@@ -76,7 +77,7 @@ class InducingObjective(VecchiaObjective):
                 if found["inducing"] >= choice.found.get("inducing", 0):  # So that a fit cannot swing between two.
                     choice.found = found
             count = settings.inducing if isinstance(settings.inducing, int) else choice.found.get("inducing", 0)
-            choice.rows = chosen_rows(self.field, data, count, settings.seed, self._mixed).tolist()
+            choice.rows = chosen_rows(self.plan, data, count, self._mixed).tolist()
             choice.scales = self._scales()
         if choice.rows:
             self._layouts.clear()
@@ -140,7 +141,8 @@ class InducingObjective(VecchiaObjective):
     def values_for_tolerance(self, values: int) -> int:
         # Other points or neighbours would move the likelihood by whole units, so gains below 0.02 are not worth steps.
         found = self._choice.found
-        return max(values, _LEAST_VALUES) if found.get("inducing") or "prediction_neighbors" in found else values
+        is_rough = found.get("inducing") or found.keys() & {"prediction_neighbors", "exact_means"}
+        return max(values, _LEAST_VALUES) if is_rough else values
 
     def chosen_settings(self) -> dict[str, Any]:
         return dict(self._choice.found)

@@ -4,6 +4,7 @@ Given u, the neighbours predict as usual from the values less L u. So the predic
 part of the new points' L that the neighbours do not bring along from the data.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,31 +17,66 @@ from torchgrf.base.transforms import recomputed
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.numerics.jitter import LEAST_PREDICTION_PIVOT, SingularError, checked_cholesky, with_jitter
 from torchgrf.protocol.predictor import KrigingProblem, Predictor
-from torchgrf.solvers.inducing.layout import InducingFeatures, InducingLayout, Piece, divide_terms
+from torchgrf.solvers.inducing.layout import InducingFactor, InducingFeatures, InducingLayout, Piece, divide_terms
+from torchgrf.solvers.refined import RefinedPredictor, Refinement
+from torchgrf.solvers.vecchia.accuracy import probe_places
 from torchgrf.solvers.vecchia.graph import compact
-from torchgrf.solvers.vecchia.layout import SparseLayout
+from torchgrf.solvers.vecchia.layout import SparseFactor, SparseLayout
 from torchgrf.solvers.vecchia.plan import Plan
 from torchgrf.solvers.vecchia.predictor import Extension, VecchiaPredictor
 from torchgrf.solvers.vecchia.repeats import merged_problem
-from torchgrf.solvers.vecchia.sparse import innovations, propagate
+from torchgrf.solvers.vecchia.sparse import innovations, propagate, transposed_product
+
+
+class FactoredData:
+    """The approximate covariance of the data of a `problem`, with any inducing `points` `(k, d)`."""
+
+    def __init__(self, problem: KrigingProblem, plan: Plan, jitter: float, points: Tensor) -> None:
+        x, labels = problem.x, as_array(torch.cat([problem.x, problem.residuals[:, :1]], dim=1))
+        graph = plan.measured(x, problem.noise).graph(plan.coordinates(x, x.amin(0)), labels, problem.rows)
+        self.plan, self.rows = plan, torch.from_numpy(graph.rows).to(x.device)
+        sparse = SparseLayout(self.rows, graph.index, graph.ranks, plan.settings.compiled)
+        layout = InducingLayout.around(sparse, points) if len(points) else sparse
+        both, noise = torch.cat([x[self.rows], points]), problem.noise[self.rows]
+        self.prior = marginal_variance(problem.kernel, x)
+        self.factor, self.jitter = with_jitter(
+            lambda extra: layout.factor(problem.kernel, both, noise + extra * self.prior[self.rows]), jitter
+        )
+
+    def predictor(self, problem: KrigingProblem) -> VecchiaPredictor:
+        """Return the approximate predictor for a `problem` that may have other values."""
+        if isinstance(self.factor, InducingFactor):
+            return InducingPredictor(problem, self.plan, self.jitter, self.factor)
+        return VecchiaPredictor(problem, self.plan, self.jitter)
+
+    def solve(self, columns: Tensor) -> Tensor:
+        """Return the inverse of the covariance times `columns` `(n, c)`."""
+        sparse = self.factor.sparse if isinstance(self.factor, InducingFactor) else self.factor
+        assert isinstance(sparse, SparseFactor)
+        scaled = self.factor.whiten(columns[self.rows])[: len(columns)] * sparse.variance.rsqrt()[:, None]
+        return transposed_product(sparse.index, sparse.weights, scaled, len(columns))[self.rows.argsort()]
+
+    def refined(self, problem: KrigingProblem, start: Refinement | None) -> RefinedPredictor:
+        """Return the predictor with exact means."""
+        probes = probe_places(self.plan.description, problem.x[self.rows], self.plan.settings.seed)
+        jittered = replace(problem, noise=problem.noise + self.jitter * self.prior)
+
+        def approximate(left: KrigingProblem) -> Predictor:
+            return self.predictor(replace(left, noise=problem.noise))
+
+        return RefinedPredictor(jittered, self.solve, approximate, probes, start)
 
 
 class InducingPredictor(VecchiaPredictor):
-    """`VecchiaPredictor` for what the inducing `points` `(k, d)` leave of the covariance, plus their own part."""
+    """`VecchiaPredictor` for what the inducing points of `factor` leave of the covariance, plus their own part."""
 
     # Dense data would crowd them out, and new points that condition on too few others get the wrong variances.
     own_share = 1 / 3
 
-    def __init__(self, problem: KrigingProblem, plan: Plan, jitter: float, points: Tensor) -> None:
+    def __init__(self, problem: KrigingProblem, plan: Plan, jitter: float, factor: InducingFactor) -> None:
         super().__init__(problem, plan, jitter, dense=False)
-        x, labels = problem.x, as_array(torch.cat([problem.x, problem.residuals[:, :1]], dim=1))
-        graph = self.plan.graph(plan.coordinates(x, x.amin(0)), labels, problem.rows)
-        rows = torch.from_numpy(graph.rows).to(x.device)
-        layout = InducingLayout.around(SparseLayout(rows, graph.index, graph.ranks, self.settings.compiled), points)
-        both, noise, prior = torch.cat([x[rows], points]), problem.noise[rows], marginal_variance(self.kernel, x[rows])
-        factor, self.jitter = with_jitter(lambda extra: layout.factor(self.kernel, both, noise + extra * prior), jitter)
         self.features = factor.features
-        self._set_belief(factor.coefficients(problem.residuals[rows]), factor.root)
+        self._set_belief(factor.coefficients(problem.residuals[factor.layout.rows]), factor.root)
 
     def _set_belief(self, mean: Tensor, lower: Tensor) -> None:
         """Keep the `mean` `(k, r)` of u, and the Cholesky factor `(k, k)` of its precision."""

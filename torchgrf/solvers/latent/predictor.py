@@ -1,5 +1,7 @@
 """Prediction from the latent field: new points condition on noise-free values, whose uncertainty is carried along."""
 
+import copy
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,8 +16,10 @@ from torchgrf.solvers.latent.engine import Smoother
 from torchgrf.solvers.latent.precision import TOLERANCE
 from torchgrf.solvers.latent.probes import LEAST_SHARE, control_weight, white_pair
 from torchgrf.solvers.latent.sites import LatentSites
+from torchgrf.solvers.refined import RefinedPredictor, Refinement
+from torchgrf.solvers.vecchia.accuracy import probe_places
 from torchgrf.solvers.vecchia.plan import Plan
-from torchgrf.solvers.vecchia.predictor import Extension, VecchiaPredictor
+from torchgrf.solvers.vecchia.predictor import Extension, Solve, VecchiaPredictor
 from torchgrf.solvers.vecchia.variance import followed_by, site_covariances
 
 _COLUMNS = 64  # Solved at once.
@@ -44,17 +48,49 @@ class LatentPredictor(VecchiaPredictor):
         kernel, x = problem.kernel, problem.x
         found = sites or LatentSites.build(plan, x, problem.rows)
         process, jitter = with_jitter(lambda extra: found.process(kernel, extra), jitter)
-        smoother = Smoother(found, process, problem.noise, max_iterations)
+        self.smoother = smoother = Smoother(found, process, problem.noise, max_iterations)
         self.precision, self.probes, self.probe_tolerance = smoother.precision, probes, probe_tolerance
         self.labels, self.is_exact = found.labels, may_be_exact and probes >= 2 * len(found.labels)
-        latent = torch.from_numpy(self.precision.solve(smoother.weigh(as_array(problem.residuals)))).to(x.device)
+        latent = torch.from_numpy(self._latent_means(problem.residuals)).to(x.device)
         floor = x.new_zeros(len(latent)) if found.floor is None else found.floor
         super().__init__(KrigingProblem(kernel, found.x, floor, latent, found.rows), plan, jitter, dense=False)
         self._controls: tuple[Tensor, Tensor] | None = None
+        self.leading = np.flatnonzero(self.order < found.inducing)
 
-    # Both shortcuts of the base class would leave out the latent field's covariance.
+    # These shortcuts of the base class would leave out the latent field's covariance.
     with_data = Predictor.with_data
     batch_covariance = Predictor.batch_covariance
+
+    def _latent_means(self, values: Tensor) -> np.ndarray:
+        return self.precision.solve(self.smoother.weigh(as_array(values)))
+
+    def refined(self, problem: KrigingProblem, start: Refinement | None = None) -> RefinedPredictor:
+        """Return the predictor with the exact means of its `problem`."""
+
+        def precondition(columns: Tensor) -> Tensor:
+            fitted = self.smoother.sites.at_observations(self._latent_means(columns))
+            return (columns - torch.from_numpy(fitted).to(columns)) / problem.noise[:, None]
+
+        def approximate(left: KrigingProblem) -> Predictor:
+            rest = copy.copy(self)
+            rest.residuals = self._as_data(self._latent_means(left.residuals))
+            return rest
+
+        probes = probe_places(self.plan.description, self.x, self.settings.seed)
+        return RefinedPredictor(problem, precondition, approximate, probes, start)
+
+    def _exact_for(self, x: Tensor, joint: bool) -> None:
+        return None
+
+    def _entries_per_point(self) -> int:
+        return super()._entries_per_point() + len(self.leading)
+
+    def extend_along(self, x: Tensor, rows: np.ndarray, index: np.ndarray, solve: Solve | None) -> Extension:
+        """The inducing sites are neighbours of every new point."""
+        if len(self.leading):
+            others = np.where(np.isin(index, self.leading), -1, index)
+            index = np.hstack([np.tile(self.leading.astype(np.int32), (len(index), 1)), others])
+        return super().extend_along(x, rows, index, solve)
 
     def _as_data(self, values: np.ndarray) -> Tensor:
         """Return latent `values` `(u, c)` in the order of `self.x`."""

@@ -14,9 +14,10 @@ from torchgrf.base.sharding import by_rows
 from torchgrf.data.groups import Effects
 from torchgrf.data.sites import distinct_rows
 from torchgrf.kernels.evaluate import marginal_variance
+from torchgrf.kernels.stacked import unstack
 from torchgrf.model.field import RandomField
 from torchgrf.solvers.latent.precision import LatentProcess
-from torchgrf.solvers.vecchia.graph import Graph, side_by_side
+from torchgrf.solvers.vecchia.graph import Graph, after_points, side_by_side
 from torchgrf.solvers.vecchia.layout import SparseFactor, SparseLayout
 from torchgrf.solvers.vecchia.plan import Plan
 
@@ -34,23 +35,38 @@ class LatentSites:
     rows: Tensor  # (u,), a row of the data for each, such that the outputs at one location share a site
     floor: Tensor | None = None  # (u,), a trace of variance that is each latent value's own
     effects: Effects | None = None  # Any random intercepts of the observations. They follow the sites as latent values.
+    inducing: int = 0  # So many of the first sites are neighbours of all the later ones. They need not be observed.
 
     @classmethod
-    def build(cls, plan: Plan, x: Tensor, rows: Tensor, coordinates: Tensor | None = None) -> "LatentSites":
+    def build(
+        cls, plan: Plan, x: Tensor, rows: Tensor, coordinates: Tensor | None = None, inducing: Tensor | None = None
+    ) -> "LatentSites":
         """Return those of the observations at `x` `(k, d)`, whose `rows` are those of `Pattern.slots`.
 
         Without the `coordinates` of an earlier search, neighbours are found in the kernel's metric as it stands.
         """
         if coordinates is None:
             plan, coordinates = plan.measured(x, x.new_zeros(len(x))), plan.coordinates(x, x.amin(0))
-        (first, labels), outputs = distinct_rows(x), plan.outputs
+        observed, outputs = len(x), plan.outputs
+        if inducing is not None and len(inducing):
+            sites = rows.max() // outputs + 1 + torch.arange(len(inducing), device=rows.device)
+            slots = sites * outputs + (unstack(inducing)[1].to(rows) if outputs > 1 else 0)
+            x, rows = torch.cat([x, inducing]), torch.cat([rows, slots])
+        first, labels = distinct_rows(x)
         if outputs > 1:
             leaders, location = distinct_rows(x[:, :-1])
             rows = rows[leaders[location]] // outputs * outputs + rows % outputs
-        graph = plan.without_noise().graph(coordinates[first], as_array(x[first]), rows[first])
+        leading = np.unique(labels[observed:])
+        if len(leading) == len(first):  # The graph needs a point of its own.
+            leading = leading[leading != labels[0]]
+        others = np.delete(np.arange(len(first)), leading)
+        own = first[others]
+        graph = plan.without_noise().graph(coordinates[own], as_array(x[own]), rows[own])
+        graph = after_points(graph, others, leading) if len(leading) else graph
         numbers = torch.arange(len(first), device=x.device)
         layout = SparseLayout(numbers, graph.index, graph.ranks, plan.settings.compiled)
-        return cls(x[first[graph.rows]], layout, np.argsort(graph.rows)[labels], graph.rows, rows[first[graph.rows]])
+        stored, site = first[graph.rows], np.argsort(graph.rows)[labels[:observed]]
+        return cls(x[stored], layout, site, graph.rows, rows[stored], inducing=len(leading))
 
     def moved_to(self, x: Tensor) -> "LatentSites":
         """Return these sites once their observations are at `x` `(k, d)`, which may have gradients."""
@@ -58,7 +74,7 @@ class LatentSites:
 
     def with_floor(self, floor: Tensor) -> "LatentSites":
         """Return these sites with the `floor` `(k,)` of one of their observations each."""
-        own = floor.new_empty(len(self.x))
+        own = floor.min().repeat(len(self.x))
         own[self.site] = floor
         return replace(self, floor=own)
 

@@ -33,7 +33,7 @@ class Probes:
     def __init__(self, predictor: VecchiaPredictor) -> None:
         self.predictor, generator = predictor, np.random.default_rng((predictor.settings.seed, 13))
         cloud, outputs = predictor.cloud, predictor.together
-        places = _places(predictor.plan.description, predictor.x, generator)[: _PROBES // min(outputs, 3)]
+        places = probe_places(predictor.plan.description, predictor.x, generator)[: _PROBES // min(outputs, 3)]
         self.x = places if outputs == 1 else stack(places[:, :-1], outputs)
         queries = predictor.coordinates(self.x)
         self.near = cloud.nearest(queries, predictor.neighbors)
@@ -65,8 +65,9 @@ def distance(near: Tensor, wide: Tensor) -> float:
     return ((near - wide).abs() / wide).mean().sqrt().item()
 
 
-def _places(description: Description, sites: Tensor, generator: np.random.Generator) -> Tensor:
-    """A third lie at the data, a third on the way to a site nearby, and a third on the way to any site."""
+def probe_places(description: Description, sites: Tensor, seed: int | np.random.Generator) -> Tensor:
+    """Return some points. A third lie at the `sites`, a third on the way to one nearby, and a third to any."""
+    generator = np.random.default_rng(seed)
     first, second = generator.integers(len(sites), size=(2, _PROBES))
     kind = np.arange(_PROBES) % 3
     # Sites are stored region by region, so a short step in that order leads to one nearby.

@@ -131,6 +131,16 @@ def side_by_side(graphs: list[Graph], given: int) -> tuple[np.ndarray, np.ndarra
     return np.concatenate([graph.rows + start for graph, start in zip(graphs, starts, strict=False)]), index
 
 
+def after_points(graph: Graph, rows: np.ndarray, leading: np.ndarray) -> Graph:
+    """Return the `graph` of some `rows`, whose points also condition on the `leading` rows, as those do in turn."""
+    count, width = len(leading), graph.index.shape[1]
+    numbers, index = np.arange(count), np.full((count + len(rows), count + width), -1, np.int32)
+    index[:, :count] = np.where(numbers < np.arange(len(index))[:, None], numbers, -1)
+    index[:count, -1] = numbers
+    index[count:, count:] = np.where(graph.index < 0, -1, graph.index + count)
+    return Graph(np.r_[leading, rows[graph.rows]], index, np.r_[numbers, graph.ranks + count])
+
+
 def sample_terms(ranks: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Return about `size` of the terms with these `ranks` `(t,)`, and the weights that make their sum unbiased."""
     count = len(ranks)

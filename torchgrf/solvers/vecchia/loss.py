@@ -177,7 +177,7 @@ class VecchiaObjective(NeighborObjective):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self.settings = as_stored(self.settings, self.field, vars(self.settings))
+        self.settings = as_stored(self.settings, self.field, read_sites(self.x[:1]).shape[1], vars(self.settings))
 
 
 def _stretch(old: Tensor, new: Tensor) -> float:

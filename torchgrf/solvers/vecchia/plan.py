@@ -37,7 +37,7 @@ class Plan:
         merged: Whether the values at one place count as one.
         mixed: Whether the likelihood treats the outputs as independent fields, as `solvers.mixing` describes.
         similarity: For neighbours `by_value`, what `similarity_of` last found. It is needed to choose them.
-        by_part: Whether each part of a sum offers candidates in its own metric, as `sums` describes.
+        by_part: Whether neighbours are chosen among the candidates of the kernel's parts, as `sums` describes.
         shares: For neighbours `by_part`, what `shares_of` last found. It is needed to choose them.
     """
 
@@ -57,8 +57,8 @@ class Plan:
         has_few_alike = 1 < outputs_of(kernel) <= FEW_OUTPUTS and not description.has_own_kernels
         by_site = has_few_alike if settings.by_site is None else settings.by_site
         by_value = not by_site and description.tasks is not None
-        may_pool = settings.by_part and settings.neighbor_sets is None and not description.labels
-        by_part = may_pool and description.has_several_metrics
+        may_pool = settings.greedy and settings.neighbor_sets is None and not description.labels
+        by_part = may_pool and description.needs_choice
         return cls(settings, description, by_value, settings.merges(), by_part=by_part)
 
     def for_values(self, field: RandomField, data: Observations) -> "Plan":
@@ -132,8 +132,8 @@ class Plan:
 
     def is_regional(self, points: int) -> bool:
         """Say whether the terms of this many `points` are found and evaluated a region at a time."""
-        is_plain = self.outputs == 1 and not (self.by_value or self.by_part) and self.settings.neighbor_sets is None
-        return is_plain and points > layout.MOST_WHOLE
+        is_plain = self.outputs == 1 and not self.by_value and self.settings.neighbor_sets is None
+        return is_plain and not (self.by_part and self.description.has_several_metrics) and points > layout.MOST_WHOLE
 
     def coordinates(self, x: Tensor, origin: Tensor) -> Tensor:
         """Return the coordinates `(n, d')` of the points `x` `(n, d)` that `cloud` takes."""

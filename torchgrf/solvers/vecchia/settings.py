@@ -11,9 +11,8 @@ from torch import Tensor
 from torchgrf.base.arrays import read_matrix
 from torchgrf.base.compiling import as_array
 from torchgrf.base.errors import check_choice, check_count, check_flag
-from torchgrf.kernels.description import reads_labels
+from torchgrf.kernels.description import Description, reads_labels
 from torchgrf.kernels.stacked import FEW_OUTPUTS, stack
-from torchgrf.kernels.summands import has_several_metrics
 from torchgrf.model.field import RandomField
 
 T = TypeVar("T")
@@ -29,7 +28,7 @@ class Neighborhoods:
     neighbor_sets: Any = None
     prediction_neighbors: int | None = None
     by_site: bool | None = None
-    by_part: bool = True
+    greedy: bool = True
     seed: int = 0
     compiled: bool = True
 
@@ -39,7 +38,7 @@ class Neighborhoods:
         if self.prediction_neighbors is not None:
             check_count("prediction_neighbors", self.prediction_neighbors)
         check_flag("by_site", self.by_site, optional=True)
-        check_flag("by_part", self.by_part)
+        check_flag("greedy", self.greedy)
         if isinstance(self.ordering, str):
             check_choice("ordering, unless it is an array,", self.ordering, ("maxmin", "random", "given"))
         else:
@@ -66,18 +65,20 @@ class Neighborhoods:
         return self.neighbor_sets is None and isinstance(self.ordering, str) and self.ordering != "given"
 
 
-def as_stored(method: T, field: RandomField, settings: Collection[str]) -> T:
+def as_stored(method: T, field: RandomField, columns: int, settings: Collection[str]) -> T:
     """Return a `method` that was stored with only these `settings`, so that it chooses neighbours as it did then.
 
-    Before `by_site` they were always whole sites, and before `by_part` the nearest in one metric.
+    The sites have so many `columns`. Before `by_site` the neighbours were always whole sites, and before `greedy` the
+    nearest in one metric.
     """
     if not isinstance(method, Neighborhoods):
         return method
     former = {}
     if "by_site" not in settings and (field.outputs > FEW_OUTPUTS or reads_labels(field.kernel)):
         former["by_site"] = True
-    if "by_part" not in settings and has_several_metrics(field.kernel, None):
-        former["by_part"] = False
+    points = torch.empty(0, columns + (field.outputs > 1), device="cpu")
+    if "greedy" not in settings and Description(field.point_kernel, points).needs_choice:
+        former["greedy"] = False
     return replace(method, **former) if former else method  # type: ignore[arg-type]
 
 
@@ -113,17 +114,15 @@ def _read_neighbor_sets(value: Any) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class InducingSettings(Neighborhoods):
-    """The settings that `Vecchia` has beyond those of its graph."""
+    """The settings of a graph, and those that bring it closer to exact."""
 
     inducing: Any = 0
-    merge_repeats: bool | None = None
+    exact_means: bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "inducing", _read_inducing(self.inducing))
-        check_flag("merge_repeats", self.merge_repeats, optional=True)
-        if self.merge_repeats and self.neighbor_sets is not None:
-            raise ValueError("neighbor_sets name rows, so repeats cannot be merged. Leave merge_repeats unset.")
+        check_flag("exact_means", self.exact_means, optional=True)
 
     def is_automatic(self) -> bool:
         """Say whether the number of inducing points has yet to be chosen."""
@@ -133,9 +132,6 @@ class InducingSettings(Neighborhoods):
         """Say whether there are inducing points, or may be."""
         return not isinstance(self.inducing, int) or self.inducing > 0
 
-    def merges(self) -> bool:
-        return self.may_induce() and self.neighbor_sets is None if self.merge_repeats is None else self.merge_repeats
-
     def given_points(self, field: RandomField, x: Tensor) -> Tensor | None:
         """Return the inducing points, for data at the points `x` `(n, d)`, if their locations were given."""
         if not isinstance(self.inducing, np.ndarray):
@@ -143,6 +139,22 @@ class InducingSettings(Neighborhoods):
         if (columns := field.locations(x).shape[1]) != self.inducing.shape[1]:
             raise ValueError(f"inducing has {self.inducing.shape[1]} columns, but x has {columns}; expected the same.")
         return stack(torch.tensor(self.inducing, device=x.device), field.outputs)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class VecchiaSettings(InducingSettings):
+    """The settings that only `Vecchia` has."""
+
+    merge_repeats: bool | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_flag("merge_repeats", self.merge_repeats, optional=True)
+        if self.merge_repeats and self.neighbor_sets is not None:
+            raise ValueError("neighbor_sets name rows, so repeats cannot be merged. Leave merge_repeats unset.")
+
+    def merges(self) -> bool:
+        return self.may_induce() and self.neighbor_sets is None if self.merge_repeats is None else self.merge_repeats
 
 
 def _read_inducing(value: Any) -> int | str | np.ndarray:

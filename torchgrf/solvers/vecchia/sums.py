@@ -1,7 +1,8 @@
 """Graphs for a sum of kernels whose parts disagree on what is near, as one in space and one in time do.
 
 Each part offers the points that are nearest in its own metric, and so does a blend of the metrics. Among those
-candidates, each point takes the neighbours that say most about it.
+candidates, each point takes the neighbours that say most about it. A kernel on many columns is treated as a sum of one
+part, since its nearest points repeat each other.
 """
 
 import math
@@ -19,6 +20,7 @@ from torchgrf.solvers.vecchia.graph import Cloud, Graph, ranked, storage_order
 from torchgrf.solvers.vecchia.selection import MOST_GREEDY, QUERIES, Guess, choose, profile_for
 
 _BLENDED, _OWN = 2, 6  # Candidates for each neighbour: from the blend, and from all the parts together.
+_ALONE = 4  # The same, if there is one part.
 _LEAST_SHARE = 1e-4  # Of the variance, that a part counts as having.
 
 
@@ -119,7 +121,9 @@ class SumCloud(Cloud):
 
 
 def _views(coordinates: np.ndarray, shares: np.ndarray) -> list[np.ndarray]:
-    """Return the `coordinates` `(n, d')` in the blended metric, and then in each part's."""
+    """Return the `coordinates` `(n, d')` in the blended metric, and then in each part's if there are several."""
+    if len(shares) == 1:
+        return [np.ascontiguousarray(coordinates)]
     parts = np.split(coordinates, shares[:-1, 0].astype(np.int64), axis=1)
     blend = np.hstack([math.sqrt(share) * part for share, part in zip(shares[:, 1], parts, strict=True)])
     return [np.ascontiguousarray(view) for view in (blend, *parts)]
@@ -136,6 +140,8 @@ def _connect(
     tasks = np.zeros(len(noise), np.int64)
     guess = Guess(np.concatenate([given.coordinates, queries]), tasks, noise, np.ones((1, 1)), shares[:, :3].copy())
     sizes = [_BLENDED * count, *[math.ceil(_OWN * count / len(shares))] * len(shares)]
+    if len(shares) == 1:
+        sizes = [_ALONE * count if count <= MOST_GREEDY else count]
     for start in range(0, len(queries) if count else 0, QUERIES):
         some, pools = slice(start, start + QUERIES), []
         for earlier, own, view, size in zip(
