@@ -273,3 +273,15 @@ def test_help_fits_a_screen_and_has_every_flag(command, parser, run, capsys):
 def test_the_long_form_has_a_help_of_its_own(run, capsys):
     assert run("fit --help-all") is None
     assert "--trainer.max_epochs" in capsys.readouterr().out
+
+
+def test_groups_are_found_by_name_in_new_tables(run):
+    table = pd.DataFrame({"east": X[:, 0], "boat": np.resize(["Ada", "Bea", "7"], len(X)), "y": TWO[0, :, 0]})
+    table["y"] += table["boat"] == "Ada"
+    table.to_csv("mine.csv", index=False)
+    (new := pd.DataFrame({"boat": ["7", "Ada", None, "Cy"], "east": 0.5})).to_csv("new.csv", index=False)
+    assert run("fit mine.csv --y y --groups boat") is run("predict model.grf new.csv") is None
+    expected = grf.load("model.grf").predict(new[["east"]], groups=new["boat"]).mean
+    np.testing.assert_allclose(pd.read_csv("predictions.csv")["y_mean"], expected)
+    assert expected[1] - expected[0] > 0.5
+    assert expected[2] == expected[3]

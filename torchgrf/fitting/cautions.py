@@ -21,7 +21,7 @@ def cautions(posterior: Posterior) -> list[str]:
             f"The predictions are about {report.approximation_error:.2g} standard deviations or more from exact "
             f"kriging, since neighbours alone miss much of these data. {report.method.to_come_closer}"
         )
-    return found + _mixed_scales(posterior) if report.history else found
+    return found + _mixed_scales(posterior) + _lone_groups(posterior) if report.history else found
 
 
 def warn_of_cautions(posterior: Posterior) -> None:
@@ -36,6 +36,18 @@ def warn_of_separation(notes: Iterable[str]) -> None:
     for note in notes:
         if note.startswith(SEPARATED):
             warn(note)
+
+
+def _lone_groups(posterior: Posterior) -> list[str]:
+    data, names = posterior._data(), posterior._names.get("groups")
+    if data.groups is None or posterior.field.noise is None:
+        return []
+    return [
+        f"Every row has a label of its own in column {repr(names[number]) if names else number} of groups, so their "
+        "variance cannot be told from the noise. Leave that column out."
+        for number, codes in enumerate(data.groups.T)
+        if len(codes.unique()) == len(data.sites)
+    ]
 
 
 def _mixed_scales(posterior: Posterior) -> list[str]:

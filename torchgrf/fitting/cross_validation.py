@@ -143,9 +143,8 @@ def assign_folds(
         check_count("block_size", block_size, 1)
         if labelled or partition != "spatial":
             raise ValueError("block_size is for partition='spatial'. Pass that too, or leave it out.")
-    by_row = (
-        (data.shape.long or (data.groups is not None and data.outputs == 1)) and not labelled and partition == "random"
-    )
+    rows_differ = data.shape.long or (data.groups is not None and data.outputs == 1)  # Even at one site
+    by_row = rows_differ and not labelled and partition == "random"
     located = torch.cat([data.predicted_points, data.y.nansum(0)[:, None]], dim=1) if by_row else data.sites
     _, first, group = np.unique(np.asarray(partition)[seen] if labelled else site_labels(located[seen]), True, True)
     folds = folds or (max(2, len(first)) if labelled else 5)

@@ -57,10 +57,10 @@ def fit(
         y: The observed values, `(n,)`, or `(replicates, n)` for several independent draws of the field at the same
             locations. Several outputs add a last axis. NaN or a masked entry marks a missing value. If the field has
             seen labels for its outputs, the columns of a frame are matched to those, and results keep their order.
-        method: How to fit and predict. If `None`, it is `VariationalVecchia()` for a likelihood that is not Gaussian,
-            and `FixedRank()` for a `BasisKernel` that this method can fit. Otherwise it is `Exact()` for up to 1,000
-            observed values in a replicate, and `Vecchia(inducing="auto")` for more. Many hundreds of `groups` also get
-            `VariationalVecchia()`.
+        method: How to fit and predict. If `None`, it is `VariationalVecchia(inducing="auto")` for a likelihood that is
+            not Gaussian or for hundreds of `groups`, and `FixedRank()` for a `BasisKernel` that this method can fit.
+            Otherwise it is `Exact()` for up to 1,000 observed values in a replicate, and `Vecchia(inducing="auto")`
+            for more.
         covariates: Explanatory variables, `(n, q)` or `(n,)`, which add a linear term to the mean. They must be finite.
         noise_variance: Known error variances, which are added to the field's own noise. Give one number, or an array
             shaped like `y`, with or without its axis of replicates. With p outputs, the shapes `(p,)` and `(n, 1)` are

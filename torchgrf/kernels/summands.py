@@ -50,6 +50,8 @@ def _summands(kernel: Kernel, points: Tensor) -> list[Summand]:
     else:
         found = [summand for part in parts for summand in part]
     factor = float(structure.multiplier(kernel))
+    if structure.output_root:
+        factor *= structure.output_root().square().sum(1).mean().item()
     if structure.scale:
         factor *= structure.scale(x).square().mean().item()
     return [replace(summand, variance=factor * summand.variance) for summand in found]

@@ -1,5 +1,7 @@
 """The method for a user who names none, and the checks of one that is named."""
 
+from typing import Any
+
 from torchgrf.data.groups import Effects
 from torchgrf.data.observations import Observations
 from torchgrf.methods.exact import Exact
@@ -30,7 +32,7 @@ def choose_method(method: object, field: RandomField, data: Observations, traini
         given.check_groups(data.groups)
         return given
     if field.likelihood is not None or _has_many_groups(field, data):
-        return VariationalVecchia()
+        return VariationalVecchia(inducing="auto")
     if suits_fixed_rank(field, training) and data.groups is None:
         return FixedRank()
     return default_likelihood(int((~data.y.isnan()).sum(1).max()))
@@ -56,8 +58,8 @@ def default_likelihood(values: int) -> Exact | Vecchia:
     return Exact() if values <= _MOST_EXACT else Vecchia(inducing="auto")
 
 
-def fixed_default(field: RandomField, points: int, by_site: bool | None = None) -> Method:
+def fixed_default(field: RandomField, points: int, **settings: Any) -> Method:
     """Return a method for this many `points` that measures nothing. Saved files and seeded draws rely on it."""
     if suits_fixed_rank(field, False):
         return FixedRank()
-    return Exact() if points <= _MOST_EXACT else Vecchia(by_site=by_site)
+    return Exact() if points <= _MOST_EXACT else Vecchia(**settings)

@@ -61,7 +61,7 @@ class Vecchia(VecchiaSettings, FullLikelihood):
             it has no minibatches.
         exact_means: Whether to predict the means of exact kriging, which conjugate gradients find in O(n^2) time and
             linear memory. The variances are narrowed to match exact ones at a few points. If `None`, `inducing="auto"`
-            turns it on where one output is far from exact and has at most about 100,000 values.
+            turns it on for up to about 100,000 values that are far from exact, but for several outputs only in sums.
         merge_repeats: Whether the values at one place count as one neighbour, which loses nothing. If `None`, they do
             unless `inducing` is 0 or `neighbor_sets` is given.
         ordering: The order of the values. With `"maxmin"`, each point is the one farthest from all earlier ones. It may
@@ -139,7 +139,7 @@ class Vecchia(VecchiaSettings, FullLikelihood):
         if isinstance(predictor, RefinedPredictor):
             found["details"] = replace(predictor.refinement, weights=predictor.refinement.weights.cpu())
         if isinstance(fullest, RefinedPredictor):
-            fullest, share = fullest.rest, fullest.share_left
+            share, fullest = fullest.share_left, fullest.rest
         elif not thorough:
             return {}
         if not isinstance(fullest, VecchiaPredictor) or fullest.sees_all:

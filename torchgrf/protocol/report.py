@@ -25,10 +25,11 @@ class Report:
             kernel's variance. It is usually 0.
         notes: Anything else that is worth knowing, such as parameters that ended at a boundary.
         details: What the method found on the way. It is a `StageOne` for `SPS` and `GSPS`, a `Selection` for
-            `FixedRank`, and the posterior of each latent value for `VariationalVecchia`. Otherwise it is `None`.
-        approximation_error: After a `Vecchia` fit, an estimate of how far its predictions are from exact ones. It is
-            their root mean square distance, in exact standard deviations, and up to 0.2 is negligible. It is `None` if
-            it was not measured.
+            `FixedRank`, the posterior of each latent value for `VariationalVecchia`, and the weights behind the
+            `exact_means` of `Vecchia`. Otherwise it is `None`.
+        approximation_error: After a fit by `Vecchia` or `VariationalVecchia`, an estimate of how far its predictions
+            are from exact ones. It is their root mean square distance, in exact standard deviations, and up to 0.2 is
+            negligible. It is `None` if it was not measured.
         appended_rows: How many of the last rows `Posterior.update` has added to the work done on the earlier ones.
         sampling_error: With `VariationalVecchia`, the relative error that its random probes leave in the standard
             deviation of the latent field, as a root mean square over the data's sites. Otherwise it is `None`.

@@ -23,6 +23,7 @@ from torchgrf.numerics.simd import LANES, load, lookup, splat, store, total, vec
 from torchgrf.solvers.vecchia.loops import adjoint_profile, evaluate_profile, value_profile
 
 _LEAST_COMPILED = 1 << 19  # Entries. Smaller problems are spared the wait for the compiler.
+_TILE = 256  # Points that stay in the processor's cache while all the others pass by.
 _MOST_FUSED = 16  # Columns of values, beyond which a matrix product is quicker.
 
 
@@ -37,13 +38,40 @@ def dense_covariance(kernel: Kernel, x1: Tensor, x2: Tensor | None = None) -> Te
 
 def covariance_times(kernel: Kernel, x: Tensor, data: Tensor, values: Tensor) -> Tensor:
     """Return the covariances between `x` `(k, d)` and `data` `(n, d)` times `values` `(n, r)`, in bounded memory."""
-    is_large = len(x) * len(data) >= _LEAST_COMPILED and values.shape[1] <= _MOST_FUSED
-    needs_grad = torch.is_grad_enabled() and (x.requires_grad or values.requires_grad)
-    forms = radial_forms(kernel, data[:1]) if is_large and not needs_grad and x.device.type == "cpu" else []
-    if forms and all(len(form.profiles) == 1 and form.root is None for form in forms):
+    if _can_fuse(kernel, x, data, values):
         return in_chunks(lambda some: _fused_product(kernel, some, data, values), x.split(CHUNK_ENTRIES), kernel)
     chunks = x.split(rows_at_once(kernel, data))
     return in_chunks(lambda some: dense_covariance(kernel, some, data) @ values, chunks, kernel)
+
+
+def symmetric_times(kernel: Kernel, x: Tensor, values: Tensor) -> Tensor:
+    """Return `covariance_times` between `x` `(n, d)` and itself, from half as many values of the kernel."""
+    if not _can_fuse(kernel, x, x, values):
+        return covariance_times(kernel, x, x, values)
+
+    def tiled(rows: Tensor) -> np.ndarray:
+        return as_array(pad(rows, (0, 0, 0, -len(x) % _TILE)).unflatten(0, (-1, _TILE)).mT)
+
+    def product(points: Tensor, nu: Tensor, dims: int) -> np.ndarray:
+        arguments = as_array(points), tiled(points), dims, *value_profile(nu.item()), as_array(values), tiled(values)
+        threads = torch.get_num_threads()
+        direct, mirrored = np.zeros((threads, *values.shape)), np.zeros(arguments[-1].shape)
+
+        def task(start: int, stop: int) -> None:
+            for first in range(start, stop):
+                add_both_ways(*arguments, first, threads, direct[first], mirrored)
+
+        in_threads(task, threads, len(x) ** 2)
+        return direct.sum(0) + mirrored.transpose(0, 2, 1).reshape(-1, values.shape[1])[: len(x)]
+
+    return torch.from_numpy(sum(product(*factors_of(form)[0]) for form in radial_forms(kernel, x)))
+
+
+def _can_fuse(kernel: Kernel, x: Tensor, data: Tensor, values: Tensor) -> bool:
+    is_large = len(x) * len(data) >= _LEAST_COMPILED and values.shape[1] <= _MOST_FUSED
+    needs_grad = torch.is_grad_enabled() and (x.requires_grad or values.requires_grad)
+    forms = radial_forms(kernel, data[:1]) if is_large and not needs_grad and x.device.type == "cpu" else []
+    return bool(forms) and all(len(form.profiles) == 1 and form.root is None for form in forms)
 
 
 def rows_at_once(kernel: Kernel, data: Tensor) -> int:
@@ -167,6 +195,38 @@ def add_products(
             for j in range(steps):
                 summed += load(row, j) * load(values, column * steps + j)
             out[i, column] += total(summed)
+
+
+@compiled
+def add_both_ways(
+    points: np.ndarray,
+    tiles: np.ndarray,
+    dims: int,
+    profile: int,
+    table: np.ndarray,
+    values: np.ndarray,
+    tiled_values: np.ndarray,
+    first: int,
+    stride: int,
+    direct: np.ndarray,
+    mirrored: np.ndarray,
+) -> None:
+    """Multiply by the covariances of every `stride`th of the `tiles` `(g, w, b)` with the `points` from there on.
+
+    The products go to `direct` `(n, c)`, and those of their mirror images to `mirrored` `(g, c, b)`.
+    """
+    size, columns = tiles.shape[2], values.shape[1]
+    row, steps = np.empty((1, 1, size)), size // LANES
+    for g in range(first, len(tiles), stride):
+        for i in range(g * size, len(points)):
+            fill(points[i : i + 1].reshape(1, 1, -1), tiles[g : g + 1], dims, profile, table, row)
+            for column in range(columns):
+                summed, start = splat(0.0), (g * columns + column) * steps
+                own = values[i, column] if i >= (g + 1) * size else 0.0
+                for j in range(steps):
+                    summed += load(row, j) * load(tiled_values, start + j)
+                    store(mirrored, start + j, load(mirrored, start + j) + own * load(row, j))
+                direct[i, column] += total(summed)
 
 
 @compiled

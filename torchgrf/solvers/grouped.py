@@ -122,9 +122,8 @@ class GroupedPredictor(Predictor):
         return self.given.covariance(x[:, : -self.columns], together) + self._within(x, len(x), True, together)
 
     def batch_covariance(self, x: Tensor, size: int, together: int = 1) -> Tensor:
-        return self.given.batch_covariance(x[:, : -self.columns], size, together) + self._within(
-            x, size, False, together
-        )
+        given = self.given.batch_covariance(x[:, : -self.columns], size, together)
+        return given + self._within(x, size, False, together)
 
     def sample(self, x: Tensor, count: int, generator: torch.Generator, together: int = 1) -> Tensor:
         points, places, own, variance = self._split(x)

@@ -10,19 +10,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchgrf.base.sharding import separately
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.protocol.predictor import KrigingProblem, MeanAndSpread, Predictor
-from torchgrf.solvers.cross import covariance_times, dense_covariance
+from torchgrf.solvers.cross import covariance_times, dense_covariance, symmetric_times
 
-_PROBES = 15  # Points at which the exact variance is found as well.
-_TOLERANCE = 1e-2  # The size of the leftover values, relative to that of the data, once both are whitened.
-_VARIANCE_TOLERANCE = 0.03  # The relative error of a probe's variance.
+_PROBES = 11  # Points at which the exact variance is found as well.
+_TOLERANCE = 0.03  # The size of the leftover values, relative to that of the data, once both are whitened.
+_LEAST_GAIN = 0.01  # The share by which a step must lower a probe's variance for another to follow.
+_ZERO = 1e-10  # A share of the prior's variance that rounding can explain.
+_LOCAL = 500  # The data that a probe is first predicted from.
 _MOST_ITERATIONS = 60
-_TILE = 1024  # Rows and columns of K that are held at once.
+_LEAST_POWER = -0.5  # A negative one widens the intervals.
 
 Operator = Callable[[Tensor], Tensor]  # On columns `(n, c)`
 
@@ -36,12 +37,12 @@ class Refinement:
 
 
 class RefinedPredictor(Predictor):
-    """The exact means of a `problem`, with the approximate spread narrowed to suit them.
+    """The exact means of a `problem`, with the approximate spread rescaled to suit them.
 
     Args:
         precondition: Multiplies by the inverse of an approximation to the data's covariance.
         approximate: Gives that approximation's predictor for a problem.
-        probes: Points like those that will be predicted, of which it takes the first few.
+        probes: Points like those that will be predicted, of which it takes the last few.
         start: An earlier result, if there is one. It need not be right.
     """
 
@@ -54,11 +55,10 @@ class RefinedPredictor(Predictor):
         start: Refinement | None = None,
     ) -> None:
         self.kernel, self.x = kernel, x = problem.kernel, problem.x
-        values, probes = problem.residuals, probes[:_PROBES]
-        prior = marginal_variance(kernel, probes)
+        values, probes = problem.residuals, probes[-_PROBES:]
 
         def times(columns: Tensor) -> Tensor:
-            return _symmetric_product(kernel, x, columns) + problem.noise[:, None] * columns
+            return symmetric_times(kernel, x, columns) + problem.noise[:, None] * columns
 
         with separately():
             whole = _dots(values, precondition(values)).clamp(1e-290, len(x))  # Outliers must not loosen it.
@@ -69,14 +69,14 @@ class RefinedPredictor(Predictor):
                     weights, left = start.weights.to(x), rest
             # A margin keeps rounding from setting a finished solve going again.
             if start is None or (_dots(left, precondition(left)) > 2 * _TOLERANCE**2 * whole).any():
-                step, left, exact = _solve(times, precondition, left, whole, dense_covariance(kernel, x, probes), prior)
+                cross, rough = _after_local_kriging(problem, probes)
+                step, left, exact = _solve(times, precondition, left, whole, cross, rough)
                 weights, start = weights + step, None
             self.share_left = (_dots(left, precondition(left)) / whole).max().sqrt().item()
         self.rest = approximate(replace(problem, residuals=left))
         if start is None:
-            ratio = self._ratio(probes, self.rest.moments(probes, False)[1][0].flatten()).log()
-            gain = (self._ratio(probes, exact).log() - ratio) @ ratio / (ratio @ ratio).clamp_min(1e-290)
-            start = Refinement(weights, max(gain.item(), 0.0))
+            rough = self._ratio(probes, self.rest.moments(probes, False)[1][0].flatten())
+            start = Refinement(weights, _power(rough, self._ratio(probes, exact)))
         self.refinement, self.jitter = Refinement(weights, start.power), self.rest.jitter
 
     def _ratio(self, x: Tensor, variance: Tensor) -> Tensor:
@@ -130,37 +130,54 @@ def _dots(first: Tensor, second: Tensor) -> Tensor:
     return (first * second).sum(0)
 
 
-def _symmetric_product(kernel: Kernel, x: Tensor, columns: Tensor) -> Tensor:
-    """Return the covariance of `x` `(n, d)` times `columns` `(n, c)`. Each tile serves its mirror image too."""
-    product, tiles = torch.zeros_like(columns), [slice(start, start + _TILE) for start in range(0, len(x), _TILE)]
-    for number, rows in enumerate(tiles):
-        for others in tiles[: number + 1]:
-            tile = dense_covariance(kernel, x[rows], x[others])
-            product[rows].addmm_(tile, columns[others])
-            if others is not rows:
-                product[others].addmm_(tile.T, columns[rows])
-    return product
+def _power(rough: Tensor, exact: Tensor) -> float:
+    """Return that of a `Refinement`, from some variances `(t,)` as shares of the prior's."""
+    rough, exact = (shares[exact > 100 * _ZERO].log() for shares in (rough, exact))
+    return max(((exact - rough) @ rough / (rough @ rough).clamp_min(1e-290)).item(), _LEAST_POWER)
+
+
+def _after_local_kriging(problem: KrigingProblem, probes: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the covariances `(n, t)` of the data with the errors of kriging from a few, and those errors' variances.
+
+    Conjugate gradients would take long to get that far from the prior.
+    """
+    kernel, x = problem.kernel, problem.x
+    cross, variance = dense_covariance(kernel, x, probes).clone(), marginal_variance(kernel, probes).clone()
+    for number, near in enumerate(cross.abs().topk(min(_LOCAL, len(x)), dim=0).indices.T):
+        own, ridge = cross[near, number], problem.noise[near] + _ZERO * variance[number]
+        weights = torch.linalg.solve_ex(dense_covariance(kernel, x[near]) + ridge.diag(), own).result.nan_to_num(
+            0, 0, 0
+        )
+        cross[:, number] -= covariance_times(kernel, x, x[near], weights[:, None])[:, 0]
+        cross[near, number] -= problem.noise[near] * weights
+        variance[number] -= weights @ (own + cross[near, number])
+    return cross, variance.clamp_min(0)
 
 
 def _solve(
-    times: Operator, precondition: Operator, values: Tensor, whole: Tensor, cross: Tensor, prior: Tensor
+    times: Operator, precondition: Operator, values: Tensor, whole: Tensor, cross: Tensor, variance: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the weights for `values` `(n, r)`, the leftover values, and the variances `(t,)` of the probes.
 
     Args:
         whole: The whitened sums of squares `(r,)` that the tolerance is relative to.
-        cross: The covariances `(n, t)` of the data with the probes, which have these `prior` variances.
+        cross: The covariances `(n, t)` of the data with the probes' errors, which have this `variance`.
     """
     left, own = torch.cat([values, cross], dim=1), values.shape[1]
     solved, direction, previous = torch.zeros_like(left), torch.zeros_like(left), left.new_ones(())
+    gain = variance
     for _ in range(_MOST_ITERATIONS):
         eased = precondition(left)
-        error, variance = _dots(left, eased), prior - _dots(cross + left[:, own:], solved[:, own:])
-        if (error <= torch.cat([_TOLERANCE**2 * whole, _VARIANCE_TOLERANCE * variance + 1e-8 * prior])).all():
+        error = _dots(left, eased)
+        is_open = torch.cat([error[:own] > _TOLERANCE**2 * whole, gain > _LEAST_GAIN * variance.abs()])
+        if not is_open[:own].any() and 4 * is_open.sum() <= len(gain):  # A few slow probes are not worth the wait.
             break
-        direction, previous = eased + error / previous * direction, error.clamp_min(1e-290)
-        product = times(direction)
+        direction, previous = (eased + error / previous * direction) * is_open, error.clamp_min(1e-290)
+        product = torch.zeros_like(direction)
+        product[:, is_open] = times(direction[:, is_open])
         curvature = _dots(direction, product)
         length = torch.where(curvature > 0, error / curvature, 0.0)
         solved, left = solved + length * direction, left - length * product
+        gain = (length * error)[own:]
+        variance = variance - gain
     return solved[:, :own].contiguous(), left[:, :own], variance

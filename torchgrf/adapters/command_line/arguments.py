@@ -42,9 +42,8 @@ def refuse_mixed_forms(words: Sequence[str]) -> None:
     long_flag = next(word for word in words[1:] if _is_long_flag(word, "fit")).partition("=")[0]
     flags = [word.partition("=")[0] for word in words[1:]]
     has_table = not words[1].startswith("-")
-    if has_table or {"--x", "--y", "--task", "--likelihood", "--covariates", "--offset", "--trials", "--groups"} & set(
-        flags
-    ):
+    short_flags = {"--x", "--y", "--task", "--likelihood", "--covariates", "--offset", "--trials", "--groups"}
+    if has_table or short_flags & set(flags):
         raise ValueError(
             f"{long_flag} belongs to the long form, which cannot be mixed with the short one. Drop it, or write all in "
             "the long form, as in: torchgrf fit --config FILE --data.path TABLE --data.y NAME. In both forms, "

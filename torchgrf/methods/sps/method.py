@@ -38,7 +38,7 @@ class _TwoStageMethod(TwoStages, Method):
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
         data = data.widened(type(self).__name__)
-        return fixed_default(field, len(data.x), by_site=True).predictor(field, data, jitter)
+        return fixed_default(field, len(data.x), by_site=True, greedy=False).predictor(field, data, jitter)
 
     def stage_one(
         self,

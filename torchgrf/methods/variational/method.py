@@ -4,30 +4,26 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
-from torch import Tensor
-
 from torchgrf.base.sharding import rank_count
 from torchgrf.data.observations import Observations
 from torchgrf.methods.latent import latent_predictor
 from torchgrf.methods.variational.bound import negative_bound
 from torchgrf.methods.variational.marginals import Marginals
-from torchgrf.methods.variational.smoothing import PROBE_TOLERANCE, LatentModel, Sweep
+from torchgrf.methods.variational.prediction import Settled, has_choice
+from torchgrf.methods.variational.smoothing import LatentModel, Sweep
 from torchgrf.methods.variational.trainer import VariationalTrainer
 from torchgrf.methods.variational.values import Values, VariationalSettings
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.jitter import with_jitter
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.protocol.method import Bound, Method, Trainer
-from torchgrf.protocol.predictor import KrigingProblem, Predictor
-from torchgrf.solvers.grouped import grouped_predictor
-from torchgrf.solvers.inducing.points import inducing_points
-from torchgrf.solvers.latent.effects import believe_effects
+from torchgrf.protocol.predictor import Predictor
 from torchgrf.solvers.latent.predictor import LatentPredictor
-from torchgrf.solvers.latent.sites import LatentSites
+from torchgrf.solvers.refined import RefinedPredictor
 from torchgrf.solvers.vecchia.plan import Plan, neighbor_bytes
 from torchgrf.solvers.vecchia.predictor import VecchiaPredictor
 
-_PREDICTION_PROBES = 32  # The fewest
+_LEFT_IN_STAND_INS = 0.25  # The share of the distance from exact that exact means cannot remove.
 _SETTLED, _SETTLED_EXACTLY = 2e-3, 1e-6  # See `LatentModel.settle`. The second is for few values.
 _FEW = 500
 
@@ -49,6 +45,9 @@ class VariationalVecchia(VariationalSettings, Method):
 
     Args:
         neighbors: The number of neighbours of each distinct site.
+        inducing: A count k, locations `(k, d)` or `"auto"`, as in `Vecchia`. Every site has these points among its
+            neighbours, so the time grows with the cube of `neighbors` plus k. `"auto"` takes at most 64.
+        exact_means: Whether to predict the latent means with the exact covariance, as in `Vecchia`.
         probes: The number of random vectors from which variances and gradients are estimated, which is at least 4. They
             stay fixed, so results repeat, and four times as many halve their error. If `None`, it ranges from 16 for
             large data to 512 for small data, and up to 256 sites nothing is random.
@@ -86,7 +85,9 @@ class VariationalVecchia(VariationalSettings, Method):
         return VariationalTrainer(field, data, self)
 
     def working_bytes(self, field: RandomField, data: Observations) -> float:
-        return 4 * neighbor_bytes(self, field, data) + 64 * self.probes_for(len(data.x)) / rank_count()
+        points = self.inducing if isinstance(self.inducing, int) else len(self.inducing) * (not self.is_automatic())
+        wider = replace(self, neighbors=self.neighbors + points)
+        return 4 * neighbor_bytes(wider, field, data) + 64 * self.probes_for(len(data.x)) / rank_count()
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
         return self.predictor_from(field, data, jitter, None)
@@ -94,39 +95,29 @@ class VariationalVecchia(VariationalSettings, Method):
     def predictor_from(self, field: RandomField, data: Observations, jitter: float, details: Any) -> Predictor:
         if not data.count:  # Simulation
             return latent_predictor(self, field, data, jitter, partial(VecchiaPredictor, jitter=jitter))
-        sweep = self._settled(field, data, jitter, details)
-        values, prior = sweep.model.values, sweep.prior
-        stand_ins = values.gaussian(sweep.pseudo_values, sweep.own_noise)
-        floors = prior.floor.new_zeros(data.outputs).scatter(0, values.output, prior.floor)
-        # One replicate in the order of its rows has the sites that were just used.
-        sites, jitter = prior.sites if len(data.y) == 1 and not data.shape.long else None, prior.jitter
-        del sweep, prior
+        return Settled(self._settled(field, data, jitter, details)).predictor()
 
-        def sites_of(plan: Plan, x: Tensor, slots: Tensor) -> LatentSites:
-            if sites is not None:
-                return replace(sites, effects=None)
-            own = LatentSites.build(plan, x, slots, inducing=inducing_points(self, field, data))
-            return own.with_floor(floors[slots % data.outputs])
-
-        def build(problem: KrigingProblem, plan: Plan) -> Predictor:
-            own = sites_of(plan, problem.x, problem.rows)
-            probes = self.probes or max(self.probes_for(len(own.x)), _PREDICTION_PROBES)
-            predictor = LatentPredictor(
-                problem, plan, jitter, probes, self.max_solver_iterations, own, PROBE_TOLERANCE / 10, True
-            )
-            return predictor.refined(problem) if self.exact_means else predictor
-
-        def believe(own: Observations) -> tuple[Tensor, Tensor]:
-            plan, (pattern,) = Plan.of(self, field.point_kernel, own.x), own.patterns()
-            found = sites_of(plan, pattern.x, plan.slots(pattern))
-            return believe_effects(field, pattern, found, jitter, self.max_solver_iterations, self.seed)
-
-        plain = partial(latent_predictor, self, field, jitter=jitter, build=build)
-        return plain(stand_ins) if data.groups is None else grouped_predictor(field, stand_ins, believe, plain)
+    def resolved(self, field: RandomField, data: Observations) -> "VariationalVecchia":
+        if not self.is_automatic():
+            return self
+        if not has_choice(Plan.of(self, field.point_kernel, data.x), data):
+            return replace(self, inducing=0)
+        return replace(self, **Settled(self._settled(field, data, 0.0, None)).automatic_settings())
 
     def accuracy(self, predictor: Predictor, thorough: bool) -> dict[str, Any]:
-        fullest = predictor.fullest()
-        return {"sampling_error": fullest.sampling_error() if isinstance(fullest, LatentPredictor) else 0.0}
+        fullest, share = predictor.fullest(), 1.0
+        if isinstance(fullest, RefinedPredictor):
+            share, fullest = max(fullest.share_left, _LEFT_IN_STAND_INS), fullest.rest
+        if not isinstance(fullest, LatentPredictor):
+            return {"sampling_error": 0.0, "approximation_error": 0.0 if thorough else None}
+        distance = share * fullest.distance() if thorough else None
+        return {"sampling_error": fullest.sampling_error(), "approximation_error": distance}
+
+    @property
+    def to_come_closer(self) -> str:  # type: ignore[override]
+        if self.exact_means:
+            return "Raise inducing or neighbors in VariationalVecchia()."
+        return "Raise inducing or neighbors in VariationalVecchia(), or give it exact_means=True, which is slower."
 
     def bound(self, field: RandomField, data: Observations, jitter: float, details: Any) -> Bound:
         sweep = self._settled(field, data, jitter, details)

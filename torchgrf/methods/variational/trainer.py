@@ -1,6 +1,7 @@
 """Scoring steps on the evidence lower bound, in which the posterior settles again at every trial."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -20,6 +21,7 @@ from torchgrf.methods.variational.bound import (
     split_vector,
 )
 from torchgrf.methods.variational.marginals import Marginals
+from torchgrf.methods.variational.prediction import Settled, has_choice
 from torchgrf.methods.variational.smoothing import LatentModel, Sweep
 from torchgrf.methods.variational.start import start
 from torchgrf.methods.variational.values import Values, VariationalSettings
@@ -47,7 +49,7 @@ _SETTLED = 1e-3  # The promised gain per value below which the metric is worth a
 _VALUES_PER_PARAMETER = 60  # That one of many tasks needs to do without a prior.
 _PER_TASK_PARAMETER = 1e-3  # The least tolerance for many tasks. It is an error of a twentieth of a standard error.
 _RIDGE = 1.0  # The information that each of the likelihood's parameters is taken to have beyond the data's.
-_SAVED = "coefficients", "curvature", "measured_at", "searched_at", "searches", "remembered", "steering"
+_SAVED = "coefficients", "curvature", "measured_at", "searched_at", "searches", "remembered", "steering", "found"
 
 
 class VariationalTrainer(ScoringTrainer):
@@ -81,6 +83,7 @@ class VariationalTrainer(ScoringTrainer):
         self.searched_at, self.searches = self.everything.get(), 0
         self.remembered: dict[str, tuple[Tensor, Tensor]] = {}
         self.steering: dict[str, Tensor] = {}  # That of the last accepted point
+        self.found: dict[str, Any] = {}  # What inducing="auto" has come to
         self.model: LatentModel | None = None
         self._coordinates = self.values.x[:0]
         self._latest: tuple[Tensor, Sweep] | None = None
@@ -113,7 +116,7 @@ class VariationalTrainer(ScoringTrainer):
     def _begin(self) -> None:
         if self.model is None:
             with self.everything.at(self.searched_at):
-                self.model = LatentModel(self.field, self.values, self.settings, self.mean)
+                self.model = LatentModel(self.field, self.values, replace(self.settings, **self.found), self.mean)
                 self._coordinates = self._metric()
 
     def _metric(self) -> Tensor:
@@ -191,8 +194,11 @@ class VariationalTrainer(ScoringTrainer):
         if not (due and searches and self.searches < _SEARCHES):
             return False
         plan = Plan.of(self.settings, self.field.point_kernel, self.data.x)
-        has_new_variances = not self.searches and (plan.by_value or plan.by_part)  # Those too choose the neighbours.
-        if not has_new_variances and distortion(self._coordinates, self._metric()) <= DISTORTION:
+        is_outdated = not self.searches and (plan.by_value or plan.by_part)  # The variances too choose the neighbours.
+        if self.settings.is_automatic() and not self.found and has_choice(plan, self.data):
+            self.found = Settled(self._accepted()).automatic_settings()
+            is_outdated = is_outdated or self.found["inducing"]
+        if not is_outdated and distortion(self._coordinates, self._metric()) <= DISTORTION:
             return False
         self.searched_at, self.searches, self.model, self._latest = self.everything.get(), self.searches + 1, None, None
         self.curvature = None
@@ -205,6 +211,9 @@ class VariationalTrainer(ScoringTrainer):
         curvature = self.values.derivatives(self.marginals.mean, self.marginals.variance)[1].detach()
         self.status.notes += self.model.guards.notes(self.model.basis, 1 / curvature.clamp_min(1e-200))
         self.model = self._latest = None
+
+    def chosen_settings(self) -> dict[str, Any]:
+        return dict(self.found)
 
     def result(self) -> tuple[RandomField, Any]:
         return self.field, self.marginals.to("cpu")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchgrf.base.sharding import gathered, separately
 from torchgrf.data.observations import Observations
@@ -39,6 +40,7 @@ _WORTHWHILE = 0.9  # If no count comes close, the largest must bring the distanc
 _EXACT_BEYOND = {10_000: 0.07, 50_000: 0.1, 100_000: 0.3}
 _COLUMNS_PER_VALUE = 32  # So many columns double the cost of a kernel's value.
 _UNCOMPILED_COST = 10
+_UNSEEN = 2  # With sums and many columns, the probes see only about one part in so many of the distance.
 
 
 @torch.no_grad()
@@ -63,7 +65,8 @@ def automatic_settings(settings: VecchiaSettings, field: RandomField, data: Obse
     chosen = {"inducing": count}
     if merged is not problem and not count:
         chosen["merge_repeats"] = True
-    if settings.exact_means is None and data.groups is None and _needs_exact_means(plan, merged, left, copies):
+    may_refine = settings.exact_means is None and data.groups is None and copies == 1
+    if may_refine and needs_exact_means(plan, merged.x, merged.residuals.shape[1], left):
         chosen["exact_means"] = True
     elif left > _FAR and settings.prediction_neighbors is None:
         neighbors = max(usual, MOST_GREEDY) if by_value else usual + _MORE_NEIGHBORS // predictor.together
@@ -72,14 +75,15 @@ def automatic_settings(settings: VecchiaSettings, field: RandomField, data: Obse
     return chosen
 
 
-def _needs_exact_means(plan: Plan, problem: KrigingProblem, distance: float, copies: int) -> bool:
-    """Say whether the `distance` from exact kriging is worth the quadratic cost of closing it."""
-    if plan.description.labels or copies > 1:
+def needs_exact_means(plan: Plan, x: Tensor, replicates: int, distance: float) -> bool:
+    """Say whether the `distance` from exact kriging at `x` `(n, d)` is worth the quadratic cost of closing it."""
+    if not plan.may_refine:
         return False
-    cost = 1 + (problem.x.shape[1] + problem.residuals.shape[1]) / _COLUMNS_PER_VALUE
-    cost *= len(radial_forms(problem.kernel, problem.x[:1])) or _UNCOMPILED_COST
+    cost = 1 + (x.shape[1] + replicates) / _COLUMNS_PER_VALUE
+    cost *= len(radial_forms(plan.kernel, x[:1])) or _UNCOMPILED_COST
     sizes, distances = zip(*_EXACT_BEYOND.items(), strict=True)
-    return distance > np.interp(len(problem.x) * math.sqrt(cost), sizes, distances, right=math.inf)
+    distance *= _UNSEEN if plan.by_part or plan.blends else 1
+    return bool(distance > np.interp(len(x) * math.sqrt(cost), sizes, distances, right=math.inf))
 
 
 def build_predictor(

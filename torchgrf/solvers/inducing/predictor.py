@@ -19,7 +19,7 @@ from torchgrf.numerics.jitter import LEAST_PREDICTION_PIVOT, SingularError, chec
 from torchgrf.protocol.predictor import KrigingProblem, Predictor
 from torchgrf.solvers.inducing.layout import InducingFactor, InducingFeatures, InducingLayout, Piece, divide_terms
 from torchgrf.solvers.refined import RefinedPredictor, Refinement
-from torchgrf.solvers.vecchia.accuracy import probe_places
+from torchgrf.solvers.vecchia.accuracy import places_between
 from torchgrf.solvers.vecchia.graph import compact
 from torchgrf.solvers.vecchia.layout import SparseFactor, SparseLayout
 from torchgrf.solvers.vecchia.plan import Plan
@@ -58,7 +58,7 @@ class FactoredData:
 
     def refined(self, problem: KrigingProblem, start: Refinement | None) -> RefinedPredictor:
         """Return the predictor with exact means."""
-        probes = probe_places(self.plan.description, problem.x[self.rows], self.plan.settings.seed)
+        probes = places_between(self.plan.description, problem.x[self.rows], self.plan.settings.seed)
         jittered = replace(problem, noise=problem.noise + self.jitter * self.prior)
 
         def approximate(left: KrigingProblem) -> Predictor:

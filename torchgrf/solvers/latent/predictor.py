@@ -17,13 +17,14 @@ from torchgrf.solvers.latent.precision import TOLERANCE
 from torchgrf.solvers.latent.probes import LEAST_SHARE, control_weight, white_pair
 from torchgrf.solvers.latent.sites import LatentSites
 from torchgrf.solvers.refined import RefinedPredictor, Refinement
-from torchgrf.solvers.vecchia.accuracy import probe_places
+from torchgrf.solvers.vecchia.accuracy import Probes, places_between
 from torchgrf.solvers.vecchia.plan import Plan
 from torchgrf.solvers.vecchia.predictor import Extension, Solve, VecchiaPredictor
 from torchgrf.solvers.vecchia.variance import followed_by, site_covariances
 
 _COLUMNS = 64  # Solved at once.
 _CLOSE = 0.1  # A `control_weight` this near to 1 is taken as 1.
+_ACCUMULATED = 1.5  # The errors of all the prior's terms add up to about so many times that of one.
 _JUDGED = 300  # Sites, at which the probes' error is measured.
 
 
@@ -76,7 +77,7 @@ class LatentPredictor(VecchiaPredictor):
             rest.residuals = self._as_data(self._latent_means(left.residuals))
             return rest
 
-        probes = probe_places(self.plan.description, self.x, self.settings.seed)
+        probes = places_between(self.plan.description, self.x, self.settings.seed)
         return RefinedPredictor(problem, precondition, approximate, probes, start)
 
     def _exact_for(self, x: Tensor, joint: bool) -> None:
@@ -134,6 +135,17 @@ class LatentPredictor(VecchiaPredictor):
         halves = (self._site_covariances(new, False, slice(start, None, 2)) for start in (0, 1))
         first, second = (half.diagonal(dim1=1, dim2=2) for half in halves)
         return ((first - second) / (first + second)).square().mean().sqrt().item() / 2
+
+    @torch.no_grad()
+    def distance(self) -> float:
+        """Return an estimate of the distance from exact predictions, in posterior standard deviations.
+
+        It compares what the prior's neighbours leave unexplained of the noise-free field with what many more do.
+        """
+        probes = Probes(self, self.settings.neighbors)
+        near, wide = probes.extensions()
+        whole = self.stored_moments(near, False)[1].diagonal(dim1=1, dim2=2).flatten() + near.floor
+        return _ACCUMULATED * ((near.variance - wide.variance).abs() / whole).mean().sqrt().item()
 
     def _white(self) -> tuple[np.ndarray, np.ndarray]:
         if self.is_exact:

@@ -16,7 +16,7 @@ from torchgrf.base.errors import GRFWarning
 from torchgrf.kernels.description import Description
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.kernels.stacked import stack
-from torchgrf.solvers.vecchia.predictor import Solve, VecchiaPredictor
+from torchgrf.solvers.vecchia.predictor import Extension, Solve, VecchiaPredictor
 
 _PROBES = 72
 _ADDED = 120, 300  # The least and the most nearest sites beyond the predictor's own; between those, twice as many.
@@ -30,16 +30,17 @@ class Probes:
     """Points at and between the data of `predictor`, with their neighbours and their wider sets."""
 
     @torch.no_grad()
-    def __init__(self, predictor: VecchiaPredictor) -> None:
+    def __init__(self, predictor: VecchiaPredictor, neighbors: int | None = None) -> None:
+        neighbors = predictor.neighbors if neighbors is None else neighbors
         self.predictor, generator = predictor, np.random.default_rng((predictor.settings.seed, 13))
         cloud, outputs = predictor.cloud, predictor.together
-        places = probe_places(predictor.plan.description, predictor.x, generator)[: _PROBES // min(outputs, 3)]
+        places = _places(predictor.plan.description, predictor.x, generator)[: _PROBES // min(outputs, 3)]
         self.x = places if outputs == 1 else stack(places[:, :-1], outputs)
         queries = predictor.coordinates(self.x)
-        self.near = cloud.nearest(queries, predictor.neighbors)
+        self.near = cloud.nearest(queries, neighbors)
         share = min(1.0, 3 / outputs)  # A site brings all its outputs, at a cubic cost.
-        added = _ADDED_VALUES if predictor.plan.by_value else np.clip(2 * predictor.neighbors, *_ADDED)
-        wider = predictor.neighbors + math.ceil(share * added)
+        added = _ADDED_VALUES if predictor.plan.by_value else np.clip(2 * neighbors, *_ADDED)
+        wider = neighbors + math.ceil(share * added)
         lists = [self.near, cloud.nearest(queries, wider)]
         chance, fraction = generator.random(len(cloud.tree.points)), 1.0
         while fraction * len(chance) > _FROM_THINNED:
@@ -49,13 +50,18 @@ class Probes:
         self.wide = _united(lists, len(predictor.x), outputs)
 
     @torch.no_grad()
+    def extensions(self, solve: Solve | None = None) -> list[Extension]:
+        """Return the probes' distributions given the neighbours, and given the wider sets."""
+        rows = np.arange(len(self.x))
+        with warnings.catch_warnings(action="ignore", category=GRFWarning):  # Of jitter that only the probes need.
+            return [self.predictor.extend_along(self.x, rows, index, solve) for index in (self.near, self.wide)]
+
+    @torch.no_grad()
     def variances(self, solve: Solve | None = None) -> tuple[Tensor, Tensor]:
         """Return the predictive variances `(t,)` from the neighbours and from the wider sets."""
-        predictor, rows = self.predictor, np.arange(len(self.x))
+        predictor = self.predictor
         negligible = _NEGLIGIBLE * marginal_variance(predictor.kernel, self.x).clamp_min(1e-290)
-        with warnings.catch_warnings(action="ignore", category=GRFWarning):  # Of jitter that only the probes need.
-            extensions = [predictor.extend_along(self.x, rows, index, solve) for index in (self.near, self.wide)]
-        spreads = (predictor.stored_moments(new, False)[1] for new in extensions)
+        spreads = (predictor.stored_moments(new, False)[1] for new in self.extensions(solve))
         near, wide = (spread.diagonal(dim1=1, dim2=2).flatten().clamp_min(0) + negligible for spread in spreads)
         return near, wide
 
@@ -65,9 +71,13 @@ def distance(near: Tensor, wide: Tensor) -> float:
     return ((near - wide).abs() / wide).mean().sqrt().item()
 
 
-def probe_places(description: Description, sites: Tensor, seed: int | np.random.Generator) -> Tensor:
+def places_between(description: Description, sites: Tensor, seed: int) -> Tensor:
+    """Return some points between the `sites` `(n, d)`, which are stored region by region."""
+    return _places(description, sites, np.random.default_rng((seed, 14)))[np.flatnonzero(np.arange(_PROBES) % 3)]
+
+
+def _places(description: Description, sites: Tensor, generator: np.random.Generator) -> Tensor:
     """Return some points. A third lie at the `sites`, a third on the way to one nearby, and a third to any."""
-    generator = np.random.default_rng(seed)
     first, second = generator.integers(len(sites), size=(2, _PROBES))
     kind = np.arange(_PROBES) % 3
     # Sites are stored region by region, so a short step in that order leads to one nearby.

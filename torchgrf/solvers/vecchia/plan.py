@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
@@ -20,7 +21,7 @@ from torchgrf.solvers.vecchia.graph import Cloud, Graph, listed_graph
 from torchgrf.solvers.vecchia.layout import SparseLayout
 from torchgrf.solvers.vecchia.outputs import listed_site_graph, neighbors_by_output, site_cloud
 from torchgrf.solvers.vecchia.settings import Neighborhoods
-from torchgrf.solvers.vecchia.sums import SumCloud, noise_free, shares_of, sum_coordinates
+from torchgrf.solvers.vecchia.sums import SumCloud, blended_coordinates, noise_free, shares_of, sum_coordinates
 from torchgrf.solvers.vecchia.tasks import TaskCloud, similarity_of, with_noise
 
 _MOST_DENSE = 2000  # Values of many tasks that are solved exactly because their sites are few.
@@ -107,6 +108,17 @@ class Plan:
         return 1 if self.by_value else self.outputs
 
     @property
+    def blends(self) -> bool:
+        """Whether several outputs find their candidates in a blend of the metrics of a sum's parts."""
+        is_free = self.settings.greedy and self.outputs > 1 and not self.description.has_own_kernels
+        return is_free and self.description.has_several_metrics
+
+    @property
+    def may_refine(self) -> bool:
+        """Whether exact means are an option for the default. Other models of tasks would nearly always want them."""
+        return self.blends or not self.description.labels
+
+    @property
     def may_mix(self) -> bool:
         """Whether data that fall apart into independent fields are treated as such."""
         return self.by_value and self.outputs > 1 and self.settings.by_site is None
@@ -139,6 +151,9 @@ class Plan:
         """Return the coordinates `(n, d')` of the points `x` `(n, d)` that `cloud` takes."""
         if self.by_part:
             return sum_coordinates(self.kernel, x, origin)
+        if self.blends:
+            blend = blended_coordinates(self.kernel, x, origin)
+            return torch.cat([blend, x[:, -1:].detach()], dim=1) if self.by_value else blend
         return (self.description.task_coordinates if self.by_value else self.description.coordinates)(x, origin)
 
     def cloud(

@@ -29,6 +29,14 @@ def sum_coordinates(kernel: Kernel, x: Tensor, origin: Tensor) -> Tensor:
     return torch.cat([part.coordinates for part in summands(kernel, x, origin)], dim=1)
 
 
+def blended_coordinates(kernel: Kernel, x: Tensor, origin: Tensor) -> Tensor:
+    """Return the `sum_coordinates` with each part's shrunk by its share of the variance."""
+    parts = summands(kernel, x, origin)
+    shares = x.new_tensor([part.variance + 1e-290 for part in parts])
+    scales = (shares / shares.sum()).sqrt().float()  # Rounded, as in `shares_of`.
+    return torch.cat([scale * part.coordinates for scale, part in zip(scales, parts, strict=True)], dim=1)
+
+
 def shares_of(kernel: Kernel, x: Tensor, noise: Tensor) -> Tensor:
     """Return a simple model `(s, 4)` of the s parts of `kernel` at the points `x` `(n, d)` with `noise` `(n,)`.
 
