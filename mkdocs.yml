@@ -58,6 +58,7 @@ nav:
       - glossary.md
   - Models:
       - models.md
+      - groups.md
       - multi-output.md
       - tasks.md
       - likelihoods.md

@@ -27,8 +27,8 @@ def job(name, neighbors_alone):
     x, y, new, truth = split(name)
     seconds, (report, prediction) = timed(run, x, y, new)
     found = grf.scores(prediction, truth)
-    settings = report.method.inducing, report.method.neighbors_to_predict()
-    return f"{found['rmse']:.3f}", found["coverage"], *settings, f"{report.approximation_error:.2f}", seconds
+    settings = report.method.inducing, bool(report.method.exact_means)
+    return f"{found['rmse']:.4f}", found["coverage"], *settings, f"{report.approximation_error:.2f}", seconds
 
 
 def main():
@@ -38,7 +38,7 @@ def main():
         (plain, _), (default, memory) = (in_fresh_process(job, name, alone) for alone in (True, False))
         rows.append([f"{name}: {size}", published, plain[0], *default, memory])
     errors = ["RMSE: published, exact", "`Vecchia()`", "no method"]
-    default = ["95% coverage", "inducing points", "neighbours to predict", "estimated distance", "seconds", "peak GB"]
+    default = ["95% coverage", "inducing points", "exact means", "estimated distance", "seconds", "peak GB"]
     print_table(["table: rows x columns", *errors, *default], rows)
 
 

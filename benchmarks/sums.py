@@ -1,8 +1,9 @@
-"""Sums of kernels whose parts disagree on what is near, against exact kriging and on a survey. About 2 minutes."""
+"""Sums of kernels and a smooth, noisy function against exact kriging, and sums on a survey. About 4 minutes, 9 GB."""
 
 import warnings
 
 import numpy as np
+import torch
 from gpytorch.kernels import PeriodicKernel
 
 import torchgrf as grf
@@ -49,6 +50,27 @@ def distances(kernel, yearly):
     return [((mean - exact.mean) / exact.stddev).square().mean().sqrt().item() for mean in means]
 
 
+def smooth_and_noisy(count=30_000):
+    random = np.random.default_rng(0)
+    x, new = np.split(random.random((count + NEW, 2)), [count])
+    y = np.sin(6 * x[:, 0]) * np.cos(4 * x[:, 1]) + 0.5 * random.standard_normal(count)
+    seconds, posterior = timed(grf.fit, grf.RandomField(), x, y)
+    field, matrix = posterior.field.requires_grad_(False), torch.empty(count, count, dtype=torch.float64)
+    for rows, sites in zip(matrix.split(500), torch.tensor(x).split(500), strict=True):
+        rows[:] = field.kernel(sites, torch.tensor(x)).to_dense()
+    matrix.diagonal().add_(field.noise.variance)
+    lower = torch.linalg.cholesky(matrix.T, out=matrix.T)  # In place, since it takes 7 GB.
+    cross = field.kernel(torch.tensor(x), torch.tensor(new)).to_dense()
+    white = torch.linalg.solve_triangular(
+        lower, torch.column_stack([cross, torch.tensor(y) - field.mean.constant]), upper=False
+    )
+    mean = field.mean.constant + white[:, -1] @ white[:, :-1]
+    stddev = (field.kernel.variance - white[:, :-1].square().sum(0)).sqrt()
+    found = posterior.predict(new)
+    distance = ((found.mean - mean) / stddev).square().mean().sqrt().item()
+    return [count, distance, (found.stddev / stddev).mean().item(), seconds]
+
+
 def survey():
     table = read_table("biomass_pcod.csv.gz")
     train, test = (table[table["test"] == flag] for flag in (0, 1))
@@ -80,6 +102,7 @@ def main():
     print_header()
     warnings.simplefilter("ignore", grf.GRFWarning)  # Of the distances that are measured here.
     print_table(["kernel", *METHODS], [[name, *distances(*case)] for name, case in SUMS.items()])
+    print_table(["values", "distance", "standard deviation over the exact one", "seconds to fit"], [smooth_and_noisy()])
     print_table(["fields", "log loss", "bound", "seconds"], survey())
 
 

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
 import torchgrf as grf
-from torchgrf.lightning import ArrayData, FieldModule
+from torchgrf.pytorch_lightning import ArrayData, FieldModule
 
 RANDOM = np.random.default_rng(0)
 X, NEW = RANDOM.random((60, 2)), RANDOM.random((5, 2))

@@ -1,5 +1,6 @@
 """Exact means, and neighbours and inducing points in many columns, against dense kriging."""
 
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -35,14 +36,22 @@ def test_greedy_choices_bring_the_likelihood_closer_in_many_columns(inducing):
     assert 0 < greedy < 0.85 * nearest
 
 
-@pytest.mark.parametrize(
-    "method", [None, grf.Vecchia(**ROUGH), grf.Vecchia(inducing=20, **ROUGH), grf.VariationalVecchia(**ROUGH)], ids=repr
-)
-def test_the_means_are_exact_and_the_intervals_suit_them(method):
-    posterior = grf.condition(field(), X, Y, method)
+def excess_width(posterior):
+    return (posterior.predict(NEW).stddev / EXACT.predict(NEW).stddev).median().log().abs().item()
+
+
+def test_the_default_has_exact_means_and_intervals_that_suit_them():
+    posterior = grf.condition(field(), X, Y)
     assert posterior.report.method.exact_means
-    assert distance(posterior) < 0.1
-    assert 0.9 < (posterior.predict(NEW).stddev / EXACT.predict(NEW).stddev).median() < 1.15
+    assert distance(posterior) < 0.05
+    assert excess_width(posterior) < 0.05
+
+
+@pytest.mark.parametrize("method", [grf.Vecchia(8), grf.Vecchia(8, inducing=20), grf.VariationalVecchia(8)], ids=repr)
+def test_they_mend_a_very_rough_approximation(method):
+    rough, found = (grf.condition(field(), X, Y, replace(method, exact_means=flag)) for flag in (False, True))
+    assert distance(found) < 0.1 < 1 < distance(rough)
+    assert excess_width(found) < 0.4 * excess_width(rough)
 
 
 def test_draws_and_the_distribution_agree_with_predictions():

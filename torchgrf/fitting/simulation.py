@@ -100,8 +100,8 @@ def simulate(
     nothing = replace(rows, y=rows.y[:1], noise_variance=None, offset=None, trials=None).at(slice(rows.per_row))
     nothing.bind(field := copy.deepcopy(field).double().eval())
     warn_if_unset(field, harmless=list(field.mean.parameters()))
-    method = check_method(method) or fixed_default(field, len(rows.x))
-    predictor = method.predictor(field, replace(nothing, groups=None))
+    chosen = check_method(method) or fixed_default(field, len(rows.x))
+    predictor = chosen.predictor(field, replace(nothing, groups=None))
     is_mixed = isinstance(predictor, MixedPredictor) and predictor.is_pointwise()
     if rows.shape.long and is_mixed and _hardly_share_sites(x, outputs):
         predictor = unconditional_predictor(field.point_kernel, rows.x, 1, 0.0, exact=True)
