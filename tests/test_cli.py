@@ -285,3 +285,15 @@ def test_groups_are_found_by_name_in_new_tables(run):
     np.testing.assert_allclose(pd.read_csv("predictions.csv")["y_mean"], expected)
     assert expected[1] - expected[0] > 0.5
     assert expected[2] == expected[3]
+
+
+def test_text_gaps_and_bad_rows(run, capsys):
+    table = pd.DataFrame({"size": np.where(X[:, 0] < 0.1, np.nan, X[:, 0]), "shop": np.resize(["a", "None", "7"], 90)})
+    table.assign(sold=np.where(X[:, 1] + (table["shop"] == "a") > 0.7, "sold", "kept")).to_csv("mine.csv", index=False)
+    Path("new.csv").write_text("shop,size\n7,0.5\na,oops\nNone,\nother,inf\nother,0.2\n")
+    assert run("fit mine.csv --y sold --likelihood bernoulli") is run("predict model.grf new.csv --noise") is None
+    assert "2 of the 5 rows got no prediction. The first is at new.csv, line 3" in capsys.readouterr().err
+    good = pd.DataFrame({"shop": ["7", "None", "other"], "size": [0.5, None, 0.2]})
+    found = pd.read_csv("predictions.csv")["sold_mean"]
+    np.testing.assert_allclose(found[[0, 2, 4]], grf.load("model.grf").predict(good, noise=True).mean)
+    assert found[[1, 3]].isna().all()

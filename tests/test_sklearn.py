@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.sparse import csr_array
 from scipy.special import softmax
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from sklearn.metrics import log_loss, r2_score
@@ -11,16 +12,19 @@ import torchgrf as grf
 from tests.cases import NEW, ONE, TWO, X
 from torchgrf.sklearn import GRFClassifier, GRFRegressor
 
+# A weight is a precision, where an exact repeat would say that there is no noise. Starting values differ as well.
+UNLIKE_REPEATS = {f"check_sample_weight_equivalence_on_{kind}_data": "by design" for kind in ("dense", "sparse")}
+
 
 @pytest.mark.filterwarnings("ignore::torchgrf.GRFWarning")  # The checks' data are often constant or free of noise.
-@parametrize_with_checks([GRFRegressor()])
+@parametrize_with_checks([GRFRegressor()], expected_failed_checks=lambda _: UNLIKE_REPEATS)
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchgrf.GRFWarning")  # The checks' classes can often be separated.
-@parametrize_with_checks([GRFClassifier()])
+@parametrize_with_checks([GRFClassifier()], expected_failed_checks=lambda _: UNLIKE_REPEATS)
 def test_scikit_learns_own_checks_of_the_classifier(estimator, check):
     check(estimator)
 
@@ -80,3 +84,35 @@ def test_a_score_skips_gaps_and_matches_columns_by_name():
     first = r2_score(y["a"][seen], found[seen, 0], sample_weight=weights[seen])
     expected = (first + r2_score(y["b"], found[:, 1], sample_weight=weights)) / 2
     assert model.score(x, y[["b", "a"]], weights) == pytest.approx(expected)
+
+
+def test_weights_divide_the_noise_at_its_most_likely_level():
+    generator = np.random.default_rng(0)
+    weights = np.exp(generator.normal(0, 1.5, len(X)))
+    y = np.sin(5 * X[:, 0]) + 0.1 * generator.standard_normal(len(X)) / np.sqrt(weights)
+    model = GRFRegressor(grf.Matern()).fit(X, y, sample_weight=weights)
+    known = model.posterior_.noise_variance[0]
+    np.testing.assert_allclose(known * weights, known[0] * weights[0])
+    lower, found, higher = (
+        grf.fit(grf.RandomField(grf.Matern(), noise=None), X, y, noise_variance=factor * known).log_likelihood()
+        for factor in (0.85, 1.0, 1.15)
+    )
+    assert lower < found > higher
+
+
+@pytest.mark.slow
+def test_the_classifiers_weights_count_as_repeats():
+    y, weights = ONE[0] > 0, np.resize([0, 1, 3], len(X))
+    weighted = GRFClassifier(grf.Matern()).fit(X, y, sample_weight=weights)
+    repeated = GRFClassifier(grf.Matern()).fit(X.repeat(weights, axis=0), y.repeat(weights))
+    np.testing.assert_allclose(weighted.predict_proba(NEW), repeated.predict_proba(NEW), atol=0.01)
+
+
+def test_covariances_sparse_matrices_raw_frames_and_counts():
+    model = GRFRegressor().fit(csr_array(X), TWO[0])
+    covariance, stddev = (model.predict(NEW, **{name: True})[1] for name in ("return_cov", "return_std"))
+    np.testing.assert_allclose(covariance.diagonal().T, stddev**2)
+    frame = pd.DataFrame({"size": np.where(X[:, 0] < 0.1, np.nan, X[:, 0]), "shop": np.where(X[:, 1] < 0.5, "a", "b")})
+    counts = np.random.default_rng(0).poisson(np.where(frame["shop"] == "a", 2, 20))
+    found = GRFRegressor(likelihood="poisson").fit(frame, counts).predict(frame)
+    np.testing.assert_allclose(found, np.where(frame["shop"] == "a", 2, 20), rtol=0.25)

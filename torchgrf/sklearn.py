@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
+from scipy.sparse import issparse
 from scipy.special import softmax
 
 from torchgrf.base.arrays import as_tensor
@@ -14,14 +15,17 @@ from torchgrf.base.frames import column_labels, to_array
 from torchgrf.base.limits import check_limit
 from torchgrf.base.tasks import in_order_of
 from torchgrf.fitting.fit import fit
+from torchgrf.fitting.weighted import fit_weighted
 from torchgrf.kernels.matern import Matern
 from torchgrf.kernels.separable import for_outputs
 from torchgrf.model.field import RandomField
+from torchgrf.model.likelihoods.discrete import WeightedBernoulli
 from torchgrf.protocol.method import Method
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
     from sklearn.metrics import r2_score
+    from sklearn.utils import _safe_indexing
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import (
         check_array,
@@ -39,15 +43,17 @@ __all__ = ["GRFClassifier", "GRFRegressor"]
 class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """A scikit-learn regressor that fits a Gaussian random field with `torchgrf.fit`.
 
-    Neither `X` nor `y` needs scaling. The columns of a two-dimensional `y` are modelled as correlated outputs. The fit
-    works on copies, so the arguments are never changed. To search over a kernel's settings, list whole kernels under
-    `"kernel"`.
+    Neither `X` nor `y` needs scaling, and a frame may have text, categories, dates and gaps. The columns of a
+    two-dimensional `y` are modelled as correlated outputs. The fit works on copies, so the arguments are never changed.
+    To search over a kernel's settings, list whole kernels under `"kernel"`.
 
     Args:
         kernel: The covariance kernel. If `None`, it is `Matern(1.5, metric="diagonal")`. A kernel with a single output
             is shared by the columns of `y`, with a learned covariance between them.
         mean: `"zero"`, `"constant"`, `"linear"` or a module, as in `RandomField`.
-        noise: `"nugget"`, a module that gives variances, or `None`, as in `RandomField`.
+        noise: `"nugget"`, a module that gives variances, or `None`, as in `RandomField`. A likelihood that is not
+            Gaussian has noise of its own, and gets a nugget only if you pass a `Nugget`.
+        likelihood: The distribution of the targets, such as `"poisson"` or `"student_t"`, as in `RandomField`.
         method: How to fit and predict. If `None`, it is chosen as in `torchgrf.fit`.
         rank: The rank of the covariance between outputs, as in `Separable`. If `None`, it is full for up to ten
             outputs, and 5 for more.
@@ -65,6 +71,9 @@ class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         array([ 1., -1.])
     """
 
+    likelihood: Any = "gaussian"  # Older pickles have neither of these.
+    _noise_variance: Any = None  # After a weighted fit, that of a row of average weight
+
     def __init__(
         self,
         kernel: Kernel | None = None,
@@ -73,19 +82,23 @@ class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         noise: Any = "nugget",
         method: Method | None = None,
         rank: int | None = None,
+        likelihood: Any = "gaussian",
     ) -> None:
+        self.likelihood = likelihood
         self.kernel = kernel
         self.mean = mean
         self.noise = noise
         self.method = method
         self.rank = rank
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the field to the data.
 
         Args:
-            X: The features, `(n, d)`, with at least two rows. Dates and times count as days, as in `torchgrf.fit`.
+            X: The features, `(n, d)`, with at least two rows. A sparse matrix is made dense.
             y: The targets, `(n,)` or `(n, p)`. With several outputs, NaN marks a missing value.
+            sample_weight: The weight of each row, `(n,)`, which divides its noise variance. Only their ratios matter,
+                and a row of weight 0 is left out. It needs Gaussian values and a nugget.
 
         Returns:
             The estimator itself.
@@ -94,29 +107,50 @@ class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         values = _targets(y)
         if len(X) != len(values):
             raise ValueError(f"X has {len(X)} rows, but y has {len(values)}. Give y one row for each.")
-        kernel, mean, noise = copy.deepcopy((self.kernel, self.mean, self.noise))
+        kernel, mean, noise, likelihood = copy.deepcopy((self.kernel, self.mean, self.noise, self.likelihood))
+        noise = "auto" if noise == "nugget" else noise
         kernel = Matern(1.5, metric="diagonal") if kernel is None else kernel
-        field = RandomField(for_outputs(kernel, self.n_features_in_, values[0].size, self.rank), mean, noise)
-        self.posterior_ = fit(field, X, y if column_labels(y) else values, self.method, progress=False)
+        kernel = for_outputs(kernel, self.n_features_in_, values[0].size, self.rank)
+        field = RandomField(kernel, mean, noise, likelihood=likelihood)
+        X, y, weights = _weighted_rows(X, y if column_labels(y) else values, sample_weight)
+        if weights is None or not np.ptp(weights):
+            self.posterior_, self._noise_variance = fit(field, X, y, self.method, progress=False), None
+        elif field.likelihood is None and field.nugget is not None:
+            self.posterior_, self._noise_variance = fit_weighted(field, X, y, weights, self.method)
+        else:
+            raise ValueError(
+                "sample_weight needs likelihood='gaussian' and noise='nugget'. Leave it out, or use those."
+            )
         return self
 
-    def predict(self, X: Any, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+    def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
         """Predict the targets. Each row's result does not depend on the other rows.
 
         Args:
             X: The features, `(k, d)`.
             return_std: Whether to return the standard deviations of new observations too, noise included.
+            return_cov: Whether to return their covariance instead. It needs Gaussian values.
 
         Returns:
             The means, `(k,)` or `(k, p)`. With `return_std`, a pair of those and the standard deviations in the same
-                shape.
+                shape. With `return_cov`, a pair of those and the covariances, `(k, k)` or `(k, k, p)`.
         """
         check_is_fitted(self)
         X = _features(self, X)
-        if not return_std and self.posterior_.field.likelihood is None:
+        if return_std and return_cov:
+            raise ValueError("Ask for return_std or for return_cov, but not for both.")
+        if not (return_std or return_cov) and self.posterior_.field.likelihood is None:
             return as_array(self.posterior_.predict_mean(X, joint=False))
-        found = self.posterior_.predict(X, noise=True, joint=False)
-        return (as_array(found.mean), as_array(found.stddev)) if return_std else as_array(found.mean)
+        known = None if self._noise_variance is None else self._noise_variance.expand(len(X), -1)
+        found = self.posterior_.predict(X, noise=True, joint=False, noise_variance=known)
+        if not return_cov:
+            return (as_array(found.mean), as_array(found.stddev)) if return_std else as_array(found.mean)
+        matrix = self.posterior_.distribution(X, noise=True, joint=False, noise_variance=known).covariance_matrix
+        by_output = matrix.unflatten(0, (len(X), -1)).unflatten(2, (len(X), -1)).diagonal(dim1=1, dim2=3)
+        return as_array(found.mean), as_array(by_output.squeeze(2))
+
+    def __sklearn_tags__(self) -> Any:
+        return _taking_sparse(super().__sklearn_tags__())
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the coefficient of determination, R², averaged over the outputs.
@@ -152,12 +186,14 @@ class GRFClassifier(ClassifierMixin, BaseEstimator):
 
     With two classes, the second has the probability $\operatorname{sigmoid}(f(x))$, averaged over the posterior of the
     latent field $f$. With more classes, each gets a field of its own against all the rest, and their probabilities are
-    normalised to sum to one. `X` needs no scaling, and the labels may be of any kind.
+    normalised to sum to one. `X` needs no scaling, a frame may have text, categories, dates and gaps, and the labels
+    may be of any kind.
 
     Args:
         kernel: The covariance kernel of the latent field. If `None`, it is `Matern(1.5, metric="diagonal")`.
         mean: `"zero"`, `"constant"`, `"linear"` or a module, as in `RandomField`.
         method: A `VariationalVecchia`, or `None` for one with its default settings.
+        likelihood: `"bernoulli"`, or a module for two classes, such as GPyTorch's `BernoulliLikelihood()`.
 
     Attributes:
         classes_ (ndarray): The labels, in sorted order.
@@ -174,17 +210,31 @@ class GRFClassifier(ClassifierMixin, BaseEstimator):
         (3, 2)
     """
 
-    def __init__(self, kernel: Kernel | None = None, *, mean: Any = "constant", method: Method | None = None) -> None:
+    likelihood: Any = "bernoulli"  # Older pickles have none.
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        mean: Any = "constant",
+        method: Method | None = None,
+        likelihood: Any = "bernoulli",
+    ) -> None:
+        self.likelihood = likelihood
         self.kernel = kernel
         self.mean = mean
         self.method = method
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def __sklearn_tags__(self) -> Any:
+        return _taking_sparse(super().__sklearn_tags__())
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit a latent field for each class, or a single one for two classes.
 
         Args:
             X: The features, `(n, d)`.
             y: The labels, `(n,)`, of at least two classes.
+            sample_weight: How many rows each row counts as, `(n,)`. The weights need not be whole numbers.
 
         Returns:
             The estimator itself.
@@ -192,14 +242,19 @@ class GRFClassifier(ClassifierMixin, BaseEstimator):
         X, y = _features(self, X, training=True), _classes(y)
         check_consistent_length(X, y)
         check_classification_targets(y)
+        X, y, weights = _weighted_rows(X, y, sample_weight)
+        if self.likelihood != "bernoulli" and (weights is not None or isinstance(self.likelihood, str)):
+            raise ValueError("likelihood must be 'bernoulli', or without sample_weight a module for two classes.")
         classes, numbers = np.unique(y, return_inverse=True)
         if len(classes) < 2:
             raise ValueError(f"y has one class only, {classes[0]}. Add rows of another.")
         check_limit("y", len(classes), "classes", "If it holds amounts, use GRFRegressor.")
         posteriors = []
         for number in range(len(classes)) if len(classes) > 2 else [1]:
-            field = RandomField(*copy.deepcopy((self.kernel, self.mean)), likelihood="bernoulli")
-            posteriors.append(fit(field, X, numbers == number, self.method, progress=False))
+            likelihood = copy.deepcopy(self.likelihood) if weights is None else WeightedBernoulli()
+            field = RandomField(*copy.deepcopy((self.kernel, self.mean)), likelihood=likelihood)
+            values = (numbers == number) * (1 if weights is None else weights)
+            posteriors.append(fit(field, X, values, self.method, trials=weights, progress=False))
         self.classes_, self.posteriors_ = classes, posteriors
         return self
 
@@ -236,10 +291,34 @@ def _features(estimator: BaseEstimator, X: Any, training: bool = False) -> Any:
     """Check `X`. Frames, times and masks are left for `fit` to read, since scikit-learn would misread some of them."""
     is_special = isinstance(X, np.ndarray) and X.ndim == 2 and (X.dtype.kind in "mM" or np.ma.is_masked(X))
     if not (is_special or column_labels(X)):
-        return validate_data(estimator, X, reset=training, dtype=np.float64, ensure_min_samples=2 if training else 1)
+        options = {"accept_sparse": "csr", "dtype": np.float64, "ensure_min_samples": 2 if training else 1}
+        X = validate_data(estimator, X, reset=training, **options)
+        if issparse(X):
+            check_limit("X", X.shape[1], "columns", "Reduce them first, as by TruncatedSVD.")
+        return X.toarray() if issparse(X) else X
     if training and len(X) < 2:
         raise ValueError(f"X has {len(X)} sample(s), but a fit needs at least 2.")
     return validate_data(estimator, X, reset=training, skip_check_array=True)
+
+
+def _taking_sparse(tags: Any) -> Any:
+    tags.input_tags.sparse = True
+    return tags
+
+
+def _weighted_rows(X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, np.ndarray | None]:
+    """Return the rows whose weights are not zero, and those weights unless they are all 1."""
+    if sample_weight is None:
+        return X, y, None
+    weights = np.full(len(X), sample_weight) if np.isscalar(sample_weight) else sample_weight
+    weights = check_array(weights, dtype=np.float64, ensure_2d=False, input_name="sample_weight")
+    if weights.shape != (len(X),) or (weights < 0).any() or not weights.any():
+        raise ValueError(
+            f"sample_weight must have shape ({len(X)},), with no weight negative and not all weights zero."
+        )
+    rows = np.flatnonzero(weights)
+    X, y = (_safe_indexing(part, rows) if len(rows) < len(weights) else part for part in (X, y))
+    return X, y, None if (weights[rows] == 1).all() else weights[rows]
 
 
 def _targets(y: Any, scoring: bool = False) -> np.ndarray:

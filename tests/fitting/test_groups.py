@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
 import torchgrf as grf
-from torchgrf.pytorch_lightning import ArrayData, FieldModule
+from torchgrf.pytorch_lightning import FieldDataModule, FieldModule
 
 RANDOM = np.random.default_rng(0)
 X, NEW = RANDOM.random((60, 2)), RANDOM.random((5, 2))
@@ -147,7 +147,7 @@ def test_cross_validation_gains_from_known_groups_alone():
 @pytest.mark.filterwarnings("ignore:.*LeafSpec")
 def test_lightning_gives_what_fit_does():
     module = FieldModule(grf.RandomField(grf.Matern()))
-    data = ArrayData(X, Y, groups=GROUPS, predict={"x": NEW, "groups": NEW_GROUPS})
+    data = FieldDataModule(X, Y, groups=GROUPS, predict={"x": NEW, "groups": NEW_GROUPS})
     options = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "accelerator": "cpu"}
     trainer = pl.Trainer(max_epochs=-1, enable_model_summary=False, **options)
     trainer.fit(module, datamodule=data)

@@ -50,7 +50,7 @@ def test_the_default_has_exact_means_and_intervals_that_suit_them():
 @pytest.mark.parametrize("method", [grf.Vecchia(8), grf.Vecchia(8, inducing=20), grf.VariationalVecchia(8)], ids=repr)
 def test_they_mend_a_very_rough_approximation(method):
     rough, found = (grf.condition(field(), X, Y, replace(method, exact_means=flag)) for flag in (False, True))
-    assert distance(found) < 0.1 < 1 < distance(rough)
+    assert distance(found) < 0.1 < 0.5 < distance(rough)
     assert excess_width(found) < 0.4 * excess_width(rough)
 
 

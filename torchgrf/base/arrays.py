@@ -9,7 +9,12 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.errors import Advice, warn
-from torchgrf.base.frames import check_integers, column_names, to_floats
+from torchgrf.base.frames import (
+    check_integers,
+    column_names,
+    select_columns,
+    to_floats,
+)
 from torchgrf.base.modules import needing_float64
 from torchgrf.base.transforms import is_transformed
 
@@ -43,12 +48,6 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None, *, time
         return value.to(device or value.device).to(torch.float64)
 
 
-def time_columns(name: str, value: Any) -> tuple[str, ...]:
-    """Return a label for each column of the argument `name` that holds times."""
-    numbers = [] if value is None or isinstance(value, Tensor) else to_floats(value)[1]
-    return tuple(time_label(name, number) for number in numbers)
-
-
 def time_label(name: str, column: int) -> str:
     """Return what stands under "times" in `ColumnNames` if this `column` of the argument `name` held times."""
     return f"column {column} of {name}"
@@ -76,14 +75,17 @@ def warn_of_other_times(x: Tensor, training: Tensor, names: ColumnNames) -> None
                 )
 
 
-def check_column_names(name: str, value: Any, expected: tuple[str, ...] | None) -> None:
-    """Refuse a data frame whose columns differ from those of the training data."""
+def matched_by_name(name: str, value: Any, expected: tuple[str, ...] | None) -> Any:
+    """Return those columns of a frame that the training data had, in their order. Anything else stays as it is."""
     found = column_names(value)
-    if found and expected and found != expected:
+    if not (found and expected) or found == expected:
+        return value
+    if lacking := [column for column in expected if found.count(column) != 1]:
         raise ValueError(
-            f"{name} has the columns {list(found)}, but the training data had {list(expected)}. "
-            "Select the same columns in the same order, or pass a plain array."
+            f"{name} must have each column of the training data once, but lacks or repeats {lacking[:10]}. Its columns "
+            f"are {list(found[:10])}. Add or rename them."
         )
+    return select_columns(value, expected)
 
 
 def name_rows(flags: Tensor) -> str:
@@ -100,8 +102,12 @@ def read_matrix(name: str, value: Any, device: torch.device | None = None) -> Te
         raise ValueError(f"{name} must have shape (n, d), or (n,) for one column; got {tuple(matrix.shape)}.")
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     if not matrix.isfinite().all():
-        rows = name_rows(~matrix.isfinite().all(1))
-        raise ValueError(f"{name} must be finite, but has NaN or inf in {rows}. Drop or repair those rows.")
+        bad = ~matrix.isfinite()
+        raise ValueError(
+            f"{name} must be finite, but has NaN or inf in {name_rows(bad.any(1))}, first in column "
+            f"{int(bad.any(0).int().argmax())}. Drop or repair those rows."
+            + (" The gaps in a frame are modelled." if name in ("x", "covariates") and matrix.isnan().any() else "")
+        )
     return matrix
 
 

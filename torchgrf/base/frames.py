@@ -74,6 +74,43 @@ def to_array(value: Any) -> np.ndarray:
     return array
 
 
+def select_columns(frame: Any, names: tuple[str, ...]) -> Any:
+    """Return the columns of `frame` that have these `names`, in that order."""
+    return frame.select(list(names)) if hasattr(type(frame), "select") else frame[list(names)]
+
+
+def is_categorical(value: Any) -> bool:
+    """Say whether the type of a column makes it a category. Numbers that are declared to have an order are none."""
+    if not isinstance(column := _wrapped(value), nw.Series) or not isinstance(column.dtype, nw.Categorical | nw.Enum):
+        return False
+    return not nw.is_ordered_categorical(column) or to_array(column).dtype.kind not in "iuf"
+
+
+def holds_text(value: Any) -> bool:
+    """Say whether an array or a column holds any text that does not spell a number."""
+    if isinstance(value, Tensor):
+        return False
+    try:
+        array = to_array(value)
+    except (TypeError, ValueError, RuntimeError):  # Reading it as numbers will say what is wrong.
+        return False
+    try:
+        items = np.ma.compressed(array) if array.dtype.kind in "OUST" else ()
+        for text in {item for item in items if isinstance(item, str | bytes)}:
+            float(text)
+    except ValueError:
+        return True
+    return False
+
+
+def is_grid(value: Any) -> bool:
+    """Say whether `value` is a data set of xarray's, or an array whose places lie along several of its axes."""
+    if not type(value).__module__.startswith("xarray."):
+        return False
+    axes = [name for name in value.dims if name in value.coords and value.coords[name].dtype.kind == "f"]
+    return type(value).__name__ == "Dataset" or len(axes) > 1
+
+
 def declared_categories(value: Any) -> Any:
     """Return the levels that the type of a column lists, whether or not any row has them."""
     if not isinstance(column := _wrapped(value), nw.Series):

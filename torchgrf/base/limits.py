@@ -2,7 +2,7 @@
 
 from torchgrf.base.errors import check_count
 
-LIMITS = {"tasks": 10_000, "classes": 2_000, "columns": 25_000}
+LIMITS = {"tasks": 10_000, "classes": 2_000, "columns": 25_000, "levels": 2_000}
 NOT_AN_ID = "A task is a kind of value that many rows share. Check that the tasks are not the ids of the rows."
 
 

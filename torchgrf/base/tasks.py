@@ -2,8 +2,10 @@
 
 import datetime
 import functools
+import hashlib
 import json
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
@@ -20,6 +22,9 @@ from torchgrf.base.limits import NOT_AN_ID, check_limit
 
 Labels = tuple[Any, ...]  # Text or numbers, one for each of the first outputs.
 _MOST_NAMED = 5
+_EXACT = 2**53  # Whole numbers below this are their own codes.
+MISSING_CODE = -float(_EXACT)  # No label has it, or any below it.
+_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
 
 
 class ColumnLabels(tuple[Any, ...]):
@@ -139,10 +144,10 @@ def _order(name: str, value: Any, expected: Labels | None) -> list[int] | None:
     raise ValueError(f"{name} has the columns {list(found)}, but the outputs are {list(expected)}. Select those.")
 
 
-def listing(labels: Sequence[Any]) -> str:
+def listing(labels: Sequence[Any], spell: Callable[[Any], str] = repr) -> str:
     """Return the first few `labels` in words."""
     more = f" and {len(labels) - _MOST_NAMED:,} more" if len(labels) > _MOST_NAMED else ""
-    return ", ".join(map(repr, labels[:_MOST_NAMED])) + more
+    return ", ".join(map(spell, labels[:_MOST_NAMED])) + more
 
 
 def _distinct(task: Any, rows: int) -> tuple[list[Any], np.ndarray]:
@@ -188,10 +193,18 @@ def plain_label(label: Any) -> Any:
         label = label.astype("m8[us]")
     elif hasattr(label, "to_pytimedelta"):
         label = label.to_pytimedelta()
-    label = label.item() if isinstance(label, np.generic) else label
+    label = label.item() if isinstance(label, np.generic | Tensor) else label
     if isinstance(label, int | float):
         return int(label) if float(label).is_integer() else label
     return str(label)
+
+
+def code_of(label: Any) -> float:
+    """Return the code of a `plain_label`, which depends on nothing else. A whole number is its own, also as text."""
+    if isinstance(label, float) or (isinstance(label, int) and abs(label) < _EXACT) or _WHOLE.fullmatch(str(label)):
+        return float(label)
+    digest = hashlib.sha256(str(label).encode(errors="surrogatepass")).digest()
+    return float(int.from_bytes(digest) % _EXACT)
 
 
 def _first_labels(task: Any, given: list[Any], outputs: int) -> Labels:

@@ -7,18 +7,16 @@ A new kind needs an entry in `BY_ROW` or `BY_VALUE`, an attribute of that name o
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchgrf.base.arrays import as_tensor, read_matrix, rows_with
 from torchgrf.base.errors import Advice
-from torchgrf.base.frames import to_array
 from torchgrf.base.tasks import in_order_of
 from torchgrf.data.exposures import LOG_LINKS, check_logarithms
 from torchgrf.data.groups import read_groups
 from torchgrf.model.likelihoods.choice import family_of
-from torchgrf.model.likelihoods.discrete import read_counts
+from torchgrf.model.likelihoods.discrete import WeightedBernoulli, read_counts
 
 BY_ROW = ("covariates", "groups")  # In a table these are `(points, q)`, and all replicates share them.
 # In a table these are `(1 or replicates, points)`. Each is listed with what stands where there is no value.
@@ -34,6 +32,7 @@ class RawData:
     x: Any
     y: Any
     task: Any
+    covariates: Any
     groups: Any
 
     def __init__(self, x: Any, y: Any = None, **others: Any) -> None:
@@ -89,7 +88,9 @@ def read_extras(
                 Advice("trials is for RandomField(likelihood='binomial'). Use that, or leave <trials> out.")
             )
         trials = _for_each_value("trials", given["trials"], needed)
-        found["trials"] = read_counts("trials", trials, "Pass the number of trials behind each value")
+        if not isinstance(likelihood, WeightedBernoulli):
+            trials = read_counts("trials", trials, "Pass the number of trials behind each value")
+        found["trials"] = trials
     return {name: part.flatten(1) for name, part in found.items()}
 
 
@@ -148,16 +149,6 @@ def _for_each_value(name: str, value: Any, needed: Tensor) -> Tensor:
         hint = " An exposure of 0 has no logarithm." if name == "offset" and (values[bad] == -torch.inf).any() else ""
         raise ValueError(f"{name} has NaN or inf in {rows_with(bad)}.{hint} Drop or repair those rows.")
     return values.where(needed, BY_VALUE[name])
-
-
-def refuse_text(y: Any) -> None:
-    """Refuse values `y` that are the names of classes."""
-    first = None if isinstance(y, Tensor) else next(iter(np.ma.compressed(to_array(y))), None)
-    if isinstance(first, str) and not first.strip("+-. ")[:1].isdigit():
-        raise TypeError(
-            f"y holds text, such as {str(first)!r}. For two classes pass y == {str(first)!r}; for any labels use "
-            "torchgrf.sklearn.GRFClassifier."
-        )
 
 
 def check_training_values(likelihood: nn.Module, y: Tensor, extras: dict[str, Tensor]) -> Tensor:

@@ -4,8 +4,7 @@ A table holds each label as a number, its code, which depends on nothing but tha
 different times need no shared list of labels.
 """
 
-import hashlib
-import re
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,12 +15,9 @@ from torch import Tensor
 from torchgrf.base.arrays import ColumnNames, name_rows
 from torchgrf.base.errors import Advice
 from torchgrf.base.frames import column_names, columns_of, to_array
-from torchgrf.base.tasks import distinct_labels
+from torchgrf.base.tasks import MISSING_CODE, code_of, distinct_labels
 from torchgrf.data.sites import distinct_rows
 from torchgrf.model.field import RandomField
-
-_EXACT = 2**53  # Whole numbers below this are their own codes.
-_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
 
 
 def read_groups(value: Any, x: Tensor, may_be_new: bool = False) -> Tensor | None:
@@ -33,16 +29,23 @@ def read_groups(value: Any, x: Tensor, may_be_new: bool = False) -> Tensor | Non
         return None
     columns = [_codes(column, len(x)) for column in _columns(value)]
     codes = torch.from_numpy(np.stack(columns, axis=1)).to(x.device)
-    if (missing := codes.isnan()).any() and not may_be_new:
+    missing = codes.isnan()
+    if len(x) and missing.all(0).any() and not may_be_new:
+        raise ValueError(
+            f"Column {int(missing.all(0).int().argmax())} of groups is not given, or is empty. Pass its labels."
+        )
+    if missing.any() and not may_be_new:
         raise ValueError(
             f"groups has no label in {name_rows(missing.any(1))}. Drop those rows, or fill in a label such as 'other'."
         )
-    return codes.where(~missing, -_EXACT - 2 * torch.arange(len(x)).to(codes)[:, None])
+    return codes.where(~missing, MISSING_CODE - 2 * torch.arange(len(x)).to(codes)[:, None])
 
 
 def _columns(value: Any) -> list[Any]:
     if columns := columns_of(value):
         return columns
+    if isinstance(value, Mapping | Set | Iterator):
+        raise TypeError(f"groups must be a column of labels, or a frame of several; got a {type(value).__name__}.")
     array = to_array(np.array(value, object) if isinstance(value, list | tuple) else value)
     if array.ndim > 2 or 0 in array.shape[1:]:
         raise ValueError(f"groups must be a column of labels, or a frame of several; got shape {array.shape}.")
@@ -55,14 +58,6 @@ def _codes(column: Any, rows: int) -> np.ndarray:
         raise ValueError(f"groups must have a label for each of the {rows} rows of x; got {len(array)}.")
     labels, places = distinct_labels(array.reshape(-1))
     return np.broadcast_to(np.array([*map(code_of, labels), np.nan])[places], rows)
-
-
-def code_of(label: Any) -> float:
-    """Return the code of a `plain_label`. A whole number has the same one when it is written as text."""
-    if isinstance(label, float) or (isinstance(label, int) and abs(label) < _EXACT) or _WHOLE.fullmatch(str(label)):
-        return float(label)
-    digest = hashlib.sha256(str(label).encode(errors="surrogatepass")).digest()
-    return float(int.from_bytes(digest) % _EXACT)
 
 
 def group_names(value: Any, earlier: ColumnNames | None = None) -> dict[str, Any]:

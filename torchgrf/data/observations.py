@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from torchgrf.base.arrays import ValueShape, read_matrix, read_values
 from torchgrf.base.compiling import as_array
+from torchgrf.base.frames import column_labels, holds_text
 from torchgrf.base.limits import check_limit
 from torchgrf.base.modules import device_of
 from torchgrf.base.tasks import Labels, Tasks, in_order_of, output_labels
@@ -23,7 +24,6 @@ from torchgrf.data.extras import (
     by_output_names,
     check_training_values,
     read_extras,
-    refuse_text,
 )
 from torchgrf.data.sites import distinct_rows, first_at_site, site_labels
 from torchgrf.kernels.description import places
@@ -72,8 +72,6 @@ class Observations:
             raise ValueError(
                 f"task is the one label {task!r} for all rows. Pass the column itself, as in table[{task!r}]."
             )
-        if likelihood is not None:
-            refuse_text(y)
         known = labels = None
         if field is not None and outputs > 1 and not tasks:
             known = field.output_order
@@ -330,6 +328,11 @@ class CompleteData:
     def residuals(self, field: RandomField) -> Tensor:
         """Return the values less the mean, `(k, r)`."""
         return self.values - field.mean_at(self.x, self.covariates)[:, None]
+
+
+def count_rows(x: Any) -> int:
+    """Return the number of rows of training locations, which may be any table."""
+    return len(x) if column_labels(x) or holds_text(x) else len(read_sites(x))
 
 
 def read_sites(x: Any, field: RandomField | None = None) -> Tensor:

@@ -10,6 +10,7 @@ from torchgrf.methods.variational.priors import SEPARATED
 from torchgrf.results.posterior import Posterior
 
 _FAR = 0.3  # An `approximation_error` from which errors are 4% larger than exact ones, or more.
+_STRAYS = 20  # One in so many columns may hardly vary, as a few of an embedding's do.
 _MIXED = 20  # The ratio of two columns' spreads from which one lengthscale can hardly serve both.
 
 
@@ -57,6 +58,7 @@ def _mixed_scales(posterior: Posterior) -> list[str]:
             continue
         spreads = zip(spread_along(part, sites[:, columns]).tolist(), columns.tolist(), strict=False)
         varied = sorted(pair for pair in spreads if pair[0])
+        varied = varied[len(varied) // _STRAYS :]
         if varied and not on_sphere(part) and (ratio := varied[-1][0] / varied[0][0]) > _MIXED:
             narrow, wide = (repr(names[column]) if names else column for _, column in (varied[0], varied[-1]))
             remedy = 'give the kernel metric="diagonal"'

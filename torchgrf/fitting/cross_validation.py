@@ -12,12 +12,14 @@ from torch import Tensor
 
 from torchgrf.base.errors import NumericalError, check_count
 from torchgrf.base.partition import check_labels, divide, read_partition
+from torchgrf.data.extras import RawData
 from torchgrf.data.holdout import deal_folds, hold_out
+from torchgrf.data.inputs import INPUTS, Inputs, encoded
 from torchgrf.data.observations import Observations
 from torchgrf.data.sites import site_labels
 from torchgrf.fitting.fit import fit
 from torchgrf.fitting.progress import counted
-from torchgrf.kernels.description import places
+from torchgrf.kernels.description import Description, places
 from torchgrf.methods.default import check_method
 from torchgrf.model.field import RandomField, check_field
 from torchgrf.protocol.method import Method
@@ -102,19 +104,28 @@ def cross_validate(
     normal_quantile(level)
     runs = _runs(fields, methods)
     extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
-    data, *others = (Observations.read(x, y, field, task, groups=groups, **extras) for field, _ in runs.values())
+    given = RawData(x, y, task=task, groups=groups, **extras)
+    copies = [copy.deepcopy(field) for field, _ in runs.values()]
+    data, *others = (Observations.read(field=field, **vars(encoded(field, given))) for field in copies)
+    # Each fold learns its own encoding, from its own rows.
+    tables = {name: table for name in INPUTS if (table := Inputs.read(name, getattr(given, name)))}
+    tables = tables if any(field.encoding for field in copies) else {}
     if len({(each.outputs, each.task_labels, each.column_labels) for each in (data, *others)}) > 1:
         raise ValueError("The fields have different outputs, and so read y differently. Compare them apart.")
-    data = data.snapshot()
+    (data := data.snapshot()).bind(copies[0])
     located = data.x
     for field, _ in runs.values():
         located = places(field.point_kernel, located)
+    if isinstance(partition, str) and partition == "spatial":  # Levels lie nowhere.
+        located = located.index_fill(
+            1, data.output.new_tensor(Description(copies[0].point_kernel, located).category_columns), 0
+        )
     fold = assign_folds(replace(data, x=located), folds, partition, block_size, seed)
     results: dict[tuple[str, str], list[tuple[Terms, Tensor, float, bool]]] = {key: [] for key in runs}
     # Fold by fold, so that a field and method that do not go together fail early.
     for number, key in counted([(number, key) for number in range(fold.max() + 1) for key in runs], progress):
         try:
-            results[key].append(_score_fold(*runs[key], data, fold == number, level))
+            results[key].append(_score_fold(*runs[key], data, tables, fold == number, level))
         except (ValueError, NumericalError) as error:
             raise type(error)(f"Model {key[0]!r} with {key[1]}, fold {number + 1}: {error}") from error
     rows, names = {}, list(data.task_labels or data.column_labels or ())
@@ -197,11 +208,21 @@ def _named(what: str, entries: Any, describe: Any) -> dict[str, Any]:
 
 
 def _score_fold(
-    field: RandomField, method: Method | None, data: Observations, held: np.ndarray, level: float
+    field: RandomField,
+    method: Method | None,
+    data: Observations,
+    tables: dict[str, Inputs],
+    held: np.ndarray,
+    level: float,
 ) -> tuple[Terms, Tensor, float, bool]:
     """The terms and outputs `(k,)` of the values at the `held` sites, the seconds, and whether the fit converged."""
     (training, test), start = hold_out(data, held), time.perf_counter()
-    posterior = fit(copy.deepcopy(field), method=method, progress=False, **vars(training))
+    encoded(
+        field := copy.deepcopy(field), RawData(**{"x": None} | {name: rows[~held] for name, rows in tables.items()})
+    )
+    for name, table in tables.items():
+        vars(training)[name], vars(test)[name] = table, table[held]
+    posterior = fit(field, method=method, progress=False, **vars(training))
     found, seconds = posterior.predict(test.x, True, **test.options()), time.perf_counter() - start
     terms, seen = score_terms(found, test.y, level)
     output = data.output[np.repeat(held, data.per_row)].repeat(len(data.y))

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from torchgrf.base.arrays import ColumnNames, time_columns
+from torchgrf.base.arrays import ColumnNames
 from torchgrf.base.errors import warn
 from torchgrf.base.frames import column_names
 from torchgrf.base.modules import in_eval_mode
@@ -14,6 +14,7 @@ from torchgrf.base.parameters import mark_as_set, warn_if_unset
 from torchgrf.base.tasks import unless_numbers
 from torchgrf.data.extras import RawData
 from torchgrf.data.groups import group_names
+from torchgrf.data.inputs import encoded, in_known_order, time_columns
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.cautions import cautions, warn_of_cautions
 from torchgrf.fitting.progress import progress_bar
@@ -183,7 +184,8 @@ def untrained(method: Method) -> Report:
 
 def read_training_data(field: RandomField, given: RawData) -> tuple[Observations, ColumnNames]:
     """Return a copy of the `given` data as a table for `field`, and the names that they carry if they are frames."""
-    data = Observations.read(field=field, **vars(given)).snapshot()
+    given = in_known_order(field, given)
+    data = Observations.read(field=field, **vars(encoded(field, given))).snapshot()
     names: ColumnNames = {name: column_names(getattr(given, name)) for name in ("x", "covariates")}
     times = tuple(label for name in names for label in time_columns(name, getattr(given, name)))
     if data.shape.column:
@@ -207,6 +209,7 @@ def build_posterior(
     posterior.report = replace(posterior.report, jitter=predictor.jitter, **accuracy)
     labels = entry_labels(posterior.field, names) if report.notes else {}
     notes = [labelled(note, labels) for note in report.notes] + cautions(posterior)
+    notes += posterior.field.encoding.notes() if posterior.field.encoding else []
     notes += [describe_jitter(predictor.jitter)] if predictor.jitter else []
     posterior.report = replace(posterior.report, notes=tuple(notes), seconds=time.perf_counter() - start)
     release_freed_memory(len(data.x))

@@ -13,8 +13,9 @@ from torchgrf.base.modules import device_of
 from torchgrf.base.parameters import warn_if_unset
 from torchgrf.base.randomness import normal_draws, seeded_generator
 from torchgrf.base.transforms import refuse_transforms
-from torchgrf.data.extras import by_output_names
+from torchgrf.data.extras import RawData, by_output_names
 from torchgrf.data.groups import Effects
+from torchgrf.data.inputs import encoded
 from torchgrf.data.observations import Observations
 from torchgrf.data.sites import site_labels
 from torchgrf.kernels.description import Description, reads_labels
@@ -88,6 +89,8 @@ def simulate(
     refuse_transforms("simulate")
     if replicates is not None:
         check_count("replicates", replicates, 1)
+    table = encoded(field := copy.deepcopy(field), RawData(x, covariates=covariates, groups=groups))
+    x, covariates, groups = table.x, table.covariates, table.groups
     generator, x = seeded_generator(seed), read_matrix("x", x, None if isinstance(x, Tensor) else device_of(field))
     outputs = count_outputs(field.kernel, x.shape[1])
     extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
@@ -98,7 +101,8 @@ def simulate(
         return rows.shape.restore(rows.y)
     # The prior is the posterior given one site whose values are missing.
     nothing = replace(rows, y=rows.y[:1], noise_variance=None, offset=None, trials=None).at(slice(rows.per_row))
-    nothing.bind(field := copy.deepcopy(field).double().eval())
+    nothing.bind(field.double().eval())
+    field.use_encoding(field.encoding, x)
     warn_if_unset(field, harmless=list(field.mean.parameters()))
     chosen = check_method(method) or fixed_default(field, len(rows.x))
     predictor = chosen.predictor(field, replace(nothing, groups=None))

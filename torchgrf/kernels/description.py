@@ -14,11 +14,11 @@ import torch
 from gpytorch.kernels import IndexKernel, Kernel
 from torch import Tensor
 
-from torchgrf.base.modules import in_eval_mode
+from torchgrf.base.modules import device_of, in_eval_mode
 from torchgrf.base.randomness import seeded_generator
 from torchgrf.kernels.evaluate import called, covariance, task_numbers
 from torchgrf.kernels.outputs import HasOutputs
-from torchgrf.kernels.radial import on_sphere
+from torchgrf.kernels.radial import MANY_COORDINATES, has_marks, on_sphere
 from torchgrf.kernels.stacked import outputs_of, unstack, unwarped
 from torchgrf.kernels.structure import Structure, active_columns, structure_of
 from torchgrf.kernels.summands import has_few_summands, has_metric, has_several_metrics
@@ -93,6 +93,12 @@ class Description:
         columns = {column for _, seen in self.parts for column in seen.tolist()}
         return len(columns) > _FEW_COLUMNS and has_few_summands(self.kernel) and self._measures_all
 
+    @cached_property
+    def has_many_coordinates(self) -> bool:
+        """Whether it has so many columns, or levels of categories, that trees do not help to find neighbours."""
+        marks = [len(part.kinds.known[0]) for part in self.kernel.modules() if has_marks(part)]
+        return len(self._numbers) + max(marks, default=0) > MANY_COORDINATES
+
     @property
     def needs_choice(self) -> bool:
         """Whether the nearest points by the shortest lengthscales would make poor neighbours."""
@@ -102,6 +108,16 @@ class Description:
     def _measures_all(self) -> bool:
         measured = {column for part, seen in self.parts if has_metric(part) or _maps(part) for column in seen.tolist()}
         return measured == {column for _, seen in self.parts for column in seen.tolist()}
+
+    @cached_property
+    def category_columns(self) -> list[int]:
+        """The columns whose numbers only name levels."""
+        if not any(map(has_marks, self.kernel.modules())):
+            return []
+        parts = [
+            (getattr(part, "kinds", None), seen) for part, seen in measuring_parts(self.kernel, len(self._numbers))
+        ]
+        return [seen[k] for kinds, seen in parts if kinds for k in kinds.is_category.nonzero()[0]]
 
     @property
     def ranged_columns(self) -> list[int]:
@@ -151,6 +167,17 @@ def search_coordinates(kernel: Kernel, x: Tensor, origin: Tensor) -> Tensor:
     return Description(kernel, x).coordinates(x, origin)
 
 
+def measuring_parts(kernel: Kernel, columns: int | list[int]) -> Iterator[tuple[Kernel, list[int]]]:
+    """Yield `Description.parts` for so many `columns`, or for those, with each output's own kernel by itself."""
+    numbers = torch.tensor([list(range(columns)) if isinstance(columns, int) else columns], device=device_of(kernel))
+    for part, seen in leaves(kernel, numbers, through_maps=False):
+        if (structure := structure_of(part)).per_output:
+            for own in structure.parts:
+                yield from measuring_parts(own, seen[0].tolist())
+        else:
+            yield part, seen[0].tolist()
+
+
 def reads_labels(kernel: Kernel) -> bool:
     """Say whether some part of `kernel` reads labels from a column of x."""
     structure = structure_of(kernel)
@@ -191,7 +218,7 @@ def _scaled(kernel: Kernel, x: Tensor, origin: Tensor) -> Tensor:
 
 def linear_metric(kernel: Kernel, like: Tensor) -> Tensor | None:
     """Return the matrix `(d, d')` that `search_coordinates` applies to sites `like` these, if it is a linear map."""
-    if any(_maps(part) or on_sphere(part) for part in kernel.modules()):
+    if any(_maps(part) or on_sphere(part) or has_marks(part) for part in kernel.modules()):
         return None
     return search_coordinates(kernel, torch.eye(like.shape[1]).to(like), like.new_zeros(()))
 

@@ -10,6 +10,7 @@ from gpytorch.kernels import Kernel, PeriodicKernel
 from torch import Tensor
 
 from torchgrf.kernels.evaluate import task_numbers
+from torchgrf.kernels.radial import RadialKernel
 from torchgrf.kernels.stacked import outputs_of, unstack
 from torchgrf.kernels.structure import Structure, active_columns, structure_of
 
@@ -73,7 +74,8 @@ def _forms(kernel: Kernel, x: Tensor, output: Tensor | None) -> list[RadialForm]
     if structure.product and len(structure.parts) > 1:
         parts = [_multiplied_out(structure, x, output)]
     elif structure.embed and structure.smoothness and output is None:
-        profile = Profile(structure.embed(x, _corner(x)), structure.smoothness())
+        marks = {"marks": kernel.marks_in(x)} if isinstance(kernel, RadialKernel) else {}
+        profile = Profile(structure.embed(x, _corner(x), **marks), structure.smoothness())
         parts = [[RadialForm((profile,), x.new_ones(len(x), 1))]]
     else:
         parts = [_forms(part, seen, None if structure.output_root else output) for part, seen in structure.views(x)]

@@ -15,10 +15,13 @@ from torchgrf.base.errors import check_choice, check_count
 from torchgrf.base.parameters import HasVariance, log_constraint, positive_tensor, resize, set_positive, unset
 from torchgrf.base.roles import Role, log_limits
 from torchgrf.base.transforms import is_transformed
+from torchgrf.kernels.kinds import Kinds, Marks
 from torchgrf.kernels.structure import Structure
 
 METRICS = ("isotropic", "diagonal", "full", "sphere")
 _MOST_LOOPED = 8  # Columns.
+MANY_COORDINATES = 40  # Beyond which matrix products are quicker than loops and trees.
+_SPOILED = 1e-5  # A squared distance, over the points' squared norms, that a product leaves too few digits of.
 EARTH_RADIUS = 6371.0  # The mean, in km.
 _MOST_COMPARED = 1 << 17  # Points, which are plenty to show how a metric has changed.
 _GPYTORCH_OPTIONS = ("active_dims", "batch_shape", "lengthscale_prior", "lengthscale_constraint", "ard_num_dims")
@@ -29,6 +32,8 @@ def squared_distance(a: Tensor, b: Tensor) -> Tensor:
 
     By direct differences: the usual quadratic expansion loses half the digits at short range.
     """
+    if a.shape[-1] > MANY_COORDINATES and a.ndim == b.ndim == 2 and not is_transformed():
+        return _by_products(a, b)
     if a.shape[-1] > _MOST_LOOPED and not is_transformed():
         # The expansion has the right derivatives, and stores no matrix for each column.
         expanded = a.square().sum(-1)[..., :, None] + b.square().sum(-1)[..., None, :] - 2 * a @ b.mT
@@ -38,6 +43,16 @@ def squared_distance(a: Tensor, b: Tensor) -> Tensor:
     for axis in range(1, a.shape[-1]):
         total = total + (a[..., :, None, axis] - b[..., None, :, axis]).square()
     return total
+
+
+def _by_products(a: Tensor, b: Tensor) -> Tensor:
+    """Return `squared_distance` by one matrix product. The few pairs that it would spoil get direct differences."""
+    left, right = a.square().sum(1), b.square().sum(1)
+    squared = torch.addmm(right, a, b.T, alpha=-2).add_(left[:, None])
+    with torch.no_grad():
+        for pairs in (squared < _SPOILED * left[:, None] + 1e-300).nonzero().split(1 << 14):
+            squared[tuple(pairs.T)] = (a[pairs[:, 0]] - b[pairs[:, 1]]).square().sum(1)
+    return squared
 
 
 def safe_sqrt(squared: Tensor) -> Tensor:
@@ -121,6 +136,7 @@ class RadialKernel(Kernel, HasVariance):
 
     has_lengthscale = True
     ard_num_dims: int | None
+    kinds: Kinds | None = None  # The field sets them, if x is a table that has categories or may have gaps.
     parameter_roles: ClassVar = {"raw_shear": Role("metric_matrix", first_diagonal=0, limits=_metric_limits)}
 
     def __init__(
@@ -189,7 +205,7 @@ class RadialKernel(Kernel, HasVariance):
             raise ValueError("Distance on the sphere has no metric_matrix; read lengthscale instead.")
         if self.dims is None:
             raise ValueError("metric_matrix needs the number of input columns: pass dims, or fit first.")
-        factor = self.embed(torch.eye(self.dims).to(self.raw_lengthscale))
+        factor = self._embed_numbers(torch.eye(self.dims).to(self.raw_lengthscale), 0.0)
         return factor @ factor.mT
 
     @metric_matrix.setter
@@ -225,11 +241,24 @@ class RadialKernel(Kernel, HasVariance):
         if self.metric == "full":
             resize(self.raw_shear, (*self.batch_shape, dims * (dims - 1) // 2), 0.0)
 
-    def embed(self, x: Tensor, origin: Tensor | float = 0.0) -> Tensor:
+    def embed(self, x: Tensor, origin: Tensor | float = 0.0, marks: Marks | None = None) -> Tensor:
         """Map `x` `(..., n, d)` to coordinates in which the kernel is isotropic with lengthscale 1.
 
         Differences of projected coordinates keep their digits only if an `origin` near them goes before the scaling.
+        Distances between levels and gaps are right only for those among the `marks`, by default those of training.
         """
+        if self.kinds is None:
+            return self._embed_numbers(x, origin)
+        marks, numbers = marks or self.kinds.known, self._embed_numbers(self.kinds.without_codes(x, origin), origin)
+        own = np.zeros_like(marks[0]) if self.metric == "isotropic" else marks[0] - (self.metric == "sphere")
+        added = self.kinds.coordinates(x, marks) / self.lengthscale[..., own]
+        return torch.cat([numbers, added.expand(*numbers.shape[:-1], -1)], dim=-1)
+
+    def marks_in(self, *parts: Tensor) -> Marks | None:
+        """Return the `marks` with which `embed` is exact among some arrays `(..., d)`."""
+        return None if self.kinds is None else self.kinds.marks_in(*parts)
+
+    def _embed_numbers(self, x: Tensor, origin: Tensor | float) -> Tensor:
         if self.dims is not None or self.metric != "isotropic":
             self.bind(x.shape[-1])
         if self.metric == "sphere":
@@ -244,7 +273,8 @@ class RadialKernel(Kernel, HasVariance):
     def squared_distances(self, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
         """In lengthscales, `(..., n, m)` from `x1` `(..., n, d)` to `x2` `(..., m, d)`; `(..., n, 1)` if `diag`."""
         origin = x1[..., :1, :].detach().to(self.raw_lengthscale.dtype) if x1.shape[-2] else 0.0
-        a, b = self.embed(x1, origin), self.embed(x2, origin)
+        marks = self.marks_in(x1, x2)
+        a, b = self.embed(x1, origin, marks), self.embed(x2, origin, marks)
         return (a - b).square().sum(-1, keepdim=True) if diag else squared_distance(a, b)
 
     def forward(
@@ -274,11 +304,16 @@ def on_sphere(kernel: object) -> bool:
     return isinstance(kernel, RadialKernel) and kernel.metric == "sphere"
 
 
+def has_marks(kernel: object) -> bool:
+    """Say whether `kernel` itself has seen categories or gaps."""
+    return isinstance(kernel, RadialKernel) and kernel.kinds is not None and len(kernel.kinds.known[0]) > 0
+
+
 def spread_along(kernel: Kernel, x: Tensor) -> Tensor:
     """Return the standard deviation of each column of `x` `(n, d)`. On the sphere the first two share one, in km."""
-    if not on_sphere(kernel):
-        return _deviation(x)
-    return torch.cat([_deviation(on_globe(x)).norm()[None], _deviation(x)[2:]])
+    kinds = getattr(kernel, "kinds", None)
+    spread = _deviation(x) if kinds is None else kinds.spreads(x, _deviation(x))
+    return torch.cat([_deviation(on_globe(x)).norm()[None], spread[2:]]) if on_sphere(kernel) else spread
 
 
 def _deviation(x: Tensor) -> Tensor:

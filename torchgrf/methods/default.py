@@ -4,6 +4,7 @@ from typing import Any
 
 from torchgrf.data.groups import Effects
 from torchgrf.data.observations import Observations
+from torchgrf.kernels.radial import MANY_COORDINATES
 from torchgrf.methods.exact import Exact
 from torchgrf.methods.fixed_rank.method import FixedRank, suits_fixed_rank
 from torchgrf.methods.variational.method import VariationalVecchia
@@ -12,7 +13,7 @@ from torchgrf.model.field import RandomField, refuse_likelihood
 from torchgrf.numerics.memory import check_memory
 from torchgrf.protocol.method import Method
 
-_MOST_EXACT = 1000
+_MOST_EXACT, _MOST_EXACT_IF_WIDE = 1000, 3000
 _MOST_GROUP_WORK, _MOST_GROUP_ENTRIES = 3e9, 3e7  # Points times intercepts squared, and times intercepts.
 _PER_POINT, _PER_VALUE = 180, 32  # Bytes that any fit takes for its copies of the data.
 
@@ -30,12 +31,23 @@ def choose_method(method: object, field: RandomField, data: Observations, traini
         if not given.takes_any_likelihood:
             refuse_likelihood(field, type(given).__name__)
         given.check_groups(data.groups)
+        if not given.takes_tables and field.encoding and field.encoding.marks_x():
+            raise ValueError(
+                f"{type(given).__name__} cannot take categories or gaps in x. Use Vecchia(), or no method."
+            )
         return given
     if field.likelihood is not None or _has_many_groups(field, data):
         return VariationalVecchia(inducing="auto")
     if suits_fixed_rank(field, training) and data.groups is None:
         return FixedRank()
-    return default_likelihood(int((~data.y.isnan()).sum(1).max()))
+    values = int((~data.y.isnan()).sum(1).max())
+    return Exact() if values <= _MOST_EXACT_IF_WIDE and _is_very_wide(field, data) else default_likelihood(values)
+
+
+def _is_very_wide(field: RandomField, data: Observations) -> bool:
+    """Say whether x has so many columns and levels that a matrix product compares all rows as fast as a search."""
+    kinds = field.encoding and field.encoding.kinds()
+    return data.sites.shape[1] + (len(kinds.marks_in(data.sites)[0]) if kinds else 0) > MANY_COORDINATES
 
 
 def _has_many_groups(field: RandomField, data: Observations) -> bool:

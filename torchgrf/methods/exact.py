@@ -8,8 +8,9 @@ import torch
 
 from torchgrf.base.errors import check_count
 from torchgrf.base.sharding import sharded
-from torchgrf.data.observations import Observations, Pattern, read_sites
+from torchgrf.data.observations import Observations, Pattern, count_rows
 from torchgrf.data.sites import count_sites
+from torchgrf.kernels.description import Description
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.memory import check_dense
 from torchgrf.protocol.layout import Layout
@@ -107,7 +108,7 @@ class Exact(FullLikelihood):
             >>> optimizer.step()
         """
         if task is None:  # Otherwise the rows may share far fewer sites.
-            check_dense("Exact()", len(read_sites(x)), MATRICES, USE_VECCHIA)
+            check_dense("Exact()", count_rows(x), MATRICES, USE_VECCHIA)
         return super().loss(field, x, covariates=covariates, noise_variance=noise_variance, task=task, groups=groups)
 
     def objective(self, field: RandomField, data: Observations) -> Objective:
@@ -137,7 +138,8 @@ class _ExactObjective(Objective):
         is_plain = self.field.outputs == 1 and self.field.noise is not None and self.group_codes is None
         if len(pattern.rows) <= _MOST_SELF_STEERED or not is_plain:
             return layout
-        plan = Plan.of(Neighborhoods(by_site=True, greedy=False), self.field.point_kernel, pattern.x)
+        ordering = "random" if Description(self.field.kernel, pattern.x).has_many_coordinates else "maxmin"
+        plan = Plan.of(Neighborhoods(ordering=ordering, by_site=True, greedy=False), self.field.point_kernel, pattern.x)
         coordinates = plan.coordinates(pattern.x, pattern.data.x.amin(0))
         return plan.layout(coordinates, pattern.labels(), pattern.rows, pattern.rows)
 

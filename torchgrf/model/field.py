@@ -17,11 +17,13 @@ from torchgrf.base.parameters import positive_tensor, set_coefficients, unset
 from torchgrf.base.roles import Role, log_limits
 from torchgrf.base.tasks import ColumnLabels, Labels, Tasks, labels_from_tensor, labels_to_tensor, read_tasks
 from torchgrf.base.transforms import refuse_transforms
-from torchgrf.kernels.description import leaves
+from torchgrf.kernels.description import leaves, measuring_parts
 from torchgrf.kernels.evaluate import check_structure, marginal_variance
 from torchgrf.kernels.matern import Matern
+from torchgrf.kernels.radial import RadialKernel
 from torchgrf.kernels.stacked import count_outputs, on_points, stack, unstack
 from torchgrf.kernels.structure import structure_of
+from torchgrf.model.encoding import Encoding
 from torchgrf.model.likelihoods.built_in import BuiltIn
 from torchgrf.model.likelihoods.choice import read_likelihood
 from torchgrf.model.means import MEANS, Term, ZeroMean, evaluate_term, terms_of
@@ -105,6 +107,7 @@ class RandomField(gpytorch.Module):
     share_mean = share_noise = False  # Older pickles have none of these.
     tasks: Labels | None = None
     column_labels: Labels | None = None  # What other data called the outputs. A later fit may rename them.
+    encoding: Encoding | None = None  # If it has seen a table with categories, gaps or text
     steadying: Any = None  # While a trainer runs: a function that gives a penalty, which counts as a prior.
 
     def __init__(
@@ -139,7 +142,7 @@ class RandomField(gpytorch.Module):
         self.kernel, self.mean, self.noise = kernel, mean, noise
         self.likelihood = own_likelihood
         self.share_mean, self.share_noise = share_mean, share_noise
-        self.tasks = self.column_labels = None
+        self.tasks = self.column_labels = self.encoding = None
         self.register_parameter("raw_covariate_coefficients", None)
         self.register_parameter("raw_group_variance", None)
         self.double()
@@ -221,6 +224,27 @@ class RandomField(gpytorch.Module):
                 "build a new field."
             )
 
+    def use_encoding(self, encoding: Encoding | None, x: Tensor | None = None) -> None:
+        """Take on an `encoding`, and tell the kernel what the columns hold. It knows the levels in `x` `(n, d)`."""
+        self.encoding, kinds = encoding, encoding and encoding.kinds()
+        if kinds and x is not None and x.shape[1] != len(kinds.fill):
+            raise ValueError(
+                f"x has {x.shape[1]} columns, but the field has seen a table of {len(kinds.fill)}. Pass those."
+            )
+        for module in self.kernel.modules():
+            vars(module).pop("kinds", None)
+        for part, seen in measuring_parts(self.kernel, len(kinds.fill)) if kinds else ():
+            if kinds and isinstance(part, RadialKernel):
+                part.kinds = kinds.of_columns(seen) if x is None else kinds.of_columns(seen).knowing(x[:, seen])
+
+    def unknown_variance(self, points: Tensor, covariates: Tensor | None) -> Tensor | float:
+        """Return the variance `(n,)` that comes from levels and gaps in the `covariates` that training did not have."""
+        if covariates is None or self.encoding is None or not self.encoding.covariates:
+            return 0.0
+        assert self.raw_covariate_coefficients is not None
+        own = unstack(points)[1] if self.means > 1 else [0] * len(points)
+        return self.encoding.unknown_variance(covariates, self.raw_covariate_coefficients.reshape(self.means, -1)[own])
+
     def bind(self, x: Tensor, covariates: Tensor | None) -> None:
         """Size the parameters that wait for data, and check that the parts accept `x` `(n, d)`."""
         for name, parameter in self.named_parameters():
@@ -235,6 +259,7 @@ class RandomField(gpytorch.Module):
         with torch.no_grad(), in_eval_mode(self):
             few = stack(x[:2], self.outputs)
             try:
+                self.use_encoding(self.encoding, x)
                 _place(self.kernel, x)
                 marginal_variance(self.point_kernel, few)
                 check_structure(self.kernel, x[:3])
@@ -338,11 +363,17 @@ class RandomField(gpytorch.Module):
         for name in _LABELS:
             if (labels := getattr(self, name)) is not None:
                 destination[prefix + name] = labels_to_tensor(labels)
+        if self.encoding is not None:
+            destination[prefix + "encoding"] = self.encoding.to_tensor()
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         for name in _LABELS:
             if prefix + name in state_dict:
                 setattr(self, name, labels_from_tensor(state_dict.pop(prefix + name)))
+        if prefix + "encoding" in state_dict:
+            encoding = Encoding.from_tensor(state_dict.pop(prefix + "encoding"))
+            if encoding != self.encoding:
+                self.use_encoding(encoding)
         for name in SIZED_BY_DATA:
             if prefix + name in state_dict and getattr(self, name) is None:
                 setattr(self, name, nn.Parameter(torch.empty_like(state_dict[prefix + name])))

@@ -12,6 +12,7 @@ from torchgrf.base.sharding import exchange_rows, own_part, summed
 
 _LEAF_SIZE = 24
 _REGION = 1 << 15  # The most points in a region. They then fit in a processor's cache.
+_MOST_SEARCHED, _MOST_PAIRS = 40, 1 << 23  # Columns that a tree helps with, and distances that are held at once
 _COARSE = 64  # One in this many points is ordered before the regions part.
 
 
@@ -128,10 +129,29 @@ def search(
         some = penalties and penalties._replace(queries=penalties.queries[rows], scales=penalties.scales[rows])
         _query(given, tree, queries[rows], ranks[rows], index[rows], distinct, some)
 
-    if count:
+    if count and queries.shape[1] > _MOST_SEARCHED and not (distinct or penalties):
+        _compare_all(given, tree, queries[own], ranks[own], index[own])
+        exchange_rows(index)
+    elif count:
         in_threads(task, own.stop - own.start, 200 * count)
         exchange_rows(index)
     return index
+
+
+def _compare_all(given: Tree, tree: Tree, queries: np.ndarray, ranks: np.ndarray, index: np.ndarray) -> None:
+    """Do what `_query` does by matrix products. In many columns a tree rules nothing out."""
+    own_ranks = np.r_[np.where(given.ranks < 1, -1, np.iinfo(np.int32).max), tree.ranks]
+    order, asked = np.argsort(own_ranks, kind="stable"), np.argsort(ranks, kind="stable")
+    points, own_ranks = torch.from_numpy(np.concatenate([given.points, tree.points])[order]), own_ranks[order]
+    center = points.mean(0)
+    norms = points.sub_(center).square().sum(1)
+    for rows in np.array_split(asked, len(asked) * len(points) // _MOST_PAIRS + 1) if len(asked) else ():
+        limits = torch.from_numpy(np.searchsorted(own_ranks, ranks[rows]))
+        first, last = int(limits.min()), int(limits.max())
+        squared = torch.addmm(norms[:last], torch.from_numpy(queries[rows]) - center, points[:last].T, alpha=-2)
+        squared[:, first:].masked_fill_(torch.arange(first, last, device="cpu") >= limits[:, None], torch.inf)
+        least, places = squared.topk(min(index.shape[1] - 1, last), largest=False)
+        index[rows, : places.shape[1]] = np.where(least.isinf(), -1, order[places.numpy()])
 
 
 def per_node(extreme: np.ufunc, values: np.ndarray, edges: np.ndarray) -> np.ndarray:

@@ -87,6 +87,7 @@ class Method(ABC):
     one_objective: ClassVar[bool] = True  # Whether the entries of a fit's history can be compared with each other.
     takes_any_likelihood: ClassVar[bool] = False
     takes_groups: ClassVar[bool] = False
+    takes_tables: ClassVar[bool] = True  # Whether x may have categories and gaps
     # What a setting was, in effect, before it existed. Stored methods that do not mention it take this value.
     former_settings: ClassVar[dict[str, Any]] = {}
     resolved_defaults: ClassVar[dict[str, Any]] = {}  # What the defaults of `None` become, if all else is default.

@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchgrf.base.arrays import check_column_names, read_matrix
+from torchgrf.base.arrays import matched_by_name, read_matrix
 from torchgrf.base.frames import column_names
 from torchgrf.base.modules import HoldsData, restored_on_error
 from torchgrf.base.tasks import Tasks, in_order_of
 from torchgrf.base.transforms import as_one_operation, refuse_transforms
-from torchgrf.data.extras import read_covariates, read_noise_variance
+from torchgrf.data.extras import RawData, read_covariates, read_noise_variance
 from torchgrf.data.groups import Effects, read_groups
+from torchgrf.data.inputs import encoded, encoded_like_training, in_known_order
 from torchgrf.data.observations import CompleteData, Observations, Pattern, points_of, read_sites, without_exact_repeats
 from torchgrf.data.sites import site_labels
 from torchgrf.kernels.description import places, search_coordinates
@@ -61,6 +62,9 @@ class Objective(HoldsData, ABC):
         check_field(field)
         refuse_likelihood(field, "A loss")
         refuse_transforms("Building a loss")
+        given = in_known_order(field, RawData(x, covariates=covariates, groups=groups))
+        self._columns, given = column_names(given.x), encoded(field, given)
+        x, covariates, groups = given.x, given.covariates, given.groups
         sites = read_sites(x, field)
         tasks = field.read_tasks(task, sites)
         outputs = 1 if tasks else count_outputs(field.kernel, sites.shape[1])
@@ -80,7 +84,7 @@ class Objective(HoldsData, ABC):
             field.bind_groups(self.group_codes)
         if tasks:
             self.task, field.tasks = tasks.numbers, tasks.labels
-        self.field, self._columns = field, column_names(x)
+        self.field = field
         self._fixed = frozenset(name for name, parameter in field.named_parameters() if not parameter.requires_grad)
         self._labels: np.ndarray | None = None
         self._layouts: dict[bytes, tuple[Layout, Owners]] = {}
@@ -161,7 +165,7 @@ class Objective(HoldsData, ABC):
         return LeastSquares(self.field, data, [named[name] for name in self._fixed])
 
     def _value(self, y: Any, terms: Any, x: Any, noise_variance: Any) -> Tensor:
-        check_column_names("x", x, self._columns)
+        x = encoded_like_training(self.field, RawData(matched_by_name("x", x, self._columns)), {}).x
         if x is not None and len(x := read_matrix("x", x, self.x.device)) != len(self.x):
             raise ValueError(f"x must have the {len(self.x)} rows that the loss was built for; got {len(x)}.")
         known = self.noise_variance if noise_variance is None else noise_variance

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from torchgrf.base.arrays import ColumnNames
-from torchgrf.base.tasks import plain_label
-from torchgrf.data.groups import code_of
+from torchgrf.base.tasks import code_of, plain_label
 from torchgrf.data.observations import Observations
 from torchgrf.protocol.predictor import Predictor
 from torchgrf.solvers.grouped import GroupedPredictor

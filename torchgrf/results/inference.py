@@ -29,6 +29,7 @@ from torchgrf.results.standard_errors import (
 )
 from torchgrf.solvers.prior_draws import MOST_EXACT
 from torchgrf.trainers.parameter_vector import MOST_FOR_SCORING, ParameterVector
+from torchgrf.trainers.relevance import pooled_lengthscales
 
 
 class Inference:
@@ -119,7 +120,7 @@ class Inference:
             return ""
         if len(ParameterVector(self.field, self._mean.parameters)) > MOST_FOR_SCORING:
             return f"There are no standard errors for more than {MOST_FOR_SCORING} trained parameters."
-        if self.density is None and self.data.count > MOST_EXACT:
+        if (self.density is None and self.data.count > MOST_EXACT) or pooled_lengthscales(self.field, self.data):
             return "summary(errors=True) adds standard errors, which take longer than the fit did."
         return ""
 

@@ -3,14 +3,11 @@
 import re
 from collections.abc import Iterator, Sequence
 
-import torch
 from gpytorch.kernels import Kernel
 
 from torchgrf.base.arrays import ColumnNames
-from torchgrf.base.modules import device_of
 from torchgrf.base.roles import named_values, public_name, role_of
-from torchgrf.kernels.description import Description, task_covariances
-from torchgrf.kernels.independent import Independent
+from torchgrf.kernels.description import measuring_parts, task_covariances
 from torchgrf.kernels.outputs import HasOutputs
 from torchgrf.kernels.radial import on_sphere
 from torchgrf.model.field import RandomField
@@ -38,7 +35,11 @@ def entry_labels(field: RandomField, names: ColumnNames) -> EntryLabels:
 def _column_labels(field: RandomField, names: ColumnNames) -> dict[str, Sequence[str]]:
     """Return the columns of x or of the covariates that each parameter would have along its last axis."""
     labels: dict[str, Sequence[str]] = {"covariate_coefficients": names.get("covariates") or ()}
+    if field.encoding and field.encoding.covariates:
+        labels["covariate_coefficients"] = [name for column in field.encoding.covariates for name in column.effects()]
     labels["group_variance"] = names.get("groups") or ()
+    if field.means > 1 and field.group_variance is not None and not labels["group_variance"]:
+        labels["group_variance"] = list(map(str, range(field.group_variance.shape[-1])))
     if columns := names.get("x"):
         labels["mean.slopes"] = columns
         paths = {id(module): path for path, module in field.named_modules()}
@@ -50,13 +51,9 @@ def _column_labels(field: RandomField, names: ColumnNames) -> dict[str, Sequence
 
 def _lengthscale_columns(kernel: Kernel, columns: Sequence[str]) -> Iterator[tuple[Kernel, list[str]]]:
     """Yield each part of `kernel` that has lengthscales, with those of the `columns` that they measure."""
-    like = torch.zeros(1, len(columns), dtype=torch.float64, device=device_of(kernel))
-    for part, seen in Description(kernel, like).parts:
-        own = [columns[number] for number in seen.tolist()]
-        if isinstance(part, Independent):
-            for of_one_output in part.kernels:
-                yield from _lengthscale_columns(of_one_output, own)
-        elif part.has_lengthscale:
+    for part, seen in measuring_parts(kernel, len(columns)):
+        own = [columns[number] for number in seen]
+        if part.has_lengthscale:
             yield part, [", ".join(own[:2]), *own[2:]] if on_sphere(part) else own
 
 

@@ -32,6 +32,7 @@ class ObservedPrediction(Prediction):
     _family: Family = field(repr=False)
     _own: tuple[Tensor, ...] = field(repr=False)  # The family's `row_parameters`, shaped like `mean`
     _layout: tuple[int, int, int] = field(repr=False)  # The numbers of replicates, rows and outputs
+    _classes: tuple[Any, ...] = field(default=(), repr=False)  # The labels of a target that was text
 
     def _evaluate(self, function: Callable[..., Any], *first: Tensor) -> tuple[Tensor, ...]:
         return _for_each(function, *first, self.latent.mean, self.latent.variance, *self._own)
@@ -65,7 +66,13 @@ class ObservedPrediction(Prediction):
         mean, latent, own = pick(self.mean), self.latent._picked(pick), tuple(map(pick, self._own))
         layout = 1, mean.numel(), 1
         return ObservedPrediction(
-            mean, pick(self.variance), latent=latent, _family=self._family, _own=own, _layout=layout
+            mean,
+            pick(self.variance),
+            latent=latent,
+            _family=self._family,
+            _own=own,
+            _layout=layout,
+            _classes=self._classes,
         )
 
     def _shares_below(self, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -98,7 +105,13 @@ def row_parameters(likelihood: nn.Module, rows: Observations) -> tuple[Tensor, .
 
 
 def observed_prediction(
-    latent: Prediction, family: Family, own: tuple[Tensor, ...], noise: bool, replicates: int, per_row: int
+    latent: Prediction,
+    family: Family,
+    own: tuple[Tensor, ...],
+    noise: bool,
+    replicates: int,
+    per_row: int,
+    classes: tuple[Any, ...],
 ) -> Prediction:
     """Return the prediction of the values that a `latent` one leads to, or without `noise` the latent one itself.
 
@@ -110,7 +123,9 @@ def observed_prediction(
     mean, variance = _for_each(family.moments, latent.mean, latent.variance, *own)
     layout = replicates, mean.numel() // (replicates * per_row), per_row
     names = latent.output_names
-    return ObservedPrediction(mean, variance, None, names, latent=latent, _family=family, _own=own, _layout=layout)
+    return ObservedPrediction(
+        mean, variance, None, names, latent=latent, _family=family, _own=own, _layout=layout, _classes=classes
+    )
 
 
 def observed_draws(latent: Tensor, family: Family, own: Sequence[Tensor], seed: int) -> Tensor:

@@ -20,7 +20,7 @@ from torchgrf.results.labels import entry_labels
 from torchgrf.results.normals import without_floor
 from torchgrf.results.predicting import Predicting, is_joint
 from torchgrf.results.prediction import Prediction, normal_quantile
-from torchgrf.results.summary import summarize
+from torchgrf.results.summary import relevance, summarize
 from torchgrf.storage.model import read_model, write_model
 
 if TYPE_CHECKING:
@@ -489,8 +489,9 @@ class Posterior(Predicting):
                 remarks.append(reason)
             elif inference.has_errors():
                 found = inference.errors(_DRAWS, 0)
-        labels = entry_labels(self.field, self._names)
-        return summarize(self.field, report, self._data(), self.tasks, found, lines, remarks, labels)
+        labels, data = entry_labels(self.field, self._names), self._data()
+        remarks = [*relevance(self.field, data, self._names.get("x")), *remarks]
+        return summarize(self.field, report, data, self.tasks, found, lines, remarks, labels)
 
     def save(self, path: PathLike) -> None:
         """Write the field, the training data and the report to one file, which `load` reads.

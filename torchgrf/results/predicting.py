@@ -33,6 +33,11 @@ from torchgrf.results.state import Conditioned
 class Predicting(Conditioned):
     """The work behind `Posterior.predict`, `predict_mean`, `sample` and `distribution`."""
 
+    @property
+    def classes(self) -> tuple[Any, ...]:
+        """The two labels of a target that was text, or nothing. Probabilities are those of the second."""
+        return self.field.encoding.classes if self.field.encoding else ()
+
     def _reader(self) -> RowReader:
         return RowReader(self._ready()[0], self._data(), self._names, self._labels())
 
@@ -73,7 +78,7 @@ class Predicting(Conditioned):
             found = LazyPrediction(mean, variance, later, self._labels() or None)
         if (family := self._family()) is None:
             return found
-        return observed_prediction(found, family, tuple(own), noise, len(self.y), per_row)
+        return observed_prediction(found, family, tuple(own), noise, len(self.y), per_row, self.classes)
 
     def _frozen(self) -> Self:
         """Return a posterior that shares this one's predictor, and that no later change of its field can reach."""
@@ -148,7 +153,7 @@ class Predicting(Conditioned):
             if len(x):
                 with torch.set_grad_enabled(_needs_grad(x)):
                     draws = self._ready()[1].sample(x, count, generator, asked.together())
-            if noise:
+            if noise or variance.any():
                 draws = draws + Prediction(variance, variance).stddev * normal_draws(generator, x, *draws.shape)
             parts.append(draws)
         return asked.result(asked.mean + torch.cat(parts, dim=2)), *self._row_parameters(asked)

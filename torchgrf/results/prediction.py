@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.arrays import as_tensor
+from torchgrf.base.classes import as_class_numbers
 from torchgrf.base.tasks import in_order_of, read_tasks
 
 _NO_VALUES = "y must have at least one finite value and no inf; mark missing values with NaN."
@@ -193,7 +194,7 @@ def read_truth(prediction: Prediction, y: Any) -> Tensor:
     """Return the values `y` in the shape of `prediction`, from which theirs may differ by a last axis of one."""
     if not isinstance(prediction, Prediction):
         raise TypeError(f"prediction must come from posterior.predict; got {type(prediction).__name__}.")
-    y = in_order_of("y", y, prediction.output_names)
+    y = in_order_of("y", as_class_numbers(y, getattr(prediction, "_classes", ())), prediction.output_names)
     y, shape = as_tensor("y", y, prediction.mean.device), tuple(prediction.mean.shape)
     if shape not in (y.shape, (*y.shape, 1)) and y.shape != (*shape, 1):
         hint = " If each row of y is of one task, pass task=." if y.shape == shape[:-1] else ""

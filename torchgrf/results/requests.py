@@ -12,18 +12,19 @@ from torch import Tensor
 from torchgrf.base.arrays import (
     ColumnNames,
     as_tensor,
-    check_column_names,
     check_times,
+    matched_by_name,
     read_matrix,
-    time_columns,
     warn_of_other_times,
 )
+from torchgrf.base.classes import as_class_numbers
 from torchgrf.base.errors import Advice, NumericalError, warn
 from torchgrf.base.frames import to_array
 from torchgrf.base.tasks import Labels, Tasks, in_order_of, read_tasks
 from torchgrf.data.exposures import LOG_LINKS, warn_of_larger_offset
 from torchgrf.data.extras import BY_VALUE, EXTRAS, RawData, by_output_names
 from torchgrf.data.groups import group_names, in_training_order
+from torchgrf.data.inputs import INPUTS, encoded_like_training, time_columns
 from torchgrf.data.observations import Observations
 from torchgrf.model.field import RandomField
 
@@ -35,7 +36,7 @@ class Request:
     rows: Observations  # Without values
     batches: tuple[int, ...]  # The batch axes and then the rows of one batch. It is empty if there are no batches.
     mean: Tensor  # (k,) or (replicates, k), with any offset
-    noise: Tensor  # (replicates, k), as far as it was asked for
+    noise: Tensor  # (replicates, k), as far as it was asked for, and what unknown covariates add
 
     @property
     def batch_size(self) -> int:
@@ -96,16 +97,20 @@ class RowReader:
     def observations(self, given: RawData) -> tuple[Observations, ColumnNames]:
         """Return a copy of more data, and the names of all the data."""
         sites, tasks, extras = self._checked(given)
-        y = torch.atleast_1d(as_tensor("y", in_order_of("y", given.y, self.labels)))
+        y = as_class_numbers(given.y, self.field.encoding.classes if self.field.encoding else ())
+        y = torch.atleast_1d(as_tensor("y", in_order_of("y", y, self.labels)))
         more = Observations.read(sites, y, self.field, tasks, may_be_empty=True, **extras).snapshot()
         self.field.linear_terms(more.x, more.covariates)  # It refuses other covariates than it has coefficients for.
         return more, self.names | group_names(extras["groups"], self.names)
 
+    def _training_inputs(self) -> dict[str, Tensor]:
+        covariates = self.data.covariates
+        return {"x": self.data.sites} | ({} if covariates is None else {"covariates": covariates})
+
     def _checked(self, given: RawData) -> tuple[Tensor, Tasks | None, dict[str, Any]]:
         """Check that new rows have the columns of the training data. Return their sites, tasks and extras."""
-        inputs = {name: getattr(given, name) for name in ("x", "covariates")}
-        for name, value in inputs.items():
-            check_column_names(name, value, self.names[name])
+        inputs = {name: matched_by_name(name, getattr(given, name), self.names[name]) for name in INPUTS}
+        given = encoded_like_training(self.field, RawData(**vars(given) | inputs), self._training_inputs())
         sites, dims = read_matrix("x", given.x, self.data.x.device), self.data.sites.shape[1]
         sites = sites.reshape(0, dims) if sites.shape == (0, 1) else sites
         if sites.shape[1] != dims:
@@ -124,6 +129,7 @@ class RowReader:
 def request_at(field: RandomField, rows: Observations, noise: bool, batches: tuple[int, ...] = ()) -> Request:
     """Return the request for `field` at some checked `rows`."""
     mean, variance = field.mean_at(rows.x, rows.covariates), torch.zeros_like(rows.y)
+    variance = variance + field.unknown_variance(rows.x, rows.covariates)
     if noise:
         variance = variance + field.noise_at(rows.x) + (0.0 if rows.noise_variance is None else rows.noise_variance)
     return Request(rows, batches, mean if rows.offset is None else mean + rows.offset, variance)

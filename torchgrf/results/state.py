@@ -123,6 +123,11 @@ class Conditioned(HoldsData):
         else:
             report = Report(choose_method(method, field, data), True, 0, (), 0.0, _UPDATED)
         larger = type(self)(self.field, data, report, names)
+        if field.encoding is not None:  # The new rows may have brought the first gaps.
+            larger.field.use_encoding(field.encoding, data.sites)
+            if field.encoding.marks_x():  # They may also have levels that the old neighbours know nothing of.
+                field = copy.deepcopy(larger.field).requires_grad_(False).eval()
+                larger.report = report = replace(report, appended_rows=0)
         usable = larger._usable_data()
         larger.report = report = replace(report, method=report.method.resolved(field, usable))
         predictor, first = _build_predictors(field, usable, report, self._first_rows)

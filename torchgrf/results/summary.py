@@ -12,6 +12,8 @@ from torch import Tensor
 
 from torchgrf.base.roles import interval_about, named_values, public_name, role_of
 from torchgrf.data.observations import Observations
+from torchgrf.kernels.description import is_ranged, measuring_parts
+from torchgrf.kernels.radial import on_sphere, spread_along
 from torchgrf.kernels.structure import structure_of
 from torchgrf.model.field import RandomField
 from torchgrf.model.likelihoods.choice import family_of
@@ -21,6 +23,7 @@ from torchgrf.results.prediction import normal_quantile
 
 MOST_TASKS_LISTED = 5
 _MOST_SHOWN = 25  # Entries of one parameter.
+_FEWEST_RANKED, _MOST_RANKED, _MOST_RANKED_PARTS = 4, 40, 3
 _MOST_ROWS, _MOST_TASK_ROWS = 60, 24
 
 
@@ -64,6 +67,11 @@ def summarize(
         lines.append(f"Monte Carlo error of the latent standard deviations: about {report.sampling_error:.2%}")
     by_task = task_parameters(field) if len(tasks) > MOST_TASKS_LISTED else {}
     hidden = {name for names in by_task.values() for name in names}
+    labels = {
+        name: axes
+        for name, axes in labels.items()
+        if not (name.endswith("lengthscale") and len(axes[-1]) > _MOST_SHOWN)
+    }
     rows = [(labelled(name, labels), *cells) for name, *cells in _rows(field, errors, labels, hidden)]
     rows = _at_most(rows, _MOST_ROWS)
     rows = [("", "estimate", "std. error", "95% interval"), *rows] if errors else rows
@@ -72,6 +80,20 @@ def summarize(
     for note in (*report.notes, *remarks):
         lines += ["", textwrap.fill(note, 100)]
     return Summary("\n".join(lines))
+
+
+@torch.no_grad()
+def relevance(field: RandomField, data: Observations, names: Sequence[str] | None) -> Iterator[str]:
+    """Yield a list of the columns by their share of the squared distances, for a kernel that has many lengthscales."""
+    parts = [pair for pair in measuring_parts(field.kernel, data.sites.shape[1]) if is_ranged(pair[0])]
+    for part, seen in parts if len(parts) <= _MOST_RANKED_PARTS else ():
+        if part.lengthscale.numel() == len(seen) >= _FEWEST_RANKED and not on_sphere(part):
+            squares = (spread_along(part, data.sites[:, seen]) / part.lengthscale.flatten()).square()
+            shares, order = (squares / squares.sum().clamp_min(1e-290)).sort(descending=True, stable=True)
+            columns = [names[seen[k]] if names else f"x[{seen[k]}]" for k in order[:_MOST_RANKED].tolist()]
+            entries = [f"{column} {share:.1%}" for column, share in zip(columns, shares.tolist(), strict=False)]
+            rest = f", and {len(seen) - _MOST_RANKED:,} more" if len(seen) > _MOST_RANKED else ""
+            yield f"Columns by relevance, which is their share of the kernel's distances: {', '.join(entries)}{rest}."
 
 
 def _aligned(rows: list[tuple[str, ...]]) -> list[str]:

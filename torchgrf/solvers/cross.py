@@ -16,11 +16,11 @@ from torchgrf.base.compiling import as_array, compiled, in_threads
 from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, covariance_matrix, in_chunks
 from torchgrf.kernels.forms import RadialForm, radial_forms
 from torchgrf.kernels.matern import matern_correlation
-from torchgrf.kernels.radial import squared_distance
+from torchgrf.kernels.radial import MANY_COORDINATES, squared_distance
 from torchgrf.kernels.stacked import unwarped
 from torchgrf.numerics.memory import new_empty
+from torchgrf.numerics.profiles import adjoint_profile, correlate, evaluate_profile, value_profile
 from torchgrf.numerics.simd import LANES, load, lookup, splat, store, total, vectors
-from torchgrf.solvers.vecchia.loops import adjoint_profile, evaluate_profile, value_profile
 
 _LEAST_COMPILED = 1 << 19  # Entries. Smaller problems are spared the wait for the compiler.
 _TILE = 256  # Points that stay in the processor's cache while all the others pass by.
@@ -70,8 +70,16 @@ def symmetric_times(kernel: Kernel, x: Tensor, values: Tensor) -> Tensor:
 def _can_fuse(kernel: Kernel, x: Tensor, data: Tensor, values: Tensor) -> bool:
     is_large = len(x) * len(data) >= _LEAST_COMPILED and values.shape[1] <= _MOST_FUSED
     needs_grad = torch.is_grad_enabled() and (x.requires_grad or values.requires_grad)
-    forms = radial_forms(kernel, data[:1]) if is_large and not needs_grad and x.device.type == "cpu" else []
-    return bool(forms) and all(len(form.profiles) == 1 and form.root is None for form in forms)
+    return is_large and not needs_grad and is_fused(kernel, data)
+
+
+def is_fused(kernel: Kernel, x: Tensor) -> bool:
+    """Say whether compiled loops can multiply by the covariances of points like `x` `(n, d)` without storing them."""
+    forms = radial_forms(kernel, x[:: len(x) // 200 + 1]) if x.device.type == "cpu" else []
+    is_simple = all(len(form.profiles) == 1 and form.root is None for form in forms)
+    return (
+        bool(forms) and is_simple and all(form.profiles[0].coordinates.shape[1] <= MANY_COORDINATES for form in forms)
+    )
 
 
 def rows_at_once(kernel: Kernel, data: Tensor) -> int:
@@ -104,8 +112,13 @@ def cross_covariance(kernel: Kernel, x: Tensor, few: Tensor, compiled: bool) -> 
         return pad(in_chunks(lambda rows: covariance(kernel, rows, both[:count]), chunks, kernel), (0, spare))
     threads, parts = torch.get_num_threads(), []
     for form in forms:
-        factors = []
-        for points, nu, dims in factors_of(form):
+        factors: list[Tensor] = []
+        for (points, nu, dims), (coordinates, _) in zip(factors_of(form), form.profiles, strict=True):
+            if dims > MANY_COORDINATES:
+                table = _by_products(coordinates[count:], coordinates[:count], nu)
+                table = table if factors else table * (form.loadings[count:] @ form.loadings[:count].T)
+                factors.append(pad(table, (0, spare, 0, -len(x) % threads)))
+                continue
             left = pad(points[count:], (0, 0, 0, -len(x) % threads)).unflatten(0, (threads, -1))
             right = pad(points[:count].T, (0, spare)).expand(threads, -1, -1)
             factors.append(RadialTables.apply(left, right, nu, dims).flatten(0, 1))
@@ -115,6 +128,16 @@ def cross_covariance(kernel: Kernel, x: Tensor, few: Tensor, compiled: bool) -> 
             parts[-1] = parts[-1] * columns.index_select(0, pad(form.task[count:], (0, -len(x) % threads)))
     total = sum(parts[1:], parts[0])
     return total if len(total) == len(x) else total[: len(x)]
+
+
+def _by_products(left: Tensor, right: Tensor, nu: Tensor) -> Tensor:
+    """Return the correlations `(a, b)` between very many coordinates, `left` `(a, w)` and `right` `(b, w)`."""
+    squared = squared_distance(left, right).contiguous()
+    if torch.is_grad_enabled() and (squared.requires_grad or nu.requires_grad):
+        return matern_correlation(squared, nu)
+    values = squared.numpy().reshape(-1)
+    in_threads(lambda start, stop: correlate(values[start:stop], nu.item()), len(values), 2)
+    return squared
 
 
 def factors_of(form: RadialForm) -> list[tuple[Tensor, Tensor, int]]:

@@ -2,7 +2,7 @@
 
 For any weights w, the exact mean at x is k(x)' w plus the exact mean given the leftover values y - K w. Conjugate
 gradients make those all but zero, and the approximation predicts from what remains. A product with K takes n^2 values
-of the kernel, but no memory.
+of the kernel, but need not store them.
 """
 
 import copy
@@ -10,18 +10,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchgrf.base.sharding import separately
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.protocol.predictor import KrigingProblem, MeanAndSpread, Predictor
-from torchgrf.solvers.cross import covariance_times, dense_covariance, symmetric_times
+from torchgrf.solvers.cross import covariance_times, dense_covariance, is_fused, symmetric_times
 
 _PROBES = 11  # Points at which the exact variance is found as well.
 _TOLERANCE = 0.03  # The size of the leftover values, relative to that of the data, once both are whitened.
 _LEAST_GAIN = 0.01  # The share by which a step must lower a probe's variance for another to follow.
 _ZERO = 1e-10  # A share of the prior's variance that rounding can explain.
 _LOCAL = 500  # The data that a probe is first predicted from.
+_MOST_STORED, _TILE = 22_000, 1024  # Points, which take 2 GB, and those whose covariances are found at once
 _MOST_ITERATIONS = 60
 _LEAST_POWER = -0.5  # A negative one widens the intervals.
 
@@ -54,12 +56,10 @@ class RefinedPredictor(Predictor):
         probes: Tensor,
         start: Refinement | None = None,
     ) -> None:
-        self.kernel, self.x = kernel, x = problem.kernel, problem.x
+        self.kernel, self.x = problem.kernel, (x := problem.x)
         values, probes = problem.residuals, probes[-_PROBES:]
 
-        def times(columns: Tensor) -> Tensor:
-            return symmetric_times(kernel, x, columns) + problem.noise[:, None] * columns
-
+        times = _multiplying(problem)
         with separately():
             whole = _dots(values, precondition(values)).clamp(1e-290, len(x))  # Outliers must not loosen it.
             weights, left = torch.zeros_like(values), values
@@ -128,6 +128,30 @@ class RefinedPredictor(Predictor):
 
 def _dots(first: Tensor, second: Tensor) -> Tensor:
     return (first * second).sum(0)
+
+
+def _multiplying(problem: KrigingProblem) -> Operator:
+    """Return the product with K. A kernel that is slow to evaluate is evaluated once, if there is room."""
+    kernel, x, noise = problem.kernel, problem.x, problem.noise[:, None]
+    if not is_stored(kernel, x):
+        return lambda columns: symmetric_times(kernel, x, columns) + noise * columns
+    runs = [slice(start, start + _TILE) for start in range(0, len(x), _TILE)]
+    tiles = [(a, b, dense_covariance(kernel, x[a], x[b])) for k, a in enumerate(runs) for b in runs[: k + 1]]
+
+    def times(columns: Tensor) -> Tensor:
+        product = noise * columns
+        for rows, others, tile in tiles:
+            product[rows] += tile @ columns[others]
+            if rows != others:
+                product[others] += tile.T @ columns[rows]
+        return product
+
+    return times
+
+
+def is_stored(kernel: Kernel, x: Tensor) -> bool:
+    """Say whether the covariances of `x` `(n, d)` are held in memory while the means are found."""
+    return len(x) <= _MOST_STORED and not is_fused(kernel, x)
 
 
 def _power(rough: Tensor, exact: Tensor) -> float:

@@ -20,6 +20,7 @@ from torchgrf.kernels.separable import Separable
 from torchgrf.kernels.warped import Warped
 from torchgrf.model.field import SIZED_BY_DATA, RandomField
 from torchgrf.model.likelihoods.choice import LIKELIHOODS
+from torchgrf.model.likelihoods.discrete import WeightedBernoulli
 from torchgrf.model.means import ConstantMean, LinearMean, ZeroMean
 from torchgrf.model.noise import Nugget
 from torchgrf.storage.registry import NAMES, RECIPES, Arguments, Recipe, add_recipes
@@ -132,6 +133,7 @@ _MODULES = {
     "torchgrf.RandomField": Recipe(RandomField, _field),
     **{f"torchgrf.{name}": Recipe(kind, _attributes()) for name, kind in LIKELIHOODS.items()},
     **{f"gpytorch.{name}": Recipe(getattr(likelihoods, name), _attributes()) for name in _STOCK_LIKELIHOODS},
+    "torchgrf.weighted_bernoulli": Recipe(WeightedBernoulli, _attributes()),
     "torchgrf.ZeroMean": Recipe(ZeroMean, _attributes()),
     "torchgrf.ConstantMean": Recipe(ConstantMean, _attributes()),
     "torchgrf.LinearMean": Recipe(LinearMean, _attributes()),

@@ -19,15 +19,18 @@ from torchgrf.protocol.objective import Objective
 from torchgrf.trainers.information import DenseInformation
 from torchgrf.trainers.optimizer import Evaluation, Optimizer, Outcome
 from torchgrf.trainers.parameter_vector import ParameterVector
+from torchgrf.trainers.relevance import pooled_lengthscales
 from torchgrf.trainers.scarce_tasks import Steadying, spare_values
 from torchgrf.trainers.task_information import guide_size, suits_task_information
 from torchgrf.trainers.task_steps import TaskInformation, mean_covariance
 
 # So many steps that together gain less than so many tolerances follow a ridge without a top.
 _PATIENCE, _FLAT_GAIN, _FRUGAL_FLAT_GAIN = 10, 300, 10
-# With many tasks, a parameter counts as this many values in the tolerance. An error of one standard error in each costs
-# half a unit of log-likelihood, so the default stops within a few hundredths of a standard error.
+# With many tasks or lengthscales, a parameter counts as this many values in the tolerance. An error of one standard
+# error in each costs half a unit of log-likelihood, so the default stops within a few hundredths
+# of a standard error.
 _VALUES_PER_PARAMETER = 150_000
+_MANY_LENGTHSCALES = 10
 _MOST_PROFILED = 1 << 22  # Entries of the design, with columns for each task, that least squares takes at every step.
 _AT_LIMIT = "it reached max_iterations"
 _REASONS = {
@@ -40,21 +43,28 @@ _REASONS = {
 class ScoringTrainer(Trainer):
     """Minimises `_objective` over the parameters that least squares does not find. Subclasses set the `optimizer`."""
 
+    _is_outdated = False  # Whether the optimiser's state in a checkpoint was of other parameters
     undetermined: tuple[str, ...] = ()  # Once it has converged: the parameters that are at a boundary
 
     def __init__(self, field: RandomField, data: Observations, max_iterations: int) -> None:
         super().__init__(field)
         self.data, self.max_iterations = data, max_iterations
         self.singular_steps = 0
+        self.pooled: list[Tensor] = []  # The lengthscales that `fit_relevance` has set, and that stay as they are
         self.steadying: Steadying | None = None
         self.steps_mean = False  # Whether the optimiser moves the linear mean, which is otherwise profiled out
 
     def _prepare(self, profiled: LeastSquares, tolerance: float, held: Sequence[Tensor] = ()) -> None:
         """Set the `vector` and the `optimizer`, for a `tolerance` per value. The `held` parameters are left alone."""
         field, data, guide = self.field, self.data, self._guided().guide
+        self.pooled = pooled_lengthscales(field, data)
+        held = [*held, *self.pooled]
         self.vector = covariance = ParameterVector(field, excluded=[*profiled.parameters, *held])
         self.vector.pull_inside()
         self.least_values, curvature = data.count, DenseInformation.of(self.vector, self._information)
+        pooled = sum(parameter.numel() for parameter in self.pooled)
+        if pooled or sum(name.endswith("lengthscale") for name in covariance.names) >= _MANY_LENGTHSCALES:
+            self.least_values = max(data.count, _VALUES_PER_PARAMETER * (len(covariance) + pooled))
         if guide is not None and self._has_many_tasks(covariance):
             self.least_values = max(data.count, _VALUES_PER_PARAMETER * len(covariance))
             is_wide = field.means > 1 and len(data.x) * profiled.rank > _MOST_PROFILED
@@ -95,12 +105,15 @@ class ScoringTrainer(Trainer):
 
     @contextmanager
     def steadied(self) -> Iterator[None]:
-        """A block in which the field's prior includes that for tasks with few values."""
+        """A block in which the field's prior includes that for tasks with few values, and `pooled` is held fixed."""
         before, self.field.steadying = self.field.steadying, self.steadying
+        free = [parameter.requires_grad_(False) for parameter in self.pooled if parameter.requires_grad]
         try:
             yield
         finally:
             self.field.steadying = before
+            for parameter in free:
+                parameter.requires_grad_(True)
 
     @abstractmethod
     def _begin(self) -> None:
@@ -126,8 +139,9 @@ class ScoringTrainer(Trainer):
             return
         with torch.enable_grad(), in_eval_mode(self.field), self.steadied():
             self._begin()
-            if not self.status.history:
+            if not self.status.history or self._is_outdated:
                 self._restart(0.0)
+                self._is_outdated = False
             self._iterate()
         self.status.history.append(self.optimizer.value)
         if not self.status.finished and len(self.status.history) >= self.max_iterations:
@@ -195,7 +209,9 @@ class ScoringTrainer(Trainer):
         if state.get("raw") and any(self.vector.bounds):  # It was written before bounds had a scale of their own.
             point = self.vector.from_raw(saved["point"])
             saved |= {"point": point, "gradient": saved["gradient"] * self.vector.slopes(point), "past": []}
-        self.optimizer.load(saved)
+        self._is_outdated = len(saved["point"]) != len(self.vector)  # Earlier releases stepped in all lengthscales.
+        if not self._is_outdated:
+            self.optimizer.load(saved)
         self.singular_steps = state["singular"]
         if self.status.message.startswith(_AT_LIMIT) and len(self.status.history) < self.max_iterations:
             self.status.finished, self.status.message = False, ""  # The limit has been raised since.

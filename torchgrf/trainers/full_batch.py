@@ -26,6 +26,7 @@ from torchgrf.trainers.fisher_scoring import ScoringTrainer
 from torchgrf.trainers.information import Terms, information
 from torchgrf.trainers.optimizer import Evaluation, Outcome
 from torchgrf.trainers.parameter_vector import ParameterVector
+from torchgrf.trainers.relevance import fit_relevance
 from torchgrf.trainers.scarce_tasks import borrowed_variances, constant_outputs
 from torchgrf.trainers.starting import (
     close_gaps,
@@ -79,6 +80,8 @@ class FullBatchTrainer(ScoringTrainer):
             self._silent = constant_outputs(variance, self.least_squares, data)
             if field.outputs > 1:
                 variance = borrowed_variances(variance, self.least_squares, data)
+            if variance.all():
+                fit_relevance(field, data)
             started = start_lengthscales(field.kernel, data.observed_sites) if variance.all() else []
             self.loss = loss()  # Only now is there a metric to find neighbours in.
             self.loss.move_sites(data.sites)  # They are a snapshot already, so the loss needs no copy of its own.
@@ -158,7 +161,7 @@ class FullBatchTrainer(ScoringTrainer):
 
     def _doubt_noise(self, notes: list[str]) -> None:
         """If the fit has found next to nothing, go on from short lengthscales should those do better."""
-        if not self._explains_little():
+        if self.pooled or not self._explains_little():
             return
         everything = ParameterVector(self.field, raw=True)
         before, better = everything.get(), False

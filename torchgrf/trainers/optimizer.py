@@ -17,6 +17,7 @@ Secants = list[tuple[Tensor, Tensor]]  # Steps, each with the change in the grad
 
 _MEMORY = 20  # Steps
 _BACKTRACKS = 12
+_NEGLIGIBLE = 0.005  # A gain in log-likelihood that is a tenth of a standard error away
 _SAVED = "point", "gradient", "value", "scale", "past", "promised", "steps", "gain", "trust"
 
 
@@ -139,7 +140,9 @@ class Optimizer:
             if noise is None:
                 return "moved"
             if not self.past:
-                return "rounding" if self.promised <= min(10 * noise, 0.5) else "stalled"
+                if self.promised <= min(10 * noise, 0.5):
+                    return "rounding"
+                return "flat" if self.promised <= _NEGLIGIBLE else "stalled"
             self.past = []
             self.promised = -float(self.gradient @ self._direction()) / 2
         may_jump = self.curvature is not None and not self.frugal

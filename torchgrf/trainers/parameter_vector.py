@@ -43,7 +43,7 @@ class ParameterVector:
             logarithmic = constraint is not None and constraint._transform is torch.exp and not bounds
             self.parameters.append(parameter)
             self.names += [public_name(root, name)] * parameter.numel()
-            listed = constraint is not None and parameter.squeeze().ndim == 1
+            listed = (constraint is not None or last == "raw_group_variance") and parameter.squeeze().ndim == 1
             self.entries += [f"{self.names[-1]}[{k}]" if listed else self.names[-1] for k in range(parameter.numel())]
             role = role_of(root, name)
             unitless = role.unitless or (isinstance(owner, LogScaled) and (logarithmic or constraint is None))

@@ -20,7 +20,7 @@ from torchgrf.data.observations import Observations
 from torchgrf.data.sites import distinct_rows
 from torchgrf.kernels.description import is_ranged, leaves, likely_structure
 from torchgrf.kernels.evaluate import marginal_variance
-from torchgrf.kernels.radial import on_sphere, spread_along
+from torchgrf.kernels.radial import MANY_COORDINATES, on_sphere, spread_along
 from torchgrf.kernels.structure import active_columns, structure_of
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.least_squares import LeastSquares
@@ -137,7 +137,8 @@ def close_gaps(kernel: Kernel, x: Tensor, started: list[Kernel]) -> bool:
     changed = False
     for part, seen in leaves(kernel, x):
         if part in started and part.lengthscale.numel() > 1:
-            share = _occupied_share(seen)
+            kinds = getattr(part, "kinds", None)
+            share = _occupied_share(seen if kinds is None else kinds.without_codes(seen, 0.0))
             share = torch.cat([share[:2].amax()[None], share[2:]]) if on_sphere(part) else share
             if share.max() > _UNEVEN * share.min():
                 changed |= try_setting(part, "lengthscale", part.lengthscale * share)
@@ -254,6 +255,8 @@ def _spacings_across(kernel: Kernel, x: Tensor) -> float:
     embed = structure_of(kernel).embed
     assert embed is not None
     scaled = embed(x[:: math.ceil(len(x) / _MOST_SITES)], x.amin(0))
+    if scaled.shape[1] > MANY_COORDINATES:  # All distances are then much alike.
+        return 1.0
     points = as_array(scaled)[distinct_rows(scaled)[0]]
     tree = cKDTree(points, balanced_tree=False, compact_nodes=False)
     distances = tree.query(points[:: math.ceil(len(points) / _QUERIES)], k=2)[0][:, 1]

@@ -22,6 +22,7 @@ MARKS = {
     "set": "Add",
     "gaussian_offset": "{offset} is not for Gaussian values. Drop it, or fit with {likelihood}.",
     "bernoulli": "{likelihood} bernoulli",
+    "two_classes": "{likelihood} bernoulli",
     "counts": "{likelihood} negative_binomial for counts",
     "classifier": "fit each apart",
     "more_outputs": "the short form of fit, which makes an output for each, or a config whose kernel has outputs",

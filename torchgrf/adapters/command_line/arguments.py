@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from torchgrf.adapters.command_line.help import COMMANDS, FIT, PREDICT
-from torchgrf.adapters.tables.columns import INPUTS
 from torchgrf.data.extras import BY_VALUE
+from torchgrf.data.inputs import INPUTS
 from torchgrf.model.likelihoods.choice import LIKELIHOODS
 
 # The flags that only the long form has. Its parser also takes any abbreviation of them.

@@ -10,13 +10,14 @@ import pandas as pd
 
 from torchgrf.adapters.command_line.advice import in_flags
 from torchgrf.adapters.command_line.arguments import split_list
-from torchgrf.adapters.tables.columns import INPUTS, LABELS, open_training_table, training_columns
+from torchgrf.adapters.tables.columns import LABELS, open_training_table, training_columns
 from torchgrf.adapters.tables.predictions import predict_table, write_table
 from torchgrf.adapters.tables.reading import NoColumnError
 from torchgrf.base.arrays import ColumnNames
 from torchgrf.base.errors import Advice, pieces_of
 from torchgrf.base.files import check_destination
 from torchgrf.data.extras import BY_VALUE, RawData
+from torchgrf.data.inputs import INPUTS
 from torchgrf.fitting.fit import fit
 from torchgrf.kernels.separable import for_outputs
 from torchgrf.model.field import RandomField
@@ -63,7 +64,7 @@ def _arguments(data: RawData, names: ColumnNames) -> dict[str, Any]:
     """Return `data` as a user would pass them: with named columns, and without an axis for a single output."""
     arguments = dict(vars(data))
     for role in INPUTS:
-        if arguments[role] is not None:
+        if isinstance(arguments[role], np.ndarray):
             arguments[role] = pd.DataFrame(arguments[role], columns=names[role])
     if data.y.shape[-1] == 1:
         arguments |= {role: arguments[role][..., 0] for role in ("y", *BY_VALUE) if arguments[role] is not None}
@@ -99,7 +100,7 @@ def run_predict(options: Any) -> None:
         what = "the noise-free field (--noise adds the noise)"
     else:
         what = "the latent field (--noise gives probabilities, counts or amounts)"
-    print(f"Saved {len(frame):,} predictions of {what} to {options.output}")
+    print(f"Saved {frame.iloc[:, -1].count():,} predictions of {what} to {options.output}")
 
 
 def check_output(output: str, *inputs: Any) -> None:

@@ -148,7 +148,7 @@ class TableData(ArrayData):
 
     The table is read at once. Column names match whatever their case and spacing. Dates and times are read as days
     since the start of 1970, and `true` and `false` as 1 and 0. Empty cells and spellings such as `NA` are read as
-    missing, which only the observed values may be.
+    missing. A column of text is a category.
 
     Args:
         path: A CSV, gzipped CSV or Parquet file.

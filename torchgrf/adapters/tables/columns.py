@@ -13,8 +13,8 @@ from torchgrf.base.errors import Advice, check_choice, warn
 from torchgrf.base.files import PathLike
 from torchgrf.base.limits import NOT_AN_ID, check_limit
 from torchgrf.data.extras import BY_VALUE, RawData
+from torchgrf.data.inputs import INPUTS, is_coordinate
 
-INPUTS = ("x", "covariates")  # They may hold times, and may have no gaps.
 LABELS = ("replicate", "task", "groups")  # The roles whose columns are not read as numbers.
 _LABELS = {"", "id", "index", "row", "unnamed: 0", "fid", "objectid", "stationid", "siteid", "station", "site"}
 _MOST_LONE_TASKS = 100  # With more rows than this, a column whose labels all differ holds ids.
@@ -54,8 +54,11 @@ def training_columns(
         raise ValueError(f"The column {twice[0]!r} " + remedy)
     places["x"] = places["x"] or _other_columns(table, [k for columns in places.values() for k in columns])
     numbers = Numbers(table, [k for role in places if role not in LABELS for k in places[role]], decimal, missing)
+    text = {k for role in (*INPUTS, "y") for k in places[role] if numbers.is_text(k)}
+    for column in sorted(text):
+        _warn_of_like_labels(table, column, "levels")
     found: dict[str, Any] = {
-        role: numbers.matrix(columns, complete=role in INPUTS, times=role in INPUTS) if columns else None
+        role: numbers.matrix(columns, coordinates(table, places["x"]), role in INPUTS, text) if columns else None
         for role, columns in places.items()
         if role not in LABELS
     }
@@ -92,25 +95,42 @@ def training_columns(
     elif places["replicate"]:
         points, names["replicates"] = _by_replicate(points, table, places["replicate"][0])
         _warn_of_like_labels(table, places["replicate"][0], "replicates")
+    for role in INPUTS:
+        if places[role] and (found[role].dtype == object or np.isnan(found[role]).any()):
+            setattr(points, role, as_frame(getattr(points, role), names[role], [k in text for k in places[role]]))
     return points, names
+
+
+def coordinates(table: Table, columns: list[int]) -> list[int]:
+    """Return those of the `columns` of x that may have no gaps."""
+    return [k for k in columns if is_coordinate(table.names[k], len(columns))]
+
+
+def as_frame(values: np.ndarray, names: Any, is_text: list[bool]) -> pd.DataFrame:
+    """Return `values` `(n, c)` as a frame, in which the columns of text are categories."""
+    kinds = {k: "category" if own else float for k, own in enumerate(is_text)}
+    return pd.DataFrame(values).astype(kinds).set_axis(list(names), axis=1)
 
 
 def _other_columns(table: Table, taken: list[int]) -> list[int]:
     """The columns to use as x, refused if any looks like something else."""
     others = [k for k in range(len(table.names)) if k not in taken]
+    labels = []
     for k in others:
         cells = [str(cell) for cell in table.columns[k][:1000]]
         counts = len(others) > 1 and cells in ([str(n + first) for n in range(len(cells))] for first in (0, 1))
         name = normalized(re.sub("(?<=[a-z])(?=[A-Z])", " ", table.names[k]))
-        if name in _LABELS or name.endswith(" id") or counts or not any(map(is_number, cells)):
-            raise ValueError(
-                f"x is not set, so it would be all other columns of {table.source}, but {table.names[k]!r} looks like "
-                + Advice("a label. Set <x> to the coordinates among ")
-                + str([table.names[other] for other in others if other != k])
-                + Advice(". If that column says which task each row is of, set <task> to it.")
-            )
+        if name in _LABELS or name.endswith(" id") or counts:
+            labels.append(k)
+    if labels:
+        raise ValueError(
+            f"x is not set, so it would be all other columns of {table.source}, but {table.names[labels[0]]!r} looks "
+            + Advice("like a label. Set <x> to the inputs among ")
+            + str([table.names[other] for other in others if other not in labels])
+            + Advice(". If that column says which task each row is of, set <task> to it.")
+        )
     if not others:
-        raise ValueError(f"{table.source} has no column left for x. Add the coordinates.")
+        raise ValueError(f"{table.source} has no column left for x. Add the inputs, or a constant for no field.")
     return others
 
 
@@ -169,7 +189,7 @@ def _by_replicate(rows: RawData, table: Table, column: int) -> tuple[RawData, tu
         if (other := spellings.setdefault(re.sub(r"^([0-9]+)[.,]0+$", r"\1", label), label)) != label:
             raise ValueError(f"{table.names[column]!r} has the replicates {other!r} and {label!r}. Spell them alike.")
     by_row = [*([] if rows.task is None else [rows.task]), *([] if rows.groups is None else rows.groups.T)]
-    places = np.column_stack([rows.x, *(np.unique(part, return_inverse=True)[1] for part in by_row)])
+    places = np.column_stack([pd.factorize(part, sort=True)[0] for part in (*rows.x.T, *by_row)])
     location = np.unique(places, axis=0, return_inverse=True)[1].ravel()
     repeat = pd.Series(location).groupby([replicate, location]).cumcount().to_numpy()
     _, first, site = np.unique(repeat * len(location) + location, return_index=True, return_inverse=True)
@@ -179,14 +199,15 @@ def _by_replicate(rows: RawData, table: Table, column: int) -> tuple[RawData, tu
             + Advice("put it among <x> instead.")
         )
     given = {role: values for role, values in vars(rows).items() if values is not None}
-    if "covariates" in given and (differs := (given["covariates"] != given["covariates"][first[site]]).any(1)).any():
+    codes = np.column_stack([pd.factorize(part)[0] for part in given.get("covariates", places).T])
+    if (differs := (codes != codes[first[site]]).any(1)).any():
         raise ValueError(
             f"{table.where(differs.argmax(), column)}: the covariates differ from those at the same site in another "
             "replicate, but replicates share them. Drop those that vary."
         )
 
     def spread(values: np.ndarray) -> np.ndarray:
-        result = np.full((len(labels), len(first), values.shape[1]), np.nan)
+        result = np.full((len(labels), len(first), values.shape[1]), np.nan, values.dtype)
         result[replicate, site] = values
         return result
 

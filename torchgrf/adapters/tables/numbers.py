@@ -1,9 +1,10 @@
 """Cells as numbers. One decimal mark serves the whole table, and only evidence or the user decides it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none
 MISSING |= {"missing", "\u2013", "\u2014"}
 # What stands for a missing value by custom, with either sign.
 _CODES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768, 65535)
+_JUDGED_CELLS = 10_000
+Faults = dict[int, Callable[[int], str]]  # For each bad row, what gives the reason from its number
 _TRUTHS = {"false": "0", "true": "1", "no": "0", "yes": "1"}
 # The typeset minus sign, and the full-width forms that East Asian keyboards type.
 _TO_ASCII = {0x2212: "-"} | {ord(plain) + 0xFEE0: plain for plain in "0123456789+-.,"}
@@ -44,9 +47,13 @@ class Numbers:
     Args:
         decimal: The decimal mark, or `None` to find it.
         missing: More spellings of a missing value. A list counts as complete, which vouches for any -9999.
+        faults: Where to note, by row, what is wrong with single cells, which are then missing. Without it they raise.
     """
 
-    def __init__(self, table: Table, used: Sequence[int], decimal: str | None, missing: Any) -> None:
+    def __init__(
+        self, table: Table, used: Sequence[int], decimal: str | None, missing: Any, faults: Faults | None = None
+    ) -> None:
+        self.faults = faults
         self.table, self.vouched = table, isinstance(missing, list | tuple)
         given = [] if missing is None else missing if isinstance(missing, list | tuple) else [missing]
         self.spellings = MISSING | {str(value).strip().casefold() for value in given}
@@ -65,6 +72,30 @@ class Numbers:
             cells = ["" if pd.isna(cell) else str(cell).strip() for cell in cells]
         cells = ["" if cell.casefold() in self.spellings else cell for cell in cells]
         return [cell if cell.isascii() else cell.translate(_TO_ASCII) for cell in cells]
+
+    def refuse(self, rows: Iterable[int], describe: Callable[[int], str]) -> None:
+        """Note or raise what is wrong with each of some `rows`."""
+        for row in rows:
+            if self.faults is None:
+                raise ValueError(describe(row))
+            self.faults.setdefault(int(row), describe)
+
+    def is_text(self, column: int) -> bool:
+        """Say whether a column holds labels, rather than numbers, truth values or dates."""
+        if isinstance(self.table.columns[column].dtype, pd.CategoricalDtype):
+            return True
+        cells = [cell for cell in (self._cells(column) or [])[:_JUDGED_CELLS] if cell]
+        others = sum(is_number(cell) or bool(_DATE.match(cell)) or is_time(cell) for cell in cells)
+        words = {cell.casefold() for cell in cells if not self._is_code(cell)} - {"inf", "-inf"}
+        return 2 * others < len(cells) and not words <= _TRUTHS.keys()
+
+    def labels(self, column: int) -> np.ndarray:
+        """Return a column `(n,)` of labels, with `None` where it is missing. The word "none" is a label."""
+        cells = self.table.text(column)
+        text = cells.astype(str).str.strip().str.replace(r"^(-?[0-9]+)[.,]0+$", r"\1", regex=True)
+        labels = np.array(text, object)
+        labels[cells.isna() | text.str.casefold().isin(self.spellings - {"none"})] = None
+        return labels
 
     def _find_mark(self, used: Sequence[int]) -> str:
         doubtful = None
@@ -94,7 +125,7 @@ class Numbers:
             values = self._parse(cells, column, times)
         else:
             try:
-                given = table.columns[column] if cells is None else read_times(cells, table, column)
+                given = table.columns[column] if cells is None else self._times(cells, column)
                 values, held_times = to_floats(given)
             except TypeError as error:
                 raise ValueError(f"{table.where(0, column)}: {error}.") from None
@@ -107,8 +138,9 @@ class Numbers:
             return values
         for code in self.codes:  # It may have passed through float32, and a huge one is often printed to six digits.
             values[np.isclose(values, code, rtol=1e-5 if abs(code) > 1e19 else 1e-7, atol=0)] = np.nan
-        if (infinite := np.isinf(values)).any():
-            raise ValueError(f"{table.where(infinite.argmax(), column)} is infinite. Repair it, or leave it empty.")
+        infinite = np.flatnonzero(np.isinf(values))
+        self.refuse(infinite, lambda row: f"{table.where(row, column)} is infinite. Repair it, or leave it empty.")
+        values[infinite] = np.nan
         if not self.vouched:
             self._refuse_codes(values, column)
         return values
@@ -122,14 +154,16 @@ class Numbers:
             return
         # Data often have a long upper tail, so a code has to stand farther out there.
         far = (rest.min() - values > 0.5 * np.ptp(rest)) | (values - rest.max() > 3 * np.ptp(rest))
-        if (coded & far).any():
-            row = int((coded & far).argmax())
+
+        def describe(row: int) -> str:
             code = repr(float(values[row])).removesuffix(".0")
-            raise ValueError(
+            return (
                 f"{self.table.where(row, column)} is {code}, far from the other values, which usually means missing. "
                 + Advice(f"<set|Set> <missing>={code} if it does, or give <missing> a list of all the codes, ")
                 + "such as [] if there are none."
             )
+
+        self.refuse(np.flatnonzero(coded & far), describe)
 
     def _is_code(self, cell: str) -> bool:
         """Say whether `cell` is a number that stands for a missing value, by custom or because the user said so."""
@@ -147,10 +181,12 @@ class Numbers:
             with suppress(ValueError):
                 return np.array([cell or "nan" for cell in cells], dtype=np.float64)
         form, other = _FORMS[self.mark], "," if self.mark == "." else "."
-        for row, cell in enumerate(cells):
-            if cell and not form.fullmatch(cell):
-                remedy = self._remedy(cells, row, times)
-                raise ValueError(f"{self.table.where(row, column)}: {cell!r} is not a number. " + remedy)
+        given, where = cells, self.table.where
+        cells = [cell if form.fullmatch(cell) else "" for cell in given]
+        self.refuse(
+            (row for row, cell in enumerate(given) if cell and not cells[row]),
+            lambda row: f"{where(row, column)}: {given[row]!r} is not a number. " + self._remedy(given, row, times),
+        )
         grouped = [row for row, cell in enumerate(cells) if other in cell]
         if grouped and self.guessed and self.table.delimiter != other:
             self._refuse_doubt(cells, grouped[0], column, other)
@@ -165,8 +201,7 @@ class Numbers:
             spelling = "as 2024-03-31 or 2024-03-31T14:30:00+02:00."
             return Advice("Write dates " if times else "Only <x> and <covariates> can be dates, written ") + spelling
         if not any(re.search("[0-9]", cell) for cell in cells):
-            remedy = "The column holds text. Recode two labels as 0 and 1, or more as such a column for each."
-            return remedy + Advice(" If it says which task each row is of, set <task> to it.") if times else remedy
+            return "The column holds text where numbers are needed. Name another, or recode it."
         return Advice("Repair it, or add it to <missing> if it means that there is no value.")
 
     def _refuse_second_header(self, columns: Sequence[int]) -> None:
@@ -194,15 +229,35 @@ class Numbers:
                 )
             )
 
-    def matrix(self, columns: Sequence[int], complete: bool = False, times: bool = False) -> np.ndarray:
-        """Return several columns `(n, c)`. If they must be `complete`, a gap is an error."""
-        if complete:
-            self._refuse_second_header(columns)
-        values = np.column_stack([self.read(column, times) for column in columns])
-        if complete and np.isnan(values).any():
-            row, place = np.argwhere(np.isnan(values))[0]
-            raise ValueError(f"{self.table.where(row, columns[place])} has no value. Fill it in, or remove the row.")
-        return values
+    def matrix(
+        self, columns: Sequence[int], complete: Collection[int] = (), times: bool = False, text: Collection[int] = ()
+    ) -> np.ndarray:
+        """Return several columns `(n, c)`. Those of `text` hold `labels`, and those that are `complete` have no gap."""
+        if times and (numeric := [column for column in columns if column not in text]):
+            self._refuse_second_header(numeric)
+        parts = [self.labels(column) if column in text else self.read(column, times) for column in columns]
+        for column, values in zip(columns, parts, strict=True):
+            if column in complete and column not in text:
+                self.refuse(np.flatnonzero(np.isnan(values)), partial(self._lacks_value, column))
+        return np.column_stack(parts)
+
+    def _lacks_value(self, column: int, row: int) -> str:
+        return f"{self.table.where(row, column)} has no value. Fill it in, or remove the row."
+
+    def _times(self, cells: list[str], column: int) -> np.ndarray:
+        """Return the instants `(n,)` in UTC of the `cells` of a `column`. An empty cell is missing."""
+        known, where = {cell: _instant(cell) for cell in dict.fromkeys(cells)}, self.table.where
+        spelling = "is not a time such as 2024-03-31 or 2024-03-31T14:30:00+02:00. Repair it."
+        unread = (row for row, cell in enumerate(cells) if cell and known[cell] is None)
+        self.refuse(unread, lambda row: f"{where(row, column)}: {cells[row]!r} {spelling}")
+        zoned = {cell: time.tzinfo is not None for cell, time in known.items() if time}
+        if odd := [cell for cell, has_zone in zoned.items() if has_zone != next(iter(zoned.values()))]:
+            place = where(cells.index(odd[0]), column)
+            raise ValueError(f"{place}: only some times have a zone. Give all of them one, or none.")
+        known |= {
+            cell: time.astimezone(UTC).replace(tzinfo=None) for cell, time in known.items() if time and time.tzinfo
+        }
+        return np.array([known[cell] for cell in cells], "datetime64[us]")
 
     def time_labels(self, places: dict[str, list[int]]) -> tuple[str, ...]:
         """Return the labels of the columns that were read as times, given the `places` of each argument's columns."""
@@ -214,23 +269,8 @@ def is_time(cell: str) -> bool:
     return re.match(r"[0-9]{4}([-/])[0-9]{2}\1[0-9]{2}", cell) is not None
 
 
-def read_times(cells: list[str], table: Table, column: int) -> np.ndarray:
-    """Return the instants `(n,)` in UTC of the `cells` of a `column` of `table`. An empty cell is missing."""
-    known: dict[str, datetime | None] = {"": None}
-    zoned = set()
-    for row, cell in enumerate(cells):
-        if cell in known:
-            continue
-        iso = re.sub(r" ?(UTC|Z)$", "+00:00", cell.replace("/", "-", 2) if cell[4:5] == "/" else cell)
-        try:
-            time = datetime.fromisoformat(iso if is_time(cell) else "")
-        except ValueError:
-            raise ValueError(
-                f"{table.where(row, column)}: {cell!r} is not a time such as 2024-03-31 or 2024-03-31T14:30:00+02:00. "
-                "Repair it."
-            ) from None
-        zoned.add(time.tzinfo is not None)
-        if len(zoned) > 1:
-            raise ValueError(f"{table.where(row, column)}: only some times have a zone. Give all of them one, or none.")
-        known[cell] = time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
-    return np.array([known[cell] for cell in cells], "datetime64[us]")
+def _instant(cell: str) -> datetime | None:
+    iso = re.sub(r" ?(UTC|Z)$", "+00:00", cell.replace("/", "-", 2) if cell[4:5] == "/" else cell)
+    with suppress(ValueError):
+        return datetime.fromisoformat(iso if is_time(cell) else "")
+    return None

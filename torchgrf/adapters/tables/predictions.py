@@ -2,20 +2,36 @@
 
 import gzip
 import re
+import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchgrf.adapters.tables.columns import INPUTS, LABELS, group_labels, listed, replicate_labels, task_labels
-from torchgrf.adapters.tables.numbers import Numbers, is_number
+from torchgrf.adapters.tables.columns import (
+    LABELS,
+    as_frame,
+    coordinates,
+    group_labels,
+    listed,
+    replicate_labels,
+    task_labels,
+)
+from torchgrf.adapters.tables.numbers import Faults, Numbers, is_number
 from torchgrf.adapters.tables.reading import Table, matches, read_table
 from torchgrf.base.arrays import check_times
 from torchgrf.base.errors import warn
 from torchgrf.base.files import PathLike, atomically
+from torchgrf.data.extras import RawData
+from torchgrf.data.inputs import INPUTS
+from torchgrf.kernels.evaluate import marginal_variance
+from torchgrf.model.encoding import Encoding
 from torchgrf.results.posterior import Posterior
 from torchgrf.results.prediction import normal_quantile
+
+_MOST_REFUSED_FIRST = 100  # Rows. If the model takes none of so many, the fault is the whole table's.
 
 
 def predict_table(
@@ -35,6 +51,7 @@ def predict_table(
     to those of training. The table may lack `trials`, and without `noise` also the `offset`.
     If the table has the column in `task`, or the one of training, each row is predicted for its own task alone.
     Its `groups` are also those of training by default, as far as it has them.
+    A row that cannot be predicted gets empty results, and a warning.
     """
     normal_quantile(level)
     trained = posterior._names
@@ -55,14 +72,18 @@ def predict_table(
             "it, name another with --offset, or leave --noise off."
         )
     places = {role: [k for name in names for k in table.find(name)] for role, names in roles.items() if names}
-    numbers = Numbers(table, [k for columns in places.values() for k in columns], decimal, missing)
-    found: dict[str, Any] = {
-        role: numbers.matrix(columns, complete=True, times=role in INPUTS) for role, columns in places.items()
-    }
+    faults: Faults = {}
+    numbers = Numbers(table, [k for columns in places.values() for k in columns], decimal, missing, faults)
+    text = _category_columns(posterior, places)
+    complete = coordinates(table, places["x"]) + [k for role in places if role not in INPUTS for k in places[role]]
+    found: dict[str, Any] = {role: numbers.matrix(own, complete, role in INPUTS, text) for role, own in places.items()}
     check_times(numbers.time_labels(places), trained)
-    parsed = {k: values for role in places for k, values in zip(places[role], found[role].T, strict=True)}
+    pairs = (pair for role in places for pair in zip(places[role], found[role].T, strict=True))
+    parsed = {k: values.astype(float) for k, values in pairs if k not in text and not faults}
     # Text is replaced by the numbers that it stands for, unless those would lose digits or stand for times.
-    parsed = {k: v for k, v in parsed.items() if table.delimiter and k not in numbers.times and np.abs(v).max() < 2**53}
+    parsed = {
+        k: v for k, v in parsed.items() if table.delimiter and k not in numbers.times and not (np.abs(v) >= 2**53).any()
+    }
     copied = [(table.name(k), parsed[k] if k in parsed else table.text(k)) for k in range(len(table.names))]
     frame = pd.concat([pd.Series(values, name=name) for name, values in copied], axis=1)
     task = task or next((name for name in trained.get("task") or () if matches(name, table.names)), None)
@@ -76,21 +97,71 @@ def predict_table(
         found["groups"] = pd.DataFrame(labels, columns=known)
     if lacking := [name for name in trained.get("groups") or () if not groups and name not in known]:
         warn(f"{table.source} has no column {lacking[0]!r}, so each row is taken to be in a new group of that kind.")
-    prediction = posterior.predict(noise=noise, **found)
+    for role in places.keys() & INPUTS:
+        if found[role].dtype == object or np.isnan(found[role]).any():
+            names = trained.get(role) or ()
+            names = names if len(names) == len(places[role]) else tuple(table.names[k] for k in places[role])
+            found[role] = as_frame(found[role], names, [k in text for k in places[role]])
+    rows = _usable_rows(posterior, found, noise, table, faults)
+    prediction = posterior.predict(noise=noise, **_at(found, rows))
     frame, replicate = _with_replicates(frame, table, posterior)
     outputs = _result_names(posterior, by_row=task is not None)
     lower, upper = prediction.interval(level)
     results = {"mean": prediction.mean, "stddev": prediction.stddev, "lower": lower, "upper": upper}
+    whole = np.full((len(results), len(posterior.y), len(table.lines), len(outputs)), np.nan)
+    whole[:, :, rows] = [values.reshape(len(posterior.y), -1, len(outputs)).numpy() for values in results.values()]
     added = {
-        f"{output}_{name}": values.reshape(len(posterior.y), -1, len(outputs)).numpy()[replicate, frame.index, number]
+        f"{output}_{name}": values[replicate, frame.index, number]
         for number, output in enumerate(outputs)
-        for name, values in results.items()
+        for name, values in zip(results, whole, strict=True)
     }
     if taken := [name for name in added if name in frame.columns]:
         raise ValueError(
             f"{table.source} already has a column {taken[0]!r}, where a result would go. Rename or drop it."
         )
     return pd.concat([frame.reset_index(drop=True), pd.DataFrame(added)], axis=1)
+
+
+def _category_columns(posterior: Posterior, places: dict[str, list[int]]) -> set[int]:
+    """Return those of the table's columns that stand where training had categories."""
+    encoding = posterior.field.encoding or Encoding()
+    pairs = (pair for role in INPUTS for pair in zip(places.get(role, ()), getattr(encoding, role), strict=False))
+    return {k for k, column in pairs if column.is_category}
+
+
+def _at(found: dict[str, Any], rows: np.ndarray) -> dict[str, Any]:
+    return {role: part.iloc[rows] if isinstance(part, pd.DataFrame) else part[rows] for role, part in found.items()}
+
+
+def _usable_rows(posterior: Posterior, found: dict[str, Any], noise: bool, table: Table, faults: Faults) -> np.ndarray:
+    """Return the rows that have no `faults` and that the model takes. Warn of the others, or raise if none is left."""
+    waiting = [np.setdiff1d(np.arange(len(table.lines)), list(faults))]
+    usable: list[np.ndarray] = []
+    refused: list[ValueError] = []
+    while waiting and (usable or len(refused) < _MOST_REFUSED_FIRST):
+        try:
+            if len(rows := waiting.pop()):
+                with warnings.catch_warnings(action="ignore"):
+                    asked = posterior._reader().request(RawData(**_at(found, rows)), noise)
+                marginal_variance(posterior.field.point_kernel, asked.rows.x)
+                usable.append(rows)
+        except ValueError as error:
+            if len(rows) > 1:
+                waiting += np.array_split(rows, 2)[::-1]
+                continue
+            refused.append(error)
+            reason = re.sub(r" in row 0\b", "", str(error))
+            faults[int(rows[0])] = partial(_refusal, table, reason)
+    if not usable:
+        raise refused[0] if refused else ValueError(faults[min(faults)](min(faults)))
+    if faults:
+        first = faults[min(faults)](min(faults))
+        warn(f"{len(faults):,} of the {len(table.lines):,} rows got no prediction. The first is at " + first)
+    return np.concatenate(usable)
+
+
+def _refusal(table: Table, reason: str, row: int) -> str:
+    return f"{table.source}, {'line' if table.delimiter else 'row'} {table.lines[row]}: {reason}"
 
 
 def _result_names(posterior: Posterior, by_row: bool) -> list[str]:

@@ -206,7 +206,7 @@ def _find_header(source: str, text: str, wanted: Sequence[str], least: int) -> t
     if not closest[1]:
         raise ValueError(f"{source} is empty.")
     if not (lacking := [name for name in wanted if not matches(name, closest[2])]):
-        raise ValueError(f"{source} has only the columns {closest[2]}; it needs coordinates and values.")
+        raise ValueError(f"{source} has only the columns {closest[2]}; it needs inputs and values.")
     message = _lacking(source, lacking, closest[2])
     if not closest[0] and (len(closest[2]) < 2 or number + 1 == _MOST_PREAMBLE or searched > _MOST_SEARCHED):
         message += (

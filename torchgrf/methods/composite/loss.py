@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from torchgrf.base.compiling import as_array
 from torchgrf.base.partition import check_labels
-from torchgrf.data.observations import Pattern, read_sites
+from torchgrf.data.observations import Pattern, count_rows
 from torchgrf.data.sites import packed_sites
 from torchgrf.kernels.evaluate import in_chunks
 from torchgrf.methods.composite.blocks import BATCH_ENTRIES, Blocks, CompositeSettings, Division, batches
@@ -147,7 +147,7 @@ class CompositeObjective(NeighborObjective):
     is_density = False
 
     def __init__(self, settings: CompositeSettings, field: RandomField, x: Any, **design: Any) -> None:
-        check_labels(settings.partition, len(read_sites(x)))
+        check_labels(settings.partition, count_rows(x))
         super().__init__(field, x, **design)
         self.settings = settings
 

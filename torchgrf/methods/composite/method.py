@@ -88,6 +88,7 @@ class Composite(CompositeSettings, MaximumLikelihood):
     """
 
     former_settings: ClassVar = {"debias": False}
+    takes_tables: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         CompositeSettings.__post_init__(self)

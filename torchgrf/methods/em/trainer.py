@@ -58,7 +58,7 @@ class EMTrainer(ScoringTrainer):
         self.groups: Groups = {}
         self.latest: tuple[Tensor, Expectation] | None = None
         # Every E step moves the mean from the plain estimate, so that it repeats exactly after a checkpoint.
-        self.linear = ParameterVector(field, excluded=self.vector.parameters, raw=True)
+        self.linear = ParameterVector(field, excluded=[*self.vector.parameters, *self.pooled], raw=True)
         self.plain_mean = self.linear.get()
         self.best = self.vector.get()  # Where the history is least.
         self.centered = False  # See `Expectation`.
@@ -74,7 +74,8 @@ class EMTrainer(ScoringTrainer):
         vars(self).update({name: state[name] for name in _SAVED}, groups={}, latest=None)
         self.settings = replace(self.settings, neighbors=state.get("neighbors", self.settings.neighbors))
         self.stage_start = state.get("stage", 0)
-        self.best = self.vector.from_raw(self.best) if state.get("raw") else self.best
+        self.best = self.vector.from_raw(self.best) if state.get("raw") and not self._is_outdated else self.best
+        self.best = self.vector.get() if self._is_outdated else self.best
 
     def _guided(self) -> Objective:
         return self.plain.loss

@@ -25,6 +25,7 @@ from torchgrf.trainers.starting import start_lengthscales, start_variances
 
 class _TwoStageMethod(TwoStages, Method):
     former_settings: ClassVar = {"weighted": False}
+    takes_tables: ClassVar[bool] = False
     resolved_defaults: ClassVar = {"block_size": SMALL_BLOCKS}
 
     def trainer(self, field: RandomField, data: Observations) -> TwoStageTrainer:

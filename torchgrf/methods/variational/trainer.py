@@ -35,6 +35,7 @@ from torchgrf.trainers.full_batch import DISTORTION
 from torchgrf.trainers.information import DenseInformation
 from torchgrf.trainers.optimizer import Evaluation, Optimizer, Outcome
 from torchgrf.trainers.parameter_vector import ParameterVector
+from torchgrf.trainers.relevance import pooled_lengthscales
 from torchgrf.trainers.starting import lend_coefficients, note_collinear
 from torchgrf.trainers.task_information import guide_size
 from torchgrf.trainers.task_steps import TaskInformation
@@ -67,9 +68,10 @@ class VariationalTrainer(ScoringTrainer):
             if self.values.family.name in LOG_LINKS:
                 self.status.notes += doubt_offset(self.values.offset, self.values.y, self.values.output)
             start(field, self.values, settings)
-        self.vector = ParameterVector(field, excluded=self.mean.parameters)
+        self.pooled = pooled_lengthscales(field, data)
+        self.vector = ParameterVector(field, excluded=[*self.mean.parameters, *self.pooled])
         self.vector.pull_inside()
-        self.linear = ParameterVector(field, excluded=self.vector.parameters, raw=True)
+        self.linear = ParameterVector(field, excluded=[*self.vector.parameters, *self.pooled], raw=True)
         self.everything = ParameterVector(field, raw=True)
         self.optimizer = self._optimizer()
         variance = (
@@ -228,6 +230,8 @@ class VariationalTrainer(ScoringTrainer):
         *marginals, working = (part.to(self.data.x.device) for part in state["arrays"])
         vars(self).update(state["variational"], model=None, _latest=None, marginals=Marginals(*marginals))
         self.values = Values.of(self.field, self.data, working)
+        if self._is_outdated:
+            self.curvature, self.measured_at, self.remembered = None, self.vector.get(), {}
 
 
 def _refuse_constant(values: Values) -> None:

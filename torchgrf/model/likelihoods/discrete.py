@@ -112,6 +112,15 @@ class Bernoulli(Binomial):
         return read_classes(y)
 
 
+class WeightedBernoulli(Binomial):
+    """One of two classes, which counts as often as its `trials` say. Its y is 0, or else the `trials`."""
+
+    name = "weighted_bernoulli"
+
+    def read(self, y: Tensor, trials: Tensor | None) -> Tensor:
+        return y
+
+
 class Poisson(BuiltIn):
     """A count whose mean and variance are exp(f)."""
 

@@ -18,7 +18,7 @@ from torchgrf.solvers.inducing.layout import InducingFeatures, points_at
 from torchgrf.solvers.inducing.points import chooser, inducing_points
 from torchgrf.solvers.inducing.predictor import FactoredData, solve_residual
 from torchgrf.solvers.mixing import MixedPredictor, can_mix, independent_fields, typical_field
-from torchgrf.solvers.refined import Refinement
+from torchgrf.solvers.refined import Refinement, is_stored
 from torchgrf.solvers.vecchia.accuracy import Probes, distance
 from torchgrf.solvers.vecchia.plan import Plan
 from torchgrf.solvers.vecchia.predictor import VecchiaPredictor
@@ -79,8 +79,10 @@ def needs_exact_means(plan: Plan, x: Tensor, replicates: int, distance: float) -
     """Say whether the `distance` from exact kriging at `x` `(n, d)` is worth the quadratic cost of closing it."""
     if not plan.may_refine:
         return False
-    cost = 1 + (x.shape[1] + replicates) / _COLUMNS_PER_VALUE
-    cost *= len(radial_forms(plan.kernel, x[:1])) or _UNCOMPILED_COST
+    cost = 1 + replicates / _COLUMNS_PER_VALUE
+    if not is_stored(plan.kernel, x):
+        cost += plan.coordinates(x[:1], x[0]).shape[1] / _COLUMNS_PER_VALUE
+        cost *= len(radial_forms(plan.kernel, x[:1])) or _UNCOMPILED_COST
     sizes, distances = zip(*_EXACT_BEYOND.items(), strict=True)
     distance *= _UNSEEN if plan.by_part or plan.blends else 1
     return bool(distance > np.interp(len(x) * math.sqrt(cost), sizes, distances, right=math.inf))

@@ -83,8 +83,8 @@ class InducingObjective(VecchiaObjective):
             self._layouts.clear()
 
     def _counts(self) -> bool:
-        """Say whether it chooses the number of points. Many tasks are fitted without, and only predicted with them."""
-        return self.settings.is_automatic() and not self._chooses_values()
+        """Say whether it chooses the number of points. Many tasks or columns are fitted without any."""
+        return self.settings.is_automatic() and not (self._chooses_values() or self.plan.is_very_wide)
 
     @torch.no_grad()
     def _scales(self) -> list[float]:

@@ -73,14 +73,18 @@ class Clusters:
         generator = np.random.default_rng((plan.settings.seed, 12))
         self.rows = _shuffled(plan.kernel, x, generator)[: max(_CANDIDATES, _MEMBERS * most)]
         self.coordinates = as_array(plan.coordinates(x[self.rows], x.amin(0)))
+        self.has_means = not plan.description.category_columns
 
     def rows_for(self, count: int) -> np.ndarray:
         """Return rows `(k, c)` whose means are `count` points, or fewer if there are fewer places."""
         coordinates = self.coordinates[: max(_CANDIDATES, _MEMBERS * count)]
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # Of clusters that have become empty.
-            cluster = kmeans2(coordinates, coordinates[:count], _ROUNDS, minit="matrix")[1]
-        order = np.argsort(cluster, kind="stable")
+            centers, cluster = kmeans2(coordinates, coordinates[:count], _ROUNDS, minit="matrix")
+        gaps = 0 * cluster if self.has_means else np.square(coordinates - centers[cluster]).sum(1).astype(np.float32)
+        order = np.lexsort([gaps, cluster])
         _, starts, sizes = np.unique(cluster[order], return_index=True, return_counts=True)
+        if not self.has_means:  # Levels have no mean, so the most central row stands for its cluster.
+            return self.rows[order[starts]]
         return self.rows[order[starts[:, None] + np.arange(_MEMBERS) % sizes[:, None]]]
 
 

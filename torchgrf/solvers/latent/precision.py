@@ -24,6 +24,7 @@ TOLERANCE = 1e-8  # The error of a solve, in posterior standard deviations.
 _NEGLIGIBLE = 1e-2  # An ancestor's influence. Leaving such out moves a variance by about 0.1%.
 _PATIENCE, _MOST_DIRECT = 200, 50_000  # Iterations after which up to so many sites are solved directly.
 _MOST_COMPLETE = 1000
+_LINKED_SHARE = 0.01  # Of the tolerance. U cannot see an error that intercepts and the field make in opposite ways.
 
 Trace = tuple[np.ndarray, np.ndarray]  # One column's step lengths and errors, by iteration.
 
@@ -128,7 +129,7 @@ class Precision:
         observed = self.diagonal, np.empty((0, 0), np.int64), self._weights
         if self._is_linked:
             links = self._summing.T.tocsr().indices.reshape(len(self._weights), -1).astype(np.int64)
-            observed = 0 * self.diagonal, links, self._weights
+            observed, tolerance = (0 * self.diagonal, links, self._weights), _LINKED_SHARE * tolerance
         system = self._index, self._root, *observed, self._factor, tolerance
         own = own_part(-(-columns.shape[1] // LANES))
 

@@ -87,6 +87,7 @@ def _places(description: Description, sites: Tensor, generator: np.random.Genera
     # Whole numbers may be labels, between which nothing lies, unless the kernel measures distances in them.
     movable = ((start != start.round()) | (end != end.round())).any(0)
     movable[description.ranged_columns] = True
+    movable[description.category_columns] = False
     return start + movable * (end - start) * torch.from_numpy(generator.random((_PROBES, 1))).to(sites)
 
 

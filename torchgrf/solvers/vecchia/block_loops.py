@@ -23,12 +23,12 @@ from typing import Any
 import numpy as np
 
 from torchgrf.base.compiling import compiled, helper
+from torchgrf.numerics.profiles import evaluate_profile
 from torchgrf.numerics.simd import LANES, load, lookup, splat, store, total, vectors
 from torchgrf.solvers.vecchia import low_rank_loops
 from torchgrf.solvers.vecchia.entries import add_entries, add_to_entries
 from torchgrf.solvers.vecchia.loops import (
     cholesky,
-    evaluate_profile,
     row_start,
     solve_lower,
     solve_upper,

@@ -16,11 +16,11 @@ from torchgrf.base.transforms import recomputed
 from torchgrf.kernels.forms import RadialForm, radial_forms
 from torchgrf.kernels.stacked import outputs_of, unstack, unwarped
 from torchgrf.numerics.jitter import check_pivots
+from torchgrf.numerics.profiles import adjoint_profile, stacked_tables, value_profile
 from torchgrf.protocol.layout import deviance
 from torchgrf.solvers.vecchia import block_loops, loops
 from torchgrf.solvers.vecchia.entries import choose_evaluation
 from torchgrf.solvers.vecchia.graph import Blocks, compact
-from torchgrf.solvers.vecchia.loops import adjoint_profile, stacked_tables, value_profile
 from torchgrf.solvers.vecchia.sparse import innovations
 from torchgrf.solvers.vecchia.torch_path import torch_conditionals
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.compiling import as_array
-from torchgrf.data.observations import Observations, Pattern, read_sites
+from torchgrf.data.observations import Observations, Pattern, count_rows, read_sites
 from torchgrf.data.sites import count_sites
 from torchgrf.kernels.radial import distortion
 from torchgrf.kernels.stacked import stack
@@ -54,7 +54,7 @@ class VecchiaObjective(NeighborObjective):
     _last_mixed: tuple[list[bytes], bool] = [], False
 
     def __init__(self, settings: Neighborhoods, field: RandomField, x: Any, **design: Any) -> None:
-        settings.check_rows(len(read_sites(x)))
+        settings.check_rows(count_rows(x))
         vars(self)["settings"] = settings  # The first search needs them.
         super().__init__(field, x, **design)
         self.settings = settings

@@ -25,7 +25,7 @@ from torchgrf.solvers.vecchia.sums import SumCloud, blended_coordinates, noise_f
 from torchgrf.solvers.vecchia.tasks import TaskCloud, similarity_of, with_noise
 
 _MOST_DENSE = 2000  # Values of many tasks that are solved exactly because their sites are few.
-_MOST_DENSE_PREDICTION = 5000  # Values of many tasks, up to which exact predictions cost no more than neighbours do.
+_MOST_DENSE_PREDICTION = 5000  # Values of many tasks or columns, up to which exact predictions are no dearer.
 _WEIGHT_BYTES, _INDEX_BYTES = 8, 4  # Of one neighbour
 
 
@@ -108,6 +108,16 @@ class Plan:
         return 1 if self.by_value else self.outputs
 
     @property
+    def is_very_wide(self) -> bool:
+        """Whether there are so many coordinates that dense algebra is quicker than trees and inducing points."""
+        return self.settings.greedy and self.description.has_many_coordinates
+
+    @property
+    def coarse_first(self) -> str:
+        """The ordering that starts with points far apart. Among very many coordinates, all points are."""
+        return "random" if self.is_very_wide else "maxmin"
+
+    @property
     def blends(self) -> bool:
         """Whether several outputs find their candidates in a blend of the metrics of a sum's parts."""
         is_free = self.settings.greedy and self.outputs > 1 and not self.description.has_own_kernels
@@ -137,8 +147,8 @@ class Plan:
         return self.holds_all(self.settings.neighbors_to_predict(), problem.rows)
 
     def predicts_exactly(self, data: Observations) -> bool:
-        """Say whether `data` are few values of many tasks, and the settings leave open how to predict from them."""
-        if self.settings.prediction_neighbors is not None or not self.by_value:
+        """Say whether `data` are few values of many tasks or columns, and the settings leave open how to predict."""
+        if self.settings.prediction_neighbors is not None or not (self.by_value or self.is_very_wide):
             return False
         return sum(len(pattern.rows) ** 2 for pattern in data.patterns()) <= _MOST_DENSE_PREDICTION**2
 
@@ -175,7 +185,7 @@ class Plan:
         ordering = self.settings.ordering
         if isinstance(ordering, np.ndarray):
             return np.argsort(ordering)[as_array(slots) // self.outputs]
-        return as_array(slots) if ordering == "given" else ordering
+        return as_array(slots) if ordering == "given" else self.coarse_first if ordering == "maxmin" else ordering
 
     def graph(self, coordinates: Tensor, labels: np.ndarray, slots: Tensor) -> Graph:
         """Return the graph of the points with these search `coordinates`, `labels` as in `Cloud`, and `slots`."""

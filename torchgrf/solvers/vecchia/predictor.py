@@ -122,7 +122,7 @@ class VecchiaPredictor(Predictor):
         return plan.cloud(self.coordinates(x), as_array(x), (self.settings.seed, 2), np.arange(len(x)))
 
     def _graph(self, x: Tensor) -> Graph:
-        return self._cloud(x).graph(self.neighbors, given=self.cloud, own_share=self.own_share)
+        return self._cloud(x).graph(self.neighbors, self.plan.coarse_first, given=self.cloud, own_share=self.own_share)
 
     def _solve(self, points: Tensor, noise: Tensor, index: np.ndarray) -> tuple[Tensor, ...]:
         compiled = self.settings.compiled

@@ -9,8 +9,8 @@ import numpy as np
 
 from torchgrf.base.compiling import compiled, helper, in_threads
 from torchgrf.base.sharding import exchange_rows, own_part
+from torchgrf.numerics.profiles import evaluate_profile
 from torchgrf.numerics.simd import LANES, load, splat, store, vectors
-from torchgrf.solvers.vecchia.loops import evaluate_profile
 
 MOST_GREEDY = 160  # Neighbours, beyond which choosing costs more than it gains.
 QUERIES = 1 << 16  # Whose candidates are held at once.

@@ -76,8 +76,8 @@ def as_stored(method: T, field: RandomField, columns: int, settings: Collection[
     former = {}
     if "by_site" not in settings and (field.outputs > FEW_OUTPUTS or reads_labels(field.kernel)):
         former["by_site"] = True
-    points = torch.empty(0, columns + (field.outputs > 1), device="cpu")
-    if "greedy" not in settings and Description(field.point_kernel, points).needs_choice:
+    description = Description(field.point_kernel, torch.empty(0, columns + (field.outputs > 1), device="cpu"))
+    if "greedy" not in settings and (description.needs_choice or description.has_many_coordinates):
         former["greedy"] = False
     return replace(method, **former) if former else method  # type: ignore[arg-type]
 
