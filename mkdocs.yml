@@ -58,6 +58,7 @@ nav:
       - glossary.md
   - Models:
       - models.md
+      - tables.md
       - groups.md
       - multi-output.md
       - tasks.md

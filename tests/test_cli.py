@@ -179,10 +179,9 @@ def test_the_short_form_takes_replicates_as_rows_or_columns(run, table):
 
 
 def test_a_column_of_labels_is_offered_as_the_task_and_not_as_an_input(run, table):
-    table[["kind", "e", "n", "a"]].to_csv("few.csv", index=False)
-    assert "among ['e', 'n']" in run("fit few.csv --y a")
+    table[["kind", "e", "n", "a"]].assign(station=1, id=2).to_csv("few.csv", index=False)
+    assert "among ['kind', 'e', 'n']" in run("fit few.csv --y a")
     assert "set --task to" in run("fit few.csv --y a")
-    assert "set --task to" in run("fit few.csv --y a --x e n --covariates kind")
 
 
 def test_many_tasks_get_a_rank(run, table, monkeypatch, capsys):
@@ -219,7 +218,7 @@ def test_every_spelling_of_predict_gives_the_same(run, table):
 @pytest.mark.parametrize(
     ("line", "advice"),
     [
-        ("mine.csv --y a", "Set --x to"),
+        ("mine.csv --y kind --x e n", "use --likelihood bernoulli"),
         ("absent.csv --y a", "absent.csv: No such file"),
         ("mine.csv --y a --x e n --output mine.csv", "would overwrite"),
         ("mine.csv --y a --x a e", "among --x, --y, --task and --replicate"),
@@ -287,12 +286,13 @@ def test_groups_are_found_by_name_in_new_tables(run):
     assert expected[2] == expected[3]
 
 
-def test_text_gaps_and_bad_rows(run, capsys):
+def test_text_gaps_and_bad_rows(run):
     table = pd.DataFrame({"size": np.where(X[:, 0] < 0.1, np.nan, X[:, 0]), "shop": np.resize(["a", "None", "7"], 90)})
     table.assign(sold=np.where(X[:, 1] + (table["shop"] == "a") > 0.7, "sold", "kept")).to_csv("mine.csv", index=False)
     Path("new.csv").write_text("shop,size\n7,0.5\na,oops\nNone,\nother,inf\nother,0.2\n")
-    assert run("fit mine.csv --y sold --likelihood bernoulli") is run("predict model.grf new.csv --noise") is None
-    assert "2 of the 5 rows got no prediction. The first is at new.csv, line 3" in capsys.readouterr().err
+    assert run("fit mine.csv --y sold --likelihood bernoulli") is None
+    with pytest.warns(grf.GRFWarning, match="2 of the 5 rows got no prediction. The first is at new.csv, line 3"):
+        assert run("predict model.grf new.csv --noise") is None
     good = pd.DataFrame({"shop": ["7", "None", "other"], "size": [0.5, None, 0.2]})
     found = pd.read_csv("predictions.csv")["sold_mean"]
     np.testing.assert_allclose(found[[0, 2, 4]], grf.load("model.grf").predict(good, noise=True).mean)

@@ -12,19 +12,16 @@ import torchgrf as grf
 from tests.cases import NEW, ONE, TWO, X
 from torchgrf.sklearn import GRFClassifier, GRFRegressor
 
-# A weight is a precision, where an exact repeat would say that there is no noise. Starting values differ as well.
-UNLIKE_REPEATS = {f"check_sample_weight_equivalence_on_{kind}_data": "by design" for kind in ("dense", "sparse")}
-
 
 @pytest.mark.filterwarnings("ignore::torchgrf.GRFWarning")  # The checks' data are often constant or free of noise.
-@parametrize_with_checks([GRFRegressor()], expected_failed_checks=lambda _: UNLIKE_REPEATS)
+@parametrize_with_checks([GRFRegressor()])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchgrf.GRFWarning")  # The checks' classes can often be separated.
-@parametrize_with_checks([GRFClassifier()], expected_failed_checks=lambda _: UNLIKE_REPEATS)
+@parametrize_with_checks([GRFClassifier()])
 def test_scikit_learns_own_checks_of_the_classifier(estimator, check):
     check(estimator)
 
@@ -104,8 +101,9 @@ def test_weights_divide_the_noise_at_its_most_likely_level():
 def test_the_classifiers_weights_count_as_repeats():
     y, weights = ONE[0] > 0, np.resize([0, 1, 3], len(X))
     weighted = GRFClassifier(grf.Matern()).fit(X, y, sample_weight=weights)
-    repeated = GRFClassifier(grf.Matern()).fit(X.repeat(weights, axis=0), y.repeat(weights))
-    np.testing.assert_allclose(weighted.predict_proba(NEW), repeated.predict_proba(NEW), atol=0.01)
+    field = grf.RandomField(grf.Matern(), likelihood="bernoulli")
+    repeated = grf.fit(field, X.repeat(weights, axis=0), y.repeat(weights)).predict(NEW, noise=True)
+    np.testing.assert_allclose(weighted.predict_proba(NEW)[:, 1], repeated.mean, atol=0.01)
 
 
 def test_covariances_sparse_matrices_raw_frames_and_counts():

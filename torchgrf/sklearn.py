@@ -38,6 +38,7 @@ except ImportError as error:
     raise ImportError("torchgrf.sklearn needs scikit-learn 1.6 or newer: pip install 'torchgrf[sklearn]'.") from error
 
 __all__ = ["GRFClassifier", "GRFRegressor"]
+_MOST_DISTINCT = 0.8  # The share of the rows, up to which exact copies count as weights.
 
 
 class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -112,10 +113,11 @@ class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         kernel = Matern(1.5, metric="diagonal") if kernel is None else kernel
         kernel = for_outputs(kernel, self.n_features_in_, values[0].size, self.rank)
         field = RandomField(kernel, mean, noise, likelihood=likelihood)
-        X, y, weights = _weighted_rows(X, y if column_labels(y) else values, sample_weight)
+        takes_weights = field.likelihood is None and field.nugget is not None
+        X, y, weights = _weighted_rows(X, y if column_labels(y) else values, sample_weight, takes_weights)
         if weights is None or not np.ptp(weights):
             self.posterior_, self._noise_variance = fit(field, X, y, self.method, progress=False), None
-        elif field.likelihood is None and field.nugget is not None:
+        elif takes_weights:
             self.posterior_, self._noise_variance = fit_weighted(field, X, y, weights, self.method)
         else:
             raise ValueError(
@@ -242,7 +244,7 @@ class GRFClassifier(ClassifierMixin, BaseEstimator):
         X, y = _features(self, X, training=True), _classes(y)
         check_consistent_length(X, y)
         check_classification_targets(y)
-        X, y, weights = _weighted_rows(X, y, sample_weight)
+        X, y, weights = _weighted_rows(X, y, sample_weight, self.likelihood == "bernoulli")
         if self.likelihood != "bernoulli" and (weights is not None or isinstance(self.likelihood, str)):
             raise ValueError("likelihood must be 'bernoulli', or without sample_weight a module for two classes.")
         classes, numbers = np.unique(y, return_inverse=True)
@@ -306,10 +308,10 @@ def _taking_sparse(tags: Any) -> Any:
     return tags
 
 
-def _weighted_rows(X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, np.ndarray | None]:
+def _weighted_rows(X: Any, y: Any, sample_weight: Any, merges: bool) -> tuple[Any, Any, np.ndarray | None]:
     """Return the rows whose weights are not zero, and those weights unless they are all 1."""
     if sample_weight is None:
-        return X, y, None
+        return _without_copies(X, y) if merges else (X, y, None)
     weights = np.full(len(X), sample_weight) if np.isscalar(sample_weight) else sample_weight
     weights = check_array(weights, dtype=np.float64, ensure_2d=False, input_name="sample_weight")
     if weights.shape != (len(X),) or (weights < 0).any() or not weights.any():
@@ -319,6 +321,18 @@ def _weighted_rows(X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, np.nda
     rows = np.flatnonzero(weights)
     X, y = (_safe_indexing(part, rows) if len(rows) < len(weights) else part for part in (X, y))
     return X, y, None if (weights[rows] == 1).all() else weights[rows]
+
+
+def _without_copies(X: Any, y: Any) -> tuple[Any, Any, np.ndarray | None]:
+    """If many rows are exact copies, as in a bootstrap sample, return one of each with their number as its weight.
+
+    As repeated measurements they would say that there is no noise. Repeats whose values differ are such measurements.
+    """
+    if type(X) is not np.ndarray or not isinstance(y, np.ndarray):
+        return X, y, None
+    _, first, row, counts = np.unique(X, axis=0, return_index=True, return_inverse=True, return_counts=True)
+    are_copies = len(first) <= _MOST_DISTINCT * len(X) and (y == y[first[row.ravel()]]).all()
+    return (X[first], y[first], counts.astype(float)) if are_copies and len(first) > 1 else (X, y, None)
 
 
 def _targets(y: Any, scoring: bool = False) -> np.ndarray:

@@ -24,8 +24,9 @@ def test_a_frame_is_read_with_its_names_and_gaps(frame):
     y = frame({"value": [None, *ONE[0, 1:]]})
     posterior = grf.condition(known_field(), frame({"east": X[:, 0], "north": X[:, 1]}), y["value"])
     assert_predicts(posterior.predict(frame({"east": NEW[:, 0], "north": NEW[:, 1]})), krige(X[1:], ONE[0, 1:], NEW))
+    assert_predicts(posterior.predict(frame({"north": NEW[:, 1], "east": NEW[:, 0]})), krige(X[1:], ONE[0, 1:], NEW))
     with pytest.raises(ValueError, match="east"):
-        posterior.predict(frame({"north": NEW[:, 1], "east": NEW[:, 0]}))
+        posterior.predict(frame({"north": NEW[:, 1], "west": NEW[:, 0]}))
 
 
 FORMS = {
@@ -96,10 +97,10 @@ def test_a_duration_as_a_lengthscale_is_in_days(length):
     assert grf.Matern(lengthscale=length).lengthscale.item() == pytest.approx(1.5)
 
 
-def test_a_loss_refuses_swapped_columns():
+def test_a_loss_matches_columns_by_name():
     frame = pd.DataFrame(X, columns=["east", "north"])
-    with pytest.raises(ValueError, match="training data had"):
-        grf.Exact().loss(known_field(), frame)(ONE[0], x=frame[["north", "east"]])
+    loss = grf.Exact().loss(known_field(), frame)
+    assert loss(ONE[0], x=frame[["north", "east"]]) == loss(ONE[0])
 
 
 GAPS = {

@@ -44,16 +44,12 @@ def kriging():
     return Y @ weights, matrix[60:, 60:] - matrix[60:, :60] @ weights
 
 
-@pytest.mark.parametrize(
-    "method", [grf.Exact(), grf.Vecchia(59, prediction_neighbors=59, exact_means=True), grf.EMVecchia(59)], ids=repr
-)
+@pytest.mark.parametrize("method", [grf.Exact(), grf.Vecchia(59), grf.EMVecchia(59)], ids=repr)
 def test_levels_and_gaps_are_as_far_apart_as_stated(method):
     posterior, (mean, covariance) = grf.condition(field(), X, Y, method), kriging()
     found = posterior.distribution(NEW[["age", "shop", "size"]].assign(extra="ignored"))
-    np.testing.assert_allclose(found.mean, mean, atol=1e-2 if isinstance(method, grf.Vecchia) else 1e-6)
-    np.testing.assert_allclose(
-        found.covariance_matrix, covariance, atol=1e-2 if isinstance(method, grf.Vecchia) else 1e-6
-    )
+    np.testing.assert_allclose(found.mean, mean, atol=1e-6)
+    np.testing.assert_allclose(found.covariance_matrix, covariance, atol=1e-6)
     assert "size (8)" in posterior.report.notes[0]
 
 
@@ -79,7 +75,9 @@ def test_neither_the_library_nor_the_names_of_levels_matter(convert):
 
 def test_the_first_gap_may_come_in_new_rows(tmp_path):
     x, new = X[["size", "age"]][8:], NEW[["size", "age"]][:1]
-    posterior = grf.fit(grf.RandomField(), x, Y[8:])
+    posterior = grf.condition(
+        grf.RandomField(grf.Matern(lengthscale=0.5, variance=1.0), "zero", grf.Nugget(NOISE)), x, Y[8:]
+    )
     assert posterior.predict(new).variance > 2 * posterior.predict(new.astype(float).fillna(x.mean())).variance
     (larger := posterior.update(new, [3.0])).save(tmp_path / "model.grf")
     torch.testing.assert_close(grf.load(tmp_path / "model.grf").predict(new).mean, larger.predict(new).mean)

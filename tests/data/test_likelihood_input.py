@@ -86,9 +86,9 @@ def test_what_needs_normal_values_is_refused_and_a_lost_offset_warns():
         posterior.predict(X, noise=True)
 
 
-def test_names_of_classes_are_sent_to_the_classifier():
-    with pytest.raises(TypeError, match=r"y == 'no'.*GRFClassifier"):
-        grf.fit(grf.RandomField(likelihood="bernoulli"), X[:2], pd.Series(["no", "yes"]))
+def test_names_of_three_classes_are_sent_to_the_classifier():
+    with pytest.raises(ValueError, match=r"'maybe', 'no', 'yes'.*GRFClassifier"):
+        grf.fit(grf.RandomField(likelihood="bernoulli"), X[:3], pd.Series(["no", "yes", "maybe"]))
 
 
 def test_every_spelling_of_two_classes_gives_the_same():

@@ -42,7 +42,5 @@ def test_mistakes_with_a_table_are_named():
     table = pd.DataFrame({"east": x[:, 0], "who": np.array(list("abc"))[task]})
     with pytest.raises(ValueError, match=r"table\['who'\]"):
         grf.fit(field(), table[["east"]], y, task="who")
-    with pytest.raises(TypeError, match="in column 'who'"):
-        grf.fit(field(), table, y, task=table.who)
     with pytest.raises(ValueError, match="pass task="):
         grf.scores(grf.condition(TRUTH, x, y, task=task)(x), y)

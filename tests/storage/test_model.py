@@ -53,7 +53,7 @@ def test_gaps_covariates_known_noise_and_names_come_back(method, path, rng):
     posterior.save(path)
     assert_whole(loaded := grf.load(path), posterior, covariates=NEW[:, 0])
     with pytest.raises(ValueError, match="east"):
-        loaded.predict(table[["north", "east"]], covariates=X[:, 0])
+        loaded.predict(table[["north"]], covariates=X[:, 0])
 
 
 def layers(activation=nn.Tanh):

@@ -53,8 +53,8 @@ def fit(
 
     Args:
         field: The model to train.
-        x: The locations, `(n, d)`, or `(n,)` in one dimension. They must be finite, and may repeat. Dates and times
-            count as days since the start of 1970, in UTC.
+        x: The locations, `(n, d)`, or `(n,)` in one dimension. They may repeat. A frame may also have text, categories
+            and gaps. Dates and times count as days since the start of 1970, in UTC.
         y: The observed values, `(n,)`, or `(replicates, n)` for several independent draws of the field at the same
             locations. Several outputs add a last axis. NaN or a masked entry marks a missing value. If the field has
             seen labels for its outputs, the columns of a frame are matched to those, and results keep their order.
@@ -62,7 +62,8 @@ def fit(
             not Gaussian or for hundreds of `groups`, and `FixedRank()` for a `BasisKernel` that this method can fit.
             Otherwise it is `Exact()` for up to 1,000 observed values in a replicate, and `Vecchia(inducing="auto")`
             for more.
-        covariates: Explanatory variables, `(n, q)` or `(n,)`, which add a linear term to the mean. They must be finite.
+        covariates: Explanatory variables, `(n, q)` or `(n,)`, which add a linear term to the mean. A category in a frame
+            gets an effect for each level.
         noise_variance: Known error variances, which are added to the field's own noise. Give one number, or an array
             shaped like `y`, with or without its axis of replicates. With p outputs, the shapes `(p,)` and `(n, 1)` are
             also taken.

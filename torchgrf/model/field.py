@@ -52,7 +52,7 @@ class RandomField(gpytorch.Module):
 
     | `likelihood` | `y` holds | mean of `y` | learned parameters |
     |---|---|---|---|
-    | `"bernoulli"` | 0 and 1, booleans, or -1 and 1 | $\operatorname{sigmoid}(\eta)$ | none |
+    | `"bernoulli"` | 0 and 1, booleans, -1 and 1, or two labels | $\operatorname{sigmoid}(\eta)$ | none |
     | `"binomial"` | successes out of `trials` | `trials` times $\operatorname{sigmoid}(\eta)$ | none |
     | `"poisson"` | counts | $e^\eta$ | none |
     | `"negative_binomial"` | counts that vary more than Poisson's | $m = e^\eta$ | `concentration` |

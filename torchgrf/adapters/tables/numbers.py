@@ -19,7 +19,7 @@ MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none
 MISSING |= {"missing", "\u2013", "\u2014"}
 # What stands for a missing value by custom, with either sign.
 _CODES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768, 65535)
-_JUDGED_CELLS = 10_000
+_JUDGED_CELLS, _STRAY_WORDS = 10_000, 10  # So many words may be mistakes, even in a short column of numbers.
 Faults = dict[int, Callable[[int], str]]  # For each bad row, what gives the reason from its number
 _TRUTHS = {"false": "0", "true": "1", "no": "0", "yes": "1"}
 # The typeset minus sign, and the full-width forms that East Asian keyboards type.
@@ -87,7 +87,8 @@ class Numbers:
         cells = [cell for cell in (self._cells(column) or [])[:_JUDGED_CELLS] if cell]
         others = sum(is_number(cell) or bool(_DATE.match(cell)) or is_time(cell) for cell in cells)
         words = {cell.casefold() for cell in cells if not self._is_code(cell)} - {"inf", "-inf"}
-        return 2 * others < len(cells) and not words <= _TRUTHS.keys()
+        is_mostly_text = 2 * others < len(cells) or len(cells) - others > max(_STRAY_WORDS, len(cells) / 4)
+        return is_mostly_text and not words <= _TRUTHS.keys()
 
     def labels(self, column: int) -> np.ndarray:
         """Return a column `(n,)` of labels, with `None` where it is missing. The word "none" is a label."""
