@@ -1,4 +1,7 @@
-"""Random intercepts beside GPBoost: on pupils in crossed schools, and with a field on 20,000 rows. About 10 minutes."""
+"""Random intercepts beside GPBoost: on pupils in crossed schools, and with a field on 20,000 rows. About 5 minutes."""
+
+import signal
+from concurrent.futures.process import BrokenProcessPool
 
 import numpy as np
 
@@ -7,6 +10,7 @@ from benchmarks.common import in_fresh_process, print_header, print_table, read_
 
 ROWS, NEW = 20_000, 2000
 LABELS, VARIANCES = (200, 3000), (0.3, 0.1)
+LIMIT = 120  # Seconds
 SCHOOLS, PUPILS = ["primary", "second"], ["verbal", "female", "social"]
 
 
@@ -59,7 +63,7 @@ def our_job(likelihood, with_groups):
         means = grf.fit(field, x[:rows], y[:rows], groups=old).predict(x[ROWS:], groups=new).mean.numpy()
         return tuple(field.group_variance.tolist()) if with_groups else "", rmse(means, truth)
 
-    run(3000)  # It compiles.
+    run(ROWS)  # It compiles.
     return timed(run, ROWS)
 
 
@@ -68,9 +72,12 @@ def gpboost_job(likelihood):
 
     x, groups, y, truth = simulated(likelihood)
 
+    options = {"matrix_inversion_method": "cholesky"}  # Its default took eight times as long on 1,000 rows.
+    signal.alarm(LIMIT)  # It ends the process.
+
     def run():
         field = {"gp_coords": x[:ROWS], "cov_function": "matern", "cov_fct_shape": 1.5, "gp_approx": "vecchia"}
-        model = gpboost.GPModel(likelihood, group_data=groups[:ROWS], num_neighbors=20, **field)
+        model = gpboost.GPModel(likelihood, group_data=groups[:ROWS], num_neighbors=20, **field, **options)
         model.fit(y, np.ones((ROWS, 1)))
         new = {"group_data_pred": groups[ROWS:], "gp_coords_pred": x[ROWS:], "X_pred": np.ones((NEW, 1))}
         means = model.predict(**new, predict_response=False)["mu"]
@@ -83,8 +90,11 @@ def with_a_field():
     for likelihood in ("gaussian", "poisson"):
         jobs = {"without groups": (our_job, likelihood, False), "with groups": (our_job, likelihood, True)}
         for name, job in (jobs | {"GPBoost": (gpboost_job, likelihood)}).items():
-            (seconds, found), memory = in_fresh_process(*job)
-            yield [likelihood, name, *found, seconds, memory]
+            try:
+                (seconds, found), memory = in_fresh_process(*job)
+                yield [likelihood, name, *found, seconds, memory]
+            except BrokenProcessPool:
+                yield [likelihood, name, "", "", f"stopped after {LIMIT}", ""]
 
 
 def main():

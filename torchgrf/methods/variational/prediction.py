@@ -49,7 +49,7 @@ class Settled:
         if not isinstance(predictor, LatentPredictor):
             return {"inducing": 0}
         distance, count = predictor.distance(), 0
-        if distance > _FAR:
+        if distance > _FAR and not predictor.plan.is_very_wide:  # There, so few points only cost time.
             count = next((points for most, points in _AFFORDABLE.items() if data.count <= most), 0)
         may_refine = settings.exact_means is None and data.groups is None
         if may_refine and needs_exact_means(predictor.plan, data.x.repeat(len(data.y), 1), 1, distance):

@@ -25,6 +25,7 @@ from torchgrf.solvers.vecchia.variance import followed_by, site_covariances
 _COLUMNS = 64  # Solved at once.
 _CLOSE = 0.1  # A `control_weight` this near to 1 is taken as 1.
 _ACCUMULATED = 1.5  # The errors of all the prior's terms add up to about so many times that of one.
+_ROUGH = 1e-5  # The tolerance of solves that only precondition others
 _JUDGED = 300  # Sites, at which the probes' error is measured.
 
 
@@ -62,14 +63,14 @@ class LatentPredictor(VecchiaPredictor):
     with_data = Predictor.with_data
     batch_covariance = Predictor.batch_covariance
 
-    def _latent_means(self, values: Tensor) -> np.ndarray:
-        return self.precision.solve(self.smoother.weigh(as_array(values)))
+    def _latent_means(self, values: Tensor, tolerance: float = TOLERANCE) -> np.ndarray:
+        return self.precision.solve(self.smoother.weigh(as_array(values)), tolerance)
 
     def refined(self, problem: KrigingProblem, start: Refinement | None = None) -> RefinedPredictor:
         """Return the predictor with the exact means of its `problem`."""
 
         def precondition(columns: Tensor) -> Tensor:
-            fitted = self.smoother.sites.at_observations(self._latent_means(columns))
+            fitted = self.smoother.sites.at_observations(self._latent_means(columns, _ROUGH))
             return (columns - torch.from_numpy(fitted).to(columns)) / problem.noise[:, None]
 
         def approximate(left: KrigingProblem) -> Predictor:
