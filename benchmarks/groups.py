@@ -10,6 +10,8 @@ from benchmarks.common import in_fresh_process, print_header, print_table, read_
 
 ROWS, NEW = 20_000, 2000
 LABELS, VARIANCES = (200, 3000), (0.3, 0.1)
+# GPBoost's default solver is random, and with a field on 1,000 rows it was no quicker.
+DIRECT = {"matrix_inversion_method": "cholesky"}
 LIMIT = 120  # Seconds
 SCHOOLS, PUPILS = ["primary", "second"], ["verbal", "female", "social"]
 
@@ -29,7 +31,7 @@ def schools():
 
     def theirs():
         old, new = (np.column_stack([np.ones(len(part)), part[PUPILS]]) for part in (train, test))
-        model = gpboost.GPModel(group_data=train[SCHOOLS]).fit(train["attain"], old)
+        model = gpboost.GPModel(group_data=train[SCHOOLS], **DIRECT).fit(train["attain"], old)
         means = model.predict(group_data_pred=test[SCHOOLS], X_pred=new)["mu"]
         return model.get_cov_pars(std_err=False, format_pandas=False).ravel()[1:].tolist(), means
 
@@ -72,12 +74,11 @@ def gpboost_job(likelihood):
 
     x, groups, y, truth = simulated(likelihood)
 
-    options = {"matrix_inversion_method": "cholesky"}  # Its default took eight times as long on 1,000 rows.
     signal.alarm(LIMIT)  # It ends the process.
 
     def run():
         field = {"gp_coords": x[:ROWS], "cov_function": "matern", "cov_fct_shape": 1.5, "gp_approx": "vecchia"}
-        model = gpboost.GPModel(likelihood, group_data=groups[:ROWS], num_neighbors=20, **field, **options)
+        model = gpboost.GPModel(likelihood, group_data=groups[:ROWS], num_neighbors=20, **field, **DIRECT)
         model.fit(y, np.ones((ROWS, 1)))
         new = {"group_data_pred": groups[ROWS:], "gp_coords_pred": x[ROWS:], "X_pred": np.ones((NEW, 1))}
         means = model.predict(**new, predict_response=False)["mu"]
