@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from scipy.cluster.hierarchy import leaves_list, linkage
 
-from torchgrf.base.arrays import as_tensor, read_matrix, time_label
+from torchgrf.base.arrays import as_tensor, time_label
 from torchgrf.base.compiling import as_array
 from torchgrf.base.errors import check_count, check_positive
-from torchgrf.base.tasks import read_tasks
+from torchgrf.base.tasks import code_of, plain_label, read_tasks
+from torchgrf.kernels.description import Description
 from torchgrf.kernels.radial import on_sphere
 from torchgrf.kernels.stacked import FEW_OUTPUTS, site_covariance, stack
 from torchgrf.results.observed import ObservedPrediction
@@ -120,7 +121,7 @@ def maps(
         x: Your own locations to colour, `(k, d)`. If `None`, a grid is laid over the data. A field with covariates
             needs `x`, together with the covariates there.
         at: On the grid, the values of the columns after the first two, `(d - 2,)`. If `None`, they are the medians of
-            the data.
+            the data, or the commonest level of a category.
         resolution: The number of cells along each side of the grid.
         output: With several outputs, the number of the one to show.
         task: The label of the output to show, in place of its number.
@@ -146,18 +147,26 @@ def maps(
         options["task"] = posterior.tasks[output]
     _check_index("replicate", replicate, len(posterior.y))
     labels, grid, where = _column_names(posterior), None, ""
+    categories = Description(posterior.field.kernel, sites).category_columns
     if x is None:
         if posterior.covariates is not None:
             raise ValueError("The field has covariates, which a grid lacks. Pass x, and the covariates there.")
         west, sites = sites[:, 0].min(), _across_the_date_line(sites) if _on_globe(posterior) else sites
-        x, grid = _grid(sites, resolution, at)
+        if categories and categories[0] < 2:
+            name = labels[categories[0]]
+            raise ValueError(
+                f"A map needs coordinates in the first two columns, but {name} is a category. Reorder them."
+            )
+        x, grid = _grid(sites, resolution, _other_columns(sites, at, categories))
         if _on_globe(posterior):  # A mean may depend on how longitude is counted.
             x[:, 0] -= 360 * (x[:, 0] > west + 360)
-        where = "".join(f", {label} = {value:.6g}" for label, value in zip(labels[2:], x[0, 2:], strict=True))
+        shown = {k: f"{x[0, k]:.6g}" for k in range(2, len(labels))}
+        shown |= {k: "its commonest level" if at is None else at[k - 2] for k in categories}
+        where = "".join(f", {labels[k]} = {text}" for k, text in shown.items())
     elif at is not None:
         raise ValueError("at places the grid, which x replaces. Pass one of them.")
     with torch.no_grad():
-        found, x = posterior.predict(x, **options), as_array(read_matrix("x", x))
+        found, x = posterior.predict(x, **options), as_array(posterior._reader().sites(x))
     shape = len(posterior.y), len(x), -1
     *panels, lower, upper = (
         as_array(part).reshape(shape)[replicate, :, 0 if "task" in options else output]
@@ -418,10 +427,20 @@ def _across_the_date_line(sites: torch.Tensor) -> torch.Tensor:
     return torch.column_stack([sites[:, 0] + 360 * (sites[:, 0] <= longitudes[gaps.argmax()]), sites[:, 1:]])
 
 
-def _grid(sites: torch.Tensor, resolution: int, at: Any) -> tuple[torch.Tensor, list[np.ndarray]]:
+def _other_columns(sites: torch.Tensor, at: Any, categories: list[int]) -> torch.Tensor:
+    """Return the values `(d - 2,)` that a grid has in the columns of `sites` beyond two."""
+    if at is None:
+        typical = sites.median(0).values
+        typical[categories] = sites[:, categories].mode(0).values if categories else 0.0
+        return typical[2:]
+    if categories:
+        at = [code_of(plain_label(value)) if k in categories else value for k, value in enumerate(at, 2)]
+    return as_tensor("at", at, times=True).flatten().cpu()
+
+
+def _grid(sites: torch.Tensor, resolution: int, rest: torch.Tensor) -> tuple[torch.Tensor, list[np.ndarray]]:
     """Locations `(k, d)` over the first two columns of `sites`, and those columns in the grid's shape."""
     check_count("resolution", resolution, 2)
-    rest = sites[:, 2:].median(0).values if at is None else as_tensor("at", at, times=True).flatten().cpu()
     if len(rest) != sites[:, 2:].shape[1]:
         raise ValueError(f"at takes a value for each column beyond two, {sites[:, 2:].shape[1]}; got {len(rest)}.")
     steps = torch.linspace(

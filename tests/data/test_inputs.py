@@ -92,6 +92,18 @@ def test_updates_files_pickles_and_state_dicts_keep_the_encoding(tmp_path):
         np.testing.assert_allclose(posterior.predict_mean(NEW), kriging()[0], atol=1e-6)
 
 
+def test_rows_with_gaps_get_wider_intervals_that_hold(tmp_path):
+    generator = np.random.default_rng(2)
+    x = pd.DataFrame(generator.standard_normal((1200, 3)), columns=list("abc"))
+    y = (x["a"] + np.sin(x["b"]) + 0.1 * generator.standard_normal(1200)).to_numpy()
+    x.loc[generator.random(1200) < 0.15, "a"] = np.nan
+    grf.fit(fitted := grf.RandomField(), x[:400], y[:400]).save(tmp_path / "model.grf")
+    (made := grf.RandomField()).load_state_dict(fitted.state_dict())
+    for posterior in (grf.load(tmp_path / "model.grf"), grf.condition(made, x[:400], y[:400])):
+        for rows in (x[400:].dropna().index, x[400:].query("a != a").index):
+            assert 0.9 < grf.scores(posterior.predict(x.loc[rows], noise=True), y[rows])["coverage"] < 0.98
+
+
 def test_a_category_among_the_covariates_has_an_effect_for_each_level():
     posterior = grf.fit(grf.RandomField(), X["age"], Y, covariates=X[["shop", "size"]])
     dummies = pd.get_dummies(X["shop"], dummy_na=True, drop_first=True).set_axis(list("bcn"), axis=1)
@@ -101,6 +113,8 @@ def test_a_category_among_the_covariates_has_an_effect_for_each_level():
     assert all(name in posterior.summary() for name in ("shop=a", "shop=b", "shop is missing", "size is missing"))
     known = posterior.predict(np.full(60, 0.5), covariates=X.assign(size=0.5))
     new = posterior.predict([0.5], covariates=pd.DataFrame({"shop": ["new"], "size": 0.5}))
+    with pytest.warns(grf.GRFWarning, match="new level of the covariate 'shop'"):
+        posterior.update([0.5], [1.0], covariates=pd.DataFrame({"shop": ["new"], "size": 0.5}))
     torch.testing.assert_close(new.mean[0], known.mean.mean())
     torch.testing.assert_close(new.variance[0], known.variance[0] + known.mean.var(correction=0))
 
@@ -128,6 +142,7 @@ def test_two_labels_are_a_target():
         (grf.RandomField, X.assign(customer_id=np.arange(60)), "'customer_id' of x .* an id"),
         (grf.RandomField, X.assign(day="2024-03-01"), "'day' of x holds dates as text"),
         (grf.RandomField, X.assign(age=[*map(str, range(59)), "old"]), "'age' of x holds numbers, but also 'old'"),
+        (grf.RandomField, X.assign(price=[f"${k % 30}.5" for k in range(60)]), "'price' of x holds amounts as text"),
         (grf.RandomField, X.assign(age=np.inf), "'age' of x has inf in rows 0"),
         (grf.RandomField, X.rename(columns={"size": "lon"}), "'lon' of x has no value in rows 0"),
         (grf.RandomField, X[["age", "size"]].to_numpy(), "rows 0, 1.*column 1"),

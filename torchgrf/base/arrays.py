@@ -42,8 +42,7 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None, *, time
         elif value.dtype == torch.int64 and not is_transformed():
             check_integers(integers := value.cpu().numpy(), integers.astype(np.float64))
     except (TypeError, ValueError, RuntimeError) as error:
-        remedy = "Convert it first" + (", with pandas.to_datetime if it is dates as text" if times else "")
-        raise TypeError(f"{name} must be an array of real numbers, but {error}. {remedy}.") from None
+        raise TypeError(f"{name} must be an array of real numbers, but {error}. Convert it first.") from None
     with needing_float64():
         return value.to(device or value.device).to(torch.float64)
 

@@ -1,6 +1,7 @@
 """Frames and their columns, of any library that narwhals knows, as NumPy arrays. Dates and times become days."""
 
 import datetime
+import re
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -87,7 +88,7 @@ def is_categorical(value: Any) -> bool:
 
 
 def holds_text(value: Any) -> bool:
-    """Say whether an array or a column holds any text that does not spell a number."""
+    """Say whether an array or a column holds any text that does not spell a number, as a code such as 007 does not."""
     if isinstance(value, Tensor):
         return False
     try:
@@ -98,6 +99,8 @@ def holds_text(value: Any) -> bool:
         items = np.ma.compressed(array) if array.dtype.kind in "OUST" else ()
         for text in {item for item in items if isinstance(item, str | bytes)}:
             float(text)
+            if re.fullmatch("0[0-9]+", str(text)):
+                return True
     except ValueError:
         return True
     return False

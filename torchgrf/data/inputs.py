@@ -23,6 +23,7 @@ from torchgrf.base.frames import (
     to_floats,
 )
 from torchgrf.base.limits import check_limit
+from torchgrf.base.modules import device_of
 from torchgrf.base.tasks import MISSING_CODE, code_of, distinct_labels, listing, plain_label
 from torchgrf.data.extras import RawData
 from torchgrf.kernels.description import measuring_parts
@@ -31,6 +32,7 @@ from torchgrf.kernels.structure import structure_of
 from torchgrf.model.encoding import Column, Encoding
 from torchgrf.model.field import RandomField
 from torchgrf.model.means import ConstantMean, LinearMean
+from torchgrf.model.noise import GapNoise, Nugget
 
 INPUTS = ("x", "covariates")
 _NUDGE = 2**-0.5 * 1e-9  # Of the spread. It keeps a value that equals the mean from being taken for a gap.
@@ -39,7 +41,8 @@ _MOST_NUMBERED = 20  # Labels, beyond which a column that is mostly numbers is n
 _MOST_IN_A_MAP = 4  # Columns, among which some with these names are plainly coordinates:
 _COORDINATE = re.compile(r"(?i)lon|lng|long|longitude|lat|latitude|east|easting|north|northing|x|y")
 _ID = re.compile(r"(?i:id|.*[_ .]id|unnamed: 0)|.*[a-z]I[dD]")
-_DATE = re.compile(r"[0-9]{4}([-/])[0-9]{2}\1[0-9]{2}")
+DATE = re.compile(r"[0-9]{1,4}([/.-])\w{1,3}\1[0-9]{2,4}|[0-9]{1,2} [^\W\d]{3,} [0-9]{4}|[^\W\d]{3,} [0-9]{1,2}, ")
+AMOUNT = re.compile(r"-?[$€£¥] ?-?[0-9][0-9.,]*|-?[0-9][0-9.,]* ?[%$€£¥]|-?[0-9]+[.,][0-9]+ ?[^\W\d]+")  # With a unit
 
 
 @dataclass(frozen=True)
@@ -89,7 +92,17 @@ def encoded(field: RandomField, given: RawData) -> RawData:
     encoding = replace(known, **learned)
     if field.encoding is not None or not encoding.is_plain():
         field.encoding = encoding
+    if "x" in learned:
+        _allow_for_gaps(field, encoding)
     return RawData(**vars(given) | _as_numbers(field, encoding, given))
+
+
+def _allow_for_gaps(field: RandomField, encoding: Encoding) -> None:
+    """Give the rows with gaps more noise, if the field has one output and a nugget that is left to the data."""
+    nugget, noise = field.nugget, encoding.gap_noise()
+    is_open = nugget is not None and nugget.waits() and nugget.is_free() and not nugget._priors and field.outputs == 1
+    if isinstance(field.noise, GapNoise) or (is_open and noise):
+        field.noise = (noise or Nugget()).to(device_of(field))
 
 
 def in_known_order(field: RandomField, given: RawData) -> RawData:
@@ -189,7 +202,9 @@ def _of_numbers(name: Any, values: np.ndarray) -> Column:
 
 def _check_levels(argument: str, name: Any, labels: list[Any], rows: int, declared: bool) -> None:
     subject, words = f"The column {name!r} of {argument}", [label for label in labels if holds_text([label])]
-    if words and not declared and _DATE.match(words[0]):
+    if not declared and len(words) > _MOST_NUMBERED and all(AMOUNT.fullmatch(word) for word in words):
+        raise TypeError(f"{subject} holds amounts as text, such as {words[0]!r}. Remove the unit, and convert it.")
+    if not declared and all(DATE.match(word) for word in words):
         raise TypeError(f"{subject} holds dates as text, such as {words[0]!r}. Convert it with pandas.to_datetime.")
     if not declared and len(labels) > max(_MOST_NUMBERED, 4 * len(words)):
         raise TypeError(f"{subject} holds numbers, but also {listing(words)}. Repair those, or replace them by NaN.")

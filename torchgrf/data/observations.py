@@ -173,6 +173,11 @@ class Observations:
         elif not field.output_order:
             field.column_labels = tuple(range(self.outputs)) if self.shape.long else self.column_labels
 
+    def warn_of_unseen_levels(self, field: RandomField) -> None:
+        """Warn if values have a level of a covariate that `field` has no effect for."""
+        if field.encoding is not None and self.covariates is not None:
+            field.encoding.warn_of_unseen_levels(self.covariates[~self.y.isnan().all(0)])
+
     def snapshot(self) -> "Observations":
         """Return a copy that shares neither memory nor gradients with the caller's arrays."""
         return self.mapped(lambda part: part.detach().clone())

@@ -62,8 +62,8 @@ def fit(
             not Gaussian or for hundreds of `groups`, and `FixedRank()` for a `BasisKernel` that this method can fit.
             Otherwise it is `Exact()` for up to 1,000 observed values in a replicate, and `Vecchia(inducing="auto")`
             for more.
-        covariates: Explanatory variables, `(n, q)` or `(n,)`, which add a linear term to the mean. A category in a frame
-            gets an effect for each level.
+        covariates: Explanatory variables, `(n, q)` or `(n,)`, which add a linear term to the mean. A category in a
+            frame gets an effect for each level.
         noise_variance: Known error variances, which are added to the field's own noise. Give one number, or an array
             shaped like `y`, with or without its axis of replicates. With p outputs, the shapes `(p,)` and `(n, 1)` are
             also taken.
@@ -187,6 +187,7 @@ def read_training_data(field: RandomField, given: RawData) -> tuple[Observations
     """Return a copy of the `given` data as a table for `field`, and the names that they carry if they are frames."""
     given = in_known_order(field, given)
     data = Observations.read(field=field, **vars(encoded(field, given))).snapshot()
+    data.warn_of_unseen_levels(field)
     names: ColumnNames = {name: column_names(getattr(given, name)) for name in ("x", "covariates")}
     times = tuple(label for name in names for label in time_columns(name, getattr(given, name)))
     if data.shape.column:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgrf.base.parameters import HasVariance
 from torchgrf.fitting.fit import fit
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Method
@@ -25,8 +26,8 @@ def fit_weighted(
     level as the weighted squares of the residuals over their degrees of freedom. The `weights` `(n,)` are positive.
     """
     posterior = fit(field, x, y, method, progress=False)
-    assert field.nugget is not None
-    level, field.noise = field.nugget.variance.detach().reshape(-1), None
+    assert isinstance(field.noise, HasVariance)
+    level, field.noise = field.noise.variance.detach().reshape(-1), None
     weight, rows = torch.from_numpy(weights / weights.mean())[:, None], slice(None, None, len(weights) // _JUDGED + 1)
     values, sites = posterior.y.reshape(len(weight), -1), posterior._data().sites
     least = _LEAST_SHARE * (values - values.nanmean(0)).square().nanmean(0) + 1e-200

@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgrf.base.errors import warn
 from torchgrf.base.tasks import listing
 from torchgrf.kernels.kinds import Kinds
+from torchgrf.model.noise import GapNoise
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +40,10 @@ class Column:
         """Return what the summary calls a `level`."""
         return f"{self.name} is missing" if level is None else f"{self.name}={level}"
 
+    def is_unseen(self, design: Tensor) -> Tensor:
+        """Mark the rows of this covariate's columns `(n, e)` whose level training did not have."""
+        return ((design > 0) & (design < 1)).any(1) & self.is_category
+
     def unknown_variance(self, design: Tensor, coefficients: Tensor) -> Tensor:
         """Return the variance `(n,)` that comes from a level or a gap of this covariate that training did not have.
 
@@ -48,7 +54,7 @@ class Column:
         if not self.is_category:
             return (design[:, 0] == self.fill) * (not self.gaps) * (self.spread * coefficients[:, 0]).square()
         shares = design.new_tensor(self.shares[self.first_effect :])
-        return (design == shares).all(1) * (coefficients.square() @ shares - (coefficients @ shares).square())
+        return self.is_unseen(design) * (coefficients.square() @ shares - (coefficients @ shares).square())
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,6 +75,11 @@ class Encoding:
         """Say whether x had categories or gaps."""
         return any(column.is_category or column.gaps for column in self.x)
 
+    def gap_noise(self) -> GapNoise | None:
+        """Return a nugget that allows for the gaps among the numbers of x, if there are any."""
+        columns = [number for number, column in enumerate(self.x) if column.gaps and not column.is_category]
+        return GapNoise(columns, [self.x[number].fill for number in columns]) if columns else None
+
     def kinds(self) -> Kinds | None:
         """Return what a kernel needs to know of x."""
         if not self.x:
@@ -83,6 +94,16 @@ class Encoding:
         widths = [len(column.effects()) for column in self.covariates]
         parts = zip(self.covariates, design.split(widths, 1), coefficients.split(widths, 1), strict=True)
         return torch.stack([column.unknown_variance(*own) for column, *own in parts]).sum(0).clamp_min(0)
+
+    def warn_of_unseen_levels(self, design: Tensor) -> None:
+        """Warn if the covariates `(n, q)` of some observations have a level that has no effect of its own."""
+        parts = design.split([len(column.effects()) for column in self.covariates], 1) if self.covariates else ()
+        for column, part in zip(self.covariates, parts, strict=True):
+            if count := int(column.is_unseen(part).sum()):
+                warn(
+                    f"{count:,} values have a new level of the covariate {column.name!r}, and get the average effect, "
+                    "which they cannot change. Fit a new field to all the rows, or move that column to x or groups."
+                )
 
     def notes(self) -> list[str]:
         """Return what a report should say of it."""

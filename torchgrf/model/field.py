@@ -12,7 +12,14 @@ from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from torchgrf.base.errors import Advice, NumericalError, check_choice
-from torchgrf.base.modules import evaluate_at, in_eval_mode, leave_inference_mode, needing_float64, restored_on_error
+from torchgrf.base.modules import (
+    device_of,
+    evaluate_at,
+    in_eval_mode,
+    leave_inference_mode,
+    needing_float64,
+    restored_on_error,
+)
 from torchgrf.base.parameters import positive_tensor, set_coefficients, unset
 from torchgrf.base.roles import Role, log_limits
 from torchgrf.base.tasks import ColumnLabels, Labels, Tasks, labels_from_tensor, labels_to_tensor, read_tasks
@@ -374,6 +381,8 @@ class RandomField(gpytorch.Module):
             encoding = Encoding.from_tensor(state_dict.pop(prefix + "encoding"))
             if encoding != self.encoding:
                 self.use_encoding(encoding)
+                if prefix + "noise.raw_gap_share" in state_dict and (noise := encoding.gap_noise()):
+                    self.noise = noise.to(device_of(self))
         for name in SIZED_BY_DATA:
             if prefix + name in state_dict and getattr(self, name) is None:
                 setattr(self, name, nn.Parameter(torch.empty_like(state_dict[prefix + name])))

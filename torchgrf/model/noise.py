@@ -6,11 +6,13 @@ from typing import Any, ClassVar
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchgrf.base.arrays import as_tensor
 from torchgrf.base.parameters import HasMagnitude, HasVariance, is_free, one_per_output, try_setting
 from torchgrf.base.roles import Role, log_limits
+
+_MOST_SHARES = 10
 
 
 def _limits(value: Tensor, steps: Tensor) -> Tensor:
@@ -85,3 +87,30 @@ class Nugget(HasVariance, HasMagnitude):
             The variances, `(n,)`, or `(n, p)` if each of p outputs has its own.
         """
         return self.variance.expand(len(x), *self.raw_variance.shape)
+
+
+class GapNoise(HasVariance, HasMagnitude):
+    """A nugget that is larger in rows with gaps, since what a missing number would have explained is noise there.
+
+    A gap in one of the `columns` adds its `gap_share` times the `variance`. There, a gap is held as that column's entry
+    of `fills`. Many columns have one share between them.
+    """
+
+    magnitude = "variance"
+    parameter_roles: ClassVar = Nugget.parameter_roles | {"raw_gap_share": Role(unitless=True, limits=log_limits)}
+
+    def __init__(self, columns: list[int], fills: list[float]) -> None:
+        super().__init__()
+        self.columns, self.fills = columns, fills
+        shares = len(columns) if len(columns) <= _MOST_SHARES else 1
+        self.raw_gap_share = nn.Parameter(torch.zeros(shares, dtype=torch.float64))
+        self._register_variance((), None, None)
+
+    @property
+    def gap_share(self) -> Tensor:
+        """What a gap in each column adds, as a multiple of the `variance`."""
+        return self.raw_gap_share.exp()
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return the noise variance `(n,)` at the locations `x` `(n, d)`."""
+        return self.variance * (1 + ((x[:, self.columns] == x.new_tensor(self.fills)) * self.gap_share).sum(1))

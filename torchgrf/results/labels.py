@@ -12,6 +12,7 @@ from torchgrf.kernels.outputs import HasOutputs
 from torchgrf.kernels.radial import on_sphere
 from torchgrf.model.field import RandomField
 from torchgrf.model.likelihoods.built_in import BuiltIn
+from torchgrf.model.noise import GapNoise
 
 # From a parameter's public name to the labels along each of its axes. A first axis of length one is left out.
 EntryLabels = dict[str, list[Sequence[str]]]
@@ -41,6 +42,8 @@ def _column_labels(field: RandomField, names: ColumnNames) -> dict[str, Sequence
     if field.means > 1 and field.group_variance is not None and not labels["group_variance"]:
         labels["group_variance"] = list(map(str, range(field.group_variance.shape[-1])))
     if columns := names.get("x"):
+        if isinstance(field.noise, GapNoise):
+            labels["noise.gap_share"] = [columns[number] for number in field.noise.columns]
         labels["mean.slopes"] = columns
         paths = {id(module): path for path, module in field.named_modules()}
         for part, own in _lengthscale_columns(field.kernel, columns):

@@ -101,7 +101,12 @@ class RowReader:
         y = torch.atleast_1d(as_tensor("y", in_order_of("y", y, self.labels)))
         more = Observations.read(sites, y, self.field, tasks, may_be_empty=True, **extras).snapshot()
         self.field.linear_terms(more.x, more.covariates)  # It refuses other covariates than it has coefficients for.
+        more.warn_of_unseen_levels(self.field)
         return more, self.names | group_names(extras["groups"], self.names)
+
+    def sites(self, x: Any) -> Tensor:
+        """Return new locations as numbers, `(k, d)`."""
+        return self._checked(RawData(x))[0]
 
     def _training_inputs(self) -> dict[str, Tensor]:
         covariates = self.data.covariates
@@ -114,7 +119,11 @@ class RowReader:
         sites, dims = read_matrix("x", given.x, self.data.x.device), self.data.sites.shape[1]
         sites = sites.reshape(0, dims) if sites.shape == (0, 1) else sites
         if sites.shape[1] != dims:
-            hint = f" For a single point, pass shape (1, {dims})." if sites.shape == (dims, 1) else ""
+            hint = (
+                f" For a single point, pass shape (1, {dims}), or a frame of one row."
+                if sites.shape == (dims, 1)
+                else ""
+            )
             raise ValueError(f"x has {sites.shape[1]} columns, but the training data had {dims}.{hint}")
         warn_of_other_times(sites, self.data.x, self.names)
         check_times([label for pair in inputs.items() for label in time_columns(*pair)], self.names)

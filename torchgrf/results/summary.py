@@ -90,9 +90,10 @@ def relevance(field: RandomField, data: Observations, names: Sequence[str] | Non
         if part.lengthscale.numel() == len(seen) >= _FEWEST_RANKED and not on_sphere(part):
             squares = (spread_along(part, data.sites[:, seen]) / part.lengthscale.flatten()).square()
             shares, order = (squares / squares.sum().clamp_min(1e-290)).sort(descending=True, stable=True)
-            columns = [names[seen[k]] if names else f"x[{seen[k]}]" for k in order[:_MOST_RANKED].tolist()]
+            count = len(seen) if len(seen) <= _MOST_SHOWN else min(_MOST_RANKED, int((shares >= 5e-4).sum()))
+            columns = [names[seen[k]] if names else f"x[{seen[k]}]" for k in order[:count].tolist()]
             entries = [f"{column} {share:.1%}" for column, share in zip(columns, shares.tolist(), strict=False)]
-            rest = f", and {len(seen) - _MOST_RANKED:,} more" if len(seen) > _MOST_RANKED else ""
+            rest = f", and {len(seen) - count:,} more" if len(seen) > count else ""
             yield f"Columns by relevance, which is their share of the kernel's distances: {', '.join(entries)}{rest}."
 
 

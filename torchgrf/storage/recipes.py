@@ -22,7 +22,7 @@ from torchgrf.model.field import SIZED_BY_DATA, RandomField
 from torchgrf.model.likelihoods.choice import LIKELIHOODS
 from torchgrf.model.likelihoods.discrete import WeightedBernoulli
 from torchgrf.model.means import ConstantMean, LinearMean, ZeroMean
-from torchgrf.model.noise import Nugget
+from torchgrf.model.noise import GapNoise, Nugget
 from torchgrf.storage.registry import NAMES, RECIPES, Arguments, Recipe, add_recipes
 
 
@@ -141,6 +141,7 @@ _MODULES = {
     "torchgrf.SquaredExponential": Recipe(SquaredExponential, _radial),
     "torchgrf.MultivariateMatern": Recipe(MultivariateMatern, _radial),
     "torchgrf.Nugget": Recipe(Nugget, _attributes()),
+    "torchgrf.GapNoise": Recipe(GapNoise, _attributes("columns", "fills")),
     "torchgrf.KnotWeights": Recipe(KnotWeights, _attributes("knots", "active_dims")),
     "torchgrf.Separable": Recipe(Separable, _attributes("outputs", "rank", kernel="base_kernel")),
     "torchgrf.Independent": Recipe(Independent, lambda k: {"kernels": list(k.kernels)}, independent_from),

@@ -3,8 +3,8 @@
 Maximum likelihood would overfit them, and would need a pass over the data for each in every step. So they are found
 first, from dense blocks of rows that count as independent, and the method's own fit then leaves them as they are.
 
-On standardised columns, their logarithms have a normal prior about a common value. Its width maximises the evidence, as
-in MacKay, Bayesian Interpolation. So it is narrow where the columns are alike.
+On standardised columns, their logarithms have a Student prior about a common value. Its width maximises the evidence,
+as in MacKay, Bayesian Interpolation. So it is narrow where most columns are alike, and its tails let a few stand out.
 """
 
 import math
@@ -30,6 +30,8 @@ _MANY, _MANY_IN_A_TABLE = 24, 8  # Columns of numbers, and columns of which some
 _BLOCK, _MOST_ROWS = 400, 7200
 _RANGE = 8  # Spreads that a column's range counts as at most, so that a rare value does not become an outlier.
 _NARROWEST, _WIDEST = 0.05, 3.0  # Of the prior
+_TAIL = 4  # The prior's degrees of freedom
+_MOST_FREEDOM = 0.02  # The share of the values that the lengthscales may use up
 _ROUNDS, _STEPS = 3, 12  # The times that the width is found again, and the most steps in between
 _DRAWS = 12  # Behind the information on each column
 _COMMON_WIDTH = 1.5  # Of a weak prior that keeps the common lengthscale from drifting along with the variance
@@ -120,17 +122,21 @@ class _Surrogate:
         slope = slope - self._shares() * slope.sum()
         # The slopes vary more than chance allows only if the columns differ.
         excess = (np.square(slope) - information).sum() / max(information @ information, 1e-100)
-        width = float(np.clip(math.sqrt(max(excess, 0.0)), _NARROWEST, 1.0))
+        width = min(math.sqrt(max(excess, 0.0)), 1.0)
         for number in range(_ROUNDS):
+            if number:
+                information, own = self._information(blocks), self.point[3:]
+                determined = (information / (information + self._precisions(width))).sum()
+                width *= math.sqrt(self._precisions(width) @ np.square(own) / (determined + 1e-9))
             if number == 1:
                 blocks = list(self._blocks(series, are_local=True))
+            width = _affordable(width, information, sum(values.numel() for _, values in blocks))
             self._descend(blocks, information, width)
-            if width <= 2 * _NARROWEST or number == _ROUNDS - 1:
-                break
-            information = self._information(blocks)
-            determined = (information / (information + width**-2)).sum()
-            width = float(np.clip(np.linalg.norm(self.point[3:]) / math.sqrt(determined + 1e-9), _NARROWEST, _WIDEST))
         return self.point[0] + self.point[3:]
+
+    def _precisions(self, width: float) -> np.ndarray:
+        """Return those `(d,)` of the normal priors that pull on each column as the one of this `width` does."""
+        return (_TAIL + 1) / (_TAIL * width**2 + np.square(self.point[3:]))
 
     def _blocks(self, series: list[tuple[Tensor, Tensor]], are_local: bool) -> Iterator[Block]:
         """Yield blocks of rows at random, or of rows that are near each other in the present metric."""
@@ -203,21 +209,31 @@ class _Surrogate:
 
     def _descend(self, blocks: list[Block], information: np.ndarray, width: float) -> None:
         """Move towards the mode under a prior of this `width`. At zero, the columns stay alike."""
-        precision = np.r_[_COMMON_WIDTH**-2, 0.0, 0.0, np.full(len(information), width**-2 if width else 0.0)]
         rows = 1 + sum(values.numel() for _, values in blocks)
-        steps = np.r_[
-            np.full(3, 4 / math.sqrt(rows)), (information + precision[3:]) ** -0.5 if width else 0 * information
-        ]
+        own_steps = (information + self._precisions(width)) ** -0.5 if width else 0 * information
+        steps, core = np.r_[np.full(3, 4 / math.sqrt(rows)), own_steps], _TAIL * (width or 1.0) ** 2
 
         def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
             point = self.point + steps * scaled
             value, gradient = self._loss(point, blocks)
-            return value + precision @ np.square(point) / 2, (gradient + precision * point) * steps
+            value += (point[0] / _COMMON_WIDTH) ** 2 / 2 + (_TAIL + 1) / 2 * np.log1p(np.square(point[3:]) / core).sum()
+            gradient[0] += point[0] / _COMMON_WIDTH**2
+            gradient[3:] += (_TAIL + 1) * point[3:] / (core + np.square(point[3:]))
+            return value, gradient * steps
 
         limits = np.array([*_BOUNDS, *[(-8.0, 8.0)] * len(information)]) - self.point[:, None]
-        bounds, options = (
-            limits / np.where(steps > 0, steps, 1.0)[:, None],
-            {"maxiter": _STEPS, "gtol": 0.3, "ftol": 1e-4},
-        )
+        bounds = limits / np.where(steps > 0, steps, 1.0)[:, None]
+        options = {"maxiter": _STEPS, "gtol": 0.3, "ftol": 1e-4}
         found = minimize(objective, 0 * steps, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         self.point = self.point + steps * found.x
+
+
+def _affordable(width: float, information: np.ndarray, values: int) -> float:
+    """Return the `width`, or less if the columns would then take too many of the `values`' degrees of freedom.
+
+    The noise is fitted as if the lengthscales were known, so it would come out too small.
+    """
+    width = min(width, _WIDEST)
+    while width > _NARROWEST and (information / (information + width**-2)).sum() > _MOST_FREEDOM * values:
+        width *= 0.9
+    return max(width, _NARROWEST)

@@ -14,6 +14,7 @@ from torchgrf.adapters.tables.reading import Table
 from torchgrf.base.arrays import FILL_VALUES, time_label
 from torchgrf.base.errors import Advice, check_choice
 from torchgrf.base.frames import to_floats
+from torchgrf.data.inputs import AMOUNT, DATE
 
 MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "nil", "\\n", ".", "-", "--", "?"}
 MISSING |= {"missing", "\u2013", "\u2014"}
@@ -24,7 +25,6 @@ Faults = dict[int, Callable[[int], str]]  # For each bad row, what gives the rea
 _TRUTHS = {"false": "0", "true": "1", "no": "0", "yes": "1"}
 # The typeset minus sign, and the full-width forms that East Asian keyboards type.
 _TO_ASCII = {0x2212: "-"} | {ord(plain) + 0xFEE0: plain for plain in "0123456789+-.,"}
-_DATE = re.compile(r"[0-9]{1,4}([/.-])\w{1,3}\1[0-9]{2,4}|[0-9]{1,2} [^\W\d]{3,} [0-9]{4}|[^\W\d]{3,} [0-9]{1,2}, ")
 _PLAIN = re.compile(r"[0-9eE+\-.]*")
 _SPACES = " \u00a0\u202f'\u2019"
 _FORMS = {
@@ -85,7 +85,7 @@ class Numbers:
         if isinstance(self.table.columns[column].dtype, pd.CategoricalDtype):
             return True
         cells = [cell for cell in (self._cells(column) or [])[:_JUDGED_CELLS] if cell]
-        others = sum(is_number(cell) or bool(_DATE.match(cell)) or is_time(cell) for cell in cells)
+        others = sum(bool(is_number(cell) or DATE.match(cell) or AMOUNT.fullmatch(cell)) for cell in cells)
         words = {cell.casefold() for cell in cells if not self._is_code(cell)} - {"inf", "-inf"}
         is_mostly_text = 2 * others < len(cells) or len(cells) - others > max(_STRAY_WORDS, len(cells) / 4)
         return is_mostly_text and not words <= _TRUTHS.keys()
@@ -198,7 +198,7 @@ class Numbers:
         """Return what to do about the cell in `row`, which is no number. With `times`, the column may hold dates."""
         if is_number(cells[row]):
             return f"The table's decimal mark is {self.mark!r}. " + Advice("Use one throughout, or set <decimal>.")
-        if _DATE.match(cells[row]):
+        if DATE.match(cells[row]):
             spelling = "as 2024-03-31 or 2024-03-31T14:30:00+02:00."
             return Advice("Write dates " if times else "Only <x> and <covariates> can be dates, written ") + spelling
         if not any(re.search("[0-9]", cell) for cell in cells):
