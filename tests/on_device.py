@@ -9,6 +9,7 @@ from pathlib import Path
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -201,6 +202,24 @@ def without_float64():
         torch.testing.assert_close(posterior.predict(x).mean, posterior.predict(x.cpu()).mean)
 
 
+def with_a_table(folder):
+    """A category, a gap and groups, with enough columns for the prior on the lengthscales."""
+    table = pd.DataFrame(np.tile(X, 4) ** np.arange(1, 9), columns=list("abcdefgh")).assign(town=list("uvw") * 12)
+    table.loc[:3, "a"], vessel = np.nan, np.arange(36) % 5
+    plain, counts = grf.Vecchia(3, inducing=4, **FEW), grf.VariationalVecchia(3, inducing=4, **FEW)
+    for likelihood, y, method in (("gaussian", ONE[0], plain), ("poisson", vessel // 2, counts)):
+        fields = [grf.RandomField(likelihood=likelihood) for _ in range(2)]
+        expected = grf.fit(fields[0], table, y, method, groups=vessel).predict(table[:5], groups=vessel[:5]).mean
+        with accelerator():
+            posterior = grf.fit(fields[1].to(DEVICE), table, y, method, groups=vessel)
+            posterior.save(folder / "table.grf")
+            assert len(posterior.group_effects()) == 5 and "town" in posterior.summary()
+            assert posterior.sample(table[:2], 2, groups=vessel[:2]).device == DEVICE
+            for each in (posterior, grf.load(folder / "table.grf")):
+                found = each.predict(table[:5], groups=vessel[:5]).mean.cpu()
+                torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5)
+
+
 def main(names):
     matplotlib.use("agg")
     warnings.simplefilter("ignore")
@@ -218,6 +237,9 @@ def main(names):
     if "em" in names:
         with tempfile.TemporaryDirectory() as folder:
             with_counts(Path(folder))
+    if "exact" in names:
+        with tempfile.TemporaryDirectory() as folder:
+            with_a_table(Path(folder))
     if "vecchia" in names:
         with_a_head()
     without_float64()

@@ -21,10 +21,10 @@ from torchgrf.base.roles import Role, bounds_of, public_name
 _MARK = -0.0
 
 
-def unset(*shape: int) -> nn.Parameter:
+def unset(*shape: int, device: torch.device | None = None) -> nn.Parameter:
     """Return a float64 parameter that `fit` will initialise from the data."""
     with torch.inference_mode(False):
-        return nn.Parameter(torch.full(shape, _MARK, dtype=torch.float64))
+        return nn.Parameter(torch.full(shape, _MARK, dtype=torch.float64, device=device))
 
 
 def is_unset(parameter: Tensor) -> bool:

@@ -222,8 +222,7 @@ class RandomField(gpytorch.Module):
     def bind_groups(self, groups: Tensor | None) -> None:
         """Give each column of `groups` `(n, c)` a variance, or check that it has one."""
         if groups is not None and self.raw_group_variance is None:
-            self.raw_group_variance = unset(*self._per_output(groups.shape[1]))
-            self.raw_group_variance.data = self.raw_group_variance.data.to(groups.device)
+            self.raw_group_variance = unset(*self._per_output(groups.shape[1]), device=groups.device)
         expected = 0 if self.raw_group_variance is None else self.raw_group_variance.shape[-1]
         if (found := 0 if groups is None else groups.shape[1]) != expected:
             raise ValueError(
