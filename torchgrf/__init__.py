@@ -21,6 +21,7 @@ from torchgrf.kernels.independent import Independent
 from torchgrf.kernels.matern import Matern, SquaredExponential
 from torchgrf.kernels.modulated import KnotWeights, Modulated
 from torchgrf.kernels.multivariate_matern import MultivariateMatern
+from torchgrf.kernels.periodic import Periodic
 from torchgrf.kernels.separable import Separable
 from torchgrf.kernels.structure import Structure
 from torchgrf.kernels.warped import Warped
@@ -60,6 +61,7 @@ __all__ = [
     "MultivariateMatern",
     "Nugget",
     "NumericalError",
+    "Periodic",
     "Posterior",
     "Prediction",
     "RandomField",

@@ -143,7 +143,7 @@ def to_floats(value: Any) -> tuple[np.ndarray, list[int]]:
         floats = _days(array)
     elif array.dtype.kind == "O":
         floats = np.array([_from_object(item) for item in array.flat], np.float64).reshape(array.shape)
-        is_time = np.array([isinstance(item, _TIMES) for item in array.flat], bool).reshape(array.shape)
+        is_time = np.array([_is_time(item) for item in array.flat], bool).reshape(array.shape)
     else:
         floats = array.astype(np.float64, order="C")
         check_integers(array, floats)
@@ -176,11 +176,16 @@ def _days(times: np.ndarray) -> np.ndarray:
     return days
 
 
+def _is_time(item: Any) -> bool:
+    return isinstance(item, _TIMES) or type(item).__name__ == "Period"
+
+
 def _from_object(item: Any) -> float:
     if item is None or item is np.ma.masked or type(item).__name__ in ("NAType", "NaTType"):
         return np.nan
-    if not isinstance(item, _TIMES):
+    if not _is_time(item):
         return float(item)
+    item = getattr(item, "start_time", item)  # A period of pandas, such as a month
     if hasattr(item, "to_numpy"):  # Those of pandas, which have nanoseconds.
         item = item.to_numpy()
     elif isinstance(item, datetime.datetime):

@@ -19,6 +19,7 @@ from torchgrf.base.randomness import seeded_generator
 from torchgrf.kernels.evaluate import called, covariance, task_numbers
 from torchgrf.kernels.outputs import HasOutputs
 from torchgrf.kernels.radial import MANY_COORDINATES, has_marks, on_sphere
+from torchgrf.kernels.skew import Unskew
 from torchgrf.kernels.stacked import outputs_of, unstack, unwarped
 from torchgrf.kernels.structure import Structure, active_columns, structure_of
 from torchgrf.kernels.summands import has_few_summands, has_metric, has_several_metrics
@@ -218,7 +219,7 @@ def _scaled(kernel: Kernel, x: Tensor, origin: Tensor) -> Tensor:
 
 def linear_metric(kernel: Kernel, like: Tensor) -> Tensor | None:
     """Return the matrix `(d, d')` that `search_coordinates` applies to sites `like` these, if it is a linear map."""
-    if any(_maps(part) or on_sphere(part) or has_marks(part) for part in kernel.modules()):
+    if any(_maps(part) or on_sphere(part) or has_marks(part) or isinstance(part, Unskew) for part in kernel.modules()):
         return None
     return search_coordinates(kernel, torch.eye(like.shape[1]).to(like), like.new_zeros(()))
 

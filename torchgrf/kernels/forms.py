@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
-from gpytorch.kernels import Kernel, PeriodicKernel
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchgrf.kernels.evaluate import task_numbers
@@ -64,9 +64,6 @@ def _folded(form: RadialForm) -> RadialForm:
 
 def _forms(kernel: Kernel, x: Tensor, output: Tensor | None) -> list[RadialForm]:
     structure, x = structure_of(kernel), active_columns(kernel, x)
-    if type(kernel) is PeriodicKernel and output is None:
-        profile = Profile(on_circles(kernel, x, _corner(x)), x.new_tensor(math.inf))
-        return [RadialForm((profile,), x.new_ones(len(x), 1))]
     if not structure.exact:
         return []
     if structure.per_output:
@@ -76,6 +73,9 @@ def _forms(kernel: Kernel, x: Tensor, output: Tensor | None) -> list[RadialForm]
     elif structure.embed and structure.smoothness and output is None:
         marks = {"marks": kernel.marks_in(x)} if isinstance(kernel, RadialKernel) else {}
         profile = Profile(structure.embed(x, _corner(x), **marks), structure.smoothness())
+        parts = [[RadialForm((profile,), x.new_ones(len(x), 1))]]
+    elif structure.wind and output is None:
+        profile = Profile(structure.wind(x, _corner(x)), x.new_tensor(math.inf))
         parts = [[RadialForm((profile,), x.new_ones(len(x), 1))]]
     else:
         parts = [_forms(part, seen, None if structure.output_root else output) for part, seen in structure.views(x)]
@@ -95,13 +95,6 @@ def _with_root(forms: list[RadialForm], root: Tensor, task: Tensor | None) -> li
     if any(form.root is not None for form in forms):
         return []
     return [replace(form, root=root.to(form.loadings), task=task) for form in forms]
-
-
-def on_circles(kernel: PeriodicKernel, x: Tensor, origin: Tensor | float) -> Tensor:
-    """A periodic kernel is the squared exponential of the chords, once each column is wound round a circle."""
-    angles = 2 * math.pi * (x - origin) / kernel.period_length.to(x)
-    radius = kernel.lengthscale.to(x).rsqrt()
-    return torch.cat([radius * angles.cos(), radius * angles.sin()], dim=1)
 
 
 def _multiplied_out(structure: Structure, x: Tensor, output: Tensor | None) -> list[RadialForm]:

@@ -59,7 +59,8 @@ class Matern(RadialKernel):
             or `"sphere"` for longitude and latitude.
         learn_nu: Whether `nu` is trained. A trained `nu` stays between 1/64 and 100.
         **options: GPyTorch's `active_dims`, `batch_shape`, `ard_num_dims`, `lengthscale_prior` and
-            `lengthscale_constraint`, and likewise a `variance_prior` and a `variance_constraint`.
+            `lengthscale_constraint`, and likewise a `variance_prior` and a `variance_constraint`. `skewed` lists the
+            numbers of columns with a long tail, which are then measured on a roughly logarithmic scale.
 
     Examples:
         >>> kernel = grf.Matern(nu=0.5, lengthscale=2.0, variance=3.0)
@@ -152,6 +153,7 @@ class SquaredExponential(RadialKernel):
             or `"sphere"` for longitude and latitude.
         variance_prior: A GPyTorch prior on the variance, whose log density the losses subtract.
         variance_constraint: A GPyTorch constraint on the variance, such as a lower bound.
+        skewed: The numbers of columns with a long tail, which are then measured on a roughly logarithmic scale.
         **options: GPyTorch's `active_dims`, `batch_shape`, `ard_num_dims`, `lengthscale_prior` and
             `lengthscale_constraint`.
 

@@ -1,6 +1,7 @@
 """What kernels of a distance share: their metric, its parameters, and how far it has changed."""
 
 import traceback
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,6 +17,7 @@ from torchgrf.base.parameters import HasVariance, log_constraint, positive_tenso
 from torchgrf.base.roles import Role, log_limits
 from torchgrf.base.transforms import is_transformed
 from torchgrf.kernels.kinds import Kinds, Marks
+from torchgrf.kernels.skew import Unskew
 from torchgrf.kernels.structure import Structure
 
 METRICS = ("isotropic", "diagonal", "full", "sphere")
@@ -148,6 +150,7 @@ class RadialKernel(Kernel, HasVariance):
         metric: str = "isotropic",
         variance_prior: Prior | None = None,
         variance_constraint: Interval | None = None,
+        skewed: Sequence[int] = (),
         **options: Any,
     ) -> None:
         check_choice("metric", metric, METRICS)
@@ -157,7 +160,9 @@ class RadialKernel(Kernel, HasVariance):
             dims, metric = ard, "diagonal" if metric == "isotropic" else metric
         constraint = options.pop("lengthscale_constraint", None) or log_constraint()
         super().__init__(**options)
-        self.metric = metric
+        if len(skewed) and metric == "sphere":
+            raise ValueError("metric='sphere' takes no skewed columns. Transform those yourself.")
+        self.metric, self.unskew = metric, Unskew(skewed) if len(skewed) else None
         self.dims: int | None = None
         self.raw_lengthscale = unset(*self.batch_shape, 1, 1)
         shear = nn.Parameter(torch.zeros(*self.batch_shape, 0)) if metric == "full" else None
@@ -182,7 +187,7 @@ class RadialKernel(Kernel, HasVariance):
 
     def describe_structure(self) -> Structure:
         """See `Structure`."""
-        return Structure(variance="variance", embed=self.embed)
+        return Structure(variance="variance", embed=self.embed, place=self.unskew and self.unskew.place)
 
     def _set_lengthscale(self, value: Any) -> None:
         value = positive_tensor("lengthscale", value)
@@ -247,9 +252,13 @@ class RadialKernel(Kernel, HasVariance):
         Differences of projected coordinates keep their digits only if an `origin` near them goes before the scaling.
         Distances between levels and gaps are right only for those among the `marks`, by default those of training.
         """
+        numbers = x
+        if self.unskew is not None:
+            numbers, origin = self.unskew(x), self.unskew(origin + x.new_zeros(x.shape[-1]))
         if self.kinds is None:
-            return self._embed_numbers(x, origin)
-        marks, numbers = marks or self.kinds.known, self._embed_numbers(self.kinds.without_codes(x, origin), origin)
+            return self._embed_numbers(numbers, origin)
+        marks = marks or self.kinds.known
+        numbers = self._embed_numbers(self.kinds.without_codes(numbers, origin), origin)
         own = np.zeros_like(marks[0]) if self.metric == "isotropic" else marks[0] - (self.metric == "sphere")
         added = self.kinds.coordinates(x, marks) / self.lengthscale[..., own]
         return torch.cat([numbers, added.expand(*numbers.shape[:-1], -1)], dim=-1)
@@ -291,6 +300,11 @@ class RadialKernel(Kernel, HasVariance):
 
     def extra_repr(self) -> str:
         return f"metric={self.metric!r}, dims={self.dims}"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "unskew" not in self._modules:  # Older pickles do not mention it.
+            self.__dict__.setdefault("unskew", None)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         saved = state_dict.get(prefix + "raw_lengthscale")

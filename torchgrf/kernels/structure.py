@@ -47,6 +47,8 @@ class Structure:
             kernel's lengthscale is 1.
         smoothness: A function that returns the smoothness `nu`, if the correlation is a Matérn function of the distance
             in those coordinates.
+        wind: For a periodic kernel without parts, a function like `embed`. In its coordinates, the correlation is the
+            squared exponential.
         between: For a kernel without parts that has several outputs, a function of `x1`, its outputs' numbers
             `(..., n)`, `x2`, and its outputs' numbers `(..., m)`. It returns the covariances of those outputs,
             `(..., n, m)`.
@@ -87,6 +89,7 @@ class Structure:
     task_root: Callable[[], Tensor] | None = None
     embed: Callable[[Tensor, Any], Tensor] | None = None
     smoothness: Callable[[], Tensor] | None = None
+    wind: Callable[[Tensor, Any], Tensor] | None = None
     between: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor] | None = None
     place: Callable[[Tensor], None] | None = None
     start: Callable[[Tensor, Tensor], bool] | None = None
@@ -129,6 +132,16 @@ def _ranged(kernel: Any, nu: float | None = None) -> Structure:
     return Structure(embed=lambda x, origin: (x - origin) / kernel.lengthscale, smoothness=smoothness)
 
 
+def on_circles(x: Tensor, period: Tensor, radius: Tensor) -> Tensor:
+    """Return the coordinates `(..., n, 2 d)` that `x` `(..., n, d)` has once each column is wound round a circle."""
+    angles = 2 * math.pi * x / period.to(x)
+    return torch.cat([radius.to(x) * angles.cos(), radius.to(x) * angles.sin()], dim=-1)
+
+
+def _periodic(kernel: Any) -> Structure:
+    return Structure(wind=lambda x, origin: on_circles(x - origin, kernel.period_length, kernel.lengthscale.rsqrt()))
+
+
 def _index_root(tasks: Any) -> Tensor:
     return torch.cat([tasks.covar_factor, tasks.var.sqrt().diag()], dim=1)
 
@@ -142,7 +155,7 @@ def _multitask(kernel: Any) -> Structure:
     )
 
 
-# GPyTorch's kernels. Those left out have no parts, and no lengthscale that is a distance: a periodic one's is not.
+# GPyTorch's kernels. Those left out have no parts, and no lengthscale that is a distance.
 _STOCK: dict[type, Callable[[Any], Structure]] = {
     kernels.ScaleKernel: lambda kernel: Structure([kernel.base_kernel], variance="outputscale"),
     kernels.AdditiveKernel: lambda kernel: Structure(list(kernel.kernels)),
@@ -152,6 +165,7 @@ _STOCK: dict[type, Callable[[Any], Structure]] = {
     kernels.IndexKernel: lambda kernel: Structure(task_root=functools.partial(_index_root, kernel)),
     kernels.MaternKernel: lambda kernel: _ranged(kernel, kernel.nu),
     kernels.RBFKernel: lambda kernel: _ranged(kernel, math.inf),
+    kernels.PeriodicKernel: _periodic,
     kernels.LinearKernel: lambda kernel: Structure(variance="variance", exact=False),
     kernels.ConstantKernel: lambda kernel: Structure(variance="constant", exact=False),
     kernels.RQKernel: _ranged,

@@ -5,12 +5,11 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
-from gpytorch.kernels import Kernel, PeriodicKernel
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchgrf.base.modules import in_eval_mode
 from torchgrf.kernels.evaluate import marginal_variance
-from torchgrf.kernels.forms import on_circles
 from torchgrf.kernels.radial import on_sphere
 from torchgrf.kernels.structure import active_columns, structure_of
 
@@ -42,7 +41,7 @@ def _summands(kernel: Kernel, points: Tensor) -> list[Summand]:
     if not structure.parts:
         few = points[:: len(points) // 100 + 1]
         smoothness = structure.smoothness().min().item() if structure.smoothness else _USUAL_SMOOTHNESS
-        smoothness = math.inf if isinstance(kernel, PeriodicKernel) else smoothness
+        smoothness = math.inf if structure.wind else smoothness
         return [Summand(_coordinates(kernel, x), marginal_variance(kernel, few).mean().item(), smoothness)]
     parts = [_summands(part, seen) for part, seen in structure.views(x)]
     if structure.product:
@@ -58,9 +57,8 @@ def _summands(kernel: Kernel, points: Tensor) -> list[Summand]:
 
 
 def _coordinates(kernel: Kernel, x: Tensor) -> Tensor:
-    if isinstance(kernel, PeriodicKernel):
-        return on_circles(kernel, x, x[0])
-    embed = structure_of(kernel).embed
+    structure = structure_of(kernel)
+    embed = structure.embed or structure.wind
     return embed(x, x[0]) if embed else x[:, :0]
 
 
@@ -72,7 +70,8 @@ def _times(first: Summand, second: Summand) -> Summand:
 
 def has_metric(kernel: Kernel) -> bool:
     """Say whether `kernel`, which has no parts, decays with the distance in some coordinates."""
-    return structure_of(kernel).embed is not None or isinstance(kernel, PeriodicKernel)
+    structure = structure_of(kernel)
+    return bool(structure.embed or structure.wind)
 
 
 def has_few_summands(kernel: Kernel) -> bool:

@@ -15,6 +15,7 @@ from torchgrf.kernels.independent import Independent, independent_from
 from torchgrf.kernels.matern import Matern, SquaredExponential
 from torchgrf.kernels.modulated import KnotWeights, Modulated
 from torchgrf.kernels.multivariate_matern import MultivariateMatern
+from torchgrf.kernels.periodic import Periodic
 from torchgrf.kernels.segmented import Regions, SegmentedKernel, SegmentedNoise
 from torchgrf.kernels.separable import Separable
 from torchgrf.kernels.warped import Warped
@@ -51,7 +52,12 @@ def _stock(*names: str) -> Callable[[Any], Arguments]:
 
 def _radial(kernel: Any) -> Arguments:
     smoothness = {"nu": kernel.nu.tolist(), "learn_nu": hasattr(kernel, "raw_nu")} if isinstance(kernel, Matern) else {}
-    return {**_columns(kernel), "dims": kernel.dims, "metric": kernel.metric, **smoothness}
+    skewed = {} if kernel.unskew is None else {"skewed": kernel.unskew.columns}
+    return {**_columns(kernel), "dims": kernel.dims, "metric": kernel.metric, **smoothness, **skewed}
+
+
+def _periodic(kernel: Any) -> Arguments:
+    return {**_columns(kernel), "period": kernel.period.item(), "learn_period": kernel.learn_period}
 
 
 def _thin_plates(basis: Any) -> Arguments:
@@ -140,6 +146,7 @@ _MODULES = {
     "torchgrf.Matern": Recipe(Matern, _radial),
     "torchgrf.SquaredExponential": Recipe(SquaredExponential, _radial),
     "torchgrf.MultivariateMatern": Recipe(MultivariateMatern, _radial),
+    "torchgrf.Periodic": Recipe(Periodic, _periodic),
     "torchgrf.Nugget": Recipe(Nugget, _attributes()),
     "torchgrf.GapNoise": Recipe(GapNoise, _attributes("columns", "fills")),
     "torchgrf.KnotWeights": Recipe(KnotWeights, _attributes("knots", "active_dims")),

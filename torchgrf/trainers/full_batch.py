@@ -26,6 +26,7 @@ from torchgrf.trainers.fisher_scoring import ScoringTrainer
 from torchgrf.trainers.information import Terms, information
 from torchgrf.trainers.optimizer import Evaluation, Outcome
 from torchgrf.trainers.parameter_vector import ParameterVector
+from torchgrf.trainers.periods import start_periods
 from torchgrf.trainers.relevance import fit_relevance
 from torchgrf.trainers.scarce_tasks import borrowed_variances, constant_outputs
 from torchgrf.trainers.starting import (
@@ -82,6 +83,7 @@ class FullBatchTrainer(ScoringTrainer):
                 variance = borrowed_variances(variance, self.least_squares, data)
             if variance.all():
                 fit_relevance(field, data)
+                start_periods(field, data)
             started = start_lengthscales(field.kernel, data.observed_sites) if variance.all() else []
             self.loss = loss()  # Only now is there a metric to find neighbours in.
             self.loss.move_sites(data.sites)  # They are a snapshot already, so the loss needs no copy of its own.

@@ -31,7 +31,7 @@ _NOISE_SHARES = (0.02, 0.2, 0.8)
 _SILENT = 1 - 1e-6  # The share of an output that is constant.
 _LEAST_GROUP_SHARE = 0.02  # Of the variance, that a column of groups starts with.
 _UNEVEN = 30  # The ratio of two columns' occupied shares from which their spreads may mislead.
-_SHRINK = 3.0  # Between the lengthscales that are tried, and between those of the parts of a sum.
+_SHRINK, _APART = 3.0, 9.0  # Between the lengthscales that are tried, and between those of the parts of a sum.
 _QUERIES = 1000
 _MOST_SITES = 1 << 17  # Enough to show groups. Larger designs are thinned.
 _WIDE_GAP = 20  # Times the gap that nine in ten are below.
@@ -105,20 +105,35 @@ def nothing_to_explain(variance: Tensor) -> str:
 def start_lengthscales(kernel: Kernel, x: Tensor, again: bool = False) -> list[Kernel]:
     """Set unset lengthscales (with `again`, all trainable ones) to the spread of `x` `(n, d)`; return their kernels."""
     started: list[Kernel] = []
-    first_of = {id(own): id(first) for whole in kernel.modules() if _has_copies(whole) for own, first in _twins(whole)}
-    turns: dict[int, int] = {}
     for part, seen in leaves(kernel, x):
         if is_ranged(part) and (part.raw_lengthscale.requires_grad if again else waits(part, "lengthscale")):
             spread = spread_along(part, seen)
             overall = spread.norm() if spread.any() else 1.0
             per_axis = torch.where(spread > 0, spread * spread.count_nonzero().item() ** 0.5, overall)
-            turn = turns.get(first_of.get(id(part), id(part)), len(turns))
             # Identical parts would stay identical for ever, so each starts shorter than the last.
-            value = (per_axis if part.lengthscale.numel() > 1 else overall) / _SHRINK ** (2 * turn)
+            turn = _turns(kernel, [*started, part])[-1]
+            value = (per_axis if part.lengthscale.numel() > 1 else overall) / _APART**turn
             if try_setting(part, "lengthscale", value):
                 started.append(part)
-                turns[first_of.get(id(part), id(part))] = turn
     return started
+
+
+def _turns(kernel: Kernel, parts: list[Kernel]) -> list[int]:
+    """Number some `parts` of `kernel` in order. Those that do the same job for different outputs share a number."""
+    first_of = {id(own): id(first) for whole in kernel.modules() if _has_copies(whole) for own, first in _twins(whole)}
+    numbers: dict[int, int] = {}
+    return [numbers.setdefault(first_of.get(id(part), id(part)), len(numbers)) for part in parts]
+
+
+def _ways_apart(turns: list[int]) -> list[tuple[float, ...]]:
+    """Return some ways to set parts with these `turns` apart, each as a further divisor for every lengthscale.
+
+    A fit seldom swaps the long part with the short one, or pulls them far apart, so the start must do that.
+    """
+    last = max(turns, default=0)
+    wanted = [[gap * abs(longest - turn) for turn in turns] for gap in (1, 2) for longest in (0, last)]
+    divisors = (tuple(_APART ** (power - turn) for power, turn in zip(own, turns, strict=True)) for own in wanted)
+    return list(dict.fromkeys(divisors))
 
 
 def _has_copies(module: nn.Module) -> bool:
@@ -170,11 +185,11 @@ def start_covariance(
     vector, few = ParameterVector(field, raw=True), x[:: max(1, len(x) // 1000)]
     blank = vector.get()
 
-    def attempt(shrink: float, noise_share: float, scale: float = 1.0) -> tuple[float, float]:
+    def attempt(apart: Sequence[float], shrink: float, noise_share: float, scale: float = 1.0) -> tuple[float, float]:
         share = torch.full_like(variance, noise_share).masked_fill(silent & (noise_share > 0), _SILENT)
         vector.set(blank)
-        for kernel in started:
-            try_setting(kernel, "lengthscale", get_positive(kernel, "lengthscale") / shrink)
+        for kernel, divisor in zip(started, apart, strict=True):
+            try_setting(kernel, "lengthscale", get_positive(kernel, "lengthscale") / (shrink * divisor))
         start_variances(field, few, scale * variance, share)
         if random:
             make_independent(random, variance.new_ones(1))
@@ -190,7 +205,9 @@ def start_covariance(
             spacings = max(spacings, _spacings_across(part, seen))
     shrinks = [_SHRINK**power for power in range(math.ceil(math.log(spacings, _SHRINK)) + 1)]
     shares = _NOISE_SHARES if isinstance(field.noise, HasMagnitude) and field.noise.waits() else [0.0]
-    grid = {start: attempt(*start) for start in product(shrinks[-4:-1] or shrinks if short else shrinks, shares)}
+    shrinks = shrinks[-4:-1] or shrinks if short else shrinks
+    ways = _ways_apart(_turns(field.kernel, started))
+    grid = {start: attempt(*start) for start in product(ways, shrinks, shares)}
     best = min(grid, key=lambda start: grid[start][0])
     # The factor helps only if it reaches every variance, in which case it leaves nothing to be scaled.
     if abs(attempt(*best, grid[best][1])[1] - 1) > 0.1:

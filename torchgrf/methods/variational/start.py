@@ -23,6 +23,7 @@ from torchgrf.trainers.full_batch import FullBatchTrainer
 from torchgrf.trainers.information import DenseInformation
 from torchgrf.trainers.optimizer import Evaluation, Optimizer
 from torchgrf.trainers.parameter_vector import ParameterVector
+from torchgrf.trainers.periods import start_periods
 from torchgrf.trainers.starting import start_groups
 
 _ITERATIONS, _TOLERANCE = 10, 1e-4
@@ -42,6 +43,7 @@ class _Rough(FullBatchTrainer):
 def start(field: RandomField, values: Values, settings: VariationalSettings) -> None:
     """Give a value to each parameter of `field` that is unset. The linear mean is set in any case."""
     is_new = any(p.requires_grad and p.numel() and not p.any() for p in field.kernel.parameters())
+    start_periods(field, values.gaussian(values.working, None))  # The rough fit would keep its warning back.
     if not _are_mostly_alike(values):
         trainer = _rough_fit(field, values.gaussian(values.working, None), settings, is_new)
     else:
