@@ -220,6 +220,24 @@ def with_a_table(folder):
                 torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5)
 
 
+def with_a_chosen_model(folder):
+    """The search, skewed and periodic kernels, and the error of the parameters, also behind counts."""
+    months = np.arange(36.0)
+    season = np.sin(np.pi * months / 3) + ONE[0] / 5
+    for likelihood, x, y in (
+        ("gaussian", months, season),
+        ("gaussian", np.exp(8 * X), MANY),
+        ("poisson", X, months // 9),
+    ):
+        expected = grf.fit(grf.RandomField("auto", likelihood=likelihood), x, y).predict(x[:3]).variance
+        with accelerator():
+            posterior = grf.fit(grf.RandomField("auto", likelihood=likelihood).to(DEVICE), x, y)
+            posterior.save(folder / "chosen.grf")
+            assert posterior.sample(x[:3], 2).device == DEVICE and "Chosen" in posterior.summary()
+            for each in (posterior, grf.load(folder / "chosen.grf")):
+                torch.testing.assert_close(each.predict(x[:3]).variance.cpu(), expected, rtol=0.02, atol=1e-5)
+
+
 def main(names):
     matplotlib.use("agg")
     warnings.simplefilter("ignore")
@@ -240,6 +258,9 @@ def main(names):
     if "exact" in names:
         with tempfile.TemporaryDirectory() as folder:
             with_a_table(Path(folder))
+    if "gpytorch" in names:
+        with tempfile.TemporaryDirectory() as folder:
+            with_a_chosen_model(Path(folder))
     if "vecchia" in names:
         with_a_head()
     without_float64()

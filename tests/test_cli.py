@@ -129,21 +129,13 @@ def table(run):
     return pd.read_csv("mine.csv", float_precision="round_trip")
 
 
-def two_outputs():
-    return grf.Separable(grf.Matern(1.5, metric="diagonal"), 2)
-
-
 # The flags, the columns of y, the arguments of the field, and the columns behind the other arguments of `fit`.
 SHORT = {
-    "--y a b": (["a", "b"], lambda: {"kernel": two_outputs()}, {}),
-    "--y a --task kind --share-noise": ("a", lambda: {"kernel": two_outputs(), "share_noise": True}, {"task": "kind"}),
-    "--y a --covariates depth": ("a", dict, {"covariates": ["depth"]}),
-    "--y count --likelihood poisson --offset depth": ("count", lambda: {"likelihood": "poisson"}, {"offset": "depth"}),
-    "--y count --likelihood binomial --trials tries": (
-        "count",
-        lambda: {"likelihood": "binomial"},
-        {"trials": "tries"},
-    ),
+    "--y a b": (["a", "b"], {}, {}),
+    "--y a --task kind --share-noise": ("a", {"share_noise": True}, {"task": "kind"}),
+    "--y a --covariates depth": ("a", {}, {"covariates": ["depth"]}),
+    "--y count --likelihood poisson --offset depth": ("count", {"likelihood": "poisson"}, {"offset": "depth"}),
+    "--y count --likelihood binomial --trials tries": ("count", {"likelihood": "binomial"}, {"trials": "tries"}),
 }
 
 
@@ -153,7 +145,7 @@ def test_the_short_form_gives_what_fit_does(flags, run, table):
     others = {name: table[column] for name, column in columns.items()}
     assert run(f"fit mine.csv {flags} --x e n --output m.grf") is None
     assert run("predict m.grf mine.csv --noise") is None
-    posterior = grf.fit(grf.RandomField(**field()), table[["e", "n"]], table[y], **others)
+    posterior = grf.fit(grf.RandomField("auto", **field), table[["e", "n"]], table[y], **others)
     expected = posterior.predict(table[["e", "n"]], noise=True, **others)
     found = pd.read_csv("predictions.csv")
     np.testing.assert_allclose(found.filter(like="_mean").squeeze(), expected.mean, rtol=1e-9)
@@ -165,13 +157,13 @@ def test_without_x_the_other_columns_are_the_inputs(run, table, capsys):
     table[["e", "a", "known", "n"]].to_csv("few.csv", index=False)
     assert run("fit few.csv --y a --noise-variance known") is None
     assert "x: e, n; y: a" in capsys.readouterr().out
-    expected = grf.fit(grf.RandomField(), table[["e", "n"]], table.a, noise_variance=0.01)
+    expected = grf.fit(grf.RandomField("auto"), table[["e", "n"]], table.a, noise_variance=0.01)
     np.testing.assert_allclose(grf.load("model.grf").predict(NEW).mean, expected.predict(NEW).mean)
 
 
 def test_the_short_form_takes_replicates_as_rows_or_columns(run, table):
     table.melt(["e", "n"], ["a", "b"], "day").to_csv("days.csv", index=False)
-    expected = grf.fit(grf.RandomField(), table[["e", "n"]], table[["a", "b"]].to_numpy().T).predict(X[:40])
+    expected = grf.fit(grf.RandomField("auto"), table[["e", "n"]], table[["a", "b"]].to_numpy().T).predict(X[:40])
     for flags in ("days.csv --y value --replicate day", "mine.csv --y a b --x e n --wide replicates"):
         assert run(f"fit {flags}") is run("predict model.grf mine.csv") is None
         found = pd.read_csv("predictions.csv").filter(like="_mean").squeeze()
@@ -184,12 +176,10 @@ def test_a_column_of_labels_is_offered_as_the_task_and_not_as_an_input(run, tabl
     assert "set --task to" in run("fit few.csv --y a")
 
 
-def test_many_tasks_get_a_rank(run, table, monkeypatch, capsys):
-    monkeypatch.setattr("torchgrf.kernels.separable._MOST_FREE", 1)
-    monkeypatch.setattr("torchgrf.kernels.separable._RANK", 1)
-    assert run("fit mine.csv --y a --x e n --task kind") is None
+def test_a_rank_that_is_given_is_kept(run, table, capsys):
+    assert run("fit mine.csv --y a --x e n --task kind --rank 1") is None
     assert grf.load("model.grf").field.kernel.rank == 1
-    assert "--rank sets another" in capsys.readouterr().out
+    assert "Chosen model:\ngrf.RandomField(grf.Separable(" in capsys.readouterr().out
 
 
 def test_every_spelling_of_predict_gives_the_same(run, table):

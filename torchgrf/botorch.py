@@ -30,6 +30,8 @@ class GRFModel(Model):
 
     Args:
         posterior: What `fit` or `condition` returned. It must have neither replicates nor covariates.
+        parameter_uncertainty: Whether to include the error of the fitted parameters, as in `Posterior.predict`. With
+            the few points of an optimisation, intervals are too narrow without it. `RandomField("auto")` has it anyway.
 
     Attributes:
         fitted (Posterior): That posterior.
@@ -45,7 +47,9 @@ class GRFModel(Model):
         0.25
     """
 
-    def __init__(self, posterior: Posterior) -> None:
+    parameter_uncertainty: bool | None = None  # Older pickles have none.
+
+    def __init__(self, posterior: Posterior, *, parameter_uncertainty: bool | None = None) -> None:
         if not isinstance(posterior, Posterior):
             raise TypeError(f"GRFModel takes what fit or condition returns; got {type(posterior).__name__}.")
         if posterior._shape.replicates is not None or posterior.covariates is not None:
@@ -54,7 +58,7 @@ class GRFModel(Model):
                 "of x, with mean='linear'."
             )
         super().__init__()
-        self.fitted = posterior
+        self.fitted, self.parameter_uncertainty = posterior, parameter_uncertainty
 
     @property
     def num_outputs(self) -> int:
@@ -93,7 +97,9 @@ class GRFModel(Model):
             torch.Size([4, 3, 1])
         """
         # Without `joint`, a point has the same mean whether or not it is being differentiated.
-        normal = self.fitted.distribution(X, observation_noise is True, joint=False)
+        normal = self.fitted.distribution(
+            X, observation_noise is True, joint=False, parameter_uncertainty=self.parameter_uncertainty
+        )
         mean, matrix = normal.mean.reshape(*X.shape[:-1], self.num_outputs), normal.lazy_covariance_matrix.to_dense()
         # A `ModelList` may ask a model with one output for that output's number in the whole list.
         kept = list(output_indices if output_indices and self.num_outputs > 1 else range(self.num_outputs))
@@ -146,7 +152,9 @@ class GRFModel(Model):
                 "GRFModel has no batches of fantasies. Use an acquisition function that needs none, such as "
                 "qLogNoisyExpectedImprovement."
             )
-        return GRFModel(self.fitted.update(X, Y, noise_variance=noise))
+        return GRFModel(
+            self.fitted.update(X, Y, noise_variance=noise), parameter_uncertainty=self.parameter_uncertainty
+        )
 
 
 def _transformed(posterior: Any, transform: Any, X: Tensor) -> Any:

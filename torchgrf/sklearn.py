@@ -1,7 +1,7 @@
 """scikit-learn estimators. They need `pip install torchgrf[sklearn]`."""
 
 import copy
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from torchgrf.base.compiling import as_array
 from torchgrf.base.frames import column_labels, to_array
 from torchgrf.base.limits import check_limit
 from torchgrf.base.tasks import in_order_of
+from torchgrf.fitting.choosing import automatic_field
 from torchgrf.fitting.fit import fit
 from torchgrf.fitting.weighted import fit_weighted
 from torchgrf.kernels.matern import Matern
@@ -49,15 +50,16 @@ class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     To search over a kernel's settings, list whole kernels under `"kernel"`.
 
     Args:
-        kernel: The covariance kernel. If `None`, it is `Matern(1.5, metric="diagonal")`. A kernel with a single output
-            is shared by the columns of `y`, with a learned covariance between them.
+        kernel: The covariance kernel, or `"auto"` to choose it from the data as `RandomField` does. If `None`, it is
+            `Matern(1.5, metric="diagonal")`. A kernel with a single output is shared by the columns of `y`, with a
+            learned covariance between them.
         mean: `"zero"`, `"constant"`, `"linear"` or a module, as in `RandomField`.
         noise: `"nugget"`, a module that gives variances, or `None`, as in `RandomField`. A likelihood that is not
             Gaussian has noise of its own, and gets a nugget only if you pass a `Nugget`.
         likelihood: The distribution of the targets, such as `"poisson"` or `"student_t"`, as in `RandomField`.
         method: How to fit and predict. If `None`, it is chosen as in `torchgrf.fit`.
         rank: The rank of the covariance between outputs, as in `Separable`. If `None`, it is full for up to ten
-            outputs, and 5 for more.
+            outputs, and 5 for more, unless `"auto"` chooses it.
 
     Attributes:
         posterior_ (Posterior): What `torchgrf.fit` returned, which has the fitted `field` and a `summary`.
@@ -77,7 +79,7 @@ class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def __init__(
         self,
-        kernel: Kernel | None = None,
+        kernel: Kernel | Literal["auto"] | None = None,
         *,
         mean: Any = "constant",
         noise: Any = "nugget",
@@ -111,8 +113,11 @@ class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         kernel, mean, noise, likelihood = copy.deepcopy((self.kernel, self.mean, self.noise, self.likelihood))
         noise = "auto" if noise == "nugget" else noise
         kernel = Matern(1.5, metric="diagonal") if kernel is None else kernel
-        kernel = for_outputs(kernel, self.n_features_in_, values[0].size, self.rank)
-        field = RandomField(kernel, mean, noise, likelihood=likelihood)
+        if isinstance(kernel, str) and kernel == "auto":
+            field = automatic_field(self.rank, mean=mean, noise=noise, likelihood=likelihood)
+        else:
+            kernel = for_outputs(kernel, self.n_features_in_, values[0].size, self.rank)
+            field = RandomField(kernel, mean, noise, likelihood=likelihood)
         takes_weights = field.likelihood is None and field.nugget is not None
         X, y, weights = _weighted_rows(X, y if column_labels(y) else values, sample_weight, takes_weights)
         if weights is None or not np.ptp(weights):
@@ -192,7 +197,8 @@ class GRFClassifier(ClassifierMixin, BaseEstimator):
     may be of any kind.
 
     Args:
-        kernel: The covariance kernel of the latent field. If `None`, it is `Matern(1.5, metric="diagonal")`.
+        kernel: The covariance kernel of the latent field, or `"auto"` to choose it from the data. If `None`, it is
+            `Matern(1.5, metric="diagonal")`.
         mean: `"zero"`, `"constant"`, `"linear"` or a module, as in `RandomField`.
         method: A `VariationalVecchia`, or `None` for one with its default settings.
         likelihood: `"bernoulli"`, or a module for two classes, such as GPyTorch's `BernoulliLikelihood()`.
@@ -216,7 +222,7 @@ class GRFClassifier(ClassifierMixin, BaseEstimator):
 
     def __init__(
         self,
-        kernel: Kernel | None = None,
+        kernel: Kernel | Literal["auto"] | None = None,
         *,
         mean: Any = "constant",
         method: Method | None = None,

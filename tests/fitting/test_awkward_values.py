@@ -15,7 +15,8 @@ TRUTH = np.sin(5 * X[:, 0])
 
 @pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial", "bernoulli"])
 def test_one_positive_count_among_zeros(likelihood):
-    posterior = grf.fit(grf.RandomField(likelihood=likelihood), X, np.arange(80) == 0)
+    with pytest.warns(grf.GRFWarning, match="shrunk to almost nothing"):
+        posterior = grf.fit(grf.RandomField(likelihood=likelihood), X, np.arange(80) == 0)
     assert posterior.predict(NEW, noise=True).mean.mean().item() == pytest.approx(1 / 80, rel=0.3)
 
 

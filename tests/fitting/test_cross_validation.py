@@ -1,3 +1,6 @@
+import copy
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +11,7 @@ from tests.cases import FAR
 from tests.reference import NUGGET, draw, known_field, krige, sites
 from torchgrf.base.parameters import is_unset
 from torchgrf.data.observations import Observations
-from torchgrf.fitting.cross_validation import assign_folds
+from torchgrf.fitting.folds import assign_folds
 
 X = sites(60)
 Y = draw(X)
@@ -77,3 +80,45 @@ def test_folds_are_even_keep_repeats_together_and_ignore_units_and_row_order(par
 def test_bad_settings_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         grf.cross_validate(known_field(), X, Y, **options)
+
+
+def test_forward_folds_predict_each_run_of_times_from_those_before(rng):
+    from sklearn.model_selection import TimeSeriesSplit
+
+    days, y, field = (
+        np.arange(60.0),
+        rng.standard_normal(60).cumsum(),
+        grf.RandomField(grf.Matern(0.5, metric="diagonal")),
+    )
+    errors = [
+        grf.fit(copy.deepcopy(field), days[:end], y[:end]).predict(days[end : end + 20]).mean.numpy()
+        - y[end : end + 20]
+        for end in (20, 40)
+    ]
+    order, months = rng.permutation(60), pd.period_range("2000-01-01", periods=60, freq="D")
+    table = pd.DataFrame({"site": 0.0, "when": months}).iloc[order]
+    splits = TimeSeriesSplit(2, test_size=20)
+    for x, values, options in (
+        (days[order], y[order], {"partition": "forward", "folds": 2}),
+        (table, y[order], {"partition": "forward", "folds": 2}),
+        (days, y, {"partition": splits}),
+        (days, y, {"partition": list(splits.split(days))}),
+    ):
+        with warnings.catch_warnings(action="ignore", category=grf.GRFWarning):  # The constant column has a parameter.
+            found = grf.cross_validate(field, x, values, **options)
+        assert found.rmse.item() == pytest.approx(np.sqrt(np.mean(np.square(errors))), rel=1e-3)
+    with pytest.raises(ValueError, match=r"which column of x is the time.*TimeSeriesSplit"):
+        grf.cross_validate(field, rng.random((60, 2)), y, partition="forward")
+    with pytest.raises(ValueError, match="Leave folds out"):
+        grf.cross_validate(field, days, y, partition=splits, folds=3)
+
+
+def test_a_splitter_by_groups_is_given_them(rng):
+    from sklearn.model_selection import LeaveOneGroupOut
+
+    x, groups = rng.random(90), np.arange(90) % 3
+    arguments = grf.RandomField(), x, np.sin(6 * x) + groups + 0.1 * rng.standard_normal(90)
+    found, expected = (grf.cross_validate(*arguments, partition=p, groups=groups) for p in (LeaveOneGroupOut(), groups))
+    assert found.crps.item() == pytest.approx(expected.crps.item())
+    with pytest.raises(ValueError, match="needs one column of groups"):
+        grf.cross_validate(*arguments, partition=LeaveOneGroupOut())

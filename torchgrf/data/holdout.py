@@ -20,13 +20,15 @@ def site_ranks(data: Observations, seed: int) -> np.ndarray:
     return ranks
 
 
-def hold_out(data: Observations, held: np.ndarray) -> tuple[RawData, RawData]:
+def hold_out(data: Observations, held: np.ndarray, kept: np.ndarray | None = None) -> tuple[RawData, RawData]:
     """Return the training data with the rows marked in `held` `(n,)` missing, and those rows with their values.
 
-    The training data keep their rows, so that settings with an entry for each row still fit.
+    The training data keep their rows, so that settings with an entry for each row still fit. If some rows are marked
+    as `kept` `(n,)`, only those keep their values.
     """
-    points = torch.from_numpy(held).to(data.x.device).repeat_interleave(data.per_row)
-    training, test = replace(data, y=data.y.masked_fill(points, torch.nan)), data.at(points)
+    marks = torch.from_numpy(np.stack([held, held if kept is None else ~kept]))
+    points, hidden = marks.to(data.x.device).repeat_interleave(data.per_row, dim=1)
+    training, test = replace(data, y=data.y.masked_fill(hidden, torch.nan)), data.at(points)
     if test.noise_variance is not None:  # A prediction needs one even where there is no value to score.
         test = replace(test, noise_variance=test.noise_variance.nan_to_num(0.0))
     return RawData(**training.as_given()), RawData(**test.as_given())

@@ -9,7 +9,7 @@ import torch
 from gpytorch.likelihoods import BernoulliLikelihood
 from torch import Tensor
 
-from torchgrf.base.arrays import as_tensor, matched_by_name, name_rows, time_label
+from torchgrf.base.arrays import ColumnNames, as_tensor, matched_by_name, name_rows, time_label
 from torchgrf.base.classes import as_class_numbers, text_labels
 from torchgrf.base.errors import Advice
 from torchgrf.base.frames import (
@@ -40,6 +40,7 @@ _FEWEST_IDS, _MOST_DISTINCT = 12, 0.8  # The rows, and the share of them, from w
 _MOST_NUMBERED = 20  # Labels, beyond which a column that is mostly numbers is no category.
 _MOST_IN_A_MAP = 4  # Columns, among which some with these names are plainly coordinates:
 _COORDINATE = re.compile(r"(?i)lon|lng|long|longitude|lat|latitude|east|easting|north|northing|x|y")
+_TIME = re.compile(r"(?i)t|(.*[_ .])?(time|date|year|month|week|day|hour)s?")
 _ID = re.compile(r"(?i:id|.*[_ .]id|unnamed: 0)|.*[a-z]I[dD]")
 DATE = re.compile(r"[0-9]{1,4}([/.-])\w{1,3}\1[0-9]{2,4}|[0-9]{1,2} [^\W\d]{3,} [0-9]{4}|[^\W\d]{3,} [0-9]{1,2}, ")
 AMOUNT = re.compile(r"-?[$€£¥] ?-?[0-9][0-9.,]*|-?[0-9][0-9.,]* ?[%$€£¥]|-?[0-9]+[.,][0-9]+ ?[^\W\d]+")  # With a unit
@@ -140,6 +141,14 @@ def time_columns(name: str, value: Any) -> tuple[str, ...]:
         candidates = (k for k, array in enumerate(table.arrays) if array.dtype.kind in "mMO" and not table.declared[k])
         numbers = [k for k in candidates if not holds_text(table.arrays[k]) and to_floats(table.arrays[k])[1]]
     return tuple(time_label(name, number) for number in numbers)
+
+
+def time_column(names: ColumnNames, columns: int) -> int | None:
+    """Return the one among so many `columns` of x that says when a row was observed, if their `names` show which."""
+    dated = [number for number in range(columns) if time_label("x", number) in (names.get("times") or ())]
+    named = [number for number, name in enumerate(names.get("x") or ()) if _TIME.fullmatch(name)]
+    found = dated or named or range(columns)
+    return found[0] if len(found) == 1 else None
 
 
 def refuse_grids(given: RawData) -> None:

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 
 from torchgrf.base.errors import warn
+from torchgrf.base.modules import in_eval_mode
+from torchgrf.fitting.diagnostics import diagnoses
 from torchgrf.kernels.description import Description, is_ranged
 from torchgrf.kernels.evaluate import is_own_kernel
 from torchgrf.kernels.radial import on_sphere, spread_along
@@ -22,12 +24,17 @@ def cautions(posterior: Posterior) -> list[str]:
             f"The predictions are about {report.approximation_error:.2g} standard deviations or more from exact "
             f"kriging, since neighbours alone miss much of these data. {report.method.to_come_closer}"
         )
-    return found + _mixed_scales(posterior) + _lone_groups(posterior) if report.history else found
+    if report.history:
+        found += _mixed_scales(posterior) + _lone_groups(posterior)
+    if report.history and report.converged and not found:
+        with in_eval_mode(posterior.field):
+            found += diagnoses(posterior.field, posterior._usable_data(), report)
+    return found
 
 
 def warn_of_cautions(posterior: Posterior) -> None:
-    """Warn of each of the `cautions`, and of classes that can be separated."""
-    for text in cautions(posterior):
+    """Warn of the `cautions` that were found when `posterior` was built, and of classes that can be separated."""
+    for text in posterior._cautions:
         warn(text)
     warn_of_separation(posterior.report.notes)
 

@@ -7,17 +7,17 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchgrf.base.errors import NumericalError, check_count
-from torchgrf.base.partition import check_labels, divide, read_partition
+from torchgrf.base.errors import NumericalError
+from torchgrf.base.frames import column_names
 from torchgrf.data.extras import RawData
-from torchgrf.data.holdout import deal_folds, hold_out
-from torchgrf.data.inputs import INPUTS, Inputs, encoded
+from torchgrf.data.holdout import hold_out
+from torchgrf.data.inputs import INPUTS, Inputs, encoded, time_column, time_columns
 from torchgrf.data.observations import Observations
-from torchgrf.data.sites import site_labels
+from torchgrf.fitting.choosing import size_outputs
 from torchgrf.fitting.fit import fit
+from torchgrf.fitting.folds import Split, split_rows
 from torchgrf.fitting.progress import counted
 from torchgrf.kernels.description import Description, places
 from torchgrf.methods.default import check_method
@@ -27,8 +27,6 @@ from torchgrf.results.prediction import Terms, average, normal_quantile, score_t
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_BLOCKS_PER_FOLD = 4
 
 
 def cross_validate(
@@ -70,7 +68,10 @@ def cross_validate(
         partition: What is held out together. `"random"` holds out single locations, which tests filling in between
             nearby data. `"spatial"` holds out compact blocks, found in standardised columns, which tests bridging gaps.
             A label for each site, `(n,)`, holds out whole groups such as tracks or days, which tests predicting new
-            groups.
+            groups. `"forward"` cuts the times into runs, and predicts each from all earlier ones, which tests
+            forecasting. The time is the column of x that holds dates, or has a name such as `time` or `day`, or else
+            the one by which the rows are sorted. A splitter of scikit-learn's is also taken, as is a list of pairs of
+            row numbers to train on and to predict.
         block_size: The largest number of locations in a spatial block. Make the blocks as large as the gaps that you
             need to bridge. If `None`, there are about four blocks in each fold.
         covariates: Explanatory variables, `(n, q)` or `(n,)`, as in `fit`.
@@ -106,6 +107,9 @@ def cross_validate(
     extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
     given = RawData(x, y, task=task, groups=groups, **extras)
     copies = [copy.deepcopy(field) for field, _ in runs.values()]
+    for field in copies:
+        size_outputs(field, given)
+        field.automatic = None  # These copies only read the data, so the kernel that stands in will do.
     data, *others = (Observations.read(field=field, **vars(encoded(field, given))) for field in copies)
     # Each fold learns its own encoding, from its own rows.
     tables = {name: table for name in INPUTS if (table := Inputs.read(name, getattr(given, name)))}
@@ -120,12 +124,13 @@ def cross_validate(
         located = located.index_fill(
             1, data.output.new_tensor(Description(copies[0].point_kernel, located).category_columns), 0
         )
-    fold = assign_folds(replace(data, x=located), folds, partition, block_size, seed)
+    time_axis = time_column({"x": column_names(x), "times": time_columns("x", x)}, data.sites.shape[1])
+    splits = split_rows(replace(data, x=located), folds, partition, block_size, seed, time_axis)
     results: dict[tuple[str, str], list[tuple[Terms, Tensor, float, bool]]] = {key: [] for key in runs}
     # Fold by fold, so that a field and method that do not go together fail early.
-    for number, key in counted([(number, key) for number in range(fold.max() + 1) for key in runs], progress):
+    for number, key in counted([(number, key) for number in range(len(splits)) for key in runs], progress):
         try:
-            results[key].append(_score_fold(*runs[key], data, tables, fold == number, level))
+            results[key].append(_score_fold(*runs[key], data, tables, splits[number], level))
         except (ValueError, NumericalError) as error:
             raise type(error)(f"Model {key[0]!r} with {key[1]}, fold {number + 1}: {error}") from error
     rows, names = {}, list(data.task_labels or data.column_labels or ())
@@ -138,43 +143,6 @@ def cross_validate(
             rows[key if data.outputs == 1 else (*key, names[output])] = row
     table = pd.DataFrame.from_dict(rows, orient="index")
     return table.rename_axis(["model", "method", "output"][: table.index.nlevels])
-
-
-def assign_folds(
-    data: Observations, folds: int | None, partition: Any, block_size: int | None, seed: int
-) -> np.ndarray:
-    """Return each site's fold `(n,)`, whatever the order of the rows; -1 for a site without values."""
-    check_count("seed", seed)
-    partition, seen = read_partition(partition), data.seen_rows.cpu().numpy()
-    check_labels(partition, len(seen))
-    labelled = isinstance(partition, np.ndarray)
-    if folds is not None:
-        check_count("folds", folds, 2)
-    if block_size is not None:
-        check_count("block_size", block_size, 1)
-        if labelled or partition != "spatial":
-            raise ValueError("block_size is for partition='spatial'. Pass that too, or leave it out.")
-    rows_differ = data.shape.long or (data.groups is not None and data.outputs == 1)  # Even at one site
-    by_row = rows_differ and not labelled and partition == "random"
-    located = torch.cat([data.predicted_points, data.y.nansum(0)[:, None]], dim=1) if by_row else data.sites
-    _, first, group = np.unique(np.asarray(partition)[seen] if labelled else site_labels(located[seen]), True, True)
-    folds = folds or (max(2, len(first)) if labelled else 5)
-    if not labelled and partition == "spatial":
-        sites = data.sites[seen][first].cpu().numpy()
-        spread = np.where(np.ptp(sites, axis=0) > 0, sites.std(0), 1.0)  # Columns may have any units.
-        size = block_size or -(-len(sites) // (_BLOCKS_PER_FOLD * folds))
-        block = np.empty(len(sites), np.int64)
-        for number, rows in enumerate(divide("spatial", sites / spread, sites, size, seed)):
-            block[rows] = number
-        group = block[group]
-    if (count := group.max() + 1) < folds:
-        raise ValueError(
-            f"{folds} folds need as many locations, blocks or labels with values; there are {count}. Use fewer folds, "
-            "or smaller groups."
-        )
-    fold = np.full(len(seen), -1)
-    fold[seen] = deal_folds(group, folds, np.random.default_rng((seed, 13)))
-    return fold
 
 
 def _runs(fields: Any, methods: Any) -> dict[tuple[str, str], tuple[RandomField, Method | None]]:
@@ -193,7 +161,8 @@ def _is_pair(entry: Any) -> bool:
 
 
 def _field_name(entry: Any) -> str:
-    return type(getattr(entry[0] if _is_pair(entry) else entry, "kernel", None)).__name__
+    field = entry[0] if _is_pair(entry) else entry
+    return "auto" if getattr(field, "is_undecided", False) else type(getattr(field, "kernel", None)).__name__
 
 
 def _named(what: str, entries: Any, describe: Any) -> dict[str, Any]:
@@ -212,14 +181,14 @@ def _score_fold(
     method: Method | None,
     data: Observations,
     tables: dict[str, Inputs],
-    held: np.ndarray,
+    split: Split,
     level: float,
 ) -> tuple[Terms, Tensor, float, bool]:
-    """The terms and outputs `(k,)` of the values at the `held` sites, the seconds, and whether the fit converged."""
-    (training, test), start = hold_out(data, held), time.perf_counter()
-    encoded(
-        field := copy.deepcopy(field), RawData(**{"x": None} | {name: rows[~held] for name, rows in tables.items()})
-    )
+    """The terms and outputs `(k,)` of the values that are held out, the seconds, and whether the fit converged."""
+    start, (kept, held), field = time.perf_counter(), split, copy.deepcopy(field)
+    training, test = hold_out(data, held, kept)
+    size_outputs(field, training)
+    encoded(field, RawData(**{"x": None} | {name: rows[kept] for name, rows in tables.items()}))
     for name, table in tables.items():
         vars(training)[name], vars(test)[name] = table, table[held]
     posterior = fit(field, method=method, progress=False, **vars(training))

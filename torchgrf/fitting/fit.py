@@ -17,6 +17,7 @@ from torchgrf.data.groups import group_names
 from torchgrf.data.inputs import encoded, in_known_order, time_columns
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.cautions import cautions, warn_of_cautions
+from torchgrf.fitting.choosing import choose_model, size_outputs
 from torchgrf.fitting.progress import progress_bar
 from torchgrf.methods.default import check_room, choose_method
 from torchgrf.model.field import RandomField, safely
@@ -52,7 +53,7 @@ def fit(
     position, and not by any index. The field is converted to float64.
 
     Args:
-        field: The model to train.
+        field: The model to train. `RandomField("auto")` has its kernel chosen first.
         x: The locations, `(n, d)`, or `(n,)` in one dimension. They may repeat. A frame may also have text, categories
             and gaps. Dates and times count as days since the start of 1970, in UTC.
         y: The observed values, `(n,)`, or `(replicates, n)` for several independent draws of the field at the same
@@ -95,10 +96,12 @@ def fit(
     with safely(field):
         data, names = read_training_data(field, given)
         field.column_labels = data.column_labels or field.column_labels  # Its parameters will be theirs.
+        choose_method(method, field, data)  # It refuses a method that cannot serve, before any search.
+        search = choose_model(field.double(), data, names, progress)
         method = choose_method(method, field, data, training=True)
         check_room(method, field, data)
         with progress_bar(method, progress) as show:
-            trainer = method.trainer(field.double(), data)
+            trainer = method.trainer(field, data)
             while not (status := trainer.status).finished:
                 trainer.step()
                 show(trainer.status)
@@ -107,7 +110,7 @@ def fit(
         fitted, report = outcome(trainer, method)
         del trainer  # Its graph would double the memory that prediction needs.
         release_freed_memory(len(data.x))
-        posterior = build_posterior(fitted, data, report, names, start)
+        posterior = build_posterior(fitted, data, replace(report, search=search), names, start)
     if not status.converged:
         warn(f"The fit did not converge: {status.message}.")
     warn_of_cautions(posterior)
@@ -185,6 +188,7 @@ def untrained(method: Method) -> Report:
 
 def read_training_data(field: RandomField, given: RawData) -> tuple[Observations, ColumnNames]:
     """Return a copy of the `given` data as a table for `field`, and the names that they carry if they are frames."""
+    size_outputs(field, given)
     given = in_known_order(field, given)
     data = Observations.read(field=field, **vars(encoded(field, given))).snapshot()
     data.warn_of_unseen_levels(field)
@@ -210,7 +214,8 @@ def build_posterior(
     accuracy = method.accuracy(predictor, thorough=bool(report.history) or method is not report.method)
     posterior.report = replace(posterior.report, jitter=predictor.jitter, **accuracy)
     labels = entry_labels(posterior.field, names) if report.notes else {}
-    notes = [labelled(note, labels) for note in report.notes] + cautions(posterior)
+    posterior._cautions = tuple(cautions(posterior))
+    notes = [*(labelled(note, labels) for note in report.notes), *posterior._cautions]
     notes += posterior.field.encoding.notes() if posterior.field.encoding else []
     notes += [describe_jitter(predictor.jitter)] if predictor.jitter else []
     posterior.report = replace(posterior.report, notes=tuple(notes), seconds=time.perf_counter() - start)

@@ -52,3 +52,16 @@ def progress_bar(method: Method, wanted: bool | None) -> Iterator[Callable[[Stat
             bar.update(len(status.history) - bar.n)
 
         yield show
+
+
+@contextmanager
+def search_bar(wanted: bool | None) -> Iterator[Callable[[str], None]]:
+    """Yield a function to call with the name of each model, just before it is tried."""
+    layout = "{desc}: {n} tried [{elapsed}{postfix}]"
+    with tqdm(desc="Choosing the model", bar_format=layout, disable=not _shown(wanted)) as bar:
+
+        def show(name: str) -> None:
+            bar.update()
+            bar.set_postfix_str(name)
+
+        yield show

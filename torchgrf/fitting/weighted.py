@@ -1,5 +1,6 @@
 """Fitting Gaussian values whose noise variances are one unknown level over their known weights."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,13 +32,15 @@ def fit_weighted(
     weight, rows = torch.from_numpy(weights / weights.mean())[:, None], slice(None, None, len(weights) // _JUDGED + 1)
     values, sites = posterior.y.reshape(len(weight), -1), posterior._data().sites
     least = _LEAST_SHARE * (values - values.nanmean(0)).square().nanmean(0) + 1e-200
+    search = posterior.report.search
     for _ in range(_MOST_FITS):
         used = level.maximum(least)
         posterior = fit(field, x, y, method, noise_variance=used / weight, progress=False)
-        found = posterior.predict(sites[rows], joint=False)
+        found = posterior.predict(sites[rows], joint=False, parameter_uncertainty=False)
         errors = values[rows] - found.mean.reshape(-1, len(used))
         freedom = (1 - weight[rows] * found.variance.reshape(errors.shape) / used) * ~errors.isnan()
         level = (weight[rows] * errors.square()).nansum(0) / freedom.sum(0).clamp_min(1.0)
         if ((level.maximum(least) / used).log().abs() < _SETTLED).all():
             break
+    posterior.report = replace(posterior.report, search=search)
     return posterior, used

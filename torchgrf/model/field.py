@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import gpytorch
 import torch
@@ -30,10 +30,11 @@ from torchgrf.kernels.matern import Matern
 from torchgrf.kernels.radial import RadialKernel
 from torchgrf.kernels.stacked import count_outputs, on_points, stack, unstack
 from torchgrf.kernels.structure import structure_of
+from torchgrf.model.choice import Automatic, Choice
 from torchgrf.model.encoding import Encoding
 from torchgrf.model.likelihoods.built_in import BuiltIn
 from torchgrf.model.likelihoods.choice import read_likelihood
-from torchgrf.model.means import MEANS, Term, ZeroMean, evaluate_term, terms_of
+from torchgrf.model.means import MEANS, LinearMean, Term, ZeroMean, evaluate_term, terms_of
 from torchgrf.model.noise import Nugget
 
 _PRIVATE = re.compile("_transformed_|_buffered_")
@@ -86,7 +87,9 @@ class RandomField(gpytorch.Module):
 
     Args:
         kernel: One of this library's kernels, or any GPyTorch kernel without a batch shape. It decides the number p of
-            outputs. If `None`, it is `Matern(1.5, metric="diagonal")`, which suits columns in any units.
+            outputs. If `None`, it is `Matern(1.5, metric="diagonal")`, which suits columns in any units. With
+            `"auto"`, the first `fit` compares some kernels and keeps the best. It takes the number of outputs from the
+            data, may turn a constant mean into a linear one, and gives the parameters weak priors.
         mean: `"zero"`, `"constant"`, `"linear"` for a constant plus a slope along each column of `x`, or a module that
             maps locations `(n, d)` to means `(n,)`, `(n, 1)` or `(n, p)`.
         noise: `"nugget"` for one learned variance for each output, a `Nugget` with a value of your own, a module that
@@ -115,11 +118,12 @@ class RandomField(gpytorch.Module):
     tasks: Labels | None = None
     column_labels: Labels | None = None  # What other data called the outputs. A later fit may rename them.
     encoding: Encoding | None = None  # If it has seen a table with categories, gaps or text
+    automatic: Automatic | None = None  # If its kernel was left to the data
     steadying: Any = None  # While a trainer runs: a function that gives a penalty, which counts as a prior.
 
     def __init__(
         self,
-        kernel: Kernel | None = None,
+        kernel: Kernel | Literal["auto"] | None = None,
         mean: str | nn.Module = "constant",
         noise: str | nn.Module | None = "auto",
         *,
@@ -128,9 +132,11 @@ class RandomField(gpytorch.Module):
         share_noise: bool = False,
     ) -> None:
         super().__init__()
+        if isinstance(kernel, str) and kernel == "auto":
+            self.automatic, kernel = Automatic(), None
         kernel = Matern(1.5, metric="diagonal") if kernel is None else kernel
         if not isinstance(kernel, Kernel):
-            raise TypeError(f"kernel must be a GPyTorch kernel, such as Matern(); got {kernel!r}.")
+            raise TypeError(f"kernel must be a GPyTorch kernel, such as Matern(), or 'auto'; got {kernel!r}.")
         if kernel.batch_shape:
             raise ValueError(f"kernel has batch_shape {tuple(kernel.batch_shape)}; use one field for each member.")
         if not isinstance(mean, nn.Module):
@@ -165,6 +171,27 @@ class RandomField(gpytorch.Module):
             self.likelihood.bind(1 if self.share_noise else outputs)
         if isinstance(self.mean, ZeroMean):
             self.mean.bind(self.means)
+
+    @property
+    def is_undecided(self) -> bool:
+        """Whether its kernel is `"auto"`, and has yet to be chosen."""
+        return self.automatic is not None and self.automatic.choice is None
+
+    def check_decided(self) -> None:
+        """Refuse to go on with a kernel that has yet to be chosen."""
+        if self.is_undecided:
+            raise ValueError(
+                'RandomField("auto") has no kernel until fit has chosen one. Fit it first, or name a kernel.'
+            )
+
+    def adopt(self, choice: Choice) -> None:
+        """Take on a new kernel, and any trend, as a `choice` describes them."""
+        device = device_of(self)
+        self.automatic, self.kernel = Automatic(choice), choice.kernel().to(device)
+        if choice.trend:
+            self.mean = LinearMean().to(device)
+        self._bind_outputs(choice.outputs)
+        self.use_encoding(self.encoding)
 
     @property
     def means(self) -> int:
@@ -253,6 +280,7 @@ class RandomField(gpytorch.Module):
 
     def bind(self, x: Tensor, covariates: Tensor | None) -> None:
         """Size the parameters that wait for data, and check that the parts accept `x` `(n, d)`."""
+        self.check_decided()
         for name, parameter in self.named_parameters():
             if parameter.device != x.device:
                 raise ValueError(f"x is on {x.device}, but the field is on {parameter.device}. Move one with .to().")
@@ -340,9 +368,15 @@ class RandomField(gpytorch.Module):
             )
         return variance
 
+    def has_priors(self) -> bool:
+        """Say whether it has any GPyTorch prior, or the weak ones that go with `"auto"`."""
+        return self.automatic is not None or next(self.named_priors(), None) is not None
+
     def log_prior(self) -> Tensor | float:
-        """Return the summed log density of every GPyTorch prior in the field."""
+        """Return the summed log density of every GPyTorch prior in the field, and of the library's own weak ones."""
         total: Tensor | float = 0.0 if self.steadying is None else -self.steadying()
+        if self.automatic is not None:
+            total = total + self.automatic.log_prior(self)
         for name, module, prior, closure, _ in self.named_priors():
             value = closure(module)
             try:
@@ -369,13 +403,19 @@ class RandomField(gpytorch.Module):
         for name in _LABELS:
             if (labels := getattr(self, name)) is not None:
                 destination[prefix + name] = labels_to_tensor(labels)
-        if self.encoding is not None:
-            destination[prefix + "encoding"] = self.encoding.to_tensor()
+        for name in ("encoding", "automatic"):
+            if (state := getattr(self, name)) is not None:
+                destination[prefix + name] = state.to_tensor()
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         for name in _LABELS:
             if prefix + name in state_dict:
                 setattr(self, name, labels_from_tensor(state_dict.pop(prefix + name)))
+        if prefix + "automatic" in state_dict:
+            saved = Automatic.from_tensor(state_dict.pop(prefix + "automatic"))
+            if self.automatic is not None and saved.choice not in (None, self.automatic.choice):
+                self.adopt(saved.choice)
+            self.automatic = saved
         if prefix + "encoding" in state_dict:
             encoding = Encoding.from_tensor(state_dict.pop(prefix + "encoding"))
             if encoding != self.encoding:

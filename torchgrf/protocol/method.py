@@ -2,6 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -77,6 +78,8 @@ class Bound(NamedTuple):
 
     value: float  # The evidence lower bound
     mean_information: Tensor  # (q, q), on the linear mean's coefficients in the basis of `LeastSquares`
+    stand_ins: Observations  # Gaussian values with known variances, which say as much as the data do
+    curvature: Callable[[list[nn.Parameter]], Tensor]  # Its negative Hessian in some parameters of the field
 
 
 class Method(ABC):

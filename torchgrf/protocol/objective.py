@@ -60,6 +60,7 @@ class Objective(HoldsData, ABC):
     ) -> None:
         super().__init__()
         check_field(field)
+        field.check_decided()
         refuse_likelihood(field, "A loss")
         refuse_transforms("Building a loss")
         given = in_known_order(field, RawData(x, covariates=covariates, groups=groups))

@@ -9,6 +9,27 @@ NO_STOPPING_RULE = "minibatch training has no stopping rule"  # Files hold this 
 
 
 @dataclasses.dataclass(frozen=True)
+class Search:
+    """How `RandomField("auto")` chose its kernel, which you find at `posterior.report.search`.
+
+    Attributes:
+        winner: The line of Python that builds the chosen model, without its weak priors.
+        compared: Each candidate in words, in the order in which they were tried, with the amount by which it lost. That
+            is in units of log-likelihood on a sample of the data, after a penalty for each parameter. It is infinite if
+            the fit failed. A candidate had to win by 1 to replace an earlier one.
+
+    Examples:
+        >>> months = torch.arange(60.0)
+        >>> y = torch.sin(2 * torch.pi * months / 12) + 0.1 * torch.randn(60)
+        >>> "grf.Periodic(12.0)" in grf.fit(grf.RandomField("auto"), months, y).report.search.winner
+        True
+    """
+
+    winner: str
+    compared: tuple[tuple[str, float], ...]
+
+
+@dataclasses.dataclass(frozen=True)
 class Report:
     """A record of how a posterior came about, which you find at `posterior.report`.
 
@@ -33,6 +54,7 @@ class Report:
         appended_rows: How many of the last rows `Posterior.update` has added to the work done on the earlier ones.
         sampling_error: With `VariationalVecchia`, the relative error that its random probes leave in the standard
             deviation of the latent field, as a root mean square over the data's sites. Otherwise it is `None`.
+        search: After the fit that chose the kernel of `RandomField("auto")`, what was compared. Otherwise it is `None`.
 
     Examples:
         >>> x = torch.linspace(0, 1, 30)
@@ -53,3 +75,4 @@ class Report:
     approximation_error: float | None = None
     appended_rows: int = 0
     sampling_error: float | None = None
+    search: Search | None = None

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgrf.base.errors import warn
 from torchgrf.base.roles import role_of
+from torchgrf.base.sharding import sharded
 from torchgrf.data.observations import CompleteData, Observations
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.jitter import with_jitter
@@ -16,20 +17,29 @@ from torchgrf.protocol.layout import negative_log_likelihood
 from torchgrf.protocol.least_squares import LeastSquares, invert_normal_equations
 from torchgrf.protocol.method import Bound
 from torchgrf.protocol.objective import Objective
-from torchgrf.protocol.predictor import MeanAndSpread, Predictor
+from torchgrf.protocol.predictor import Predictor
 from torchgrf.protocol.reml import Restriction
 from torchgrf.protocol.report import Report
 from torchgrf.results.standard_errors import (
     ErrorRoot,
+    bound_root,
     dense_root,
     mean_root,
     redundant_entries,
     takes_task_root,
     task_root,
+    with_mean,
 )
+from torchgrf.results.uncertainty import plausible_fields
 from torchgrf.solvers.prior_draws import MOST_EXACT
+from torchgrf.solvers.refined import Refinement
 from torchgrf.trainers.parameter_vector import MOST_FOR_SCORING, ParameterVector
 from torchgrf.trainers.relevance import pooled_lengthscales
+
+DRAWS = 400  # Behind the standard errors of a composite likelihood
+_MOST_DESIGN = 1 << 25  # Entries of the design of many tasks' means, beyond which their coefficients get no errors.
+_FEW_VALUES, _MOST_LATENT_WORK = 500, 10_000  # The second counts values times parameters.
+_AMPLE = 100  # Values for each parameter, from which its error adds at most about 1% to an interval
 
 
 class Inference:
@@ -87,19 +97,26 @@ class Inference:
     @torch.no_grad()
     def error_root(self, draws: int, seed: int) -> ErrorRoot:
         """Return a root of the covariance of the estimates. The arguments are those of `Posterior.standard_errors`."""
-        if self._bound is not None:
-            return mean_root(self._mean, self._bound.mean_information)
-        if (loss := self._objective) is None:
+        if not self.has_errors():
             raise ValueError(
                 f"{type(self.report.method).__name__} has no standard errors. Fit the field again with Exact(), "
                 "Vecchia() or Composite()."
             )
         if (draws, seed) not in self._roots:
-            arguments = loss, self.data, self._mean, self.report.jitter
-            self._roots[draws, seed] = (
-                task_root(*arguments) if self._has_many_tasks() else dense_root(*arguments, draws, seed)
-            )
+            self._roots[draws, seed] = self._error_root(draws, seed)
         return self._roots[draws, seed]
+
+    def _error_root(self, draws: int, seed: int) -> ErrorRoot:
+        data, mean, jitter = self.data, self._mean, self.report.jitter
+        if self._bound is not None:
+            return bound_root(self._bound, mean, jitter)
+        assert self._objective is not None
+        if not self._has_many_tasks():
+            return dense_root(self._objective, data, mean, jitter, draws, seed)
+        errors = task_root(self._vector, data, mean, jitter)
+        if len(data.x) * mean.rank > _MOST_DESIGN:
+            return errors
+        return with_mean(errors, mean.moments(*self._objective.whiteners(data, jitter))[:, :-1])
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -107,8 +124,21 @@ class Inference:
         """See `Posterior.standard_errors`."""
         return self.error_root(draws, seed).standard_errors()
 
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def quick_errors(self, draws: int) -> dict[str, Tensor]:
+        """Return those of the `errors` that do not take long."""
+        if not self.why_errors_wait():
+            return self.errors(draws, 0) if self.has_errors() else {}
+        return {} if self._bound is None else mean_root(self._mean, self._bound.mean_information).standard_errors()
+
+    @cached_property
+    def _vector(self) -> ParameterVector:
+        return ParameterVector(self.field, self._mean.parameters)
+
     def _has_many_tasks(self) -> bool:
-        return self.density is not None and takes_task_root(self.density, self.data, self._mean)
+        has_guide = self.density is not None and self.density.guide is not None
+        return has_guide and takes_task_root(self.field, self.data, self._vector)
 
     def has_errors(self) -> bool:
         """Say whether the method has standard errors."""
@@ -116,13 +146,50 @@ class Inference:
 
     def why_errors_wait(self) -> str:
         """Return why a summary leaves out standard errors that the method has, if it does."""
+        if self._bound is not None:
+            is_slow = len(self._vector) * max(self.data.count, _FEW_VALUES) > _MOST_LATENT_WORK
+            return "summary(errors=True) adds the kernel's standard errors, which take longer." if is_slow else ""
         if self._objective is None or self._has_many_tasks():
             return ""
-        if len(ParameterVector(self.field, self._mean.parameters)) > MOST_FOR_SCORING:
+        if len(self._vector) > MOST_FOR_SCORING:
             return f"There are no standard errors for more than {MOST_FOR_SCORING} trained parameters."
         if (self.density is None and self.data.count > MOST_EXACT) or pooled_lengthscales(self.field, self.data):
             return "summary(errors=True) adds standard errors, which take longer than the fit did."
         return ""
+
+    @cached_property
+    def _unpooled(self) -> "Inference":
+        """The same, with any pooled lengthscales held fixed. Their own prior leaves them little freedom."""
+        if not pooled_lengthscales(self.field, self.data):
+            return self
+        twin = Inference(self.field, self.data, self.report, False)
+        for parameter in pooled_lengthscales(twin.field, self.data):
+            parameter.requires_grad_(False)
+        return twin
+
+    @cached_property
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    @sharded(False)
+    def has_few_values(self) -> bool:
+        """Whether the error of the parameters matters to predictions, and is known."""
+        if self.data.count >= _AMPLE * count_parameters(self.field, self.data):
+            return False
+        own = self._unpooled
+        return own.has_errors() and (own._bound is not None or not own.why_errors_wait())
+
+    @cached_property
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    @sharded(False)
+    def plausible(self) -> list[tuple[RandomField, Predictor]]:
+        """Fields whose parameters might as well have been the estimates, each with its predictor."""
+        data, report = self.data, self.report
+        errors, is_restricted = self._unpooled.error_root(DRAWS, 0), getattr(report.method, "reml", False)
+        shortfall = 1.0 if is_restricted else data.count / max(data.count - errors.mean.rank, 1)
+        fields = plausible_fields(errors, 16 if data.count <= _FEW_VALUES else 8, shortfall)
+        start = None if isinstance(report.details, Refinement) else report.details  # That suits the estimates alone.
+        return [(field, report.method.predictor_from(field, data, report.jitter, start)) for field in fields]
 
     @cached_property
     @torch.no_grad()
@@ -149,7 +216,7 @@ class Inference:
             return "the likelihood has not been maximised. Fit the field until it converges"
         if not self.as_fitted:
             return "the parameters, or which of them are trained, have changed since the fit. Fit the field again"
-        if next(self.field.named_priors(), None) is not None:
+        if self.field.has_priors():
             return "priors hold the parameters away from the likelihood's maximum. Use cross_validate"
         if any(role_of(self.field, name).may_lose_rank for name, _ in self.field.named_parameters()):
             return "a BasisKernel has no fixed number of free parameters. Use cross_validate"
@@ -160,7 +227,7 @@ class Inference:
         restricted = self._bound is None and self._needed("AIC").restricted
         if reason := self.why_no_aic():
             raise ValueError(f"The AIC means nothing here: {reason}.")
-        count = len(ParameterVector(self.field, self._mean.parameters)) + (0 if restricted else self._mean.rank)
+        count = len(self._vector) + (0 if restricted else self._mean.rank)
         return 2 * (count - redundant_entries(self.field)) - 2 * self.log_likelihood
 
     @cached_property
@@ -192,15 +259,20 @@ class Inference:
             predictors.append((pattern.replicates, self.report.method.predictor(centered, columns, self.report.jitter)))
         return covariance @ moments[:, -1], covariance, predictors
 
-    def mean_uncertainty(self, rows: Observations, joint: bool, together: int) -> MeanAndSpread:
-        """Return what universal kriging adds to `Predictor.moments` at some new `rows`."""
+    def mean_uncertainty(self, rows: Observations, joint: bool, together: int) -> tuple[Tensor, Tensor]:
+        """Return what universal kriging adds to the means `(r, k)` at some new `rows`, and `Widening.root` for it."""
         x, (step, covariance, predictors) = rows.x, self._universal
-        shift = x.new_zeros(len(self.data.y), len(x))
-        spread = x.new_zeros(len(shift), len(x) // together, together, together)
+        basis = self._mean.basis(CompleteData(x, x[:, :0], rows.covariates, 0.0))
+        left = basis.repeat(len(self.data.y) if len(predictors) > 1 else 1, 1, 1)
         for replicates, predictor in predictors:
             # The part of each column that kriging does not already bring along from the data.
-            brought = predictor.means(rows.predicted_points, joint, together).T
-            left = self._mean.basis(CompleteData(x, x[:, :0], rows.covariates, 0.0)) - brought
-            sites = left.unflatten(0, (-1, together))
-            shift[replicates], spread[replicates] = left @ step, sites @ covariance @ sites.mT
-        return shift, spread
+            own = basis - predictor.means(rows.predicted_points, joint, together).T
+            left[replicates if len(predictors) > 1 else 0] = own
+        scale = covariance.diagonal().sqrt()
+        values, axes = torch.linalg.eigh(covariance / scale.outer(scale))
+        return left @ step, left @ (scale[:, None] * axes * values.clamp_min(0).sqrt())
+
+
+def count_parameters(field: RandomField, data: Observations) -> int:
+    """Return the number of trained parameters of `field`, bar any pooled lengthscales."""
+    return len(ParameterVector(field, pooled_lengthscales(field, data)))

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchgrf.base.randomness import normal_draws, seeded_generator
 from torchgrf.protocol.predictor import Predictor
+from torchgrf.results.uncertainty import Widening
 
 _MOST_POINTS, _MOST_ENTRIES = 1 << 14, 1 << 22  # Whose covariances are worked out at once.
 
@@ -38,6 +39,7 @@ class JointSpread:
     noise: Tensor  # (replicates, k), independent variances to add
     which: int | slice  # The replicates that the caller sees
     own_variance: Tensor | None = None  # (replicates, k), if the points' own moments are to replace the joint ones
+    widening: Widening | None = None
 
     @cached_property
     def matrix(self) -> Tensor:
@@ -48,7 +50,10 @@ class JointSpread:
             if self.own_variance is not None:
                 stretch, variance = stretch_to(self.own_variance, variance), self.own_variance
                 matrix = matrix * stretch[:, :, None] * stretch[:, None, :]
-            return matrix.diagonal_scatter(variance + self.noise, dim1=1, dim2=2)[self.which]
+            matrix = matrix.diagonal_scatter(variance, dim1=1, dim2=2)
+            if self.widening is not None:
+                matrix = self.widening.covariances(matrix[:, None])[:, 0]
+            return matrix.diagonal_scatter(matrix.diagonal(dim1=1, dim2=2) + self.noise, dim1=1, dim2=2)[self.which]
 
     @torch.no_grad()
     def draws(self, count: int) -> Tensor:
@@ -60,6 +65,8 @@ class JointSpread:
         else:
             mean, spread = self.predictor.moments(self.x, True, self.together)
             draws = (draws - mean) * stretch_to(self.own_variance, variances_of(spread))
+        if self.widening is not None:
+            draws = self.widening.deviations(draws, generator)
         return (draws + self.noise.sqrt() * normal_draws(generator, draws, *draws.shape))[:, self.which]
 
 
@@ -134,18 +141,16 @@ class DeferredCovariance(LinearOperator):
         return self._formed()._unsqueeze_batch(dim)
 
 
-def batch_covariances(
-    predictor: Predictor, x: Tensor, signal: Tensor, noise: Tensor, size: int, together: int
-) -> Tensor:
+def batch_covariances(predictor: Predictor, x: Tensor, signal: Tensor, size: int, together: int) -> Tensor:
     """Return the covariances `(replicates, b, size, size)` within each run of `size` of the points `x` `(b size, d)`.
 
-    They have the predictor's joint correlations, and the variances `signal` plus `noise`, each `(replicates, b size)`.
+    They have the predictor's joint correlations, and the variances `signal` `(replicates, b size)`.
     """
-    signal, noise = signal.unflatten(1, (-1, size)), noise.unflatten(1, (-1, size))
+    signal = signal.unflatten(1, (-1, size))
     if size == 1:
-        return (signal + noise)[..., None]
+        return signal[..., None]
     step = size * max(1, min(_MOST_POINTS // size, _MOST_ENTRIES // size**2))
     matrix = torch.cat([predictor.batch_covariance(some, size, together) for some in x.split(step)], dim=1)
     joint = matrix.diagonal(dim1=2, dim2=3)
     stretch = stretch_to(signal, joint) * ((joint > 0) & (signal > 0))  # A point that is known covaries with none.
-    return (matrix * stretch[..., :, None] * stretch[..., None, :]).diagonal_scatter(signal + noise, dim1=2, dim2=3)
+    return (matrix * stretch[..., :, None] * stretch[..., None, :]).diagonal_scatter(signal, dim1=2, dim2=3)

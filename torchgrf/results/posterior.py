@@ -16,6 +16,7 @@ from torchgrf.data.extras import RawData
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Method
 from torchgrf.results.effects import effects_table
+from torchgrf.results.inference import DRAWS
 from torchgrf.results.labels import entry_labels
 from torchgrf.results.normals import without_floor
 from torchgrf.results.predicting import Predicting, is_joint
@@ -25,8 +26,6 @@ from torchgrf.storage.model import read_model, write_model
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_DRAWS = 400
 
 
 class Posterior(Predicting):
@@ -83,13 +82,14 @@ class Posterior(Predicting):
         noise_variance: Any = None,
         task: Any = None,
         mean_uncertainty: bool = False,
+        parameter_uncertainty: bool | None = None,
         offset: Any = None,
         trials: Any = None,
         groups: Any = None,
     ) -> Prediction:
         """Predict the mean and the variance of the field at new locations.
 
-        The variances treat the fitted parameters as known, unless `mean_uncertainty` is set.
+        With a kernel that you named, the variances treat the fitted parameters as known, unless you ask otherwise.
 
         Args:
             x: The new locations, `(k, d)`, or `(k,)` in one dimension. Batches of locations, `(..., k, d)`, are also
@@ -110,6 +110,9 @@ class Posterior(Predicting):
             mean_uncertainty: Whether to treat the coefficients of the linear mean as unknown, which is called universal
                 kriging. It widens the variances, most of all far from the data. `Exact`, `Vecchia` and `EMVecchia`
                 support it.
+            parameter_uncertainty: Whether to include the error of all the fitted parameters, the mean's among them. The
+                means stay as they are, and the call takes up to 33 times as long. If `None`, it is on for
+                `RandomField("auto")` with fewer than 100 values for each parameter, and otherwise off.
             offset: For a likelihood that is not Gaussian, what is added to the latent value of each new row, as in
                 `fit`. It is 0 if it is not given.
             trials: For a binomial likelihood, the number of trials in each new row. It is 1 if it is not given.
@@ -133,7 +136,7 @@ class Posterior(Predicting):
         """
         extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
         given = RawData(x, task=task, groups=groups, **extras)
-        return self._predict(given, noise, is_joint(joint, x), mean_uncertainty)
+        return self._predict(given, noise, is_joint(joint, x), self._doubt(mean_uncertainty, parameter_uncertainty))
 
     def predict_mean(
         self,
@@ -194,6 +197,8 @@ class Posterior(Predicting):
         covariates: Any = None,
         noise_variance: Any = None,
         task: Any = None,
+        mean_uncertainty: bool = False,
+        parameter_uncertainty: bool | None = None,
         offset: Any = None,
         trials: Any = None,
         groups: Any = None,
@@ -212,6 +217,9 @@ class Posterior(Predicting):
             covariates: The covariates at the new locations, `(k, q)`, if the field has any.
             noise_variance: Known error variances of the new observations, as in `predict`.
             task: The output to draw, as one label or number for all rows, or one for each row `(k,)`.
+            mean_uncertainty: Whether the draws include the error of the mean's coefficients, as in `predict`. An
+                average over a wide area needs that.
+            parameter_uncertainty: Whether they include the error of all the fitted parameters, as in `predict`.
             offset: What is added to the latent value of each new row, as in `predict`.
             trials: The number of binomial trials in each new row, as in `predict`.
             groups: The groups of the new rows, as in `predict`.
@@ -229,7 +237,8 @@ class Posterior(Predicting):
         check_count("n", n, 1)
         extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
         given = RawData(x, task=task, groups=groups, **extras)
-        return self._sample(given, n, noise, seeded_generator(seed).initial_seed())
+        doubt = self._doubt(mean_uncertainty, parameter_uncertainty)
+        return self._sample(given, n, noise, seeded_generator(seed).initial_seed(), doubt)
 
     def distribution(
         self,
@@ -240,6 +249,8 @@ class Posterior(Predicting):
         covariates: Any = None,
         noise_variance: Any = None,
         task: Any = None,
+        mean_uncertainty: bool = False,
+        parameter_uncertainty: bool | None = None,
         groups: Any = None,
     ) -> MultivariateNormal:
         """Return the joint normal distribution of the field at new locations, as a GPyTorch object.
@@ -257,6 +268,8 @@ class Posterior(Predicting):
             covariates: The covariates at the new locations, `(k, q)`, if the field has any.
             noise_variance: Known error variances of the new observations, as in `predict`.
             task: The output to describe, as one label or number for all rows, or one for each row `(k,)`.
+            mean_uncertainty: Whether to include the error of the mean's coefficients, as in `predict`.
+            parameter_uncertainty: Whether to include the error of all the fitted parameters, as in `predict`.
             groups: The groups of the new rows, as in `predict`.
 
         Returns:
@@ -273,7 +286,8 @@ class Posterior(Predicting):
         if noise and self.field.likelihood is not None:
             raise ValueError("New values of this likelihood are not normal. Use predict or sample with noise=True.")
         given = RawData(x, task=task, covariates=covariates, noise_variance=noise_variance, groups=groups)
-        mean, operator = self._joint(given, noise, is_joint(joint, x))
+        doubt = self._doubt(mean_uncertainty, parameter_uncertainty)
+        mean, operator = self._joint(given, noise, is_joint(joint, x), doubt)
         if (outputs := self._shape.outputs) > 1 and task is None:
             return without_floor(MultitaskMultivariateNormal(mean.unflatten(-1, (-1, outputs)), operator))
         return without_floor(MultivariateNormal(mean, operator))
@@ -349,7 +363,7 @@ class Posterior(Predicting):
             raise ValueError("The field was fitted without groups. Pass groups= to fit.")
         return effects_table(self._ready()[1], self._usable_data(), self._names, self.tasks)
 
-    def standard_errors(self, *, draws: int = _DRAWS, seed: int = 0) -> dict[str, Tensor]:
+    def standard_errors(self, *, draws: int = DRAWS, seed: int = 0) -> dict[str, Tensor]:
         """Estimate how uncertain each trained parameter is.
 
         The standard errors are the square roots of the diagonal of the inverse Fisher information, which is the
@@ -358,7 +372,7 @@ class Posterior(Predicting):
 
         - `Exact` and `Vecchia` use their own likelihood, and `EMVecchia` uses that of plain `Vecchia`.
         - `Composite` gives sandwich estimates, which allow for its objective not being a true likelihood.
-        - `VariationalVecchia` gives errors only for the coefficients of the linear mean.
+        - `VariationalVecchia` uses the curvature of its lower bound, which takes about as long as the fit did.
         - `SPS`, `GSPS` and `FixedRank` have none, and raise a `ValueError`.
 
         A parameter that is at a boundary, or that the data do not determine, gets NaN and a warning. With more than
@@ -387,7 +401,7 @@ class Posterior(Predicting):
         return errors
 
     def confidence_intervals(
-        self, level: float = 0.95, *, draws: int = _DRAWS, seed: int = 0
+        self, level: float = 0.95, *, draws: int = DRAWS, seed: int = 0
     ) -> dict[str, tuple[Tensor, Tensor]]:
         r"""Return a confidence interval for each trained parameter, based on `standard_errors`.
 
@@ -484,11 +498,10 @@ class Posterior(Predicting):
                 aic = "" if inference.why_no_aic() else f"; AIC: {inference.aic():,.3f}"
                 lines.append(f"{kind}: {inference.log_likelihood:,.3f}{aic}")
             if errors:
-                found = inference.errors(_DRAWS, 0)
-            elif reason := inference.why_errors_wait():
-                remarks.append(reason)
-            elif inference.has_errors():
-                found = inference.errors(_DRAWS, 0)
+                found = inference.errors(DRAWS, 0)
+            else:
+                found = inference.quick_errors(DRAWS)
+                remarks += filter(None, [inference.why_errors_wait()])
         labels, data = entry_labels(self.field, self._names), self._data()
         remarks = [*relevance(self.field, data, self._names.get("x")), *remarks]
         return summarize(self.field, report, data, self.tasks, found, lines, remarks, labels)

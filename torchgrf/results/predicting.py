@@ -1,22 +1,25 @@
 """How a posterior turns requests into moments, draws and joint distributions."""
 
 import copy
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
 from linear_operator import LinearOperator
 from torch import Tensor, nn
 
-from torchgrf.base.errors import warn
+from torchgrf.base.errors import check_flag, warn
 from torchgrf.base.randomness import normal_draws, seeded_generator
 from torchgrf.base.transforms import Function, as_one_operation, is_transformed, refuse_transforms
 from torchgrf.data.extras import RawData
+from torchgrf.data.observations import Observations
 from torchgrf.kernels.stacked import FEW_OUTPUTS
 from torchgrf.model.likelihoods.choice import family_of
 from torchgrf.model.likelihoods.family import Family
-from torchgrf.protocol.predictor import MeanAndSpread
+from torchgrf.protocol.predictor import MeanAndSpread, Predictor
 from torchgrf.results.lazy_covariance import (
     DeferredCovariance,
     DenseCovariance,
@@ -26,8 +29,11 @@ from torchgrf.results.lazy_covariance import (
 )
 from torchgrf.results.observed import observed_draws, observed_prediction, row_parameters
 from torchgrf.results.prediction import LazyPrediction, Prediction
-from torchgrf.results.requests import Request, RowReader, is_batched
+from torchgrf.results.requests import Request, RowReader, is_batched, request_at
 from torchgrf.results.state import Conditioned
+from torchgrf.results.uncertainty import Widening
+
+Doubt = Literal["mean", "parameters"] | None  # What is not taken as known
 
 
 class Predicting(Conditioned):
@@ -59,14 +65,46 @@ class Predicting(Conditioned):
         field = self._ready()[0]
         return [] if field.likelihood is None else list(map(asked.result, row_parameters(field.likelihood, asked.rows)))
 
-    def _predict(self, given: RawData, noise: bool, joint: bool, mean_uncertainty: bool) -> Prediction:
+    def _doubt(self, of_mean: bool, of_parameters: bool | None) -> Doubt:
+        """Return whose error is to be included, given `mean_uncertainty` and `parameter_uncertainty`."""
+        check_flag("parameter_uncertainty", of_parameters, optional=True)
+        if of_parameters is None:
+            of_parameters = self.field.automatic is not None and self._infer().has_few_values
+        return "parameters" if of_parameters else "mean" if of_mean else None
+
+    def _widened(self, asked: Request, joint: bool, doubt: Doubt) -> Request:
+        """Return the request with the error of what is in `doubt`."""
+        if doubt is None or not len(asked.rows.x):
+            return asked
+        if doubt == "parameters":
+            return self._widened_by_draws(asked, joint)
+        answer = partial(self._infer().mean_uncertainty, together=asked.together(FEW_OUTPUTS))
+        shift, root = self._by_batch(asked, joint, answer)
+        return replace(asked, mean=asked.mean + shift, widening=Widening(root))
+
+    def _widened_by_draws(self, asked: Request, joint: bool) -> Request:
+        together, fitted = asked.together(FEW_OUTPUTS), self._ready()[0]
+        center, spread = self._moments(asked, joint, together)
+        changes, signals, noises = [], [], []
+        for field, predictor in self._infer().plausible:
+            if field.encoding != fitted.encoding:  # These rows have brought the first gaps.
+                field.use_encoding(fitted.encoding, self._data().sites)
+            other = request_at(field, asked.rows, asked.is_noisy, asked.batches)
+            shift, other_spread = self._moments(other, joint, together, predictor)
+            changes.append(other.mean - asked.mean + shift - center)
+            signals.append(variances_of(other_spread))
+            noises.append(other.noise)
+        widening = Widening.of_draws(center, variances_of(spread), changes, signals)
+        return replace(asked, noise=torch.stack(noises).mean(0).maximum(asked.noise), widening=widening)
+
+    def _predict(self, given: RawData, noise: bool, joint: bool, doubt: Doubt) -> Prediction:
         per_row = self._shape.outputs if given.task is None else 1
         by_site = per_row > 1 and (per_row <= FEW_OUTPUTS or is_transformed())
         requests: list[Request] = []
 
         def answer(asked: Request) -> tuple[Tensor, ...]:
-            requests.append(asked)
-            return self._marginals(asked, joint, mean_uncertainty, by_site)
+            requests.append(self._widened(asked, joint, doubt))
+            return self._marginals(requests[-1], joint, by_site)
 
         mean, variance, *own = self._answer(answer, given, noise)
         if per_row == 1:
@@ -74,7 +112,7 @@ class Predicting(Conditioned):
         elif by_site:
             found = Prediction(mean, variance, own.pop(), self._labels() or None)
         else:
-            later = partial(self._frozen()._between, requests[0].copied(), joint, mean_uncertainty, variance)
+            later = partial(self._frozen()._between, requests[0].copied(), joint, variance)
             found = LazyPrediction(mean, variance, later, self._labels() or None)
         if (family := self._family()) is None:
             return found
@@ -88,32 +126,37 @@ class Predicting(Conditioned):
         twin._cache = ready
         return twin
 
-    def _between(self, asked: Request, joint: bool, mean_uncertainty: bool, variance: Tensor) -> Tensor:
+    def _between(self, asked: Request, joint: bool, variance: Tensor) -> Tensor:
         """Return the covariances between the outputs at each site, which have this `variance`."""
         with torch.set_grad_enabled(variance.requires_grad):
-            spread = self._marginals(asked, joint, mean_uncertainty, by_site=True)[-1]
+            spread = self._marginals(asked, joint, by_site=True)[-1]
             return spread.diagonal_scatter(variance, dim1=-2, dim2=-1)
 
-    def _moments(self, asked: Request, joint: bool, together: int, mean_uncertainty: bool = False) -> MeanAndSpread:
-        """Return `Predictor.moments`, for each batch apart from the others."""
-        x, predictor = asked.rows.predicted_points, self._ready()[1]
-        if not len(x):
-            return asked.noise, x.new_zeros(len(self.y), 0, together, together)
-        joint = joint and not (asked.batches and (asked.batch_size == 1 or predictor.is_pointwise()))
-        size, found = asked.batch_size if joint else len(x), []
+    def _by_batch(
+        self, asked: Request, joint: bool, answer: Callable[[Observations, bool], tuple[Tensor, Tensor]]
+    ) -> tuple[Tensor, Tensor]:
+        """Return the `answer` for some rows and `joint`, for each batch apart from the others, joined along axis 1."""
+        x = asked.rows.predicted_points
+        joint = joint and not (asked.batches and (asked.batch_size == 1 or self._ready()[1].is_pointwise()))
+        size = asked.batch_size if joint else len(x)
         with torch.set_grad_enabled(_needs_grad(x)):
-            for rows in (asked.rows.at(slice(start, start + size)) for start in range(0, len(x), size)):
-                shift, spread = predictor.moments(rows.predicted_points, joint, together)
-                if mean_uncertainty:
-                    moved, wider = self._infer().mean_uncertainty(rows, joint, together)
-                    shift, spread = shift + moved, spread + wider
-                found.append((shift, spread))
-        shifts, spreads = zip(*found, strict=True)
-        return found[0] if len(found) == 1 else (torch.cat(shifts, dim=1), torch.cat(spreads, dim=1))
+            found = [answer(asked.rows.at(slice(start, start + size)), joint) for start in range(0, len(x), size)]
+        firsts, seconds = zip(*found, strict=True)
+        return found[0] if len(found) == 1 else (torch.cat(firsts, dim=1), torch.cat(seconds, dim=1))
 
-    def _marginals(self, asked: Request, joint: bool, mean_uncertainty: bool, by_site: bool) -> tuple[Tensor, ...]:
+    def _moments(self, asked: Request, joint: bool, together: int, other: Predictor | None = None) -> MeanAndSpread:
+        """Return `Predictor.moments` by batch, from its own predictor or from an `other`."""
+        if not len(asked.rows.x):
+            return asked.noise, asked.noise.new_zeros(len(self.y), 0, together, together)
+        predictor = other or self._ready()[1]
+        return self._by_batch(
+            asked, joint, lambda rows, joint: predictor.moments(rows.predicted_points, joint, together)
+        )
+
+    def _marginals(self, asked: Request, joint: bool, by_site: bool) -> tuple[Tensor, ...]:
         """Return the means, the variances, any `row_parameters`, and `by_site` the covariances within the sites."""
-        shift, spread = self._moments(asked, joint, asked.together() if by_site else 1, mean_uncertainty)
+        shift, spread = self._moments(asked, joint, asked.together() if by_site else 1)
+        spread = asked.widened(spread)
         variance = spread.diagonal(dim1=2, dim2=3).clamp_min(0) + asked.noise.reshape(spread.shape[:3])
         found = asked.result(asked.mean + shift), asked.result(variance.flatten(1)), *self._row_parameters(asked)
         if not by_site:
@@ -132,14 +175,14 @@ class Predicting(Conditioned):
             shift = self._ready()[1].means(x, joint, together)
         return (asked.result(asked.mean + shift),)
 
-    def _sample(self, given: RawData, count: int, noise: bool, seed: int) -> Tensor:
-        draws, *own = self._answer(partial(self._draws, count, noise, seed), given, noise)
+    def _sample(self, given: RawData, count: int, noise: bool, seed: int, doubt: Doubt) -> Tensor:
+        draws, *own = self._answer(partial(self._draws, count, seed, doubt), given, noise)
         family = self._family()
         return observed_draws(draws, family, own, seed) if noise and family is not None else draws
 
-    def _draws(self, count: int, noise: bool, seed: int, asked: Request) -> tuple[Tensor, ...]:
+    def _draws(self, count: int, seed: int, doubt: Doubt, asked: Request) -> tuple[Tensor, ...]:
         """Return draws of the latent values, and any `row_parameters`. Each batch has a seed of its own."""
-        seeds, parts, size = [seed], [], max(1, asked.batch_size)
+        seeds, parts, size, all_points = [seed], [], max(1, asked.batch_size), asked.rows.predicted_points
         if asked.is_grid():
             warn(
                 "x looks like a grid, but its leading axes count as batches, which are drawn independently. For draws "
@@ -147,32 +190,39 @@ class Predicting(Conditioned):
             )
         if asked.batches:
             seeds = torch.randint(2**62, asked.batches[:-1], generator=seeded_generator(seed), device="cpu").tolist()
-        batches = asked.rows.predicted_points.split(size), asked.noise.split(size, 1)
-        for own, x, variance in zip(np.ravel(seeds), *batches, strict=True):
+        asked = self._widened(asked, True, doubt)
+        for number, own in enumerate(np.ravel(seeds)):
+            points = slice(number * size, (number + 1) * size)
+            x, variance = all_points[points], asked.noise[:, points]
             generator, draws = seeded_generator(int(own)), variance.expand(count, -1, -1)
             if len(x):
                 with torch.set_grad_enabled(_needs_grad(x)):
                     draws = self._ready()[1].sample(x, count, generator, asked.together())
-            if noise or variance.any():
+            if (widening := asked.widening) is not None:
+                center = 0.0 if widening.center is None else widening.center[:, points]
+                draws = center + widening.deviations(draws - center, generator, points)
+            if asked.is_noisy or variance.any():
                 draws = draws + Prediction(variance, variance).stddev * normal_draws(generator, x, *draws.shape)
             parts.append(draws)
         return asked.result(asked.mean + torch.cat(parts, dim=2)), *self._row_parameters(asked)
 
-    def _joint(self, given: RawData, noise: bool, joint: bool) -> tuple[Tensor, LinearOperator]:
+    def _joint(self, given: RawData, noise: bool, joint: bool, doubt: Doubt) -> tuple[Tensor, LinearOperator]:
         """Return the mean `([replicates,] ..., k)` and the covariance of all the points of each batch."""
         if not (is_batched(given.x) or is_transformed()):
-            return self._lazy_joint(joint, self._reader().request(given, noise))
-        mean, matrix = self._answer(partial(self._dense_joint, joint), given, noise)
+            return self._lazy_joint(joint, self._widened(self._reader().request(given, noise), joint, doubt))
+        mean, matrix = self._answer(partial(self._dense_joint, joint, doubt), given, noise)
         return mean, DenseCovariance(matrix)
 
-    def _dense_joint(self, joint: bool, asked: Request) -> tuple[Tensor, Tensor]:
+    def _dense_joint(self, joint: bool, doubt: Doubt, asked: Request) -> tuple[Tensor, Tensor]:
+        asked = self._widened(asked, joint, doubt)
         if not asked.batches:
             mean, operator = self._lazy_joint(joint, asked)
             return mean, operator.to_dense()
         x, size, together = asked.rows.predicted_points, asked.batch_size, asked.together(FEW_OUTPUTS)
         shift, spread = self._moments(asked, joint, together)
         with torch.set_grad_enabled(_needs_grad(x)):
-            matrix = batch_covariances(self._ready()[1], x, variances_of(spread), asked.noise, size, together)
+            matrix = batch_covariances(self._ready()[1], x, variances_of(spread), size, together)
+        matrix = asked.widened(matrix) + asked.noise.unflatten(1, (-1, size)).diag_embed()
         asked.result(asked.mean + shift + matrix.sum(3).flatten(1))  # It raises unless all of them are finite.
         mean, which = (asked.mean + shift).unflatten(1, (*asked.batches[:-1], size)), self._seen_replicates()
         return mean[which], matrix.unflatten(1, asked.batches[:-1])[which]
@@ -185,11 +235,11 @@ class Predicting(Conditioned):
         signal, which = variances_of(spread), self._seen_replicates()
         asked.result(asked.mean + shift + signal)  # It raises unless all of them are finite.
         own_variance = None if joint or predictor.is_pointwise() else signal
-        whole = JointSpread(predictor, x, together, shift, asked.noise, which, own_variance)
+        whole = JointSpread(predictor, x, together, shift, asked.noise, which, own_variance, asked.widening)
         mean = (asked.mean + shift)[which].contiguous()
         if _needs_grad(x):
             return mean, DenseCovariance(whole.matrix)
-        return mean, DeferredCovariance((signal + asked.noise)[which], whole)
+        return mean, DeferredCovariance((variances_of(asked.widened(spread)) + asked.noise)[which], whole)
 
 
 def is_joint(joint: bool | None, x: Any) -> bool:

@@ -27,6 +27,7 @@ from torchgrf.data.groups import group_names, in_training_order
 from torchgrf.data.inputs import INPUTS, encoded_like_training, time_columns
 from torchgrf.data.observations import Observations
 from torchgrf.model.field import RandomField
+from torchgrf.results.uncertainty import Widening
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class Request:
     batches: tuple[int, ...]  # The batch axes and then the rows of one batch. It is empty if there are no batches.
     mean: Tensor  # (k,) or (replicates, k), with any offset
     noise: Tensor  # (replicates, k), as far as it was asked for, and what unknown covariates add
+    is_noisy: bool  # Whether it is of new observations
+    widening: Widening | None = None  # For the error of the parameters, if that was asked for
 
     @property
     def batch_size(self) -> int:
@@ -54,6 +57,10 @@ class Request:
     def together(self, most: float = math.inf) -> int:
         """Return the argument of that name of a `Predictor`, which is 1 for sites with over `most` outputs."""
         return self.rows.per_row if self.rows.per_row <= most else 1
+
+    def widened(self, blocks: Tensor) -> Tensor:
+        """Return the noise-free covariances `(replicates, k / t, t, t)` with any `widening`."""
+        return blocks if self.widening is None else self.widening.covariances(blocks)
 
     def copied(self) -> "Request":
         """Return a request that shares no memory with the caller's arrays, but still has their gradients."""
@@ -141,7 +148,7 @@ def request_at(field: RandomField, rows: Observations, noise: bool, batches: tup
     variance = variance + field.unknown_variance(rows.x, rows.covariates)
     if noise:
         variance = variance + field.noise_at(rows.x) + (0.0 if rows.noise_variance is None else rows.noise_variance)
-    return Request(rows, batches, mean if rows.offset is None else mean + rows.offset, variance)
+    return Request(rows, batches, mean if rows.offset is None else mean + rows.offset, variance, noise)
 
 
 def is_batched(x: Any) -> bool:

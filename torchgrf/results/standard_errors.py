@@ -1,7 +1,7 @@
 """The covariance of the estimates: H^-1 for the information H, or for a composite likelihood Godambe's H^-1 J H^-1."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -18,8 +18,10 @@ from torchgrf.model.field import RandomField
 from torchgrf.numerics.jitter import warn_of_jitter, with_jitter
 from torchgrf.protocol.layout import TermGroup
 from torchgrf.protocol.least_squares import LeastSquares
+from torchgrf.protocol.method import Bound
 from torchgrf.protocol.objective import Objective
 from torchgrf.solvers.prior_draws import MOST_EXACT, check_draws, unconditional_predictor
+from torchgrf.solvers.vecchia.guide import guide_terms
 from torchgrf.trainers.information import STEP, derivatives, prior_curvature
 from torchgrf.trainers.parameter_vector import MOST_FOR_SCORING, ParameterVector
 from torchgrf.trainers.task_entries import CORRELATION, TaskEntries
@@ -31,7 +33,6 @@ _MOST_CHANGE = 0.02  # Of whitened terms, for a difference to stand for a deriva
 _RIDGE = 1e-9  # An eigenvalue of the scaled information that belongs to a direction which changes nothing.
 _TASK_TERMS = 20_000  # The sample of Vecchia's terms in which the information on many tasks is found
 _TASK_RIDGE = 1e-8  # It is added to that, and stands in for the directions that change nothing, such as rotations.
-_MOST_DESIGN = 1 << 25  # Entries of the design of many tasks' means, beyond which their coefficients get no errors.
 _SMALL_STEP = 1e-7
 
 
@@ -140,15 +141,38 @@ def dense_root(
     return ErrorRoot(vector, mean, root, undetermined, [part for part in field.parameters() if part in estimated])
 
 
+def with_mean(errors: ErrorRoot, information: Tensor) -> ErrorRoot:
+    """Return `errors` that leave out the linear mean with that added, given the `information` `(q, q)` on it."""
+    of_mean = mean_root(errors.mean, information)
+    root, undetermined = (
+        torch.block_diag(errors.root, of_mean.root),
+        torch.cat([errors.undetermined, of_mean.undetermined]),
+    )
+    return replace(errors, root=root, undetermined=undetermined, reported=[*errors.reported, *errors.mean.parameters])
+
+
+def bound_root(bound: Bound, mean: LeastSquares, jitter: float) -> ErrorRoot:
+    """Return that of a variational fit. With many tasks, the likelihood's own parameters are left out."""
+    field = mean.field
+    vector = ParameterVector(field, mean.parameters)
+    latent = ParameterVector(field, [*mean.parameters, *(field.likelihood.parameters() if field.likelihood else ())])
+    if takes_task_root(field, bound.stand_ins, latent):
+        return with_mean(task_root(latent, bound.stand_ins, mean, jitter), bound.mean_information)
+    if not 0 < len(vector) <= MOST_FOR_SCORING:
+        return mean_root(mean, bound.mean_information)
+    matrix = bound.curvature(vector.parameters)
+    flat = matrix.diagonal() * vector.sizes(vector.get()).square() < _FLAT
+    return with_mean(ErrorRoot(vector, mean, *_inverse_root(matrix, flat), vector.parameters), bound.mean_information)
+
+
 @torch.no_grad()
-def task_root(loss: Objective, data: Observations, mean: LeastSquares, jitter: float) -> ErrorRoot:
-    """Return that for many tasks. It allows for their correlations having been estimated, but does not report them."""
-    assert loss.guide is not None
-    field, vector = loss.field, ParameterVector(loss.field, mean.parameters)
+def task_root(vector: ParameterVector, data: Observations, mean: LeastSquares, jitter: float) -> ErrorRoot:
+    """Return that for many tasks, bar the mean. It allows for their correlations, but does not report them."""
+    field = mean.field
     entries, point = TaskEntries.of(field, vector), vector.get()
-    block = task_information(field, vector, entries, loss.guide(field, data, _TASK_TERMS), jitter)[0]
+    block = task_information(field, vector, entries, guide_terms(field, data, _TASK_TERMS), jitter)[0]
     own, matrix = block.entries[0], block.matrices[0]
-    if next(field.named_priors(), None) is not None:
+    if field.has_priors():
         matrix = matrix + prior_curvature(field, vector, raw=True)[own][:, own]
     flat = matrix.diagonal() * vector.sizes(point)[own].square() < _FLAT
     scale = matrix.diagonal().rsqrt().masked_fill(flat, 0.0)
@@ -157,18 +181,13 @@ def task_root(loss: Objective, data: Observations, mean: LeastSquares, jitter: f
     root[own] = torch.linalg.solve_triangular(lower, scale.diag(), upper=False).T
     undetermined[own] = flat | (root[own].square().sum(1) * matrix.diagonal() > 1e-3 / _TASK_RIDGE)
     reported: list[Tensor] = [p for p in vector.parameters if (entries.kind[vector.marks([p])] != CORRELATION).any()]
-    if len(data.x) * mean.rank > _MOST_DESIGN:
-        return ErrorRoot(vector, mean, root, undetermined, reported, _SMALL_STEP)
-    of_mean = mean_root(mean, mean.moments(*loss.whiteners(data, jitter))[:, :-1])
-    root, undetermined = torch.block_diag(root, of_mean.root), torch.cat([undetermined, of_mean.undetermined])
-    return ErrorRoot(vector, mean, root, undetermined, [*reported, *mean.parameters], _SMALL_STEP)
+    return ErrorRoot(vector, mean, root, undetermined, reported, _SMALL_STEP)
 
 
-def takes_task_root(loss: Objective, data: Observations, mean: LeastSquares) -> bool:
-    """Say whether `task_root` must serve, since `dense_root` cannot."""
-    vector = ParameterVector(loss.field, mean.parameters)
-    needed = len(vector) > MOST_FOR_SCORING or redundant_entries(loss.field) > 0
-    return needed and loss.guide is not None and suits_task_information(loss.field, data.x, vector)
+def takes_task_root(field: RandomField, data: Observations, vector: ParameterVector) -> bool:
+    """Say whether `task_root` must serve for the parameters in `vector`, since dense algebra cannot."""
+    needed = len(vector) > MOST_FOR_SCORING or redundant_entries(field) > 0
+    return needed and suits_task_information(field, data.x, vector)
 
 
 def redundant_entries(field: RandomField) -> int:

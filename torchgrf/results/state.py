@@ -42,6 +42,7 @@ class Conditioned(HoldsData):
     groups: Tensor | None
     data_names = saved_names = COLUMNS
     _inference: Inference | None = None
+    _cautions: tuple[str, ...] = ()  # Those of the report's notes that are also warned of
     _seen: tuple[Snapshot, list[Any], list[Tensor]] | None = None
     _fitted_settings: list[Any] | None = None  # Older pickles have none.
     _first_rows: Predictor | None = None  # With `_cache`: the predictor of the data before any appended rows

@@ -1,5 +1,6 @@
 """A fit in words, and its parameters as a table."""
 
+import math
 import re
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
@@ -17,7 +18,7 @@ from torchgrf.kernels.radial import on_sphere, spread_along
 from torchgrf.kernels.structure import structure_of
 from torchgrf.model.field import RandomField
 from torchgrf.model.likelihoods.choice import family_of
-from torchgrf.protocol.report import NO_STOPPING_RULE, Report
+from torchgrf.protocol.report import NO_STOPPING_RULE, Report, Search
 from torchgrf.results.labels import EntryLabels, by_task_names, labelled
 from torchgrf.results.prediction import normal_quantile
 
@@ -77,9 +78,21 @@ def summarize(
     rows = [("", "estimate", "std. error", "95% interval"), *rows] if errors else rows
     lines += ["", *_aligned(rows)] if rows else []
     lines += ["", *_aligned(task_rows(field, by_task, tasks, labels))] if by_task else []
+    lines += _search_lines(report.search) if report.search else []
     for note in (*report.notes, *remarks):
         lines += ["", textwrap.fill(note, 100)]
     return Summary("\n".join(lines))
+
+
+def _search_lines(search: Search) -> list[str]:
+    rows = [(words, f"{gap:,.1f}" if math.isfinite(gap) else "failed") for words, gap in search.compared]
+    return [
+        "",
+        "Chosen model:",
+        search.winner,
+        "",
+        *_aligned([("compared", "log-likelihood behind the choice"), *rows]),
+    ]
 
 
 @torch.no_grad()

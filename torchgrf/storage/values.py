@@ -22,7 +22,7 @@ from torchgrf.methods.variational.marginals import Marginals
 from torchgrf.methods.variational.method import VariationalVecchia
 from torchgrf.methods.vecchia import Vecchia
 from torchgrf.model.field import RandomField
-from torchgrf.protocol.report import Report
+from torchgrf.protocol.report import Report, Search
 from torchgrf.solvers.refined import Refinement
 from torchgrf.storage import recipes
 from torchgrf.storage.archive import Arrays, add_array
@@ -38,7 +38,7 @@ def _fixed_rank(method: FixedRank) -> Arguments:
 _RECORDS = {"Exact": Exact, "Vecchia": Vecchia, "EMVecchia": EMVecchia, "Composite": Composite, "Report": Report}
 _RECORDS |= {"SPS": SPS, "GSPS": GSPS, "StageOne": StageOne, "BlockEstimate": BlockEstimate, "Segment": Segment}
 _RECORDS |= {"Selection": Selection, "Path": Path, "VariationalVecchia": VariationalVecchia, "Marginals": Marginals}
-_RECORDS |= {"Refinement": Refinement}
+_RECORDS |= {"Refinement": Refinement, "Search": Search}
 add_recipes({name: Recipe(kind, constructor_arguments) for name, kind in _RECORDS.items()})
 add_recipes({"FixedRank": Recipe(FixedRank, _fixed_rank)})
 

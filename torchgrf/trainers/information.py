@@ -132,8 +132,10 @@ def prior_curvature(field: RandomField, vector: ParameterVector, *, raw: bool = 
     """Return the positive part `(p, p)` of the Hessian of minus the log prior, in steps or in the `raw` values."""
     point = vector.get()
     if next(field.named_priors(), None) is None or not len(point):
-        pulled = field.steadying is not None and len(point)
-        return field.steadying.weights_of(vector).diag() if pulled else point.new_zeros(len(point), len(point))
+        weights = field.steadying.weights_of(vector) if field.steadying and len(point) else torch.zeros_like(point)
+        for parameter, precision in field.automatic.precisions(field).items() if field.automatic else ():
+            weights = weights + precision * vector.marks([parameter])
+        return weights.diag()
 
     @torch.enable_grad()
     def gradient(at: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.trainers.parameter_vector import ParameterVector
 from torchgrf.trainers.task_entries import CORRELATION, NOISE, OWN_KERNEL, TaskEntries
 
+SCARCE = "of the tasks have few values for parameters of their own"  # How the note on the prior is recognised
 _FEWEST = 3  # Values beyond its mean's coefficients that one of a few outputs needs.
 _MUCH_FEWER = 0.2  # The share of the fullest output's values, below which one of a few outputs can be scarce.
 _TRUSTED = 3  # Values for each parameter of a task, below which its intervals are too narrow even so.
@@ -99,9 +100,9 @@ class Steadying:
         worst = (stuck | ((lack > 0) & (spare < _TRUSTED * owned / field.outputs))).nonzero().flatten()
         names = field.task_names(worst)
         note = (
-            f"{scarce:,} of the tasks have few values for parameters of their own, so a weak prior drew "
-            "those towards the other tasks'. That suits predictions, but weakens the correlations and shortens the "
-            "lengthscales. share_mean=True, share_noise=True and a lower rank ask less of each task."
+            f"{scarce:,} {SCARCE}, so a weak prior drew those towards the other tasks'. That suits predictions, but "
+            "weakens the correlations and shortens the lengthscales. share_mean=True, share_noise=True and a lower "
+            "rank ask less of each task."
         )
         if not (lack * ~stuck).any():
             note = "The mean explains some outputs exactly, so their variances stay at a guess from the others'."

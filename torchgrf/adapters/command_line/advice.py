@@ -48,6 +48,9 @@ PHRASES = {
     ", or fit again to go on": f" {_CONFIG}",
     'give the kernel metric="diagonal"': "add --model.field.kernel.metric diagonal",
     "summary(errors=True) adds standard errors, which take longer than the fit did.": "",
+    "summary(errors=True) adds the kernel's standard errors, which take longer.": "",
+    'Use RandomField("auto")': "Use --model.field.kernel auto",
+    ", or predict with parameter_uncertainty=True": "",
     "more, in posterior.field": "more, in the saved model",
 }
 _PHRASE = re.compile("|".join(r"\s".join(map(re.escape, phrase.split(" "))) for phrase in PHRASES))

@@ -18,8 +18,8 @@ from torchgrf.base.errors import Advice, pieces_of
 from torchgrf.base.files import check_destination
 from torchgrf.data.extras import BY_VALUE, RawData
 from torchgrf.data.inputs import INPUTS
+from torchgrf.fitting.choosing import automatic_field
 from torchgrf.fitting.fit import fit
-from torchgrf.kernels.separable import for_outputs
 from torchgrf.model.field import RandomField
 from torchgrf.results.posterior import Posterior, load
 
@@ -47,17 +47,13 @@ def run_fit(options: Namespace) -> None:
 
 
 def _default_field(data: RawData, options: Namespace) -> RandomField:
-    """Return `RandomField()` with the chosen likelihood. Several outputs share its kernel, as a `Separable` one."""
-    outputs = data.y.shape[-1] if data.task is None else len(np.unique(data.task))
-    if outputs == 1:
-        if options.rank is not None:
-            raise ValueError("--rank links several outputs, but there is one. Drop it, or add --task or more --y.")
-        return RandomField(likelihood=options.likelihood)
-    kernel = for_outputs(RandomField().kernel, data.x.shape[1], outputs, options.rank)
-    if kernel.rank != options.rank:
-        print(f"The {outputs:,} outputs are linked through {kernel.rank} common fields. --rank sets another number.")
-    sharing = {"share_mean": options.share_mean, "share_noise": options.share_noise}
-    return RandomField(kernel, likelihood=options.likelihood, **sharing)
+    """Return `RandomField("auto")` with the chosen likelihood, and with what several outputs are to share."""
+    if (data.y.shape[-1] if data.task is None else len(np.unique(data.task))) > 1:
+        sharing = {"share_mean": options.share_mean, "share_noise": options.share_noise}
+        return automatic_field(options.rank, likelihood=options.likelihood, **sharing)
+    if options.rank is not None:
+        raise ValueError("--rank links several outputs, but there is one. Drop it, or add --task or more --y.")
+    return RandomField("auto", likelihood=options.likelihood)
 
 
 def _arguments(data: RawData, names: ColumnNames) -> dict[str, Any]:

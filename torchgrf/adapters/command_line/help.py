@@ -12,7 +12,7 @@ Add --help to either command to see its flags.
 
 FIT = """\
 usage: torchgrf fit TABLE --y NAME ... [--x NAME ...] [flags]
-Fit a field to a CSV, gzipped CSV or Parquet table, and save it.
+Choose and fit a model for a CSV, gzipped CSV or Parquet table, and save it.
 
   --y NAME ...           the values to model; several are modelled together
   --x NAME ...           the inputs, such as coordinates (default: the rest)
@@ -24,13 +24,13 @@ Fit a field to a CSV, gzipped CSV or Parquet table, and save it.
   --offset NAME, --trials NAME  a count's log exposure; a binomial's trials
   --noise_variance NAME  known variances of the errors in the values
   --task NAME            a column that says which task each row belongs to
-  --rank N               link tasks through N common fields (5 if more than 10)
+  --rank N               link tasks through N common fields (default: chosen)
   --share_mean, --share_noise  give all tasks one mean, or one noise variance
   --replicate NAME       a column of labels for independent draws, such as days
   --wide replicates      take several --y as such draws, not as outputs
   --missing CODE ..., --decimal MARK, --encoding NAME  if an error asks for them
 
-The long form chooses the kernel, the method and the trainer in a config:
+The long form names the kernel, the method and the trainer in a config:
   torchgrf fit --config FILE       (torchgrf fit --help-all lists its options)
 The manual's page on both forms is docs/command-line.md.
 """

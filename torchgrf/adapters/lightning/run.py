@@ -18,10 +18,12 @@ from torchgrf.base.parameters import mark_as_set, warn_if_unset
 from torchgrf.base.sharding import gathered, sharded
 from torchgrf.base.snapshot import Snapshot
 from torchgrf.data.observations import Observations
+from torchgrf.fitting.choosing import choose_model
 from torchgrf.fitting.fit import build_posterior, outcome, untrained
 from torchgrf.methods.default import check_room, choose_method
 from torchgrf.model.field import RandomField, safely
 from torchgrf.protocol.method import Method, Trainer
+from torchgrf.protocol.report import Search
 from torchgrf.results.posterior import Posterior
 from torchgrf.solvers.vecchia.settings import as_stored
 from torchgrf.storage.settings import as_recorded, record_method
@@ -30,6 +32,8 @@ from torchgrf.trainers.maximum_likelihood import MaximumLikelihood
 
 class Run:
     """`field` with training `data`. Until `start` or `load` it is merely conditioned on them."""
+
+    search: Search | None = None  # If it has chosen the field's kernel
 
     def __init__(self, field: RandomField, method: Method | None, data: Observations, names: ColumnNames) -> None:
         self.field, self.settings, self.data, self.names = field, method, data, names
@@ -64,6 +68,8 @@ class Run:
     def start(self, batching: tuple[int, int] | None, method: Method | None = None) -> None:
         """Build the trainer. Every rank starts from the first one's parameters, and must have its data."""
         began, field = time.perf_counter(), self.field
+        with safely(field), sharded(False):
+            self.search = choose_model(field.double(), self.data, self.names, None) or self.search
         states = gathered((self.fingerprint, field.state_dict()))
         if any(fingerprint != self.fingerprint for fingerprint, _ in states):
             raise ValueError(
@@ -137,7 +143,9 @@ class Run:
                 self.data.bind(self.field)
                 warn_if_unset(self.field)
             field, report = outcome(self.trainer, self.method) if self.trainer else (self.field, untrained(self.method))
-            posterior = build_posterior(field, self.data, report, self.names, time.perf_counter())
+            posterior = build_posterior(
+                field, self.data, replace(report, search=self.search), self.names, time.perf_counter()
+            )
         posterior.report = replace(posterior.report, seconds=posterior.report.seconds + self.seconds)
         self._snapshot = Snapshot(self.field), status, posterior
         return posterior

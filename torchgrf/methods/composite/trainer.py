@@ -68,7 +68,7 @@ class CompositeTrainer(FullBatchTrainer):
         field, known = self.field, self.data.noise_variance
         name = free_scale(field.kernel)
         fixed_noise = field.noise is not None and not (field.nugget and field.nugget.is_free())
-        has_unit = fixed_noise or (known is not None and known.any()) or next(field.named_priors(), None)
+        has_unit = fixed_noise or (known is not None and known.any()) or field.has_priors()
         self.scaled: list[tuple[nn.Module, str]] = []
         if name and field.outputs == 1 and not has_unit:
             self.scaled = [(field.kernel, name), *([(field.nugget, "variance")] if field.nugget else [])]

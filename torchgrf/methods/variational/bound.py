@@ -1,15 +1,19 @@
 """The negative of the evidence lower bound at a settled posterior, with its gradient and its curvature."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchgrf.methods.latent import marginal_information
-from torchgrf.methods.variational.smoothing import PROBE_TOLERANCE, Sweep
+from torchgrf.methods.variational.marginals import Marginals
+from torchgrf.methods.variational.smoothing import PROBE_TOLERANCE, LatentModel, Sweep
 from torchgrf.model.field import RandomField
+from torchgrf.numerics.jitter import with_jitter
 from torchgrf.trainers.information import derivatives, prior_curvature
 from torchgrf.trainers.parameter_vector import ParameterVector
 
 _LEAST_SHARE = 0.4
+_STEP, _SETTLED = 0.4, 1e-4  # Of differences, in standard errors, and of the posterior at each
+_LEAST_CURVATURE = 0.05  # Of the stand-ins' information. The bound itself may be flat or bend the wrong way.
 _ROWS = 1 << 16  # Whose quadrature is differentiated at once.
 
 
@@ -81,3 +85,30 @@ def information(sweep: Sweep, vector: ParameterVector) -> Tensor:
         matrix = marginal_information([sweep], sweep.prior.jitter, latent, PROBE_TOLERANCE)
         blocks.insert(0, _remaining_share(sweep) * matrix + guards.curvature(latent))
     return torch.block_diag(*blocks)
+
+
+@torch.no_grad()
+def curvature(model: LatentModel, start: Marginals, jitter: float, parameters: list[nn.Parameter]) -> Tensor:
+    """Return the Hessian `(p, p)` of the `negative_bound` and the priors in some `parameters`.
+
+    It comes from differences of the gradient along the axes of the `information`, which by itself is too large.
+    """
+    vector = ParameterVector(model.field, excluded=set(model.field.parameters()) - set(parameters))
+    point, sizes = vector.get(), vector.sizes(vector.get())
+
+    def settled() -> Sweep:
+        return with_jitter(lambda extra: model.settle(start, _SETTLED, extra), jitter)[0]
+
+    def gradient_after(step: Tensor) -> Tensor:
+        with vector.at(point + step), torch.enable_grad():
+            return gradient(settled(), vector)
+
+    values, axes = torch.linalg.eigh(information(settled(), vector) * sizes.outer(sizes))
+    lengths = (values.clamp_min(0) + 1).rsqrt()
+    steps = sizes[:, None] * axes * lengths
+    changes = torch.stack([gradient_after(_STEP * step) - gradient_after(-_STEP * step) for step in steps.T])
+    scaled = changes @ steps / (2 * _STEP)
+    least = (_LEAST_CURVATURE * values.clamp_min(0) * lengths.square()).diag()
+    excess, turns = torch.linalg.eigh((scaled + scaled.T) / 2 - least)
+    back = axes / lengths / sizes[:, None]
+    return back @ (least + (turns * excess.clamp_min(0)) @ turns.T) @ back.T

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from torchgrf.base.sharding import rank_count
 from torchgrf.data.observations import Observations
 from torchgrf.methods.latent import latent_predictor
-from torchgrf.methods.variational.bound import negative_bound
+from torchgrf.methods.variational.bound import curvature, negative_bound
 from torchgrf.methods.variational.marginals import Marginals
 from torchgrf.methods.variational.prediction import Settled, has_choice
 from torchgrf.methods.variational.smoothing import LatentModel, Sweep
@@ -121,7 +121,11 @@ class VariationalVecchia(VariationalSettings, Method):
 
     def bound(self, field: RandomField, data: Observations, jitter: float, details: Any) -> Bound:
         sweep = self._settled(field, data, jitter, details)
-        return Bound(-negative_bound(sweep)[0], sweep.mean_information(LeastSquares(field, data)))
+        stand_ins = sweep.model.values.gaussian(sweep.pseudo_values, sweep.own_noise)
+        of_mean = sweep.mean_information(LeastSquares(field, data))
+        return Bound(
+            -negative_bound(sweep)[0], of_mean, stand_ins, partial(curvature, sweep.model, sweep.marginals, jitter)
+        )
 
     def _settled(self, field: RandomField, data: Observations, jitter: float, details: Any) -> Sweep:
         """Return the best posterior, starting from that of the fit if its `details` hold one."""
