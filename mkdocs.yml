@@ -57,6 +57,7 @@ nav:
       - examples.md
       - glossary.md
   - Models:
+      - auto.md
       - models.md
       - tables.md
       - groups.md
