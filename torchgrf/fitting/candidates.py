@@ -4,17 +4,19 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-
-import torch
+from functools import partial
 
 from torchgrf.base.arrays import ColumnNames, time_label
 from torchgrf.data.inputs import time_column
 from torchgrf.data.observations import Observations
+from torchgrf.fitting.noise_check import may_have_correlated_noise
 from torchgrf.kernels.skew import skewness
+from torchgrf.kernels.stacked import FEW_OUTPUTS
 from torchgrf.model.choice import Choice
 from torchgrf.model.field import RandomField
 from torchgrf.model.means import ConstantMean
 from torchgrf.trainers.periods import find_period, pooled_values
+from torchgrf.trainers.relevance import pooled_lengthscales
 
 FEW_COLUMNS = 3
 _CALENDAR = 365.2425, 7.0, 1.0  # In days
@@ -52,35 +54,39 @@ class Candidates:
             self._smoother,
             self._trend,
         ]
-        return (
-            [self._cycles, *shape, self._two_scales]
-            if self.x.shape[1] == 1
-            else [*shape, self._cycles, self._two_scales]
-        )
+        cycles: list[Stage] = [partial(self._cycle, cycle) for cycle in self._cycles()]
+        first, last = (cycles, shape) if self.x.shape[1] == 1 else (shape, cycles)
+        return [self._correlated, *first, *last, self._two_scales]
 
-    def _cycles(self, best: Choice) -> Iterator[Choice]:
+    def _correlated(self, best: Choice) -> Iterator[Choice]:
+        is_judged_by_rows = self.data.outputs <= FEW_OUTPUTS and not pooled_lengthscales(self.field, self.data)
+        if is_judged_by_rows and may_have_correlated_noise(self.field, self.data):
+            yield replace(best, correlated=True)
+
+    def _cycle(self, cycle: tuple[float, bool], best: Choice) -> Iterator[Choice]:
         column = time_column(self.names, self.x.shape[1])
+        if column is not None and len(best.cycles) < _MOST_CYCLES:
+            yield replace(best, cycles=(*best.cycles, cycle), time=(column,) if self.x.shape[1] > 1 else ())
+
+    def _cycles(self) -> list[tuple[float, bool]]:
+        """Return the clear periods, the strongest first, each with whether it is to be trained."""
+        column, found = time_column(self.names, self.x.shape[1]), dict[float, bool]()
         if column is None or column in self.marked:
-            return
+            return []
         x, values = pooled_values(self.data)
         times, steps = x[:, column], x[:, column].unique().diff()
         likely = list(_CALENDAR) if time_label("x", column) in (self.names.get("times") or ()) else []
-        step = steps.median().item() if len(steps) else 1.0
-        for _ in range(_MOST_CYCLES):
+        step = steps[(steps / steps.median() - 1).abs() < 0.2].mean().item() if len(steps) else 1.0  # As of months
+        for _ in range(_MOST_CYCLES + 1):
             if (period := find_period(times, values, likely)) is None:
-                return
+                break
             whole = [round(period / step) * step] if period < _LONGEST_WHOLE * step and period not in likely else []
             period = find_period(times, values, likely + whole) or period
-            cycle = float(f"{period:.7g}"), period not in likely + whole
-            best = replace(best, cycles=(*best.cycles, cycle), time=(column,) if self.x.shape[1] > 1 else ())
-            yield best
+            found[float(f"{period:.7g}")] = period not in likely + whole
             phase = ((times / period).remainder(1) * _PHASES + 1e-6).long() % _PHASES
-            values = (
-                values
-                - torch.zeros_like(values[:1])
-                .repeat(_PHASES)
-                .scatter_reduce(0, phase, values, "mean", include_self=False)[phase]
-            )
+            means = values.new_zeros(_PHASES).scatter_reduce(0, phase, values, "mean", include_self=False)
+            values = values - means[phase]
+        return list(found.items())
 
     def _unskewed(self, best: Choice) -> Iterator[Choice]:
         others = {

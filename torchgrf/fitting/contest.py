@@ -15,6 +15,7 @@ from torchgrf.data.extras import BY_VALUE, RawData
 from torchgrf.data.holdout import site_ranks
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.candidates import FEW_COLUMNS
+from torchgrf.fitting.noise_check import has_whole_rows
 from torchgrf.fitting.weak_priors import set_weak_priors
 from torchgrf.methods.default import choose_method
 from torchgrf.methods.exact import Exact
@@ -60,6 +61,7 @@ class Contest:
         show: Callable[[str], None],
     ) -> None:
         self.field, self.show, self.held = field, show, None
+        holds_out = holds_out and not first.correlated and field.noise_correlation is None  # Those need whole rows.
         self.data = sample_of(data, 2 * size if holds_out else size)
         if holds_out:
             self.data, self.held = _divided(self.data, max(_LEAST_HELD, 1 - size / max(self.data.count, 1)))
@@ -108,7 +110,7 @@ class Contest:
         terms, seen = score_terms(
             posterior.predict(given.x, True, parameter_uncertainty=False, **given.options()), given.y, 0.95
         )
-        if "crps" not in terms:
+        if field.likelihood is not None:
             return terms["nll"].sum().item()
         spread = self.data.by_output((self.data.y - self.data.by_output(self.data.y)[self.data.output]).square()).sqrt()
         scaled = terms["crps"] / spread.where(spread > 0, torch.inf)[output.flatten()[seen.flatten()]]
@@ -120,6 +122,8 @@ class Contest:
         if isinstance(choose_method(None, field, data), VariationalVecchia):
             return VariationalVecchia(**limits)
         most = _MOST_EXACT if data.sites.shape[1] <= FEW_COLUMNS else _MOST_EXACT_IF_WIDE
+        if field.noise_correlation is not None and not has_whole_rows(data):
+            return Exact(**limits)
         return Exact(**limits) if (~data.y.isnan()).sum(1).max() <= most else Vecchia(merge_repeats=True, **limits)
 
 
@@ -141,7 +145,7 @@ def _divided(data: Observations, share: float) -> tuple[Observations, Observatio
 
 def sample_of(data: Observations, size: int) -> Observations:
     """Return about `size` of the values. In a few columns half lie in clumps, so that all scales have a say."""
-    step = -(-len(data.y) // _MOST_REPLICATES)
+    step = 1 if data.shape.by_class else -(-len(data.y) // _MOST_REPLICATES)
     by_value = {name: part[::step] for name, part in data.columns().items() if name in ("y", *BY_VALUE)}
     if step > 1:
         data = replace(data, shape=replace(data.shape, replicates=len(by_value["y"])), **by_value)
@@ -159,11 +163,11 @@ def sample_of(data: Observations, size: int) -> Observations:
     return data.at(torch.from_numpy(points.ravel()).to(data.x.device))
 
 
-def fullest_tasks(data: Observations) -> Observations:
-    """Return the values of a few tasks that have many, in long format, with those tasks numbered afresh."""
+def fullest_tasks(data: Observations) -> tuple[Observations, list[int]]:
+    """Return the values of a few tasks that have many, in long format and numbered afresh, and their old numbers."""
     counts = data.output.bincount((~data.y.isnan()).sum(0), minlength=data.outputs)
     tasks = counts.argsort(descending=True, stable=True)[:_MOST_TASKS].sort().values
     few = data.at(torch.isin(data.output, tasks).nonzero().flatten())
     x = torch.column_stack([few.x[:, :-1], torch.searchsorted(tasks, few.output).to(few.x)])
     shape = replace(data.shape, outputs=len(tasks), long=True, column=False)
-    return replace(few, x=x, shape=shape, task_labels=None, column_labels=None)
+    return replace(few, x=x, shape=shape, task_labels=None, column_labels=None), tasks.tolist()

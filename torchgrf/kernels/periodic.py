@@ -83,7 +83,11 @@ class Periodic(Kernel, HasVariance):
 
     @period.setter
     def period(self, value: Any) -> None:
-        if isinstance(value, str) or (period := positive_tensor("period", value)).numel() != 1:
+        if (
+            isinstance(value, str)
+            or hasattr(value, "freqstr")
+            or (period := positive_tensor("period", value)).numel() != 1
+        ):
             raise ValueError(f"period must be one number or time span, such as timedelta(days=7); got {value!r}.")
         if self.learn_period:
             set_positive(self, "period", period)

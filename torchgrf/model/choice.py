@@ -31,6 +31,7 @@ class Choice:
     trend: bool = False  # Whether a linear mean takes the place of the constant one
     outputs: int = 1
     rank: int | None = None
+    correlated: bool = False  # Whether correlated noise takes the place of the nugget
 
     def _calls(self) -> list[_Call]:
         shape = {"metric": self.metric, "active_dims": list(self.order), "skewed": list(self.skewed)}
@@ -58,6 +59,7 @@ class Choice:
         words += [f"period {period:.5g}" for period, _ in self.cycles]
         words += ["linear trend"] if self.trend else []
         words += [] if self.rank is None else [f"rank {self.rank}"]
+        words += ["correlated noise"] if self.correlated else []
         return ", ".join(words)
 
 

@@ -14,6 +14,7 @@ from torchgrf.base.errors import warn
 from torchgrf.base.parameters import try_setting, waits
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.description import leaves
+from torchgrf.kernels.periodic import Periodic
 from torchgrf.model.field import RandomField
 
 _FEWEST_TIMES, _FEWEST_CYCLES = 12, 2.5
@@ -73,10 +74,15 @@ def pooled_values(data: Observations) -> tuple[Tensor, Tensor]:
 @torch.no_grad()
 def start_periods(field: RandomField, data: Observations) -> None:
     """Start each period of GPyTorch's that was never set. The likelihood has far too many peaks to find it."""
-    if not any(isinstance(part, PeriodicKernel) for part in field.kernel.modules()):
+    if not any(isinstance(part, PeriodicKernel | Periodic) for part in field.kernel.modules()):
         return
     x, values = pooled_values(data)
     for part, seen in leaves(field.kernel, x):
+        if isinstance(part, Periodic) and len(steps := seen[:, 0].unique().diff()) > 1 and steps.min() > part.period:
+            warn(
+                f"The period, {part.period:.6g}, is shorter than every step between the times, so the data show no "
+                "such cycle. With dates, a period counts days: a year is 365.25."
+            )
         if isinstance(part, PeriodicKernel) and waits(part, "period_length"):
             period = find_period(seen[:, 0], values) if seen.shape[1] == 1 else None
             if period is None or not try_setting(part, "period_length", period):
