@@ -1,7 +1,7 @@
 """A Gaussian process as the last layer of any network."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -16,7 +16,9 @@ from torchgrf.adapters.batch_loss import (
     quick_nugget,
     shorten_if_still_tiny,
     start_from_batch,
+    weights_of,
 )
+from torchgrf.adapters.head_links import MOST_EXACT, ClassLink, FamilyLink, Link
 from torchgrf.base.arrays import ValueShape, as_tensor, name_rows
 from torchgrf.base.errors import check_count, warn
 from torchgrf.base.limits import check_outputs
@@ -26,10 +28,13 @@ from torchgrf.base.tasks import Tasks, in_order_of, output_labels, plain_label, 
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.fit import condition, fit
 from torchgrf.kernels.matern import Matern
-from torchgrf.kernels.separable import for_outputs
-from torchgrf.kernels.stacked import stack
+from torchgrf.kernels.separable import Separable, for_outputs
+from torchgrf.kernels.stacked import count_outputs, stack
 from torchgrf.methods.exact import Exact
 from torchgrf.model.field import RandomField
+from torchgrf.model.likelihoods.categorical import Categorical
+from torchgrf.model.likelihoods.choice import count_likelihoods, family_of, read_likelihood
+from torchgrf.model.likelihoods.family import refuse_rows
 from torchgrf.model.noise import Nugget
 from torchgrf.protocol.method import Method
 from torchgrf.results.posterior import Posterior
@@ -37,7 +42,6 @@ from torchgrf.results.prediction import LazyPrediction, Prediction, read_truth
 from torchgrf.results.requests import flat_tasks, is_batched
 from torchgrf.storage.model import model_from_tensor, model_to_tensor
 
-_MOST_EXACT = 4000  # Values that are solved exactly in less time than it takes to choose an approximation.
 _GROWING_BATCHES = 50  # In which features that start tiny are expected to grow.
 _POOLED_VALUES = 20  # The calibration of all outputs together counts for each as this many values of its own.
 
@@ -53,6 +57,9 @@ class GPHead(nn.Module):
     - If you can spare some held-out rows, call `calibrate` with them.
     - Call the head on new features to get a `Prediction`.
 
+    With another `likelihood`, the head is a linear one plus a Gaussian field on the latent scale. Its predictions are
+    then probabilities, expected counts or amounts, and the variance of `head(z, noise=False)` flags unfamiliar inputs.
+
     In Lightning, the `ConditionHead` callback takes care of conditioning and calibrating.
 
     The head computes in float64 whatever the backbone's precision, and never changes the backbone. It standardises each
@@ -61,12 +68,14 @@ class GPHead(nn.Module):
 
     Args:
         features: The width of the features.
-        outputs: The number p of outputs or tasks.
+        outputs: The number p of outputs or tasks, or of classes for a categorical likelihood.
         kernel: A kernel on the features, in the units of the standardised targets. If `None`, it is `Matern(1.5)`. A
             kernel with a single output is shared by all outputs, with a learned covariance between them.
         rank: The rank of that covariance, as in `Separable`. If `None`, it is full for up to ten outputs, and 5 for
             more.
         tasks: The label of each output, if `task` is to hold labels rather than the numbers from 0 to p - 1.
+        likelihood: As in `RandomField`, but not `"binomial"`. With `"categorical"`, `y` holds the numbers of classes,
+            `(n,)`. Unless it is Gaussian, the outputs share the kernel and the features but have no `rank`.
 
     Attributes:
         field (RandomField): The model of the standardised targets.
@@ -86,6 +95,7 @@ class GPHead(nn.Module):
         torch.Size([3])
     """
 
+    link: Link | None
     _recorder: Callable[["GPHead", Any, Any, Any], None] | None = None  # If set, `loss` only calls this.
     _losses = _most_rows = 0  # The training batches since the head was built, and the rows of the largest
     _stretched: tuple[int, list[Kernel]] = -1, []  # The batch at which to check the lengthscales of these again
@@ -99,6 +109,7 @@ class GPHead(nn.Module):
         kernel: Kernel | None = None,
         rank: int | None = None,
         tasks: Sequence[Any] | None = None,
+        likelihood: Any = "gaussian",
     ) -> None:
         super().__init__()
         check_count("features", features, 1)
@@ -106,16 +117,17 @@ class GPHead(nn.Module):
         self.features = features
         self.outputs = outputs
         kernel = Matern(1.5, dims=features) if kernel is None else kernel
-        self.field = RandomField(for_outputs(kernel, features, outputs, rank), noise=quick_nugget())
-        if tasks is not None:
-            self.field.tasks = _read_labels(tasks, outputs)
+        self.field, self.link = _model(features, outputs, kernel, rank, likelihood)
+        if (tasks := list(likelihood) if tasks is None and isinstance(likelihood, Mapping) else tasks) is not None:
+            self.field.tasks = _read_labels(tasks, self.field.outputs)
+            self.field.family()  # It checks the keys of a dict.
         self.field.bind(torch.linspace(0, 1, 3, dtype=torch.float64)[:, None].repeat(1, features), None)
-        self.units = TargetUnits(outputs)
+        self.units = TargetUnits(self.field.outputs)
         self._given: _Conditioned | None = None
         self._constants = Constants()
         self._constants.restore(self.field)
 
-    def loss(self, z: Tensor, y: Any, *, task: Any = None) -> Tensor:
+    def loss(self, z: Tensor, y: Any, *, task: Any = None, weights: Any = None, task_weights: Any = None) -> Tensor:
         r"""Return the training loss of one batch, which is its negative log marginal likelihood per observed value.
 
         $$
@@ -126,10 +138,14 @@ class GPHead(nn.Module):
         batch is scored by itself, in the original units of `y`. Beyond 2,048 values in a batch, Vecchia's approximation
         may take the place of the exact density.
 
+        With another likelihood, it is the mean negative log probability of each value given the batch's other rows.
+
         Args:
             z: The features, `(n, features)`, in any floating dtype. Gradients flow back to them.
             y: The targets, `(n,)` or `(n, p)`, with NaN where one is missing. With `task` they are `(n,)`.
             task: For targets in long format, the output of each row, `(n,)`.
+            weights: How much each row counts in the mean, `(n,)`. A row whose weight is 0 is left out altogether.
+            task_weights: How much each output counts, `(p,)`, or as a dict by the labels of the tasks.
 
         Returns:
             A scalar to minimise. It is zero for a batch that has no rows or no values.
@@ -142,17 +158,24 @@ class GPHead(nn.Module):
             torch.Size([20, 4])
         """
         if torch.compiler.is_compiling():
-            return torch.compiler.disable(self.loss)(z, y, task=task)
+            return torch.compiler.disable(self.loss)(z, y, task=task, weights=weights, task_weights=task_weights)
         # With this, every parameter gets a gradient from every batch, which DistributedDataParallel waits for.
         zero = 0 * torch.stack([parameter.sum() for parameter in self.parameters()]).sum()
-        if self._recorder is not None:
-            self._recorder(self, z, y, task)
-            return zero
+        if self.link is None and not self._losses and self._recorder is None and _are_labels(y):
+            warn(
+                "y holds integers from 0, which a Gaussian head takes for amounts. If they are classes, give GPHead a "
+                "likelihood, such as 'categorical'. Otherwise pass y.float()."
+            )
         z, y, tasks = self._read(z, y, task)
+        if (weights := weights_of(self.field, y, tasks, weights, task_weights)) is not None:
+            y = y.where(weights > 0, torch.nan)
+        if self._recorder is not None:
+            self._recorder(self, z, y, tasks)
+            return zero
         if len(z):
-            data = Observations.read(z, y, field=self.field, task=tasks, may_be_empty=True)
+            data = self._table(z, y, tasks)
         else:  # It still has to take its turn with the other ranks.
-            data = Observations.without_values(z, tasks, ValueShape(None, False, self.outputs), None, {})
+            data = Observations.without_values(z, tasks, ValueShape(None, False, self.field.outputs), None, {})
         self._constants.restore(self.field)
         # Without gradients these are likely to be held-out data, from which nothing must start.
         head = self if torch.is_grad_enabled() or self._has_started() else self._twin()
@@ -161,8 +184,13 @@ class GPHead(nn.Module):
                 head._learn_from(data, z)
         if not data.count:
             return zero + 0 * z.sum()
-        jacobian = head.units.scale[data.output][~data.y[0].isnan()].log().mean()
-        return zero + jacobian + batch_loss(head.field, replace(data, y=head.units.standardized(data.y, data.output)))
+        shares = ~data.y[0].isnan() * (data.y.new_ones(()) if weights is None else weights.flatten())
+        shares = shares / shares.sum()
+        if head.link is not None:
+            return zero + shares @ head.link.losses(head.field, head.units.stacked(), data)
+        data = replace(data, y=head.units.standardized(data.y, data.output))
+        jacobian = shares @ head.units.scale[data.output].log()
+        return zero + jacobian + batch_loss(head.field, data, None if weights is None else shares)
 
     def condition(
         self, z: Tensor, y: Any, method: Method | None = None, *, task: Any = None, refit: bool | None = None
@@ -201,22 +229,26 @@ class GPHead(nn.Module):
                     "All rows have the same features, so the head predicts a constant. Equal features get no "
                     "gradient, so do not start the backbone's last layer at zero."
                 )
-            data, head = Observations.read(z, y, field=self.field, task=tasks), self._twin()
+            data, head = self._table(z, y, tasks), self._twin()
             refit = not self._has_started() if refit is None else refit
             if not self._has_started():
-                head.units.learn(data)
+                head._learn_units(data)
                 if not refit:
-                    start_from_batch(head.field, z.detach())
+                    head._start(data, z.detach())
+            if head.link is not None:
+                with torch.set_grad_enabled(refit):
+                    posterior = head.link.condition(head.field, head.units.stacked(), data, method, refit)
+                self._given = _Conditioned(posterior, self._flat_parameters(), head.units.stacked().cpu())
+                return self
             field = head.field
             noise = field.noise_at(stack(z[:1], self.outputs)).detach() if self._has_started() or not refit else None
             field.noise = Nugget(noise).to(z.device)  # A file cannot hold the head's own kind of nugget.
-            if method is None and not refit and data.count <= _MOST_EXACT:
+            if method is None and not refit and data.count <= MOST_EXACT:
                 method = Exact()
             y = head.units.standardized(y, slice(None) if tasks is None else tasks.numbers.reshape(y.shape))
             with torch.set_grad_enabled(refit):
                 posterior = (fit if refit else condition)(field, z, y, method, task=tasks)
-            units = torch.stack([head.units.center, head.units.scale, head.units.scale]).cpu()
-            self._given = _Conditioned(posterior, self._flat_parameters(), units)
+            self._given = _Conditioned(posterior, self._flat_parameters(), head.units.stacked().cpu())
         return self
 
     @torch.no_grad()
@@ -226,6 +258,10 @@ class GPHead(nn.Module):
         A network fits its training rows better than new ones, which makes the head overconfident. This multiplies each
         output's variances by the mean of $(y - \text{mean})^2 / \text{variance}$ over the given rows. An output with
         few rows is drawn towards the factor of all outputs together. The predicted means do not change.
+
+        With another likelihood, it finds for each output the factor that gives the rows the highest probability. For
+        classes that multiplies the logits, as the inverse of a temperature. Otherwise it widens the latent value, and
+        the noise of a real number.
 
         Args:
             z: The features of rows that were not trained on, `(n, features)`.
@@ -244,6 +280,15 @@ class GPHead(nn.Module):
             1.0
         """
         z, y, tasks = self._read(z, y, task)
+        if self.link is not None:
+            given, data = self._conditioned(), self._table(z, y, tasks)
+            if not data.count:
+                raise ValueError("calibrate needs at least one value of y that is not NaN.")
+            center, scale, _ = given.units
+            plain = torch.stack([center, scale, scale]).to(z.device)
+            factor = self.link.calibration(given.posterior, plain, data).cpu()
+            self._given = replace(given, units=torch.stack([center, scale, scale * factor]))
+            return self
         found = self(z, task=tasks)
         squares = ((read_truth(found, y) - found.mean).square() / found.variance).reshape(len(z), -1)
         if tasks is not None:
@@ -290,8 +335,13 @@ class GPHead(nn.Module):
         if not self.is_current():
             warn("The head has been trained since it was conditioned. Call head.condition with the present features.")
         z = self._features(z, batches=True)
-        found = given.posterior.predict(z, noise, joint=False, task=task)
         units = given.units.to(z.device, copy=True)
+        if self.link is not None:
+            rows = z.flatten(0, -2)
+            tasks = self._tasks(flat_tasks(task, z.shape[:-1]) if is_batched(z) else task, rows)
+            found = self.link.predict(given.posterior, units, rows, noise, tasks)
+            return found[torch.arange(len(rows), device=z.device).reshape(z.shape[:-1])] if is_batched(z) else found
+        found = given.posterior.predict(z, noise, joint=False, task=task)
         if task is not None and self.outputs > 1:
             tasks = self._tasks(flat_tasks(task, tuple(z.shape[:-1])) if is_batched(z) else task, found.mean.flatten())
             assert tasks is not None
@@ -311,7 +361,8 @@ class GPHead(nn.Module):
     def posterior(self) -> Posterior:
         """The `Posterior` that `condition` made, which is useful for its `report` and its `summary`.
 
-        It describes the standardised targets, and knows nothing of `calibrate`. To predict, call the head instead.
+        It describes the standardised targets, or what the linear part misses, and knows nothing of `calibrate`.
+        To predict, call the head instead.
         """
         return self._conditioned().posterior
 
@@ -354,9 +405,28 @@ class GPHead(nn.Module):
             shorten_if_still_tiny(self._stretched[1], z)
         if self.units.is_open():
             had_started = self._has_started()
-            self.units.learn(data)
-            if self._has_started() and not had_started and (stretched := start_from_batch(self.field, z)):
+            self._learn_units(data)
+            if self._has_started() and not had_started and (stretched := self._start(data, z)):
                 self._stretched = self._losses + _GROWING_BATCHES, stretched
+
+    def _learn_units(self, data: Observations) -> None:
+        with torch.no_grad():
+            self.units.learn(data if self.link is None else self.link.working_values(self.field, data))
+
+    def _start(self, data: Observations, z: Tensor) -> list[Kernel]:
+        """See `start_from_batch`."""
+        if self.link is not None:
+            self.link.start(self.field, self.units.stacked(), data)
+        return start_from_batch(self.field, z, 1.0 if self.link is None else self.link.first_variance)
+
+    def _table(self, z: Tensor, y: Tensor, tasks: Tasks | None) -> Observations:
+        return Observations.read(z, y, field=self.field, task=tasks, may_be_empty=True)
+
+    def _condition_on_placeholders(self) -> None:
+        """Let it predict before it has seen any rows."""
+        z = torch.linspace(0, 1, 3).to(self.units.scale)[:, None]
+        y = z.repeat(1, self.outputs) if self.link is None else self.link.possible_values(self.field, 3)
+        self.condition(z.repeat(1, self.features), y, refit=False)
 
     def _features(self, z: Any, batches: bool = False) -> Tensor:
         z = as_tensor("z", z, None if isinstance(z, Tensor) else self.units.scale.device)
@@ -370,19 +440,30 @@ class GPHead(nn.Module):
         return z
 
     def _tasks(self, task: Any, z: Tensor) -> Tasks | None:
+        if task is not None and isinstance(self.link, ClassLink):
+            raise ValueError("A categorical head has one task. Give each task a head of its own.")
         return read_tasks(task, z, self.outputs, self.field.output_order or ()) if self.outputs > 1 else None
 
     def _read(self, z: Any, y: Any, task: Any) -> tuple[Tensor, Tensor, Tasks | None]:
         z = self._features(z)
-        if self.outputs > 1 and not self.field.output_order and len(labels := output_labels(y) or ()) == self.outputs:
+        if (
+            self.field.outputs > 1
+            and not self.field.output_order
+            and len(labels := output_labels(y) or ()) == self.outputs
+        ):
             self.field.column_labels = labels
         y, tasks = as_tensor("y", in_order_of("y", y, self.field.output_order), z.device), self._tasks(task, z)
-        one_each = tasks is not None or self.outputs == 1
+        one_each = tasks is not None or self.field.outputs == 1
         expected = [(len(z),), (len(z), 1)] if one_each else [(len(z), self.outputs)]
         if y.shape not in expected:
             message = f"y must have shape {expected[0]}; got {tuple(y.shape)}."
             hint = f"For several outputs, use GPHead({self.features}, outputs)." if one_each else "Or pass task=."
+            hint = "Pass the number of each row's class." if isinstance(self.link, ClassLink) else hint
             raise ValueError(f"{message} {hint}" if tasks is None else message)
+        if isinstance(self.link, ClassLink):
+            is_class = (y == y.round()) & (y >= 0) & (y < self.outputs)
+            expectation = f"the classes are 0 to {self.outputs - 1}. Number them so, and mark a missing one by NaN"
+            refuse_rows((~is_class & ~y.isnan()).reshape(1, -1, 1), y.reshape(1, -1, 1), "y", expectation)
         return z, y, tasks
 
     def _apply(self, fn: Any, recurse: bool = True) -> Self:
@@ -394,6 +475,8 @@ class GPHead(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"_constants": Constants(), **state})  # Older pickles have none.
+        if "link" not in self._modules:
+            vars(self).setdefault("link", None)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         self._constants.restore(self.field)
@@ -428,6 +511,33 @@ class _Conditioned:
         """Return the posterior as the bytes of its file."""
         posterior = self.posterior
         return model_to_tensor(posterior.field, posterior._data(), posterior.report, posterior._names)
+
+
+def _model(
+    features: int, outputs: int, kernel: Kernel, rank: int | None, likelihood: Any
+) -> tuple[RandomField, Link | None]:
+    """Return the field of a head, and for a likelihood that is not Gaussian its link."""
+    if count_likelihoods(likelihood) not in (None, outputs):
+        raise ValueError(f"likelihood has {len(likelihood)} entries, but the head has {outputs} outputs. Match them.")
+    if (own := read_likelihood(likelihood)) is None:
+        return RandomField(for_outputs(kernel, features, outputs, rank), noise=quick_nugget()), None
+    if rank is not None or count_outputs(kernel, features) > 1:
+        raise ValueError(
+            "With this likelihood, the outputs share a kernel that has one output, and are linked by the features "
+            "alone. Pass such a kernel, and no rank."
+        )
+    if isinstance(own, Categorical):
+        check_count("outputs, which is the number of classes,", outputs, 2)
+        return RandomField(kernel, "zero", quick_nugget()), ClassLink(features, outputs)
+    if family_of(own).takes_trials:
+        raise ValueError("A head takes no trials. Use 'bernoulli', with a weighted row for successes and for failures.")
+    kernel = Separable(kernel, outputs)
+    kernel.raw_output_correlation.requires_grad_(False)
+    return RandomField(kernel, "zero", likelihood=own), FamilyLink(features, outputs)
+
+
+def _are_labels(y: Any) -> bool:
+    return isinstance(y, Tensor) and not y.is_floating_point() and y.numel() > 0 and bool(y.min() == 0)
 
 
 def _read_labels(tasks: Sequence[Any], outputs: int) -> tuple[Any, ...]:

@@ -43,7 +43,7 @@ class ConditionHooks(_Callback):
             augmentation. If `None`, it is the training loader.
         method: How the heads predict. If `None`, they choose for themselves, and choose again whenever the number of
             training steps has doubled.
-        calibrate: Whether to calibrate the variances on the validation loader, if the fit has one. Judge the intervals
+        calibrate: Whether to calibrate the heads on the validation loader, if the fit has one. Judge the intervals
             on test data in that case.
         step: A function to run in place of `training_step`, as `step(module, batch)`. It must call `head.loss`. Use it
             if `training_step` changes something before that call, or if the validation batches have another form.
@@ -127,8 +127,7 @@ class ConditionHooks(_Callback):
         """In its sanity check Lightning has not opened the training loader yet, and it throws the results away."""
         self._set_aside = {head: head._given for head in _heads(module).values() if not head.is_current()}
         for head in self._set_aside:
-            z = torch.linspace(0, 1, 3).to(head.units.scale)[:, None]
-            head.condition(z.repeat(1, head.features), z.repeat(1, head.outputs), refit=False)
+            head._condition_on_placeholders()
 
     def on_sanity_check_end(self, trainer: Any, pl_module: Any) -> None:
         for head, given in vars(self).pop("_set_aside", {}).items():
