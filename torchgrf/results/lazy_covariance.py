@@ -11,6 +11,7 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from torchgrf.base.randomness import normal_draws, seeded_generator
+from torchgrf.model.noise import correlated, noise_covariance
 from torchgrf.protocol.predictor import Predictor
 from torchgrf.results.uncertainty import Widening
 
@@ -40,6 +41,7 @@ class JointSpread:
     which: int | slice  # The replicates that the caller sees
     own_variance: Tensor | None = None  # (replicates, k), if the points' own moments are to replace the joint ones
     widening: Widening | None = None
+    noise_correlation: Tensor | None = None
 
     @cached_property
     def matrix(self) -> Tensor:
@@ -53,7 +55,7 @@ class JointSpread:
             matrix = matrix.diagonal_scatter(variance, dim1=1, dim2=2)
             if self.widening is not None:
                 matrix = self.widening.covariances(matrix[:, None])[:, 0]
-            return matrix.diagonal_scatter(matrix.diagonal(dim1=1, dim2=2) + self.noise, dim1=1, dim2=2)[self.which]
+            return (matrix + noise_covariance(self.noise, self.noise_correlation))[self.which]
 
     @torch.no_grad()
     def draws(self, count: int) -> Tensor:
@@ -67,7 +69,8 @@ class JointSpread:
             draws = (draws - mean) * stretch_to(self.own_variance, variances_of(spread))
         if self.widening is not None:
             draws = self.widening.deviations(draws, generator)
-        return (draws + self.noise.sqrt() * normal_draws(generator, draws, *draws.shape))[:, self.which]
+        white = correlated(normal_draws(generator, draws, *draws.shape), self.noise_correlation)
+        return (draws + self.noise.sqrt() * white)[:, self.which]
 
 
 class DenseCovariance(DenseLinearOperator):

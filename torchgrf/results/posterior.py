@@ -22,6 +22,7 @@ from torchgrf.results.normals import without_floor
 from torchgrf.results.predicting import Predicting, is_joint
 from torchgrf.results.prediction import Prediction, normal_quantile
 from torchgrf.results.summary import relevance, summarize
+from torchgrf.results.totals import total_of
 from torchgrf.storage.model import read_model, write_model
 
 if TYPE_CHECKING:
@@ -108,13 +109,13 @@ class Posterior(Predicting):
             task: The output to predict, as one label or number for all rows, or one for each row `(k,)`. If `None`, all
                 outputs are predicted.
             mean_uncertainty: Whether to treat the coefficients of the linear mean as unknown, which is called universal
-                kriging. It widens the variances, most of all far from the data. `Exact`, `Vecchia` and `EMVecchia`
-                support it.
+                kriging. It widens the variances, most of all far from the data. `Exact`, `Vecchia`, `EMVecchia`
+                and `VariationalVecchia` support it.
             parameter_uncertainty: Whether to include the error of all the fitted parameters, the mean's among them. The
                 means stay as they are, and the call takes up to 33 times as long. If `None`, it is on for
                 `RandomField("auto")` with fewer than 100 values for each parameter, and otherwise off.
-            offset: For a likelihood that is not Gaussian, what is added to the latent value of each new row, as in
-                `fit`. It is 0 if it is not given.
+            offset: What is added to the mean or the latent value of each new row, as in `fit`. It is 0 if it is not
+                given.
             trials: For a binomial likelihood, the number of trials in each new row. It is 1 if it is not given.
             groups: If the field was fitted with groups, those of the new rows, `(k,)` or `(k, c)`. Their intercepts are
                 part of the prediction. An unseen label is a new group, whose intercept is unknown. So is a missing
@@ -123,7 +124,7 @@ class Posterior(Predicting):
         Returns:
             A `Prediction` whose mean and variance have the layout of the training `y`, which is
                 `([replicates,] k[, outputs])`. Any batch axes come just before k. With `task` there is no axis of
-                outputs.
+                outputs. With a categorical likelihood they are `(k, classes)`, and hold logits or probabilities.
 
         Examples:
             >>> x = torch.linspace(0, 1, 30)
@@ -158,8 +159,8 @@ class Posterior(Predicting):
             joint: As in `predict`.
             covariates: The covariates at the new locations, `(k, q)`, if the field has any.
             task: The output to predict, as in `predict`.
-            offset: For a likelihood that is not Gaussian, what is added to each latent value. The result is the latent
-                mean. A probability or an expected count needs the variance, so use `predict(x, noise=True)` for those.
+            offset: What is added to each mean. With a likelihood that is not Gaussian, the result is the latent mean.
+                A probability or an expected count needs the variance, so use `predict(x, noise=True)` for those.
             groups: The groups of the new rows, as in `predict`.
 
         Returns:
@@ -225,7 +226,8 @@ class Posterior(Predicting):
             groups: The groups of the new rows, as in `predict`.
 
         Returns:
-            The draws, `(n, [replicates,] k[, outputs])`. Any batch axes come just before k.
+            The draws, `(n, [replicates,] k[, outputs])`. Any batch axes come just before k. With a categorical
+                likelihood they are logits, `(n, k, classes)`, or with `noise` the numbers of classes, `(n, k)`.
 
         Examples:
             >>> x = torch.linspace(0, 1, 30)
@@ -251,6 +253,7 @@ class Posterior(Predicting):
         task: Any = None,
         mean_uncertainty: bool = False,
         parameter_uncertainty: bool | None = None,
+        offset: Any = None,
         groups: Any = None,
     ) -> MultivariateNormal:
         """Return the joint normal distribution of the field at new locations, as a GPyTorch object.
@@ -259,7 +262,7 @@ class Posterior(Predicting):
         those of the joint prediction. Its covariance is lazy, which means that means, variances and samples need no k x
         k matrix. That matrix is formed at once only if `x` requires a gradient or holds batches.
 
-        With a likelihood that is not Gaussian, it describes the latent field without any offset.
+        With a likelihood that is not Gaussian, it describes the latent field.
 
         Args:
             x: The new locations, `(k, d)`, or batches of them, `(..., k, d)`.
@@ -270,11 +273,12 @@ class Posterior(Predicting):
             task: The output to describe, as one label or number for all rows, or one for each row `(k,)`.
             mean_uncertainty: Whether to include the error of the mean's coefficients, as in `predict`.
             parameter_uncertainty: Whether to include the error of all the fitted parameters, as in `predict`.
+            offset: What is added to the mean of each new row, as in `predict`.
             groups: The groups of the new rows, as in `predict`.
 
         Returns:
             A `MultivariateNormal`, or a `MultitaskMultivariateNormal` if there are several outputs and no `task`. Its
-                batch axes are any replicates, followed by any batch axes of `x`.
+                batch axes are any replicates or classes, followed by any batch axes of `x`.
 
         Examples:
             >>> x = torch.linspace(0, 1, 30)
@@ -285,12 +289,68 @@ class Posterior(Predicting):
         """
         if noise and self.field.likelihood is not None:
             raise ValueError("New values of this likelihood are not normal. Use predict or sample with noise=True.")
-        given = RawData(x, task=task, covariates=covariates, noise_variance=noise_variance, groups=groups)
+        given = RawData(
+            x, task=task, covariates=covariates, noise_variance=noise_variance, offset=offset, groups=groups
+        )
         doubt = self._doubt(mean_uncertainty, parameter_uncertainty)
         mean, operator = self._joint(given, noise, is_joint(joint, x), doubt)
         if (outputs := self._shape.outputs) > 1 and task is None:
             return without_floor(MultitaskMultivariateNormal(mean.unflatten(-1, (-1, outputs)), operator))
         return without_floor(MultivariateNormal(mean, operator))
+
+    def total(
+        self,
+        x: Any,
+        weights: Any = None,
+        *,
+        by: Any = None,
+        covariates: Any = None,
+        task: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+        groups: Any = None,
+        mean_uncertainty: bool = True,
+        parameter_uncertainty: bool | None = None,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> Prediction:
+        """Predict a weighted sum of the expected values at some locations, such as the total or average of an area.
+
+        The errors of nearby locations go together, so the variance of a sum is not the sum of their variances. With a
+        likelihood that is not Gaussian, the expected values are probabilities, counts or amounts. The sum leaves out
+        the noise of single observations.
+
+        Args:
+            x: The locations, `(k, d)`, such as the centres of the cells of a grid.
+            weights: One number, or one for each row, `(k,)`, such as each cell's area. If `None`, it is 1. For an
+                average, pass `1 / k`.
+            by: A label for each row, `(k,)`. Each label then gets a sum of its own, in sorted order.
+            covariates: The covariates at the locations, `(k, q)`, if the field has any.
+            task: The output to sum, as in `predict`. If `None`, each output has its own sum.
+            offset: What is added to the mean or the latent value of each row, as in `predict`.
+            trials: The number of binomial trials in each row, as in `predict`.
+            groups: The groups of the rows, as in `predict`.
+            mean_uncertainty: Whether to include the error of the mean's coefficients, as in `predict`.
+            parameter_uncertainty: Whether to include the error of all the fitted parameters, as in `predict`.
+            draws: The number of joint draws behind the variance and the quantiles. Up to 3,000 Gaussian values need
+                none.
+            seed: The seed of those draws.
+
+        Returns:
+            A `Prediction` with the shape `([replicates,] [labels,] [outputs])`, which is `()` for a single sum.
+
+        Examples:
+            >>> x = torch.linspace(0, 1, 30)
+            >>> posterior = grf.fit(grf.RandomField(), x, 4 * x + 0.1 * torch.randn(30))
+            >>> posterior.total(x, 1 / 15, by=x > 0.5).mean.round()  # the average of each half
+            tensor([1., 3.], dtype=torch.float64)
+        """
+        check_count("draws", draws, 2)
+        check_count("seed", seed)
+        refuse_transforms("total")
+        given = RawData(x, task=task, covariates=covariates, offset=offset, trials=trials, groups=groups)
+        doubt = self._doubt(mean_uncertainty and not self.field.has_classes, parameter_uncertainty)
+        return total_of(self, given, weights, by, doubt, draws, seed)
 
     def update(
         self,
@@ -349,8 +409,8 @@ class Posterior(Predicting):
 
         Returns:
             A pandas table with the columns `group`, `label`, `mean` and `stddev`. `group` is the name of a column of
-                `groups`, or its number. Replicates add a column `replicate`, and outputs with means of their own add a
-                column `output`.
+                `groups`, or its number. Replicates add a column `replicate`, classes a column `class`, and outputs with
+                means of their own a column `output`.
 
         Examples:
             >>> x, vessel = torch.rand(60), ["Ada", "Bea", "Cy"] * 20
@@ -361,7 +421,10 @@ class Posterior(Predicting):
         """
         if self.groups is None:
             raise ValueError("The field was fitted without groups. Pass groups= to fit.")
-        return effects_table(self._ready()[1], self._usable_data(), self._names, self.tasks)
+        table = effects_table(self._ready()[1], self._usable_data(), self._names, self.tasks)
+        if self.field.has_classes:
+            table.insert(0, "class", [self.classes[number] for number in table.pop("replicate")])
+        return table
 
     def standard_errors(self, *, draws: int = DRAWS, seed: int = 0) -> dict[str, Tensor]:
         """Estimate how uncertain each trained parameter is.

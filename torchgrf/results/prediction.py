@@ -7,6 +7,7 @@ from functools import cached_property
 from statistics import NormalDist
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from torchgrf.base.tasks import in_order_of, read_tasks
 
 _NO_VALUES = "y must have at least one finite value and no inf; mark missing values with NaN."
 
+ALL_TERMS = "mae", "rmse", "crps", "interval", "coverage", "nll", "brier", "accuracy", "chance", "class"
 Terms = dict[str, Tensor]  # By score, what each of k values adds to it, `(k,)`.
 
 
@@ -25,7 +27,10 @@ class Prediction:
 
     Each entry describes a normal distribution by itself. For the correlation between locations, use
     `Posterior.distribution` or `Posterior.sample`. With a likelihood that is not Gaussian, a prediction of new
-    observations has the same members, but its `interval` and `log_prob` follow that likelihood.
+    observations has the same members, but its `interval`, `quantile`, `cdf` and `log_prob` follow that likelihood.
+
+    Index it as you would its `mean`: `prediction[:10]` is the prediction of the first ten rows, and `prediction[:, 0]`
+    that of the first output.
 
     Args:
         mean: The predicted means, in the layout of the training `y`, which is `([replicates,] k[, outputs])`.
@@ -86,8 +91,70 @@ class Prediction:
             >>> grf.Prediction(mean=torch.zeros(1), variance=torch.ones(1)).interval(0.95)
             (tensor([-1.9600]), tensor([1.9600]))
         """
-        half = normal_quantile(level) * self.stddev
-        return self.mean - half, self.mean + half
+        normal_quantile(level)
+        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+
+    def quantile(self, q: Any) -> Tensor:
+        """Return the least value that is not exceeded with at least a given probability.
+
+        Args:
+            q: The probability, between 0 and 1, or a list of m such probabilities.
+
+        Returns:
+            The quantiles, shaped like `mean`. A list adds a first axis of length m.
+
+        Examples:
+            >>> grf.Prediction(mean=torch.zeros(1), variance=torch.ones(1)).quantile(0.975)
+            tensor([1.9600])
+        """
+        shares = as_tensor("q", q)
+        if shares.ndim > 1 or not shares.numel() or not ((shares > 0) & (shares < 1)).all():
+            raise ValueError(f"q must lie between 0 and 1, such as 0.95, or be a list of such numbers; got {q!r}.")
+        return torch.stack(list(map(self._quantile, shares.tolist()))) if shares.ndim else self._quantile(shares.item())
+
+    def cdf(self, y: Any) -> Tensor:
+        """Return the probability of a value that is at most `y`. One minus that is the chance of exceeding it.
+
+        Args:
+            y: One threshold, one for each output, or an array shaped like `mean`.
+
+        Returns:
+            The probabilities, shaped like `mean`.
+
+        Examples:
+            >>> 1 - grf.Prediction(mean=torch.zeros(2), variance=torch.ones(2)).cdf([0.0, 1.0])
+            tensor([0.5000, 0.1587], dtype=torch.float64)
+        """
+        given = as_tensor("y", in_order_of("y", y, self.output_names), self.mean.device)
+        is_shared = given.ndim == 0 or (self._has_outputs() and given.shape == self.mean.shape[-1:])
+        y = given.expand_as(self.mean) if is_shared else read_truth(self, given)
+        found = self._shares_below(y.nan_to_num(0.0, 0.0, 0.0))[1]
+        return found.where(y.isfinite(), (y.sign() + 1) / 2).masked_fill(y.isnan(), torch.nan)
+
+    __iter__ = None  # Otherwise `mean, variance = prediction` would unpack two rows.
+
+    def __getitem__(self, key: Any) -> "Prediction":
+        key = key if isinstance(key, tuple) else (key,)
+        key = tuple(np.array(part) if hasattr(part, "to_numpy") else part for part in key)
+        places = torch.arange(self.mean.numel(), device=self.mean.device).reshape(self.mean.shape)[key]
+        found = self._picked(lambda values: values.flatten()[places])
+        outputs = torch.arange(self.mean.shape[-1] if self._has_outputs() else 0, device=places.device)
+        if len(outputs) and places.shape[-1:] == outputs.shape and (places % len(outputs) == outputs).all():
+            return self._with_outputs(found, places[..., 0] // len(outputs))
+        return found
+
+    def _with_outputs(self, picked: "Prediction", sites: Tensor) -> "Prediction":
+        """Return the prediction of all outputs at some `sites`, given the one that `_picked` has for their entries."""
+
+        def between() -> Tensor:
+            assert self.output_covariance is not None
+            return self.output_covariance.reshape(-1, *self.output_covariance.shape[-2:])[sites]
+
+        parts = picked.mean, picked.variance, between, self.output_names
+        return LazyPrediction(*parts, _behind_counts=self._behind_counts)
+
+    def _quantile(self, share: float) -> Tensor:
+        return self.mean + NormalDist().inv_cdf(share) * self.stddev
 
     def log_prob(self, y: Any) -> Tensor:
         """Return the log density of each value under its own predictive distribution.
@@ -120,8 +187,21 @@ class Prediction:
 
     def _shares_below(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """Return the probabilities of a value below `y`, and of one that is at most `y`."""
-        share = torch.special.ndtr((y - self.mean) / self.stddev)
-        return share, share
+        is_sure = self.variance == 0
+        share = torch.special.ndtr((y - self.mean) / self.stddev.where(~is_sure, 1.0))
+        return share.where(~is_sure, y > self.mean), share.where(~is_sure, y >= self.mean)
+
+    def _scored(self, y: Any, level: float) -> tuple[Terms, Tensor]:
+        """See `score_terms`."""
+        y = read_truth(self, y)
+        if y.isinf().any():
+            raise ValueError(_NO_VALUES)
+        y, seen = self._read(y), ~y.isnan()
+        return self._picked(lambda values: values[seen])._terms(y[seen], level) if seen.any() else {}, seen
+
+    def _unlike_tasks(self) -> dict[Any, Tensor]:
+        """If the outputs have different likelihoods, return by its label the marks of each one's entries."""
+        return {}
 
     def _terms(self, y: Tensor, level: float) -> Terms:
         """Return `score_terms` for values `(k,)` of which none is missing."""
@@ -192,8 +272,6 @@ def normal_quantile(level: float) -> float:
 
 def read_truth(prediction: Prediction, y: Any) -> Tensor:
     """Return the values `y` in the shape of `prediction`, from which theirs may differ by a last axis of one."""
-    if not isinstance(prediction, Prediction):
-        raise TypeError(f"prediction must come from posterior.predict; got {type(prediction).__name__}.")
     y = in_order_of("y", as_class_numbers(y, getattr(prediction, "_classes", ())), prediction.output_names)
     y, shape = as_tensor("y", y, prediction.mean.device), tuple(prediction.mean.shape)
     if shape not in (y.shape, (*y.shape, 1)) and y.shape != (*shape, 1):
@@ -224,6 +302,10 @@ def scores(prediction: Prediction, y: Any, *, level: float = 0.95, task: Any = N
     - `accuracy` is the share of classes that are right, and `auc` is the area under the ROC curve, which is given only
       if both classes occur. For these two, higher is better.
 
+    A categorical likelihood has `nll`, `accuracy` and `brier`, which sums the squared errors over the classes. If the
+    outputs have different likelihoods, each score is an average over the values that have it, and each task's own
+    scores follow under names such as `"rmse/price"`.
+
     See Gneiting and Raftery, *Strictly Proper Scoring Rules, Prediction, and Estimation*.
 
     Args:
@@ -244,17 +326,29 @@ def scores(prediction: Prediction, y: Any, *, level: float = 0.95, task: Any = N
         >>> found["mae"], found["coverage"]
         (1.25, 0.75)
     """
-    return average(score_terms(for_tasks(prediction, task), y, level)[0])
+    return scores_by_task(terms_by_task(for_tasks(prediction, task), y, level))
+
+
+def scores_by_task(*parts: dict[str, Terms]) -> dict[str, float]:
+    """Return the scores of all the `parts` together, each of which comes from `terms_by_task`."""
+    suffixes = dict.fromkeys(["", *(suffix for part in parts for suffix in part)])
+    found = {suffix: average(*(part.get(suffix, {}) for part in parts)) for suffix in suffixes}
+    return {name + suffix: value for suffix, own in found.items() for name, value in own.items()}
+
+
+def terms_by_task(prediction: Prediction, y: Any, level: float) -> dict[str, Terms]:
+    """Return all the `score_terms` under "", and under "/label" those of each task if their likelihoods differ."""
+    terms, seen = score_terms(prediction, y, level)
+    marks = {label: own[seen] for label, own in prediction._unlike_tasks().items() if own[seen].any()}
+    return {"": terms} | {f"/{label}": {k: part[own] for k, part in terms.items()} for label, own in marks.items()}
 
 
 @torch.no_grad()
 def score_terms(prediction: Prediction, y: Any, level: float) -> tuple[Terms, Tensor]:
     """Return the terms of the values in `y` that are not missing, and the marks of those in its shape."""
-    y = read_truth(prediction, y)
-    if y.isinf().any():
-        raise ValueError(_NO_VALUES)
-    y, seen = prediction._read(y), ~y.isnan()
-    return prediction._picked(lambda values: values[seen])._terms(y[seen], level) if seen.any() else {}, seen
+    if not isinstance(prediction, Prediction):
+        raise TypeError(f"prediction must come from posterior.predict; got {type(prediction).__name__}.")
+    return prediction._scored(y, level)
 
 
 def error_terms(error: Tensor) -> Terms:
@@ -279,6 +373,8 @@ def average(*parts: Terms) -> dict[str, float]:
         for name in filled[0]
         if all(name in part for part in filled)
     }
+    if terms.keys() == set(ALL_TERMS):  # The likelihoods are mixed, and NaN marks a value that has no such score.
+        terms = {name: values[~values.isnan()] for name, values in terms.items() if not values.isnan().all()}
     chance, truth = terms.pop("chance", None), terms.pop("class", None)
     found = {name: values.mean().item() ** (0.5 if name == "rmse" else 1) for name, values in terms.items()}
     if chance is not None and truth is not None and 0 < (ones := truth.sum().item()) < len(truth):
