@@ -31,9 +31,11 @@ def unstack(points: Tensor) -> tuple[Tensor, Tensor]:
 class Stacked(Kernel):
     """`kernel`, which has this many `outputs`, on points."""
 
-    def __init__(self, kernel: Kernel, outputs: int) -> None:
+    noise_correlation: Tensor | None = None  # (p, p), between the noises of the points at a site, if they have any
+
+    def __init__(self, kernel: Kernel, outputs: int, noise_correlation: Tensor | None = None) -> None:
         super().__init__()
-        self.base_kernel, self.outputs = kernel, outputs
+        self.base_kernel, self.outputs, self.noise_correlation = kernel, outputs, noise_correlation
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """Return the covariances `(..., n, m)` of the points `x1` `(..., n, d + 1)` and `x2`; `(..., n)` if `diag`."""
@@ -47,9 +49,14 @@ class Stacked(Kernel):
         return Structure([self.base_kernel], columns=[slice(0, -1)], exact=False)
 
 
-def on_points(kernel: Kernel, outputs: int) -> Kernel:
+def on_points(kernel: Kernel, outputs: int, noise_correlation: Tensor | None = None) -> Kernel:
     """Return `kernel`, which has this many `outputs`, as a kernel on points."""
-    return kernel if outputs == 1 else Stacked(kernel, outputs)
+    return kernel if outputs == 1 else Stacked(kernel, outputs, noise_correlation)
+
+
+def noise_correlation(kernel: Kernel) -> Tensor | None:
+    """Return the correlation `(p, p)` of the noise within a site that goes with a `kernel` on points, if any does."""
+    return kernel.noise_correlation if isinstance(kernel, Stacked) else None
 
 
 def warped_part(kernel: Kernel) -> Kernel | None:
@@ -66,7 +73,8 @@ def unwarped(kernel: Kernel, points: Tensor) -> tuple[Kernel, Tensor]:
     if warped_part(inner) is None:
         return kernel, points
     ((part, features),) = structure_of(inner).views(active_columns(inner, x))
-    return unwarped(on_points(part, outputs), features if outputs == 1 else torch.cat([features, points[:, -1:]], 1))
+    features = features if outputs == 1 else torch.cat([features, points[:, -1:]], 1)
+    return unwarped(on_points(part, outputs, noise_correlation(kernel)), features)
 
 
 def outputs_of(kernel: Kernel) -> int:

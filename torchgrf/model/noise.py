@@ -9,10 +9,25 @@ from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from torchgrf.base.arrays import as_tensor
-from torchgrf.base.parameters import HasMagnitude, HasVariance, is_free, one_per_output, try_setting
+from torchgrf.base.parameters import (
+    HasMagnitude,
+    HasVariance,
+    is_free,
+    one_per_output,
+    resize,
+    set_coefficients,
+    try_setting,
+)
 from torchgrf.base.roles import Role, log_limits
+from torchgrf.kernels.outputs import HasOutputs
+from torchgrf.kernels.radial import factor_to_shear, positive_definite, shear_to_factor
 
 _MOST_SHARES = 10
+_OWN_SHARE = 1e-3  # Of each output's noise. It keeps the likelihood finite if one output follows from the others.
+CORRELATED = (
+    "noise='correlated' needs Gaussian values without groups or known noise, and Exact(). Vecchia() can also fit it if "
+    "the kernel is Separable and no row has a gap. Otherwise use noise='nugget'."
+)
 
 
 def _limits(value: Tensor, steps: Tensor) -> Tensor:
@@ -87,6 +102,56 @@ class Nugget(HasVariance, HasMagnitude):
             The variances, `(n,)`, or `(n, p)` if each of p outputs has its own.
         """
         return self.variance.expand(len(x), *self.raw_variance.shape)
+
+
+class CorrelatedNoise(Nugget):
+    """A nugget whose errors in the outputs of one row go together, with a learned `correlation`."""
+
+    parameter_roles: ClassVar = {"raw_correlation": HasOutputs.parameter_roles["raw_output_correlation"]}
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.raw_correlation = nn.Parameter(torch.zeros(0, dtype=torch.float64))
+
+    def bind(self, outputs: int, shared: bool = False) -> None:
+        super().bind(outputs, shared)
+        if len(self.raw_correlation) != (pairs := outputs * (outputs - 1) // 2):
+            resize(self.raw_correlation, (pairs,), 0.0)
+
+    @property
+    def correlation(self) -> Tensor:
+        """The correlation `(p, p)` between the errors of one row. Assign a positive definite matrix to set it."""
+        outputs = (1 + math.isqrt(1 + 8 * len(self.raw_correlation))) // 2
+        factor = shear_to_factor(self.raw_correlation, outputs)
+        return (factor @ factor.T).lerp(torch.eye(outputs).to(factor), _OWN_SHARE)
+
+    @correlation.setter
+    def correlation(self, value: Any) -> None:
+        matrix = positive_definite("correlation", value)
+        own = torch.eye(len(matrix)).to(matrix) * _OWN_SHARE
+        factor = torch.linalg.cholesky(positive_definite("correlation, less 0.001 on its diagonal,", matrix - own))
+        set_coefficients(self.raw_correlation, "correlation", factor_to_shear(factor))
+
+    @property
+    def covariance(self) -> Tensor:
+        """The covariance `(p, p)` between the errors of one row."""
+        stddev = self.variance.sqrt().reshape(-1)
+        return self.correlation * stddev.outer(stddev)
+
+
+def noise_covariance(variance: Tensor, correlation: Tensor | None) -> Tensor:
+    """Return the matrix `(..., k, k)` for points that have this `variance` `(..., k)`, and that make whole sites."""
+    if correlation is None:
+        return variance.diag_embed()
+    sites = torch.eye(variance.shape[-1] // len(correlation)).to(variance)
+    return torch.kron(sites, correlation.contiguous()) * variance.sqrt()[..., None] * variance.sqrt()[..., None, :]
+
+
+def correlated(white: Tensor, correlation: Tensor | None) -> Tensor:
+    """Return standard normal draws `(..., k)` with any `correlation` within their sites, from independent ones."""
+    if correlation is None:
+        return white
+    return (white.unflatten(-1, (-1, len(correlation))) @ torch.linalg.cholesky(correlation).T).flatten(-2)
 
 
 class GapNoise(HasVariance, HasMagnitude):

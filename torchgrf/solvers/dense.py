@@ -1,6 +1,7 @@
 """Likelihood terms and kriging by one dense Cholesky factorisation."""
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -32,7 +33,7 @@ class DenseLayout(Layout):
 
     def factor(self, kernel: Kernel, x: Tensor, noise: Tensor) -> Factor:
         check_dense("An exact likelihood", len(x), MATRICES, USE_VECCHIA)
-        return _DenseFactor(_with_noise(kernel, x, noise), self.positions)
+        return DenseFactor(_with_noise(kernel, x, noise), self.positions)
 
     def select(self, positions: Tensor) -> Layout:
         return DenseLayout(self.rows, positions)
@@ -59,7 +60,9 @@ class _PlusDiagonal(torch.autograd.Function):
         return by_result, by_result.diagonal().clone()
 
 
-class _DenseFactor(StoredFactor):
+class DenseFactor(StoredFactor):
+    """The terms of a covariance `matrix`, or those at some `positions`."""
+
     def __init__(self, matrix: Tensor, positions: Tensor | None) -> None:
         self.matrix, self.lower = matrix, checked_cholesky(matrix, LEAST_PIVOT)
         self.positions = slice(None) if positions is None else positions
@@ -114,7 +117,7 @@ def _invert(lower: Tensor, out: Tensor) -> Tensor:
 class DensePredictor(Predictor):
     """Exact kriging."""
 
-    def __init__(self, problem: KrigingProblem, jitter: float) -> None:
+    def __init__(self, problem: KrigingProblem, jitter: float, with_noise: Callable[..., Tensor] = _with_noise) -> None:
         self.kernel, self.x = problem.kernel, problem.x
         check_dense("Exact prediction", len(self.x), 4, USE_VECCHIA)
         self.lower = self.x.new_empty(0, 0)
@@ -122,7 +125,7 @@ class DensePredictor(Predictor):
             prior = marginal_variance(self.kernel, self.x)
             self.lower, self.jitter = with_jitter(
                 lambda extra: checked_cholesky(
-                    _with_noise(self.kernel, self.x, problem.noise + extra * prior), LEAST_PIVOT
+                    with_noise(self.kernel, self.x, problem.noise + extra * prior), LEAST_PIVOT
                 ),
                 jitter,
             )

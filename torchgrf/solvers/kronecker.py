@@ -15,16 +15,17 @@ from torchgrf.base.compiling import as_array
 from torchgrf.data.observations import Pattern
 from torchgrf.data.sites import packed_sites
 from torchgrf.kernels.evaluate import covariance_matrix
-from torchgrf.kernels.stacked import outputs_of, stack
+from torchgrf.kernels.stacked import noise_correlation, outputs_of, stack
 from torchgrf.numerics.jitter import LEAST_PIVOT, SingularError, checked_cholesky
 from torchgrf.numerics.memory import check_dense
 from torchgrf.protocol.layout import Factor
 from torchgrf.protocol.predictor import KrigingProblem, Predictor
+from torchgrf.solvers.correlated import CorrelatedLayout, CorrelatedPredictor
 from torchgrf.solvers.dense import MATRICES, USE_VECCHIA, DenseLayout, DensePredictor
 from torchgrf.solvers.mixing import Basis, MixedPredictor, can_mix, mixable_parts
 
 
-def exact_layout(pattern: Pattern, restricted: bool = False) -> DenseLayout:
+def exact_layout(pattern: Pattern, restricted: bool = False, has_correlated_noise: bool = False) -> DenseLayout:
     """Return the terms of all rows of `pattern`, site by site, in an order that does not depend on that of the rows.
 
     A `restricted` likelihood differentiates the terms one by one, as one with groups does. Only the dense factor can.
@@ -35,6 +36,8 @@ def exact_layout(pattern: Pattern, restricted: bool = False) -> DenseLayout:
     order = table[np.random.default_rng(0).permutation(np.lexsort(labels.T[::-1]))].ravel()
     whole = order.min() >= 0 and table.shape[1] == outputs
     rows = pattern.rows[order[order >= 0]]
+    if has_correlated_noise:
+        return CorrelatedLayout(rows, pattern.slots()[order[order >= 0]] // outputs)
     may_mix = whole and not restricted and pattern.data.groups is None
     return _WholeSites(rows, pattern.data.shape.long) if may_mix else DenseLayout(rows)
 
@@ -46,7 +49,7 @@ def exact_predictor(problem: KrigingProblem, jitter: float) -> Predictor:
         check_dense("Exact prediction", len(problem.x) // outputs, 3 + outputs, USE_VECCHIA)
         with suppress(SingularError):  # The outputs are then collinear, which only the dense jitter can repair.
             return MixedPredictor.of(problem, lambda field: DensePredictor(field, jitter))
-    return DensePredictor(problem, jitter)
+    return (DensePredictor if noise_correlation(problem.kernel) is None else CorrelatedPredictor)(problem, jitter)
 
 
 def _stay_together(x: Tensor, outputs: int) -> bool:

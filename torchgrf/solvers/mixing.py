@@ -14,7 +14,8 @@ from torch import Tensor
 from torchgrf.data.sites import count_sites
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.kernels.separable import separable_parts
-from torchgrf.kernels.stacked import Stacked, outputs_of, unstack
+from torchgrf.kernels.stacked import Stacked, noise_correlation, outputs_of, unstack
+from torchgrf.model.noise import noise_covariance
 from torchgrf.numerics.jitter import LEAST_PIVOT, checked_cholesky
 from torchgrf.numerics.memory import check_dense
 from torchgrf.protocol.layout import Factor, Layout
@@ -65,12 +66,16 @@ class Basis:
     level: Tensor
 
     @classmethod
-    def of(cls, root: Tensor, noise: Tensor, level: Tensor) -> "Basis":
-        """For Gamma = root root', `noise` `(p,)` and R's mean diagonal `level`. Either Gamma or D may be singular."""
-        lower = checked_cholesky(root @ root.T + (noise / level).diag(), LEAST_PIVOT)
+    def of(cls, root: Tensor, noise: Tensor, level: Tensor, correlation: Tensor | None = None) -> "Basis":
+        """For Gamma = root root', `noise` `(p,)` with any `correlation`, and R's mean diagonal `level`.
+
+        Either Gamma or D may be singular.
+        """
+        errors = noise_covariance(noise, correlation)
+        lower = checked_cholesky(root @ root.T + errors / level, LEAST_PIVOT)
         identity = torch.eye(len(root)).to(root)
         whitening = torch.linalg.solve_triangular(lower, identity, upper=False)
-        shares = whitening * (noise / level) @ whitening.T
+        shares = whitening @ (errors / level) @ whitening.T
         values, rotation = torch.linalg.eigh(shares.detach()) if noise.any() else (noise.detach(), identity)
         shift = torch.zeros_like(values)
         if shares.requires_grad and noise.any():
@@ -78,9 +83,8 @@ class Basis:
             rotation = torch.linalg.eigh(shares + rotation * shift @ rotation.T).eigenvectors
         forward = rotation.T @ whitening
         signal = (forward @ root).square().sum(1).clamp_min(1e-100)
-        return cls(
-            forward, lower @ rotation, signal, forward.square() @ noise, lower.diagonal().log().sum(), shift, level
-        )
+        noise = (forward @ errors * forward).sum(1)
+        return cls(forward, lower @ rotation, signal, noise, lower.diagonal().log().sum(), shift, level)
 
     def separated(self) -> "Basis":
         """Return a basis whose fields are all slightly different, or this one if they are already.
@@ -134,7 +138,8 @@ class MixedPredictor(Predictor):
         return cls([build(each) for each in fields], mixing, problem.noise[: len(mixing)])
 
     def with_data(self, more: KrigingProblem) -> Predictor | None:
-        if not (can_mix(more) and torch.equal(more.noise[: self.outputs], self.noise)):
+        is_alike = torch.equal(more.noise[: self.outputs], self.noise) and noise_correlation(more.kernel) is None
+        if not (can_mix(more) and is_alike):
             return None
         fields = independent_fields(more)[0]  # For their kernel and sites. Their basis is not this one.
         unmixing = torch.linalg.inv(self.mixing)
@@ -210,7 +215,7 @@ def independent_fields(problem: KrigingProblem) -> tuple[list[KrigingProblem], T
     noise, level = root.new_zeros(outputs), root.new_ones(())
     if len(sites):
         noise, level = problem.noise[:outputs], marginal_variance(kernel, sites).mean().clamp_min(1e-300)
-    basis = Basis.of(root, noise, level)
+    basis = Basis.of(root, noise, level, noise_correlation(problem.kernel))
     fields = zip(basis.noise / basis.signal, basis.signal.sqrt(), basis.split(problem.residuals), strict=True)
     problems = [
         KrigingProblem(kernel, sites, ratio.expand(len(sites)), values / scale, rows) for ratio, scale, values in fields
@@ -232,6 +237,8 @@ class MixedLayout(Layout):
         owners: The rows `(u, p)` that their terms belong to. A minibatch must bring a site's terms together.
     """
 
+    takes_correlated_noise = True
+
     def __init__(self, table: Tensor, owners: Tensor, inner: Layout) -> None:
         self.table, self.owners, self.inner = table, owners, inner
         self.rows, self.terms = table[inner.rows].flatten(), owners[inner.terms].flatten()
@@ -249,7 +256,8 @@ class MixedLayout(Layout):
         sites = torch.cat([x[: len(noise) : outputs, :-1], x[len(noise) :, :-1]])
         with torch.no_grad():
             level = marginal_variance(parts[0], sites[:: len(sites) // 64 + 1]).mean().clamp_min(1e-300)
-        return parts[0], sites, Basis.of(parts[1], noise.reshape(-1, outputs).mean(0), level)
+        basis = Basis.of(parts[1], noise.reshape(-1, outputs).mean(0), level, noise_correlation(kernel))
+        return parts[0], sites, basis
 
     def factor(self, kernel: Kernel, x: Tensor, noise: Tensor) -> Factor:
         spatial, sites, basis = self._fields(kernel, x, noise)
