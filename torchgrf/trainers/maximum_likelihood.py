@@ -17,9 +17,11 @@ from torchgrf.data.observations import Observations
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.jitter import with_jitter
 from torchgrf.protocol.grouped import NO_GROUPED_BATCHES
+from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.protocol.method import Method, Minibatches, Trainer
 from torchgrf.protocol.objective import NO_RESTRICTED_BATCHES, Objective
 from torchgrf.protocol.report import NO_STOPPING_RULE
+from torchgrf.trainers.fisher_scoring import ScoringTrainer
 from torchgrf.trainers.full_batch import FullBatchTrainer
 
 
@@ -106,19 +108,17 @@ class FullLikelihood(MaximumLikelihood):
         return loss
 
 
-class ObjectiveMinibatches(Minibatches):
+class EpochsOfTerms(Minibatches):
     """Each epoch visits every site once. Between epochs, neighbours follow the metric and least squares finds the mean.
 
     A gradient step of one size could not suit mean coefficients, whose units are those of the data.
     """
 
-    def __init__(self, whole: FullBatchTrainer, batch_size: int, seed: int) -> None:
+    def __init__(self, whole: ScoringTrainer, mean: LeastSquares, batch_size: int, seed: int) -> None:
         super().__init__(whole.field)
-        if whole.loss.restricted:
-            raise ValueError(NO_RESTRICTED_BATCHES)
         if whole.data.groups is not None:
             raise ValueError(NO_GROUPED_BATCHES)
-        self.whole, self.seed, linear = whole, seed, set(whole.least_squares.parameters)
+        self.whole, self.mean, self.seed, linear = whole, mean, seed, set(mean.parameters)
         self.optimized = [parameter for parameter in whole.vector.parameters if parameter not in linear]
         self.status.notes, self.status.message = list(whole.status.notes), NO_STOPPING_RULE
         if whole.status.finished or not self.optimized:
@@ -132,16 +132,24 @@ class ObjectiveMinibatches(Minibatches):
         self.order: list[np.ndarray] = []
         mark_as_set(self.field)
 
+    @abstractmethod
+    def _loss_of(self, rows: np.ndarray) -> Tensor:
+        """Return the estimate of the whole loss from some `rows`."""
+
+    @abstractmethod
+    def _between_epochs(self) -> None:
+        """Bring up to date whatever the optimiser does not move."""
+
     def next_loss(self) -> Tensor:
         self.step()  # In case accumulated gradients span the end of an epoch.
         if not self.order:
             order = np.random.default_rng((self.seed, 11, len(self.status.history))).permutation(self.sites)
             self.order = np.array_split(order, self.batches)
-        batch, data = self.order[len(self.losses)], self.whole.data
+        batch = self.order[len(self.losses)]
         own = batch[own_part(len(batch))]
         weight = len(own) * rank_count() / len(batch)
         with sharded(False), self.whole.steadied():
-            loss = weight * self.whole.loss(data.shape.restore(data.y), terms=own)
+            loss = weight * self._loss_of(own)
         self.losses.append(averaged(loss.detach()).item())
         return loss
 
@@ -154,9 +162,7 @@ class ObjectiveMinibatches(Minibatches):
         self.status.history.append(sum(self.losses) / self.batches)
         self.losses, self.order = [], []
         with in_eval_mode(self.field):
-            self.whole.refresh()
-            if self.whole.least_squares.rank:
-                _, self.status.jitter = with_jitter(self.whole.solve_mean)
+            self._between_epochs()
 
     def get_extra_state(self) -> dict[str, Any]:
         return {**super().get_extra_state(), "losses": list(self.losses), "batches": self.batches}
@@ -166,3 +172,23 @@ class ObjectiveMinibatches(Minibatches):
             raise ValueError(f"The checkpoint has {state['batches']} batches an epoch. Resume with its batch_size.")
         super().set_extra_state(state)
         self.losses, self.order = list(state["losses"]), []
+
+
+class ObjectiveMinibatches(EpochsOfTerms):
+    """The minibatches of a Gaussian likelihood."""
+
+    whole: FullBatchTrainer
+
+    def __init__(self, whole: FullBatchTrainer, batch_size: int, seed: int) -> None:
+        if whole.loss.restricted:
+            raise ValueError(NO_RESTRICTED_BATCHES)
+        super().__init__(whole, whole.least_squares, batch_size, seed)
+
+    def _loss_of(self, rows: np.ndarray) -> Tensor:
+        data = self.whole.data
+        return self.whole.loss(data.shape.restore(data.y), terms=rows)
+
+    def _between_epochs(self) -> None:
+        self.whole.refresh()
+        if self.whole.least_squares.rank:
+            _, self.status.jitter = with_jitter(self.whole.solve_mean)
