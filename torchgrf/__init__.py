@@ -32,6 +32,7 @@ from torchgrf.methods.fixed_rank.method import FixedRank
 from torchgrf.methods.sps.method import GSPS, SPS
 from torchgrf.methods.sps.precision import sparse_precision
 from torchgrf.methods.variational.method import VariationalVecchia
+from torchgrf.methods.indicators import IndicatorKriging
 from torchgrf.methods.vecchia import Vecchia
 from torchgrf.model.field import RandomField
 from torchgrf.model.noise import Nugget
@@ -54,6 +55,7 @@ __all__ = [
     "GPHead",
     "GRFWarning",
     "Independent",
+    "IndicatorKriging",
     "KnotWeights",
     "MarginalLogLikelihood",
     "Matern",

@@ -16,6 +16,7 @@ from torchgrf.base.tasks import code_of, plain_label, read_tasks
 from torchgrf.kernels.description import Description
 from torchgrf.kernels.radial import on_sphere
 from torchgrf.kernels.stacked import FEW_OUTPUTS, site_covariance, stack
+from torchgrf.results.classes import ClassPrediction
 from torchgrf.results.observed import ObservedPrediction
 from torchgrf.results.posterior import Posterior
 from torchgrf.results.prediction import Prediction, for_tasks, read_truth, scores
@@ -123,8 +124,8 @@ def maps(
         at: On the grid, the values of the columns after the first two, `(d - 2,)`. If `None`, they are the medians of
             the data, or the commonest level of a category.
         resolution: The number of cells along each side of the grid.
-        output: With several outputs, the number of the one to show.
-        task: The label of the output to show, in place of its number.
+        output: With several outputs or classes, the number of the one to show.
+        task: The label of the output or class to show, in place of its number.
         replicate: With several replicates, the number of the one to show.
         axes: Two matplotlib axes, for the mean and for the standard deviation. If `None`, a new figure is made.
         **options: Keyword arguments of `Posterior.predict`, such as `covariates`, or `noise=True` for a map of
@@ -142,10 +143,11 @@ def maps(
     output, data = _chosen(posterior, output, task), posterior._data()
     name, seen = _output_name(posterior, output), ~data.y.isnan().all(0)
     sites = (data.sites[seen] if data.shape.long else data.observed_sites).cpu()
-    own = (data.output == output) & seen
+    own = ((data.output == output) | data.shape.by_class) & seen
     if data.shape.long or data.outputs > FEW_OUTPUTS:  # The other outputs would only cost time.
         options["task"] = posterior.tasks[output]
-    _check_index("replicate", replicate, len(posterior.y))
+    replicates = 1 if posterior.field.has_classes else len(posterior.y)
+    _check_index("replicate", replicate, replicates)
     labels, grid, where = _column_names(posterior), None, ""
     categories = Description(posterior.field.kernel, sites).category_columns
     if x is None:
@@ -167,10 +169,10 @@ def maps(
         raise ValueError("at places the grid, which x replaces. Pass one of them.")
     with torch.no_grad():
         found, x = posterior.predict(x, **options), as_array(posterior._reader().sites(x))
-    shape = len(posterior.y), len(x), -1
+    shape, has_interval = (replicates, len(x), -1), len(labels) == 1 and not isinstance(found, ClassPrediction)
     *panels, lower, upper = (
         as_array(part).reshape(shape)[replicate, :, 0 if "task" in options else output]
-        for part in (found.mean, found.stddev, *(found.interval() if len(labels) == 1 else (found.mean,) * 2))
+        for part in (found.mean, found.stddev, *(found.interval() if has_interval else (found.mean,) * 2))
     )
     if axes is None:
         axes = _axes(None, 2, (11, 4.2))
@@ -196,7 +198,7 @@ def maps(
         ax.set_ylabel(labels[1], **_AS_TYPED)
         ax.set_aspect(_aspect(posterior, sites))
         ax.figure.colorbar(image, ax=ax)
-    if len(labels) == 1:
+    if has_interval:
         order = x[:, 0].argsort()
         axes[0].fill_between(x[order, 0], lower[order], upper[order], alpha=0.3, label="95% interval")
         own = own & (not is_latent)  # The values are on another scale.
@@ -210,7 +212,7 @@ def calibration(prediction: Prediction, y: Any, *, task: Any = None, ax: Any = N
 
     A well calibrated prediction follows the diagonal. Below the diagonal its intervals are too narrow, and above it
     they are too wide. A count that lies at the end of an interval counts as partly inside. For two classes, the plot
-    shows how often class 1 occurs against its predicted probability.
+    shows how often class 1 occurs against its predicted probability, and for more it pools all of them.
 
     Args:
         prediction: A prediction at held-out locations, made with `noise=True` if the values are noisy.
@@ -229,6 +231,10 @@ def calibration(prediction: Prediction, y: Any, *, task: Any = None, ax: Any = N
         >>> figure = grf.plots.calibration(prediction, y[50:])
     """
     prediction = for_tasks(prediction, task)
+    if isinstance(prediction, ClassPrediction):
+        truth = prediction._memberships(y)
+        chances, classes = (as_array(part[~truth.isnan()]) for part in (prediction.mean, truth))
+        return _reliability(chances, classes, scores(prediction, y), _axes(ax, size=(5, 4.8)))
     found, truth = scores(prediction, y), prediction._read(read_truth(prediction, y))
     seen = ~truth.isnan()
     prediction, truth, ax = (
@@ -236,6 +242,7 @@ def calibration(prediction: Prediction, y: Any, *, task: Any = None, ax: Any = N
         truth[seen],
         _axes(ax, size=(5, 4.8)),
     )
+    prediction = prediction[:]  # If all the values are of one output, it takes on that one's likelihood.
     if isinstance(prediction, ObservedPrediction) and prediction._has_two_classes():
         return _reliability(as_array(prediction.mean), as_array(truth), found, ax)
     below, at_most = map(as_array, prediction._shares_below(truth))
@@ -267,7 +274,7 @@ def _reliability(chances: np.ndarray, classes: np.ndarray, found: dict[str, floa
     )
     ax.plot([0, 1], [0, 1], "k", linewidth=0.8)
     ax.plot(predicted, seen, "o-", clip_on=False, label=f"{len(classes):,} values")
-    ax.set(xlabel="predicted probability of class 1", ylabel="share of values in class 1", xlim=(0, 1), ylim=(0, 1))
+    ax.set(xlabel="predicted probability of a class", ylabel="share of values in that class", xlim=(0, 1), ylim=(0, 1))
     ax.set_title(f"Calibration: log loss {found['nll']:.3f}, Brier score {found['brier']:.3f}")
     ax.legend(loc="lower right")
     return ax.figure
@@ -376,7 +383,10 @@ def _check_index(name: str, index: int, count: int) -> None:
 
 
 def _output_name(posterior: Posterior, output: int) -> str:
-    _check_index("output", output, count := _checked(posterior).field.outputs)
+    if _checked(posterior).field.has_classes:
+        _check_index("output", output, len(posterior.classes))
+        return f"class {posterior.classes[output]}"
+    _check_index("output", output, count := posterior.field.outputs)
     if count == 1:
         return (posterior._names.get("y") or ("y",))[0]
     label = posterior.tasks[output]
@@ -389,7 +399,8 @@ def _chosen(posterior: Posterior, output: int, task: Any) -> int:
         return output
     if output:
         raise ValueError("task and output both choose the output. Pass one of them.")
-    tasks = read_tasks(task, torch.empty(1), _checked(posterior).field.outputs, posterior._labels())
+    labels = posterior.classes if _checked(posterior).field.has_classes else posterior._labels()
+    tasks = read_tasks(task, torch.empty(1), max(len(labels), posterior.field.outputs), labels)
     assert tasks is not None
     return int(tasks.numbers)
 

@@ -10,18 +10,23 @@ from scipy.sparse import issparse
 from scipy.special import softmax
 
 from torchgrf.base.arrays import as_tensor
+from torchgrf.base.classes import Memberships
 from torchgrf.base.compiling import as_array
 from torchgrf.base.frames import column_labels, to_array
 from torchgrf.base.limits import check_limit
-from torchgrf.base.tasks import in_order_of
-from torchgrf.fitting.choosing import automatic_field
-from torchgrf.fitting.fit import fit
+from torchgrf.base.tasks import in_order_of, plain_label
+from torchgrf.data.extras import RawData
+from torchgrf.fitting.choosing import automatic_field, has_correlated_noise
+from torchgrf.fitting.fit import fit, read_training_data
 from torchgrf.fitting.weighted import fit_weighted
 from torchgrf.kernels.matern import Matern
 from torchgrf.kernels.separable import for_outputs
+from torchgrf.model.encoding import Encoding
 from torchgrf.model.field import RandomField
 from torchgrf.model.likelihoods.discrete import WeightedBernoulli
+from torchgrf.model.noise import Nugget
 from torchgrf.protocol.method import Method
+from torchgrf.results.posterior import Posterior
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
@@ -55,8 +60,10 @@ class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             learned covariance between them.
         mean: `"zero"`, `"constant"`, `"linear"` or a module, as in `RandomField`.
         noise: `"nugget"`, a module that gives variances, or `None`, as in `RandomField`. A likelihood that is not
-            Gaussian has noise of its own, and gets a nugget only if you pass a `Nugget`.
-        likelihood: The distribution of the targets, such as `"poisson"` or `"student_t"`, as in `RandomField`.
+            Gaussian has noise of its own, and gets a nugget only if you pass a `Nugget`. Without a `method`, `"nugget"`
+            gives way to `"correlated"` if the errors of several outputs plainly go together.
+        likelihood: The distribution of the targets, such as `"poisson"` or `"student_t"`, as in `RandomField`. It
+            may be a list with one for each column of `y`, or a dict by their names.
         method: How to fit and predict. If `None`, it is chosen as in `torchgrf.fit`.
         rank: The rank of the covariance between outputs, as in `Separable`. If `None`, it is full for up to ten
             outputs, and 5 for more, unless `"auto"` chooses it.
@@ -110,6 +117,8 @@ class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         values = _targets(y)
         if len(X) != len(values):
             raise ValueError(f"X has {len(X)} rows, but y has {len(values)}. Give y one row for each.")
+        if isinstance(self.likelihood, str) and self.likelihood == "categorical":
+            raise ValueError("A regressor has no classes. Use GRFClassifier.")
         kernel, mean, noise, likelihood = copy.deepcopy((self.kernel, self.mean, self.noise, self.likelihood))
         noise = "auto" if noise == "nugget" else noise
         kernel = Matern(1.5, metric="diagonal") if kernel is None else kernel
@@ -118,9 +127,13 @@ class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         else:
             kernel = for_outputs(kernel, self.n_features_in_, values[0].size, self.rank)
             field = RandomField(kernel, mean, noise, likelihood=likelihood)
-        takes_weights = field.likelihood is None and field.nugget is not None
+        takes_weights = field.likelihood is None and type(field.noise) is Nugget
         X, y, weights = _weighted_rows(X, y if column_labels(y) else values, sample_weight, takes_weights)
         if weights is None or not np.ptp(weights):
+            if noise == "auto" and self.method is None and field.outputs > 1 and field.automatic is None:
+                twin = copy.deepcopy(field)
+                if has_correlated_noise(twin, read_training_data(twin, RawData(X, y))[0]):
+                    field = RandomField(kernel, mean, "correlated")
             self.posterior_, self._noise_variance = fit(field, X, y, self.method, progress=False), None
         elif takes_weights:
             self.posterior_, self._noise_variance = fit_weighted(field, X, y, weights, self.method)
@@ -189,23 +202,26 @@ class GRFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
 
 class GRFClassifier(ClassifierMixin, BaseEstimator):
-    r"""A scikit-learn classifier that fits a latent Gaussian random field with a Bernoulli likelihood.
+    r"""A scikit-learn classifier that fits latent Gaussian random fields.
 
     With two classes, the second has the probability $\operatorname{sigmoid}(f(x))$, averaged over the posterior of the
-    latent field $f$. With more classes, each gets a field of its own against all the rest, and their probabilities are
-    normalised to sum to one. `X` needs no scaling, a frame may have text, categories, dates and gaps, and the labels
-    may be of any kind.
+    latent field $f$. With more classes, the likelihood is `"categorical"`. That takes neither a `mean` beyond a
+    constant nor a `likelihood` module, so with those each class is fitted against the rest. `X` needs no scaling, a
+    frame may have text, categories, dates and gaps, and the labels may be of any kind.
 
     Args:
         kernel: The covariance kernel of the latent field, or `"auto"` to choose it from the data. If `None`, it is
             `Matern(1.5, metric="diagonal")`.
         mean: `"zero"`, `"constant"`, `"linear"` or a module, as in `RandomField`.
-        method: A `VariationalVecchia`, or `None` for one with its default settings.
-        likelihood: `"bernoulli"`, or a module for two classes, such as GPyTorch's `BernoulliLikelihood()`.
+        method: How to fit and predict. If `None`, it is chosen as in `torchgrf.fit`.
+        likelihood: `"bernoulli"`, which is for two classes and gives way to `"categorical"` for more; or a module for
+            two classes, such as GPyTorch's `BernoulliLikelihood()`.
 
     Attributes:
         classes_ (ndarray): The labels, in sorted order.
-        posteriors_ (list): What `torchgrf.fit` returned for each class, or with two classes for the second alone.
+        posterior_ (Posterior | None): What `torchgrf.fit` returned, unless each class was fitted against the rest.
+        posteriors_ (list): The fit of each class against the rest, or with two classes that of the second alone. After
+            a categorical fit, these fits are made when you first read them.
 
     Examples:
         >>> from torchgrf.sklearn import GRFClassifier
@@ -250,21 +266,44 @@ class GRFClassifier(ClassifierMixin, BaseEstimator):
         X, y = _features(self, X, training=True), _classes(y)
         check_consistent_length(X, y)
         check_classification_targets(y)
-        X, y, weights = _weighted_rows(X, y, sample_weight, self.likelihood == "bernoulli")
-        if self.likelihood != "bernoulli" and (weights is not None or isinstance(self.likelihood, str)):
-            raise ValueError("likelihood must be 'bernoulli', or without sample_weight a module for two classes.")
+        is_named = self.likelihood in ("bernoulli", "categorical")
+        X, y, weights = _weighted_rows(X, y, sample_weight, is_named)
+        if not is_named and (weights is not None or isinstance(self.likelihood, str)):
+            raise ValueError(
+                "likelihood must be 'bernoulli' or 'categorical', or without sample_weight a module for two classes."
+            )
         classes, numbers = np.unique(y, return_inverse=True)
         if len(classes) < 2:
             raise ValueError(f"y has one class only, {classes[0]}. Add rows of another.")
         check_limit("y", len(classes), "classes", "If it holds amounts, use GRFRegressor.")
-        posteriors = []
-        for number in range(len(classes)) if len(classes) > 2 else [1]:
-            likelihood = copy.deepcopy(self.likelihood) if weights is None else WeightedBernoulli()
-            field = RandomField(*copy.deepcopy((self.kernel, self.mean)), likelihood=likelihood)
-            values = (numbers == number) * (1 if weights is None else weights)
-            posteriors.append(fit(field, X, values, self.method, trials=weights, progress=False))
-        self.classes_, self.posteriors_ = classes, posteriors
+        memberships = np.eye(len(classes))[numbers] * (1.0 if weights is None else weights[:, None])
+        rows = copy.deepcopy(X), memberships, weights
+        if is_named and self.mean in ("zero", "constant") and (len(classes) > 2 or self.likelihood == "categorical"):
+            field = RandomField(copy.deepcopy(self.kernel), self.mean, likelihood="categorical")
+            field.encoding = Encoding(classes=tuple(map(plain_label, classes)))
+            self.posterior_ = fit(field, X, Memberships(torch.from_numpy(memberships)), self.method, progress=False)
+            vars(self).pop("posteriors_", None)
+            self._rows = rows
+        else:
+            self.posteriors_ = self._against_the_rest(*rows)
+            self.posterior_ = self.posteriors_[0] if len(classes) == 2 else None
+        self.classes_ = classes
         return self
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "posteriors_" or "_rows" not in vars(self):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        self.posteriors_ = self._against_the_rest(*self._rows)
+        return self.posteriors_
+
+    def _against_the_rest(self, X: Any, memberships: np.ndarray, weights: np.ndarray | None) -> list[Posterior]:
+        posteriors = []
+        for values in memberships.T[memberships.shape[1] == 2 :]:
+            likelihood = "bernoulli" if isinstance(self.likelihood, str) else copy.deepcopy(self.likelihood)
+            kernel, mean = copy.deepcopy((self.kernel, self.mean))
+            field = RandomField(kernel, mean, likelihood=likelihood if weights is None else WeightedBernoulli())
+            posteriors.append(fit(field, X, values, self.method, trials=weights, progress=False))
+        return posteriors
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Predict the probability of each class.
@@ -277,6 +316,8 @@ class GRFClassifier(ClassifierMixin, BaseEstimator):
         """
         check_is_fitted(self)
         X = _features(self, X)
+        if (posterior := vars(self).get("posterior_")) is not None and posterior.field.has_classes:
+            return as_array(posterior.predict(X, noise=True, joint=False).mean)
         found = [posterior.predict(X, noise=True, joint=False) for posterior in self.posteriors_]
         ones = torch.ones_like(found[0].mean)
         logs = [found[0].log_prob(0 * ones)] if len(found) == 1 else []

@@ -1,13 +1,18 @@
 """How a head is trained: the loss of one batch, and the units of its targets."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import torch
 from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
+from torchgrf.base.arrays import as_tensor
 from torchgrf.base.modules import in_eval_mode
 from torchgrf.base.parameters import mark_as_set, try_setting
 from torchgrf.base.sharding import gathered
+from torchgrf.base.tasks import Tasks, listing
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.separable import separable_parts
 from torchgrf.methods.vecchia import Vecchia
@@ -43,9 +48,39 @@ def _flat_log(value: Tensor) -> Tensor:
     return value.log() / _NOISE_SPEED
 
 
-def batch_loss(field: RandomField, data: Observations) -> Tensor:
-    """Return the negative log-likelihood of `data` per value. Only for a very large batch is it not exact."""
+def weights_of(field: RandomField, y: Tensor, tasks: Tasks | None, of_rows: Any, of_tasks: Any) -> Tensor | None:
+    """Return how much each of the targets `y` counts, in their shape, or `None` if no weights are given."""
+    if of_rows is None and of_tasks is None:
+        return None
+    if isinstance(of_tasks, Mapping):
+        labels = field.output_order or range(field.outputs)
+        if unknown := [label for label in of_tasks if label not in labels]:
+            raise ValueError(f"task_weights has the key {listing(unknown)}, but the tasks are {listing(labels)}.")
+        of_tasks = [of_tasks.get(label, 1.0) for label in labels]
+    by_row, by_task = _weights("weights", of_rows, len(y), y), _weights("task_weights", of_tasks, field.outputs, y)
+    return (by_row[:, None] * by_task if tasks is None else by_row * by_task[tasks.numbers]).reshape(y.shape)
+
+
+def _weights(name: str, value: Any, count: int, like: Tensor) -> Tensor:
+    weights = like.new_ones(count) if value is None else as_tensor(name, value, like.device).flatten()
+    if len(weights) != count or not (weights.isfinite() & (weights >= 0)).all():
+        raise ValueError(f"{name} must be {count} finite numbers, none of them negative; got {len(weights)} numbers.")
+    return weights
+
+
+def batch_loss(field: RandomField, data: Observations, shares: Tensor | None = None) -> Tensor:
+    """Return the negative log-likelihood of `data` per value. Only for a very large batch is it not exact.
+
+    It is a mean over each value's density given the earlier ones, in which they may have unequal `shares` `(n,)`.
+    """
     pattern, count = data.patterns()[0], data.count
+    if shares is not None:
+        group = TermGroup.of(DenseLayout(pattern.rows), pattern)
+        errors, variance = with_jitter(lambda extra: group.factor(field, extra))[0].evaluate(
+            group.data.residuals(field)
+        )
+        terms = errors[:, 0].square() / variance + (2 * torch.pi * variance).log()
+        return shares[pattern.rows] @ terms / 2 - field.log_prior() / count
     is_complete = count == len(data.x) and not data.shape.long and data.outputs > 1
     layout: Layout
     if is_complete and len(data.sites) <= _MOST_DENSE and separable_parts(field.kernel):
@@ -61,8 +96,8 @@ def batch_loss(field: RandomField, data: Observations) -> Tensor:
     return negative_log_likelihood(field, [group], [deviance], 1.0) / count
 
 
-def start_from_batch(field: RandomField, z: Tensor) -> list[Kernel]:
-    """Start the unset parameters of `field` for standardised targets at the features `z` `(n, d)` of all ranks.
+def start_from_batch(field: RandomField, z: Tensor, variance: float) -> list[Kernel]:
+    """Start the unset parameters of `field` for values with this `variance` at the features `z` `(n, d)` of all ranks.
 
     Features that are being trained may start tiny, and outgrow a lengthscale that suits them in a single step. They
     are taken to have the least spread of an ordinary network's. The kernels that were started so are returned.
@@ -71,7 +106,7 @@ def start_from_batch(field: RandomField, z: Tensor) -> list[Kernel]:
     stretch = _stretch(z) if is_trained else 1.0
     with torch.no_grad(), in_eval_mode(field):
         started = start_lengthscales(field.kernel, stretch * z)
-        start_variances(field, z, z.new_ones(field.outputs), _NOISE_SHARE)
+        start_variances(field, z, z.new_full((field.outputs,), variance), _NOISE_SHARE)
     mark_as_set(field)
     return started if stretch > 1 else []
 
@@ -153,6 +188,10 @@ class TargetUnits(nn.Module):
                 self.center[number], self.scale[number], self.settled[number] = own.mean().item(), own.std().item(), 1.0
             else:
                 self._seen[number] = different
+
+    def stacked(self) -> Tensor:
+        """Return the `center`, the `scale`, and the `scale` again, which calibration may change, as `(3, p)`."""
+        return torch.stack([self.center, self.scale, self.scale])
 
     def standardized(self, y: Tensor, output: Tensor | slice) -> Tensor:
         """Return `y` in standard units, given the `output` of each of its entries or columns."""

@@ -118,6 +118,7 @@ class ValueShape:
     column: bool  # Whether there is an axis of outputs.
     outputs: int = 1
     long: bool = False  # Whether each row has one of the outputs, rather than all.
+    by_class: bool = False  # Whether the replicates stand for classes, whose axis the caller has last.
 
     @property
     def per_row(self) -> int:
@@ -126,6 +127,8 @@ class ValueShape:
 
     def restore(self, values: Tensor) -> Tensor:
         """Return `values` `(..., replicates, points)` in the caller's layout."""
+        if self.by_class:
+            return values.mT
         values = values.squeeze(-2) if self.replicates is None else values
         return values.unflatten(-1, (values.shape[-1] // self.per_row, self.per_row)) if self.column else values
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchgrf.base.errors import warn
 from torchgrf.model.likelihoods.family import refuse_rows
 
-LOG_LINKS = "poisson", "negative_binomial", "gamma"
+LOG_LINKS = "poisson", "negative_binomial", "gamma", "tweedie"
 _MOST_LOGARITHM = 100
 _MOST_RANGE = 30  # Of the logarithms of one output's exposures. It is a ratio of 1e13.
 _LEAST_SPREAD = 0.5  # Of offsets. Below it, a mistake does little harm and is hard to see.
@@ -27,7 +27,7 @@ def doubt_offset(offset: Tensor, y: Tensor, output: Tensor) -> list[str]:
 
     All three arguments are `(k,)`. Each `output` has a rate of its own.
     """
-    if not (offset > 0).all() or offset.std(correction=0) < _LEAST_SPREAD or (y > 0).sum() < _FEWEST:
+    if (y > 0).sum() < _FEWEST or not (offset > 0).all() or offset.std(correction=0) < _LEAST_SPREAD:
         return []
 
     def deviance(exposure: Tensor) -> Tensor:

@@ -8,22 +8,21 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchgrf.base.arrays import as_tensor, read_matrix, rows_with
 from torchgrf.base.errors import Advice
 from torchgrf.base.tasks import in_order_of
 from torchgrf.data.exposures import LOG_LINKS, check_logarithms
 from torchgrf.data.groups import read_groups
-from torchgrf.model.likelihoods.choice import family_of
 from torchgrf.model.likelihoods.discrete import WeightedBernoulli, read_counts
+from torchgrf.model.likelihoods.family import Fitted, read_by_task
 
 BY_ROW = ("covariates", "groups")  # In a table these are `(points, q)`, and all replicates share them.
 # In a table these are `(1 or replicates, points)`. Each is listed with what stands where there is no value.
 BY_VALUE = {"noise_variance": 0.0, "offset": 0.0, "trials": 1.0}
 EXTRAS = (*BY_ROW, *BY_VALUE)
 _ARGUMENTS = "x", "y", "task", *EXTRAS
-_GAUSSIAN_OFFSET = "offset is for a likelihood that is not Gaussian. Subtract it from y, and add it to the results."
 
 
 class RawData:
@@ -62,7 +61,7 @@ class RawData:
 
 
 def read_extras(
-    given: Mapping[str, Any], x: Tensor, needed: Tensor, likelihood: nn.Module | None = None, are_new: bool = False
+    given: Mapping[str, Any], x: Tensor, needed: Tensor, family: Fitted | None = None, are_new: bool = False
 ) -> dict[str, Tensor]:
     """Return those of the `given` extras that are not `None`, checked and as a table holds them.
 
@@ -72,6 +71,9 @@ def read_extras(
         are_new: Whether the rows are to be predicted, in which case they need not say what their groups are.
     """
     found, per_row = {}, needed.shape[2]
+    refused = [name for name in ("covariates", "noise_variance", "offset") if given.get(name) is not None]
+    if refused and family is not None and family.name == "categorical":
+        raise ValueError(f"{refused[0]} cannot go with a categorical likelihood. Add any such columns to x instead.")
     by_row = read_covariates(given.get("covariates"), x), read_groups(given.get("groups"), x, are_new)
     for name, part in zip(BY_ROW, by_row, strict=True):
         if part is not None:
@@ -79,16 +81,14 @@ def read_extras(
     if (known := read_noise_variance(given.get("noise_variance"), x, per_row)) is not None:
         found["noise_variance"] = _covering(known, needed)
     if given.get("offset") is not None:
-        if likelihood is None:
-            raise ValueError(Advice(f"<gaussian_offset|{_GAUSSIAN_OFFSET}>"))
         found["offset"] = _for_each_value("offset", given["offset"], needed)
     if given.get("trials") is not None:
-        if likelihood is None or not family_of(likelihood).takes_trials:
+        if family is None or not family.takes_trials:
             raise ValueError(
                 Advice("trials is for RandomField(likelihood='binomial'). Use that, or leave <trials> out.")
             )
         trials = _for_each_value("trials", given["trials"], needed)
-        if not isinstance(likelihood, WeightedBernoulli):
+        if not isinstance(family, WeightedBernoulli):
             trials = read_counts("trials", trials, "Pass the number of trials behind each value")
         found["trials"] = trials
     return {name: part.flatten(1) for name, part in found.items()}
@@ -151,16 +151,20 @@ def _for_each_value(name: str, value: Any, needed: Tensor) -> Tensor:
     return values.where(needed, BY_VALUE[name])
 
 
-def check_training_values(likelihood: nn.Module, y: Tensor, extras: dict[str, Tensor]) -> Tensor:
-    """Return `y` `(replicates, n, p)` as the `likelihood` takes it, if that and the `extras` suit each other."""
-    family = family_of(likelihood)
-    offset, trials = (extras[name].reshape(y.shape) if name in extras else None for name in ("offset", "trials"))
-    if family.takes_trials and trials is None:
+def check_training_values(
+    family: Fitted, y: Tensor, output: Tensor, labels: tuple[Any, ...], extras: dict[str, Tensor]
+) -> Tensor:
+    """Return `y` `(replicates, n, p)` as the `family` takes it, if that and the `extras` suit each other.
+
+    The `output` of each value is shaped like `y`, and the outputs have these `labels`.
+    """
+    if family.takes_trials and "trials" not in extras:
         remedy = Advice("<trials|trials=>, the number behind each value. For one, use <bernoulli|'bernoulli'>.")
         raise ValueError("The binomial likelihood needs " + remedy)
-    y = family.read(y, trials)
-    if offset is not None and family.name in LOG_LINKS:
-        check_logarithms(offset, y)
+    own = family.row_parameters(output.flatten(), extras["trials"].flatten() if "trials" in extras else None)
+    y = read_by_task(family, y, [column.reshape(y.shape) for column in own], output, labels)
+    if "offset" in extras:
+        check_logarithms(extras["offset"].reshape(y.shape) * family.marks(output, *LOG_LINKS), y)
     return y
 
 

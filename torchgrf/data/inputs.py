@@ -10,7 +10,7 @@ from gpytorch.likelihoods import BernoulliLikelihood
 from torch import Tensor
 
 from torchgrf.base.arrays import ColumnNames, as_tensor, matched_by_name, name_rows, time_label
-from torchgrf.base.classes import as_class_numbers, text_labels
+from torchgrf.base.classes import as_class_numbers, classes_of, text_labels
 from torchgrf.base.errors import Advice
 from torchgrf.base.frames import (
     column_labels,
@@ -31,6 +31,7 @@ from torchgrf.kernels.radial import RadialKernel, on_sphere
 from torchgrf.kernels.structure import structure_of
 from torchgrf.model.encoding import Column, Encoding
 from torchgrf.model.field import RandomField
+from torchgrf.model.likelihoods.mixed import Mixed
 from torchgrf.model.means import ConstantMean, LinearMean
 from torchgrf.model.noise import GapNoise, Nugget
 
@@ -88,7 +89,9 @@ def encoded(field: RandomField, given: RawData) -> RawData:
     for name, table in tables.items():
         if table is not None and table.names != tuple(column.name for column in getattr(known, name)):
             learned[name] = _learned(name, table, has_constant=isinstance(field.mean, ConstantMean | LinearMean))
-    if labels := text_labels(given.y):
+    if field.has_classes and given.y is not None:
+        learned["classes"] = classes_of(given.y, known.classes)
+    elif labels := text_labels(given.y):
         learned["classes"] = _classes(field, labels, known.classes)
     encoding = replace(known, **learned)
     if field.encoding is not None or not encoding.is_plain():
@@ -147,7 +150,7 @@ def time_column(names: ColumnNames, columns: int) -> int | None:
     """Return the one among so many `columns` of x that says when a row was observed, if their `names` show which."""
     dated = [number for number in range(columns) if time_label("x", number) in (names.get("times") or ())]
     named = [number for number, name in enumerate(names.get("x") or ()) if _TIME.fullmatch(name)]
-    found = dated or named or range(columns)
+    found = [number for number in dated if number in named] or dated or named or range(columns)
     return found[0] if len(found) == 1 else None
 
 
@@ -170,12 +173,14 @@ def _has_gaps(name: str, table: Inputs) -> bool:
 def _classes(field: RandomField, labels: list[Any], known: tuple[Any, ...]) -> tuple[Any, ...]:
     likelihood = field.likelihood
     if getattr(likelihood, "name", None) != "bernoulli" and not isinstance(likelihood, BernoulliLikelihood):
-        remedy = "For two classes, use <two_classes|RandomField(likelihood='bernoulli')>."
+        remedy = "For two classes, use <two_classes|RandomField(likelihood='bernoulli')>, and for more, 'categorical'."
+        if isinstance(likelihood, Mixed):
+            remedy = "Beside outputs of other kinds, write two classes as 0 and 1, or as False and True."
         raise TypeError(f"y holds text, such as {labels[0]!r}. " + Advice(remedy))
     if set(labels) <= set(known):
         return known
     if len(labels) != 2:
-        remedy = "Add rows of another" if len(labels) < 2 else "For more, use torchgrf.sklearn.GRFClassifier"
+        remedy = "Add rows of another" if len(labels) < 2 else "For more, use likelihood='categorical'"
         raise ValueError(f"y needs two classes, but has {listing(labels)}. {remedy}.")
     return tuple(labels)
 
@@ -236,7 +241,7 @@ def _numbers(argument: str, name: Any, array: np.ndarray) -> np.ndarray:
 
 def _as_numbers(field: RandomField, encoding: Encoding, given: RawData) -> dict[str, Any]:
     """Return those of the `given` arguments that the `encoding` changes."""
-    found = {"y": as_class_numbers(given.y, encoding.classes)}
+    found = {} if field.has_classes else {"y": as_class_numbers(given.y, encoding.classes)}
     for name in INPUTS:
         columns = getattr(encoding, name)
         if not columns or (table := Inputs.read(name, getattr(given, name))) is None:

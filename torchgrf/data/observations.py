@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchgrf.base.arrays import ValueShape, read_matrix, read_values
+from torchgrf.base.classes import Memberships
 from torchgrf.base.compiling import as_array
 from torchgrf.base.frames import column_labels, holds_text
 from torchgrf.base.limits import check_limit
@@ -29,6 +30,8 @@ from torchgrf.data.sites import distinct_rows, first_at_site, site_labels
 from torchgrf.kernels.description import places
 from torchgrf.kernels.stacked import count_outputs, stack, unstack
 from torchgrf.model.field import RandomField
+from torchgrf.model.likelihoods.choice import family_of
+from torchgrf.model.likelihoods.family import Fitted
 
 _ROUNDING = 1e-14  # Times the largest value of an output.
 _MOST_PADDED = 1 << 20  # Cells of a table that is mostly gaps.
@@ -77,24 +80,32 @@ class Observations:
             known = field.output_order
             labels = output_labels(y, known)
         given = by_output_names(given, labels or known)
-        y, shape = read_values(in_order_of("y", y, known), x, 1 if tasks else outputs, long=task is not None)
+        if field is not None and field.has_classes:
+            y, shape = _read_classes(y, field.classes, x, task)
+        else:
+            y, shape = read_values(in_order_of("y", y, known), x, 1 if tasks else outputs, long=task is not None)
         if y.isnan().all() and not may_be_empty:
             raise ValueError(f"y has no observed value: all {y.numel()} entries are missing (NaN). Pass at least one.")
-        extras = read_extras(given, x, ~y.isnan(), likelihood)
-        if likelihood is not None:
-            y = check_training_values(likelihood, y, extras)
         shape = replace(shape, outputs=outputs, long=tasks is not None)
         task_labels = tasks.labels if tasks else None
+        names = task_labels or (field and field.output_order) or labels or ()
+        family = None if likelihood is None else family_of(likelihood, names)
+        extras = read_extras(given, x, ~y.isnan(), family)
+        if family is not None:
+            output = torch.arange(outputs, device=x.device) if tasks is None else tasks.numbers[:, None]
+            y = check_training_values(family, y, output.expand_as(y), names, extras)
+        elif "offset" in extras:  # Gaussian values are held less their offset. The zeros say that they had one.
+            y, extras["offset"] = y - extras["offset"].reshape(y.shape), torch.zeros_like(extras["offset"])
         return cls(points_of(x, outputs, tasks), y.flatten(1), shape, task_labels, **extras, column_labels=labels)
 
     @classmethod
     def without_values(
-        cls, x: Tensor, tasks: Tasks | None, like: ValueShape, likelihood: nn.Module | None, given: Mapping[str, Any]
+        cls, x: Tensor, tasks: Tasks | None, like: ValueShape, family: Fitted | None, given: Mapping[str, Any]
     ) -> "Observations":
         """Return the table of rows at `x` `(n, d)` whose values are to be predicted, in a layout `like` this."""
         shape = replace(like, column=tasks is None and (like.column or like.outputs > 1), long=tasks is not None)
         y = x.new_full((like.replicates or 1, len(x), shape.per_row), torch.nan)
-        extras = read_extras(given, x, y.isnan(), likelihood, are_new=True)
+        extras = read_extras(given, x, y.isnan(), family, are_new=True)
         return cls(points_of(x, like.outputs, tasks), y.flatten(1), shape, None, **extras, column_labels=None)
 
     @property
@@ -152,7 +163,8 @@ class Observations:
 
     def as_given(self) -> dict[str, Any]:
         """Return the arguments of `fit` that would give this table."""
-        found = {"x": self.sites, "y": self.shape.restore(self.y)}
+        y = self.shape.restore(self.y)
+        found: dict[str, Any] = {"x": self.sites, "y": Memberships(y) if self.shape.by_class else y}
         for name in self.columns().keys() & EXTRAS:
             part = getattr(self, name)
             found[name] = part[:: self.per_row] if name in BY_ROW else part.unflatten(1, (-1, self.per_row))
@@ -192,11 +204,11 @@ class Observations:
         return replace(self, **{name: part[:, points] if _axis(name) else part[points] for name, part in parts})
 
     def of_replicates(self, replicates: Tensor) -> "Observations":
-        """Return the table of some `replicates` `(r,)` that have the same known variances."""
+        """Return the Gaussian table of some `replicates` `(r,)` that have the same known variances."""
         known = self.noise_variance
         known = known if known is None or len(known) == 1 else known[replicates[:1]]
         shape = replace(self.shape, replicates=len(replicates))
-        return replace(self, y=self.y[replicates], noise_variance=known, shape=shape)
+        return replace(self, y=self.y[replicates], noise_variance=known, offset=None, shape=shape)
 
     def joined(self, more: "Observations") -> "Observations":
         """Return these rows and then `more`, in the layout of these."""
@@ -265,6 +277,15 @@ class Observations:
             Pattern(self, torch.tensor(members, device=self.x.device), observed[members[0]].nonzero().flatten())
             for members in groups.values()
         ]
+
+
+def _read_classes(y: Any, classes: Labels, x: Tensor, task: Any) -> tuple[Tensor, ValueShape]:
+    """Return what `read_values` does for a categorical target, which has a replicate for each of its `classes`."""
+    if task is not None:
+        raise ValueError("task cannot go with a categorical likelihood. Add that column to x, as a category.")
+    if len(weights := Memberships.read(y, classes, x.device)) != len(x):
+        raise ValueError(f"y has {len(weights)} labels, but x has {len(x)} rows. Give it one for each.")
+    return weights.T[..., None].contiguous(), ValueShape(len(classes), False, by_class=True)
 
 
 def _axis(name: str) -> int:

@@ -194,7 +194,7 @@ def _score_fold(
     posterior = fit(field, method=method, progress=False, **vars(training))
     found, seconds = posterior.predict(test.x, True, **test.options()), time.perf_counter() - start
     terms, seen = score_terms(found, test.y, level)
-    output = data.output[np.repeat(held, data.per_row)].repeat(len(data.y))
+    output = data.output[np.repeat(held, data.per_row)].repeat(1 if data.shape.by_class else len(data.y))
     return terms, output[seen.flatten()], seconds, posterior.report.converged
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchgrf.data.holdout import site_ranks
 from torchgrf.data.observations import Observations
+from torchgrf.fitting.choosing import has_correlated_noise
 from torchgrf.kernels.description import Description, task_covariances
 from torchgrf.kernels.evaluate import covariance
 from torchgrf.methods.variational.marginals import Marginals
@@ -26,6 +27,7 @@ _LEAST_FREEDOM, _MOST_COLLAPSED = (
     2.5,
     1000,
 )  # A latent field's degrees of freedom, and the values up to which they matter
+_FEWEST_FOR_PRIORS = 5
 _FEWEST, _JUDGED, _THINNED = 100, 500, 100_000  # Values, in the test of long range
 _FAR_REACHING = 0.1  # The mean correlation between two sites
 _MOST_COLUMNS, _DEGREE = 3, 3
@@ -41,8 +43,8 @@ def diagnoses(field: RandomField, data: Observations, report: Report) -> list[st
     ):
         return []
     has_priors, stand_ins = field.has_priors() or any(SCARCE in note for note in report.notes), None
-    if isinstance(found := report.details, Marginals) and field.likelihood is not None:
-        values, found = Values.of(field, data), found.to(data.x.device)
+    if isinstance(report.details, Marginals) and field.likelihood is not None:
+        values, found = Values.of(field, data), report.details.to(data.x.device)
         slope, curvature = values.derivatives(found.mean, found.variance)
         curvature = curvature.maximum(1e-3 * curvature.abs().mean())
         stand_ins = values.gaussian(found.mean - values.offset + slope / curvature, 1 / curvature)
@@ -52,7 +54,20 @@ def diagnoses(field: RandomField, data: Observations, report: Report) -> list[st
                 "The values say so little that the latent field has shrunk to almost nothing, so its intervals are far "
                 'too narrow. Use RandomField("auto"), whose priors prevent that, or give the kernel a variance_prior.'
             ]
-    return ([] if has_priors else _few_values(field, data)) or _long_range(field, stand_ins or data, report.jitter)
+    if field.automatic is not None and data.count < _FEWEST_FOR_PRIORS:
+        return [f"There are only {data.count} values, so the intervals rest on little but their spread. Add rows."]
+    if (notes := [] if has_priors else _few_values(field, data)) or field.has_classes:
+        return notes
+    return _correlated_errors(field, data) or _long_range(field, stand_ins or data, report.jitter)
+
+
+def _correlated_errors(field: RandomField, data: Observations) -> list[str]:
+    if field.automatic is not None or not has_correlated_noise(field, data):
+        return []
+    return [
+        "The errors of the outputs go together, which a nugget for each cannot describe. The field then follows the "
+        'noise, and its intervals are too narrow. Use RandomField(noise="correlated").'
+    ]
 
 
 def _few_values(field: RandomField, data: Observations) -> list[str]:

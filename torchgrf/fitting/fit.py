@@ -20,6 +20,7 @@ from torchgrf.fitting.cautions import cautions, warn_of_cautions
 from torchgrf.fitting.choosing import choose_model, size_outputs
 from torchgrf.fitting.progress import progress_bar
 from torchgrf.methods.default import check_room, choose_method
+from torchgrf.model.choice import Automatic
 from torchgrf.model.field import RandomField, safely
 from torchgrf.numerics.jitter import describe_jitter
 from torchgrf.numerics.memory import release_freed_memory
@@ -62,7 +63,8 @@ def fit(
         method: How to fit and predict. If `None`, it is `VariationalVecchia(inducing="auto")` for a likelihood that is
             not Gaussian or for hundreds of `groups`, and `FixedRank()` for a `BasisKernel` that this method can fit.
             Otherwise it is `Exact()` for up to 1,000 observed values in a replicate, and `Vecchia(inducing="auto")`
-            for more.
+            for more. A categorical likelihood gets `IndicatorKriging(inducing="auto")` if `x` has more than three
+            columns, and the rows times the classes are over 20,000.
         covariates: Explanatory variables, `(n, q)` or `(n,)`, which add a linear term to the mean. A category in a
             frame gets an effect for each level.
         noise_variance: Known error variances, which are added to the field's own noise. Give one number, or an array
@@ -71,8 +73,8 @@ def fit(
         task: For data in long format, where each row holds one value of one output, the output of each row, `(n,)`.
             Then `y` has no axis of outputs. For p outputs, integers from 0 to p - 1 are the outputs' numbers. Anything
             else is a label, and the outputs take the labels in sorted order.
-        offset: For a likelihood that is not Gaussian, a known term that is added to the latent value, such as the
-            logarithm of a count's exposure. Give one number, `(n,)`, or an array shaped like `y`.
+        offset: A known term that is added to the mean, or to the latent value, such as the logarithm of a count's
+            exposure. Give one number, `(n,)`, or an array shaped like `y`.
         trials: For a binomial likelihood, the number of trials behind each value, in the same shapes as `offset`.
         groups: A column of labels, `(n,)`, such as each row's vessel or school, or a frame of several, `(n, c)`. Each
             label gets a random intercept, and each column a learned variance for those, `field.group_variance`.
@@ -111,6 +113,8 @@ def fit(
         del trainer  # Its graph would double the memory that prediction needs.
         release_freed_memory(len(data.x))
         posterior = build_posterior(fitted, data, replace(report, search=search), names, start)
+    if search is not None and not status.history:  # The data said nothing, so the choice is open again.
+        field.automatic = Automatic()
     if not status.converged:
         warn(f"The fit did not converge: {status.message}.")
     warn_of_cautions(posterior)
@@ -143,7 +147,7 @@ def condition(
         covariates: Explanatory variables, `(n, q)` or `(n,)`, for the linear term of the mean.
         noise_variance: Known error variances, which are added to the field's own noise, as in `fit`.
         task: For data in long format, the output of each row, `(n,)`, as in `fit`.
-        offset: A known term that is added to the latent value of a likelihood that is not Gaussian, as in `fit`.
+        offset: A known term that is added to the mean, or to the latent value, as in `fit`.
         trials: The number of trials behind each value of a binomial likelihood, as in `fit`.
         groups: The labels of each row's groups, as in `fit`. Set `field.group_variance` first.
 
@@ -216,7 +220,7 @@ def build_posterior(
     labels = entry_labels(posterior.field, names) if report.notes else {}
     posterior._cautions = tuple(cautions(posterior))
     notes = [*(labelled(note, labels) for note in report.notes), *posterior._cautions]
-    notes += posterior.field.encoding.notes() if posterior.field.encoding else []
+    notes += posterior.field.encoding.notes(posterior.field.has_classes) if posterior.field.encoding else []
     notes += [describe_jitter(predictor.jitter)] if predictor.jitter else []
     posterior.report = replace(posterior.report, notes=tuple(notes), seconds=time.perf_counter() - start)
     release_freed_memory(len(data.x))

@@ -22,7 +22,7 @@ from torchgrf.kernels.description import Description, reads_labels
 from torchgrf.kernels.stacked import count_outputs
 from torchgrf.methods.default import check_method, fixed_default
 from torchgrf.model.field import RandomField, check_field
-from torchgrf.model.likelihoods.choice import family_of
+from torchgrf.model.noise import correlated
 from torchgrf.protocol.method import Method
 from torchgrf.results.observed import observed_draws, row_parameters
 from torchgrf.results.requests import request_at
@@ -73,7 +73,7 @@ def simulate(
         covariates: Explanatory variables, `(n, q)`, for a field that has `covariate_coefficients`.
         noise_variance: Known error variances, which are added to the field's own noise, as in `fit`.
         task: The output of each row, `(n,)`, to draw data in long format, as in `fit`.
-        offset: For a likelihood that is not Gaussian, what is added to the latent value. It is 0 if it is not given.
+        offset: What is added to the mean, or to the latent value. It is 0 if it is not given.
         trials: For a binomial likelihood, the number of trials behind each value. It is 1 if it is not given.
         groups: The labels of each row's groups, as in `fit`, for a field that has a `group_variance`.
 
@@ -96,7 +96,11 @@ def simulate(
     extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
     extras = by_output_names(extras, field.output_order) | {"groups": groups}
     like = ValueShape(replicates, False, outputs)
-    rows = Observations.without_values(x, field.read_tasks(task, x), like, field.likelihood, extras)
+    if field.has_classes:
+        if replicates is not None or not field.classes:
+            raise ValueError("To simulate classes, use a field that has been fitted to some, and leave replicates out.")
+        like = ValueShape(len(field.classes), False, by_class=True)
+    rows = Observations.without_values(x, field.read_tasks(task, x), like, family := field.family(), extras)
     if not len(x):
         return rows.shape.restore(rows.y)
     # The prior is the posterior given one site whose values are missing.
@@ -113,15 +117,16 @@ def simulate(
         predictor = LargeDraws(field.point_kernel, rows.x)
     asked = request_at(field, rows, noise=True)
     draws = asked.mean + predictor.sample(rows.x, len(rows.y), generator, rows.per_row)[:, 0]
-    draws = draws + asked.noise.sqrt() * normal_draws(generator, x, *draws.shape)
+    draws = draws + asked.noise.sqrt() * correlated(normal_draws(generator, x, *draws.shape), asked.noise_correlation)
     if rows.groups is not None:
         effects = Effects.of(field, rows.x, rows.groups)
         intercepts = effects.variance(field).sqrt() * normal_draws(generator, x, len(draws), len(effects))
         draws = draws + intercepts[:, effects.places].sum(2)
-    if field.likelihood is not None:
-        own = row_parameters(field.likelihood, rows)
-        draws = observed_draws(draws[None], family_of(field.likelihood), own, generator.initial_seed())[0]
-    return rows.shape.restore(draws).contiguous()
+    draws = rows.shape.restore(draws).contiguous()
+    if family is None:
+        return draws
+    own = [rows.shape.restore(part) for part in row_parameters(family, rows)]
+    return observed_draws(draws[None], family, own, generator.initial_seed())[0]
 
 
 def _is_large_and_plain(field: RandomField, points: Tensor) -> bool:

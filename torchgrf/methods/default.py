@@ -7,13 +7,17 @@ from torchgrf.data.observations import Observations
 from torchgrf.kernels.radial import MANY_COORDINATES
 from torchgrf.methods.exact import Exact
 from torchgrf.methods.fixed_rank.method import FixedRank, suits_fixed_rank
+from torchgrf.methods.indicators import IndicatorKriging, suits_indicators
 from torchgrf.methods.variational.method import VariationalVecchia
 from torchgrf.methods.vecchia import Vecchia
 from torchgrf.model.field import RandomField, refuse_likelihood
+from torchgrf.model.noise import CORRELATED
 from torchgrf.numerics.memory import check_memory
 from torchgrf.protocol.method import Method
+from torchgrf.solvers.vecchia.plan import Plan
 
 _MOST_EXACT, _MOST_EXACT_IF_WIDE = 1000, 3000
+_MOST_INDICATORS, _FEW_COLUMNS = 20_000, 3  # Rows times classes. In more columns their variances take long to find.
 _MOST_GROUP_WORK, _MOST_GROUP_ENTRIES = 3e9, 3e7  # Points times intercepts squared, and times intercepts.
 _PER_POINT, _PER_VALUE = 180, 32  # Bytes that any fit takes for its copies of the data.
 
@@ -27,7 +31,14 @@ def check_method(method: object) -> Method | None:
 
 def choose_method(method: object, field: RandomField, data: Observations, training: bool = False) -> Method:
     """Return `method` if it is one, or for `None` the default for `field` and `data`."""
-    if (given := check_method(method)) is not None:
+    given = check_method(method)
+    if field.noise_correlation is not None:
+        can_mix = Plan.of(Vecchia(), field.point_kernel, data.x).for_values(field, data).mixed
+        given = given or (None if can_mix else Exact())
+        is_taken = given is None or isinstance(given, Exact) or (isinstance(given, Vecchia) and can_mix)
+        if not is_taken or data.groups is not None or data.noise_variance is not None:
+            raise ValueError(CORRELATED)
+    if given is not None:
         if not given.takes_any_likelihood:
             refuse_likelihood(field, type(given).__name__)
         given.check_groups(data.groups)
@@ -36,6 +47,10 @@ def choose_method(method: object, field: RandomField, data: Observations, traini
                 f"{type(given).__name__} cannot take categories or gaps in x. Use Vecchia(), or no method."
             )
         return given
+    if data.count > _MOST_INDICATORS and data.sites.shape[1] > _FEW_COLUMNS and suits_indicators(field, data):
+        likelihood: Any = field.likelihood
+        if training or likelihood.gain:
+            return IndicatorKriging(inducing="auto")
     if field.likelihood is not None or _has_many_groups(field, data):
         return VariationalVecchia(inducing="auto")
     if suits_fixed_rank(field, training) and data.groups is None:

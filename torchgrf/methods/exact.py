@@ -129,7 +129,7 @@ class _ExactObjective(Objective):
     guide = staticmethod(guide_terms)
 
     def _layout(self, pattern: Pattern) -> Layout:
-        return exact_layout(pattern, self.restricted)
+        return exact_layout(pattern, self.restricted, self.field.noise_correlation is not None)
 
     @torch.no_grad()
     @sharded(False)

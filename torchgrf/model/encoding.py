@@ -63,7 +63,7 @@ class Encoding:
 
     x: tuple[Column, ...] = ()
     covariates: tuple[Column, ...] = ()
-    classes: tuple[Any, ...] = ()  # The labels of a target that was text
+    classes: tuple[Any, ...] = ()  # The labels of a target that was text, or categorical
     groups: tuple[str, ...] = ()  # The names of the columns of groups, if there were several
 
     def is_plain(self) -> bool:
@@ -105,8 +105,8 @@ class Encoding:
                     "which they cannot change. Fit a new field to all the rows, or move that column to x or groups."
                 )
 
-    def notes(self) -> list[str]:
-        """Return what a report should say of it."""
+    def notes(self, is_categorical: bool) -> list[str]:
+        """Return what a report should say of it. If the target `is_categorical`, each class has a probability."""
         notes = []
         if gaps := [f"{column.name} ({column.gaps:,})" for column in self.x + self.covariates if column.gaps]:
             notes.append(
@@ -116,7 +116,7 @@ class Encoding:
         with_baseline = [column for column in self.covariates if column.is_category and column.first_effect]
         if baselines := [column.level_name(column.levels[0]) for column in with_baseline]:
             notes.append(f"The effects of levels are differences from {', '.join(baselines)}.")
-        if self.classes:
+        if self.classes and not is_categorical:
             notes.append(f"The probabilities are those of {self.classes[1]!r}, against {self.classes[0]!r}.")
         return notes
 

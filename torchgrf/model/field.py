@@ -28,14 +28,17 @@ from torchgrf.kernels.description import leaves, measuring_parts
 from torchgrf.kernels.evaluate import check_structure, marginal_variance
 from torchgrf.kernels.matern import Matern
 from torchgrf.kernels.radial import RadialKernel
+from torchgrf.kernels.separable import for_outputs
 from torchgrf.kernels.stacked import count_outputs, on_points, stack, unstack
 from torchgrf.kernels.structure import structure_of
 from torchgrf.model.choice import Automatic, Choice
 from torchgrf.model.encoding import Encoding
 from torchgrf.model.likelihoods.built_in import BuiltIn
-from torchgrf.model.likelihoods.choice import read_likelihood
-from torchgrf.model.means import MEANS, LinearMean, Term, ZeroMean, evaluate_term, terms_of
-from torchgrf.model.noise import Nugget
+from torchgrf.model.likelihoods.categorical import Categorical
+from torchgrf.model.likelihoods.choice import count_likelihoods, family_of, read_likelihood
+from torchgrf.model.likelihoods.mixed import Mixed
+from torchgrf.model.means import MEANS, ConstantMean, LinearMean, Term, ZeroMean, evaluate_term, terms_of
+from torchgrf.model.noise import CORRELATED, CorrelatedNoise, Nugget
 
 _PRIVATE = re.compile("_transformed_|_buffered_")
 _LABELS = "tasks", "column_labels"
@@ -61,14 +64,16 @@ class RandomField(gpytorch.Module):
     | `likelihood` | `y` holds | mean of `y` | learned parameters |
     |---|---|---|---|
     | `"bernoulli"` | 0 and 1, booleans, -1 and 1, or two labels | $\operatorname{sigmoid}(\eta)$ | none |
+    | `"categorical"` | labels of any type | the softmax of an $\eta$ for each class | `intercepts` |
     | `"binomial"` | successes out of `trials` | `trials` times $\operatorname{sigmoid}(\eta)$ | none |
     | `"poisson"` | counts | $e^\eta$ | none |
     | `"negative_binomial"` | counts that vary more than Poisson's | $m = e^\eta$ | `concentration` |
     | `"gamma"` | positive amounts | $m = e^\eta$ | `concentration` |
+    | `"tweedie"` | amounts, some of which are zero | $m = e^\eta$ | `power`, `dispersion` |
     | `"student_t"` | numbers with outliers | $\eta$ | `scale`, and `df` above 2.1 |
 
     With the concentration $\kappa$, the negative binomial has the variance $m + m^2 / \kappa$, and the gamma has the
-    variance $m^2 / \kappa$.
+    variance $m^2 / \kappa$. The Tweedie has the variance `dispersion` times $m$ to the `power`.
 
     A parameter that you leave as `None` starts from the data, and one that you give is where `fit` starts. To hold a
     parameter fixed, turn off the gradient of its `raw_` form, or of a whole module. `fit` finds the covariates'
@@ -94,10 +99,11 @@ class RandomField(gpytorch.Module):
             maps locations `(n, d)` to means `(n,)`, `(n, 1)` or `(n, p)`.
         noise: `"nugget"` for one learned variance for each output, a `Nugget` with a value of your own, a module that
             maps locations `(n, d)` to variances `(n,)` or `(n, p)`, or `None` for no noise. `"auto"` is a nugget with
-            the Gaussian likelihood, and `None` with any other.
-        likelihood: `"gaussian"`, `"bernoulli"`, `"binomial"`, `"poisson"`, `"negative_binomial"`, `"gamma"` or
-            `"student_t"`. It may also be a module that has `log_prob(y, f)` for the latent value `f`, or one of
-            GPyTorch's one-dimensional likelihoods.
+            the Gaussian likelihood, and `None` with any other. With `"correlated"`, the errors of the outputs in one
+            row also have a learned `correlation`.
+        likelihood: `"gaussian"`, a name from the table above, a module that has `log_prob(y, f)` for the latent value
+            `f`, or one of GPyTorch's one-dimensional likelihoods. For outputs of different kinds, give a list with one
+            of those for each, or a dict by their labels. They then share any `kernel` that has a single output.
         share_mean: Whether all outputs have the same mean and covariate coefficients, rather than their own. That helps
             if they are in the same units and have few values each.
         share_noise: Whether all outputs have the same nugget, and the same parameters of their likelihood.
@@ -127,7 +133,7 @@ class RandomField(gpytorch.Module):
         mean: str | nn.Module = "constant",
         noise: str | nn.Module | None = "auto",
         *,
-        likelihood: str | nn.Module = "gaussian",
+        likelihood: str | nn.Module | list[str | nn.Module] | dict[Any, str | nn.Module] = "gaussian",
         share_mean: bool = False,
         share_noise: bool = False,
     ) -> None:
@@ -143,12 +149,21 @@ class RandomField(gpytorch.Module):
             check_choice("mean, unless it is a module,", mean, MEANS)
             mean = MEANS[mean]()
         own_likelihood = read_likelihood(likelihood)
+        if (count := count_likelihoods(likelihood)) is not None:
+            kernel = for_outputs(kernel, 1, count, None)
+        if isinstance(own_likelihood, Categorical):
+            mean = _mean_of_classes(kernel, mean, own_likelihood)
+        if isinstance(own_likelihood, Mixed) and (share_mean or share_noise):
+            raise ValueError("Outputs with different likelihoods cannot share a mean or noise. Drop that option.")
         if isinstance(noise, str) and noise in ("auto", "nugget"):
             noise = Nugget() if noise == "nugget" or own_likelihood is None else None
+        noise = CorrelatedNoise() if isinstance(noise, str) and noise == "correlated" else noise
+        if isinstance(noise, CorrelatedNoise) and own_likelihood is not None:
+            raise ValueError(CORRELATED)
         if isinstance(noise, gpytorch.likelihoods.Likelihood) or not isinstance(noise, nn.Module | None):
             raise ValueError(
-                f"noise must be 'nugget', None or a module that gives variances, such as Nugget(0.1); got {noise!r}. "
-                "A likelihood goes in likelihood=."
+                f"noise must be 'nugget', 'correlated', None or a module that gives variances, such as Nugget(0.1); "
+                f"got {noise!r}. A likelihood goes in likelihood=."
             )
         if not (isinstance(share_mean, bool) and isinstance(share_noise, bool)):
             raise ValueError(f"share_mean and share_noise must be True or False; got {share_mean!r}, {share_noise!r}.")
@@ -167,10 +182,28 @@ class RandomField(gpytorch.Module):
         self.outputs = outputs
         if self.nugget:
             self.nugget.bind(outputs, self.share_noise)
+        if isinstance(self.likelihood, Mixed) and len(self.likelihood) != outputs:
+            raise ValueError(
+                f"likelihood has {len(self.likelihood)} entries, but there are {outputs} outputs. Give it one for each."
+            )
         if isinstance(self.likelihood, BuiltIn):
             self.likelihood.bind(1 if self.share_noise else outputs)
         if isinstance(self.mean, ZeroMean):
             self.mean.bind(self.means)
+
+    def family(self, y: Tensor | None = None, output: Tensor | None = None) -> Any:
+        """Return what `family_of` does for its likelihood, or `None` for the Gaussian one."""
+        return None if self.likelihood is None else family_of(self.likelihood, self.output_order, y, output)
+
+    @property
+    def classes(self) -> Labels:
+        """The labels of a categorical target, or of one with two classes that was text. Otherwise it is empty."""
+        return self.encoding.classes if self.encoding else ()
+
+    @property
+    def has_classes(self) -> bool:
+        """Whether its likelihood is categorical."""
+        return isinstance(self.likelihood, Categorical)
 
     @property
     def is_undecided(self) -> bool:
@@ -190,6 +223,8 @@ class RandomField(gpytorch.Module):
         self.automatic, self.kernel = Automatic(choice), choice.kernel().to(device)
         if choice.trend:
             self.mean = LinearMean().to(device)
+        if choice.correlated:
+            self.noise = CorrelatedNoise().to(device)
         self._bind_outputs(choice.outputs)
         self.use_encoding(self.encoding)
 
@@ -264,6 +299,8 @@ class RandomField(gpytorch.Module):
             raise ValueError(
                 f"x has {x.shape[1]} columns, but the field has seen a table of {len(kinds.fill)}. Pass those."
             )
+        if isinstance(self.likelihood, Categorical) and self.classes:
+            self.likelihood.bind_classes(len(self.classes))
         for module in self.kernel.modules():
             vars(module).pop("kinds", None)
         for part, seen in measuring_parts(self.kernel, len(kinds.fill)) if kinds else ():
@@ -307,7 +344,12 @@ class RandomField(gpytorch.Module):
     @property
     def point_kernel(self) -> Kernel:
         """The kernel on points."""
-        return on_points(self.kernel, self.outputs)
+        return on_points(self.kernel, self.outputs, self.noise_correlation)
+
+    @property
+    def noise_correlation(self) -> Tensor | None:
+        """The correlation `(p, p)` between the errors of one row, unless they are independent."""
+        return self.noise.correlation if isinstance(self.noise, CorrelatedNoise) and self.outputs > 1 else None
 
     @property
     def nugget(self) -> Nugget | None:
@@ -434,6 +476,20 @@ class RandomField(gpytorch.Module):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 
+def _mean_of_classes(kernel: Kernel, mean: nn.Module, likelihood: Categorical) -> nn.Module:
+    """Return the mean of each class's field. What they would have in common cancels, so it is zero."""
+    if count_outputs(kernel) > 1:
+        raise ValueError("The classes of a categorical likelihood share a kernel with one output. Pass such a kernel.")
+    if type(mean) not in (ZeroMean, ConstantMean):
+        raise ValueError(
+            "With a categorical likelihood, each class has a constant mean. For a trend, add GPyTorch's LinearKernel "
+            "to the kernel."
+        )
+    if type(mean) is ZeroMean:
+        likelihood.requires_grad_(False)
+    return ZeroMean()
+
+
 def _respell_buffers(prior: Prior, state_dict: dict[str, Tensor], prefix: str) -> None:
     """GPyTorch's releases give the private buffers of a prior different names, or have none."""
     saved = {key[len(prefix) :]: state_dict.pop(key) for key in list(state_dict) if key.startswith(prefix)}
@@ -459,7 +515,7 @@ def check_field(field: object) -> None:
 def refuse_likelihood(field: RandomField, user: str) -> None:
     """Raise if `field` has a likelihood that is not Gaussian, which the method `user` cannot take."""
     if field.likelihood is not None:
-        name = getattr(field.likelihood, "name", type(field.likelihood).__name__)
+        name = field.family().name
         raise ValueError(
             f"{user} needs Gaussian data, but the field's likelihood is {name}. Pass fit or condition no method, or "
             "VariationalVecchia()."

@@ -18,6 +18,7 @@ from torchgrf.data.observations import CompleteData, Pattern
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.kernels.stacked import unwarped
 from torchgrf.model.field import RandomField
+from torchgrf.model.noise import CORRELATED
 
 
 class Factor(ABC):
@@ -60,6 +61,7 @@ class Layout(ABC):
 
     rows: Tensor  # (k,), the rows of the data that the terms involve
     terms: Tensor  # (t,), the row that each term belongs to
+    takes_correlated_noise = False
 
     @abstractmethod
     def factor(self, kernel: Kernel, x: Tensor, noise: Tensor) -> Factor:
@@ -118,6 +120,10 @@ class TermGroup:
 
     def _arguments(self, field: RandomField, jitter: float) -> tuple[Kernel, Tensor, Tensor]:
         x = self.data.x
+        if field.noise_correlation is not None and not (
+            self.layout.takes_correlated_noise and not isinstance(self.data.known_noise, Tensor)
+        ):
+            raise ValueError(CORRELATED)
         noise = field.noise_at(x) + self.data.known_noise
         kernel, x = unwarped(field.point_kernel, x if self.extra_points is None else torch.cat([x, self.extra_points]))
         if jitter:

@@ -80,6 +80,7 @@ class Bound(NamedTuple):
     mean_information: Tensor  # (q, q), on the linear mean's coefficients in the basis of `LeastSquares`
     stand_ins: Observations  # Gaussian values with known variances, which say as much as the data do
     curvature: Callable[[list[nn.Parameter]], Tensor]  # Its negative Hessian in some parameters of the field
+    predictor: Callable[[Observations], Predictor]  # From other values in the place of the stand-ins
 
 
 class Method(ABC):
@@ -112,7 +113,7 @@ class Method(ABC):
         return 0.0
 
     def has_minibatches(self) -> bool:
-        """Say whether `minibatch_trainer` works with these settings."""
+        """Say whether the batches of an ordinary loader are to be taken as minibatches."""
         return False
 
     def minibatch_trainer(self, field: RandomField, data: Observations, batch_size: int, seed: int) -> "Minibatches":

@@ -46,6 +46,7 @@ class Objective(HoldsData, ABC):
     _columns: tuple[str, ...] | None = None
     # Returns about so many terms of some data whose information on the parameters of many tasks is like that of all.
     guide: Callable[[RandomField, Observations, int], list[GuideTerms]] | None = None
+    takes_any_likelihood = False
     is_density = True  # Otherwise it has no value to report, and a sandwich gives its standard errors.
     restricted = False  # Whether it is the restricted likelihood wherever the mean is at its optimum.
 
@@ -61,7 +62,8 @@ class Objective(HoldsData, ABC):
         super().__init__()
         check_field(field)
         field.check_decided()
-        refuse_likelihood(field, "A loss")
+        if not self.takes_any_likelihood:
+            refuse_likelihood(field, "This loss")
         refuse_transforms("Building a loss")
         given = in_known_order(field, RawData(x, covariates=covariates, groups=groups))
         self._columns, given = column_names(given.x), encoded(field, given)
@@ -172,8 +174,10 @@ class Objective(HoldsData, ABC):
         known = self.noise_variance if noise_variance is None else noise_variance
         extras: dict[str, Any] = {"covariates": self.covariates, "noise_variance": known, "groups": self.group_codes}
         self._expect(known, same_sites=x is None)
-        data = Observations.read(self.x if x is None else x, y, self.field, self._tasks(), **extras)
-        return self._evaluate(data, terms, same_sites=x is None)
+        return self._evaluate(self._read(self.x if x is None else x, y, **extras), terms, same_sites=x is None)
+
+    def _read(self, x: Any, y: Any, **extras: Any) -> Observations:
+        return Observations.read(x, y, self.field, self._tasks(), **extras)
 
     def _evaluate(self, data: Observations, terms: Any, same_sites: bool) -> Tensor:
         batch = None
@@ -181,7 +185,7 @@ class Objective(HoldsData, ABC):
             raise ValueError(NO_RESTRICTED_BATCHES)
         if terms is not None:  # A site brings the terms of all its outputs.
             within = torch.arange(data.per_row, device=data.x.device)
-            batch = (_read_terms(terms, data.sites)[:, None] * data.per_row + within).flatten()
+            batch = (read_terms(terms, data.sites)[:, None] * data.per_row + within).flatten()
         groups = []
         for pattern, layout, owners in self.arrange(data, same_sites):
             if batch is not None:
@@ -258,7 +262,8 @@ class Objective(HoldsData, ABC):
         return super()._apply(fn, recurse)
 
 
-def _read_terms(terms: Any, x: Tensor) -> Tensor:
+def read_terms(terms: Any, x: Tensor) -> Tensor:
+    """Return the row numbers `(b,)` of a minibatch among the sites `x` `(n, d)`."""
     if isinstance(terms, slice):
         terms = torch.arange(len(x))[terms]
     batch = (terms if isinstance(terms, Tensor) else torch.from_numpy(np.array(terms))).to(x.device)

@@ -19,11 +19,14 @@ def effects_table(predictor: Predictor, data: Observations, names: ColumnNames, 
 
     labels = [{code_of(label): label for label in column} for column in names.get("group_labels") or ()]
     rows, has_outputs = [], False
-    for pattern, part in zip(data.patterns(), predictor.by_pattern(), strict=True):
+    parts, members = predictor.by_pattern(), [pattern.replicates.tolist() for pattern in data.patterns()]
+    if len(parts) == len(data.y):  # The stand-ins of a latent field give each replicate a pattern of its own.
+        members = [[replicate] for replicate in range(len(parts))]
+    for replicates, part in zip(members, parts, strict=True):
         assert isinstance(part, GroupedPredictor)
         belief, has_outputs = part.belief, part.field.means > 1
         keys, stddev = belief.effects.keys.tolist(), belief.root.norm(dim=1).tolist()
-        for replicate, means in zip(pattern.replicates.tolist(), belief.mean.T.tolist(), strict=True):
+        for replicate, means in zip(replicates, belief.mean.T.tolist(), strict=True):
             for (_, column, output, code), *moments in zip(keys, means, stddev, strict=True):
                 label = labels[int(column)].get(code, plain_label(code))
                 rows.append((replicate, int(output), int(column), isinstance(label, str), label, *moments))

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgrf.base.errors import warn
 from torchgrf.base.roles import role_of
@@ -75,14 +76,6 @@ class Inference:
         return "Restricted log-likelihood" if self.density.restricted else "Log-likelihood"
 
     def _needed(self, what: str) -> Objective:
-        if self.density is None and self.field.likelihood is None and self.data.groups is not None:
-            raise ValueError(
-                f"With so many groups there is no {what}. Leave it out, or fit by Vecchia(), which is slow."
-            )
-        if self.density is None and self.field.likelihood is not None:
-            raise ValueError(
-                f"{what} needs Gaussian data. Leave it out; standard_errors describes the mean's coefficients."
-            )
         if self.density is None:
             keep = "" if what == "AIC" else ", or keep its parameters: condition(posterior.field, x, y, Vecchia())"
             name = type(self.report.method).__name__
@@ -235,11 +228,15 @@ class Inference:
     @torch.no_grad()
     def _universal(self) -> tuple[Tensor, Tensor, list[tuple[Tensor, Predictor]]]:
         """The coefficients' step to their optimum, their covariance, and each pattern's predictor of the basis."""
-        mean, data, loss = self._mean, self.data, self._needed("mean_uncertainty")
+        mean, data, bound = self._mean, self.data, self._bound
+        loss = None if bound else self._needed("mean_uncertainty")
         mean.refuse_modules("mean_uncertainty=True")
         if not mean.rank and self.field.linear_terms(data.x, data.covariates):
             warn("mean_uncertainty=True adds nothing, since the mean is held fixed. Free it with requires_grad_(True).")
-        moments = mean.moments(*loss.whiteners(data, self.report.jitter))
+        if bound is not None:  # The mean stays where it is, since the stand-ins would follow it.
+            data, moments = bound.stand_ins, pad(bound.mean_information, (0, 1))
+        elif loss is not None:
+            moments = mean.moments(*loss.whiteners(data, self.report.jitter))
         covariance = invert_normal_equations(moments)
         if mean.redundant or (covariance * moments[:, :-1]).sum() < mean.rank - 0.5:
             raise ValueError(
@@ -256,7 +253,12 @@ class Inference:
         for pattern in data.patterns():
             own = data.of_replicates(pattern.replicates[:1].repeat(mean.rank))
             columns = replace(own, y=basis.masked_fill(own.y.isnan(), torch.nan), covariates=None)
-            predictors.append((pattern.replicates, self.report.method.predictor(centered, columns, self.report.jitter)))
+            if bound is None:
+                predictor = self.report.method.predictor(centered, columns, self.report.jitter)
+            else:  # It takes the field's mean off again.
+                y = columns.y + self.field.mean_at(data.x, data.covariates)
+                predictor = bound.predictor(replace(own, y=y))
+            predictors.append((pattern.replicates, predictor))
         return covariance @ moments[:, -1], covariance, predictors
 
     def mean_uncertainty(self, rows: Observations, joint: bool, together: int) -> tuple[Tensor, Tensor]:

@@ -12,10 +12,12 @@ from torchgrf.kernels.outputs import HasOutputs
 from torchgrf.kernels.radial import on_sphere
 from torchgrf.model.field import RandomField
 from torchgrf.model.likelihoods.built_in import BuiltIn
+from torchgrf.model.likelihoods.mixed import Mixed
 from torchgrf.model.noise import GapNoise
 
 # From a parameter's public name to the labels along each of its axes. A first axis of length one is left out.
 EntryLabels = dict[str, list[Sequence[str]]]
+_PART = re.compile(r"likelihood\.parts\.(\d+)")
 
 
 def entry_labels(field: RandomField, names: ColumnNames) -> EntryLabels:
@@ -23,6 +25,8 @@ def entry_labels(field: RandomField, names: ColumnNames) -> EntryLabels:
     by_column, outputs = _column_labels(field, names), _output_labels(field, names)
     by_output = by_task_names(field) if field.outputs > 1 else []
     labels: EntryLabels = {}
+    if isinstance(field.likelihood, Mixed):
+        labels["likelihood"] = [list(map(str, field.likelihood.labels or outputs))]
     for name, value, _ in named_values(field):
         columns = by_column.get(name, ())
         if columns and value.shape[-1:] == (len(columns),):
@@ -38,6 +42,7 @@ def _column_labels(field: RandomField, names: ColumnNames) -> dict[str, Sequence
     labels: dict[str, Sequence[str]] = {"covariate_coefficients": names.get("covariates") or ()}
     if field.encoding and field.encoding.covariates:
         labels["covariate_coefficients"] = [name for column in field.encoding.covariates for name in column.effects()]
+    labels["likelihood.intercepts"] = list(map(str, field.classes))
     labels["group_variance"] = names.get("groups") or ()
     if field.means > 1 and field.group_variance is not None and not labels["group_variance"]:
         labels["group_variance"] = list(map(str, range(field.group_variance.shape[-1])))
@@ -76,6 +81,7 @@ def labelled(text: str, labels: EntryLabels) -> str:
             return match[0]
         return f"{match[1]}[{', '.join(axis[int(index)] for axis, index in zip(axes, indices, strict=True))}]"
 
+    text = _PART.sub(lambda match: f"likelihood[{labels['likelihood'][0][int(match[1])]}]", text)
     return re.sub(r"([\w.]+)\[(\d+(?:, \d+)*)\]", entry, text)
 
 

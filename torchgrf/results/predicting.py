@@ -17,8 +17,8 @@ from torchgrf.base.transforms import Function, as_one_operation, is_transformed,
 from torchgrf.data.extras import RawData
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.stacked import FEW_OUTPUTS
-from torchgrf.model.likelihoods.choice import family_of
 from torchgrf.model.likelihoods.family import Family
+from torchgrf.model.noise import correlated, noise_covariance
 from torchgrf.protocol.predictor import MeanAndSpread, Predictor
 from torchgrf.results.lazy_covariance import (
     DeferredCovariance,
@@ -41,8 +41,12 @@ class Predicting(Conditioned):
 
     @property
     def classes(self) -> tuple[Any, ...]:
-        """The two labels of a target that was text, or nothing. Probabilities are those of the second."""
-        return self.field.encoding.classes if self.field.encoding else ()
+        """The sorted labels of a categorical target, which is the order of their probabilities.
+
+        With a Bernoulli likelihood they are the two labels of a target that was text, and probabilities are those of
+        the second. Otherwise there are none.
+        """
+        return self.field.classes
 
     def _reader(self) -> RowReader:
         return RowReader(self._ready()[0], self._data(), self._names, self._labels())
@@ -58,12 +62,12 @@ class Predicting(Conditioned):
         return as_one_operation(run, None, *vars(given).values())
 
     def _family(self) -> Family | None:
-        likelihood = self._ready()[0].likelihood
-        return None if likelihood is None else family_of(likelihood, self.y[~self.y.isnan()])
+        field = self._ready()[0]
+        return None if field.likelihood is None else field.family(self.y, self._data().output)
 
     def _row_parameters(self, asked: Request) -> list[Tensor]:
-        field = self._ready()[0]
-        return [] if field.likelihood is None else list(map(asked.result, row_parameters(field.likelihood, asked.rows)))
+        family = self._ready()[0].family()
+        return [] if family is None else list(map(asked.result, row_parameters(family, asked.rows)))
 
     def _doubt(self, of_mean: bool, of_parameters: bool | None) -> Doubt:
         """Return whose error is to be included, given `mean_uncertainty` and `parameter_uncertainty`."""
@@ -116,7 +120,7 @@ class Predicting(Conditioned):
             found = LazyPrediction(mean, variance, later, self._labels() or None)
         if (family := self._family()) is None:
             return found
-        return observed_prediction(found, family, tuple(own), noise, len(self.y), per_row, self.classes)
+        return observed_prediction(found, family, tuple(own), noise, (len(self.y), per_row), self.field)
 
     def _frozen(self) -> Self:
         """Return a posterior that shares this one's predictor, and that no later change of its field can reach."""
@@ -161,6 +165,7 @@ class Predicting(Conditioned):
         found = asked.result(asked.mean + shift), asked.result(variance.flatten(1)), *self._row_parameters(asked)
         if not by_site:
             return found
+        spread = spread + noise_covariance(asked.noise.reshape(spread.shape[:3]), asked.noise_correlation)
         return *found, asked.in_batches(spread.diagonal_scatter(variance, dim1=2, dim2=3), 1)[self._seen_replicates()]
 
     def _seen_replicates(self) -> int | slice:
@@ -202,7 +207,8 @@ class Predicting(Conditioned):
                 center = 0.0 if widening.center is None else widening.center[:, points]
                 draws = center + widening.deviations(draws - center, generator, points)
             if asked.is_noisy or variance.any():
-                draws = draws + Prediction(variance, variance).stddev * normal_draws(generator, x, *draws.shape)
+                white = correlated(normal_draws(generator, x, *draws.shape), asked.noise_correlation)
+                draws = draws + Prediction(variance, variance).stddev * white
             parts.append(draws)
         return asked.result(asked.mean + torch.cat(parts, dim=2)), *self._row_parameters(asked)
 
@@ -222,7 +228,7 @@ class Predicting(Conditioned):
         shift, spread = self._moments(asked, joint, together)
         with torch.set_grad_enabled(_needs_grad(x)):
             matrix = batch_covariances(self._ready()[1], x, variances_of(spread), size, together)
-        matrix = asked.widened(matrix) + asked.noise.unflatten(1, (-1, size)).diag_embed()
+        matrix = asked.widened(matrix) + noise_covariance(asked.noise.unflatten(1, (-1, size)), asked.noise_correlation)
         asked.result(asked.mean + shift + matrix.sum(3).flatten(1))  # It raises unless all of them are finite.
         mean, which = (asked.mean + shift).unflatten(1, (*asked.batches[:-1], size)), self._seen_replicates()
         return mean[which], matrix.unflatten(1, asked.batches[:-1])[which]
@@ -235,7 +241,9 @@ class Predicting(Conditioned):
         signal, which = variances_of(spread), self._seen_replicates()
         asked.result(asked.mean + shift + signal)  # It raises unless all of them are finite.
         own_variance = None if joint or predictor.is_pointwise() else signal
-        whole = JointSpread(predictor, x, together, shift, asked.noise, which, own_variance, asked.widening)
+        whole = JointSpread(
+            predictor, x, together, shift, asked.noise, which, own_variance, asked.widening, asked.noise_correlation
+        )
         mean = (asked.mean + shift)[which].contiguous()
         if _needs_grad(x):
             return mean, DenseCovariance(whole.matrix)

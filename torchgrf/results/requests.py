@@ -27,6 +27,8 @@ from torchgrf.data.groups import group_names, in_training_order
 from torchgrf.data.inputs import INPUTS, encoded_like_training, time_columns
 from torchgrf.data.observations import Observations
 from torchgrf.model.field import RandomField
+from torchgrf.model.likelihoods.categorical import Categorical
+from torchgrf.model.noise import CORRELATED
 from torchgrf.results.uncertainty import Widening
 
 
@@ -40,6 +42,7 @@ class Request:
     noise: Tensor  # (replicates, k), as far as it was asked for, and what unknown covariates add
     is_noisy: bool  # Whether it is of new observations
     widening: Widening | None = None  # For the error of the parameters, if that was asked for
+    noise_correlation: Tensor | None = None  # (p, p), if the noise of a row's outputs goes together
 
     @property
     def batch_size(self) -> int:
@@ -74,7 +77,8 @@ class Request:
         """Return `values` `(..., replicates, k)` in the caller's layout."""
         if not values.isfinite().all():
             raise NumericalError("The prediction is not finite. Check that the kernel is defined at every new x.")
-        return self.in_batches(self.rows.shape.restore(values), -2 if self.rows.shape.column else -1)
+        shape = self.rows.shape
+        return self.in_batches(shape.restore(values), -2 if shape.column or shape.by_class else -1)
 
 
 @dataclass(frozen=True)
@@ -90,22 +94,23 @@ class RowReader:
         """Return the `given` arguments of a prediction, which is of new observations if there is `noise`."""
         batches = tuple(given.x.shape[:-1]) if is_batched(given.x) else ()
         sites, tasks, extras = self._checked(_flattened(given, batches) if batches else given)
-        rows = Observations.without_values(sites, tasks, self.data.shape, self.field.likelihood, extras)
+        rows = Observations.without_values(sites, tasks, self.data.shape, family := self.field.family(), extras)
         if rows.noise_variance is not None and not noise:
             raise ValueError("noise_variance describes new observations: pass noise=True with it.")
-        if noise and rows.offset is None and self.data.offset is not None:
+        if (noise or family is None) and rows.offset is None and self.data.offset is not None:
             remedy = Advice("Pass <offset|offset=>.")
             warn("The field was fitted with an offset, but these rows have none, so it is taken as 0. " + remedy)
-        has_log_link = getattr(self.field.likelihood, "name", None) in LOG_LINKS
-        if has_log_link and rows.offset is not None and self.data.offset is not None:
-            warn_of_larger_offset(rows.offset, self.data.offset)
+        if family is not None and rows.offset is not None and self.data.offset is not None:
+            warn_of_larger_offset(*(part.offset * family.marks(part.output, *LOG_LINKS) for part in (rows, self.data)))
         return request_at(self.field, rows, noise, batches)
 
     def observations(self, given: RawData) -> tuple[Observations, ColumnNames]:
         """Return a copy of more data, and the names of all the data."""
         sites, tasks, extras = self._checked(given)
-        y = as_class_numbers(given.y, self.field.encoding.classes if self.field.encoding else ())
-        y = torch.atleast_1d(as_tensor("y", in_order_of("y", y, self.labels)))
+        y = given.y
+        if not self.field.has_classes:
+            y = as_class_numbers(y, self.field.classes)
+            y = torch.atleast_1d(as_tensor("y", in_order_of("y", y, self.labels)))
         more = Observations.read(sites, y, self.field, tasks, may_be_empty=True, **extras).snapshot()
         self.field.linear_terms(more.x, more.covariates)  # It refuses other covariates than it has coefficients for.
         more.warn_of_unseen_levels(self.field)
@@ -146,9 +151,16 @@ def request_at(field: RandomField, rows: Observations, noise: bool, batches: tup
     """Return the request for `field` at some checked `rows`."""
     mean, variance = field.mean_at(rows.x, rows.covariates), torch.zeros_like(rows.y)
     variance = variance + field.unknown_variance(rows.x, rows.covariates)
+    if isinstance(field.likelihood, Categorical):
+        mean = mean + field.likelihood.intercepts[:, None]
     if noise:
         variance = variance + field.noise_at(rows.x) + (0.0 if rows.noise_variance is None else rows.noise_variance)
-    return Request(rows, batches, mean if rows.offset is None else mean + rows.offset, variance, noise)
+    correlation = field.noise_correlation if noise and rows.per_row > 1 else None
+    if correlation is not None and rows.noise_variance is not None:
+        raise ValueError(CORRELATED)
+    return Request(
+        rows, batches, mean if rows.offset is None else mean + rows.offset, variance, noise, None, correlation
+    )
 
 
 def is_batched(x: Any) -> bool:

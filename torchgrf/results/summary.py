@@ -17,7 +17,7 @@ from torchgrf.kernels.description import is_ranged, measuring_parts
 from torchgrf.kernels.radial import on_sphere, spread_along
 from torchgrf.kernels.structure import structure_of
 from torchgrf.model.field import RandomField
-from torchgrf.model.likelihoods.choice import family_of
+from torchgrf.model.likelihoods.mixed import MixedFamily
 from torchgrf.protocol.report import NO_STOPPING_RULE, Report, Search
 from torchgrf.results.labels import EntryLabels, by_task_names, labelled
 from torchgrf.results.prediction import normal_quantile
@@ -50,8 +50,13 @@ def summarize(
     replicates = f" in {len(y):,} replicates" if len(y) > 1 else ""
     outputs = f" of {field.outputs} {'tasks' if data.shape.long else 'outputs'}" if field.outputs > 1 else ""
     sites = "" if data.shape.long else f" at {len(data.sites):,} sites"
-    kind = "" if field.likelihood is None else f" {family_of(field.likelihood).name}"
+    kind = "" if (family := field.family()) is None else f" {family.name}"
     lines = [f"{report.method!r} on {data.count:,}{kind} values{outputs}{replicates}{sites}"]
+    if field.has_classes:
+        lines = [f"{report.method!r} on {data.count // len(y):,} labels of {len(y):,} classes"]
+    if isinstance(family, MixedFamily):
+        kinds = (f"{task} is {part.name}" for task, part in zip(tasks, family.parts, strict=True))
+        lines.append(textwrap.fill(f"Likelihoods: {', '.join(kinds)}.", 100))
     if report.message == NO_STOPPING_RULE:
         lines.append(f"Trained by minibatches for {report.iterations} epochs and {report.seconds:.1f} s.")
     elif report.history or not report.converged:
@@ -91,7 +96,7 @@ def _search_lines(search: Search) -> list[str]:
         "Chosen model:",
         search.winner,
         "",
-        *_aligned([("compared", "log-likelihood behind the choice"), *rows]),
+        *_aligned([("compared", "log-likelihood worse by"), *rows]),
     ]
 
 

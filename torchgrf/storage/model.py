@@ -16,7 +16,6 @@ from torchgrf.base.tasks import saved_output_labels
 from torchgrf.data.observations import COLUMNS, Observations
 from torchgrf.kernels.evaluate import covariance
 from torchgrf.model.field import RandomField, check_field
-from torchgrf.model.likelihoods.choice import family_of
 from torchgrf.protocol.report import Report
 from torchgrf.solvers.vecchia.settings import as_stored
 from torchgrf.storage.archive import Place, read_archive, write_archive
@@ -97,8 +96,8 @@ def _probe(field: RandomField, data: Observations) -> dict[str, Tensor]:
         "noise": field.noise_at(x),
     }
     seen = ~data.y.isnan()
-    if field.likelihood is not None and seen.any():
-        family, f = family_of(field.likelihood), torch.tensor([[-0.7, 0.2, 1.3]], dtype=torch.float64)
+    if field.likelihood is not None and seen.any() and not field.has_classes:
+        family, f = field.family(), torch.tensor([[-0.7, 0.2, 1.3]], dtype=torch.float64)
         own = family.row_parameters(
             data.output[seen.nonzero()[:12, 1]], None if data.trials is None else data.trials[seen][:12]
         )

@@ -22,8 +22,9 @@ from torchgrf.kernels.warped import Warped
 from torchgrf.model.field import SIZED_BY_DATA, RandomField
 from torchgrf.model.likelihoods.choice import LIKELIHOODS
 from torchgrf.model.likelihoods.discrete import WeightedBernoulli
+from torchgrf.model.likelihoods.mixed import Mixed
 from torchgrf.model.means import ConstantMean, LinearMean, ZeroMean
-from torchgrf.model.noise import GapNoise, Nugget
+from torchgrf.model.noise import CorrelatedNoise, GapNoise, Nugget
 from torchgrf.storage.registry import NAMES, RECIPES, Arguments, Recipe, add_recipes
 
 
@@ -139,6 +140,7 @@ _MODULES = {
     "torchgrf.RandomField": Recipe(RandomField, _field),
     **{f"torchgrf.{name}": Recipe(kind, _attributes()) for name, kind in LIKELIHOODS.items()},
     **{f"gpytorch.{name}": Recipe(getattr(likelihoods, name), _attributes()) for name in _STOCK_LIKELIHOODS},
+    "torchgrf.Mixed": Recipe(Mixed, lambda mixed: {"parts": list(mixed.parts), "labels": mixed.labels}),
     "torchgrf.weighted_bernoulli": Recipe(WeightedBernoulli, _attributes()),
     "torchgrf.ZeroMean": Recipe(ZeroMean, _attributes()),
     "torchgrf.ConstantMean": Recipe(ConstantMean, _attributes()),
@@ -148,6 +150,7 @@ _MODULES = {
     "torchgrf.MultivariateMatern": Recipe(MultivariateMatern, _radial),
     "torchgrf.Periodic": Recipe(Periodic, _periodic),
     "torchgrf.Nugget": Recipe(Nugget, _attributes()),
+    "torchgrf.CorrelatedNoise": Recipe(CorrelatedNoise, _attributes()),
     "torchgrf.GapNoise": Recipe(GapNoise, _attributes("columns", "fills")),
     "torchgrf.KnotWeights": Recipe(KnotWeights, _attributes("knots", "active_dims")),
     "torchgrf.Separable": Recipe(Separable, _attributes("outputs", "rank", kernel="base_kernel")),

@@ -15,6 +15,7 @@ from torchgrf.methods.em.method import EMVecchia
 from torchgrf.methods.exact import Exact
 from torchgrf.methods.fixed_rank.method import FixedRank
 from torchgrf.methods.fixed_rank.trainer import Path, Selection
+from torchgrf.methods.indicators import IndicatorKriging
 from torchgrf.methods.sps.blocks import Segment
 from torchgrf.methods.sps.method import GSPS, SPS
 from torchgrf.methods.sps.stage_one import BlockEstimate, StageOne
@@ -38,7 +39,7 @@ def _fixed_rank(method: FixedRank) -> Arguments:
 _RECORDS = {"Exact": Exact, "Vecchia": Vecchia, "EMVecchia": EMVecchia, "Composite": Composite, "Report": Report}
 _RECORDS |= {"SPS": SPS, "GSPS": GSPS, "StageOne": StageOne, "BlockEstimate": BlockEstimate, "Segment": Segment}
 _RECORDS |= {"Selection": Selection, "Path": Path, "VariationalVecchia": VariationalVecchia, "Marginals": Marginals}
-_RECORDS |= {"Refinement": Refinement, "Search": Search}
+_RECORDS |= {"Refinement": Refinement, "Search": Search, "IndicatorKriging": IndicatorKriging}
 add_recipes({name: Recipe(kind, constructor_arguments) for name, kind in _RECORDS.items()})
 add_recipes({"FixedRank": Recipe(FixedRank, _fixed_rank)})
 

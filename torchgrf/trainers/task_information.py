@@ -235,7 +235,7 @@ def _add_slopes(by_term: list[np.ndarray], slopes: np.ndarray, out: np.ndarray) 
 def suits_task_information(field: RandomField, x: Tensor, vector: ParameterVector) -> bool:
     """Say whether `task_information` can serve `vector` at the points `x` `(n, d)`, and is better than differences."""
     tasks, entries = Description(field.point_kernel, x).tasks, TaskEntries.of(field, vector)
-    if field.group_variance is not None:
+    if field.group_variance is not None or field.noise_correlation is not None:
         return False
     if tasks is None or not (entries.task >= 0).any() or (entries.kind == SHARED).sum() > MOST_FOR_SCORING:
         return False

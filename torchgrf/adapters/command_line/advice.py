@@ -20,11 +20,8 @@ _SUBJECT = re.compile(rf"^({'|'.join(_SUBJECTS)})(?=[ ,=])")
 MARKS = {
     "python": "",  # A remedy that only Python has
     "set": "Add",
-    "gaussian_offset": "{offset} is not for Gaussian values. Drop it, or fit with {likelihood}.",
     "bernoulli": "{likelihood} bernoulli",
     "two_classes": "{likelihood} bernoulli",
-    "counts": "{likelihood} negative_binomial for counts",
-    "classifier": "fit each apart",
     "more_outputs": "the short form of fit, which makes an output for each, or a config whose kernel has outputs",
     "transpose": "add {wide} replicates",
     "new_task": "fit again with rows of that task",
@@ -36,6 +33,8 @@ PHRASES = {
     "Use RandomField(share_mean=True), or fit by Vecchia() without minibatches or reml.": "Add {share_mean}.",
     "RandomField(likelihood='binomial')": "{likelihood} binomial",
     "likelihood='binomial'": "{likelihood} binomial",
+    "likelihood='categorical'": "{likelihood} categorical",
+    "likelihood='tweedie'": "{likelihood} tweedie",
     "share_mean=True": "{share_mean}",
     "share_noise=True": "{share_noise}",
     "a lower rank": "a lower {rank}",

@@ -98,6 +98,12 @@ def _truth(word: str) -> bool:
     return _TRUTHS[word.lower()]
 
 
+def _likelihood(word: str) -> str:
+    if (name := word.rpartition("=")[2].lower()) not in LIKELIHOODS:
+        raise argparse.ArgumentTypeError(f"invalid choice: {name!r} (choose from {', '.join(LIKELIHOODS)})")
+    return word
+
+
 def _add_shared_flags(parser: _Parser) -> None:
     for name in (*INPUTS, "groups", *BY_VALUE, "missing"):
         parser.add_argument(f"--{name}", nargs="+", action=_OneOrSeveral)
@@ -109,7 +115,7 @@ def _fit_parser() -> _Parser:
     parser = _Parser(FIT, prog="torchgrf fit")
     parser.add_argument("table", nargs="?")
     parser.add_argument("--y", nargs="+", action=_OneOrSeveral)
-    parser.add_argument("--likelihood", choices=("gaussian", *LIKELIHOODS), default="gaussian", type=str.lower)
+    parser.add_argument("--likelihood", nargs="+", default=["gaussian"], type=_likelihood)
     parser.add_argument("--replicate", type=_text)
     parser.add_argument("--wide", choices=("outputs", "replicates"), default="outputs")
     parser.add_argument("--rank", type=int)

@@ -13,7 +13,7 @@ from torchgrf.adapters.command_line.arguments import split_list
 from torchgrf.adapters.tables.columns import LABELS, open_training_table, training_columns
 from torchgrf.adapters.tables.predictions import predict_table, write_table
 from torchgrf.adapters.tables.reading import NoColumnError
-from torchgrf.base.arrays import ColumnNames
+from torchgrf.base.arrays import ColumnNames, time_label
 from torchgrf.base.errors import Advice, pieces_of
 from torchgrf.base.files import check_destination
 from torchgrf.data.extras import BY_VALUE, RawData
@@ -25,6 +25,7 @@ from torchgrf.results.posterior import Posterior, load
 
 _ROWS = re.compile(r"\bin row(s?) (\d+(?:, \d+)*)")
 _MOST_NAMED = 20
+_MICROSECONDS = 86_400e6  # In a day
 
 
 def run_fit(options: Namespace) -> None:
@@ -48,12 +49,24 @@ def run_fit(options: Namespace) -> None:
 
 def _default_field(data: RawData, options: Namespace) -> RandomField:
     """Return `RandomField("auto")` with the chosen likelihood, and with what several outputs are to share."""
+    likelihood = _read_likelihood(options.likelihood, data)
     if (data.y.shape[-1] if data.task is None else len(np.unique(data.task))) > 1:
         sharing = {"share_mean": options.share_mean, "share_noise": options.share_noise}
-        return automatic_field(options.rank, likelihood=options.likelihood, **sharing)
+        return automatic_field(options.rank, likelihood=likelihood, **sharing)
     if options.rank is not None:
         raise ValueError("--rank links several outputs, but there is one. Drop it, or add --task or more --y.")
-    return RandomField("auto", likelihood=options.likelihood)
+    return RandomField("auto", likelihood=likelihood)
+
+
+def _read_likelihood(words: list[str], data: RawData) -> Any:
+    """Return the `likelihood` that the `words` give: one name, one for each output, or pairs such as `price=gamma`."""
+    if not any("=" in word for word in words):
+        return words[0].lower() if len(words) == 1 else [word.lower() for word in words]
+    if not all("=" in word for word in words):
+        raise ValueError("--likelihood takes either names alone, or a pair such as price=gamma for every output.")
+    are_numbers = data.task is not None and data.task.dtype.kind == "i"
+    pairs = (word.rsplit("=", 1) for word in words)
+    return {int(task) if are_numbers and task.lstrip("-").isdigit() else task: name.lower() for task, name in pairs}
 
 
 def _arguments(data: RawData, names: ColumnNames) -> dict[str, Any]:
@@ -62,6 +75,10 @@ def _arguments(data: RawData, names: ColumnNames) -> dict[str, Any]:
     for role in INPUTS:
         if isinstance(arguments[role], np.ndarray):
             arguments[role] = pd.DataFrame(arguments[role], columns=names[role])
+    for number in range(data.x.shape[1]):
+        if time_label("x", number) in (names["times"] or ()):  # The search looks for the calendar's periods in dates.
+            days = np.asarray(arguments["x"].iloc[:, number], float)
+            arguments["x"].isetitem(number, (days * _MICROSECONDS).round().astype("M8[us]"))
     if data.y.shape[-1] == 1:
         arguments |= {role: arguments[role][..., 0] for role in ("y", *BY_VALUE) if arguments[role] is not None}
     elif data.y.ndim == 2:

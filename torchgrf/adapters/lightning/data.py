@@ -55,7 +55,7 @@ class ArrayData(_DataModule):
         noise_variance: Known error variances, which are added to the field's own noise, as in `fit`.
         task: For data in long format, the output of each row, `(n,)`. Each row then counts as a site, and any other
             data must be dicts that have a `"task"`.
-        offset: A known term that is added to the latent value of a likelihood that is not Gaussian.
+        offset: A known term that is added to the mean, or to the latent value.
         trials: The number of trials behind each value of a binomial likelihood.
         groups: The labels of each row's groups, `(n,)` or `(n, c)`, as in `fit`. They rule out minibatches.
         validation: The share of the sites to hold out at random, from 0 to below 1, or else separate data.

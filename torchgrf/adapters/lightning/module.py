@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torchgrf.adapters.lightning.contents import CONTENTS, contents_of, missing_arguments, run_from
 from torchgrf.adapters.lightning.data import ArrayData
@@ -21,7 +22,7 @@ from torchgrf.methods.default import check_method, choose_method
 from torchgrf.model.field import RandomField, check_field
 from torchgrf.protocol.method import Method, Minibatches, Trainer
 from torchgrf.results.posterior import Posterior
-from torchgrf.results.prediction import Prediction, Terms, average, score_terms
+from torchgrf.results.prediction import Prediction, Terms, scores_by_task, terms_by_task
 from torchgrf.trainers.maximum_likelihood import MaximumLikelihood
 
 if TYPE_CHECKING:
@@ -92,7 +93,7 @@ class FieldHooks(_Module):
         self.predict_noise = predict_noise
         self._run: Run | None = None
         self._waiting: dict[str, Any] | None = None  # A checkpoint's state, until there are data for it.
-        self._scored: dict[int, list[Terms]] = {}  # By loader.
+        self._scored: dict[int, list[dict[str, Terms]]] = {}  # By loader.
 
     @classmethod
     def load_from_checkpoint(
@@ -316,9 +317,9 @@ class FieldHooks(_Module):
 
     def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
         found, y = self._predict(batch, True)
-        terms = {name: values.cpu() for name, values in score_terms(found, y, 0.95)[0].items()}
+        by_task = tree_map_only(Tensor, Tensor.cpu, terms_by_task(found, y, 0.95))
         own = not isinstance(batch, RawData) or self.trainer.is_global_zero
-        self._scored.setdefault(dataloader_idx, []).append(terms if own else {})
+        self._scored.setdefault(dataloader_idx, []).append(by_task if own else {})
 
     def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
         self.validation_step(batch, batch_idx, dataloader_idx)
@@ -334,7 +335,7 @@ class FieldHooks(_Module):
         scored, self._scored = self._scored, {}
         for loader, parts in scored.items():
             with sharded():
-                found = average(*(part for rank in gathered(parts) for part in rank))
+                found = scores_by_task(*(part for rank in gathered(parts) for part in rank))
             for name, value in found.items():
                 suffix = f"/{loader}" if len(scored) > 1 else ""
                 self._log(f"{stage}_{name}{suffix}", value, prog_bar=name == ("crps" if "crps" in found else "nll"))

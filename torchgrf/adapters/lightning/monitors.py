@@ -5,6 +5,7 @@ from typing import Any
 
 from torchgrf.base.roles import named_values
 from torchgrf.model.field import RandomField
+from torchgrf.model.likelihoods.mixed import Mixed
 
 _MOST_LOGGED = 10  # Entries of one parameter.
 _SCORES = "mae", "rmse", "crps", "interval", "coverage", "nll"
@@ -28,6 +29,7 @@ def check_early_stopping(callbacks: list[Any], field: RandomField, validates: bo
     logged = ["train_loss", *(name for name, _ in logged_parameters(field))]
     if validates:
         logged += [f"val_{name}" for name in (_SCORES if field.likelihood is None else _OTHER_SCORES)]
+        logged += ["val_crps"] if isinstance(field.likelihood, Mixed) else []
     for callback in callbacks:
         if type(callback).__name__ != "EarlyStopping" or not callback.strict:
             continue

@@ -69,9 +69,8 @@ class Replay:
         """Return the arguments of each call of each head's loss in the step on one `batch`."""
         found: list[list[Rows]] = [[] for _ in self.heads]
 
-        def record(head: GPHead, z: Any, y: Any, task: Any) -> None:
-            z, y, tasks = head._read(z, y, task)
-            y = y if tasks is None and head.outputs > 1 else y.flatten()
+        def record(head: GPHead, z: Any, y: Any, tasks: Any) -> None:
+            y = y if tasks is None and head.field.outputs > 1 else y.flatten()
             found[self.heads.index(head)].append((z.cpu(), y.cpu(), tasks and tasks.numbers.cpu()))
             if tuple(map(len, found)) == self.calls:
                 raise _Ended

@@ -21,13 +21,14 @@ from torchgrf.adapters.tables.columns import (
 )
 from torchgrf.adapters.tables.numbers import Faults, Numbers, is_number
 from torchgrf.adapters.tables.reading import Table, matches, read_table
-from torchgrf.base.arrays import check_times
+from torchgrf.base.arrays import ColumnNames, check_times
 from torchgrf.base.errors import warn
 from torchgrf.base.files import PathLike, atomically
 from torchgrf.data.extras import RawData
 from torchgrf.data.inputs import INPUTS
 from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.model.encoding import Encoding
+from torchgrf.results.classes import ClassPrediction
 from torchgrf.results.posterior import Posterior
 from torchgrf.results.prediction import normal_quantile
 
@@ -104,12 +105,16 @@ def predict_table(
             found[role] = as_frame(found[role], names, [k in text for k in places[role]])
     rows = _usable_rows(posterior, found, noise, table, faults)
     prediction = posterior.predict(noise=noise, **_at(found, rows))
-    frame, replicate = _with_replicates(frame, table, posterior)
+    replicates = 1 if posterior.field.has_classes else len(posterior.y)
+    frame, replicate = _with_replicates(frame, table, replicates, trained)
     outputs = _result_names(posterior, by_row=task is not None)
-    lower, upper = prediction.interval(level)
-    results = {"mean": prediction.mean, "stddev": prediction.stddev, "lower": lower, "upper": upper}
-    whole = np.full((len(results), len(posterior.y), len(table.lines), len(outputs)), np.nan)
-    whole[:, :, rows] = [values.reshape(len(posterior.y), -1, len(outputs)).numpy() for values in results.values()]
+    if isinstance(prediction, ClassPrediction):
+        results = {"probability": prediction.mean}
+    else:
+        lower, upper = prediction.interval(level)
+        results = {"mean": prediction.mean, "stddev": prediction.stddev, "lower": lower, "upper": upper}
+    whole = np.full((len(results), replicates, len(table.lines), len(outputs)), np.nan)
+    whole[:, :, rows] = [values.reshape(replicates, -1, len(outputs)).numpy() for values in results.values()]
     added = {
         f"{output}_{name}": values[replicate, frame.index, number]
         for number, output in enumerate(outputs)
@@ -169,13 +174,16 @@ def _result_names(posterior: Posterior, by_row: bool) -> list[str]:
     names, count = posterior._names.get("y"), posterior.field.outputs
     if posterior._shape.long or count == 1:
         name = (names or ("y",))[0]
+        if posterior.field.has_classes:
+            return [f"{name}_{label}" for label in posterior.classes]
         return [name] if by_row or count == 1 else [f"{name}_{label}" for label in posterior.tasks]
     return ["y"] if by_row else list(map(str, names or (f"y{k + 1}" for k in range(count))))
 
 
-def _with_replicates(frame: pd.DataFrame, table: Table, posterior: Posterior) -> tuple[pd.DataFrame, np.ndarray]:
+def _with_replicates(
+    frame: pd.DataFrame, table: Table, count: int, names: ColumnNames
+) -> tuple[pd.DataFrame, np.ndarray]:
     """The rows to write, and the replicate of each: its own if it names one, and otherwise all in turn."""
-    count, names = len(posterior.y), posterior._names
     labels, (heading,) = names.get("replicates"), names.get("replicate") or ("replicate",)
     if count == 1 and labels is None:
         return frame, np.zeros(len(frame), int)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchgrf.base.errors import NumericalError, check_count, check_positive
 from torchgrf.data.observations import Observations
 from torchgrf.model.field import RandomField
+from torchgrf.model.noise import CORRELATED
 from torchgrf.numerics.jitter import warn_of_jitter, with_jitter
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.solvers.latent.engine import Deviance, LatentMoments, StandIns, White
@@ -156,6 +157,8 @@ class EMObjective(VecchiaObjective):
     _found: tuple[Tensor, dict[bytes, LatentSites]] | None = None  # The sites of each pattern, for these coordinates
 
     def _evaluate(self, data: Observations, terms: Any, same_sites: bool) -> Tensor:
+        if self.field.noise_correlation is not None:
+            raise ValueError(CORRELATED)
         if terms is not None:
             raise ValueError("EM's likelihood is not a sum of terms, so it has no minibatches. Use Vecchia().")
         if self._found is None or self._found[0] is not self.search_coordinates:

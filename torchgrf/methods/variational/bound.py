@@ -35,8 +35,9 @@ def gradient(sweep: Sweep, vector: ParameterVector) -> Tensor:
     model, field, values = sweep.model, sweep.field, sweep.model.values
     deviance = sweep.centered_deviance(model.white[0], sweep.field_variance)(field, sweep.prior.jitter)
     found = vector.gradient(deviance / 2 + model.guards.penalty() - field.log_prior())
-    for start in range(0, len(values.y) if len(split_vector(field, vector)[1]) else 0, _ROWS):
-        expected = values.expected(sweep.marginals.mean, sweep.marginals.variance, slice(start, start + _ROWS))
+    size = _ROWS if values.family.latents == 1 else len(values.y)
+    for start in range(0, len(values.y) if len(split_vector(field, vector)[1]) else 0, size):
+        expected = values.expected(sweep.marginals.mean, sweep.marginals.variance, slice(start, start + size))
         found -= vector.gradient(expected.sum())
     return found
 
@@ -54,6 +55,9 @@ def likelihood_information(sweep: Sweep, vector: ParameterVector) -> Tensor:
     """Return the summed outer products `(p, p)` of each value's score in the likelihood's parameters, `vector`."""
     if not len(vector):
         return torch.zeros(0, 0, dtype=torch.float64, device="cpu")
+    if (classes := sweep.model.values.family.latents) > 1:  # The score of an intercept is the slope.
+        scores = ((sweep.pseudo_values - sweep.marginals.mean) / sweep.own_noise).reshape(classes, -1)[:-1].cpu()
+        return scores @ scores.T
 
     def expected() -> Tensor:
         return sweep.model.values.expected(sweep.marginals.mean, sweep.marginals.variance)
@@ -69,9 +73,8 @@ def _remaining_share(sweep: Sweep) -> float:
     Those of classes and counts follow the parameters, the more so the less sure the posterior is.
     """
     values, weights = sweep.model.values, 1 / sweep.own_noise
-    if not values.is_discrete:
-        return 1.0
-    unsure = (weights @ (sweep.marginals.variance / values.unit.square()) / weights.sum()).item()
+    weights = weights * values.unit.square()
+    unsure = (weights @ (values.discrete * sweep.marginals.variance / values.unit.square()) / weights.sum()).item()
     return max(1 / (1 + unsure), _LEAST_SHARE)
 
 

@@ -8,6 +8,7 @@ from torchgrf.base.sharding import rank_count
 from torchgrf.data.observations import Observations
 from torchgrf.methods.latent import latent_predictor
 from torchgrf.methods.variational.bound import curvature, negative_bound
+from torchgrf.methods.variational.loss import VariationalMinibatches, VariationalObjective
 from torchgrf.methods.variational.marginals import Marginals
 from torchgrf.methods.variational.prediction import Settled, has_choice
 from torchgrf.methods.variational.smoothing import LatentModel, Sweep
@@ -16,7 +17,8 @@ from torchgrf.methods.variational.values import Values, VariationalSettings
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.jitter import with_jitter
 from torchgrf.protocol.least_squares import LeastSquares
-from torchgrf.protocol.method import Bound, Method, Trainer
+from torchgrf.protocol.method import Bound, Method, Minibatches
+from torchgrf.protocol.objective import Objective
 from torchgrf.protocol.predictor import Predictor
 from torchgrf.solvers.latent.predictor import LatentPredictor
 from torchgrf.solvers.refined import RefinedPredictor
@@ -24,8 +26,6 @@ from torchgrf.solvers.vecchia.plan import Plan, neighbor_bytes
 from torchgrf.solvers.vecchia.predictor import VecchiaPredictor
 
 _LEFT_IN_STAND_INS = 0.25  # The share of the distance from exact that exact means cannot remove.
-_SETTLED, _SETTLED_EXACTLY = 2e-3, 1e-6  # See `LatentModel.settle`. The second is for few values.
-_FEW = 500
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,8 +40,8 @@ class VariationalVecchia(VariationalSettings, Method):
     $$
 
     where the prior $p(f)$ is the approximation of `Vecchia`. Time and memory are linear in the number of values. `fit`
-    chooses this method for any such likelihood, and the other methods refuse one. It has no `loss` and no minibatches.
-    See Khan and Lin, *Conjugate-Computation Variational Inference*.
+    chooses this method for any such likelihood, and the other methods refuse one. See Khan and Lin,
+    *Conjugate-Computation Variational Inference*.
 
     Args:
         neighbors: The number of neighbours of each distinct site.
@@ -80,9 +80,57 @@ class VariationalVecchia(VariationalSettings, Method):
 
     to_save_memory = "Lower neighbors or probes, or fit fewer rows."
 
-    def trainer(self, field: RandomField, data: Observations) -> Trainer:
+    def loss(
+        self,
+        field: RandomField,
+        x: Any,
+        *,
+        covariates: Any = None,
+        noise_variance: Any = None,
+        task: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+        groups: Any = None,
+    ) -> Objective:
+        """Build the negative of the evidence lower bound as a module, for a training loop of your own.
+
+        Use the module as that of `Vecchia`: `loss(y)`, `loss(y, x=features)`, `loss(y, terms=rows)` and
+        `loss.refresh()`. A call without `terms` finds the best normal posterior again, starting from the last one.
+        Calls with `terms` do so only once for every n rows that they are given, and their gradients are approximate.
+        There are no second derivatives.
+
+        Args:
+            field: The model, whose parameters become those of the module. With a categorical likelihood, the first call
+                sizes the intercepts.
+            x: The locations, `(n, d)`, or `(n,)` in one dimension.
+            covariates: Explanatory variables, `(n, q)` or `(n,)`, which add a linear term to the mean.
+            noise_variance: Known variances, which are added to the latent values, as in `fit`.
+            task: For data in long format, the output of each row, `(n,)`, as in `fit`.
+            offset: A known term that is added to the latent value, as in `fit`.
+            trials: The number of trials behind each value of a binomial likelihood, as in `fit`.
+            groups: The labels of each row's groups, as in `fit`. The loss then has no minibatches.
+
+        Returns:
+            A module that you call with the values `y`. It gives a scalar, which is summed over all values, less the log
+                density of any priors.
+
+        Examples:
+            >>> x = torch.linspace(0, 1, 60)
+            >>> field = grf.RandomField(grf.Matern(lengthscale=0.3, variance=1.0), likelihood="bernoulli")
+            >>> loss = grf.VariationalVecchia(neighbors=10).loss(field, x)
+            >>> loss(torch.sin(6 * x) > 0).backward()
+        """
+        settings = replace(self, inducing=0) if self.is_automatic() else self
+        extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
+        return VariationalObjective(settings, field, x, task=task, groups=groups, **extras)
+
+    def trainer(self, field: RandomField, data: Observations) -> VariationalTrainer:
         self._check(field, data)
         return VariationalTrainer(field, data, self)
+
+    def minibatch_trainer(self, field: RandomField, data: Observations, batch_size: int, seed: int) -> Minibatches:
+        settings = replace(self, inducing=0) if self.is_automatic() else self
+        return VariationalMinibatches(settings.trainer(field, data), batch_size, seed)
 
     def working_bytes(self, field: RandomField, data: Observations) -> float:
         points = self.inducing if isinstance(self.inducing, int) else len(self.inducing) * (not self.is_automatic())
@@ -121,20 +169,18 @@ class VariationalVecchia(VariationalSettings, Method):
 
     def bound(self, field: RandomField, data: Observations, jitter: float, details: Any) -> Bound:
         sweep = self._settled(field, data, jitter, details)
-        stand_ins = sweep.model.values.gaussian(sweep.pseudo_values, sweep.own_noise)
-        of_mean = sweep.mean_information(LeastSquares(field, data))
-        return Bound(
-            -negative_bound(sweep)[0], of_mean, stand_ins, partial(curvature, sweep.model, sweep.marginals, jitter)
-        )
+        settled, of_mean = Settled(sweep), sweep.mean_information(LeastSquares(field, data))
+        of_others = partial(curvature, sweep.model, sweep.marginals, jitter)
+        return Bound(-negative_bound(sweep)[0], of_mean, settled.stand_ins, of_others, settled.predictor)
 
     def _settled(self, field: RandomField, data: Observations, jitter: float, details: Any) -> Sweep:
         """Return the best posterior, starting from that of the fit if its `details` hold one."""
         self._check(field, data)
         values = Values.of(field, data)
-        model, tolerance = LatentModel(field, values, self), _SETTLED if data.count > _FEW else _SETTLED_EXACTLY
+        model = LatentModel(field, values, self)
         is_known = isinstance(details, Marginals) and len(details.mean) == data.count
         start = details.to(data.x.device) if is_known else Marginals.first(values)
-        return with_jitter(lambda extra: model.settle(start, tolerance, extra), jitter)[0]
+        return with_jitter(lambda extra: model.settle(start, model.settled_at(), extra), jitter)[0]
 
     def _check(self, field: RandomField, data: Observations) -> None:
         self.check_rows(len(data.sites))

@@ -32,14 +32,18 @@ class Settled:
         self.field, self.settings, self.jitter = sweep.field, sweep.model.settings, prior.jitter
         self.stand_ins = data = values.gaussian(sweep.pseudo_values, sweep.own_noise)
         self.floors = prior.floor.new_zeros(data.outputs).scatter(0, values.output, prior.floor)
-        # One replicate in the order of its rows has the sites that were just used.
-        self.sites = replace(prior.sites, effects=None) if len(data.y) == 1 and not data.shape.long else None
+        # A replicate in the order of its rows has the sites that were just used.
+        sites = prior.sites if len(data.y) == 1 else prior.sites.repeated
+        self.sites = None
+        if sites is not None and not data.shape.long:
+            self.sites = replace(sites, effects=None).with_floor(prior.floor[: len(sites.site)])
 
-    def predictor(self) -> Predictor:
-        """Return the predictor of the latent field, with any random intercepts."""
-        if self.stand_ins.groups is None:
-            return self._plain(self.stand_ins)
-        return grouped_predictor(self.field, self.stand_ins, self._believe, self._plain)
+    def predictor(self, data: Observations | None = None) -> Predictor:
+        """Return the predictor of the latent field, with any random intercepts, from the stand-ins or like `data`."""
+        data = data or self.stand_ins
+        if data.groups is None:
+            return self._plain(data)
+        return grouped_predictor(self.field, data, self._believe, self._plain)
 
     @torch.no_grad()
     def automatic_settings(self) -> dict[str, Any]:

@@ -32,7 +32,7 @@ class Guards:
         spread = values.unit * torch.where(self.constant & (field.means > 1), _CONSTANT_SPREAD, _MEAN_SPREAD)
         counts = values.output.bincount()[values.output] if field.means > 1 else len(values.y)
         self.weights = 1 / (spread.square() * counts) * (field.likelihood is not None)  # (k,)
-        self._caps = values.is_discrete
+        self._capped = values.discrete.nonzero()[:, 0]
 
     def penalty(self) -> Tensor:
         """Return what they add to the objective."""
@@ -41,9 +41,9 @@ class Guards:
 
     def excess(self) -> Tensor:
         """Return the logarithm of the factor by which the field's variance is too large, or else zero."""
-        if not self._caps:
+        if not len(self._capped):
             return self.center.new_zeros(())
-        few = slice(None, None, len(self.center) // _JUDGED_POINTS + 1)
+        few = self._capped[:: len(self._capped) // _JUDGED_POINTS + 1]
         variance = marginal_variance(self.field.point_kernel, self.values.x[few])
         return (variance / (_MOST_STDDEV * self.values.unit[few]).square()).mean().clamp_min(1.0).log()
 

@@ -23,6 +23,7 @@ from torchgrf.solvers.latent.sites import LatentSites, conditioning_floor
 _MEAN_TOLERANCE, PROBE_TOLERANCE = 1e-4, 1e-3  # Of the solves
 _LEAST_CURVATURE = 1e-7  # Times the reciprocal of the latent variance. Heavy tails can have a negative one.
 _MOST_SWEEPS = 300
+_SETTLED, _SETTLED_EXACTLY, _FEW = 2e-3, 1e-6, 500  # The second is for up to so few values.
 _PATIENCE, _SOLVER_NOISE = 5, 2e-3  # So many sweeps without progress end at a residual that the solves can explain.
 
 
@@ -30,13 +31,22 @@ class LatentModel:
     """The parts of the problem that do not change with the parameters. With a `mean`, sweeps also fit that."""
 
     def __init__(
-        self, field: RandomField, values: Values, settings: VariationalSettings, mean: LeastSquares | None = None
+        self,
+        field: RandomField,
+        values: Values,
+        settings: VariationalSettings,
+        mean: LeastSquares | None = None,
+        sites: LatentSites | None = None,
     ) -> None:
         self.field, self.values, self.settings, self.mean = field, values, settings, mean
-        self.sites, self.guards = values.sites(field, settings), Guards(field, values)
+        self.sites, self.guards = sites or values.sites(field, settings), Guards(field, values)
         self.basis = values.x[:, :0] if mean is None else mean.basis(values.block(values.y, values.y))
         labels = self.sites.white_labels(as_array(values.y))
         self.white = white_pair((settings.seed, 5), labels, settings.probes_for(max(map(len, labels))))
+
+    def settled_at(self) -> float:
+        """Return the `tolerance` of `settle` for a posterior that is to be used."""
+        return _SETTLED if len(self.values.y) > _FEW else _SETTLED_EXACTLY
 
     @torch.no_grad()
     def floor(self) -> Tensor:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchgrf.base.errors import GRFWarning
 from torchgrf.base.parameters import HasMagnitude
@@ -44,14 +44,19 @@ def start(field: RandomField, values: Values, settings: VariationalSettings) -> 
     """Give a value to each parameter of `field` that is unset. The linear mean is set in any case."""
     is_new = any(p.requires_grad and p.numel() and not p.any() for p in field.kernel.parameters())
     start_periods(field, values.gaussian(values.working, None))  # The rough fit would keep its warning back.
-    if not _are_mostly_alike(values):
+    with torch.no_grad():
+        values.family.start_from_values(values.y, values.output)
+    if not (alike := _mostly_alike(values)).any():
         trainer = _rough_fit(field, values.gaussian(values.working, None), settings, is_new)
     else:
         level, steps = _linearized(values)
+        level, steps = level.where(alike, values.working), steps * alike
         kernel = ParameterVector(field.kernel, raw=True)
         blank = kernel.get()
         trainer = _rough_fit(field, values.gaussian(level + steps, None), settings, is_new)
-        if is_new and (excess := _spread(field, values) / _MOST_SPREAD) > 1:  # Newton's step overshoots at rare values.
+        if (
+            is_new and (excess := _spread(field, values, alike) / _MOST_SPREAD) > 1
+        ):  # Newton's step overshoots at rare values.
             kernel.set(blank)
             trainer = _rough_fit(field, values.gaussian(level + steps / excess, None), settings, is_new)
     twin = trainer.field
@@ -65,13 +70,14 @@ def start(field: RandomField, values: Values, settings: VariationalSettings) -> 
         values.family.start(noise)
         if isinstance(field.noise, HasMagnitude):
             field.noise.start(noise if field.likelihood is None else _NUGGET_SHARE * noise)
-    if is_new and type(values.family) is LogProbFamily and not values.is_discrete:
+    kinds = [type(values.family.of_output(number)) for number in values.output[~values.discrete].unique().tolist()]
+    if is_new and LogProbFamily in kinds:
         _start_own_likelihood(field, values, noise.expand(field.outputs)[values.output])
 
 
 def _rough_fit(field: RandomField, data: Observations, settings: VariationalSettings, train: bool) -> _Rough:
     """Start the kernel and the mean of `field` on Gaussian `data`, and if asked to, `train` them for a few steps."""
-    twin, data = _gaussian_twin(field, data.x.device), replace(data, groups=None)
+    twin, data = gaussian_twin(field, Nugget().to(data.x.device)), replace(data, groups=None)
     loss = partial(VecchiaObjective, settings, twin, **data.design())
     with warnings.catch_warnings(action="ignore", category=GRFWarning):  # They would be about the twin.
         trainer = _Rough(twin, data, loss, _ITERATIONS, _TOLERANCE)
@@ -81,9 +87,9 @@ def _rough_fit(field: RandomField, data: Observations, settings: VariationalSett
 
 
 @torch.no_grad()
-def _spread(field: RandomField, values: Values) -> float:
-    """Return the field's largest standard deviation at a sample of the `values`, in their units."""
-    rows = slice(None, None, len(values.y) // _JUDGED + 1)
+def _spread(field: RandomField, values: Values, marks: Tensor) -> float:
+    """Return the field's largest standard deviation at a sample of the `values` with these `marks`, in their units."""
+    rows = marks.nonzero()[:: int(marks.sum()) // _JUDGED + 1, 0]
     return float((marginal_variance(field.point_kernel, values.x[rows]).sqrt() / values.unit[rows]).max())
 
 
@@ -103,9 +109,15 @@ def _start_own_likelihood(field: RandomField, values: Values, noise: Tensor) -> 
     Optimizer(vector, objective, identity, 1e-3).run(3 * _ITERATIONS)
 
 
-def _are_mostly_alike(values: Values) -> bool:
-    """Say whether they are classes or sparse counts, whose working values vary far less than the latent field does."""
-    return values.is_discrete and values.data.count <= 2 * values.y.unique(return_counts=True)[1].max().item()
+def _mostly_alike(values: Values) -> Tensor:
+    """Mark the classes and the sparse counts, whose working values vary far less than the latent field does."""
+    marks = torch.zeros_like(values.discrete)
+    families = [values.family.of_output(number) for number in range(values.data.outputs)]
+    kinds = values.output.new_tensor([families.index(family) for family in families])[values.output]
+    for kind in kinds[values.discrete].unique().tolist():
+        y = values.y[own := values.discrete & (kinds == kind)]
+        marks |= own & (len(y) <= 2 * y.unique(return_counts=True)[1].max())
+    return marks
 
 
 @torch.no_grad()
@@ -120,10 +132,9 @@ def _linearized(values: Values) -> tuple[Tensor, Tensor]:
     return level, steps.clamp(-most, most)
 
 
-def _gaussian_twin(field: RandomField, device: torch.device) -> RandomField:
-    """Return a field with a new nugget, no likelihood and no groups, which shares all else with `field`."""
+def gaussian_twin(field: RandomField, noise: nn.Module | None) -> RandomField:
+    """Return a field with this `noise`, no likelihood and no groups, which shares all else with `field`."""
     twin = copy.copy(field)
-    noise = Nugget().to(device)
     twin.__dict__.update(_modules={"kernel": field.kernel, "mean": field.mean, "noise": noise}, likelihood=None)
     twin.__dict__.update(_parameters=field._parameters | {"raw_group_variance": None})
     twin.__dict__.pop("noise", None)

@@ -65,8 +65,8 @@ class VariationalTrainer(ScoringTrainer):
             note_collinear(self.mean, data, self.status.notes)
             self.values = Values.of(field, data)
             _refuse_constant(self.values)
-            if self.values.family.name in LOG_LINKS:
-                self.status.notes += doubt_offset(self.values.offset, self.values.y, self.values.output)
+            rows = self.values.family.marks(self.values.output, *LOG_LINKS)
+            self.status.notes += doubt_offset(self.values.offset[rows], self.values.y[rows], self.values.output[rows])
             start(field, self.values, settings)
         self.pooled = pooled_lengthscales(field, data)
         self.vector = ParameterVector(field, excluded=[*self.mean.parameters, *self.pooled])
@@ -237,6 +237,8 @@ class VariationalTrainer(ScoringTrainer):
 def _refuse_constant(values: Values) -> None:
     y, trials = values.y, values.trials
     extremes = (y == 0).all() or (trials is not None and (y == trials).all())
+    if values.data.shape.by_class and (values.data.y.nansum(1) > 0).sum() < 2:
+        raise ValueError("y has one class only, so it says nothing about how the field varies. Add rows of another.")
     if extremes or ((values.working == values.working[0]).all() and (y == y[0]).all()):
         what = "one class only" if values.family.name in ("bernoulli", "binomial") else "one value only"
         raise ValueError(

@@ -13,8 +13,7 @@ from torchgrf.base.errors import NumericalError, check_count, check_positive
 from torchgrf.data.groups import Effects
 from torchgrf.data.observations import CompleteData, Observations
 from torchgrf.model.field import RandomField
-from torchgrf.model.likelihoods.choice import family_of
-from torchgrf.model.likelihoods.family import Family, Fitted
+from torchgrf.model.likelihoods.family import Fitted
 from torchgrf.numerics.quadrature import by_chunks
 from torchgrf.numerics.simd import LANES
 from torchgrf.solvers.inducing.points import inducing_points
@@ -86,6 +85,7 @@ class Values:
     trials: Tensor | None
     working: Tensor  # A latent value that suits y by itself, less the offset, and with outliers pulled in
     unit: Tensor  # A large change in the latent value; it is the same for all values of an output
+    discrete: Tensor  # Marks the values of outputs that look like classes or counts
 
     @classmethod
     @torch.no_grad()
@@ -101,26 +101,26 @@ class Values:
             spread = data.by_output((data.y - data.by_output(data.y)[data.output]).square()).nan_to_num(0.0)
             family: Fitted = _Pinned(1e-10 * spread.where(spread > 0, 1.0))
         else:
-            family = family_of(field.likelihood)
+            family = field.family()
         if working is None:
             own = family.row_parameters(output, trials)
             working = family.working_values(y[:, None], *own)[:, 0] - offset
             working = working if field.likelihood is None else _fenced(working, output)
         covariates = None if data.covariates is None else data.covariates[rows]
-        unit = _units(working, output, is_whole=bool((y == y.round()).all()))
-        return cls(data, family, data.x[rows], y, output, covariates, known, offset, trials, working, unit)
-
-    @property
-    def is_discrete(self) -> bool:
-        """Whether they look like classes or counts."""
-        return isinstance(self.family, Family) and bool((self.y == self.y.round()).all())
+        is_whole = (_means((y != y.round()).double(), output) == 0) | data.shape.by_class
+        unit = _units(working, output, is_whole | family.marks(output, "tweedie"))
+        discrete = is_whole & ~family.marks(output, "gaussian")
+        return cls(data, family, data.x[rows], y, output, covariates, known, offset, trials, working, unit, discrete)
 
     def by_output(self, values: Tensor) -> Tensor:
         """Return for each value the mean `(k,)` of `values` `(k,)` over its output."""
         return _means(values, self.output)
 
-    def expected(self, mean: Tensor, variance: Tensor, rows: slice = slice(None)) -> Tensor:
-        """Return the expected log density of some `rows`, for latent values with this `mean` and `variance` `(k,)`."""
+    def expected(self, mean: Tensor, variance: Tensor, rows: slice | Tensor = slice(None)) -> Tensor:
+        """Return the expected log density of some `rows`, for latent values with this `mean` and `variance` `(k,)`.
+
+        With a categorical likelihood, the `rows` must bring all classes of a site.
+        """
         return self._integrate(lambda *columns: self.family.expectations(*columns)[:1], mean, variance, rows)[0]
 
     def derivatives(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, ...]:
@@ -128,12 +128,12 @@ class Values:
         return self._integrate(self.family.derivatives, mean, variance, slice(None))
 
     def _integrate(
-        self, function: Callable[..., Any], mean: Tensor, variance: Tensor, rows: slice
+        self, function: Callable[..., Any], mean: Tensor, variance: Tensor, rows: slice | Tensor
     ) -> tuple[Tensor, ...]:
         own = self.family.row_parameters(self.output[rows], None if self.trials is None else self.trials[rows])
         variance = variance[rows].maximum(_NARROWEST * self.unit[rows].square())
-        columns = by_chunks(function, self.y[rows, None], mean[rows, None], variance[:, None], *own)
-        return tuple(column[:, 0] for column in columns)
+        columns = (column.reshape(self.family.latents, -1).T for column in (self.y[rows], mean[rows], variance, *own))
+        return tuple(column.T.flatten() for column in by_chunks(function, *columns))
 
     def check_finite(self, found: Tensor, mean: Tensor) -> None:
         """Raise if the likelihood gave anything but finite numbers, `found` `(k,)`, about this latent `mean` `(k,)`."""
@@ -185,9 +185,9 @@ def _fenced(working: Tensor, output: Tensor) -> Tensor:
     return torch.from_numpy(values).to(working)
 
 
-def _units(working: Tensor, output: Tensor, is_whole: bool) -> Tensor:
+def _units(working: Tensor, output: Tensor, is_whole: Tensor) -> Tensor:
     """Return the spread of each output's `working` values. That of classes or counts understates the latent one."""
     spread = _means((working - _means(working, output)).square(), output).sqrt()
     varies = spread > 1e-14 * working.abs()
     spread = spread.where(varies, spread[varies].median() if varies.any() else 1.0)
-    return spread.clamp_min(1.0) if is_whole else spread
+    return spread.clamp_min(1.0).where(is_whole, spread)

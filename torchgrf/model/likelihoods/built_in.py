@@ -74,8 +74,8 @@ class BuiltIn(gpytorch.Module, Family, LogScaled):
         return self.log_density(as_tensor("y", y), as_tensor("f", f), *(getattr(self, n) for n in self.parameter_names))
 
     @abstractmethod
-    def _working_variance(self, y: Tensor, *own: Tensor) -> Tensor:
-        """Return about the square of the distance in f over which the density of `y` falls off."""
+    def _step(self, y: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
+        """Return about where in f the probability of a value above `y` rises, and over what width."""
 
     @abstractmethod
     def _cdf(self, y: np.ndarray, f: np.ndarray, *own: np.ndarray) -> np.ndarray:
@@ -83,18 +83,23 @@ class BuiltIn(gpytorch.Module, Family, LogScaled):
 
     def _predictive_cdf(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> Tensor:
         stddev = variance.sqrt().maximum(1e-9 * mean.abs() + 1e-100)
-        width = self._working_variance(y, *own).sqrt().clamp(1e-4 * stddev, stddev)
-        center = self.working_values(y, *own).clamp(mean - 8 * stddev, mean + 8 * stddev)
+        center, width = self._step(y, *own)
+        center, width = center.clamp(mean - 8 * stddev, mean + 8 * stddev), width.clamp(1e-4 * stddev, stddev)
         nodes, log_weights = clustered_rule(mean, stddev, center, width, _CDF_NODES)
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", divide="ignore"):
             shares = torch.from_numpy(self._cdf(*map(as_array, (y, nodes, *own)))).to(mean)
         return (shares * log_weights.exp()).sum(1, keepdim=True).clamp(0, 1)
 
     def shares_below(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
-        at_most = self._predictive_cdf(y, mean, variance, *own)
-        if not self.is_discrete:
-            return at_most, at_most
-        return self._predictive_cdf((y - 1).clamp_min(0), mean, variance, *own) * (y > 0), at_most
+        def at_most(values: Tensor) -> Tensor:
+            if not (self.is_discrete or self.is_positive):
+                return self._predictive_cdf(values, mean, variance, *own)
+            return self._predictive_cdf(values.clamp_min(0), mean, variance, *own) * (values >= 0)
+
+        if self.is_discrete:
+            return at_most(y.ceil() - 1), at_most(y.floor())
+        found = at_most(y)
+        return found * (y > 0) if self.is_positive else found, found
 
     def _bracket(self, share: float, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
         """Return a value below the quantile and one that is not, by Cantelli's inequality."""

@@ -1,4 +1,4 @@
-"""Positive amounts, and values with outliers."""
+"""Real numbers, with or without outliers, and positive amounts."""
 
 import math
 
@@ -8,12 +8,48 @@ from gpytorch.constraints import GreaterThan, Interval
 from scipy import special
 from torch import Tensor
 
-from torchgrf.base.errors import Advice
 from torchgrf.model.likelihoods.built_in import BuiltIn, positive_property
 from torchgrf.model.likelihoods.discrete import lognormal_moments
 from torchgrf.model.likelihoods.family import refuse_rows
 
 _LEAST_DF = 2.1  # At 2 the variance has no bound.
+
+
+class Gaussian(BuiltIn):
+    """The value f plus normal noise, for an output beside others that are not Gaussian."""
+
+    name, parameter_names = "gaussian", ("variance",)
+    variance = positive_property("variance", "The variance of the noise.")
+
+    def log_density(self, y: Tensor, f: Tensor, *own: Tensor) -> Tensor:
+        return -((2 * math.pi * own[0]).log() + (y - f).square() / own[0]) / 2
+
+    def expectations(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return self.log_density(y, mean, *own) - variance / own[0] / 2, (y - mean) / own[0], 1 / own[0]
+
+    def working_values(self, y: Tensor, *own: Tensor) -> Tensor:
+        return y
+
+    def _step(self, y: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
+        return y, own[0].sqrt()
+
+    def start(self, noise: Tensor) -> None:
+        self._start_at("variance", noise)
+
+    def moments(self, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
+        return mean, variance + own[0]
+
+    def predictive_log_density(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> Tensor:
+        return self.log_density(y, mean, variance + own[0])
+
+    def _cdf(self, y: np.ndarray, f: np.ndarray, *own: np.ndarray) -> np.ndarray:
+        return special.ndtr((y - f) / np.sqrt(own[0]))
+
+    def quantile(self, share: float, mean: Tensor, variance: Tensor, *own: Tensor) -> Tensor:
+        return mean + special.ndtri(share) * (variance + own[0]).sqrt()
+
+    def _draw(self, generator: np.random.Generator, f: np.ndarray, *own: np.ndarray) -> np.ndarray:
+        return generator.normal(f, np.sqrt(own[0]))
 
 
 class Gamma(BuiltIn):
@@ -22,8 +58,8 @@ class Gamma(BuiltIn):
     name, parameter_names, is_positive = "gamma", ("concentration",), True
     concentration = positive_property("concentration", "The gamma distribution's shape.")
 
-    def read(self, y: Tensor, trials: Tensor | None) -> Tensor:
-        expected = Advice("gamma values must be positive. Model the zeros apart, or use <counts|a count likelihood>")
+    def read(self, y: Tensor, *own: Tensor) -> Tensor:
+        expected = "gamma values must be positive. For amounts with zeros, use likelihood='tweedie'"
         refuse_rows(y <= 0, y, "y", expected)
         return y
 
@@ -38,8 +74,8 @@ class Gamma(BuiltIn):
     def working_values(self, y: Tensor, *own: Tensor) -> Tensor:
         return y.log()
 
-    def _working_variance(self, y: Tensor, *own: Tensor) -> Tensor:
-        return 1 / own[0]
+    def _step(self, y: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
+        return y.log(), own[0].rsqrt()
 
     def start(self, noise: Tensor) -> None:
         self._start_at("concentration", (1 / noise + 1 / noise.sqrt()).clamp(0.01, 1e6))
@@ -81,8 +117,8 @@ class StudentT(BuiltIn):
     def working_values(self, y: Tensor, *own: Tensor) -> Tensor:
         return y
 
-    def _working_variance(self, y: Tensor, *own: Tensor) -> Tensor:
-        return own[0].square()
+    def _step(self, y: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
+        return y, own[0]
 
     def start(self, noise: Tensor) -> None:
         self._start_at("scale", (noise / 2).sqrt())

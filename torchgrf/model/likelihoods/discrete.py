@@ -39,15 +39,10 @@ class Binomial(BuiltIn):
 
     name, takes_trials, is_discrete = "binomial", True, True
 
-    def read(self, y: Tensor, trials: Tensor | None) -> Tensor:
+    def read(self, y: Tensor, *own: Tensor) -> Tensor:
         y = read_counts("y", y, "If y is a proportion, multiply it by trials and round it")
-        most = y.new_ones(()) if trials is None else trials
-        refuse_rows(
-            y > most,
-            y,
-            "y",
-            Advice("there cannot be more successes than trials. Check <trials|trials=> for those rows"),
-        )
+        expected = Advice("there cannot be more successes than trials. Check <trials|trials=> for those rows")
+        refuse_rows(y > own[0], y, "y", expected)
         return y
 
     def row_parameters(self, output: Tensor, trials: Tensor | None) -> tuple[Tensor, ...]:
@@ -73,8 +68,8 @@ class Binomial(BuiltIn):
     def working_values(self, y: Tensor, *own: Tensor) -> Tensor:
         return (y + 0.5).log() - ((own[0] - y).clamp_min(0) + 0.5).log()
 
-    def _working_variance(self, y: Tensor, *own: Tensor) -> Tensor:
-        return 1 / (y + 0.5) + 1 / ((own[0] - y).clamp_min(0) + 0.5)
+    def _step(self, y: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
+        return self.working_values(y, *own), (1 / (y + 0.5) + 1 / ((own[0] - y).clamp_min(0) + 0.5)).sqrt()
 
     def moments(self, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
         (trials,), stddev = own, variance.clamp_min(1e-18).sqrt()
@@ -83,6 +78,9 @@ class Binomial(BuiltIn):
         success, failure = ((weights * part).sum(1, keepdim=True) for part in (chances, (-nodes).sigmoid()))
         spread = (weights * (chances - success).square()).sum(1, keepdim=True)
         return trials * success.clamp_max(1.0), trials * success * failure + trials * (trials - 1) * spread
+
+    def mean_given(self, f: Tensor, *own: Tensor) -> Tensor:
+        return own[0] * f.sigmoid()
 
     def predictive_log_density(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> Tensor:
         if not self.has_two_classes(*own):
@@ -108,7 +106,7 @@ class Bernoulli(Binomial):
 
     name, takes_trials = "bernoulli", False
 
-    def read(self, y: Tensor, trials: Tensor | None) -> Tensor:
+    def read(self, y: Tensor, *own: Tensor) -> Tensor:
         return read_classes(y)
 
 
@@ -117,7 +115,7 @@ class WeightedBernoulli(Binomial):
 
     name = "weighted_bernoulli"
 
-    def read(self, y: Tensor, trials: Tensor | None) -> Tensor:
+    def read(self, y: Tensor, *own: Tensor) -> Tensor:
         return y
 
 
@@ -126,7 +124,7 @@ class Poisson(BuiltIn):
 
     name, is_discrete = "poisson", True
 
-    def read(self, y: Tensor, trials: Tensor | None) -> Tensor:
+    def read(self, y: Tensor, *own: Tensor) -> Tensor:
         return read_counts(
             "y", y, Advice("For a rate, pass the count as <y> and the logarithm of the exposure as <offset|offset=>")
         )
@@ -141,8 +139,8 @@ class Poisson(BuiltIn):
     def working_values(self, y: Tensor, *own: Tensor) -> Tensor:
         return (y + 0.5).log()
 
-    def _working_variance(self, y: Tensor, *own: Tensor) -> Tensor:
-        return 1 / (y + 0.5)
+    def _step(self, y: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
+        return self.working_values(y), (y + 0.5).rsqrt()
 
     def moments(self, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
         level, spread, _ = lognormal_moments(mean, variance)
@@ -177,8 +175,8 @@ class NegativeBinomial(Poisson):
     def _bend(self, y: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
         return own[0].log(), torch.full_like(y, 2.0)
 
-    def _working_variance(self, y: Tensor, *own: Tensor) -> Tensor:
-        return 1 / (y + 0.5) + 1 / own[0]
+    def _step(self, y: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
+        return self.working_values(y), (1 / (y + 0.5) + 1 / own[0]).sqrt()
 
     def start(self, noise: Tensor) -> None:
         self._start_at("concentration", (1 / noise).clamp(0.1, 1e4))

@@ -1,6 +1,8 @@
 """What fitting and prediction ask of a likelihood."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +15,7 @@ from torchgrf.numerics.quadrature import expectations, log_expectation, wide_exp
 _WIDE = 3.0  # A standard deviation of f, in widths of the likelihood's bend, from which it takes other nodes.
 _TWO_CLASSES = Advice(
     "two classes must be 0 and 1, -1 and 1, or False and True. Recode them; for more classes "
-    "<classifier|use torchgrf.sklearn.GRFClassifier>, and for counts of successes likelihood='binomial'"
+    "use likelihood='categorical', and for counts of successes likelihood='binomial'"
 )
 
 
@@ -25,6 +27,24 @@ class Fitted(ABC):
     """
 
     name: str
+    latents = 1  # The number of latent values behind one observation
+    takes_trials = False
+
+    def of_output(self, output: int) -> "Fitted":
+        """Return the family that one `output` has."""
+        return self
+
+    def marks(self, output: Tensor, *names: str) -> Tensor:
+        """Mark the entries of `output` whose family has one of these `names`."""
+        numbers = [number for number in output.unique().tolist() if self.of_output(number).name in names]
+        return torch.isin(output, output.new_tensor(numbers))
+
+    def read(self, y: Tensor, *own: Tensor) -> Tensor:
+        """Return `y` `(replicates, n, outputs)` as the other methods take it, or name the rows that it cannot have.
+
+        The `row_parameters` are shaped like it.
+        """
+        return y
 
     def row_parameters(self, output: Tensor, trials: Tensor | None) -> tuple[Tensor, ...]:
         """Return what the distribution depends on besides f, for rows with this `output` and these `trials` `(n,)`."""
@@ -46,15 +66,13 @@ class Fitted(ABC):
         """Set the unset parameters, given the variance `(p,)` of each output's working values about the field."""
         return
 
+    def start_from_values(self, y: Tensor, output: Tensor) -> None:
+        """Before that, set any that follow from the values `y` `(k,)` and their `output` `(k,)` alone."""
+        return
+
 
 class Family(Fitted):
     """The whole distribution. Its predictive methods describe a new value, whose f is normal."""
-
-    takes_trials = False
-
-    def read(self, y: Tensor, trials: Tensor | None) -> Tensor:
-        """Return `y` `(replicates, n, outputs)` as the other methods take it, or name the rows that it cannot have."""
-        return y
 
     def has_two_classes(self, *own: Tensor) -> bool:
         """Say whether every value is 0 or 1."""
@@ -95,6 +113,10 @@ class Family(Fitted):
     def moments(self, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean and the variance."""
 
+    def mean_given(self, f: Tensor, *own: Tensor) -> Tensor:
+        """Return the mean of a value whose `f` `(n, 1)` is known."""
+        return self.moments(f, torch.zeros_like(f), *own)[0]
+
     @abstractmethod
     def shares_below(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
         """Return the probabilities of a value below `y`, and of one that is at most `y`."""
@@ -113,6 +135,20 @@ def refuse_rows(bad: Tensor, values: Tensor, name: str, expected: str) -> None:
     if bad.any():
         found = repr(values.expand_as(bad)[bad][0].item()).removesuffix(".0")
         raise ValueError(f"{name} has values such as {found} in {rows_with(bad)}, but " + expected + ".")
+
+
+def read_by_task(family: Fitted, y: Tensor, own: Sequence[Tensor], output: Tensor, labels: Sequence[Any]) -> Tensor:
+    """Return what the `family` reads of `y`, whose entries are of this `output`. An error names the task."""
+    try:
+        return family.read(y, *own)
+    except ValueError:
+        for number in output.unique().tolist() if output.any() else ():
+            try:
+                family.read(y.where(output == number, torch.nan), *own)
+            except ValueError as error:
+                label = labels[number] if number < len(labels) else number
+                raise ValueError(error.args[0] + f" That is in the task {label!r}.") from None
+        raise
 
 
 def read_classes(y: Tensor) -> Tensor:

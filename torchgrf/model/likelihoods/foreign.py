@@ -44,7 +44,7 @@ class LogProbFamily(Family):
         return found
 
     @torch.no_grad()
-    def read(self, y: Tensor, trials: Tensor | None) -> Tensor:
+    def read(self, y: Tensor, *own: Tensor) -> Tensor:
         seen, bad = ~y.isnan(), torch.zeros_like(y, dtype=torch.bool)
         bad[seen] = ~self._is_possible(y[seen][:, None])
         refuse_rows(bad, y, "y", f"the likelihood {self.name} gives those no probability. Drop or repair those rows")
@@ -76,36 +76,35 @@ class LogProbFamily(Family):
         both = self.seen.new_tensor([[0.0], [1.0]])
         return abs(self.log_density(both, 0 * both).exp().sum().item() - 1) < 1e-6
 
-    def _grids(self) -> Iterator[tuple[Tensor, Tensor | None]]:
-        """Yield sets of possible values `(g,)`, each with the widths that they stand for unless they are discrete."""
+    def _grids(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield sets of possible values `(g,)`, with the width that each stands for. A value with a mass has none."""
         if self.seen is None:
             raise ValueError(
                 f"Only data can show which values the likelihood {self.name} gives. Draw from a posterior."
             )
-        seen, like = self.seen, {"dtype": self.seen.dtype, "device": self.seen.device}
-        least, most = seen.min().item(), seen.max().item()
-        is_discrete = getattr(self.module, "is_discrete", None)
+        seen, is_discrete = self.seen, getattr(self.module, "is_discrete", None)
+        values, counts = seen.unique(return_counts=True)
+        least, most = values[0].item(), values[-1].item()
         is_whole = bool((seen == seen.round()).all()) and is_discrete is not False
-        steps = torch.linspace(-1, 1, _VALUE_NODES, **like)  # type: ignore[call-overload]
-        if is_whole and len(classes := seen.unique()) <= _MOST_CLASSES:
-            yield classes, None
+        if is_whole and len(values) <= _MOST_CLASSES:
+            yield values, 0 * values
         if is_whole and (
             is_discrete or not self._log_densities(seen.new_tensor([-1.0, -1.5]), 0 * seen[:1]).isfinite().all()
         ):
             for count in (4 * (most - least) + 50, _MOST_COUNTS):
-                if count <= _MOST_COUNTS:
-                    # A truncated likelihood may be finite below the values that it gives.
-                    for first in dict.fromkeys([min(least, 0), min(least, 1), least]):
-                        yield torch.arange(first, first + count, **like), None  # type: ignore[call-overload]
+                # A truncated likelihood may be finite below the values that it gives.
+                for first in dict.fromkeys([min(least, 0), min(least, 1), least]) if count <= _MOST_COUNTS else ():
+                    yield (grid := first + torch.arange(int(count)).to(seen)), 0 * grid
             # Large counts, of which each on the grid stands for those around it.
-            counts = ((math.log(most + 1) + 15) * (steps + 1) / 2).expm1().round().unique()
-            yield counts, torch.gradient(counts)[0]
-        grids = [(30 * steps).sigmoid()] if least >= 0 and most <= 1 else []
-        if least > 0:
-            grids.append((math.log(least * most) / 2 + (math.log(most / least) / 2 + 12) * steps).exp())
-        grids.append(seen.median() + (seen - seen.median()).abs().mean() * (9 * steps).sinh())
-        for grid in grids:
+            grid = ((math.log(most + 1) + 15) * (_steps(seen) + 1) / 2).expm1().round().unique()
             yield grid, torch.gradient(grid)[0]
+        # Where a density has a mass beside it, as at zero or at a limit of detection, the data repeat that value.
+        has_mass = ((counts > 1) & ((values == least) | (values == most))) | (values == 0)
+        for masses in (values[:0], *([values[has_mass]] if has_mass.any() and not has_mass.all() else [])):
+            for grid in _continuous_grids(seen[~torch.isin(seen, masses)], masses):
+                kept = ~torch.isin(grid, masses)
+                both, order = torch.cat([grid[kept], masses]).sort()
+                yield both, torch.cat([torch.gradient(grid)[0][kept].clamp_min(1e-300), 0 * masses])[order]
 
     def _log_densities(self, grid: Tensor, f: Tensor) -> Tensor:
         """Return the table `(m, g)` for `f` `(m,)` and the values in `grid` `(g,)`, which may be impossible ones."""
@@ -114,7 +113,7 @@ class LogProbFamily(Family):
         except ValueError:  # PyTorch's distributions refuse values outside their support.
             return f.new_full((len(f), len(grid)), -math.inf)
 
-    def _table(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
+    def _table(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return a grid of values `(g,)`, their widths as in `_grids`, and each row's probabilities `(n, g)` there."""
         with torch.no_grad():
             reach = 6 * variance.sqrt() + 1e-6 * mean.abs() + 1e-100
@@ -127,10 +126,10 @@ class LogProbFamily(Family):
         nearest = math.inf
         for grid, widths in self._grids():
             given_f = self._log_densities(grid, f).exp()
-            table = weights @ (given_f if widths is None else given_f * widths)
+            table = weights @ (given_f * widths.where(widths > 0, 1.0))
             total = table.sum(1, keepdim=True)
             nearest = min(nearest, total[(total - 1).abs().argmax()].item(), key=lambda value: abs(value - 1))
-            if ((total - 1).abs() < (_MISSED if widths is not None or len(grid) > _MOST_CLASSES else 1e-6)).all():
+            if ((total - 1).abs() < (_MISSED if widths.any() or len(grid) > _MOST_CLASSES else 1e-6)).all():
                 return grid, widths, table / total
         raise ValueError(
             f"New values are described by summing exp(log_prob) of the likelihood {self.name} over values like the "
@@ -146,10 +145,9 @@ class LogProbFamily(Family):
 
     def shares_below(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
         grid, widths, table = self._table(mean, variance)
-        if widths is None:
-            return (table * (grid < y)).sum(1, keepdim=True), (table * (grid <= y)).sum(1, keepdim=True)
-        share = (table * ((y - grid) / widths.clamp_min(1e-300) + 0.5).clamp(0, 1)).sum(1, keepdim=True)
-        return share, share
+        shares = ((y - grid) / widths.clamp_min(1e-300) + 0.5).clamp(0, 1)
+        below, at_most = (table * shares.where(widths > 0, is_past) for is_past in (grid < y, grid <= y))
+        return below.sum(1, keepdim=True), at_most.sum(1, keepdim=True)
 
     def quantile(self, share: float, mean: Tensor, variance: Tensor, *own: Tensor) -> Tensor:
         return self._inverse(torch.full_like(mean, share), mean, variance)
@@ -158,17 +156,33 @@ class LogProbFamily(Family):
         grid, widths, table = self._table(mean, variance)
         at_most = table.cumsum(1)
         place = torch.searchsorted(at_most, shares).clamp_max(len(grid) - 1)
-        if widths is None:
-            return grid[place]
         left = (at_most.gather(1, place) - shares) / table.gather(1, place).clamp_min(1e-300)
         found = grid[place] + widths[place] * (0.5 - left.clamp(0, 1))
-        return found.round().clamp_min(0) if (grid == grid.round()).all() else found
+        return found.round().clamp_min(grid[0]) if (grid == grid.round()).all() else found
 
     def draw(self, generator: np.random.Generator, f: Tensor, *own: Tensor) -> Tensor:
         column = f.reshape(-1, 1)
         shares = torch.from_numpy(generator.random(column.shape)).to(f)
         chunks = zip(shares.split(4096), column.split(4096), strict=True)
         return torch.cat([self._inverse(share, some, 0 * some) for share, some in chunks]).reshape(f.shape)
+
+
+def _steps(like: Tensor) -> Tensor:
+    return torch.linspace(-1, 1, _VALUE_NODES, dtype=like.dtype, device=like.device)
+
+
+def _continuous_grids(seen: Tensor, masses: Tensor) -> Iterator[Tensor]:
+    """Yield grids for a density that gave the values `seen` `(k,)`, and that may end at 0, 1 or any of the `masses`."""
+    steps, ends = _steps(seen), [*masses.tolist(), 0.0, 1.0]
+    lower = next((end for end in ends[:-1] if end <= seen.min()), None)
+    upper = next((end for end in ends if end >= seen.max() and (end != 1 or lower == 0 or 1 in masses)), None)
+    if lower is not None and upper is not None:
+        yield lower + (upper - lower) * (30 * steps).sigmoid()
+    for end, side in ((lower, 1), (upper, -1)):
+        if end is not None and (seen != end).all():
+            least, most = (seen - end).abs().log().aminmax()
+            yield end + side * ((least + most) / 2 + ((most - least) / 2 + 12) * side * steps).exp()
+    yield seen.median() + (seen - seen.median()).abs().mean() * (9 * steps).sinh()
 
 
 class GPyTorchFamily(LogProbFamily):
@@ -214,7 +228,7 @@ class ProbitFamily(GPyTorchFamily):
     def _log_prob(self, y: Tensor, f: Tensor) -> Tensor:
         return torch.special.log_ndtr((2 * y - 1) * f)
 
-    def read(self, y: Tensor, trials: Tensor | None) -> Tensor:
+    def read(self, y: Tensor, *own: Tensor) -> Tensor:
         return read_classes(y)
 
     def has_two_classes(self, *own: Tensor) -> bool:

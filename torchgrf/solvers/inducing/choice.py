@@ -12,6 +12,7 @@ from torchgrf.base.sharding import gathered, separately
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.forms import radial_forms
 from torchgrf.model.field import RandomField
+from torchgrf.model.noise import CORRELATED
 from torchgrf.numerics.simd import LANES
 from torchgrf.protocol.predictor import KrigingProblem, Predictor, by_pattern, kriging_problems
 from torchgrf.solvers.inducing.layout import InducingFeatures, points_at
@@ -106,6 +107,8 @@ def build_predictor(
     def build(problem: KrigingProblem) -> Predictor:
         if len(problem.x) and plan.may_mix and can_mix(problem):
             return MixedPredictor.of(problem, lambda own: plain(own, mixed=True))
+        if len(problem.x) and field.noise_correlation is not None:
+            raise ValueError(CORRELATED)
         if len(problem.x) and not len(points(False)) and exactly:
             return VecchiaPredictor(problem, plan, jitter, dense=True)
         return plain(problem)

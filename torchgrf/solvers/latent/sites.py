@@ -36,6 +36,7 @@ class LatentSites:
     floor: Tensor | None = None  # (u,), a trace of variance that is each latent value's own
     effects: Effects | None = None  # Any random intercepts of the observations. They follow the sites as latent values.
     inducing: int = 0  # So many of the first sites are neighbours of all the later ones. They need not be observed.
+    repeated: "LatentSites | None" = None  # If these are copies of other sites side by side, those
 
     @classmethod
     def build(
@@ -70,7 +71,8 @@ class LatentSites:
 
     def moved_to(self, x: Tensor) -> "LatentSites":
         """Return these sites once their observations are at `x` `(k, d)`, which may have gradients."""
-        return replace(self, x=x[np.unique(self.site, return_index=True)[1]])
+        observed, first = (torch.from_numpy(part).to(x.device) for part in np.unique(self.site, return_index=True))
+        return replace(self, x=self.x.index_copy(0, observed.long(), x[first]))
 
     def with_floor(self, floor: Tensor) -> "LatentSites":
         """Return these sites with the `floor` `(k,)` of one of their observations each."""
@@ -89,7 +91,8 @@ class LatentSites:
         ranks = np.concatenate([graph.ranks for graph in graphs])
         layout = SparseLayout(torch.arange(len(x), device=x.device), index, ranks, parts[0].layout.compiled)
         site = np.concatenate([part.site + start for part, start in zip(parts, starts, strict=False)])
-        return cls(x, layout, site, labels, torch.cat([part.rows for part in parts]))
+        repeated = parts[0] if all(part is parts[0] for part in parts) else None
+        return cls(x, layout, site, labels, torch.cat([part.rows for part in parts]), repeated=repeated)
 
     def __len__(self) -> int:
         """Return the number of latent values."""
@@ -125,6 +128,11 @@ class LatentSites:
 
     def factor(self, kernel: Kernel, jitter: float, layout: SparseLayout) -> SparseFactor:
         """Return the noise-free conditionals of a selection from `self.layout`."""
+        if (one := self.repeated) is not None:  # The copies share their factor.
+            floor = None if self.floor is None else self.floor[: len(one.x)]
+            factor = replace(one, x=self.x[: len(one.x)], floor=floor).factor(kernel, jitter, one.layout)
+            terms = torch.from_numpy(layout.index[:, -1] % len(one.x)).to(self.x.device)
+            return SparseFactor(layout.index, factor.weights[terms], factor.variance[terms], layout.compiled)
         x = self.x[layout.rows]
         own = x.new_zeros(len(x)) if self.floor is None else self.floor[layout.rows]
         return layout.factor(kernel, x, own + jitter * marginal_variance(kernel, x) if jitter else own)

@@ -152,7 +152,7 @@ class VecchiaObjective(NeighborObjective):
         slots = plan.slots(pattern)
         is_complete = settings.neighbor_sets is None and plan.holds_all(settings.neighbors + 1, slots)
         if is_complete and (plan.by_value or count_sites(slots, plan.outputs) > _MOST_COMPLETE):
-            return exact_layout(pattern, self.restricted)
+            return exact_layout(pattern, self.restricted, self.field.noise_correlation is not None)
         points = Points(plan, pattern.x, self.search_coordinates[pattern.rows], pattern.labels(), slots, pattern.rows)
         return self._mixed_layout(points, pattern.data.shape.long) if plan.mixed else self._approximate_layout(points)
 

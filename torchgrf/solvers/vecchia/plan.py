@@ -12,7 +12,7 @@ from torchgrf.data.observations import Observations, Pattern
 from torchgrf.data.sites import count_sites
 from torchgrf.kernels.description import Description
 from torchgrf.kernels.separable import separable_parts
-from torchgrf.kernels.stacked import FEW_OUTPUTS, on_points, outputs_of, warped_part
+from torchgrf.kernels.stacked import FEW_OUTPUTS, noise_correlation, on_points, outputs_of, warped_part
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.predictor import KrigingProblem
 from torchgrf.solvers.mixing import is_uniform, is_whole
@@ -56,6 +56,7 @@ class Plan:
         """Return the plan for a `kernel` on points `like` these `(n, d)`. It reads no parameter."""
         description = Description(kernel, like)
         has_few_alike = 1 < outputs_of(kernel) <= FEW_OUTPUTS and not description.has_own_kernels
+        has_few_alike = has_few_alike and noise_correlation(kernel) is None
         by_site = has_few_alike if settings.by_site is None else settings.by_site
         by_value = not by_site and description.tasks is not None
         may_pool = settings.greedy and settings.neighbor_sets is None and not description.labels
