@@ -30,6 +30,7 @@ _PATIENCE, _FLAT_GAIN, _FRUGAL_FLAT_GAIN = 10, 300, 10
 # error in each costs half a unit of log-likelihood, so the default stops within a few hundredths
 # of a standard error.
 _VALUES_PER_PARAMETER = 150_000
+_LOOSEST = 0.05  # The gain for each parameter, at which a fit with a loose tolerance is still to go on
 _MANY_LENGTHSCALES = 10
 _MOST_PROFILED = 1 << 22  # Entries of the design, with columns for each task, that least squares takes at every step.
 _AT_LIMIT = "it reached max_iterations"
@@ -63,10 +64,11 @@ class ScoringTrainer(Trainer):
         self.vector.pull_inside()
         self.least_values, curvature = data.count, DenseInformation.of(self.vector, self._information)
         pooled = sum(parameter.numel() for parameter in self.pooled)
+        each = min(_VALUES_PER_PARAMETER, int(_LOOSEST / tolerance))
         if pooled or sum(name.endswith("lengthscale") for name in covariance.names) >= _MANY_LENGTHSCALES:
-            self.least_values = max(data.count, _VALUES_PER_PARAMETER * (len(covariance) + pooled))
+            self.least_values = max(data.count, each * (len(covariance) + pooled))
         if guide is not None and self._has_many_tasks(covariance):
-            self.least_values = max(data.count, _VALUES_PER_PARAMETER * len(covariance))
+            self.least_values = max(data.count, each * len(covariance))
             is_wide = field.means > 1 and len(data.x) * profiled.rank > _MOST_PROFILED
             self.steps_mean = is_wide and self._may_step_mean()
             vector = self.vector = ParameterVector(field, excluded=held) if self.steps_mean else covariance
