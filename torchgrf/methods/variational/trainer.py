@@ -93,9 +93,9 @@ class VariationalTrainer(ScoringTrainer):
     def _optimizer(self) -> Optimizer:
         field, vector, count = self.field, self.vector, self.data.count
         tolerance, probes = self.settings.tolerance * min(count, _MOST_COUNTED), self.settings.probes_for(count)
-        if probes < 2 * count:
-            # Each parameter loses about 1 / (2 probes) of the bound to sampling error, so stop at a share of that.
-            tolerance = max(tolerance, _OF_PROBES_LOSS * len(vector) / (2 * probes))
+        # Each parameter loses about 1 / (2 probes) of the bound to sampling error, so stop at a share of that.
+        probes_loss = len(vector) / (2 * probes) if probes < 2 * count else 0.0
+        tolerance = max(tolerance, _OF_PROBES_LOSS * probes_loss)
         latent = split_vector(field, vector)[0]
         if not self._has_many_tasks(latent):
             # The information ignores that the stand-ins follow the parameters, and so is too large.
@@ -112,7 +112,8 @@ class VariationalTrainer(ScoringTrainer):
             return torch.linalg.inv(matrix + _RIDGE * torch.eye(len(matrix)).to(matrix))
 
         curvature = TaskInformation(field, vector, latent, guide, lambda: 1e-8, own_covariance, others_reach=1.0)
-        tolerance = max(tolerance, _PER_TASK_PARAMETER * len(vector))
+        # With this information, the optimiser goes on to a tenth of its tolerance after any gain above it.
+        tolerance = max(tolerance, _PER_TASK_PARAMETER * len(vector), probes_loss)
         return Optimizer(vector, self._objective, curvature, tolerance, frugal=True)
 
     def _begin(self) -> None:
