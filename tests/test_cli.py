@@ -215,7 +215,7 @@ def test_every_spelling_of_predict_gives_the_same(run, table):
         ("mine.csv --y a b --x e n --task kind", "one in --y"),
         ("mine.csv --y a --x e n --rank 2", "add --task or more --y"),
         ("mine.csv --y a b --x e n --rank 3", "--rank must be at most"),
-        ("mine.csv --y a --x e n --offset depth", "fit with --likelihood"),
+        ("mine.csv --y a b --x e n --likelihood a=gamma poisson", "a pair such as price=gamma"),
         ("mine.csv --y a --x e n --trials tries", "--trials is for --likelihood binomial"),
         ("mine.csv --y count --x e n --likelihood binomial", "needs --trials"),
         ("mine.csv --y depth --x e n --likelihood poisson", "in lines 2, 3, 4.* as --offset"),

@@ -106,6 +106,7 @@ def test_the_classifiers_weights_count_as_repeats():
     np.testing.assert_allclose(weighted.predict_proba(NEW)[:, 1], repeated.mean, atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:The values say so little")
 def test_covariances_sparse_matrices_raw_frames_and_counts():
     model = GRFRegressor().fit(csr_array(X), TWO[0])
     covariance, stddev = (model.predict(NEW, **{name: True})[1] for name in ("return_cov", "return_std"))

@@ -29,10 +29,10 @@ from torchgrf.methods.composite.method import Composite
 from torchgrf.methods.em.method import EMVecchia
 from torchgrf.methods.exact import Exact
 from torchgrf.methods.fixed_rank.method import FixedRank
+from torchgrf.methods.indicators import IndicatorKriging
 from torchgrf.methods.sps.method import GSPS, SPS
 from torchgrf.methods.sps.precision import sparse_precision
 from torchgrf.methods.variational.method import VariationalVecchia
-from torchgrf.methods.indicators import IndicatorKriging
 from torchgrf.methods.vecchia import Vecchia
 from torchgrf.model.field import RandomField
 from torchgrf.model.noise import Nugget

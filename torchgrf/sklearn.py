@@ -281,8 +281,9 @@ class GRFClassifier(ClassifierMixin, BaseEstimator):
         if is_named and self.mean in ("zero", "constant") and (len(classes) > 2 or self.likelihood == "categorical"):
             field = RandomField(copy.deepcopy(self.kernel), self.mean, likelihood="categorical")
             field.encoding = Encoding(classes=tuple(map(plain_label, classes)))
-            self.posterior_ = fit(field, X, Memberships(torch.from_numpy(memberships)), self.method, progress=False)
-            vars(self).pop("posteriors_", None)
+            values = Memberships(torch.from_numpy(memberships))
+            self.posterior_: Posterior | None = fit(field, X, values, self.method, progress=False)
+            self.__dict__.pop("posteriors_", None)
             self._rows = rows
         else:
             self.posteriors_ = self._against_the_rest(*rows)

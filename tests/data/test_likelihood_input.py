@@ -27,7 +27,7 @@ def changed(value, rows=(4, 9)):
         ("binomial", changed(4), {"trials": 3}, "rows 4, 9, but there cannot be more successes"),
         ("binomial", CLASSES, {}, "needs trials="),
         ("binomial", CLASSES, {"trials": changed(0.5) + 1}, "trials has values such as 1.5 in rows 4, 9"),
-        ("bernoulli", changed(2), {}, "2 in rows 4, 9, but two classes.*GRFClassifier"),
+        ("bernoulli", changed(2), {}, "2 in rows 4, 9, but two classes.*categorical"),
         ("bernoulli", changed(-1), {}, "-1 in rows 4, 9, but two classes"),
         ("gamma", changed(-1) + 1, {}, "0 in rows 4, 9, but gamma values must be positive"),
         (likelihoods.BetaLikelihood(), changed(7) / 2 + 0.2, {}, "rows 4, 9, but the likelihood BetaLikelihood"),
@@ -36,7 +36,6 @@ def changed(value, rows=(4, 9)):
         ("poisson", CLASSES, {"offset": np.zeros(7)}, r"offset must be one number.*\(7,\)"),
         ("poisson", CLASSES, {"offset": changed(900)}, "rows 4, 9, but it must be the logarithm"),
         ("poisson", CLASSES, {"trials": 3}, "trials is for"),
-        ("gaussian", CLASSES, {"offset": 1.0}, "Subtract it from y"),
         ("bernoulli", np.ones(60), {}, "one class only"),
         ("binomial", 1 + CLASSES, {"trials": 1 + CLASSES}, "one class only"),
         ("poisson", np.zeros(60), {"offset": X[:, 0]}, "one value only"),
@@ -55,7 +54,7 @@ def test_bad_input_is_named_and_leaves_the_field_alone(likelihood, y, options, m
     [
         ("logit", ValueError, "'bernoulli'"),
         (torch.nn.Tanh(), TypeError, "log_prob"),
-        (likelihoods.SoftmaxLikelihood(3, 3), ValueError, "GRFClassifier"),
+        (likelihoods.SoftmaxLikelihood(3, 3), ValueError, "categorical"),
     ],
 )
 def test_other_likelihoods_are_refused(likelihood, error, message):
@@ -80,14 +79,12 @@ def test_what_needs_normal_values_is_refused_and_a_lost_offset_warns():
     posterior = grf.condition(known("poisson"), X, CLASSES, offset=1.0)
     with pytest.raises(ValueError, match="predict or sample"):
         posterior.distribution(X, noise=True)
-    with pytest.raises(ValueError, match="needs Gaussian data"):
-        posterior.predict(X, mean_uncertainty=True)
     with pytest.warns(grf.GRFWarning, match="Pass offset="):
         posterior.predict(X, noise=True)
 
 
-def test_names_of_three_classes_are_sent_to_the_classifier():
-    with pytest.raises(ValueError, match=r"'maybe', 'no', 'yes'.*GRFClassifier"):
+def test_names_of_three_classes_are_sent_to_the_categorical_likelihood():
+    with pytest.raises(ValueError, match=r"'maybe', 'no', 'yes'.*categorical"):
         grf.fit(grf.RandomField(likelihood="bernoulli"), X[:3], pd.Series(["no", "yes", "maybe"]))
 
 

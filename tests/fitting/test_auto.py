@@ -31,7 +31,7 @@ def choice(posterior):
 
 @pytest.mark.parametrize("nu", [0.5, np.inf])
 def test_it_finds_the_smoothness(nu):
-    x = sites(300)
+    x = sites(600)
     assert choice(chosen(x, draw(x, nu=nu, noise=1e-4))).smoothness == (nu,)
 
 

@@ -84,15 +84,17 @@ def test_the_posterior_and_the_bound_are_those_of_a_dense_fit():
     assert_close((found.mean, found.variance), tuple(part.detach() for part in moments()[:2]), rtol=0, atol=2e-3)
 
 
-@pytest.fixture(scope="module", params=[None, grf.IndicatorKriging()], ids=["variational", "indicators"])
+@pytest.fixture(scope="module", params=[None, grf.IndicatorKriging(inducing="auto")], ids=["variational", "indicators"])
 def fitted(request):
-    return grf.fit(new_field(), *problem(500), request.param)
+    return grf.fit(new_field(), *problem(1000), request.param)
 
 
 def test_it_recovers_the_probabilities(fitted):
     found, order = fitted.predict(NEW, noise=True), NAMES.argsort()
-    assert list(fitted.classes) == sorted(NAMES) and "500 labels of 3 classes" in fitted.summary(errors=False)
-    assert np.abs(found.mean.numpy() - special.softmax(logits(NEW), 1)[:, order]).mean() < (0.08 if isinstance(fitted.report.method, grf.IndicatorKriging) else 0.05)
+    assert list(fitted.classes) == sorted(NAMES) and "1,000 labels of 3 classes" in fitted.summary(errors=False)
+    assert np.abs(found.mean.numpy() - special.softmax(logits(NEW), 1)[:, order]).mean() < (
+        0.08 if isinstance(fitted.report.method, grf.IndicatorKriging) else 0.05
+    )
     draws = fitted.sample(NEW[:3], 3000, seed=0, noise=True)
     assert_close((draws[..., None] == torch.arange(3)).double().mean(0), found[:3].mean, rtol=0, atol=0.035)
     assert_close(fitted.total(NEW).mean, found.mean.sum(0), rtol=0.03, atol=0)
@@ -105,16 +107,13 @@ def test_it_recovers_the_probabilities(fitted):
 
 def test_it_is_saved_updated_simulated_and_plotted(fitted, tmp_path):
     fitted.save(tmp_path / "model.grf")
-    (x, y), fresh, expected = problem(500), new_field(), fitted.predict(NEW[:5], noise=True).mean
+    (x, y), fresh, expected = problem(1000), new_field(), fitted.predict(NEW[:5], noise=True).mean
     fresh.load_state_dict(fitted.field.state_dict())
-    grown = grf.condition(fresh, x[:490], y[:490], fitted.report.method).update(x[490:], y[490:])
+    grown = grf.condition(fresh, x[:990], y[:990], fitted.report.method).update(x[990:], y[990:])
     for other in (grf.load(tmp_path / "model.grf"), pickle.loads(pickle.dumps(fitted)), grown):
         assert_close(other.predict(NEW[:5], noise=True).mean, expected, rtol=0, atol=0.01)
-    assert grf.simulate(fresh, NEW, seed=0).shape == (200,) and fitted.predict(NEW.reshape(2, 100, 2)).mean.shape == (
-        2,
-        100,
-        3,
-    )
+    assert grf.simulate(fresh, NEW, seed=0).shape == (200,)
+    assert fitted.predict(NEW.reshape(2, 100, 2)).mean.shape == (2, 100, 3)
     assert "class yew" in grf.plots.maps(fitted, task="yew", noise=True, resolution=5).axes[0].get_title()
     assert "Brier" in grf.plots.calibration(fitted.predict(x, noise=True), y).axes[0].get_title()
     with pytest.raises(ValueError, match="'elm', but the classes are"):

@@ -7,7 +7,7 @@ from scipy import stats
 from torch.testing import assert_close
 
 import torchgrf as grf
-from tests.reference import matern, sites
+from tests.reference import draw, matern, sites
 from torchgrf.sklearn import GRFRegressor
 
 X, NEW = sites(40)[np.arange(44) % 40], sites(3, seed=3)  # Some places repeat, but their rows' errors do not.
@@ -62,11 +62,20 @@ def test_vecchia_finds_the_correlation_and_a_nugget_warns(tmp_path):
     assert 'noise="correlated"' in grf.fit(grf.RandomField("auto"), x[:100], y[:100]).report.search.winner
 
 
+def test_many_outputs_that_share_a_field_but_no_noise_raise_no_alarm():
+    x = sites(90)
+    y = np.outer(draw(x, noise=0.0), 2 * np.arange(5) - 3) + draw(x, 5, seed=2).T
+    assert type(GRFRegressor().fit(x, y).posterior_.field.noise) is grf.Nugget
+    shared = y + np.random.default_rng(0).standard_normal((90, 1))
+    assert GRFRegressor().fit(x, shared).posterior_.field.noise.correlation.min() > 0.5
+
+
 def test_an_output_that_follows_from_another_does_no_harm():
     x, new = sites(60), sites(200, seed=1)
     y = np.sin(6 * x[:, 0]) + 0.1 * np.random.default_rng(0).standard_normal(60)
     together = GRFRegressor().fit(x, np.c_[y, 1 - y]).predict(new)[:, 0]
-    np.testing.assert_allclose(together, GRFRegressor().fit(x, y).predict(new), atol=0.05)
+    np.testing.assert_allclose(together, alone := GRFRegressor().fit(x, y).predict(new), atol=0.05)
+    np.testing.assert_allclose(GRFRegressor("auto").fit(x, np.c_[y, 1 - y]).predict(new)[:, 0], alone, atol=0.1)
 
 
 def test_what_cannot_take_it_refuses():

@@ -170,7 +170,7 @@ def test_compiled_path_is_taken_and_agrees(name, large, monkeypatch):
 def test_exact_never_forms_the_whole_matrix_of_complete_data(monkeypatch):
     sizes, original = [], torch.linalg.cholesky_ex
     monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda matrix: sizes.append(matrix.shape[-1]) or original(matrix))
-    monkeypatch.delattr(dense, "_DenseFactor")
+    monkeypatch.delattr(dense, "DenseFactor")
     posterior = grf.fit(fresh("linear"), X, draw(X, 2), grf.Exact())
     posterior.predict(NEW), posterior.sample(NEW), grf.simulate(posterior.field, X)
     assert max(sizes) == len(X)

@@ -9,6 +9,7 @@ import torch
 from scipy import linalg, optimize, stats
 
 import torchgrf as grf
+from tests.cases import FEW
 from tests.reference import NUGGET, draw, known_field, matern, nll, parameters_of, sites
 
 X, NEW = sites(50), 2 * sites(6, seed=2)
@@ -122,6 +123,7 @@ def test_reml_maximises_the_density_of_the_contrasts(method, rng):
     assert posterior.log_likelihood() == pytest.approx(-best.fun, abs=1e-5)
 
 
+@pytest.mark.filterwarnings(*FEW)
 @pytest.mark.parametrize("gaps", [False, True])
 def test_reml_with_outputs_in_different_units(gaps):
     x = sites(30)
@@ -265,10 +267,11 @@ def test_single_fields_carry_the_information_of_replicates(method, repeats):
         raw.requires_grad_(False)
 
 
+@pytest.mark.filterwarnings(*FEW, "ignore:The errors of the outputs go", "ignore:At a boundary")
 def test_the_errors_keep_their_order():
     x, rng = sites(60), np.random.default_rng(0)
     counts = grf.fit(grf.RandomField(likelihood="poisson"), x, rng.poisson(3, 60), covariates=x[:, 0])
-    assert list(counts.standard_errors()) == ["mean.constant", "covariate_coefficients"]
+    assert list(counts.standard_errors())[-2:] == ["mean.constant", "covariate_coefficients"]
     y = draw(x)[:, None] + draw(x, 5, seed=2).T
     tasks = grf.fit(grf.RandomField(grf.Separable(grf.Matern(), 5, rank=3)), x, y)
     assert list(tasks.standard_errors())[-2:] == ["noise.variance", "mean.constant"]

@@ -35,6 +35,7 @@ def test_a_single_covariate_is_named(table, errors):
     assert "e+0" not in summary
 
 
+@pytest.mark.filterwarnings("ignore:The errors of the outputs go")  # They do, if the sun is left out.
 @pytest.mark.parametrize("errors", [True, False])
 @pytest.mark.parametrize("covariates", [["rain"], ["rain", "sun"]])
 def test_both_axes_of_a_matrix_are_named(table, covariates, errors):

@@ -31,6 +31,7 @@ def assert_whole(loaded, posterior, **options):
     assert loaded.field.log_prior() == posterior.field.log_prior()
 
 
+@pytest.mark.filterwarnings("ignore:There are only")
 @pytest.mark.parametrize("name", make.CASES)
 def test_every_method_comes_back_whole(name, path):
     (posterior := make.fitted(name)).save(path)

@@ -60,7 +60,7 @@ class Candidates:
 
     def _correlated(self, best: Choice) -> Iterator[Choice]:
         is_judged_by_rows = self.data.outputs <= FEW_OUTPUTS and not pooled_lengthscales(self.field, self.data)
-        if is_judged_by_rows and may_have_correlated_noise(self.field, self.data):
+        if is_judged_by_rows and not best.correlated and may_have_correlated_noise(self.field, self.data):
             yield replace(best, correlated=True)
 
     def _cycle(self, cycle: tuple[float, bool], best: Choice) -> Iterator[Choice]:

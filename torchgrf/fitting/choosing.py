@@ -24,12 +24,14 @@ from torchgrf.fitting.weak_priors import set_weak_priors
 from torchgrf.kernels.stacked import FEW_OUTPUTS
 from torchgrf.model.choice import Automatic, Choice, call_text
 from torchgrf.model.field import RandomField
+from torchgrf.model.likelihoods.categorical import Categorical
 from torchgrf.model.likelihoods.choice import as_argument
 from torchgrf.model.likelihoods.family import Fitted
 from torchgrf.model.likelihoods.mixed import Mixed
 from torchgrf.model.means import MEANS
 from torchgrf.protocol.report import Search
 from torchgrf.trainers.relevance import pooled_lengthscales
+from torchgrf.trainers.starting import has_dependent_outputs
 
 _SAMPLE, _WIDE_SAMPLE, _LATENT_SAMPLE = 5000, 1200, 2000  # Values
 _CLASSES = 8  # Up to which a label counts as one value
@@ -86,6 +88,8 @@ def has_correlated_noise(field: RandomField, data: Observations) -> bool:
     """Say whether a quick fit to some of the `data` is far better if the outputs' errors may go together."""
     if not may_have_correlated_noise(field, data):
         return False
+    if has_dependent_outputs(data):  # Independent noise could then shrink to nothing, and win unfairly.
+        return True
     twin, plain = RandomField("auto").to(data.x.device), Choice(outputs=data.outputs)
     twin.encoding = field.encoding
     with warnings.catch_warnings(action="ignore", category=GRFWarning), torch.enable_grad(), sharded(False):
@@ -105,9 +109,10 @@ def _search(
     rank = field.automatic.rank if field.automatic else None
     is_pooled, has_many = bool(pooled_lengthscales(field, data)), data.outputs > FEW_OUTPUTS
     entrant, some = _with_few_tasks(field, data) if has_many else (field, data)
-    shapes = Contest(
-        entrant, some, size, Choice(outputs=some.outputs, rank=None if has_many else rank), is_pooled, show
-    )
+    first = Choice(outputs=some.outputs)
+    if not has_many:
+        first = replace(first, rank=rank, correlated=has_dependent_outputs(data) and has_correlated_noise(field, data))
+    shapes = Contest(entrant, some, size, first, is_pooled, show)
     for stage in candidates.stages():
         shapes.try_in_turn(stage(shapes.best))
     if not has_many:
@@ -132,7 +137,7 @@ def _with_few_tasks(field: RandomField, data: Observations) -> tuple[RandomField
 
 
 def _mean_name(field: RandomField) -> str | None:
-    if field.has_classes and field.likelihood.raw_intercepts.requires_grad:
+    if isinstance(field.likelihood, Categorical) and field.likelihood.raw_intercepts.requires_grad:
         return "constant"
     return next((name for name, kind in MEANS.items() if type(field.mean) is kind), None)
 

@@ -159,7 +159,7 @@ class _IndicatorTrainer(Trainer):
 
     def _follow(self) -> None:
         likelihood: Any = self.field.likelihood
-        likelihood.indicator_noise.copy_(self.regression.field.noise.variance.detach())
+        likelihood.indicator_noise.copy_(self.regression.field.noise_at(self.data.x[:1])[0].detach())
         self.status = replace(self.regression.status, notes=[])
 
     def step(self) -> None:

@@ -124,6 +124,7 @@ class RandomField(gpytorch.Module):
     tasks: Labels | None = None
     column_labels: Labels | None = None  # What other data called the outputs. A later fit may rename them.
     encoding: Encoding | None = None  # If it has seen a table with categories, gaps or text
+    kernel: Kernel
     automatic: Automatic | None = None  # If its kernel was left to the data
     steadying: Any = None  # While a trainer runs: a function that gives a penalty, which counts as a prior.
 

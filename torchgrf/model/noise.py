@@ -23,7 +23,7 @@ from torchgrf.kernels.outputs import HasOutputs
 from torchgrf.kernels.radial import factor_to_shear, positive_definite, shear_to_factor
 
 _MOST_SHARES = 10
-_OWN_SHARE = 1e-3  # Of each output's noise. It keeps the likelihood finite if one output follows from the others.
+_OWN_SHARE = 0.01  # Of the variance that an output's noise starts with
 CORRELATED = (
     "noise='correlated' needs Gaussian values without groups or known noise, and Exact(). Vecchia() can also fit it if "
     "the kernel is Separable and no row has a gap. Otherwise use noise='nugget'."
@@ -105,32 +105,51 @@ class Nugget(HasVariance, HasMagnitude):
 
 
 class CorrelatedNoise(Nugget):
-    """A nugget whose errors in the outputs of one row go together, with a learned `correlation`."""
+    """A nugget whose errors in the outputs of one row go together, with a learned `correlation`.
+
+    If the data `are_dependent`, so that one output follows from the others, the likelihood would grow without end as
+    the noise shrinks. So a variance of about `least_own` in each output then stays independent.
+    """
+
+    least_own: Tensor
+    are_dependent = False
 
     parameter_roles: ClassVar = {"raw_correlation": HasOutputs.parameter_roles["raw_output_correlation"]}
 
     def __init__(self) -> None:
         super().__init__()
         self.raw_correlation = nn.Parameter(torch.zeros(0, dtype=torch.float64))
+        self.register_buffer("least_own", torch.zeros(1, dtype=torch.float64))
 
     def bind(self, outputs: int, shared: bool = False) -> None:
         super().bind(outputs, shared)
         if len(self.raw_correlation) != (pairs := outputs * (outputs - 1) // 2):
             resize(self.raw_correlation, (pairs,), 0.0)
+        if len(self.least_own) != outputs:
+            self.least_own = self.least_own.new_zeros(outputs)
+
+    def start(self, level: Tensor) -> bool:
+        if self.waits():
+            self.least_own.copy_(self.are_dependent * _OWN_SHARE * level.detach())
+        return super().start(level)
+
+    def _own_shares(self) -> Tensor:
+        return self.least_own / (self.least_own + self.variance)
 
     @property
     def correlation(self) -> Tensor:
         """The correlation `(p, p)` between the errors of one row. Assign a positive definite matrix to set it."""
         outputs = (1 + math.isqrt(1 + 8 * len(self.raw_correlation))) // 2
         factor = shear_to_factor(self.raw_correlation, outputs)
-        return (factor @ factor.T).lerp(torch.eye(outputs).to(factor), _OWN_SHARE)
+        own = self._own_shares().expand(outputs)
+        factor = factor * (1 - own).sqrt()[:, None]
+        return factor @ factor.T + own.diag()
 
     @correlation.setter
     def correlation(self, value: Any) -> None:
-        matrix = positive_definite("correlation", value)
-        own = torch.eye(len(matrix)).to(matrix) * _OWN_SHARE
-        factor = torch.linalg.cholesky(positive_definite("correlation, less 0.001 on its diagonal,", matrix - own))
+        factor = torch.linalg.cholesky(positive_definite("correlation", value))
         set_coefficients(self.raw_correlation, "correlation", factor_to_shear(factor))
+        self.least_own.zero_()
 
     @property
     def covariance(self) -> Tensor:

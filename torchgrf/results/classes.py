@@ -62,7 +62,7 @@ class ClassPrediction(Prediction):
         }
         return terms if seen.any() else {}, seen
 
-    def _refuse(self, _: Any) -> NoReturn:
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise ValueError(
             "Classes have no order, and so no interval, quantile or cdf. The mean has their probabilities."
         )

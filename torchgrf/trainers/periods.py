@@ -21,7 +21,7 @@ _FEWEST_TIMES, _FEWEST_CYCLES = 12, 2.5
 _MOST_STEPS = 1 << 15  # Denser times are pooled.
 _BINS = 4  # In a typical step between two times
 _FINENESS = 8  # Frequencies that are tried, for each one that the span of the times can tell from the next
-_SURROUNDINGS = 12  # The frequencies on each side of a peak that it is compared with
+_SURROUNDINGS = 20  # The frequencies on each side of a peak that it is compared with
 _CLEAR = 4.6  # The power, over that of its surroundings, that noise has at one frequency once in a hundred times
 _NEAR = 0.5  # The difference in the number of cycles, below which two periods count as the same
 

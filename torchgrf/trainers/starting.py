@@ -23,6 +23,7 @@ from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.kernels.radial import MANY_COORDINATES, on_sphere, spread_along
 from torchgrf.kernels.structure import active_columns, structure_of
 from torchgrf.model.field import RandomField
+from torchgrf.model.noise import CorrelatedNoise
 from torchgrf.protocol.least_squares import LeastSquares
 from torchgrf.trainers.parameter_vector import ParameterVector
 from torchgrf.trainers.task_starts import make_independent
@@ -33,6 +34,7 @@ _LEAST_GROUP_SHARE = 0.02  # Of the variance, that a column of groups starts wit
 _UNEVEN = 30  # The ratio of two columns' occupied shares from which their spreads may mislead.
 _SHRINK, _APART = 3.0, 9.0  # Between the lengthscales that are tried, and between those of the parts of a sum.
 _QUERIES = 1000
+_DEPENDENT = 1e-8  # An eigenvalue of a correlation matrix. It allows for values that were rounded.
 _MOST_SITES = 1 << 17  # Enough to show groups. Larger designs are thinned.
 _WIDE_GAP = 20  # Times the gap that nine in ten are below.
 
@@ -47,12 +49,24 @@ def start_mean(field: RandomField, data: Observations, notes: list[str] | None) 
         least_squares.solve_unweighted(blocks)
     lend_coefficients(field, least_squares, data)
     start_groups(field, data)
+    if isinstance(field.noise, CorrelatedNoise):
+        field.noise.are_dependent = has_dependent_outputs(data)
     if notes is not None:
         note_collinear(least_squares, data, notes)
     variance = by_output((data.y - field.mean_at(data.x, data.covariates)).square())
     known = 0.0 if data.noise_variance is None else by_output(data.noise_variance)
     left = torch.maximum(variance - known, variance / 10)
     return least_squares, left.where(variance > 1e-28 * by_output(data.y.square()), 0.0)
+
+
+def has_dependent_outputs(data: Observations) -> bool:
+    """Say whether one output is a linear function of the others, as a total is, in the rows that have them all."""
+    values = data.y.detach().reshape(-1, data.per_row)
+    values = values[~values.isnan().any(1)]
+    values = values[:, (values != values[:1]).any(0)]
+    if not 1 < values.shape[1] < len(values) / 2:
+        return False
+    return bool(torch.linalg.eigvalsh(torch.corrcoef(values.T))[0] < _DEPENDENT)
 
 
 @torch.no_grad()

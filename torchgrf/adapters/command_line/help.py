@@ -19,8 +19,8 @@ Choose and fit a model for a CSV, gzipped CSV or Parquet table, and save it.
   --output FILE          where to save the model (default: model.grf)
   --covariates NAME ...  columns that add a linear term to the mean
   --groups NAME ...      columns of labels, each with a random intercept
-  --likelihood KIND      gaussian (default), bernoulli, binomial, poisson,
-                         negative_binomial, gamma or student_t
+  --likelihood KIND ...  gaussian (default), bernoulli, categorical, binomial,
+    poisson, negative_binomial, gamma, tweedie, student_t; or TASK=KIND for each
   --offset NAME, --trials NAME  a count's log exposure; a binomial's trials
   --noise_variance NAME  known variances of the errors in the values
   --task NAME            a column that says which task each row belongs to

@@ -41,7 +41,8 @@ class Tweedie(BuiltIn):
         return level + _log_series(y, *own), slope, curvature
 
     def derivatives(self, y: Tensor, mean: Tensor, variance: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
-        return _exponent(y, mean, variance, *own)[1:]
+        _, slope, curvature = _exponent(y, mean, variance, *own)
+        return slope, curvature
 
     def working_values(self, y: Tensor, *own: Tensor) -> Tensor:
         amounts = y[y > 0]  # A zero is taken for a small amount, in whatever unit.
