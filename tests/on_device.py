@@ -238,6 +238,41 @@ def with_a_chosen_model(folder):
                 torch.testing.assert_close(each.predict(x[:3]).variance.cpu(), expected, rtol=0.02, atol=1e-5)
 
 
+def with_any_likelihood(folder):
+    """Mixed tasks, many classes and correlated noise, in a fit and in a head."""
+    counts = np.arange(36) // 12
+    mixed, kinds = np.column_stack([ONE[0], counts > 0, counts * ONE[1] ** 2]), ["gaussian", "bernoulli", "tweedie"]
+    latent = grf.VariationalVecchia(4, **FEW)
+
+    def fitted(device, options, y, method):
+        kernel = grf.Separable(grf.Matern(), 2) if "noise" in options else grf.Matern()
+        grf.fit(grf.RandomField(kernel, **options).to(device), X, y, method).save(folder / "any.grf")
+        found = (posterior := grf.load(folder / "any.grf").to(device)).predict(NEW, noise=True)
+        grf.scores(posterior.predict(X, noise=True), y)
+        if method is latent:
+            method.loss(posterior.field, X)(y).backward()
+        if y is not counts:
+            assert found.cdf(found.quantile(0.9)).min() > 0.89
+        return found.mean.cpu(), posterior.total(NEW, draws=20).mean.cpu()
+
+    def headed(device, likelihood, y):
+        head, z = grf.GPHead(2, 3, likelihood=likelihood).to(device), torch.tensor(X, device=device)
+        (loss := head.loss(z, y, weights=1 + X[:, 0])).backward()
+        return loss.detach().cpu(), head.condition(z, y).calibrate(z, y)(z[:3]).mean.cpu()
+
+    for job, *arguments in (
+        (fitted, {"likelihood": kinds}, mixed, latent),
+        (fitted, {"likelihood": "categorical"}, counts, latent),
+        (fitted, {"likelihood": "categorical"}, counts, grf.IndicatorKriging(4, **FEW)),
+        (fitted, {"noise": "correlated"}, GAPS[0], grf.Exact(**FEW)),
+        (headed, kinds, mixed),
+        (headed, "categorical", counts),
+    ):
+        expected = job("cpu", *arguments)
+        with accelerator():
+            torch.testing.assert_close(job(DEVICE, *arguments), expected, rtol=1e-3, atol=1e-4)
+
+
 def main(names):
     matplotlib.use("agg")
     warnings.simplefilter("ignore")
@@ -255,6 +290,7 @@ def main(names):
     if "em" in names:
         with tempfile.TemporaryDirectory() as folder:
             with_counts(Path(folder))
+            with_any_likelihood(Path(folder))
     if "exact" in names:
         with tempfile.TemporaryDirectory() as folder:
             with_a_table(Path(folder))
