@@ -14,6 +14,7 @@ from botorch.acquisition.objective import (
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelList, SingleTaskGP, transforms
 from botorch.optim import optimize_acqf
+from botorch.sampling import SobolQMCNormalSampler
 
 import torchgrf as grf
 from torchgrf.botorch import GRFModel
@@ -68,8 +69,34 @@ def test_several_outputs(method):
 def test_what_botorch_cannot_take_is_refused():
     with pytest.raises(ValueError, match="replicates"):
         GRFModel(grf.fit(grf.RandomField(), X, Y.T))
-    with pytest.raises(NotImplementedError, match="fantasies"):
-        GRFModel(grf.fit(grf.RandomField(), X, Y[:, 0])).condition_on_observations(BATCHES, BATCHES[..., :1])
+    counts = grf.fit(grf.RandomField(likelihood="poisson"), X, (20 * Y[:, 0]).abs().round())
+    with pytest.raises(ValueError, match="Fantasies need Gaussian"):
+        GRFModel(counts).condition_on_observations(BATCHES, BATCHES[..., :1])
+
+
+def test_fantasies_and_the_knowledge_gradient_are_those_of_botorchs_own_model():
+    theirs = SingleTaskGP(X[:20], Y[:20, :1], outcome_transform=None).eval()
+    field = grf.RandomField(theirs.covar_module, "zero", grf.Nugget(theirs.likelihood.noise.item()))
+    found = []
+    for model in (GRFModel(grf.condition(field, X[:20], Y[:20, 0])), theirs):
+        sampler, at = SobolQMCNormalSampler(torch.Size([2]), seed=0), BATCHES.clone().requires_grad_()
+        fantasies = model.fantasize(BATCHES[:, :2], sampler)
+        deeper = fantasies.fantasize(
+            BATCHES[:, 2:].expand(2, -1, -1, -1), SobolQMCNormalSampler(torch.Size([3]), seed=1)
+        )
+        assert deeper.batch_shape == (3, 2, 4)
+        normal = deeper.posterior(X[30:32], observation_noise=True).distribution
+        value = acquisition.qKnowledgeGradient(model, 2, sampler)(at)
+        found.append([normal.mean, normal.covariance_matrix, value, torch.autograd.grad(value.sum(), at)[0]])
+    torch.testing.assert_close(*found, rtol=1e-4, atol=1e-6)
+
+
+def test_a_batch_of_observations_of_two_outputs_is_like_each_by_itself():
+    field = grf.RandomField(grf.Separable(grf.Matern(), 2))
+    model, values = GRFModel(grf.fit(field, X, Y)), BATCHES.flip(0)
+    together = model.condition_on_observations(BATCHES, values, noise=0.01 * values).posterior(X[:2])
+    alone = model.condition_on_observations(BATCHES[1], values[1], noise=0.01 * values[1]).posterior(X[:2])
+    torch.testing.assert_close((together.mean[1], together.variance[1]), (alone.mean, alone.variance))
 
 
 @pytest.mark.parametrize("training", [False, True])
