@@ -13,8 +13,8 @@ import torchgrf as grf
 
 PACKAGE = Path(grf.__file__).parent
 # From the bottom up. Folders in one entry do not import each other.
-LAYERS = ["base", "numerics", "kernels", "model", "data", "protocol", "solvers trainers", "methods", "storage"]
-LAYERS += ["results", "fitting", "adapters"]
+LAYERS = ["base", "numerics", "kernels", "model", "data", "protocol", "solvers trainers", "methods serving"]
+LAYERS += ["storage", "results", "fitting", "adapters"]
 LEVEL = {folder: level for level, folders in enumerate(LAYERS) for folder in folders.split()}
 ROOT = {"__init__", "__main__", "_moved", "botorch", "cli", "lightning", "plots", "pytorch_lightning", "sklearn"}
 

@@ -22,9 +22,10 @@ from torchgrf.adapters.head_links import MOST_EXACT, ClassLink, FamilyLink, Link
 from torchgrf.base.arrays import ValueShape, as_tensor, name_rows
 from torchgrf.base.errors import check_count, warn
 from torchgrf.base.limits import check_outputs
-from torchgrf.base.modules import built_with_values, device_only
+from torchgrf.base.modules import built_with_values, device_only, replaced
 from torchgrf.base.sharding import sharded
 from torchgrf.base.tasks import Tasks, in_order_of, output_labels, plain_label, read_tasks
+from torchgrf.base.transforms import outside_trace
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.fit import condition, fit
 from torchgrf.kernels.matern import Matern
@@ -37,9 +38,11 @@ from torchgrf.model.likelihoods.choice import count_likelihoods, family_of, read
 from torchgrf.model.likelihoods.family import refuse_rows
 from torchgrf.model.noise import Nugget
 from torchgrf.protocol.method import Method
+from torchgrf.results.exporting import latent_of
 from torchgrf.results.posterior import Posterior
 from torchgrf.results.prediction import LazyPrediction, Prediction, read_truth
 from torchgrf.results.requests import flat_tasks, is_batched
+from torchgrf.serving.exported import Adjustment, Exported
 from torchgrf.storage.model import model_from_tensor, model_to_tensor
 
 _GROWING_BATCHES = 50  # In which features that start tiny are expected to grow.
@@ -329,11 +332,11 @@ class GPHead(nn.Module):
             >>> lower.shape
             torch.Size([3])
         """
+        if getattr(torch.compiler, "is_exporting", bool)():  # PyTorch 2.6 cannot tell.
+            return self._traced(z, noise, task)
         if torch.compiler.is_compiling():
             return torch.compiler.disable(self.forward)(z, noise, task=task)
-        given = self._conditioned()
-        if not self.is_current():
-            warn("The head has been trained since it was conditioned. Call head.condition with the present features.")
+        given = self._current()
         z = self._features(z, batches=True)
         units = given.units.to(z.device, copy=True)
         if self.link is not None:
@@ -356,6 +359,59 @@ class GPHead(nn.Module):
             return found.output_covariance * spread.outer(spread)
 
         return LazyPrediction(mean, variance, between, found.output_names)
+
+    def export(self) -> nn.Module:
+        """Return a plain module that predicts as the head does now, for `torch.export` or ONNX.
+
+        It is like that of `Posterior.export`. You need it only for the head by itself: a network that holds a
+        conditioned head can be given to `torch.export.export` as it is.
+
+        Returns:
+            A module that maps features `(k, features)` to the mean and the variance of new observations.
+
+        Examples:
+            >>> z = torch.rand(40, 2)
+            >>> head = grf.GPHead(features=2).condition(z, torch.sin(6 * z[:, 0]) + 0.1 * torch.randn(40))
+            >>> mean, variance = head.export()(torch.rand(3, 2))
+            >>> variance.shape
+            torch.Size([3])
+        """
+        return self._exported(self._current(), True)
+
+    @torch.no_grad()
+    def _exported(self, given: "_Conditioned", noise: bool) -> Exported:
+        units = given.units.to(given.posterior.x.device)
+        if self.link is not None:
+            return self.link.exported(given.posterior, units, noise)
+        center, scale, spread = units
+        adjustment = Adjustment(scale, spread.square(), units.new_zeros(self.features, self.outputs), center)
+        return Exported(latent_of(given.posterior, noise), adjustment, None)
+
+    def _traced(self, z: Tensor, noise: bool, task: Any) -> Prediction:
+        """Predict while `torch.export` traces. The plain module is built aside, from the real parameters."""
+        given, places = (
+            self._conditioned(),
+            [(own._parameters, name) for own in self.modules() for name in own._parameters],
+        )
+        places = [(store, name) for store, name in places if store[name] is not None]
+        with outside_trace():
+            shapes = [store[name].shape for store, name in places]
+            values = given.parameters.to(z.device).split([shape.numel() for shape in shapes])
+            with replaced(places, tuple(map(Tensor.reshape, values, shapes))):
+                module = self._exported(given, noise)
+        labels = self.field.output_order
+        if isinstance(task, Tensor) and labels:
+            task = (task[..., None] == task.new_tensor(labels)).long().argmax(-1)
+        elif not isinstance(task, Tensor | None):
+            task = torch.tensor(labels.index(task) if labels else task, device=z.device)
+        found = module(z.flatten(0, -2), task=task)
+        return Prediction(*(part.unflatten(0, z.shape[:-1]) for part in found))
+
+    def _current(self) -> "_Conditioned":
+        given = self._conditioned()
+        if not self.is_current():
+            warn("The head has been trained since it was conditioned. Call head.condition with the present features.")
+        return given
 
     @property
     def posterior(self) -> Posterior:

@@ -23,6 +23,7 @@ from torchgrf.kernels.evaluate import covariance_matrix
 from torchgrf.methods.exact import Exact
 from torchgrf.model.field import RandomField
 from torchgrf.model.likelihoods.built_in import BuiltIn
+from torchgrf.model.likelihoods.categorical import Categorical
 from torchgrf.model.likelihoods.choice import family_of
 from torchgrf.model.likelihoods.family import Family
 from torchgrf.model.likelihoods.mixed import MixedFamily
@@ -31,9 +32,12 @@ from torchgrf.numerics.jitter import checked_cholesky
 from torchgrf.numerics.quadrature import clustered_rule
 from torchgrf.protocol.method import Method
 from torchgrf.results.classes import ClassPrediction
+from torchgrf.results.exporting import latent_of
 from torchgrf.results.observed import ObservedPrediction, for_each
 from torchgrf.results.posterior import Posterior
 from torchgrf.results.prediction import Prediction
+from torchgrf.serving.exported import Adjustment, Exported
+from torchgrf.serving.observing import Classifying, Observing
 
 MOST_EXACT = 4000  # Values that are solved exactly in less time than it takes to choose an approximation.
 _NOISE_POWERS = {"gaussian": 2, "student_t": 1}  # Of the unit of y, in the first parameter of these likelihoods
@@ -82,6 +86,10 @@ class Link(nn.Module, ABC):
     @abstractmethod
     def calibration(self, posterior: Posterior, units: Tensor, data: Observations) -> Tensor:
         """Return the factor `(p,)` or `(1,)` that suits the held-out `data` best."""
+
+    @abstractmethod
+    def exported(self, posterior: Posterior, units: Tensor, noise: bool) -> Exported:
+        """Return `predict` as a plain module."""
 
     @abstractmethod
     def possible_values(self, field: RandomField, rows: int) -> Tensor:
@@ -152,6 +160,16 @@ class ClassLink(Link):
             return ClassPrediction.of(scaled, tuple(range(len(self.intercepts)))).log_prob(truth).nansum()[None]
 
         return _best_factor(score, data.x)
+
+    def exported(self, posterior: Posterior, units: Tensor, noise: bool) -> Exported:
+        latent, factor = latent_of(posterior, False), (units[2] / units[1]).expand_as(self.intercepts)
+        latent.shape = replace(latent.shape, by_class=True)
+        if isinstance(own := posterior.field.likelihood, Categorical):
+            adjustment = Adjustment(factor, factor.square(), 0 * self.slopes, factor * own.intercepts)
+        else:
+            linear = factor * self.slopes, factor * self.intercepts
+            adjustment = Adjustment(factor * self.gain, factor.square() * self.spread, *linear)
+        return Exported(latent, adjustment, Classifying(len(factor), factor) if noise else None)
 
     def possible_values(self, field: RandomField, rows: int) -> Tensor:
         return torch.zeros(rows).to(self.intercepts)
@@ -250,6 +268,15 @@ class FamilyLink(Link):
             return y.new_zeros(data.outputs).index_add(0, output, scaled.log_prob(y))
 
         return _best_factor(score, y)
+
+    def exported(self, posterior: Posterior, units: Tensor, noise: bool) -> Exported:
+        family, output = posterior._ready()[0].family(), torch.arange(units.shape[1], device=units.device)
+        factor, scales = units[2] / units[1], _scales(family, units)
+        gain = _tempered(family, output, factor)
+        linear = gain * scales * self.slopes, gain * (units[0] + scales * self.intercepts)
+        own = _widened(family, output[:, None], factor[:, None], family.row_parameters(output, None))
+        observing = Observing(family, own, units) if noise else None
+        return Exported(latent_of(posterior, noise), Adjustment(gain, factor.square(), *linear), observing)
 
     def possible_values(self, field: RandomField, rows: int) -> Tensor:
         values = torch.ones(rows, field.outputs).to(self.intercepts)
@@ -360,19 +387,30 @@ def _calibrated(found: Prediction, family: Family, output: Tensor, factors: Tens
     if (factors == 1).all():
         return found
     factor, latent = factors[output], found.latent if isinstance(found, ObservedPrediction) else found
-    mean = latent.mean * factor.where(family.marks(output, "bernoulli", "BernoulliLikelihood"), 1.0)
+    mean = latent.mean * _tempered(family, output, factor)
     between = None if not latent._has_outputs() else (latent.variance * factor.square()).diag_embed()
     latent = Prediction(
         mean, latent.variance * factor.square(), between, latent.output_names, _behind_counts=latent._behind_counts
     )
     if not isinstance(found, ObservedPrediction):
         return latent
-    own, place = list(found._own), int(isinstance(family, MixedFamily))
+    own = _widened(family, output, factor, found._own)
+    mean, variance = for_each(found._family.moments, latent.mean, latent.variance, *own)
+    return replace(found, mean=mean, variance=variance, latent=latent, _own=own)
+
+
+def _tempered(family: Family, output: Tensor, factor: Tensor) -> Tensor:
+    """Return what a calibrated `factor` multiplies the latent mean of each `output` by. It leaves all but logits."""
+    return factor.where(family.marks(output, "bernoulli", "BernoulliLikelihood"), 1.0)
+
+
+def _widened(family: Family, output: Tensor, factor: Tensor, own: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """Return the `own` parameters of each `output`, with the noise of real numbers times a calibrated `factor`."""
+    found, place = list(own), int(isinstance(family, MixedFamily))
     for name, power in _NOISE_POWERS.items():
         if (marks := family.marks(output, name)).any():
-            own[place] = own[place] * factor.where(marks, 1.0) ** power
-    mean, variance = for_each(found._family.moments, latent.mean, latent.variance, *own)
-    return replace(found, mean=mean, variance=variance, latent=latent, _own=tuple(own))
+            found[place] = found[place] * factor.where(marks, 1.0) ** power
+    return tuple(found)
 
 
 def _best_factor(score: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:

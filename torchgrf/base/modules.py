@@ -18,6 +18,8 @@ def evaluate_at(name: str, module: nn.Module, x: Tensor, outputs: int = 1) -> Te
     """Return a user's `module` at `x` `(n, d)`, checked and as `(n, outputs)`. One column serves all outputs."""
     dtype = next((p.dtype for p in module.parameters() if p.is_floating_point()), x.dtype)
     values = module(x.to(dtype))
+    if torch.compiler.is_compiling():  # An export can check neither the values nor the number of rows.
+        return (values[:, None] if values.ndim == 1 else values).to(x.dtype).expand(-1, outputs)
     if not isinstance(values, Tensor) or tuple(values.shape) not in ((len(x),), (len(x), 1), (len(x), outputs)):
         found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
         expected = (len(x),) if outputs == 1 else (len(x), outputs)
@@ -33,6 +35,8 @@ def evaluate_features(name: str, module: nn.Module, x: Tensor) -> Tensor:
     """Return a user's `module` at `x` `(n, d)`, checked and in float64, `(n, K)`."""
     dtype = next((p.dtype for p in module.parameters() if p.is_floating_point()), torch.float64)
     values = module(x.to(dtype))
+    if torch.compiler.is_compiling():
+        return values.double()
     if not isinstance(values, Tensor) or values.ndim != 2 or len(values) != len(x) or not values.shape[1]:
         found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
         raise ValueError(f"The {name} must map x {tuple(x.shape)} to shape ({len(x)}, K); it gave {found}.")

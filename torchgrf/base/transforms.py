@@ -8,8 +8,8 @@ It also fails on GPyTorch's structured kernels, whose backward passes read their
 """
 
 import weakref
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from itertools import compress
 from typing import Any, TypeVar
@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 from torch.autograd.graph import saved_tensors_hooks
+from torch.utils._python_dispatch import _disable_current_modes
 
 from torchgrf.base.modules import replaced, stores_of
 
@@ -37,6 +38,18 @@ def refuse_transforms(what: str) -> None:
             f"{what} cannot run under a torch.func transform. Build the loss or the posterior outside it, and call "
             "that inside. Parameters go in through torch.func.functional_call on a loss."
         )
+
+
+@contextmanager
+def outside_trace() -> Iterator[None]:
+    """A block that runs on real tensors, and that `torch.export` does not see."""
+    compiler: Any = torch.compiler
+    was_compiling, compiler._is_compiling_flag = compiler._is_compiling_flag, False
+    try:
+        with _disable_current_modes(), torch._C.DisableTorchFunction():
+            yield
+    finally:
+        compiler._is_compiling_flag = was_compiling
 
 
 def as_one_operation(function: Function, root: nn.Module | None, *arguments: Any) -> tuple[Tensor, ...]:

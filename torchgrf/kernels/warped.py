@@ -61,7 +61,8 @@ class Warped(Kernel):
             The features that the base kernel sees, `(..., n, q)`.
         """
         rows, places = x.flatten(0, -2), None
-        if len(rows) > 1 and not x.requires_grad:  # The outputs of a site follow each other, and share one pass.
+        # The outputs of a site follow each other, and share one pass.
+        if not (torch.compiler.is_compiling() or x.requires_grad) and len(rows) > 1:
             fresh = pad((rows[1:] != rows[:-1]).any(1), (1, 0), value=True)
             rows, places = rows[fresh], fresh.cumsum(0) - 1
         values = evaluate_features("network", self.network, rows).to(torch.result_type(x, 1.0))

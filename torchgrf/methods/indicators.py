@@ -96,14 +96,14 @@ class IndicatorKriging(VecchiaSettings, Method):
         return self.gaussian().working_bytes(field, data)
 
     def resolved(self, field: RandomField, data: Observations) -> "IndicatorKriging":
-        found = self.gaussian().resolved(*_regression(field, data))
+        found = self.gaussian().resolved(*regression_of(field, data))
         return replace(self, **{name: getattr(found, name) for name in self._settings()})
 
     def predictor(self, field: RandomField, data: Observations, jitter: float = 0.0) -> Predictor:
         return self.predictor_from(field, data, jitter, None)
 
     def predictor_from(self, field: RandomField, data: Observations, jitter: float, details: Any) -> Predictor:
-        return self.gaussian().predictor(*_regression(field, data), jitter)
+        return self.gaussian().predictor(*regression_of(field, data), jitter)
 
     def accuracy(self, predictor: Predictor, thorough: bool) -> dict[str, Any]:
         return {"approximation_error": self.gaussian().accuracy(predictor, thorough).get("approximation_error")}
@@ -126,7 +126,7 @@ def _variances(kernel: Kernel) -> list[tuple[Kernel, str]]:
     return [each for part in parts for each in part] if all(parts) else []
 
 
-def _regression(
+def regression_of(
     field: RandomField, data: Observations, noise: Nugget | None = None
 ) -> tuple[RandomField, Observations]:
     """Return the Gaussian field and its values. They are on the scale of the logits, as the kernel is."""
@@ -151,10 +151,10 @@ class _IndicatorTrainer(Trainer):
         self.data, self.method, likelihood = data, method, field.likelihood
         assert isinstance(likelihood, Categorical)
         likelihood.gain.fill_(likelihood.gain.item() or _FIRST_GAIN)
-        least = _LEAST_NOISE * _regression(field, data, Nugget())[1].y.square().nanmean().item()
+        least = _LEAST_NOISE * regression_of(field, data, Nugget())[1].y.square().nanmean().item()
         noise = Nugget(variance_constraint=GreaterThan(least, transform=torch.exp, inv_transform=torch.log))
         plain = replace(method, inducing=0) if method.is_automatic() else method  # Only prediction needs the points.
-        self.regression = plain.gaussian().trainer(*_regression(field, data, noise.to(data.x.device)))
+        self.regression = plain.gaussian().trainer(*regression_of(field, data, noise.to(data.x.device)))
         self._follow()
 
     def _follow(self) -> None:

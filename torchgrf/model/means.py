@@ -27,7 +27,8 @@ class ZeroMean(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the mean `(n,)`, or `(n, p)` for p outputs, at `x` `(n, d)`."""
-        return sum(map(evaluate_term, self.terms(x)), x.new_zeros(len(x), self.outputs)).squeeze(1)
+        values = sum(map(evaluate_term, self.terms(x)), x.new_zeros(x.shape[0], self.outputs))
+        return values if self.outputs > 1 else values[:, 0]
 
 
 class ConstantMean(ZeroMean):
@@ -52,7 +53,7 @@ class ConstantMean(ZeroMean):
         set_coefficients(self.raw_constant, "constant", level if level.ndim else level.expand(self.outputs))
 
     def terms(self, x: Tensor) -> list[Term]:
-        return [(self.raw_constant, x.new_ones(len(x), 1))]
+        return [(self.raw_constant, x.new_ones(x.shape[0], 1))]
 
 
 class LinearMean(ConstantMean):

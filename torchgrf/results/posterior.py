@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchgrf.base.errors import check_count, warn
 from torchgrf.base.files import PathLike
@@ -16,6 +16,7 @@ from torchgrf.data.extras import RawData
 from torchgrf.model.field import RandomField
 from torchgrf.protocol.method import Method
 from torchgrf.results.effects import effects_table
+from torchgrf.results.exporting import exported
 from torchgrf.results.inference import DRAWS
 from torchgrf.results.labels import entry_labels
 from torchgrf.results.normals import without_floor
@@ -568,6 +569,28 @@ class Posterior(Predicting):
         labels, data = entry_labels(self.field, self._names), self._data()
         remarks = [*relevance(self.field, data, self._names.get("x")), *remarks]
         return summarize(self.field, report, data, self.tasks, found, lines, remarks, labels)
+
+    def export(self) -> nn.Module:
+        """Return a plain module that predicts new observations, for `torch.export` or ONNX.
+
+        It maps numbers `(k, d)` to a mean and a variance, as `predict(x, noise=True)` does with the parameters taken as
+        known. It also takes tensors as `covariates`, `offset` and `task`. It needs no compiler, and does not follow
+        later changes to this posterior.
+
+        For up to 5,000 values its means are those of exact kriging, and its variances are at most about 1% higher. For
+        more, it uses up to 512 neighbours, and warns if those leave it far from `predict`. ONNX cannot run that form.
+
+        Returns:
+            The module, which computes in float64.
+
+        Examples:
+            >>> x = torch.rand(100, 2)
+            >>> module = grf.fit(grf.RandomField(), x, torch.sin(6 * x[:, 0]) + 0.1 * torch.randn(100)).export()
+            >>> mean, variance = module(torch.rand(3, 2))
+            >>> mean.shape
+            torch.Size([3])
+        """
+        return exported(self)
 
     def save(self, path: PathLike) -> None:
         """Write the field, the training data and the report to one file, which `load` reads.
