@@ -12,6 +12,7 @@ from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from torchgrf.base.errors import Advice, NumericalError, check_choice
+from torchgrf.base.idling import without_spinning
 from torchgrf.base.modules import (
     device_of,
     evaluate_at,
@@ -528,7 +529,7 @@ def safely(field: RandomField) -> Iterator[None]:
     """A block in which `field` can be trained whatever the caller's mode, and which an error undoes."""
     check_field(field)
     refuse_transforms("Fitting or conditioning")
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), without_spinning():
         leave_inference_mode(field)
         with restored_on_error(field):
             yield

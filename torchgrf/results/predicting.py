@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Self
@@ -12,6 +13,7 @@ from linear_operator import LinearOperator
 from torch import Tensor, nn
 
 from torchgrf.base.errors import check_flag, warn
+from torchgrf.base.idling import without_spinning
 from torchgrf.base.randomness import normal_draws, seeded_generator
 from torchgrf.base.transforms import Function, as_one_operation, is_transformed, refuse_transforms
 from torchgrf.data.extras import RawData
@@ -33,6 +35,7 @@ from torchgrf.results.requests import Request, RowReader, is_batched, request_at
 from torchgrf.results.state import Conditioned
 from torchgrf.results.uncertainty import Widening
 
+_MANY_POINTS = 1000  # Whose prediction takes far longer than starting a few threads
 Doubt = Literal["mean", "parameters"] | None  # What is not taken as known
 
 
@@ -57,7 +60,9 @@ class Predicting(Conditioned):
             refuse_transforms("Changing a posterior's parameters")
 
         def run(*arguments: Any) -> tuple[Tensor, ...]:
-            return answer(self._reader().request(RawData(**dict(zip(vars(given), arguments, strict=True))), noise))
+            asked = self._reader().request(RawData(**dict(zip(vars(given), arguments, strict=True))), noise)
+            with without_spinning() if len(asked.rows.x) > _MANY_POINTS else nullcontext():
+                return answer(asked)
 
         return as_one_operation(run, None, *vars(given).values())
 
