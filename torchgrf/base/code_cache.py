@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import inspect
+import logging
 import pickle
 from collections.abc import Iterator
 from contextlib import suppress
@@ -25,10 +26,12 @@ class CodeCache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            if (found := super().load_overload(signature, context)) is not None:
+                return found
         except (OSError, EOFError, pickle.UnpicklingError):  # A file was cut short.
             self._forget()
-            return None
+        _explain_the_wait()
+        return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         try:
@@ -40,6 +43,13 @@ class CodeCache(FunctionCache):
     def _forget(self) -> None:
         with suppress(OSError):
             Path(self._cache_file._index_path).unlink()
+
+
+@functools.cache
+def _explain_the_wait() -> None:
+    logging.getLogger("torchgrf").warning(
+        "torchgrf is compiling for this machine, which can take half a minute. Later runs load the result."
+    )
 
 
 @functools.cache

@@ -5,25 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from numba.core import event
 from tqdm import tqdm
 
 from torchgrf.protocol.method import Method, Status
-
-
-class _CompileNotice(event.Listener):
-    """Explains the pause of a first run. Numba sends no event when it finds the code in its cache."""
-
-    def __init__(self, bar: tqdm) -> None:
-        self.bar = bar
-
-    def on_start(self, _: Any) -> None:
-        notice = "compiling for this machine, on the first run only"
-        if self.bar.postfix != notice:
-            self.bar.set_postfix_str(notice)
-
-    def on_end(self, _: Any) -> None:
-        """The next iteration replaces the notice."""
 
 
 def _shown(wanted: bool | None) -> bool:
@@ -42,10 +26,7 @@ def progress_bar(method: Method, wanted: bool | None) -> Iterator[Callable[[Stat
         yield lambda status: None
         return
     layout = "{desc}: {n} iterations [{elapsed}{postfix}]"
-    with (
-        tqdm(desc=type(method).__name__, bar_format=layout) as bar,
-        event.install_listener("numba:compile", _CompileNotice(bar)),
-    ):
+    with tqdm(desc=type(method).__name__, bar_format=layout) as bar:
 
         def show(status: Status) -> None:
             bar.set_postfix_str(f"objective {status.history[-1]:,.3f}" if status.history else "", refresh=False)
