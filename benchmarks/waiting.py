@@ -15,7 +15,7 @@ from benchmarks.common import THREADS, best_times, print_header, print_table, ti
 README = re.findall(r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text(), re.DOTALL)[0]
 JOB = """
 import time, numpy as np, torchgrf as grf
-x = np.random.default_rng(0).random((30_000, 2))
+x = np.random.default_rng(0).random((20_000, 2))
 y = np.sin(9 * x).sum(1) + 0.3 * np.random.default_rng(1).normal(size=len(x))
 for rows in (6000, len(x)):
     start = time.perf_counter()

@@ -98,6 +98,7 @@ def test_every_spelling_of_two_classes_gives_the_same():
 
 @pytest.mark.parametrize("by_covariate", [False, True])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The values say so little")
 def test_separable_classes_give_a_finite_fit_and_a_warning(by_covariate):
     x = sites(150)
     y, options = x.sum(1) > 1, {"covariates": x.sum(1)} if by_covariate else {}
@@ -109,6 +110,7 @@ def test_separable_classes_give_a_finite_fit_and_a_warning(by_covariate):
 
 @pytest.mark.parametrize(("name", "first"), [("bernoulli", 1), ("poisson", 30), ("negative_binomial", 3)])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The values say so little")
 def test_nearly_all_zeros(name, first):
     x, y = sites(200), np.r_[first, 1, np.zeros(198)]
     found = grf.fit(grf.RandomField(likelihood=name), x, y).predict(sites(50, seed=3), True)

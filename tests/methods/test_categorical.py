@@ -152,8 +152,8 @@ def test_a_table_with_groups_and_the_automatic_choice(rng):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(LeafSpec|many workers)")
 def test_the_classifier_lightning_and_the_command_line(fitted, tmp_path):
-    (x, y), expected = problem(500), fitted.predict(NEW, noise=True, joint=False).mean
-    method = None if isinstance(fitted.report.method, grf.VariationalVecchia) else grf.IndicatorKriging()
+    (x, y), expected = problem(1000), fitted.predict(NEW, noise=True, joint=False).mean
+    method = None if isinstance(fitted.report.method, grf.VariationalVecchia) else grf.IndicatorKriging(inducing="auto")
     model = GRFClassifier(grf.Matern(), method=method).fit(x, y)
     np.testing.assert_allclose(model.predict_proba(NEW), expected, atol=1e-6)
     quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)

@@ -173,3 +173,24 @@ def test_a_gaussian_offset_is_taken_off_and_added_again():
     np.testing.assert_allclose(*tables, rtol=1e-4)
     with pytest.warns(grf.GRFWarning, match="fitted with an offset"):
         shifted.predict(NEW)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(LeafSpec|many workers|values say so little|reached its limit)")
+def test_a_dict_is_matched_by_name_wherever_the_rows_are_divided():
+    x, y, found = X[:60], Y[["price", "visits"]][:60].round(), []
+    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
+    for kinds in (["gaussian", "poisson"], {"visits": "poisson", "price": "gaussian"}):
+        field = grf.RandomField(grf.Matern(lengthscale=0.3), likelihood=kinds)
+        table = grf.cross_validate(field, x, y, folds=2)
+        loss = grf.VariationalVecchia().loss(copy.deepcopy(field), x)(y)
+        trainer = pl.Trainer(accelerator="cpu", max_epochs=1, **quiet)
+        trainer.fit(FieldModule(field), FieldDataModule(x, y, validation=0.2))
+        found.append([*table.nll, loss.item(), trainer.callback_metrics["val_nll"].item()])
+    np.testing.assert_allclose(*found)
+    with pytest.raises(ValueError, match="the keys 'price', 'click', but y has the columns"):
+        grf.fit(grf.RandomField(likelihood={"price": "gaussian", "click": "bernoulli"}), X, Y)
+    with pytest.raises(TypeError, match="such as 'yes'"):
+        grf.fit(grf.RandomField(likelihood=KINDS), X, Y.assign(click="yes"))
+    prediction = grf.fit(grf.RandomField(likelihood=kinds), x, y[list(kinds)].to_numpy()).predict(x, noise=True)
+    assert prediction["price"].mean.equal(prediction.mean[:, 1])

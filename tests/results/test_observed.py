@@ -161,6 +161,7 @@ def test_batches_gradients_no_rows_and_copies():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The residuals have a broad")  # The Poisson fit takes the noise for its field.
 def test_cross_validation_compares_likelihoods_with_offsets():
     x, offset = sites(240), np.linspace(0, 2, 240)
     y = values("negative_binomial", smooth(x) + offset + 1)

@@ -52,6 +52,8 @@ def weights_of(field: RandomField, y: Tensor, tasks: Tasks | None, of_rows: Any,
     """Return how much each of the targets `y` counts, in their shape, or `None` if no weights are given."""
     if of_rows is None and of_tasks is None:
         return None
+    if field.outputs == 1 and of_tasks is not None and len(of_tasks) > 1:
+        raise ValueError("task_weights is for several outputs. To weigh classes, pass weights=class_weights[y].")
     if isinstance(of_tasks, Mapping):
         labels = field.output_order or range(field.outputs)
         if unknown := [label for label in of_tasks if label not in labels]:

@@ -389,11 +389,9 @@ class GPHead(nn.Module):
 
     def _traced(self, z: Tensor, noise: bool, task: Any) -> Prediction:
         """Predict while `torch.export` traces. The plain module is built aside, from the real parameters."""
-        given, places = (
-            self._conditioned(),
-            [(own._parameters, name) for own in self.modules() for name in own._parameters],
-        )
-        places = [(store, name) for store, name in places if store[name] is not None]
+        given = self._conditioned()
+        stores: list[dict[str, Any]] = [own._parameters for own in self.modules()]
+        places = [(store, name) for store in stores for name, value in store.items() if value is not None]
         with outside_trace():
             shapes = [store[name].shape for store, name in places]
             values = given.parameters.to(z.device).split([shape.numel() for shape in shapes])

@@ -170,13 +170,17 @@ def _has_gaps(name: str, table: Inputs) -> bool:
     return any(np.isnan(_numbers(name, *pair)).any() for pair in pairs)
 
 
+def _is_word(label: Any) -> bool:
+    return isinstance(label, str) and any(map(str.isalpha, label))
+
+
 def _classes(field: RandomField, labels: list[Any], known: tuple[Any, ...]) -> tuple[Any, ...]:
     likelihood = field.likelihood
     if getattr(likelihood, "name", None) != "bernoulli" and not isinstance(likelihood, BernoulliLikelihood):
         remedy = "For two classes, use <two_classes|RandomField(likelihood='bernoulli')>, and for more, 'categorical'."
         if isinstance(likelihood, Mixed):
             remedy = "Beside outputs of other kinds, write two classes as 0 and 1, or as False and True."
-        raise TypeError(f"y holds text, such as {labels[0]!r}. " + Advice(remedy))
+        raise TypeError(f"y holds text, such as {max(labels, key=_is_word)!r}. " + Advice(remedy))
     if set(labels) <= set(known):
         return known
     if len(labels) != 2:

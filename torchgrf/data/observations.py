@@ -32,6 +32,7 @@ from torchgrf.kernels.stacked import count_outputs, stack, unstack
 from torchgrf.model.field import RandomField
 from torchgrf.model.likelihoods.choice import family_of
 from torchgrf.model.likelihoods.family import Fitted
+from torchgrf.model.likelihoods.mixed import Mixed
 
 _ROUNDING = 1e-14  # Times the largest value of an output.
 _MOST_PADDED = 1 << 20  # Cells of a table that is mostly gaps.
@@ -79,6 +80,8 @@ class Observations:
         if field is not None and outputs > 1 and not tasks:
             known = field.output_order
             labels = output_labels(y, known)
+            if isinstance(likelihood, Mixed) and not known:
+                labels = likelihood.labels_for(labels)
         given = by_output_names(given, labels or known)
         if field is not None and field.has_classes:
             y, shape = _read_classes(y, field.classes, x, task)

@@ -188,6 +188,7 @@ def _score_fold(
     start, (kept, held), field = time.perf_counter(), split, copy.deepcopy(field)
     training, test = hold_out(data, held, kept)
     size_outputs(field, training)
+    field.column_labels = data.column_labels or field.column_labels  # A dict of likelihoods needs them.
     encoded(field, RawData(**{"x": None} | {name: rows[kept] for name, rows in tables.items()}))
     for name, table in tables.items():
         vars(training)[name], vars(test)[name] = table, table[held]

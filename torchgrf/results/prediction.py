@@ -30,7 +30,7 @@ class Prediction:
     observations has the same members, but its `interval`, `quantile`, `cdf` and `log_prob` follow that likelihood.
 
     Index it as you would its `mean`: `prediction[:10]` is the prediction of the first ten rows, and `prediction[:, 0]`
-    that of the first output.
+    that of the first output. `prediction["price"]` picks an output by its name.
 
     Args:
         mean: The predicted means, in the layout of the training `y`, which is `([replicates,] k[, outputs])`.
@@ -135,7 +135,13 @@ class Prediction:
 
     def __getitem__(self, key: Any) -> "Prediction":
         key = key if isinstance(key, tuple) else (key,)
-        key = tuple(np.array(part) if hasattr(part, "to_numpy") else part for part in key)
+        if isinstance(name := key[-1] if key else None, str):
+            if name not in (names := self.output_names or ()):
+                raise KeyError(f"The prediction has no output {name!r}. Use one of {list(names)}, or a number.")
+            key = (*(key[:-1] or (...,)), names.index(name))
+        key = tuple(
+            np.array(part) if hasattr(part, "to_numpy") or isinstance(part, np.ndarray) else part for part in key
+        )
         places = torch.arange(self.mean.numel(), device=self.mean.device).reshape(self.mean.shape)[key]
         found = self._picked(lambda values: values.flatten()[places])
         outputs = torch.arange(self.mean.shape[-1] if self._has_outputs() else 0, device=places.device)

@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel, LinearKernel
@@ -119,8 +120,9 @@ class _Composed(PlainKernel):
     def __init__(self, kernel: Kernel, x: Tensor) -> None:
         super().__init__()
         structure, self.kernel = structure_of(kernel), copy.deepcopy(kernel)
-        self.parts = nn.ModuleList(plain_kernel(*view) for view in structure.views(active_columns(kernel, x)))
-        self.widths = [part.width for part in self.parts]
+        parts = [plain_kernel(*view) for view in structure.views(active_columns(kernel, x))]
+        self.parts: Any = nn.ModuleList(parts)
+        self.widths = [part.width for part in parts]
         self.is_product, self.per_output = structure.product, structure.per_output
         root = structure.output_root or structure.task_root
         alike = torch.eye(len(self.parts) if self.per_output else 1).to(x) * structure.multiplier(kernel) ** 0.5

@@ -115,6 +115,7 @@ class ArrayData(_DataModule):
                     f"validation={self.share} of {ranks.max() + 1} sites leaves one side empty. Change it."
                 )
             training, self.others["validation"] = hold_out(data, (ranks >= 0) & (ranks < count))
+            field.column_labels = labels or field.column_labels  # A dict of likelihoods needs them.
             data = Observations.read(**vars(training), field=field)
         return replace(data, column_labels=labels), names
 

@@ -57,7 +57,10 @@ class VariationalObjective(VecchiaObjective):
         y = encoded(self.field, RawData(None, y)).y
         if self.field.has_classes:
             self.field.use_encoding(self.field.encoding, self.x.detach())
-        return super()._read(x, y, **extras, **self.by_value)
+        data = super()._read(x, y, **extras, **self.by_value)
+        if not self.field.output_order:  # A dict of likelihoods follows the columns of the first frame.
+            self.field.column_labels = data.column_labels
+        return data
 
     def _evaluate(self, data: Observations, terms: Any, same_sites: bool) -> Tensor:
         if terms is not None:

@@ -24,6 +24,13 @@ class Mixed(nn.Module):
     def __getitem__(self, key: Any) -> nn.Module:
         return self.parts[key] if self.labels is None else dict(zip(self.labels, self.parts, strict=True))[key]
 
+    def labels_for(self, columns: Labels | None) -> Labels | None:
+        """Return the labels of the outputs, given those of the `columns` of y. Without any, they follow the dict."""
+        if columns and len(columns) != len(self):
+            own = f"{len(self)} entries" if self.labels is None else f"the keys {listing(self.labels)}"
+            raise ValueError(f"likelihood has {own}, but y has the columns {listing(columns)}. Give it one for each.")
+        return columns or (self.labels if all(isinstance(label, str) for label in self.labels or ()) else None)
+
     def in_order_of(self, labels: Labels | None) -> list[nn.Module]:
         """Return the parts for outputs that have these `labels`, if they have any."""
         numbers = tuple(range(len(self)))
