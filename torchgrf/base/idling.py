@@ -19,7 +19,7 @@ from typing import Any
 
 import torch
 
-_WINDOW, _LEAST_SHARE = 0.1, 0.7  # Seconds, and the share of them for which the calling thread runs on a quiet machine
+_WINDOW, _LEAST_SHARE = 0.3, 0.65  # Seconds, and the least share that the caller runs for on a quiet machine
 _SETTINGS = "OMP_WAIT_POLICY", "GOMP_SPINCOUNT"  # If the user has set one of these, it decides.
 
 
