@@ -19,6 +19,7 @@ from torchgrf.trainers.task_information import Block, task_information
 _RIDGE = 0.1  # The information that every entry is taken to have, about a step as long as it may take.
 _EARLY = 1, 4  # Steps at which the information is found anew.
 _CHEAP, _STALE = 300, 10  # Up to so many parameters it is also found at every other step; beyond, once in so many.
+_DEAR, _FAR = 4000, 0.002  # Up to so many it is found at every step, while a step gains this much for each.
 _TURN, _LEAST_TRUST = 0.5, 0.05  # The longest step of a loading, and the least share of it that is allowed.
 _NEW_GUIDE = 4  # The step at which the sampled terms get new neighbours, since the start has been left behind.
 
@@ -59,7 +60,9 @@ class TaskInformation(Information):
         now, steps = self.everything.get(), optimizer.steps
         if steps in (0, _NEW_GUIDE):
             self.guided_at = now
-        if steps in _EARLY or steps % (2 if len(self.covariance) <= _CHEAP else _STALE) == 0:
+        # Among strongly correlated tasks, three steps make it so wrong that the next ones are cut to a tenth.
+        is_far = optimizer.gain > _FAR * len(self.covariance) and _CHEAP < len(self.covariance) <= _DEAR
+        if is_far or steps in _EARLY or steps % (2 if len(self.covariance) <= _CHEAP else _STALE) == 0:
             self.measured_at = now
         if self._guides is None or self._guides[0] is not self.guided_at:
             with self.everything.at(self.guided_at):
