@@ -1,11 +1,11 @@
-"""`fit` for many classes, mixed tasks and amounts with zeros, with no settings. About 12 minutes."""
+"""`fit` for many classes, mixed tasks and amounts with zeros, with no settings. About 8 minutes."""
 
 import warnings
 
 from benchmarks.common import in_fresh_process, print_header, print_table, read_table, timed
 from benchmarks.head_likelihoods import NHANES
 
-ONE_CLASS_LIMIT = 120  # Seconds
+ONE_CLASS_LIMIT = 30  # Seconds
 # The yearly index in the tests of sdmTMB, by Anderson, Ward, English, Barnett and Thorson
 SDMTMB = [259_276, 385_597, 428_192, 116_533, 189_156, 333_698, 336_523, 400_682, 191_431]
 
@@ -109,16 +109,17 @@ def yearly_index():
     tows, cells = read_table("biomass_pcod.csv.gz"), read_table("biomass_pcod_grid.csv.gz")
     tows["year"] = tows.year.astype("category")
     grid = cells.merge(tows[["year"]].drop_duplicates(), how="cross")
-    kernel = grf.Matern(1.0, active_dims=[0, 1]) * grf.Matern(active_dims=[2])
+    kernel = grf.Matern(active_dims=[0, 1]) + grf.Matern(active_dims=[0, 1]) * grf.Matern(active_dims=[2])
     field = grf.RandomField(kernel, likelihood="tweedie")
     posterior = grf.fit(field, tows[["X", "Y", "year"]], tows.density, covariates=tows[["year"]])
-    index = posterior.total(grid[["X", "Y", "year"]], by=grid.year, covariates=grid[["year"]])
-    columns = sorted(set(tows.year)), index.mean.tolist(), *(end.tolist() for end in index.interval()), SDMTMB
+    index = posterior.total(grid[["X", "Y", "year"]], by=grid.year, covariates=grid[["year"]], draws=400)
+    plain = len(cells) * tows.groupby("year", observed=True).density.mean()
+    columns = plain.index, index.mean.tolist(), *(end.tolist() for end in index.interval()), SDMTMB
     rows = [
-        [str(year), ours, (lower, upper), theirs, ours / theirs]
+        [str(year), ours, (lower, upper), theirs, ours / theirs, plain[year] / theirs]
         for year, ours, lower, upper, theirs in zip(*columns, strict=True)
     ]
-    print_table(["year", "index", "95% interval", "sdmTMB", "ratio"], rows)
+    print_table(["year", "index", "95% interval", "sdmTMB", "ratio", "that of the tows' plain mean"], rows)
 
 
 if __name__ == "__main__":
