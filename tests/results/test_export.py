@@ -76,6 +76,11 @@ def test_it_takes_covariates_offsets_and_tasks():
     assert_near(posterior.export().float()(NEW, **new), posterior.predict(NEW, noise=True, **new))
     with pytest.raises(ValueError, match="Pass covariates"):
         posterior.export()(NEW)
+    with pytest.warns(grf.GRFWarning, match="error of the parameters"):
+        module = (long := grf.fit(grf.RandomField("auto"), X, Y, task=1 + np.arange(80) % 2)).export()
+    assert_near(module(NEW, task=1 + task % 2), long.predict(NEW, True, task=1 + task % 2, parameter_uncertainty=False))
+    with pytest.raises((IndexError, RuntimeError), match="out of"):
+        module(NEW, task=task)
 
 
 def test_smooth_data_need_few_directions_and_large_data_use_neighbours(monkeypatch):

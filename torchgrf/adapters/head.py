@@ -397,11 +397,9 @@ class GPHead(nn.Module):
             values = given.parameters.to(z.device).split([shape.numel() for shape in shapes])
             with replaced(places, tuple(map(Tensor.reshape, values, shapes))):
                 module = self._exported(given, noise)
-        labels = self.field.output_order
-        if isinstance(task, Tensor) and labels:
-            task = (task[..., None] == task.new_tensor(labels)).long().argmax(-1)
-        elif not isinstance(task, Tensor | None):
-            task = torch.tensor(labels.index(task) if labels else task, device=z.device)
+        if not isinstance(task, Tensor | None):
+            labels = self.field.output_order or ()
+            task = torch.tensor(labels.index(task) if isinstance(task, str) else task, device=z.device)
         found = module(z.flatten(0, -2), task=task)
         return Prediction(*(part.unflatten(0, z.shape[:-1]) for part in found))
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import nn
 
+from torchgrf.base.errors import warn
 from torchgrf.methods.indicators import IndicatorKriging, regression_of
 from torchgrf.model.likelihoods.categorical import Categorical
 from torchgrf.results.predicting import Predicting
@@ -31,6 +32,11 @@ def latent_of(posterior: Predicting, noise: bool = True) -> Latent:
 def exported(posterior: Predicting) -> nn.Module:
     """See `Posterior.export`."""
     field, latent, like = posterior._ready()[0], latent_of(posterior), posterior.x
+    if posterior._doubt(False, None):
+        warn(
+            "With so few values, predict includes the error of the parameters. The export cannot, so its variances are "
+            "lower, like those with parameter_uncertainty=False. For the same answers, serve by save and load."
+        )
     if field.likelihood is None:
         return Exported(latent, None, None)
     if not isinstance(family := field.family(), Categorical):

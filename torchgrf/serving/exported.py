@@ -28,6 +28,7 @@ class Latent(nn.Module):
     """
 
     order: Tensor
+    labels: Tensor
     coefficients: Tensor | None
     nugget: Tensor
 
@@ -41,6 +42,8 @@ class Latent(nn.Module):
                 "numbers, such as indicators, or serve it by save and load."
             )
         self.outputs, self.columns, self.shape = field.outputs, data.sites.shape[1], data.shape
+        has_numbers = field.tasks and all(isinstance(label, int) for label in field.tasks)
+        self.register_buffer("labels", data.output.new_tensor(field.tasks if has_numbers else range(self.outputs)))
         self.mean = copy.deepcopy(field.mean)
         self.noise = copy.deepcopy(field.noise) if noise and not isinstance(field.noise, Nugget) else None
         nugget = field.noise.variance if noise and isinstance(field.noise, Nugget) else data.x.new_zeros(())
@@ -83,15 +86,24 @@ class Latent(nn.Module):
         """Return the means and the variances `(replicates, k, t)` at `x` `(k, d)`, for each `output` `(k, t)`."""
         if x.shape[1] != self.columns:
             raise ValueError(f"x must have shape (k, {self.columns}), as in training; got {tuple(x.shape)}.")
-        if (covariates is None) != (self.coefficients is None):
-            raise ValueError("Pass covariates, (k, q), if the field was fitted with them, and otherwise none.")
+        covariates = covariates[:, None] if covariates is not None and covariates.ndim == 1 else covariates
+        needed = 0 if self.coefficients is None else len(self.coefficients)
+        if needed != (0 if covariates is None else covariates.shape[1]):
+            raise ValueError(f"Pass covariates with {needed} columns of numbers, in the order of the summary.")
         points = x[:, None].expand(-1, output.shape[1], -1).flatten(0, 1)
         mean, variance = (part.T.unflatten(1, (-1, output.shape[1])) for part in self._kriged(points, output.flatten()))
         level = self._by_output(self.mean, x)
         if covariates is not None and self.coefficients is not None:
-            level = level + covariates.to(x.dtype).reshape(-1, self.coefficients.shape[0]) @ self.coefficients
+            level = level + covariates.to(x.dtype) @ self.coefficients
         noise = self.nugget[output] if self.noise is None else self._by_output(self.noise, x).gather(1, output)
         return mean + level.gather(1, output), variance.clamp_min(0) + noise
+
+    def outputs_for(self, rows: Tensor, task: Tensor | None) -> Tensor:
+        """Return the outputs `(k, t)` to predict in some `rows`. That of an unknown `task` is out of range."""
+        if task is None:
+            return torch.arange(self.outputs, device=rows.device).expand(rows.shape[0], -1)
+        is_before = (task.reshape(-1, 1) == self.labels).long().cumsum(1) == 0
+        return is_before.long().sum(1, keepdim=True).expand(rows.shape[0], 1)
 
     def _by_output(self, module: nn.Module, x: Tensor) -> Tensor:
         first = None if isinstance(module, ZeroMean) else next(module.parameters(), None)
@@ -136,14 +148,14 @@ class Exported(nn.Module):
                 since 1970.
             covariates: The covariates, `(k, q)`, if the field has any.
             offset: What is added to the mean or the latent value, `(k,)` or `(k, p)`.
-            task: The number of the output to predict in each row, `(k,)`. If `None`, all outputs are predicted.
+            task: The task to predict in each row, `(k,)`: its label if those are whole numbers, and otherwise its place
+                among the outputs. If `None`, all outputs are predicted.
 
         Returns:
             The means and the variances, in float64 and shaped as those of `predict(x, noise=True)`.
         """
         x, shape = (x[:, None] if x.ndim == 1 else x).to(torch.float64), self.latent.shape
-        every = torch.arange(self.latent.outputs, device=x.device)
-        output = every.expand(x.shape[0], -1) if task is None else task.long().reshape(-1, 1).expand(x.shape[0], 1)
+        output = self.latent.outputs_for(x, task)
         mean, variance = self.latent(x, output, covariates)
         if shape.by_class:
             mean, variance = mean[..., 0].T, variance[..., 0].T
@@ -154,10 +166,8 @@ class Exported(nn.Module):
             mean = mean + (offset[:, None] if offset.ndim == 1 else offset)
         if self.is_adjusted:
             gain, spread, slopes, intercepts = (getattr(self, name) for name in Adjustment._fields)
-            mean, variance = (
-                gain[output] * mean + (x @ slopes + intercepts).gather(1, output),
-                spread[output] * variance,
-            )
+            mean = gain[output] * mean + (x @ slopes + intercepts).gather(1, output)
+            variance = spread[output] * variance
         if self.observing is not None:
             mean, variance = self.observing(mean, variance, output)
         has_last_axis = shape.by_class or (task is None and (self.latent.outputs > 1 or shape.column))
