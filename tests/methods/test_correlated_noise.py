@@ -62,6 +62,7 @@ def test_vecchia_finds_the_correlation_and_a_nugget_warns(tmp_path):
     assert 'noise="correlated"' in grf.fit(grf.RandomField("auto"), x[:100], y[:100]).report.search.winner
 
 
+@pytest.mark.slow
 def test_many_outputs_that_share_a_field_but_no_noise_raise_no_alarm():
     x = sites(90)
     y = np.outer(draw(x, noise=0.0), 2 * np.arange(5) - 3) + draw(x, 5, seed=2).T

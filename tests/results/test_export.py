@@ -123,6 +123,7 @@ def test_a_network_with_a_head_exports_as_it_is(likelihood, y):
     assert_close(program(new), network(new), rtol=0.03, atol=0.005)
 
 
+@pytest.mark.slow
 def test_a_program_runs_with_torch_alone_and_under_onnx_runtime(tmp_path):
     module = fitted(MIXED, likelihood=KINDS).export()
     torch.export.save(program := torch.export.export(module, (NEW,), dynamic_shapes=ANY_ROWS), tmp_path / "model.pt2")

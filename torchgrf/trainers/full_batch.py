@@ -44,7 +44,7 @@ _SAMPLED_TERMS, _SAMPLED_REPLICATES = 3000, 64  # Behind the information, which 
 DISTORTION = 1.2  # Of the metric, beyond which neighbours are found again.
 _EARLY_REFRESHES, _REFRESHES = 3, 6  # Before convergence, and in all.
 # The steps after which many tasks get new neighbours. Each new choice moves the optimum, so more would never end.
-_TASK_REFRESHES = 3, 7, 25
+_TASK_REFRESHES, _LATE_REFRESH = (3, 7), 25
 _SETTLED = 1e-2  # The promised gain per value below which the metric is worth acting on.
 _NEARLY_DONE = 1e-4  # The same below which the loss makes the choices that it has deferred.
 _UNEXPLAINED = 0.85  # The share of the variance of y that a fit may leave before it is doubted.
@@ -287,7 +287,8 @@ class FullBatchTrainer(ScoringTrainer):
         settled = self.optimizer.promised < _SETTLED * self.data.count and self.refreshes < _EARLY_REFRESHES
         most = _REFRESHES
         if isinstance(self.optimizer.information, TaskInformation):
-            settled, most = self.optimizer.steps in _TASK_REFRESHES, len(_TASK_REFRESHES)
+            is_late = self.optimizer.steps == _LATE_REFRESH and self.optimizer.promised > _CLEARLY_BETTER
+            settled, most = is_late or self.optimizer.steps in _TASK_REFRESHES, len(_TASK_REFRESHES) + is_late
         if (settled or outcome != "moved") and self.refreshes < most and self.refresh():
             self.refreshes += 1
             return True

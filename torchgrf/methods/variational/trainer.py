@@ -45,6 +45,7 @@ _SHARE = 0.1  # Of the gain that a step promises, that an unsettled posterior ma
 _SHORT = 0.3  # A step in the logarithms, over which the gradient is as good as linear.
 _MOST_COUNTED = 50_000  # Values in the tolerance. More would stop the fit a standard error short.
 _OF_PROBES_LOSS = 0.2  # The share of what the probes' error costs the bound, below which a gain is not worth a step.
+_DEAR = 10_000  # Values of many tasks, beyond which a step is too dear to spend on sampling error
 _SEARCHES = 3  # The most times that neighbours are found again.
 _SETTLED = 1e-3  # The promised gain per value below which the metric is worth acting on.
 _VALUES_PER_PARAMETER = 60  # That one of many tasks needs to do without a prior.
@@ -112,8 +113,9 @@ class VariationalTrainer(ScoringTrainer):
             return torch.linalg.inv(matrix + _RIDGE * torch.eye(len(matrix)).to(matrix))
 
         curvature = TaskInformation(field, vector, latent, guide, lambda: 1e-8, own_covariance, others_reach=1.0)
-        # With this information, the optimiser goes on to a tenth of its tolerance after any gain above it.
-        tolerance = max(tolerance, _PER_TASK_PARAMETER * len(vector), probes_loss)
+        tolerance = max(tolerance, _PER_TASK_PARAMETER * len(vector))
+        if count > _DEAR:  # The optimiser goes on to a tenth of its tolerance after any gain above it.
+            tolerance = max(tolerance, probes_loss)
         return Optimizer(vector, self._objective, curvature, tolerance, frugal=True)
 
     def _begin(self) -> None:
