@@ -1,4 +1,4 @@
-"""`RandomField("auto")` with no other setting, beside `RandomField()`, other kernels and simple peers. 13 minutes.
+"""`RandomField("auto")` with no other setting, beside `RandomField()`, other kernels and simple peers. 9 minutes.
 
 The best named kernel is picked by its score on the test rows, which favours it.
 """

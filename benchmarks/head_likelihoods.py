@@ -1,4 +1,4 @@
-"""`GPHead` for classes and mixed tasks, beside a linear head and vbll on the same network and steps. About 8 minutes.
+"""`GPHead` for classes and mixed tasks, beside a linear head and vbll on the same network and steps. About 6 minutes.
 
 All train on nine tenths of the training rows. The other tenth fits a temperature for each head, and the noise of the
 linear one.

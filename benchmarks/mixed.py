@@ -1,4 +1,4 @@
-"""`fit` for many classes, mixed tasks and amounts with zeros, with no settings. About 8 minutes."""
+"""`fit` for many classes, mixed tasks and amounts with zeros, with no settings. About 11 minutes."""
 
 import warnings
 

@@ -1,6 +1,6 @@
 """Where users wait besides a large fit: the first call, busy cores, one row, a head's step and a BoTorch loop.
 
-About 5 minutes. Name a part to run that alone.
+About 4 minutes. Name a part to run that alone.
 """
 
 import os
