@@ -27,5 +27,5 @@ def test_an_installation_that_cannot_be_written_to(tmp_path, has_home):
     done = subprocess.run([sys.executable, "-c", SCRIPT], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.stdout.startswith(str(tmp_path.resolve())), done.stderr
     assert float(done.stdout.split()[-1]) == pytest.approx(0.6019072302)  # K_1(1), through a compiled loop.
-    assert done.stderr.count("torchgrf is compiling") == 1
+    assert done.stderr.count("torchgrf is compiling") == has_home  # Otherwise the warning says so.
     assert done.stderr.count("GRFWarning") == (not has_home) and bool(list(tmp_path.rglob("*.nbi"))) == has_home
