@@ -14,17 +14,22 @@ from torchgrf.base.errors import NumericalError
 P = ParamSpec("P")
 
 
+def as_columns(values: Tensor, outputs: int) -> Tensor:
+    """Return `values` `(n,)`, `(n, 1)` or `(n, outputs)` as `(n, outputs)`."""
+    return (values[:, None] if values.ndim == 1 else values).expand(-1, outputs)
+
+
 def evaluate_at(name: str, module: nn.Module, x: Tensor, outputs: int = 1) -> Tensor:
     """Return a user's `module` at `x` `(n, d)`, checked and as `(n, outputs)`. One column serves all outputs."""
     dtype = next((p.dtype for p in module.parameters() if p.is_floating_point()), x.dtype)
     values = module(x.to(dtype))
     if torch.compiler.is_compiling():  # An export can check neither the values nor the number of rows.
-        return (values[:, None] if values.ndim == 1 else values).to(x.dtype).expand(-1, outputs)
+        return as_columns(values.to(x.dtype), outputs)
     if not isinstance(values, Tensor) or tuple(values.shape) not in ((len(x),), (len(x), 1), (len(x), outputs)):
         found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
         expected = (len(x),) if outputs == 1 else (len(x), outputs)
         raise ValueError(f"The {name} module must map x {tuple(x.shape)} to shape {expected}; it gave {found}.")
-    values = (values[:, None] if values.ndim == 1 else values).to(x.dtype).expand(-1, outputs)
+    values = as_columns(values.to(x.dtype), outputs)
     if not values.isfinite().all():
         where = x[~values.isfinite().all(1)][0].tolist()
         raise NumericalError(f"The {name} module gave NaN or inf at x = {where}. Check its parameters and domain.")

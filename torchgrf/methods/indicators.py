@@ -153,7 +153,7 @@ class _IndicatorTrainer(Trainer):
         likelihood.gain.fill_(likelihood.gain.item() or _FIRST_GAIN)
         least = _LEAST_NOISE * regression_of(field, data, Nugget())[1].y.square().nanmean().item()
         noise = Nugget(variance_constraint=GreaterThan(least, transform=torch.exp, inv_transform=torch.log))
-        plain = replace(method, inducing=0) if method.is_automatic() else method  # Only prediction needs the points.
+        plain = method.without_automatic_points()  # Only prediction needs the points.
         self.regression = plain.gaussian().trainer(*regression_of(field, data, noise.to(data.x.device)))
         self._follow()
 

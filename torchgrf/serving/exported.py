@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchgrf.base.errors import warn
-from torchgrf.base.modules import device_only
+from torchgrf.base.modules import as_columns, device_only
 from torchgrf.data.observations import Observations
 from torchgrf.model.field import RandomField
 from torchgrf.model.means import ZeroMean
@@ -108,7 +108,7 @@ class Latent(nn.Module):
     def _by_output(self, module: nn.Module, x: Tensor) -> Tensor:
         first = None if isinstance(module, ZeroMean) else next(module.parameters(), None)
         values = module(x if first is None else x.to(first.dtype)).to(x.dtype)
-        return (values[:, None] if values.ndim == 1 else values).expand(-1, self.outputs)
+        return as_columns(values, self.outputs)
 
 
 def _near_sites(data: Observations) -> tuple[Tensor, Tensor]:

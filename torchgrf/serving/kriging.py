@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from torchgrf.kernels.stacked import noise_correlation, outputs_of, unstack
+from torchgrf.kernels.stacked import outputs_of, unstack
 from torchgrf.protocol.predictor import KrigingProblem
 from torchgrf.serving.plain_kernel import PlainKernel
-from torchgrf.solvers.correlated import CorrelatedPredictor
-from torchgrf.solvers.dense import DensePredictor
+from torchgrf.solvers.correlated import dense_predictor
 
 MOST_DENSE = 5000  # Values
 _EXCESS = 0.005  # The share by which leaving out directions may raise a variance among the data
@@ -43,7 +42,7 @@ class DenseKriging(Kriging):
 
     def __init__(self, kernel: PlainKernel, problem: KrigingProblem, jitter: float, floor: float) -> None:
         super().__init__(kernel, problem)
-        exact = (DensePredictor if noise_correlation(problem.kernel) is None else CorrelatedPredictor)(problem, jitter)
+        exact = dense_predictor(problem, jitter)
         variances, directions = torch.linalg.eigh(exact.lower @ exact.lower.T)
         directions = directions * variances.clamp_min(1e-300).rsqrt()
         probes = torch.cat([self.known, self._between_sites(problem)])

@@ -41,6 +41,11 @@ class CorrelatedPredictor(DensePredictor):
         super().__init__(problem, jitter, partial(_with_noise, problem.rows // problem.kernel.outputs))
 
 
+def dense_predictor(problem: KrigingProblem, jitter: float) -> DensePredictor:
+    """Return the predictor from one Cholesky factor, whether or not the noise is correlated."""
+    return (DensePredictor if noise_correlation(problem.kernel) is None else CorrelatedPredictor)(problem, jitter)
+
+
 def _with_noise(sites: Tensor, kernel: Kernel, x: Tensor, noise: Tensor) -> Tensor:
     output, correlation, stddev = unstack(x)[1], noise_correlation(kernel), noise.sqrt()
     assert correlation is not None

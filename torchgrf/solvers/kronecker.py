@@ -15,12 +15,12 @@ from torchgrf.base.compiling import as_array
 from torchgrf.data.observations import Pattern
 from torchgrf.data.sites import packed_sites
 from torchgrf.kernels.evaluate import covariance_matrix
-from torchgrf.kernels.stacked import noise_correlation, outputs_of, stack
+from torchgrf.kernels.stacked import outputs_of, stack
 from torchgrf.numerics.jitter import LEAST_PIVOT, SingularError, checked_cholesky
 from torchgrf.numerics.memory import check_dense
 from torchgrf.protocol.layout import Factor
 from torchgrf.protocol.predictor import KrigingProblem, Predictor
-from torchgrf.solvers.correlated import CorrelatedLayout, CorrelatedPredictor
+from torchgrf.solvers.correlated import CorrelatedLayout, dense_predictor
 from torchgrf.solvers.dense import MATRICES, USE_VECCHIA, DenseLayout, DensePredictor
 from torchgrf.solvers.mixing import Basis, MixedPredictor, can_mix, mixable_parts
 
@@ -49,7 +49,7 @@ def exact_predictor(problem: KrigingProblem, jitter: float) -> Predictor:
         check_dense("Exact prediction", len(problem.x) // outputs, 3 + outputs, USE_VECCHIA)
         with suppress(SingularError):  # The outputs are then collinear, which only the dense jitter can repair.
             return MixedPredictor.of(problem, lambda field: DensePredictor(field, jitter))
-    return (DensePredictor if noise_correlation(problem.kernel) is None else CorrelatedPredictor)(problem, jitter)
+    return dense_predictor(problem, jitter)
 
 
 def _stay_together(x: Tensor, outputs: int) -> bool:

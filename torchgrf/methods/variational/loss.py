@@ -26,6 +26,8 @@ from torchgrf.solvers.latent.sites import LatentSites
 from torchgrf.solvers.vecchia.loss import VecchiaObjective
 from torchgrf.trainers.maximum_likelihood import EpochsOfTerms
 
+_DISTORTION = 1.5  # Of the metric, beyond which neighbours are found again between epochs
+
 
 @dataclass
 class _Frozen:
@@ -121,7 +123,7 @@ class VariationalObjective(VecchiaObjective):
         sweep = self.settled(data, mean)
         values, marginals = sweep.model.values, sweep.marginals
         stand_ins = values.gaussian(sweep.pseudo_values, sweep.own_noise)
-        self._of_stand_ins().refresh(1.5)
+        self._of_stand_ins().refresh(_DISTORTION)
         whole = self._of_stand_ins()._evaluate(stand_ins, None, True) + self.field.log_prior()
         if not math.isfinite(constant := sweep.divergence()[0] - whole.item()):
             raise NumericalError("The bound is not finite. Lower the learning rate.")
@@ -155,5 +157,5 @@ class VariationalMinibatches(EpochsOfTerms):
         return self.loss._evaluate(self.whole.data, rows, True)
 
     def _between_epochs(self) -> None:
-        self.loss.refresh(1.5)
+        self.loss.refresh(_DISTORTION)
         self.loss.freeze(self.whole.data, self.mean)

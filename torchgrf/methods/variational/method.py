@@ -120,17 +120,15 @@ class VariationalVecchia(VariationalSettings, Method):
             >>> loss = grf.VariationalVecchia(neighbors=10).loss(field, x)
             >>> loss(torch.sin(6 * x) > 0).backward()
         """
-        settings = replace(self, inducing=0) if self.is_automatic() else self
         extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
-        return VariationalObjective(settings, field, x, task=task, groups=groups, **extras)
+        return VariationalObjective(self.without_automatic_points(), field, x, task=task, groups=groups, **extras)
 
     def trainer(self, field: RandomField, data: Observations) -> VariationalTrainer:
         self._check(field, data)
         return VariationalTrainer(field, data, self)
 
     def minibatch_trainer(self, field: RandomField, data: Observations, batch_size: int, seed: int) -> Minibatches:
-        settings = replace(self, inducing=0) if self.is_automatic() else self
-        return VariationalMinibatches(settings.trainer(field, data), batch_size, seed)
+        return VariationalMinibatches(self.without_automatic_points().trainer(field, data), batch_size, seed)
 
     def working_bytes(self, field: RandomField, data: Observations) -> float:
         points = self.inducing if isinstance(self.inducing, int) else len(self.inducing) * (not self.is_automatic())

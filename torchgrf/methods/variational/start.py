@@ -54,9 +54,8 @@ def start(field: RandomField, values: Values, settings: VariationalSettings) -> 
         kernel = ParameterVector(field.kernel, raw=True)
         blank = kernel.get()
         trainer = _rough_fit(field, values.gaussian(level + steps, None), settings, is_new)
-        if (
-            is_new and (excess := _spread(field, values, alike) / _MOST_SPREAD) > 1
-        ):  # Newton's step overshoots at rare values.
+        # Newton's step overshoots at rare values.
+        if is_new and (excess := _spread(field, values, alike) / _MOST_SPREAD) > 1:
             kernel.set(blank)
             trainer = _rough_fit(field, values.gaussian(level + steps / excess, None), settings, is_new)
     twin = trainer.field

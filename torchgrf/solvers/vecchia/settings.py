@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -127,6 +127,10 @@ class InducingSettings(Neighborhoods):
     def is_automatic(self) -> bool:
         """Say whether the number of inducing points has yet to be chosen."""
         return isinstance(self.inducing, str)
+
+    def without_automatic_points(self) -> Self:
+        """Return these settings with no inducing points in place of `"auto"`."""
+        return replace(self, inducing=0) if self.is_automatic() else self
 
     def may_induce(self) -> bool:
         """Say whether there are inducing points, or may be."""
