@@ -6,8 +6,8 @@ Each function draws on the matplotlib axes that you give it, or on new ones, and
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy
 import torch
-from scipy.cluster.hierarchy import leaves_list, linkage
 
 from torchgrf.base.arrays import as_tensor, time_label
 from torchgrf.base.compiling import as_array
@@ -346,7 +346,8 @@ def output_correlation(posterior: Posterior, *, ax: Any = None) -> "Figure":
     matrix = site_covariance(field.point_kernel, points, count).mean(0).cpu().numpy()
     scale = np.sqrt(matrix.diagonal().clip(1e-300))
     matrix, few = matrix / scale[:, None] / scale, count <= _MOST_ANNOTATED
-    order = np.arange(count) if few else leaves_list(linkage(matrix, "average", optimal_ordering=True))
+    tree = scipy.cluster.hierarchy
+    order = np.arange(count) if few else tree.leaves_list(tree.linkage(matrix, "average", optimal_ordering=True))
     matrix, ax = matrix[order][:, order], _axes(ax, size=(5.6, 4.6) if few else (7.6, 6.4))
     ax.figure.colorbar(ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest"), ax=ax)
     ticks = np.arange(count)[:: -(-count // _MOST_LABELLED)]

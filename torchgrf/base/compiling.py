@@ -1,5 +1,6 @@
 """How compiled loops are built, and how they are spread over threads."""
 
+import gc
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ _LEAST_WORK = 500_000  # Operations below which starting a thread costs more tha
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """Compile a loop that Python calls, keeping the machine code on disk for the next process."""
     loop = _jitted(function, nogil=True)
+    loop._compile_for_args = _compiling()(loop._compile_for_args)
     try:
         loop._cache = CodeCache(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written to.
@@ -27,28 +29,33 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     return loop
 
 
-def helper(function: Callable[..., T]) -> Callable[..., T]:
-    """Compile a function that only compiled loops call."""
-    return _jitted(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+def helper(function: Callable[..., T], allocates: bool = False) -> Callable[..., T]:
+    """Compile a function that only compiled loops call. Unless it `allocates`, it is spared counting references."""
+    return _jitted(function, no_cpython_wrapper=True, forceinline=True, _nrt=allocates)
 
 
 def _jitted(function: Callable[..., T], **options: bool) -> Any:
-    """The loops are written in vector instructions that Python cannot run, so NUMBA_DISABLE_JIT does not apply."""
-    with _jit_enabled():
-        loop = numba.njit(error_model="numpy", fastmath={"contract", "reassoc"}, **options)(function)
-    if numba.config.DISABLE_JIT:
-        loop._compile_for_args = _jit_enabled()(loop._compile_for_args)
-    return loop
+    with _compiling():
+        options["no_cfunc_wrapper"] = True
+        return numba.njit(error_model="numpy", fastmath={"contract", "reassoc"}, **options)(function)
 
 
 @contextmanager
-def _jit_enabled() -> Iterator[None]:
+def _compiling() -> Iterator[None]:
+    """The loops are written in vector instructions that Python cannot run, so NUMBA_DISABLE_JIT does not apply.
+
+    The compiler makes millions of objects, and collecting garbage meanwhile would add a tenth to the wait.
+    """
     with global_compiler_lock:
         disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+        collects = gc.isenabled()
+        gc.disable()
         try:
             yield
         finally:
             numba.config.DISABLE_JIT = disabled
+            if collects:
+                gc.enable()
 
 
 def in_threads(task: Callable[[int, int], T], count: int, work_each: int) -> list[T]:

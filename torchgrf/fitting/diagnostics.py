@@ -5,7 +5,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 import torch
-from scipy.stats import chi2
+from scipy.special import chdtri
 from torch import Tensor
 
 from torchgrf.data.holdout import site_ranks
@@ -109,7 +109,7 @@ def _long_range(field: RandomField, data: Observations, jitter: float) -> list[s
     along = axes[:, sizes > 1e-8 * sizes[0]].T @ residuals
     rest = (residuals.square().sum() - along.square().sum()) / (len(residuals) - len(along))
     statistic = (along.square().sum() / rest.clamp_min(1.0)).item()
-    if statistic < max(_EXCESS * len(along), chi2.isf(_CHANCE, len(along))):
+    if statistic < max(_EXCESS * len(along), chdtri(len(along), _CHANCE)):
         return []
     remedy = 'Use RandomField("auto"), or add a second Matern to the kernel for the long scale.'
     return [

@@ -4,8 +4,8 @@ import math
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import minimize
 from torch import Tensor, nn
 
 from torchgrf.base.compiling import as_array
@@ -140,5 +140,7 @@ def factor_model(correlation: np.ndarray, rank: int, least: float, steps: int) -
 
     start = np.full(len(correlation), np.clip(np.linalg.eigvalsh(correlation)[0] / 2, least, 1.0))
     options = {"maxiter": steps, "ftol": 0.0, "gtol": 1e-14}
-    diagonal = minimize(misfit, start, jac=True, method="L-BFGS-B", bounds=[(least, 1.0)], options=options).x
+    diagonal = scipy.optimize.minimize(
+        misfit, start, jac=True, method="L-BFGS-B", bounds=[(least, 1.0)], options=options
+    ).x
     return loadings(diagonal), diagonal

@@ -7,13 +7,14 @@ compile quickly. LLVM splits them to fit narrower hardware.
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from torchgrf.base.compiling import helper
 from torchgrf.numerics.matern_table import COEFFICIENTS, LAST_ROW, ROW_OFFSET, ROW_SHIFT
@@ -38,20 +39,27 @@ class _VectorModel(models.PrimitiveModel):
 _vector = _VectorType()
 
 
+def _generator(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """Adapt `emit(builder, *values)` to Numba. Arrays become their addresses, and floats broadcast to vectors."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = []
+        for kind, value in zip(signature.args, arguments, strict=True):
+            if isinstance(kind, types.Array):
+                value = context.make_array(kind)(context, builder, value).data
+            elif isinstance(kind, types.Float):
+                value = _shuffle(builder, builder.insert_element(_DOUBLES(None), value, _LANE(0)))
+            values.append(value)
+        return emit(builder, *values) or context.get_dummy_value()
+
+    return generate
+
+
 def _primitive(returns: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Turn `emit(builder, *values)` into a function for compiled code. Floats broadcast to vectors."""
+    """Turn `emit(builder, *values)` into a function for compiled code."""
 
     def decorate(emit: Callable[..., Any]) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            values = []
-            for kind, value in zip(signature.args, arguments, strict=True):
-                if isinstance(kind, types.Array):
-                    value = context.make_array(kind)(context, builder, value).data
-                elif isinstance(kind, types.Float):
-                    value = _shuffle(builder, builder.insert_element(_DOUBLES(None), value, _LANE(0)))
-                values.append(value)
-            return emit(builder, *values) or context.get_dummy_value()
-
+        generate = _generator(emit)
         typers = (
             lambda context, a: (returns(a), generate),
             lambda context, a, b: (returns(a, b), generate),
@@ -163,25 +171,23 @@ def lookup(builder: Any, table: Any, squared: Any) -> Any:
     return _polynomial(builder, rows, builder.fsub(two_to_four, _doubles(3.0)))
 
 
-def _overload_arithmetic(operations: tuple[Any, ...], instruction: str) -> None:
-    apply = _primitive(_vector)(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
-
-    def choose(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202  (Numba compares signatures.)
-        if _vector in (a, b) and all(kind == _vector or kind == types.float64 for kind in (a, b)):
-            return lambda a, b: apply(a, b)
-        return None
-
+def _define_arithmetic(operations: tuple[Any, ...], instruction: str) -> None:
+    """Emit the instruction in place. Numba's `overload` would make each use a call, which is slow to compile."""
+    generate = _generator(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+    pairs = (_vector, _vector), (_vector, types.float64), (types.float64, _vector)
     for operation in operations:
-        overload(operation)(choose)
+        type_callable(operation)(lambda context: lambda a, b: _vector if (a, b) in pairs else None)
+        for pair in pairs:
+            lower_builtin(operation, *pair)(generate)
 
 
-_overload_arithmetic((operator.add, operator.iadd), "fadd")
-_overload_arithmetic((operator.sub, operator.isub), "fsub")
-_overload_arithmetic((operator.mul, operator.imul), "fmul")
-_overload_arithmetic((operator.truediv,), "fdiv")
+_define_arithmetic((operator.add, operator.iadd), "fadd")
+_define_arithmetic((operator.sub, operator.isub), "fsub")
+_define_arithmetic((operator.mul, operator.imul), "fmul")
+_define_arithmetic((operator.truediv,), "fdiv")
 
 
-@helper
+@partial(helper, allocates=True)
 def vectors(count: int) -> np.ndarray:
     """Return scratch space `(count, LANES)`, aligned so that no vector straddles two cache lines."""
     memory = np.empty((count + 1) * LANES)

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 import torch
 from gpytorch.kernels import Kernel
-from scipy import optimize
 from torch import Tensor
 
 from torchgrf.base.errors import NumericalError
@@ -84,7 +84,9 @@ class Search:
         # About the best point, since the method's tolerance is partly relative to the size of its argument.
         ends = sorted((grid[k] - grid[best]).item() for k in (max(best - 1, 0), min(best + 1, len(grid) - 1)))
         options = {"bounds": ends, "options": {"xatol": 1e-8}}
-        self.converged = optimize.minimize_scalar(lambda step: self._evaluate(grid[best] + step), **options).success
+        self.converged = scipy.optimize.minimize_scalar(
+            lambda step: self._evaluate(grid[best] + step), **options
+        ).success
 
     def _descend(self, start: Tensor, center: Tensor) -> None:
         sizes, reach = self.vector.sizes(center), self.reach
@@ -99,8 +101,10 @@ class Search:
             return value.item() / unit, (sizes * gradient).numpy() / unit
 
         options = {"maxiter": _MOST_STEPS, "ftol": 1e-13, "gtol": 1e-8}
-        bounds, step = optimize.Bounds(-reach, reach), ((start - center) / sizes).numpy()
-        found = optimize.minimize(value_and_gradient, step, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
+        bounds, step = scipy.optimize.Bounds(-reach, reach), ((start - center) / sizes).numpy()
+        found = scipy.optimize.minimize(
+            value_and_gradient, step, method="L-BFGS-B", jac=True, bounds=bounds, options=options
+        )
         if self.value < record - 1e-10 * unit:
             edge = np.abs(found.x) >= 0.999 * reach
             # A line search that fails on rounding error has converged too.

@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 import torch
 from gpytorch.kernels import PeriodicKernel
-from scipy.ndimage import median_filter
 from torch import Tensor
 
 from torchgrf.base.compiling import as_array
@@ -40,7 +40,7 @@ def find_period(times: Tensor, values: Tensor, likely: Sequence[float] = ()) -> 
     # Most series have far more power at slow frequencies. That of a first-order autoregression is divided out.
     memory = np.corrcoef(means[1:], means[:-1])[0, 1] if np.ptp(means[1:]) and np.ptp(means[:-1]) else 0.0
     level = power * (1 + memory**2 - 2 * memory * np.cos(2 * np.pi * cycles / len(means)))
-    usual = median_filter(level[::_FINENESS], 2 * _SURROUNDINGS + 1, mode="mirror") / math.log(2)
+    usual = scipy.ndimage.median_filter(level[::_FINENESS], 2 * _SURROUNDINGS + 1, mode="mirror") / math.log(2)
     excess = level / np.interp(cycles, cycles[::_FINENESS], usual).clip(1e-300)
     is_clear = (excess > _CLEAR + math.log(cycles[-1])) & (cycles >= _FEWEST_CYCLES)
     for count in (span / period for period in likely):

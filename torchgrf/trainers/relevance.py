@@ -11,9 +11,9 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 import torch
 from gpytorch.kernels import Kernel
-from scipy.optimize import minimize
 from torch import Tensor
 
 from torchgrf.base.compiling import as_array
@@ -224,7 +224,9 @@ class _Surrogate:
         limits = np.array([*_BOUNDS, *[(-8.0, 8.0)] * len(information)]) - self.point[:, None]
         bounds = limits / np.where(steps > 0, steps, 1.0)[:, None]
         options = {"maxiter": _STEPS, "gtol": 0.3, "ftol": 1e-4}
-        found = minimize(objective, 0 * steps, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        found = scipy.optimize.minimize(
+            objective, 0 * steps, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
         self.point = self.point + steps * found.x
 
 

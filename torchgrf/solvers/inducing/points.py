@@ -3,9 +3,9 @@
 import warnings
 
 import numpy as np
+import scipy
 import torch
 from gpytorch.kernels import Kernel
-from scipy.cluster.vq import kmeans2
 from torch import Tensor
 
 from torchgrf.base.compiling import as_array
@@ -79,7 +79,7 @@ class Clusters:
         """Return rows `(k, c)` whose means are `count` points, or fewer if there are fewer places."""
         coordinates = self.coordinates[: max(_CANDIDATES, _MEMBERS * count)]
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # Of clusters that have become empty.
-            centers, cluster = kmeans2(coordinates, coordinates[:count], _ROUNDS, minit="matrix")
+            centers, cluster = scipy.cluster.vq.kmeans2(coordinates, coordinates[:count], _ROUNDS, minit="matrix")
         gaps = 0 * cluster if self.has_means else np.square(coordinates - centers[cluster]).sum(1).astype(np.float32)
         order = np.lexsort([gaps, cluster])
         _, starts, sizes = np.unique(cluster[order], return_index=True, return_counts=True)

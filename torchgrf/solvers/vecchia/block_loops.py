@@ -14,7 +14,7 @@ for the `task` `(n,)` of the two points.
 A block is `depths[b]` consecutive terms that end with term `lasts[b]`. Each one's row of `index` is the next one's,
 shifted right by one.
 
-Unless `features` is `None`, its products are taken out of the covariance, as `low_rank_loops` describes. Each term then
+If `features` has columns, its products are taken out of the covariance, as `low_rank_loops` describes. Each term then
 has a third result, the innovation of the features.
 """
 
@@ -52,14 +52,14 @@ def condition(
     weights: np.ndarray,
     variance: np.ndarray,
     margin: np.ndarray,
-    features: Any,
-    innovations: Any,
+    features: np.ndarray,
+    innovations: np.ndarray,
 ) -> None:
     """Fill the zeroed kriging `weights`, the conditional `variance` and each term's smallest relative pivot."""
     most, width = index.shape[1], sites.shape[1]
     local, matrix, result = vectors(most * width), vectors(row_start(most)), vectors(most + 2)
     tasks, shared = np.zeros((LANES, most), np.uint32), vectors(row_start(most))
-    shared[:] = 1.0
+    _fill(shared, 1.0)
     product = vectors(row_start(most))
     for first in range(0, len(lasts), LANES):
         lanes = min(LANES, len(lasts) - first)
@@ -92,7 +92,7 @@ def condition(
                 row = row_start(i)
                 scales = _scales(local, width, middle, end, i, i) * load(shared, row + i)
                 store(matrix, row + i, load(matrix, row + i) + scales)
-        if features is not None:
+        if features.shape[1]:
             for lane in range(lanes):
                 low_rank_loops.subtract_products(features, index[lasts[first + lane], most - size :], matrix, lane)
         store(result, most + 1, cholesky(matrix, size)[1])
@@ -108,7 +108,7 @@ def condition(
                     for j in range(own):
                         weights[term, most - 1 - own + j] = result[j, lane]
                     variance[term], margin[term] = result[most, lane], result[most + 1, lane]
-                    if features is not None:
+                    if features.shape[1]:
                         low_rank_loops.innovate(features, index[term], weights[term], innovations[term])
 
 
@@ -134,10 +134,10 @@ def condition_adjoint(
     by_nu: np.ndarray,
     by_between: np.ndarray,
     by_entries: np.ndarray,
-    features: Any,
-    innovations: Any,
-    by_innovations: Any,
-    by_features: Any,
+    features: np.ndarray,
+    innovations: np.ndarray,
+    by_innovations: np.ndarray,
+    by_features: np.ndarray,
 ) -> None:
     """Add the gradient in coordinates, loadings and noise to `by_sites`, and that in each profile's nu to `by_nu`.
 
@@ -155,10 +155,9 @@ def condition_adjoint(
     v, a, pairs = vectors(deepest * most), vectors(deepest * most), vectors(most)
     work, by_scales = vectors(most + 1), vectors(most)
     tasks, shared = np.zeros((LANES, most), np.uint32), vectors(len(forms) * packed)
-    shared[:] = 1.0
+    _fill(shared, 1.0)
     by_shared = vectors(len(forms) * packed)
-    if features is not None:
-        spare = vectors(features.shape[1] // LANES)
+    spare = vectors(features.shape[1] // LANES)
     for first in range(0, len(lasts), LANES):
         lanes, deepest = min(LANES, len(lasts) - first), _deepest(depths, first)
         size = _gather(sites, forms, task, index, lasts, first, local, tasks)
@@ -188,7 +187,7 @@ def condition_adjoint(
                 row = row_start(i)
                 scales = _scales(local, width, middle, end, i, i) * load(shared, form * packed + row + i)
                 store(matrix, row + i, load(matrix, row + i) + scales)
-        if features is not None:
+        if features.shape[1]:
             for lane in range(lanes):
                 low_rank_loops.subtract_products(features, index[lasts[first + lane], most - size :], matrix, lane)
         cholesky(matrix, size - 1)
@@ -204,7 +203,7 @@ def condition_adjoint(
                     for j in range(own):
                         v[start + j, lane] = -weights[term, most - 1 - own + j]
                         work[j, lane] = by_weights[term, most - 1 - own + j]
-                        if features is not None:
+                        if features.shape[1]:
                             point = index[term, most - 1 - own + j]
                             work[j, lane] -= low_rank_loops.product(features, point, by_innovations[term])
                     work[most, lane] = by_variance[term]
@@ -212,7 +211,7 @@ def condition_adjoint(
             solve_upper(matrix, own, work)
             for j in range(size):
                 store(a, start + j, load(work, j) + load(work, most) * load(v, start + j))
-            if features is not None:
+            if features.shape[1]:
                 for lane in range(lanes):
                     if back < depths[first + lane]:
                         term = lasts[first + lane] - back
@@ -278,6 +277,12 @@ def condition_adjoint(
                 if site >= 0:
                     for column in range(width):
                         by_sites[site, column] += by_local[i * width + column, lane]
+
+
+@helper
+def _fill(target: np.ndarray, value: float) -> None:
+    for slot in range(len(target)):
+        store(target, slot, value)
 
 
 @helper

@@ -286,17 +286,16 @@ class BlockConditionals(torch.autograd.Function):
         def task(start: int, stop: int) -> tuple[np.ndarray, ...]:
             found = np.zeros(sites.shape), np.zeros(len(profiles)), np.zeros(between.shape), np.zeros(len(values))
             some = (part[start:stop] for part in by_block)
-            pulled = None if features is None else np.zeros(features.shape)
+            pulled = np.zeros(low_rank[0].shape)
             block_loops.condition_adjoint(*ctx.problem, values, *some, *tables, *per_term, *found, *low_rank, pulled)
-            return found if pulled is None else (*found, pulled)
+            return *found, pulled
 
         parts = in_threads(task, len(ctx.blocks[0]), 6 * index.shape[1] ** 2)
-        by_sites, by_nus, by_between, by_entries, *pulled = map(torch.from_numpy, _added(parts))
-        by_features = pulled[0] if pulled else None
+        by_sites, by_nus, by_between, by_entries, by_features = map(torch.from_numpy, _added(parts))
         return (
             by_sites,
             by_between,
-            by_features,
+            None if features is None else by_features,
             by_entries,
             None,
             None,
@@ -304,8 +303,9 @@ class BlockConditionals(torch.autograd.Function):
         )
 
 
-def _arrays(*tensors: Tensor | None) -> list[np.ndarray | None]:
-    return [None if tensor is None else as_array(tensor) for tensor in tensors]
+def _arrays(*tensors: Tensor | None) -> list[np.ndarray]:
+    """An absent table becomes an empty one, so that the loops are compiled only once."""
+    return [np.empty((0, 0)) if tensor is None else as_array(tensor) for tensor in tensors]
 
 
 def _checked(
