@@ -72,6 +72,19 @@ def test_the_loss_is_the_dense_likelihood_per_value(name):
     assert torch.autograd.gradcheck(lambda z: head.loss(z, y[:6], task=few), z[:6].double().requires_grad_())
 
 
+@pytest.mark.parametrize("name", ["one", "gaps"])
+def test_a_usual_batch_has_the_gradients_of_the_dense_likelihood(name):
+    head, z, y, _ = layout(name, 150)
+    head.loss(z := z.double().requires_grad_(), y)
+    for parameter in head.parameters():
+        parameter.data += 0.2 * parameter.requires_grad * torch.rand(parameter.shape)
+    inputs = [z, *(parameter for parameter in head.parameters() if parameter.requires_grad)]
+    # Weights of one give the same loss, by differentiating one dense Cholesky factor.
+    quick, plain = (head.loss(z, y, weights=weights) for weights in (None, torch.ones(150)))
+    torch.testing.assert_close(*([loss, *torch.autograd.grad(loss, inputs)] for loss in (quick, plain)))
+    assert torch.autograd.gradgradcheck(lambda z: head.loss(z, y[:6]), z[:6].detach().requires_grad_())
+
+
 @pytest.mark.parametrize("name", ["one", "long"])
 @pytest.mark.slow(name=["long"])
 def test_a_large_batch_is_close_to_dense_and_has_gradients(name):

@@ -1,5 +1,6 @@
 """How a head is trained: the loss of one batch, and the units of its targets."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,17 +15,20 @@ from torchgrf.base.parameters import mark_as_set, try_setting
 from torchgrf.base.sharding import gathered
 from torchgrf.base.tasks import Tasks, listing
 from torchgrf.data.observations import Observations
+from torchgrf.kernels.evaluate import marginal_variance
 from torchgrf.kernels.separable import separable_parts
 from torchgrf.methods.vecchia import Vecchia
 from torchgrf.model.field import RandomField
 from torchgrf.model.noise import Nugget
 from torchgrf.numerics.jitter import with_jitter
-from torchgrf.protocol.layout import Layout, TermGroup, negative_log_likelihood
+from torchgrf.protocol.layout import TermGroup, negative_log_likelihood
+from torchgrf.solvers.cross import dense_covariance
 from torchgrf.solvers.dense import DenseLayout
-from torchgrf.solvers.kronecker import exact_layout
+from torchgrf.solvers.kronecker import deviance_with_gaps
 from torchgrf.trainers.starting import start_lengthscales, start_variances
 
 _MOST_DENSE = 2048  # The side of the largest matrix that a step factorises.
+_MOST_GAPS = 0.35  # The share of the values. With more, one matrix of those that are there is quicker.
 _NEIGHBORS = 60  # For larger batches
 _NOISE_SHARE = 0.5  # At the start. With less, a network spreads its features until the kernel is itself white noise.
 _NOISE_SPEED = 8.0  # The noise may have to fall a thousandfold, at the small learning rate that suits a network.
@@ -75,27 +79,31 @@ def batch_loss(field: RandomField, data: Observations, shares: Tensor | None = N
 
     It is a mean over each value's density given the earlier ones, in which they may have unequal `shares` `(n,)`.
     """
-    pattern, count = data.patterns()[0], data.count
-    if shares is not None:
-        group = TermGroup.of(DenseLayout(pattern.rows), pattern)
-        errors, variance = with_jitter(lambda extra: group.factor(field, extra))[0].evaluate(
-            group.data.residuals(field)
-        )
-        terms = errors[:, 0].square() / variance + (2 * torch.pi * variance).log()
-        return shares[pattern.rows] @ terms / 2 - field.log_prior() / count
-    is_complete = count == len(data.x) and not data.shape.long and data.outputs > 1
-    layout: Layout
-    if is_complete and len(data.sites) <= _MOST_DENSE and separable_parts(field.kernel):
-        layout = exact_layout(pattern)
-    elif count <= _MOST_DENSE:
-        layout = DenseLayout(pattern.rows)
-    else:
+    count = data.count
+    is_wide = not data.shape.long and data.outputs > 1 and len(data.sites) <= _MOST_DENSE
+    has_few_gaps = len(data.x) - count <= min(_MOST_GAPS * len(data.x), _MOST_DENSE)
+    if shares is None and is_wide and has_few_gaps and (parts := separable_parts(field.kernel)):
+        spatial, noise = dense_covariance(parts[0], data.sites), field.noise_at(data.x)
+        residuals = (data.y - field.mean_at(data.x, None)).T
+
+        def attempt(jitter: float) -> Tensor:
+            extra = jitter * marginal_variance(field.point_kernel, data.x).mean() if jitter else 0.0
+            return deviance_with_gaps(spatial, parts[1], noise + extra, residuals)
+
+        deviance = with_jitter(attempt)[0] + count * math.log(2 * math.pi)
+        return negative_log_likelihood(field, [], [deviance]) / count
+    if shares is None and count > _MOST_DENSE:
         design = data.design()
         loss = Vecchia(_NEIGHBORS).loss(field, **{**design, "x": design["x"].detach()})
         return loss(data.shape.restore(data.y), x=design["x"]) / count
-    group = TermGroup.of(layout, pattern)
-    deviance, _ = with_jitter(lambda jitter: group.deviance_alone(field, jitter))
-    return negative_log_likelihood(field, [group], [deviance], 1.0) / count
+    pattern = data.patterns()[0]
+    group = TermGroup.of(DenseLayout(pattern.rows), pattern)
+    if shares is None:
+        deviance, _ = with_jitter(lambda jitter: group.deviance_alone(field, jitter))
+        return negative_log_likelihood(field, [group], [deviance]) / count
+    errors, variance = with_jitter(lambda extra: group.factor(field, extra))[0].evaluate(group.data.residuals(field))
+    terms = errors[:, 0].square() / variance + (2 * torch.pi * variance).log()
+    return shares[pattern.rows] @ terms / 2 - field.log_prior() / count
 
 
 def start_from_batch(field: RandomField, z: Tensor, variance: float) -> list[Kernel]:

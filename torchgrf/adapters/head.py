@@ -22,7 +22,7 @@ from torchgrf.adapters.head_links import MOST_EXACT, ClassLink, FamilyLink, Link
 from torchgrf.base.arrays import ValueShape, as_tensor, name_rows
 from torchgrf.base.errors import check_count, warn
 from torchgrf.base.limits import check_outputs
-from torchgrf.base.modules import built_with_values, device_only, replaced
+from torchgrf.base.modules import NoFloat64Error, built_with_values, device_only, has_float64, replaced
 from torchgrf.base.sharding import sharded
 from torchgrf.base.tasks import Tasks, in_order_of, output_labels, plain_label, read_tasks
 from torchgrf.base.transforms import outside_trace
@@ -65,7 +65,8 @@ class GPHead(nn.Module):
 
     In Lightning, the `ConditionHead` callback takes care of conditioning and calibrating.
 
-    The head computes in float64 whatever the backbone's precision, and never changes the backbone. It standardises each
+    The head computes in float64 whatever the backbone's precision, and never changes the backbone. Beside a device that
+    has no float64, such as Apple's, it stays on the CPU, where its predictions are too. It standardises each
     output by the first training batches, so `y` needs no scaling. The `state_dict` of a conditioned head holds the
     training features and targets, and so it restores the head completely.
 
@@ -162,6 +163,8 @@ class GPHead(nn.Module):
         """
         if torch.compiler.is_compiling():
             return torch.compiler.disable(self.loss)(z, y, task=task, weights=weights, task_weights=task_weights)
+        if _lacks_float64(z):  # The result goes back, so that it can be added to the network's other losses.
+            return self.loss(z.cpu(), y, task=task, weights=weights, task_weights=task_weights).float().to(z.device)
         # With this, every parameter gets a gradient from every batch, which DistributedDataParallel waits for.
         zero = 0 * torch.stack([parameter.sum() for parameter in self.parameters()]).sum()
         if self.link is None and not self._losses and self._recorder is None and _are_labels(y):
@@ -481,7 +484,9 @@ class GPHead(nn.Module):
         self.condition(z.repeat(1, self.features), y, refit=False)
 
     def _features(self, z: Any, batches: bool = False) -> Tensor:
-        z = as_tensor("z", z, None if isinstance(z, Tensor) else self.units.scale.device)
+        z = as_tensor(
+            "z", z.cpu() if _lacks_float64(z) else z, None if isinstance(z, Tensor) else self.units.scale.device
+        )
         if z.ndim < 2 or (z.ndim > 2 and not batches) or z.shape[-1] != self.features:
             raise ValueError(f"z must have shape (n, {self.features}), the head's features; got {tuple(z.shape)}.")
         if z.device != self.units.scale.device:
@@ -519,7 +524,11 @@ class GPHead(nn.Module):
         return z, y, tasks
 
     def _apply(self, fn: Any, recurse: bool = True) -> Self:
-        if self._given is not None and device_only(fn)(self.units.scale).device != self.units.scale.device:
+        try:
+            device = device_only(fn)(self.units.scale).device
+        except NoFloat64Error:  # The head stays on the CPU, and fetches its features from that device.
+            return self
+        if self._given is not None and device != self.units.scale.device:
             self._given.posterior._apply(fn)
         super()._apply(device_only(fn), recurse)
         self._constants.restore(self.field)
@@ -586,6 +595,10 @@ def _model(
     kernel = Separable(kernel, outputs)
     kernel.raw_output_correlation.requires_grad_(False)
     return RandomField(kernel, "zero", likelihood=own), FamilyLink(features, outputs)
+
+
+def _lacks_float64(z: Any) -> bool:
+    return isinstance(z, Tensor) and not has_float64(z.device)
 
 
 def _are_labels(y: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from itertools import chain
 from typing import Any, ClassVar, ParamSpec, Self
 
@@ -125,6 +125,17 @@ def device_of(module: nn.Module) -> torch.device | None:
     return next((tensor.device for tensor in chain(module.parameters(), module.buffers())), None)
 
 
+class NoFloat64Error(TypeError):
+    """A device cannot hold the numbers that torchgrf computes in."""
+
+
+def has_float64(device: torch.device) -> bool:
+    """Say whether `device` can hold float64."""
+    with suppress(NoFloat64Error), needing_float64():
+        return device.type == "cpu" or torch.empty(1, dtype=torch.float64, device=device) is not None
+    return False
+
+
 @contextmanager
 def needing_float64() -> Iterator[None]:
     """Give the remedy if the block fails because a device has no float64."""
@@ -133,7 +144,7 @@ def needing_float64() -> Iterator[None]:
     except (TypeError, RuntimeError) as error:
         if not any(word in str(error).lower() for word in ("float64", "fp64", "double")):
             raise
-        raise TypeError(
+        raise NoFloat64Error(
             "torchgrf computes in float64, which this device lacks, as Apple's MPS does. Keep the field and its data "
             "on the CPU: call .cpu() on the tensors, and give a Lightning Trainer accelerator='cpu'."
         ) from error

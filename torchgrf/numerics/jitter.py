@@ -29,11 +29,18 @@ def check_pivots(worst: float, least: float) -> None:
 
 def checked_cholesky(matrix: Tensor, least_pivot: float) -> Tensor:
     """Return the lower Cholesky factor of `matrix` `(..., n, n)`, or a `SingularError`."""
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    if factor.numel():
-        pivots = factor.detach().diagonal(dim1=-2, dim2=-1).square() / matrix.detach().diagonal(dim1=-2, dim2=-1)
-        check_pivots(-1.0 if failed.any() else pivots.min().item(), least_pivot)
+    if not matrix.numel():
+        return torch.linalg.cholesky_ex(matrix).L
+    factor, worst = unchecked_cholesky(matrix)
+    check_pivots(worst.min().item(), least_pivot)
     return factor
+
+
+def unchecked_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the factor of `matrix` `(..., n, n)`, and its worst relative pivot `(...)`, which is -1 if it failed."""
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    pivots = factor.detach().diagonal(dim1=-2, dim2=-1).square() / matrix.detach().diagonal(dim1=-2, dim2=-1)
+    return factor, pivots.amin(-1).masked_fill(failed != 0, -1.0)
 
 
 def with_jitter(attempt: Callable[[float], T], least: float = 0.0) -> tuple[T, float]:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgrf.base.compiling import as_array, compiled, in_threads
+from torchgrf.base.transforms import is_transformed
 from torchgrf.kernels.evaluate import CHUNK_ENTRIES, covariance, covariance_matrix, in_chunks
 from torchgrf.kernels.forms import RadialForm, radial_forms
 from torchgrf.kernels.matern import matern_correlation
@@ -23,6 +24,7 @@ from torchgrf.numerics.profiles import adjoint_profile, correlate, evaluate_prof
 from torchgrf.numerics.simd import LANES, load, lookup, splat, store, total, vectors
 
 _LEAST_COMPILED = 1 << 19  # Entries. Smaller problems are spared the wait for the compiler.
+_LEAST_IN_TRAINING = 1 << 14  # The same for a network's features, which come again at every step.
 _TILE = 256  # Points that stay in the processor's cache while all the others pass by.
 _MOST_FUSED = 16  # Columns of values, beyond which a matrix product is quicker.
 
@@ -30,7 +32,9 @@ _MOST_FUSED = 16  # Columns of values, beyond which a matrix product is quicker.
 def dense_covariance(kernel: Kernel, x1: Tensor, x2: Tensor | None = None) -> Tensor:
     """Return the covariances `(n, k)` between `x1` `(n, d)` and `x2` `(k, d)`, or `x1` itself, by the quickest path."""
     other = x1 if x2 is None else x2
-    if len(x1) * len(other) >= _LEAST_COMPILED and x1.device.type == "cpu" and radial_forms(kernel, x1[:1]):
+    is_training = x2 is None and x1.requires_grad and not is_transformed()
+    least = _LEAST_IN_TRAINING if is_training else _LEAST_COMPILED
+    if len(x1) * len(other) >= least and x1.device.type == "cpu" and radial_forms(kernel, x1[:1]):
         padded = cross_covariance(kernel, x1, other, compiled=True)
         return padded[:, : len(other)] if len(other) % LANES else padded
     return covariance_matrix(kernel, x1) if x2 is None else covariance(kernel, x1, x2)

@@ -104,7 +104,7 @@ class _Deviance(torch.autograd.Function):
 def _invert(lower: Tensor, out: Tensor) -> Tensor:
     """Write `cholesky_inverse` to `out` by halves, which leaves most of the work to quick matrix products."""
     if len(lower) <= _LEAST_HALVED:
-        return out.copy_(torch.cholesky_inverse(lower))
+        return out.copy_(torch.cholesky_inverse(lower).T)  # It is symmetric, and stored by columns.
     half = len(lower) // 2
     first, second = _invert(lower[:half, :half], out[:half, :half]), _invert(lower[half:, half:], out[half:, half:])
     weights = torch.linalg.solve_triangular(lower[:half, :half], lower[half:, :half], upper=False, left=False)

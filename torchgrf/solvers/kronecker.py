@@ -14,13 +14,13 @@ from torch import Tensor
 from torchgrf.base.compiling import as_array
 from torchgrf.data.observations import Pattern
 from torchgrf.data.sites import packed_sites
-from torchgrf.kernels.evaluate import covariance_matrix
 from torchgrf.kernels.stacked import outputs_of, stack
 from torchgrf.numerics.jitter import LEAST_PIVOT, SingularError, checked_cholesky
 from torchgrf.numerics.memory import check_dense
 from torchgrf.protocol.layout import Factor
 from torchgrf.protocol.predictor import KrigingProblem, Predictor
 from torchgrf.solvers.correlated import CorrelatedLayout, dense_predictor
+from torchgrf.solvers.cross import dense_covariance
 from torchgrf.solvers.dense import MATRICES, USE_VECCHIA, DenseLayout, DensePredictor
 from torchgrf.solvers.mixing import Basis, MixedPredictor, can_mix, mixable_parts
 
@@ -68,7 +68,16 @@ class _WholeSites(DenseLayout):
             return super().factor(kernel, x, noise)
         sites = x[:: kernel.outputs, :-1]
         check_dense("An exact likelihood", len(sites), MATRICES + kernel.outputs, USE_VECCHIA)
-        return _KroneckerFactor(covariance_matrix(parts[0], sites), parts[1], noise)
+        return _KroneckerFactor(dense_covariance(parts[0], sites), parts[1], noise)
+
+
+def deviance_with_gaps(spatial: Tensor, root: Tensor, noise: Tensor, values: Tensor) -> Tensor:
+    """Return the deviance of centred `values` `(n p, 1)`, site by site, of which a few may be NaN.
+
+    The covariance is `spatial` `(n, n)` (x) root root', plus the `noise` `(n p,)`, which is alike at all sites.
+    """
+    factor, gaps = _KroneckerFactor(spatial, root, noise), values[:, 0].isnan().nonzero().flatten()
+    return _Deviance.apply(factor, gaps, *factor.inputs, values.nan_to_num(0.0))
 
 
 class _KroneckerFactor(Factor):
@@ -100,43 +109,69 @@ class _KroneckerFactor(Factor):
         return self._white(values).flatten(0, 1)
 
     def deviance(self, values: Tensor) -> Tensor:
-        return _Deviance.apply(self, *self.inputs, values)
+        return _Deviance.apply(self, values.new_empty(0, dtype=torch.int64), *self.inputs, values)
 
 
 class _Deviance(torch.autograd.Function):
-    """With a closed-form adjoint: that of the eigenvectors is infinite where two outputs are alike."""
+    """With a closed-form adjoint: that of the eigenvectors is infinite where two outputs are alike.
+
+    Let P be the precision of all values, and let L L' be its block at the m `gaps`. The precision of the others is
+    then P - V V', where V is P's columns at the gaps times L'^-1.
+    """
 
     @staticmethod
-    def forward(ctx: Any, factor: _KroneckerFactor, *inputs: Tensor) -> Tensor:
-        ctx.basis, ctx.lowers, values = factor.basis, factor.lowers, inputs[-1]
+    def forward(ctx: Any, factor: _KroneckerFactor, gaps: Tensor, *inputs: Tensor) -> Tensor:
+        ctx.basis, ctx.lowers, ctx.gaps, values = factor.basis, factor.lowers, gaps, inputs[-1]
         ctx.save_for_backward(*inputs)
         logs = factor.stddev.log().sum() + len(factor.stddev) * factor.basis.log_determinant
-        return 2 * values.shape[1] * logs + factor._white(values).square().sum()
+        squares = factor._white(values).square().sum()
+        if len(gaps):
+            ctx.inverses = [torch.cholesky_inverse(lower).T for lower in factor.lowers]
+            sites, weights = gaps // len(factor.lowers), factor.basis.forward[:, gaps % len(factor.lowers), None]
+            columns = torch.stack([inverse[sites] for inverse in ctx.inverses]).mul_(weights)
+            lower = checked_cholesky(columns[:, :, sites].mul_(weights.mT).sum(0), 0.0)
+            ctx.root = torch.linalg.solve_triangular(lower, torch.eye(len(gaps)).to(lower), upper=False) @ columns
+            ctx.lost = (ctx.root @ factor.basis.split(values)).sum(0)
+            logs, squares = logs + lower.diagonal().log().sum(), squares - ctx.lost.square().sum()
+        return 2 * values.shape[1] * logs + squares
 
     @staticmethod
     def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():  # A second derivative must see how the factors depend on the inputs.
-            return None, *(by_result * part for part in _dense_gradients(*ctx.saved_tensors))
+            return None, None, *(by_result * part for part in _dense_gradients(ctx.gaps, *ctx.saved_tensors))
         (spatial, _, _, values), basis = ctx.saved_tensors, ctx.basis
-        by_spatial, count, solved, traces, diagonals = torch.zeros_like(spatial), values.shape[1], [], [], []
-        for lower, part, signal in zip(ctx.lowers, basis.split(values), basis.signal, strict=True):
-            inverse = count * torch.cholesky_inverse(lower)
-            solved.append(torch.cholesky_solve(part, lower))
-            traces.append((inverse * spatial).sum())
-            diagonals.append(inverse.diagonal().clone())
-            by_spatial += signal * torch.addmm(inverse, solved[-1], solved[-1].T, alpha=-1)
-        pulls = torch.stack(solved)
-        by_between = torch.stack(traces).diag() - pulls.flatten(1) @ (spatial @ pulls).flatten(1).T
-        by_values = (basis.forward.T @ pulls.transpose(0, 1)).flatten(0, 1)
-        by_noise = (torch.stack(diagonals, dim=1) @ basis.forward.square()).flatten() - by_values.square().sum(1)
-        gradients = by_spatial, basis.forward.T @ by_between @ basis.forward, by_noise, 2 * by_values
-        return None, *(by_result * part for part in gradients)
+        count, parts = values.shape[1], zip(ctx.lowers, basis.split(values), strict=True)
+        pulls = torch.stack([_solved(lower, part).T for lower, part in parts])  # (p, r, n)
+        if len(ctx.gaps):  # The columns of V pull as the values do.
+            pulls = torch.cat([pulls - ctx.lost.T @ ctx.root, ctx.root], dim=1)
+        inverses = ctx.inverses if len(ctx.gaps) else (torch.cholesky_inverse(lower).T for lower in ctx.lowers)
+        by_spatial, traces, diagonals = torch.zeros_like(spatial), [], []
+        for inverse, pull, signal in zip(inverses, pulls, basis.signal.tolist(), strict=True):
+            traces.append(count * inverse.flatten().dot(spatial.flatten()))
+            diagonals.append(count * inverse.diagonal())
+            by_spatial.add_(inverse, alpha=count * signal).addmm_(pull.T, pull, alpha=-signal)
+        by_between = torch.stack(traces).diag() - pulls.flatten(1) @ (pulls @ spatial).flatten(1).T
+        unmixed = (basis.forward.T @ pulls.flatten(1)).view_as(pulls)
+        by_values = 2 * unmixed[:, :count].permute(2, 0, 1).flatten(0, 1)
+        by_noise = (torch.stack(diagonals, dim=1) @ basis.forward.square() - unmixed.square_().sum(1).T).flatten()
+        gradients = by_spatial, basis.forward.T @ by_between @ basis.forward, by_noise, by_values
+        return None, None, *(by_result * part for part in gradients)
 
 
-def _dense_gradients(spatial: Tensor, between: Tensor, noise: Tensor, values: Tensor) -> tuple[Tensor, ...]:
+def _solved(lower: Tensor, values: Tensor) -> Tensor:
+    """Return `cholesky_solve`, without its copy of the factor."""
+    whitened = torch.linalg.solve_triangular(lower, values, upper=False)
+    return torch.linalg.solve_triangular(lower.T, whitened, upper=True)
+
+
+def _dense_gradients(
+    gaps: Tensor, spatial: Tensor, between: Tensor, noise: Tensor, values: Tensor
+) -> tuple[Tensor, ...]:
     check_dense("A second derivative", len(noise), MATRICES, "Use fewer sites.")
     whole = (spatial[:, None, :, None] * between[:, None]).reshape(len(noise), len(noise))
-    inverse = torch.cholesky_inverse(torch.linalg.cholesky(whole + noise.diag()))
+    is_seen = torch.ones_like(noise).index_fill(0, gaps, 0.0)
+    mask = is_seen.outer(is_seen)
+    inverse = mask * torch.cholesky_inverse(torch.linalg.cholesky(mask * whole + noise.diag()))
     solved = inverse @ values
     by_whole = values.shape[1] * inverse - solved @ solved.T
     blocks = by_whole.reshape(len(spatial), len(between), len(spatial), len(between))
