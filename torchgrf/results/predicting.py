@@ -60,9 +60,10 @@ class Predicting(Conditioned):
             refuse_transforms("Changing a posterior's parameters")
 
         def run(*arguments: Any) -> tuple[Tensor, ...]:
-            asked = self._reader().request(RawData(**dict(zip(vars(given), arguments, strict=True))), noise)
-            with without_spinning() if len(asked.rows.x) > _MANY_POINTS else nullcontext():
-                return answer(asked)
+            with self._checked_once():
+                asked = self._reader().request(RawData(**dict(zip(vars(given), arguments, strict=True))), noise)
+                with without_spinning() if len(asked.rows.x) > _MANY_POINTS else nullcontext():
+                    return answer(asked)
 
         return as_one_operation(run, None, *vars(given).values())
 

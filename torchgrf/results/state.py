@@ -6,6 +6,9 @@ many updates brought them, and a saved posterior can build just the same predict
 
 import copy
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import fields, replace
 from typing import Any, Self
 
@@ -30,6 +33,7 @@ from torchgrf.solvers.vecchia.settings import as_stored
 
 _MOST_APPENDED = 1 / 8  # Of the rows. Beyond it, little is saved, and inducing points had better be chosen again.
 _UPDATED = "updated without training"
+_unchanging: ContextVar["Conditioned | None"] = ContextVar("unchanging", default=None)
 
 
 class Conditioned(HoldsData):
@@ -69,11 +73,23 @@ class Conditioned(HoldsData):
 
     def _forget_if_changed(self) -> None:
         """Drop what was worked out if the field, the data or the method have been changed since."""
+        if _unchanging.get() is self:
+            return
         data = list(self.held().values())  # Too large to compare, so they are known by their counts of writes.
         inputs = [self.report.method, *((id(part), part.is_inference() or part._version) for part in data)]
         if self._seen is None or self._seen[1] != inputs or not self._seen[0].matches(self.field):
             self._cache = self._inference = None
             self._seen = Snapshot(self.field), inputs, data
+
+    @contextmanager
+    def _checked_once(self) -> Iterator[None]:
+        """A block that changes nothing, and so looks for changes only once. Looking costs a millisecond."""
+        self._forget_if_changed()
+        token = _unchanging.set(self)
+        try:
+            yield
+        finally:
+            _unchanging.reset(token)
 
     def _changed(self) -> bool:
         same_settings = self._fitted_settings in (None, settings_digest(self.field))

@@ -18,6 +18,7 @@ from torchgrf.numerics.kd_tree import spatial_order
 from torchgrf.solvers.cross import covariance_times, cross_covariance, dense_covariance, rows_at_once
 
 _LEAST_DATA, _LEAST_RATIO = 400, 100  # The data, and the new points for each of them, from which clusters pay.
+_ALWAYS_MANY = 80_000  # New points, which fill enough clusters however many data there are
 _CLUSTER, _REGION = 1 << 12, 1 << 17  # The most points that share a basis, and that are worked on at once
 _FIRST_RANK, _RANK_STEP, _PROBES = 64, 8, 4
 _TOLERANCE = 1e-5  # A bound on a variance's relative error. The errors themselves are some hundred times smaller.
@@ -27,7 +28,7 @@ _MOST_MISSED = 0.15  # The share of a cluster that may need solves of its own be
 def are_many(x: Tensor, data: Tensor) -> bool:
     """Say whether `clustered_moments` suits the new points `x` `(k, d)`, for `data` at the points `(n, d)`."""
     is_plain = x.device.type == "cpu" and not x.requires_grad
-    return is_plain and len(data) >= _LEAST_DATA and len(x) >= _LEAST_RATIO * len(data)
+    return is_plain and len(data) >= _LEAST_DATA and len(x) >= min(_LEAST_RATIO * len(data), _ALWAYS_MANY)
 
 
 @torch.no_grad()
