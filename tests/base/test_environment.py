@@ -102,3 +102,11 @@ def test_an_old_lightning_is_refused(monkeypatch):
     monkeypatch.delitem(sys.modules, "torchgrf.lightning", raising=False)
     with pytest.raises(ImportError, match=r"lightning 2\.6 or newer, but 2\.5\.6"):
         importlib.import_module("torchgrf.lightning")
+
+
+def test_a_fit_on_a_gpu_is_held_to_the_memory_there(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (2e9, 8e9))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 1e9)
+    memory.check_memory("This", 2.9e9, "", torch.device("cuda"))
+    with pytest.raises(MemoryError, match=r"3\.1 GB of GPU memory, but there is 3\.0 GB"):
+        memory.check_memory("This", 3.1e9, "", torch.device("cuda"))

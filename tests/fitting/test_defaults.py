@@ -150,3 +150,22 @@ def test_notes_name_columns():
 def test_one_lengthscale_for_very_different_columns_warns():
     with pytest.warns(grf.GRFWarning, match=r"'weight' of x has .* of column 'dose'.*metric=\"diagonal\""):
         grf.fit(grf.RandomField(grf.Matern()), *table())
+
+
+def test_the_order_of_many_tasks_changes_nothing():
+    x, task, order = np.random.default_rng(0).random((1200, 2)), np.arange(1200) % 6, np.array([3, 0, 5, 1, 4, 2])
+    y = (1 + task / 5) * np.sin(6 * x[:, 0]) + 0.3 * np.random.default_rng(1).normal(size=1200)
+    found = []
+    for numbers in (task, order[task]):
+        posterior = grf.fit(grf.RandomField(grf.Separable(grf.Matern(), 6, rank=1)), x, y, task=numbers)
+        found.append((posterior.report.history[-1], posterior.predict(x[:20] / 2, task=numbers[:20]).mean))
+    torch.testing.assert_close(*found, rtol=0, atol=1e-5)
+
+
+def test_three_whole_outputs_are_fitted_apart_with_the_likelihood_of_whole_sites():
+    x, y = np.random.default_rng(0).random((400, 2)), np.random.default_rng(1).normal(size=(400, 3))
+    kernel = grf.Separable(grf.Matern(lengthscale=0.02), 3, output_covariance=np.eye(3) + 0.5)
+    field = grf.RandomField(kernel, "zero", grf.Nugget([0.1, 0.2, 0.3]))
+    assert grf.condition(field, x, y).report.method.outputs_alike
+    apart, whole = (grf.Vecchia(outputs_alike=alike).loss(field, x)(y) for alike in (True, False))
+    assert apart.item() == pytest.approx(whole.item(), rel=1e-10)

@@ -5,6 +5,7 @@ from typing import Any
 from torchgrf.data.groups import Effects
 from torchgrf.data.observations import Observations
 from torchgrf.kernels.radial import MANY_COORDINATES
+from torchgrf.kernels.stacked import FEW_OUTPUTS
 from torchgrf.methods.exact import Exact
 from torchgrf.methods.fixed_rank.method import FixedRank, suits_fixed_rank
 from torchgrf.methods.indicators import IndicatorKriging, suits_indicators
@@ -56,7 +57,12 @@ def choose_method(method: object, field: RandomField, data: Observations, traini
     if suits_fixed_rank(field, training) and data.groups is None:
         return FixedRank()
     values = int((~data.y.isnan()).sum(1).max())
-    return Exact() if values <= _MOST_EXACT_IF_WIDE and _is_very_wide(field, data) else default_likelihood(values)
+    if values <= _MOST_EXACT or (values <= _MOST_EXACT_IF_WIDE and _is_very_wide(field, data)):
+        return Exact()
+    alike = Vecchia(inducing="auto", outputs_alike=True)
+    can_part = field.outputs > 1 and Plan.of(alike, field.point_kernel, data.x).for_values(field, data).mixed
+    helps = can_part if field.outputs <= FEW_OUTPUTS else not can_part
+    return alike if helps else default_likelihood(values)
 
 
 def _is_very_wide(field: RandomField, data: Observations) -> bool:
@@ -74,10 +80,10 @@ def _has_many_groups(field: RandomField, data: Observations) -> bool:
 
 
 def check_room(method: Method, field: RandomField, data: Observations) -> None:
-    """Refuse a fit of `data` by `method` that this machine's memory cannot hold."""
+    """Refuse a fit of `data` by `method` that the memory of their device cannot hold."""
     points = sum(len(pattern.rows) for pattern in data.patterns())
     needed = _PER_POINT * len(data.x) + _PER_VALUE * data.y.numel() + method.working_bytes(field, data) * points
-    check_memory(f"A fit of {data.count:,} values by {method!r}", needed, method.to_save_memory)
+    check_memory(f"A fit of {data.count:,} values by {method!r}", needed, method.to_save_memory, data.x.device)
 
 
 def default_likelihood(values: int) -> Exact | Vecchia:

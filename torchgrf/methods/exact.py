@@ -113,7 +113,7 @@ class Exact(FullLikelihood):
 
     def objective(self, field: RandomField, data: Observations) -> Objective:
         most = max(count_sites(pattern.slots(), data.outputs) for pattern in data.patterns())
-        check_dense("Exact()", most, MATRICES, USE_VECCHIA)  # Rows without values cost nothing.
+        check_dense("Exact()", most, MATRICES, USE_VECCHIA, data.x.device)  # Rows without values cost nothing.
         return super().loss(field, **data.design())
 
     def _loss(self, field: RandomField, x: Any, covariates: Any, noise_variance: Any, **labels: Any) -> Objective:

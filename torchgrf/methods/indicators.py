@@ -61,6 +61,7 @@ class IndicatorKriging(VecchiaSettings, Method):
         neighbor_sets: Your own sets of neighbours.
         prediction_neighbors: The number of neighbours of a new point.
         by_site: It has no effect, since the kernel has one output.
+        outputs_alike: Nor has this.
         greedy: Whether neighbours are chosen by what they say rather than by distance alone.
         seed: The seed of the rows that are held out, and of a random ordering.
         compiled: Whether to use compiled code on the CPU.

@@ -73,6 +73,9 @@ class Vecchia(VecchiaSettings, FullLikelihood):
         by_site: With several outputs, whether a neighbour is a site with all its outputs, or a single value of any
             output. Whole sites cost time that is cubic in the number of outputs. If `None`, a neighbour is a site for
             up to three outputs, and also for a separable kernel on data without gaps, where the cost is linear.
+        outputs_alike: Whether to treat outputs in one way, whatever their number and order. Two or three are then
+            treated as more are, which without gaps gives the same likelihood several times as fast, and ties between
+            tasks are broken by their data rather than their numbers. With no method, `fit` sets it where it helps.
         greedy: Whether a value takes, from some nearby candidates, the neighbours that say most about it. Each part of
             a sum of kernels offers candidates in its own metric. It matters only for sums whose parts disagree on what
             is near, and for more than three columns, where it also puts inducing points at the centres of clusters.

@@ -17,19 +17,20 @@ _OWN_GROUPS, _ALL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 MANY_POINTS = 1 << 17  # Beyond which work is divided by region, to bound the memory.
 
 
-def check_memory(what: str, needed: float, remedy: str) -> None:
-    """Refuse `what` if the bytes that are `needed` exceed this machine's memory."""
-    if needed > _ALWAYS_FITS and needed > (available := _memory()):
+def check_memory(what: str, needed: float, remedy: str, device: torch.device | None = None) -> None:
+    """Refuse `what` if the bytes that are `needed` exceed this machine's memory, or that of a CUDA `device`."""
+    is_gpu = device is not None and device.type == "cuda"
+    if needed > _ALWAYS_FITS and needed > (available := _gpu_memory(device) if is_gpu else _memory()):
         digits = 1 if available < 1e10 else 0
         raise TooLargeError(
-            f"{what} needs about {needed / 1e9:,.{digits}f} GB of memory, but there is "
+            f"{what} needs about {needed / 1e9:,.{digits}f} GB of {'GPU ' * is_gpu}memory, but there is "
             f"{available / 1e9:,.{digits}f} GB. {remedy}"
         )
 
 
-def check_dense(what: str, size: int, copies: float, remedy: str) -> None:
-    """Refuse `what` if `copies` float64 matrices of `size` x `size` exceed this machine's memory."""
-    check_memory(f"{what} on {size:,} points", 8.0 * copies * size * size, remedy)
+def check_dense(what: str, size: int, copies: float, remedy: str, device: torch.device | None = None) -> None:
+    """Refuse `what` if `copies` float64 matrices of `size` x `size` exceed the memory that `check_memory` finds."""
+    check_memory(f"{what} on {size:,} points", 8.0 * copies * size * size, remedy, device)
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -49,6 +50,11 @@ def release_freed_memory(points: int) -> None:
     """
     if points > MANY_POINTS and sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
+
+
+def _gpu_memory(device: torch.device | None) -> float:
+    """Return what this process has there, and what is free."""
+    return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
 
 
 def _memory() -> float:

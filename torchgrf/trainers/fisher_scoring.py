@@ -55,6 +55,16 @@ class ScoringTrainer(Trainer):
         self.steadying: Steadying | None = None
         self.steps_mean = False  # Whether the optimiser moves the linear mean, which is otherwise profiled out
 
+    @property
+    def count(self) -> int:
+        """The number of observed values behind the objective."""
+        return self.data.count
+
+    @property
+    def size(self) -> int:
+        """The number of points that those are at."""
+        return len(self.data.x)
+
     def _prepare(self, profiled: LeastSquares, tolerance: float, held: Sequence[Tensor] = ()) -> None:
         """Set the `vector` and the `optimizer`, for a `tolerance` per value. The `held` parameters are left alone."""
         field, data, guide = self.field, self.data, self._guided().guide
@@ -62,21 +72,21 @@ class ScoringTrainer(Trainer):
         held = [*held, *self.pooled]
         self.vector = covariance = ParameterVector(field, excluded=[*profiled.parameters, *held])
         self.vector.pull_inside()
-        self.least_values, curvature = data.count, DenseInformation.of(self.vector, self._information)
+        self.least_values, curvature = self.count, DenseInformation.of(self.vector, self._information)
         pooled = sum(parameter.numel() for parameter in self.pooled)
         each = min(_VALUES_PER_PARAMETER, int(_LOOSEST / tolerance))
         if pooled or sum(name.endswith("lengthscale") for name in covariance.names) >= _MANY_LENGTHSCALES:
-            self.least_values = max(data.count, each * (len(covariance) + pooled))
+            self.least_values = max(self.count, each * (len(covariance) + pooled))
         if guide is not None and self._has_many_tasks(covariance):
-            self.least_values = max(data.count, each * len(covariance))
-            is_wide = field.means > 1 and len(data.x) * profiled.rank > _MOST_PROFILED
+            self.least_values = max(self.count, each * len(covariance))
+            is_wide = field.means > 1 and self.size * profiled.rank > _MOST_PROFILED
             self.steps_mean = is_wide and self._may_step_mean()
             vector = self.vector = ParameterVector(field, excluded=held) if self.steps_mean else covariance
             curvature = TaskInformation(
                 field,
                 vector,
                 covariance,
-                lambda: guide(field, data, guide_size(vector, len(data.x))),
+                lambda: guide(field, data, guide_size(vector, self.size)),
                 lambda: self.status.jitter,
                 lambda guides: mean_covariance(profiled, vector, self.status.jitter, guides),
             )

@@ -37,10 +37,10 @@ from torchgrf.trainers.starting import (
     start_lengthscales,
     start_mean,
 )
-from torchgrf.trainers.task_starts import index_kernels, start_correlations, waiting_correlations
+from torchgrf.trainers.task_starts import clear_loadings, index_kernels, start_correlations, waiting_correlations
 from torchgrf.trainers.task_steps import TaskInformation
 
-_SAMPLED_TERMS, _SAMPLED_REPLICATES = 3000, 64  # Behind the information, which only steers.
+SAMPLED_TERMS, _SAMPLED_REPLICATES = 3000, 64  # Behind the information, which only steers.
 DISTORTION = 1.2  # Of the metric, beyond which neighbours are found again.
 _EARLY_REFRESHES, _REFRESHES = 3, 6  # Before convergence, and in all.
 # The steps after which many tasks get new neighbours. Each new choice moves the optimum, so more would never end.
@@ -81,7 +81,9 @@ class FullBatchTrainer(ScoringTrainer):
             self._silent = constant_outputs(variance, self.least_squares, data)
             if field.outputs > 1:
                 variance = borrowed_variances(variance, self.least_squares, data)
+            waiting = waiting_correlations(field)
             if variance.all():
+                clear_loadings(field, waiting)
                 fit_relevance(field, data)
                 start_periods(field, data)
             started = start_lengthscales(field.kernel, data.observed_sites) if variance.all() else []
@@ -91,7 +93,7 @@ class FullBatchTrainer(ScoringTrainer):
             self.only_guided = self.loss.is_slow_to_arrange(data)
             self._arrange()
             if variance.all() and task_covariances(field.kernel):
-                self._start_tasks(started, variance)
+                self._start_tasks(started, variance, waiting)
             elif variance.all():
                 self._start(started, variance, [])
             if self.only_guided:
@@ -104,7 +106,7 @@ class FullBatchTrainer(ScoringTrainer):
         if not variance.all() and len(self.vector):
             self.finish(False, nothing_to_explain(variance))
 
-    def _start_tasks(self, started: list[Kernel], variance: Tensor) -> None:
+    def _start_tasks(self, started: list[Kernel], variance: Tensor, waiting: list[Any]) -> None:
         """Start all that is unset, the correlations between tasks last.
 
         GPyTorch's task covariances bear no mark of having been set, so they are kept only if they do better.
@@ -116,7 +118,7 @@ class FullBatchTrainer(ScoringTrainer):
             self._start([], variance, [])
             kept = self._deviance(), everything.get()
             everything.set(blank)
-        parts = [*waiting_correlations(field), *random]
+        parts = [*waiting, *random]
         self._start(started, variance, random)
         start_correlations(field, self.data, parts, lambda: self._profile()[0])
         if kept and kept[0] <= self._deviance():
@@ -155,7 +157,7 @@ class FullBatchTrainer(ScoringTrainer):
         if self.status.finished and len(self.status.history) < self.max_iterations and not self.rival:
             with in_eval_mode(self.field):
                 self._doubt_noise(notes)
-        release_freed_memory(len(self.data.x))
+        release_freed_memory(self.size)
 
     def _working_scale(self) -> AbstractContextManager[None]:
         """A block in which the field holds the parameters as the optimiser sees them."""
@@ -198,7 +200,7 @@ class FullBatchTrainer(ScoringTrainer):
         self.groups, self.sample = [], []
         if self.only_guided:
             assert self.loss.guide is not None
-            self.sample = [terms.group for terms in self.loss.guide(self.field, self.data, _SAMPLED_TERMS)]
+            self.sample = [terms.group for terms in self.loss.guide(self.field, self.data, SAMPLED_TERMS)]
             return
         arranged = self.loss.arrange(self.data)
         self.restriction = None
@@ -209,7 +211,7 @@ class FullBatchTrainer(ScoringTrainer):
             self.groups += [TermGroup.of(region, pattern) for region in layout.regions(number)]
             steering = self.loss.steering(pattern, layout)
             self._has_stand_in |= steering is not layout
-            some, weight = steering.sample(max(200, _SAMPLED_TERMS * len(layout.terms) // terms))
+            some, weight = steering.sample(max(200, SAMPLED_TERMS * len(layout.terms) // terms))
             few = pattern.replicates[:: -(-len(pattern.replicates) // _SAMPLED_REPLICATES)]
             weight = weight * len(pattern.replicates) / len(few)
             self.sample.append(TermGroup.of(some, replace(pattern, replicates=few), weight))
@@ -250,7 +252,7 @@ class FullBatchTrainer(ScoringTrainer):
 
     def _factors(self, jitter: float) -> list[Factor]:
         self._begin()
-        release_freed_memory(len(self.data.x))
+        release_freed_memory(self.size)
         with separately():
             return [group.factor(self.field, jitter) for group in self.groups]
 
@@ -284,7 +286,7 @@ class FullBatchTrainer(ScoringTrainer):
         return changed
 
     def _revise(self, outcome: Outcome) -> bool:
-        settled = self.optimizer.promised < _SETTLED * self.data.count and self.refreshes < _EARLY_REFRESHES
+        settled = self.optimizer.promised < _SETTLED * self.count and self.refreshes < _EARLY_REFRESHES
         most = _REFRESHES
         if isinstance(self.optimizer.information, TaskInformation):
             is_late = self.optimizer.steps == _LATE_REFRESH and self.optimizer.promised > _CLEARLY_BETTER
@@ -292,12 +294,15 @@ class FullBatchTrainer(ScoringTrainer):
         if (settled or outcome != "moved") and self.refreshes < most and self.refresh():
             self.refreshes += 1
             return True
-        nearly_done = outcome != "moved" or self.optimizer.promised < _NEARLY_DONE * self.data.count
-        if nearly_done and not self.rival and self.loss.decide(self.data, DISTORTION):
+        nearly_done = outcome != "moved" or self.optimizer.promised < _NEARLY_DONE * self.count
+        if nearly_done and not self.rival and self._decide():
             self._arrange()
             self.refreshes = _REFRESHES  # From here on, the loss says when.
             return True
         return False
+
+    def _decide(self) -> bool:
+        return self.loss.decide(self.data, DISTORTION)
 
     def chosen_settings(self) -> dict[str, Any]:
         return self.loss.chosen_settings()
@@ -308,5 +313,5 @@ class FullBatchTrainer(ScoringTrainer):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
         self.refreshes = state["refreshes"]
-        self._has_other_value = "by_region" not in state and len(self.data.x) > MANY_POINTS
+        self._has_other_value = "by_region" not in state and self.size > MANY_POINTS
         self.sample = []  # The loss loads after this, so the groups are arranged again at the next step.

@@ -41,6 +41,14 @@ def waiting_correlations(field: RandomField) -> list[HasOutputs]:
     return [p for p in parts if not p.raw_output_correlation.any() and (p.rank or p.outputs > FEW_OUTPUTS)]
 
 
+def clear_loadings(field: RandomField, parts: list[HasOutputs]) -> None:
+    """Take away the small loadings that `parts` have until they are started, which depend on the order of the tasks."""
+    for part in parts:
+        if part.rank and part.outputs == field.outputs > FEW_OUTPUTS:
+            ones = torch.ones_like(part.raw_variance)
+            part.set_factors(ones.new_zeros(len(ones), part.rank), ones)
+
+
 @torch.no_grad()
 def make_independent(parts: Sequence[Any], variance: Tensor) -> None:
     """Give GPyTorch's task covariances `parts` no correlation, and in sum this `variance` `(p,)` or `(1,)`."""
@@ -73,7 +81,9 @@ def _near_correlation(field: RandomField, data: Observations) -> np.ndarray:
     description = Description(kernel, x)
     column = description.tasks
     assert column is not None
-    order = np.argsort(site_labels(torch.cat([x, residuals.nansum(0)[:, None]], dim=1)))  # Whatever that of the rows.
+    coordinates, sums = description.task_coordinates(x, x.amin(0)), residuals.nansum(0)[:, None]
+    # Whatever that of the rows or of the tasks.
+    order = np.argsort(site_labels(torch.cat([coordinates[:, :-1], sums, coordinates[:, -1:]], dim=1)))
     x, values = x[order], as_array(residuals[:: len(residuals) // _REPLICATES + 1, order])
     task, count = as_array(column.of(x)), column.count
     signal = as_array(description.task_covariance(x).diagonal())
@@ -83,7 +93,7 @@ def _near_correlation(field: RandomField, data: Observations) -> np.ndarray:
     total = squares / (np.bincount(task, present.sum(0), count) + _DOUBT)
     values = np.nan_to_num(values) / np.sqrt(total * signal / (signal + noise) + 1e-290)[task]
 
-    places = as_array(description.task_coordinates(x, x.amin(0))[:, :-1])
+    places = as_array(coordinates[order, :-1])
     near = min(len(x), max(32, 2 * count), _MOST_NEAR)
     anchors = np.random.default_rng(0).permutation(len(x))[: _PAIRS // near]
     distances, others = cKDTree(places).query(

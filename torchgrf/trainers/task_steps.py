@@ -21,6 +21,7 @@ _EARLY = 1, 4  # Steps at which the information is found anew.
 _CHEAP, _STALE = 300, 10  # Up to so many parameters it is also found at every other step; beyond, once in so many.
 _DEAR, _FAR = 4000, 0.002  # Up to so many it is found at every step, while a step gains this much for each.
 _TURN, _LEAST_TRUST = 0.5, 0.05  # The longest step of a loading, and the least share of it that is allowed.
+_MOST_GROWTH = 1.0  # Of a nugget in one step, relative to its size
 _NEW_GUIDE = 4  # The step at which the sampled terms get new neighbours, since the start has been left behind.
 
 Guides = list[GuideTerms]
@@ -58,7 +59,8 @@ class TaskInformation(Information):
 
     def measure(self, optimizer: Optimizer) -> None:
         now, steps = self.everything.get(), optimizer.steps
-        if steps in (0, _NEW_GUIDE):
+        # As correlations grow strong, old neighbours show far too little of the curvature in the tasks' means.
+        if steps in (0, _NEW_GUIDE) or (len(self.covariance) > _CHEAP and steps % _STALE == 0):
             self.guided_at = now
         # Among strongly correlated tasks, three steps make it so wrong that the next ones are cut to a tenth.
         is_far = optimizer.gain > _FAR * len(self.covariance) and _CHEAP < len(self.covariance) <= _DEAR
@@ -82,6 +84,8 @@ class TaskInformation(Information):
     def _limits(self, optimizer: Optimizer) -> tuple[Tensor, Tensor]:
         """Return how far a step may go down and up. All tasks move at once, so each is allowed less than usual."""
         down, up = (limit[self.in_covariance] / 2 for limit in self.vector.limits(optimizer.point))
+        if len(self.covariance) > _CHEAP:  # A nugget that had leapt up would take hundreds of steps to come down.
+            up = up.clamp_max(_MOST_GROWTH).where(self.covariance.relative, up)
         loadings, turn = self.entries.kind == CORRELATION, _TURN * self._units(optimizer.point)
         down, up = (optimizer.trust * limit.where(~loadings, turn) for limit in (down, up))
         others = torch.full_like(optimizer.point, self.others_reach)

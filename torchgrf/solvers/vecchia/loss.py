@@ -13,7 +13,7 @@ from torchgrf.data.sites import count_sites
 from torchgrf.kernels.radial import distortion
 from torchgrf.kernels.stacked import stack
 from torchgrf.model.field import RandomField
-from torchgrf.protocol.layout import Layout, Owners
+from torchgrf.protocol.layout import GuideTerms, Layout, Owners
 from torchgrf.protocol.objective import NeighborObjective
 from torchgrf.solvers.kronecker import exact_layout
 from torchgrf.solvers.mixing import MixedLayout
@@ -47,7 +47,6 @@ class VecchiaObjective(NeighborObjective):
     shares: Tensor | None = None  # The same, if each part of a sum offers candidates
     data_names = (*NeighborObjective.data_names, "similarity", "shares")
     saved_names = (*NeighborObjective.saved_names, "similarity", "shares")
-    guide = staticmethod(guide_terms)
     _known_noise = 0.0  # The mean of the last call's known variances
     _may_mix = True  # Whether the last call allows the outputs at a site to be treated as one
     _mixed = _merges = False  # Whether the layouts do so, and whether they merge repeats
@@ -68,6 +67,9 @@ class VecchiaObjective(NeighborObjective):
         like = stack(read_sites(self.x[:1]), self.field.outputs)
         plan = Plan.of(self.settings, self.field.point_kernel, like)
         return replace(plan, merged=self._merges, mixed=self._mixed, similarity=self.similarity, shares=self.shares)
+
+    def guide(self, field: RandomField, data: Observations, size: int) -> list[GuideTerms]:
+        return guide_terms(field, data, size, self.settings.treats_outputs_alike())
 
     def _searches(self) -> bool:
         rows = len(self.x if self.similarity is None else self.search_coordinates)

@@ -22,7 +22,7 @@ from torchgrf.solvers.vecchia.layout import SparseLayout
 from torchgrf.solvers.vecchia.outputs import listed_site_graph, neighbors_by_output, site_cloud
 from torchgrf.solvers.vecchia.settings import Neighborhoods
 from torchgrf.solvers.vecchia.sums import SumCloud, blended_coordinates, noise_free, shares_of, sum_coordinates
-from torchgrf.solvers.vecchia.tasks import TaskCloud, similarity_of, with_noise
+from torchgrf.solvers.vecchia.tasks import TaskCloud, own_numbering, similarity_of, with_noise
 
 _MOST_DENSE = 2000  # Values of many tasks that are solved exactly because their sites are few.
 _MOST_DENSE_PREDICTION = 5000  # Values of many tasks or columns, up to which exact predictions are no dearer.
@@ -40,6 +40,7 @@ class Plan:
         similarity: For neighbours `by_value`, what `similarity_of` last found. It is needed to choose them.
         by_part: Whether neighbours are chosen among the candidates of the kernel's parts, as `sums` describes.
         shares: For neighbours `by_part`, what `shares_of` last found. It is needed to choose them.
+        numbering: For neighbours `by_value`, the data's `own_numbering` of the tasks, which new points must share.
     """
 
     settings: Neighborhoods
@@ -50,13 +51,14 @@ class Plan:
     similarity: Tensor | None = None
     by_part: bool = False
     shares: Tensor | None = None
+    numbering: np.ndarray | None = None
 
     @classmethod
     def of(cls, settings: Neighborhoods, kernel: Kernel, like: Tensor) -> "Plan":
         """Return the plan for a `kernel` on points `like` these `(n, d)`. It reads no parameter."""
         description = Description(kernel, like)
         has_few_alike = 1 < outputs_of(kernel) <= FEW_OUTPUTS and not description.has_own_kernels
-        has_few_alike = has_few_alike and noise_correlation(kernel) is None
+        has_few_alike = has_few_alike and noise_correlation(kernel) is None and not settings.treats_outputs_alike()
         by_site = has_few_alike if settings.by_site is None else settings.by_site
         by_value = not by_site and description.tasks is not None
         may_pool = settings.greedy and settings.neighbor_sets is None and not description.labels
@@ -81,7 +83,22 @@ class Plan:
         """Return the plan with its `similarity` or `shares` at the points `x` `(n, d)`, which have `noise` `(n,)`."""
         if self.by_part:
             return replace(self, shares=shares_of(self.kernel, x, noise))
-        return replace(self, similarity=similarity_of(self.description, x, noise)) if self.by_value else self
+        if not self.by_value:
+            return self
+        plan = replace(self, similarity=similarity_of(self.description, x, noise))
+        return replace(plan, numbering=plan._numbering(as_array(self.coordinates(x, x.amin(0))))) if len(x) else plan
+
+    def _numbering(self, coordinates: np.ndarray) -> np.ndarray:
+        """Return the numbers by which a search among the points with these `coordinates` is to know the tasks."""
+        assert self.similarity is not None
+        if self.numbering is not None:
+            return self.numbering
+        similarity = as_array(self.similarity)
+        return (
+            own_numbering(coordinates, similarity)
+            if self.settings.treats_outputs_alike()
+            else np.arange(len(similarity))
+        )
 
     def without_noise(self) -> "Plan":
         """Return the plan for the noise-free field."""
@@ -173,7 +190,8 @@ class Plan:
         """Return `Cloud.build` for points with these `slots` `(n,)`."""
         if self.by_value:
             assert self.similarity is not None
-            return TaskCloud.of(coordinates, labels, seed, as_array(self.similarity), self.description.links_tasks)
+            model = as_array(self.similarity), self.description.links_tasks, self._numbering(coordinates)
+            return TaskCloud.of(coordinates, labels, seed, *model)
         if self.by_part:
             assert self.shares is not None
             return SumCloud.of(coordinates, labels, seed, as_array(self.shares))

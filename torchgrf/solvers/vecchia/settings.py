@@ -54,6 +54,10 @@ class Neighborhoods:
         """Say whether the values at one place are merged."""
         return False
 
+    def treats_outputs_alike(self) -> bool:
+        """Say whether outputs are treated in one way, whatever their number and their order."""
+        return False
+
     def check_rows(self, count: int) -> None:
         """Refuse an ordering or neighbour sets that were made for other data."""
         for name in ("ordering", "neighbor_sets"):
@@ -150,15 +154,20 @@ class VecchiaSettings(InducingSettings):
     """The settings that only `Vecchia` has."""
 
     merge_repeats: bool | None = None
+    outputs_alike: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_flag("outputs_alike", self.outputs_alike)
         check_flag("merge_repeats", self.merge_repeats, optional=True)
         if self.merge_repeats and self.neighbor_sets is not None:
             raise ValueError("neighbor_sets name rows, so repeats cannot be merged. Leave merge_repeats unset.")
 
     def merges(self) -> bool:
         return self.may_induce() and self.neighbor_sets is None if self.merge_repeats is None else self.merge_repeats
+
+    def treats_outputs_alike(self) -> bool:
+        return self.outputs_alike
 
 
 def _read_inducing(value: Any) -> int | str | np.ndarray:

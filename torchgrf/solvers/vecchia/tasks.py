@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgrf.data.sites import site_labels
 from torchgrf.kernels.description import Description
 from torchgrf.numerics.kd_tree import Penalties, Tree, build_tree, only, search, with_points, with_ranks
 from torchgrf.solvers.vecchia.graph import Cloud, Graph, ranked, sample_terms, storage_order
@@ -36,6 +37,7 @@ class TaskCloud(Cloud):
     places: np.ndarray  # (n,), where those are in `tree`
     similarity: np.ndarray  # See `similarity_of`
     linked: bool  # Whether different tasks can be correlated at all
+    numbering: np.ndarray  # (p,), the number that each task has in `task` and in `similarity`
 
     @classmethod
     def of(
@@ -45,13 +47,17 @@ class TaskCloud(Cloud):
         seed: int | tuple[int, int],
         similarity: np.ndarray,
         linked: bool,
+        numbering: np.ndarray,
     ) -> "TaskCloud":
         """Like `Cloud.build`."""
+        task, former = numbering[_tasks_in(coordinates)], numbering.argsort()
+        labels = np.where((labels == coordinates[:, -1:]).all(0), task[:, None], labels)
+        similarity = np.column_stack([similarity[former[:, None], former], similarity[former, -2:]])
         plain = Cloud.build(coordinates[:, :-1], labels, seed)
-        task = coordinates[plain.rows, -1].round().astype(np.int64)
+        task = task[plain.rows]
         places = np.argsort(task, kind="stable")
-        by_task = build_tree(_apart(plain.tree.points[places], task[places]))
-        return cls(plain.rows, plain.tree, task, by_task, places, similarity, linked)
+        by_task = build_tree(apart(plain.tree.points[places], task[places]))
+        return cls(plain.rows, plain.tree, task, by_task, places, similarity, linked, numbering)
 
     def graph(
         self,
@@ -77,7 +83,7 @@ class TaskCloud(Cloud):
         return _Search(earlier, cloud, True).connect(chosen, min(neighbors, len(self.rows) - 1)), weights
 
     def nearest(self, queries: np.ndarray, neighbors: int) -> np.ndarray:
-        task, points = queries[:, -1].round().astype(np.int64), queries[:, :-1]
+        task, points = self.numbering[_tasks_in(queries)], queries[:, :-1]
         rows = np.arange(len(queries))
         # All have the same rank, so none conditions on another.
         new = replace(
@@ -98,8 +104,8 @@ class TaskCloud(Cloud):
         return replace(self, tree=only(self.tree, kept), by_task=only(self.by_task, kept[self.places]))
 
     def _empty(self) -> "TaskCloud":
-        nothing = np.empty((0, self.by_task.points.shape[1]))
-        return TaskCloud.of(nothing, nothing, 0, self.similarity, self.linked)
+        tree, by_task = build_tree(self.tree.points[:0]), build_tree(self.by_task.points[:0])
+        return replace(self, rows=self.rows[:0], tree=tree, task=self.task[:0], by_task=by_task, places=self.places[:0])
 
     def _ranked(self, ordering: str | np.ndarray, seed: int, given: "TaskCloud") -> "TaskCloud":
         """A max-min ordering measures distances within each task, so that all tasks go from coarse to fine together."""
@@ -110,7 +116,20 @@ class TaskCloud(Cloud):
         return replace(self, tree=with_ranks(self.tree, ranks), by_task=by_task)
 
 
-def _apart(points: np.ndarray, task: np.ndarray) -> np.ndarray:
+def own_numbering(coordinates: np.ndarray, similarity: np.ndarray) -> np.ndarray:
+    """Number the tasks `(p,)` by their sites and their noise, so that the order of their labels breaks no tie."""
+    task, count = _tasks_in(coordinates), len(similarity)
+    sites = site_labels(torch.from_numpy(coordinates[:, :-1]))
+    keys = similarity[:, -2], np.bincount(task, sites, count), np.bincount(task, minlength=count)
+    return np.lexsort(keys).argsort()
+
+
+def _tasks_in(coordinates: np.ndarray) -> np.ndarray:
+    return coordinates[:, -1].round().astype(np.int64)
+
+
+def apart(points: np.ndarray, task: np.ndarray) -> np.ndarray:
+    """Return the `points` `(n, d)` with one more coordinate, in which those of each `task` `(n,)` lie far apart."""
     return np.column_stack([points, _APART * task])
 
 
@@ -147,7 +166,7 @@ class _Search:
     def _candidates(self, terms: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         given, cloud = self.given, self.cloud
         points, task, ranks = cloud.tree.points[terms], cloud.task[terms], cloud.tree.ranks[terms]
-        own = self.places[search(given.by_task, cloud.by_task, _apart(points, task), ranks, count)[:, :-1]]
+        own = self.places[search(given.by_task, cloud.by_task, apart(points, task), ranks, count)[:, :-1]]
         own[self.task[own] != task[:, None]] = -1
         if not cloud.linked:
             return own, own[:, :0]
