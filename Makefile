@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: install demo test test-slow test-all lint docs tutorials benchmark
+.PHONY: install demo test test-slow test-all test-gpu lint docs tutorials benchmark
 
 install: $(VENV)/.installed
 
@@ -25,6 +25,10 @@ test-slow: install
 
 test-all: install
 	$(PYTEST) --cases all
+
+test-gpu: install
+	@$(BIN)/python -c 'import sys, torch; sys.exit(None if torch.cuda.is_available() else "make test-gpu needs a GPU and a CUDA build of PyTorch, but torch.cuda.is_available() is False.")'
+	TORCHGRF_TEST_DEVICE=cuda $(BIN)/python -m pytest --cases all tests/test_devices.py
 
 lint: install
 	$(BIN)/ruff check .

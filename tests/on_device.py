@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import os
 import sys
 import tempfile
 import warnings
@@ -18,8 +19,13 @@ from gpytorch import constraints, kernels, priors
 import torchgrf as grf
 from tests import head_ranks
 from tests.reference import draw, sites
-from tests.second_device import DEVICE, accelerator
 from torchgrf.pytorch_lightning import ConditionHead, FieldDataModule, FieldModule
+
+IS_REAL = os.environ.get("TORCHGRF_TEST_DEVICE") == "cuda"  # `make test-gpu` sets it.
+if IS_REAL:
+    DEVICE, accelerator = torch.device("cuda:0"), contextlib.nullcontext
+else:
+    from tests.second_device import DEVICE, Rules, accelerator
 
 X, NEW = sites(36), sites(4, seed=2)
 ONE = draw(X, 12)
@@ -64,7 +70,9 @@ class Accelerator(pl.accelerators.CPUAccelerator):
 def trainer(epochs, callbacks=None):
     quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
     return pl.Trainer(
-        strategy=pl.strategies.SingleDeviceStrategy(DEVICE, Accelerator()),
+        strategy=pl.strategies.SingleDeviceStrategy(
+            DEVICE, pl.accelerators.CUDAAccelerator() if IS_REAL else Accelerator()
+        ),
         max_epochs=epochs,
         callbacks=callbacks,
         **quiet,
@@ -202,6 +210,37 @@ def without_float64():
         torch.testing.assert_close(posterior.predict(x).mean, posterior.predict(x.cpu()).mean)
 
 
+def with_a_head_without_float64():
+    def trained(device):
+        torch.manual_seed(0)
+        model = torch.nn.Sequential(torch.nn.Linear(2, 3), grf.GPHead(3)).to(device)
+        x, y = (torch.tensor(part, dtype=torch.float32).to(device) for part in (X, ONE[0]))
+        (model[1].loss(z := model[0](x), y, weights=1 + x[:, 0]) + z.square().mean()).backward()
+        model[1].condition(z, y).calibrate(z, y)
+        return model[0].weight.grad.cpu(), model(x[:3]).mean.detach()
+
+    expected = trained("cpu")
+    with accelerator(has_float64=False):
+        torch.testing.assert_close(trained(DEVICE), expected, rtol=1e-4, atol=1e-5)
+        run = trainer(2, [ConditionHead()])
+        run.fit(model := head_ranks.Model(), head_ranks.loader(), head_ranks.loader(head_ranks.HELD))
+        assert model.to(DEVICE).eval()(head_ranks.X.to(DEVICE)).mean.isfinite().all()
+
+
+def with_few_reads():
+    """The host waits for the device as often, however many chunks the terms come in."""
+    reads = []
+    with accelerator(), pytest.MonkeyPatch.context() as patch:
+        field = grf.RandomField(grf.Separable(grf.Matern(metric="diagonal") + grf.Matern(0.5), 2)).to(DEVICE)
+        (loss := grf.Vecchia(5).loss(field, X))(TWO[0])
+        for entries in (1 << 20, 500):
+            patch.setattr("torchgrf.solvers.vecchia.torch_path._DEVICE_ENTRIES", entries)
+            before = Rules.reads
+            loss(TWO[0]).backward()
+            reads.append(Rules.reads - before)
+    assert reads[0] == reads[1] > 0, reads
+
+
 def with_a_table(folder):
     """A category, a gap and groups, with enough columns for the prior on the lengthscales."""
     table = pd.DataFrame(np.tile(X, 4) ** np.arange(1, 9), columns=list("abcdefgh")).assign(town=list("uvw") * 12)
@@ -299,7 +338,10 @@ def main(names):
             with_a_chosen_model(Path(folder))
     if "vecchia" in names:
         with_a_head()
-    without_float64()
+    if "vecchia" in names and not IS_REAL:
+        without_float64()
+        with_a_head_without_float64()
+        with_few_reads()
 
 
 if __name__ == "__main__":

@@ -88,6 +88,7 @@ def dispatch(operation, args, kwargs):
     has_tensor = any(isinstance(leaf, DeviceTensor) for leaf in leaves)
     if not has_tensor and not any(isinstance(leaf, torch.device) and leaf.type == DEVICE.type for leaf in leaves):
         return operation(*args, **kwargs)
+    Rules.reads += name == "_local_scalar_dense" or kwargs.get("device") == HOST
     if name not in ACROSS_DEVICES:
         if operation._can_decompose():  # Inference mode lets composite operations through.
             with Rules():
@@ -107,7 +108,7 @@ def dispatch(operation, args, kwargs):
 
 
 class Rules(TorchDispatchMode):
-    has_float64 = True
+    has_float64, reads = True, 0  # The latter counts the times that a value went to the host.
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         return dispatch(operation, args, kwargs or {})

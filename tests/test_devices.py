@@ -1,4 +1,4 @@
-"""Every method on a simulated second device: fitting, resuming, predicting, saving and Lightning."""
+"""Every method on a simulated device, or on CUDA by `make test-gpu`: fits, predictions, files and Lightning."""
 
 import os
 import subprocess
