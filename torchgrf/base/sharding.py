@@ -1,10 +1,12 @@
 """Sharing work among the ranks of the default process group. Outside `sharded` nothing is shared or sent.
 
-Every rank runs the same algorithm on the same data, and does its own part of each large sum or loop. So all ranks
-must reach these functions in the same order, and an error on one must be raised on all.
+Every rank runs the same algorithm, and does its own part of each large sum or loop. So all ranks must reach these
+functions in the same order, and an error on one must be raised on all.
 """
 
+import atexit
 import io
+import os
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -35,6 +37,18 @@ def sharded(on: bool = True) -> Iterator[None]:
 def rank_count() -> int:
     """Return how many ranks share the work."""
     return _ranks.get()[1]
+
+
+def own_rank() -> int:
+    """Return the number of this rank among those that share the work."""
+    return _ranks.get()[0]
+
+
+def join_ranks() -> None:
+    """Start the default process group, if `torchrun` has launched this process and nothing has started one yet."""
+    if dist.is_available() and not dist.is_initialized() and {"RANK", "WORLD_SIZE", "MASTER_ADDR"} <= os.environ.keys():
+        dist.init_process_group("gloo")
+        atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
 
 
 def is_own(number: int) -> bool:
@@ -139,6 +153,18 @@ def exchange_rows(array: np.ndarray) -> None:
         part = torch.from_numpy(array[rows])
         dist.broadcast(sent := part.to(_device()), rank)
         part.copy_(sent)
+
+
+def exchanged(parts: list[np.ndarray]) -> list[np.ndarray]:
+    """Send each rank its one of the `parts`, which are matrices of one width, and return what each has sent here."""
+    if rank_count() == 1:
+        return parts
+    sent = [len(part) for part in parts]
+    received = [counts[own_rank()] for counts in gathered(sent)]
+    source = torch.from_numpy(np.concatenate(parts)).to(_device())
+    target = source.new_empty(sum(received), source.shape[1])
+    dist.all_to_all_single(target, source.contiguous(), received, sent)
+    return [part.numpy() for part in target.cpu().split(received)]
 
 
 def _device() -> str:

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 
 from torchgrf.base.arrays import ColumnNames
-from torchgrf.base.errors import warn
+from torchgrf.base.errors import check_flag, warn
+from torchgrf.base.files import PathLike
 from torchgrf.base.frames import column_names
 from torchgrf.base.modules import in_eval_mode
 from torchgrf.base.parameters import mark_as_set, warn_if_unset
@@ -43,6 +44,8 @@ def fit(
     trials: Any = None,
     groups: Any = None,
     progress: bool | None = None,
+    sharded: bool = False,
+    checkpoint: PathLike | None = None,
 ) -> Posterior:
     """Train the parameters of a field in place, and return its posterior given the data.
 
@@ -79,6 +82,9 @@ def fit(
         groups: A column of labels, `(n,)`, such as each row's vessel or school, or a frame of several, `(n, c)`. Each
             label gets a random intercept, and each column a learned variance for those, `field.group_variance`.
         progress: Whether to show a progress bar. If `None`, one is shown only on a terminal or in a notebook.
+        sharded: Whether each rank of `torch.distributed` passes only its own share of the rows, which may be empty. It
+            takes `Vecchia` and Gaussian values. The posterior stays divided, and all ranks must call it together.
+        checkpoint: For a sharded fit, a file in which to keep each step. If it is there, the fit resumes from it.
 
     Returns:
         A `Posterior`, which has its own copy of the trained field and of the data.
@@ -95,6 +101,13 @@ def fit(
     start = time.perf_counter()
     extras = {"covariates": covariates, "noise_variance": noise_variance, "offset": offset, "trials": trials}
     given = RawData(x, y, task=task, groups=groups, **extras)
+    check_flag("sharded", sharded)
+    if sharded:
+        from torchgrf.fitting.sharded import fit_sharded  # It builds on this module.
+
+        return fit_sharded(field, given, method, progress, checkpoint)
+    if checkpoint is not None:
+        raise ValueError("checkpoint is for sharded=True. To resume any other fit, train it in Lightning.")
     with safely(field):
         data, names = read_training_data(field, given)
         field.column_labels = data.column_labels or field.column_labels  # Its parameters will be theirs.
@@ -217,11 +230,17 @@ def build_posterior(
     # Conditioning with a method of the user's own is meant to be quick, and so is not checked.
     accuracy = method.accuracy(predictor, thorough=bool(report.history) or method is not report.method)
     posterior.report = replace(posterior.report, jitter=predictor.jitter, **accuracy)
-    labels = entry_labels(posterior.field, names) if report.notes else {}
+    add_notes(posterior, predictor.jitter, start)
+    release_freed_memory(len(data.x))
+    return posterior
+
+
+def add_notes(posterior: Posterior, jitter: float, start: float) -> None:
+    """Complete the report of `posterior` with its notes, and with the seconds since `start`."""
+    report = posterior.report
+    labels = entry_labels(posterior.field, posterior._names) if report.notes else {}
     posterior._cautions = tuple(cautions(posterior))
     notes = [*(labelled(note, labels) for note in report.notes), *posterior._cautions]
     notes += posterior.field.encoding.notes(posterior.field.has_classes) if posterior.field.encoding else []
-    notes += [describe_jitter(predictor.jitter)] if predictor.jitter else []
+    notes += [describe_jitter(jitter)] if jitter else []
     posterior.report = replace(posterior.report, notes=tuple(notes), seconds=time.perf_counter() - start)
-    release_freed_memory(len(data.x))
-    return posterior

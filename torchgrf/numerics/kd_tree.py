@@ -237,9 +237,31 @@ def maxmin_order(tree: Tree, given: Tree) -> np.ndarray:
         squared = np.square(tree.points - closest).sum(1)
     else:
         squared = _from_the_center(tree.points)
-    order = np.empty(len(squared), np.int64)
-    _choose(tree, 1, squared, per_node(np.maximum, squared, tree.edges), order, np.empty(len(order)))
-    return order
+    return Farthest(tree, squared).choose(len(squared))
+
+
+class Farthest:
+    """A max-min ordering of the points of `tree` that is under way.
+
+    Attributes:
+        squared: Each point's squared distance `(n,)` to the chosen ones, or -1 once it is chosen itself.
+        gaps: The same `(n,)` at the moment when it was chosen.
+    """
+
+    def __init__(self, tree: Tree, squared: np.ndarray) -> None:
+        self.tree, self.squared, self.gaps = tree, np.ascontiguousarray(squared), np.zeros(len(squared))
+        self.farthest = per_node(np.maximum, self.squared, tree.edges)
+
+    def choose(self, count: int, root: int = 1) -> np.ndarray:
+        """Return the next `count` points under the node `root`."""
+        order = np.empty(count, np.int64)
+        _choose(self.tree, root, self.squared, self.farthest, self.tree.points[:0], order, self.gaps)
+        return order
+
+    def add(self, points: np.ndarray, own: np.ndarray, gaps: np.ndarray) -> None:
+        """Take note of `points` `(k, d)` that were chosen elsewhere. Its `own` among them `(j,)` had these `gaps`."""
+        self.squared[own], self.gaps[own] = -1.0, gaps
+        _choose(self.tree, 1, self.squared, self.farthest, points, np.empty(0, np.int64), self.gaps)
 
 
 def regional_maxmin_order(tree: Tree) -> np.ndarray:
@@ -249,20 +271,18 @@ def regional_maxmin_order(tree: Tree) -> np.ndarray:
     without regard to those that the other regions choose. The regions do not depend on how many share the work.
     """
     count, leaves = len(tree.points), len(tree.edges) - 1
-    squared = _from_the_center(tree.points)
-    farthest = per_node(np.maximum, squared, tree.edges)
-    coarse, gaps = np.empty(count // _COARSE + 1, np.int64), np.zeros(count)
-    _choose(tree, 1, squared, farthest, coarse, gaps)
+    state = Farthest(tree, _from_the_center(tree.points))
+    coarse = state.choose(count // _COARSE + 1)
     regions = min(leaves, 1 << ((count - 1) // _REGION).bit_length())
     edges, own = tree.edges[:: leaves // regions], range(regions)[own_part(regions)]
 
     def finish(start: int, stop: int) -> None:
         for region in own[start:stop]:
-            left = np.count_nonzero(squared[edges[region] : edges[region + 1]] >= 0)
-            _choose(tree, regions + region, squared, farthest, np.empty(left, np.int64), gaps)
+            left = np.count_nonzero(state.squared[edges[region] : edges[region + 1]] >= 0)
+            state.choose(int(left), regions + region)
 
     in_threads(finish, len(own), 1000 * _REGION)
-    gaps = summed(torch.from_numpy(gaps)).numpy()
+    gaps = summed(torch.from_numpy(state.gaps)).numpy()
     gaps[coarse] = np.inf
     order = np.argsort(-gaps)
     order[: len(coarse)] = coarse
@@ -279,9 +299,15 @@ def _from_the_center(points: np.ndarray) -> np.ndarray:
 
 @compiled
 def _choose(
-    tree: Tree, root: int, squared: np.ndarray, farthest: np.ndarray, order: np.ndarray, gaps: np.ndarray
+    tree: Tree,
+    root: int,
+    squared: np.ndarray,
+    farthest: np.ndarray,
+    others: np.ndarray,
+    order: np.ndarray,
+    gaps: np.ndarray,
 ) -> None:
-    """Fill `order` with the next points under the node `root`.
+    """Count the points `others` as chosen, and fill `order` with the next points under the node `root`.
 
     `squared` is each point's squared distance to the chosen ones, and `farthest` each node's largest. When a point is
     chosen, its entry moves to `gaps` and becomes -1.
@@ -289,14 +315,16 @@ def _choose(
     points, edges, boxes = tree.points, tree.edges, tree.boxes
     leaves = len(edges) - 1
     visited = np.empty(2 * leaves, np.int64)
-    for rank in range(len(order)):
-        node = root
-        while node < leaves:
-            node = 2 * node + (farthest[2 * node + 1] > farthest[2 * node])
-        chosen = edges[node - leaves]
-        while squared[chosen] != farthest[node]:
-            chosen += 1
-        order[rank], gaps[chosen], squared[chosen] = chosen, squared[chosen], -1.0
+    for rank in range(-len(others), len(order)):
+        source, chosen = others, rank + len(others)
+        if rank >= 0:
+            node = root
+            while node < leaves:
+                node = 2 * node + (farthest[2 * node + 1] > farthest[2 * node])
+            source, chosen = points, edges[node - leaves]
+            while squared[chosen] != farthest[node]:
+                chosen += 1
+            order[rank], gaps[chosen], squared[chosen] = chosen, squared[chosen], -1.0
         visited[0], done, count = root, 0, 1
         while done < count:
             node = visited[done]
@@ -304,11 +332,11 @@ def _choose(
             if node < leaves:
                 for child in range(2 * node, 2 * node + 2):
                     visited[count] = child
-                    count += to_box(boxes, child, points, chosen) <= farthest[child]
+                    count += to_box(boxes, child, source, chosen) <= farthest[child]
                 continue
             largest = -1.0
             for point in range(edges[node - leaves], edges[node - leaves + 1]):
-                squared[point] = min(squared[point], to_point(points, point, points, chosen))
+                squared[point] = min(squared[point], to_point(points, point, source, chosen))
                 largest = max(largest, squared[point])
             farthest[node] = largest
         for k in range(count - 1, -1, -1):

@@ -1,6 +1,8 @@
 """A field together with the data that it has seen."""
 
+import os
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -630,4 +632,8 @@ def load(path: PathLike, field: RandomField | None = None) -> Posterior:
         True
     """
     with torch.inference_mode(False):
+        if isinstance(path, str | os.PathLike) and Path(path).expanduser().is_dir():
+            from torchgrf.results.sharded import load_shards  # It builds on this module.
+
+            return load_shards(path, field)
         return Posterior(*read_model(path, field))

@@ -44,14 +44,18 @@ def summarize(
     fit: Sequence[str],
     remarks: Sequence[str],
     labels: EntryLabels,
+    sharded: int = 0,
 ) -> Summary:
-    """Return the report, lines on the `fit`, and the parameters with any `errors`. `tasks` labels the outputs."""
+    """Return the report, lines on the `fit`, and the parameters with any `errors`. `tasks` labels the outputs.
+
+    The `data` may be a sample of so many `sharded` values.
+    """
     y = data.y
     replicates = f" in {len(y):,} replicates" if len(y) > 1 else ""
     outputs = f" of {field.outputs} {'tasks' if data.shape.long else 'outputs'}" if field.outputs > 1 else ""
-    sites = "" if data.shape.long else f" at {len(data.sites):,} sites"
+    sites = "" if data.shape.long or sharded else f" at {len(data.sites):,} sites"
     kind = "" if (family := field.family()) is None else f" {family.name}"
-    lines = [f"{report.method!r} on {data.count:,}{kind} values{outputs}{replicates}{sites}"]
+    lines = [f"{report.method!r} on {sharded or data.count:,}{kind} values{outputs}{replicates}{sites}"]
     if field.has_classes:
         lines = [f"{report.method!r} on {data.count // len(y):,} labels of {len(y):,} classes"]
     if isinstance(family, MixedFamily):

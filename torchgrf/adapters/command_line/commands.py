@@ -3,6 +3,7 @@
 import os
 import re
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,47 +11,79 @@ import pandas as pd
 
 from torchgrf.adapters.command_line.advice import in_flags
 from torchgrf.adapters.command_line.arguments import split_list
-from torchgrf.adapters.tables.columns import LABELS, open_training_table, training_columns
+from torchgrf.adapters.tables.columns import LABELS, open_training_table, read_own_share, training_columns
 from torchgrf.adapters.tables.predictions import predict_table, write_table
-from torchgrf.adapters.tables.reading import NoColumnError
+from torchgrf.adapters.tables.reading import NoColumnError, Table, own_files
 from torchgrf.base.arrays import ColumnNames, time_label
 from torchgrf.base.errors import Advice, pieces_of
 from torchgrf.base.files import check_destination
+from torchgrf.base.sharding import join_ranks, own_rank, rank_count, separately, sharded
 from torchgrf.data.extras import BY_VALUE, RawData
 from torchgrf.data.inputs import INPUTS
 from torchgrf.fitting.choosing import automatic_field
 from torchgrf.fitting.fit import fit
 from torchgrf.model.field import RandomField
 from torchgrf.results.posterior import Posterior, load
+from torchgrf.results.sharded import ShardedPosterior
 
 _ROWS = re.compile(r"\bin row(s?) (\d+(?:, \d+)*)")
+_READING = "encoding", "decimal", "missing"  # The flags that say how to read a file
 _MOST_NAMED = 20
 _MICROSECONDS = 86_400e6  # In a day
 
 
 def run_fit(options: Namespace) -> None:
     """Fit the table that the flags in `options` describe, save the model, and print its summary."""
-    check_output(options.output, options.table)
     roles = {role: getattr(options, role) for role in ("x", "y", "covariates", *LABELS, *BY_VALUE)}
+    if _has_ranks():
+        return _run_sharded_fit(options, roles)
+    check_output(options.output, options.table)
     table = open_training_table(options.table, roles, options.encoding)
     data, names = training_columns(table, roles, options.wide, decimal=options.decimal, missing=options.missing)
-    field = _default_field(data, options)
+    field = _default_field(data, options, (data.y.shape[-1] if data.task is None else len(np.unique(data.task))) > 1)
     try:
         posterior = fit(field, **_arguments(data, names))
     except ValueError as error:
         if options.replicate:  # The rows that `fit` sees are then sites, which are on many lines.
             raise
-        raise ValueError(_with_lines(error, table.lines, "line" if table.delimiter else "row")) from None
+        raise ValueError(_with_lines(error, table)) from None
+    return _save(posterior, names, options.output)
+
+
+def _has_ranks() -> bool:
+    """Say whether `torchrun` has launched several processes, and if so join them."""
+    join_ranks()
+    with sharded():
+        return rank_count() > 1
+
+
+def _run_sharded_fit(options: Namespace, roles: dict[str, Any]) -> None:
+    """Each rank reads its own files. A checkpoint lies beside the output until that has been saved."""
+    output, settings = Path(options.output), {name: getattr(options, name) for name in _READING}
+    with sharded(), separately():
+        if output.is_file() or output.resolve() == Path(options.table).resolve():
+            raise ValueError(f"--output names a folder for the model, but {output} is in use. Choose another name.")
+    data, names = read_own_share(options.table, roles, options.wide, **settings)
+    checkpoint = output.with_name(f"{output.name}.checkpoint")
+    arguments = vars(data) if data.x is None else _arguments(data, names)
+    posterior = fit(_default_field(data, options, bool(options.task)), **arguments, sharded=True, checkpoint=checkpoint)
+    _save(posterior, names, options.output)
+    checkpoint.unlink(missing_ok=True)
+
+
+def _save(posterior: Posterior, names: ColumnNames, output: str) -> None:
     posterior._names |= names
-    posterior.save(options.output)
-    print(in_flags(describe_fit(posterior)))
-    print(f"Saved {options.output}")
+    posterior.save(output)
+    with sharded():
+        if not own_rank():
+            print(in_flags(describe_fit(posterior)))
+            print(f"Saved {output}")
 
 
-def _default_field(data: RawData, options: Namespace) -> RandomField:
+def _default_field(data: RawData, options: Namespace, has_several: bool) -> RandomField:
     """Return `RandomField("auto")` with the chosen likelihood, and with what several outputs are to share."""
     likelihood = _read_likelihood(options.likelihood, data)
-    if (data.y.shape[-1] if data.task is None else len(np.unique(data.task))) > 1:
+    if has_several:
         sharing = {"share_mean": options.share_mean, "share_noise": options.share_noise}
         return automatic_field(options.rank, likelihood=likelihood, **sharing)
     if options.rank is not None:
@@ -86,34 +119,47 @@ def _arguments(data: RawData, names: ColumnNames) -> dict[str, Any]:
     return arguments
 
 
-def _with_lines(error: ValueError, lines: np.ndarray, unit: str) -> Advice:
-    """Return the message of `error`, with its row numbers replaced by their `lines` `(n,)` in the file."""
+def _with_lines(error: ValueError, table: Table) -> Advice:
+    """Return the message of `error`, with its row numbers replaced by their lines in the file of the `table`."""
+    unit = "line" if table.delimiter else "row"
 
     def replace(match: re.Match[str]) -> str:
-        return f"in {unit}{match[1]} {', '.join(str(lines[int(row)]) for row in match[2].split(', '))}"
+        return f"in {unit}{match[1]} {', '.join(table.line(int(row)) for row in match[2].split(', '))}"
 
     return Advice(*((_ROWS.sub(replace, words), key) for words, key in pieces_of(error)))
 
 
 def run_predict(options: Any) -> None:
     """Predict at the rows of a table, and write the result. `options` has an attribute for each flag."""
-    check_output(options.output, options.input, options.model)
+    if not _has_ranks():
+        check_output(options.output, options.input, options.model)
+        return _predict(load(options.model), options, options.output, None)
+    posterior, output = load(options.model), Path(options.output)
+    with sharded():
+        rank, ranks, (stem, dot, ending) = own_rank(), rank_count(), output.name.partition(".")
+        with posterior.serving() if isinstance(posterior, ShardedPosterior) else separately():
+            if files := own_files(options.input, rank, ranks):
+                check_output(own := str(output.with_name(f"{stem}-{rank}{dot}{ending}")), *files)
+                _predict(posterior, options, own, files)
+    return None
+
+
+def _predict(posterior: Posterior, options: Any, output: str, files: list[Path] | None) -> None:
     roles = {role: split_list(getattr(options, role)) for role in (*INPUTS, "task", "groups", *BY_VALUE)}
-    settings = {name: getattr(options, name) for name in ("noise", "level", "encoding", "decimal", "missing")}
-    posterior = load(options.model)
+    settings = {name: getattr(options, name) for name in ("noise", "level", *_READING)}
     try:
-        frame = predict_table(posterior, options.input, roles, **settings)
+        frame = predict_table(posterior, options.input, roles, **settings, files=files)
     except NoColumnError as error:
         remedy = "If the model's columns have other names here, give those in --x or --covariates."
         raise ValueError(error.args[0] + f" {remedy}") from None
-    write_table(frame, options.output)
+    write_table(frame, output)
     if options.noise:
         what = "new observations"
     elif posterior.field.likelihood is None:
         what = "the noise-free field (--noise adds the noise)"
     else:
         what = "the latent field (--noise gives probabilities, counts or amounts)"
-    print(f"Saved {frame.iloc[:, -1].count():,} predictions of {what} to {options.output}")
+    print(f"Saved {frame.iloc[:, -1].count():,} predictions of {what} to {output}")
 
 
 def check_output(output: str, *inputs: Any) -> None:

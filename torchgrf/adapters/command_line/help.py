@@ -6,7 +6,8 @@ Fit a Gaussian random field (Gaussian process) to a table, and predict from it.
   torchgrf fit TABLE --y NAME [--x NAME ...] [--output model.grf]
   torchgrf predict MODEL TABLE [--output predictions.csv]
 
-A table is a CSV, gzipped CSV or Parquet file.
+A table is a CSV, gzipped CSV or Parquet file, or a folder of Parquet files.
+Under torchrun, each process reads its own files of a folder.
 Add --help to either command to see its flags.
 """
 

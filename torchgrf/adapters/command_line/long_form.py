@@ -78,7 +78,8 @@ class _Command(LightningCLI):
 
     def before_instantiate_classes(self) -> None:
         config = self.config.fit
-        check_output(config.output, config.data.path, *filter(None, [*(config.config or ()), config.ckpt_path]))
+        if not config.data.sharded:
+            check_output(config.output, config.data.path, *filter(None, [*(config.config or ()), config.ckpt_path]))
         if "ModelCheckpoint" in str(config.trainer.callbacks):
             config.trainer.enable_checkpointing = True
         # A list arrives as text if YAML would read one of its names as something else, as in [2020, NO].
@@ -96,10 +97,10 @@ class _Command(LightningCLI):
             kernel["outputs"] = len(names)
 
     def after_fit(self) -> None:
+        if self.trainer.is_global_zero or self.config.fit.data.sharded:
+            self.model.posterior.save(self.config.fit.output)
         if self.trainer.is_global_zero:
-            posterior = self.model.posterior
-            posterior.save(self.config.fit.output)
-            print(in_flags(describe_fit(posterior), long_fit=True))
+            print(in_flags(describe_fit(self.model.posterior), long_fit=True))
             if found := [f"{k[4:]} {v:.4g}" for k, v in self.trainer.callback_metrics.items() if k.startswith("val_")]:
                 print(f"On the held-out sites: {', '.join(found)}")
             print(f"Saved {self.config.fit.output}")

@@ -8,7 +8,7 @@ from typing import Any
 import fsspec
 import torch
 
-from torchgrf.adapters.lightning.run import Run
+from torchgrf.adapters.lightning.run import Run, ShardedRun
 from torchgrf.base.arrays import ValueShape
 from torchgrf.base.modules import device_of
 from torchgrf.data.observations import Observations
@@ -24,13 +24,21 @@ _PASS_FIELD = "Build the field as you did to train it, and pass it: load_from_ch
 
 
 def contents_of(run: Run, arguments: dict[str, Any]) -> dict[str, Any]:
-    """Return the data, field and method of `run` with a module's other `arguments`, as tensors and plain values."""
+    """Return the data, field and method of `run` with a module's other `arguments`, as tensors and plain values.
+
+    A sharded run has no data to keep: its own are only a sample, from which nothing must be predicted.
+    """
     data, model = run.data, None
     few = data.at(slice(_PROBED_ROWS * data.per_row))  # On which the field is checked when it is read.
     with suppress(TypeError):  # No file can hold a class that is not registered. Loading then asks for it.
         model = model_to_tensor(run.field, few, replace(untrained(run.method), method=run.settings), {})  # type: ignore[arg-type]
     held = {**vars(data.mapped(torch.Tensor.cpu)), "shape": vars(data.shape)}
-    return {"data": held, "names": run.names, "model": model, "arguments": arguments}
+    return {
+        "data": None if isinstance(run, ShardedRun) else held,
+        "names": run.names,
+        "model": model,
+        "arguments": arguments,
+    }
 
 
 def run_from(contents: dict[str, Any], field: RandomField, method: Method | None) -> Run:

@@ -1,19 +1,22 @@
-"""Data modules: arrays or a table, served whole to every rank."""
+"""Data modules: arrays or a table, served whole to every rank or in shares."""
 
 import numbers
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from torchgrf.adapters.tables.columns import read_training_table
+from torchgrf.adapters.tables.columns import read_own_share, read_training_table
 from torchgrf.base.arrays import ColumnNames
-from torchgrf.base.errors import check_count
+from torchgrf.base.errors import check_count, check_flag
 from torchgrf.base.files import PathLike
+from torchgrf.base.sharding import sharded
 from torchgrf.base.tasks import saved_output_labels
 from torchgrf.data.extras import RawData
 from torchgrf.data.holdout import hold_out, site_ranks
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.fit import read_training_data
+from torchgrf.fitting.shares import Share
 from torchgrf.model.field import RandomField
 
 if TYPE_CHECKING:
@@ -44,7 +47,9 @@ class Steps:
 class ArrayData(_DataModule):
     """A LightningDataModule that serves arrays to a `FieldModule`, in the shapes that `fit` takes.
 
-    Every process gets all the data. The data for `validation`, `test` and `predict` may be a tuple `(x, y)` or a dict.
+    Unless it is `sharded`, every process gets all the data.
+
+    The data for `validation`, `test` and `predict` may be a tuple `(x, y)` or a dict.
     A dict has the key `"x"`, and may add `"y"`, `"covariates"`, `"noise_variance"`, `"task"`, `"offset"`,
     `"trials"` and `"groups"`.
 
@@ -64,12 +69,15 @@ class ArrayData(_DataModule):
         batch_size: The number of sites in a minibatch, over all processes together. If `None`, there are no
             minibatches, and an epoch is one step of the method.
         seed: The seed that decides the held-out sites and the minibatches.
+        sharded: Whether each process passes only its own share of the rows, as in `fit`, also for the other stages.
 
     Examples:
         >>> from torchgrf.lightning import FieldDataModule
         >>> x = torch.rand(100, 2)
         >>> data = FieldDataModule(x, torch.sin(6 * x[:, 0]), validation=0.1, predict=torch.rand(5, 2))
     """
+
+    sharded = False  # Older pickles have none.
 
     def __init__(
         self,
@@ -87,8 +95,13 @@ class ArrayData(_DataModule):
         predict: Any = None,
         batch_size: int | None = None,
         seed: int = 0,
+        sharded: bool = False,
     ) -> None:
         super().__init__()
+        check_flag("sharded", sharded)
+        if sharded and batch_size is not None:
+            raise ValueError("A sharded fit has no minibatches. Leave batch_size unset.")
+        self.sharded = sharded
         check_count("seed", seed)
         if batch_size is not None:
             check_count("batch_size", batch_size, 1)
@@ -118,6 +131,14 @@ class ArrayData(_DataModule):
             field.column_labels = labels or field.column_labels  # A dict of likelihoods needs them.
             data = Observations.read(**vars(training), field=field)
         return replace(data, column_labels=labels), names
+
+    def training_share(self, field: RandomField) -> Share:
+        """Return this rank's part of the data for `field`, less what is held out. All ranks call it together."""
+        with sharded():
+            share = Share.read(field, self.whole, self.share, self.seed)
+        if self.share:
+            self.others["validation"] = RawData(**share.held.as_given())
+        return replace(share, names=share.names | self.names)
 
     def train_dataloader(self) -> Steps:
         return Steps(list(range(1 if self.batch_size is None else -(-len(self.whole.x) // self.batch_size))))
@@ -152,7 +173,7 @@ class TableData(ArrayData):
     missing. A column of text is a category.
 
     Args:
-        path: A CSV, gzipped CSV or Parquet file.
+        path: A CSV, gzipped CSV or Parquet file, or a folder of Parquet files.
         y: The column of observed values, or several. In a name, `*` stands for any text.
         x: The columns of coordinates. By default they are all the columns that have no other use, unless one of those
             looks like a label.
@@ -172,6 +193,7 @@ class TableData(ArrayData):
         decimal: The decimal mark, `"."` or `","`. It is needed only if the numbers could be read both ways.
         missing: More codes for a missing value, such as `-9999`. A list is taken to hold all the codes, so an empty
             list says that there are none.
+        sharded: Whether each process reads only its own files of the folder, when a run starts. See `fit`.
 
     Examples:
         >>> import pandas as pd
@@ -201,9 +223,19 @@ class TableData(ArrayData):
         encoding: str | None = None,
         decimal: str | None = None,
         missing: float | str | list[float | str] | None = None,
+        sharded: bool = False,
     ) -> None:
         roles = {"x": x, "y": y, "covariates": covariates, "noise_variance": noise_variance, "replicate": replicate}
         roles |= {"task": task, "offset": offset, "trials": trials, "groups": groups}
-        points, names = read_training_table(path, roles, wide, encoding=encoding, decimal=decimal, missing=missing)
-        super().__init__(**vars(points), validation=validation, batch_size=batch_size, seed=seed)
+        reading: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "missing": missing}
+        self._read_share = partial(read_own_share, path, roles, wide, **reading)
+        points, names = (RawData(None), {}) if sharded else read_training_table(path, roles, wide, **reading)
+        super().__init__(**vars(points), validation=validation, batch_size=batch_size, seed=seed, sharded=sharded)
         self.names = names
+
+    def training_share(self, field: RandomField) -> Share:
+        self.whole, self.names = self._read_share()
+        try:
+            return super().training_share(field)
+        finally:
+            self.whole = RawData(None)

@@ -12,7 +12,7 @@ from torchgrf.adapters.lightning.data import ArrayData
 from torchgrf.adapters.lightning.loaders import read_training_loaders
 from torchgrf.adapters.lightning.migrations import migrated
 from torchgrf.adapters.lightning.monitors import check_early_stopping, logged_parameters
-from torchgrf.adapters.lightning.run import Run
+from torchgrf.adapters.lightning.run import Run, ShardedRun
 from torchgrf.base.errors import check_positive, warn
 from torchgrf.base.parameters import mark_as_set
 from torchgrf.base.sharding import gathered, sharded
@@ -142,7 +142,7 @@ class FieldHooks(_Module):
         It is available once the module has been trained or loaded from a checkpoint. Before that, asking for it raises
         a `ValueError`.
         """
-        if self._run is None and self._contents is not None:
+        if self._run is None and self._contents is not None and self._contents["data"] is not None:
             with torch.inference_mode(False):
                 self._run, self._contents = run_from(self._contents, self.field, self.method), None
                 values = copy.deepcopy(self.field.state_dict())
@@ -231,6 +231,8 @@ class FieldHooks(_Module):
 
     def _run_on(self, source: ArrayData) -> Run:
         device = self.trainer.strategy.root_device
+        if source.sharded:
+            return ShardedRun(self.field, self.method, source.training_share(self.field.to(device)))
         data, names = source.training_data(self.field.to(device))
         return Run(self.field, self.method, data.mapped(lambda part: part.to(device)), names)
 
@@ -297,7 +299,8 @@ class FieldHooks(_Module):
             warn(f"The fit did not converge: {status.message}.")
         elif not (status.finished or self.automatic_optimization or self.trainer.should_stop):
             warn("The fit did not converge: the Trainer reached its limit first. Raise max_epochs, or set it to -1.")
-        if isinstance(run.method, MaximumLikelihood) and status.history and self.trainer.is_global_zero:
+        takes_part = self.trainer.is_global_zero or isinstance(run, ShardedRun)
+        if isinstance(run.method, MaximumLikelihood) and status.history and takes_part:
             warn_of_cautions(run.posterior())
         warn_of_separation(status.notes)
 
@@ -317,9 +320,10 @@ class FieldHooks(_Module):
 
     def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
         found, y = self._predict(batch, True)
-        by_task = tree_map_only(Tensor, Tensor.cpu, terms_by_task(found, y, 0.95))
-        own = not isinstance(batch, RawData) or self.trainer.is_global_zero
-        self._scored.setdefault(dataloader_idx, []).append(by_task if own else {})
+        is_sharded = isinstance(self._run, ShardedRun)
+        by_task = {} if is_sharded and not found.mean.numel() else terms_by_task(found, y, 0.95)
+        own = not isinstance(batch, RawData) or self.trainer.is_global_zero or is_sharded
+        self._scored.setdefault(dataloader_idx, []).append(tree_map_only(Tensor, Tensor.cpu, by_task) if own else {})
 
     def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
         self.validation_step(batch, batch_idx, dataloader_idx)

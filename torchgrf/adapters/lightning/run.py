@@ -20,6 +20,8 @@ from torchgrf.base.snapshot import Snapshot
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.choosing import choose_model
 from torchgrf.fitting.fit import build_posterior, outcome, untrained
+from torchgrf.fitting.sharded import ShardedTrainer, sharded_method
+from torchgrf.fitting.shares import Share
 from torchgrf.methods.default import check_room, choose_method
 from torchgrf.model.field import RandomField, safely
 from torchgrf.protocol.method import Method, Trainer
@@ -159,3 +161,37 @@ class Run:
         vars(self).update(held, _trainer=None, _unpickled=state and migrated(state), _snapshot=None)
         vars(self).pop("trainer", None)
         self.method = as_stored(self.method, self.field, self.data.sites.shape[1], vars(self.method))
+
+
+class ShardedRun(Run):
+    """A run on each rank's `share` of the rows. Its `data` are their sample, and all ranks must call it together."""
+
+    def __init__(self, field: RandomField, method: Method | None, share: Share) -> None:
+        settings = sharded_method(method, field)
+        super().__init__(field, method, share.sample, share.names)
+        self.method, self.share, self.fingerprint = settings, share, share.fingerprint
+
+    def start(self, batching: tuple[int, int] | None, method: Method | None = None) -> None:
+        if self._trainer is None:
+            began = time.perf_counter()
+            with sharded(), safely(self.field):
+                self._trainer = ShardedTrainer(self.field, self.share, self.settings, None)
+            self.share, self.seconds = replace(self.share, rows=self.share.rows[:0].copy()), time.perf_counter() - began
+
+    def method_for(self, state: dict[str, Any], resuming: bool) -> Method:
+        if state["data"] != self.fingerprint:
+            raise ValueError("other training data")
+        return as_recorded(state["method"], self.method, given=True)
+
+    def posterior(self) -> Posterior:
+        if not isinstance(trainer := self.trainer, ShardedTrainer):
+            raise ValueError("Sharded rows can be predicted from only after Trainer.fit, or with the ckpt_path of one.")
+        status = trainer.get_extra_state()["status"]
+        if not (self._snapshot and self._snapshot[1] == status and self._snapshot[0].matches(self.field)):
+            self._snapshot = None
+            with sharded(), safely(self.field):
+                self._snapshot = Snapshot(self.field), status, trainer.posterior(self.seconds)
+        return self._snapshot[2]
+
+    def __getstate__(self) -> dict[str, Any]:
+        raise TypeError("A module that holds sharded rows cannot be copied. Save a checkpoint, or its posterior.")

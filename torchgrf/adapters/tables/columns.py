@@ -1,17 +1,19 @@
 """The columns of a table as the arguments of `fit`."""
 
 import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchgrf.adapters.tables.numbers import MISSING, Numbers, is_number
-from torchgrf.adapters.tables.reading import Table, normalized, read_table
+from torchgrf.adapters.tables.reading import Table, normalized, own_files, read_table
 from torchgrf.base.arrays import ColumnNames
 from torchgrf.base.errors import Advice, check_choice, warn
 from torchgrf.base.files import PathLike
 from torchgrf.base.limits import NOT_AN_ID, check_limit
+from torchgrf.base.sharding import gathered, own_rank, rank_count, separately, sharded
 from torchgrf.data.extras import BY_VALUE, RawData
 from torchgrf.data.inputs import INPUTS, is_coordinate
 
@@ -34,12 +36,32 @@ def read_training_table(
     return training_columns(table, roles, wide, decimal=decimal, missing=missing)
 
 
-def open_training_table(path: PathLike, roles: dict[str, Any], encoding: str | None) -> Table:
-    """Return the table at `path`, whose header has the names in `roles`."""
+def read_own_share(
+    path: PathLike, roles: dict[str, Any], wide: str, *, encoding: str | None, decimal: str | None, missing: Any
+) -> tuple[RawData, ColumnNames]:
+    """Return `read_training_table` of the files that fall to this rank. All ranks call it, and get the same names."""
+    data = RawData(None)
+    names: ColumnNames = {}
+    with sharded():
+        rank, ranks = own_rank(), rank_count()
+        with separately():
+            files = own_files(path, rank, ranks)
+            if files and len((table := open_training_table(path, roles, encoding, files)).lines):
+                data, names = training_columns(table, roles, wide, decimal=decimal, missing=missing)
+        everyones = [own for own in gathered(names) if own]
+    if any(own["x"] != everyones[0]["x"] for own in everyones):
+        raise ValueError(f"The files in {path} differ in their columns. " + Advice("Name the inputs in <x>."))
+    return data, everyones[0] if everyones else {}
+
+
+def open_training_table(
+    path: PathLike, roles: dict[str, Any], encoding: str | None, files: list[Path] | None = None
+) -> Table:
+    """Return the table at `path`, or in those of its `files`, whose header has the names in `roles`."""
     if not listed(roles["y"]):
         raise ValueError("y must name the column of values.")
     wanted = [name for names in roles.values() for name in listed(names)]
-    return read_table(path, wanted, len(set(wanted)) + (not roles["x"]), encoding)
+    return read_table(path, wanted, len(set(wanted)) + (not roles["x"]), encoding, files)
 
 
 def training_columns(

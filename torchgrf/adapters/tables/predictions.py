@@ -45,6 +45,7 @@ def predict_table(
     encoding: str | None,
     decimal: str | None,
     missing: Any,
+    files: list[Path] | None = None,
 ) -> pd.DataFrame:
     """Return the table's columns, and then each output's mean, deviation and interval.
 
@@ -52,7 +53,7 @@ def predict_table(
     to those of training. The table may lack `trials`, and without `noise` also the `offset`.
     If the table has the column in `task`, or the one of training, each row is predicted for its own task alone.
     Its `groups` are also those of training by default, as far as it has them.
-    A row that cannot be predicted gets empty results, and a warning.
+    A row that cannot be predicted gets empty results, and a warning. Of a folder, only any `files` are read.
     """
     normal_quantile(level)
     trained = posterior._names
@@ -65,7 +66,7 @@ def predict_table(
     if not roles["x"] or (posterior.covariates is not None and not roles["covariates"]):
         raise ValueError("The model was fitted to columns without names. Name the table's with --x and --covariates.")
     wanted = [name for role, names in roles.items() for name in names if role not in optional]
-    table = read_table(path, wanted, len(set(wanted)), encoding)
+    table = read_table(path, wanted, len(set(wanted)), encoding, files)
     roles |= {role: [] for role in optional if not all(matches(name, table.names) for name in roles.get(role, ()))}
     if noise and trained.get("offset") and not roles.get("offset"):
         raise ValueError(

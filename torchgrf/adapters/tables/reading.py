@@ -5,6 +5,7 @@ import csv
 import difflib
 import gzip
 import io
+import os
 import re
 import threading
 import unicodedata
@@ -54,11 +55,16 @@ class Table:
     columns: list[pd.Series]
     lines: np.ndarray  # (n,), each row's number in the file
     delimiter: str | None  # `None` for Parquet
+    files: np.ndarray | None = None  # (n,), the name of each row's file, if the source is a folder
+
+    def line(self, row: int) -> str:
+        """Return the number of a `row` in its file, with that file's name if there are several."""
+        return str(self.lines[row]) if self.files is None else f"{self.lines[row]} of {self.files[row]}"
 
     def where(self, row: int, column: int) -> str:
         """Return a cell's place, in words."""
         unit = "line" if self.delimiter else "row"
-        return f"{self.source}, {unit} {self.lines[row]}, column {self.names[column]!r}"
+        return f"{self.source}, {unit} {self.line(row)}, column {self.names[column]!r}"
 
     def find(self, name: str) -> list[int]:
         """Return the one column with this name, or all that match it if it has a `*`."""
@@ -104,8 +110,43 @@ class NoColumnError(ValueError):
     """A table lacks a column that was asked for."""
 
 
-def read_table(path: PathLike, wanted: Sequence[str], least: int, encoding: str | None) -> Table:
-    """Return the table whose header is the first line with all `wanted` names and at `least` so many columns."""
+def own_files(path: PathLike, rank: int = 0, ranks: int = 1) -> list[Path]:
+    """Return those of the Parquet files in a folder, or of one file, that fall to one `rank` of so many."""
+    if not (folder := Path(path).expanduser()).is_dir():
+        return [folder][rank:]
+    files = (
+        file for file in sorted(folder.rglob("*")) if file.suffix.lower() in (".parquet", ".pq") and file.is_file()
+    )
+    # Spark and others keep their drafts and their metadata under such names.
+    kept = [file for file in files if not any(part[0] in "._" for part in file.relative_to(folder).parts)]
+    if not kept:
+        raise IsADirectoryError(f"{path} is a folder without Parquet files. Name a table, or a folder of those.")
+    return kept[rank::ranks]
+
+
+def _read_folder(path: PathLike, files: list[Path]) -> Table:
+    tables = [_read_parquet(str(file), _read_bytes(file)) for file in files]
+    if other := next((table for table in tables if sorted(table.names) != sorted(tables[0].names)), None):
+        raise ValueError(f"{other.source} has other columns than {tables[0].source}. Move one of them elsewhere.")
+    filled, names = [table for table in tables if len(table.lines)] or tables[:1], tables[0].names
+    columns = [pd.concat([table.columns[table.find(name)[0]] for table in filled], ignore_index=True) for name in names]
+    sources = np.array([os.path.relpath(table.source, Path(path).expanduser()) for table in filled], object)
+    lines = [table.lines for table in filled]
+    return Table(str(path), names, columns, np.concatenate(lines), None, sources.repeat(list(map(len, lines))))
+
+
+def read_table(
+    path: PathLike, wanted: Sequence[str], least: int, encoding: str | None, files: list[Path] | None = None
+) -> Table:
+    """Return the table whose header is the first line with all `wanted` names and at `least` so many columns.
+
+    Of a folder, it reads these `files`, which may hold no rows, or else all.
+    """
+    if Path(path).expanduser().is_dir():
+        table = _read_folder(path, files or own_files(path))
+        if not (files or len(table.lines)):
+            raise ValueError(f"The files in {path} have no rows.")
+        return table
     source, content = str(path), _read_bytes(path)
     if content.startswith(b"PAR1\x15") or (content.startswith(b"PAR1") and content.endswith(b"PAR1")):
         table = _read_parquet(source, content)

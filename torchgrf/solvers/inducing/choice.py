@@ -45,15 +45,20 @@ _UNSEEN = 2  # With sums and many columns, the probes see only about one part in
 
 
 @torch.no_grad()
-def automatic_settings(settings: VecchiaSettings, field: RandomField, data: Observations) -> dict[str, Any]:
-    """Return what `inducing="auto"` comes to at the present parameters, judged on the fullest pattern of gaps."""
+def automatic_settings(
+    settings: VecchiaSettings, field: RandomField, data: Observations, regions: int = 1
+) -> dict[str, Any]:
+    """Return what `inducing="auto"` comes to at the present parameters, judged on the fullest pattern of gaps.
+
+    The `data` may be one of so many `regions`, each of which needs as many points.
+    """
     plan, fullest = Plan.of(settings, field.point_kernel, data.x), max(data.patterns(), key=lambda each: len(each.rows))
     problem, copies = next(kriging_problems(field, [fullest], settings.groups_rows())), 1
     if plan.may_mix and can_mix(problem):
         fields, mixing = independent_fields(problem)
         problem, copies = fields[typical_field(mixing)], len(fields)
         plan = Plan.of(settings, problem.kernel, problem.x)
-    elif plan.predicts_exactly(data):
+    elif regions == 1 and plan.predicts_exactly(data):
         return {"inducing": 0}
     merged = merged_problem(problem) if plan.merged else problem
     with separately():
@@ -61,9 +66,9 @@ def automatic_settings(settings: VecchiaSettings, field: RandomField, data: Obse
         by_value, usual = plan.by_value, predictor.neighbors
         if by_value and settings.prediction_neighbors is None and distance(*Probes(predictor).variances()) > _FAR_TASKS:
             predictor.neighbors = max(usual, min(2 * usual, MOST_GREEDY))
-        found = *needed_count(predictor, copies), predictor.neighbors
+        found = *needed_count(predictor, copies * regions), predictor.neighbors
     count, left, neighbors = gathered(found)[0]
-    chosen = {"inducing": count}
+    chosen = {"inducing": min(count * regions, _most_affordable(regions * len(merged.x)))}
     if merged is not problem and not count:
         chosen["merge_repeats"] = True
     may_refine = settings.exact_means is None and data.groups is None and copies == 1
@@ -74,6 +79,11 @@ def automatic_settings(settings: VecchiaSettings, field: RandomField, data: Obse
     if neighbors > usual:
         chosen["prediction_neighbors"] = neighbors
     return chosen
+
+
+def _most_affordable(values: int) -> int:
+    affordable = math.sqrt(_WORK / values + _PER_NEIGHBORHOOD**2 / 4) - _PER_NEIGHBORHOOD / 2
+    return int(np.clip(affordable, _LEAST_LIMIT, _MOST)) // LANES * LANES
 
 
 def needs_exact_means(plan: Plan, x: Tensor, replicates: int, distance: float) -> bool:
@@ -132,8 +142,7 @@ def needed_count(predictor: VecchiaPredictor, copies: int = 1) -> tuple[int, flo
     alone = distance(near, plain)
     if alone <= close:
         return 0, alone
-    affordable = math.sqrt(_WORK / (copies * size) + _PER_NEIGHBORHOOD**2 / 4) - _PER_NEIGHBORHOOD / 2
-    most = int(np.clip(affordable, _LEAST_LIMIT, _MOST)) // LANES * LANES
+    most = _most_affordable(copies * size)
     candidates, count = chooser(predictor.plan, predictor.x, most), _FEWEST
     while True:
         rows = candidates.rows_for(count)

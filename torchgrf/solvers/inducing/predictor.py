@@ -46,7 +46,8 @@ class FactoredData:
     def predictor(self, problem: KrigingProblem) -> VecchiaPredictor:
         """Return the approximate predictor for a `problem` that may have other values."""
         if isinstance(self.factor, InducingFactor):
-            return InducingPredictor(problem, self.plan, self.jitter, self.factor)
+            mean = self.factor.coefficients(problem.residuals[self.factor.layout.rows])
+            return InducingPredictor(problem, self.plan, self.jitter, self.factor.features, mean, self.factor.root)
         return VecchiaPredictor(problem, self.plan, self.jitter)
 
     def solve(self, columns: Tensor) -> Tensor:
@@ -68,15 +69,23 @@ class FactoredData:
 
 
 class InducingPredictor(VecchiaPredictor):
-    """`VecchiaPredictor` for what the inducing points of `factor` leave of the covariance, plus their own part."""
+    """`VecchiaPredictor` for what the inducing points of `features` leave of the covariance, plus their own part."""
 
     # Dense data would crowd them out, and new points that condition on too few others get the wrong variances.
     own_share = 1 / 3
 
-    def __init__(self, problem: KrigingProblem, plan: Plan, jitter: float, factor: InducingFactor) -> None:
+    def __init__(
+        self,
+        problem: KrigingProblem,
+        plan: Plan,
+        jitter: float,
+        features: InducingFeatures,
+        mean: Tensor,
+        lower: Tensor,
+    ) -> None:
         super().__init__(problem, plan, jitter, dense=False)
-        self.features = factor.features
-        self._set_belief(factor.coefficients(problem.residuals[factor.layout.rows]), factor.root)
+        self.features = features
+        self._set_belief(mean, lower)
 
     def _set_belief(self, mean: Tensor, lower: Tensor) -> None:
         """Keep the `mean` `(k, r)` of u, and the Cholesky factor `(k, k)` of its precision."""
