@@ -1,16 +1,17 @@
-"""`RandomField("auto")` with no other setting, beside `RandomField()`, other kernels and simple peers. 9 minutes.
+"""`RandomField("auto")` beside named kernels, simple forecasts and BoTorch's model.
 
-The best named kernel is picked by its score on the test rows, which favours it.
+The parts are `kernels`, `forecasts` and `few_values`. Each takes about 3 minutes.
 """
 
-import sys
 import warnings
 
 import numpy as np
 
 import torchgrf as grf
-from benchmarks.common import print_header, print_table, read_table, timed
-from benchmarks.tables import real_table
+from benchmarks.common import in_workers, print_header, print_table, read_table, run_parts, timed
+
+NEW = 200
+FUNCTIONS = {"Branin": {}, "Hartmann": {"dim": 6}, "Ackley": {"dim": 4}, "Levy": {"dim": 3}, "Rosenbrock": {"dim": 2}}
 
 
 def matern(*smoothness, metric="diagonal"):
@@ -28,57 +29,45 @@ def each_of(*metrics):
 def columns(file, inputs, target, share=None):
     """x, y and the test rows, which are the table's own or else a random share."""
     table = read_table(file)
-    if share:
-        test = np.random.default_rng(0).random(len(table)) < share
-    else:
-        test = (table["split"] == "test" if "split" in table else table["test"] == 1).to_numpy()
-    return table[inputs or [name for name in table if name.startswith("x")]], table.eval(target), test
+    test = np.random.default_rng(0).random(len(table)) < share if share else (table["split"] == "test").to_numpy()
+    return table[inputs], table.eval(target), test
 
 
 CASES = {
-    "satellite": (lambda: columns("heaton_satellite.csv.gz", ["lon", "lat"], "temp"), [matern(0.5, metric="full")]),
     "lidar": (lambda: columns("lidar.csv.gz", ["alt", "time"], "velocity", 0.1), each_of("diagonal")),
     "jason3": (lambda: columns("jason3.csv.gz", ["lon", "lat", "time"], "windspeed", 0.1), each_of("sphere")),
     "meuse": (lambda: columns("meuse.csv", ["x", "y"], "log(zinc)", 0.2), each_of("isotropic", "diagonal", "full")),
     "sic97": (lambda: columns("sic97.csv", ["x", "y"], "rainfall"), each_of("isotropic", "diagonal", "full")),
-    "elevators": (lambda: columns("uci_elevators.csv.gz", None, "y"), [matern(2.5)]),
-    "ames": (lambda: real_table("ames", "log_price"), [matern(0.5), matern(2.5)]),
-    "credit": (lambda: real_table("credit", "Status"), [matern(0.5), matern(2.5)]),
 }
 
 
 def on_test_rows(kernel, x, y, test):
-    """The scores, the seconds, and the posterior."""
-    field = grf.RandomField(kernel, likelihood="gaussian" if y.dtype.kind in "fi" else "bernoulli")
+    """The scores and the seconds."""
 
     def run():
-        posterior = grf.fit(field, x[~test], y[~test])
-        return grf.scores(posterior.predict(x[test], noise=True), y[test]), posterior
+        return grf.scores(grf.fit(grf.RandomField(kernel), x[~test], y[~test]).predict(x[test], noise=True), y[test])
 
-    seconds, (found, posterior) = timed(run)
-    return found | {"score": found.get("crps", found["nll"])}, seconds, posterior
+    return timed(run)[::-1]
 
 
 def by_folds(kernel, x, y, _):
-    """The same over five folds, for a table that is too small to have test rows. The posterior is that of all rows."""
+    """The same over five folds, for a table that is too small to have test rows."""
     found = grf.cross_validate(grf.RandomField(kernel), x, y).iloc[0]
-    return {**found, "score": found["crps"]}, found["seconds"], grf.fit(grf.RandomField(kernel), x, y)
-
-
-def choice_of(posterior):
-    return str(posterior.field.automatic.choice)
+    return found, found["seconds"]
 
 
 def beside_named_kernels(name):
-    read, kernels = CASES[name]
+    read, named = CASES[name]
     data, job = read(), by_folds if name == "meuse" else on_test_rows
-    (found, seconds, posterior), (plain, plain_seconds, _) = job("auto", *data), job(None, *data)
-    named = {label: job(build(), *data)[0]["score"] for label, build in kernels if label != matern(1.5)[0]}
-    best = min(named, key=named.get)
-    ours = [choice_of(posterior), found.get("rmse", ""), found.get("coverage", ""), f"{found['score']:.4g}"]
-    row = [name, *ours, f"{plain['score']:.4g}", f"{named[best]:.4g} ({best})", seconds, plain_seconds]
-    print(*row, file=sys.stderr)
-    return row
+    (found, seconds), (plain, plain_seconds) = job("auto", *data), job(None, *data)
+    best = min(job(build(), *data)[0]["crps"] for label, build in named if label != matern(1.5)[0])
+    return [name, *(f"{crps:.4g}" for crps in (found["crps"], plain["crps"], best)), (seconds, plain_seconds)]
+
+
+def kernels():
+    on_test_rows("auto", *columns("lidar.csv.gz", ["alt", "time"], "velocity", 0.9))  # It loads the compiled code.
+    header = ["CRPS", '`"auto"`', "`RandomField()`", "best other", "seconds of the first two"]
+    print_table(header, [beside_named_kernels(name) for name in CASES])
 
 
 def rmse(found, truth):
@@ -119,7 +108,7 @@ def ozone():
     ]
     second = [f"{rmse(pd.concat(means), y[pd.concat(means).index]):.3f}", float(pd.concat(ends).mean())]
     peer = f"{rmse(slope * yesterday.iloc[-9:], today.iloc[-9:]):.3f} (AR(1))"
-    return [["ozone, other stations", choice_of(posterior), *first], ["ozone, the next day", "the same", *second, peer]]
+    return [["ozone, other stations", *first], ["ozone, the next day", *second, peer]]
 
 
 def wind():
@@ -129,60 +118,51 @@ def wind():
     table = read_table("irish_wind.csv.gz")
     monthly = table.groupby([pd.PeriodIndex(table.date, freq="M"), "station"]).speed.mean().unstack()
     angles = 2 * np.pi * np.arange(len(monthly))[:, None] * [1, 2] / 12
-    design, rows, seasonal = np.column_stack([np.ones(len(monthly)), np.sin(angles), np.cos(angles)]), [], 0
+    design, rows = np.column_stack([np.ones(len(monthly)), np.sin(angles), np.cos(angles)]), []
     for station in monthly:
         y = monthly[station].to_numpy()
         posterior = grf.fit(grf.RandomField("auto"), monthly.index[:-36], y[:-36])
         found = grf.scores(posterior.predict(monthly.index[-36:], noise=True), y[-36:])
         peer = rmse(design[-36:] @ np.linalg.lstsq(design[:-36], y[:-36])[0], y[-36:])
         rows.append([found["rmse"], found["coverage"], peer])
-        seasonal += "period" in choice_of(posterior)
-        print(station, choice_of(posterior), rows[-1], file=sys.stderr)
     ours, coverage, peer = np.mean(rows, 0)
-    worst = max(row[0] / row[2] for row in rows)
-    return [
-        [
-            f"wind (at worst {worst:.2f} times the peer's)",
-            f"a period at {seasonal} stations",
-            f"{ours:.3f}",
-            coverage,
-            f"{peer:.3f} (two harmonics)",
-        ]
-    ]
+    return [["monthly wind, three years ahead", f"{ours:.3f}", coverage, f"{peer:.3f} (two harmonics)"]]
 
 
-def tasks():
-    table = read_table("tasks_ozone.csv.gz")
-    train, test, rows = table[table.test == 0], table[table.test == 1], []
-    for kernel in ("auto", grf.Separable(grf.Matern(0.5), train.task.nunique(), rank=12)):
-        seconds, posterior = timed(
-            lambda kernel=kernel: grf.fit(grf.RandomField(kernel), train[["day"]], train.y, task=train.task)
-        )
-        for doubt in [None] if kernel == "auto" else [False, True]:
-            found = grf.scores(
-                posterior.predict(test[["day"]], True, task=test.task, parameter_uncertainty=doubt), test.y
-            )
-            name = (
-                f'`"auto"`: {choice_of(posterior)}'
-                if kernel == "auto"
-                else f"nu = 0.5, rank 12, `parameter_uncertainty={doubt}`"
-            )
-            rows.append([name, f"{found['rmse']:.3f}", found["coverage"], seconds])
-    print_table(["ozone as 153 tasks", "RMSE", "95% coverage", "seconds to fit"], rows)
+def forecasts():
+    print_table(["forecast", "RMSE", "95% coverage", "the peer's RMSE"], ozone() + wind())
 
 
-def main(parts):
-    print_header()
-    warnings.simplefilter("ignore", grf.GRFWarning)  # Those of the poor models that are compared
-    on_test_rows("auto", *columns("lidar.csv.gz", ["alt", "time"], "velocity", 0.9))  # It loads the compiled code.
-    if rows := [beside_named_kernels(name) for name in CASES if name in parts]:
-        header = ["data", '`"auto"` chose', "RMSE", "95% coverage", "CRPS or log loss", "that of `RandomField()`"]
-        print_table([*header, "that of the best other kernel", "seconds", "those of `RandomField()`"], rows)
-    if rows := [row for part in (ozone, wind) if part.__name__ in parts for row in part()]:
-        print_table(["forecast", '`"auto"` chose', "RMSE", "95% coverage", "the peer's RMSE"], rows)
-    if "tasks" in parts:
-        tasks()
+def on_test_function(seed, name, rows):
+    """The log loss and the coverage of each model at new points, for a function scaled to a variance of 1."""
+    import torch
+    from botorch import fit_gpytorch_mll, models, test_functions
+    from gpytorch.mlls import ExactMarginalLogLikelihood
+
+    from torchgrf.botorch import GRFModel
+
+    torch.manual_seed(seed)
+    function = getattr(test_functions, name)(**FUNCTIONS[name])
+    x = torch.rand(rows + NEW, function.dim, dtype=torch.float64)
+    y = function(function.bounds[0] + x * function.bounds.diff(dim=0))
+    y = (y - y.mean()) / y.std()
+    with warnings.catch_warnings(action="ignore"):
+        peer = models.SingleTaskGP(x[:rows], y[:rows, None])
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(peer.likelihood, peer))
+        ours = [GRFModel(grf.fit(grf.RandomField(kernel), x[:rows], y[:rows])) for kernel in ("auto", None)]
+    found = (model.posterior(x[rows:, None], observation_noise=True) for model in (*ours, peer))
+    scores = (grf.scores(grf.Prediction(each.mean.flatten(), each.variance.flatten()), y[rows:]) for each in found)
+    return [[each["nll"], each["coverage"]] for each in scores]
+
+
+def few_values():
+    cases = [(seed, name, rows) for name in FUNCTIONS for rows in (10, 20, 30) for seed in range(5)]
+    losses, coverages = np.mean(in_workers(on_test_function, cases), 0).T
+    header = ["from 10 to 30 values", '`"auto"`', "`RandomField()`", "`SingleTaskGP`"]
+    print_table(header, [["log loss", *losses], ["95% coverage", *coverages]])
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or [*CASES, "ozone", "wind", "tasks"])
+    print_header("botorch")
+    warnings.simplefilter("ignore", grf.GRFWarning)  # Those of the poor models that are compared
+    run_parts(kernels, forecasts, few_values)

@@ -1,5 +1,6 @@
 """What the benchmarks share: data, timing, fresh processes, and tables."""
 
+import argparse
 import multiprocessing
 import os
 import platform
@@ -17,13 +18,24 @@ def read_table(name):
     import pandas as pd
 
     if not (DATA / name).exists():
-        sys.exit(f"{DATA / name} is missing. Set TORCHGRF_DATA to its folder; docs/benchmarks.md names the source.")
+        sys.exit(f"{DATA / name} is missing. Set TORCHGRF_DATA to its folder; docs/examples.md names the source.")
     return pd.read_csv(DATA / name)
+
+
+def read_device():
+    """Take `--device NAME` out of the command line, and return that name. Fresh processes inherit it."""
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--device", default=os.environ.get("TORCHGRF_BENCHMARK_DEVICE", "cpu"))
+    options, sys.argv[1:] = parser.parse_known_args()
+    os.environ["TORCHGRF_BENCHMARK_DEVICE"] = options.device
+    return options.device
 
 
 def timed(function, *arguments):
     start = time.perf_counter()
     result = function(*arguments)
+    if (torch := sys.modules.get("torch")) and torch.cuda.is_initialized():
+        torch.cuda.synchronize()
     return time.perf_counter() - start, result
 
 
@@ -65,6 +77,15 @@ def resident_bytes(peak=False):
     import resource
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def run_parts(*parts):
+    """Run those of the functions that the command line names, or else the first."""
+    named = {part.__name__: part for part in parts}
+    if unknown := set(sys.argv[1:]) - set(named):
+        sys.exit(f"There is no part {unknown.pop()}. Name some of these: {', '.join(named)}.")
+    for name in sys.argv[1:] or [parts[0].__name__]:
+        named[name]()
 
 
 def print_header(*packages):

@@ -1,4 +1,11 @@
-"""`Exact()` beside scikit-learn and GPyTorch's Cholesky path, and very many predictions. About 8 minutes."""
+"""`Exact()` beside scikit-learn and GPyTorch, in about a minute.
+
+The part `distance` measures how far `fit` with no method is from exact kriging. It takes about 7 minutes.
+"""
+
+import math
+import warnings
+from functools import partial
 
 import gpytorch
 import numpy as np
@@ -6,9 +13,9 @@ import torch
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import torchgrf as grf
-from benchmarks.common import best_times, print_header, print_table, timed
+from benchmarks.common import best_times, print_header, print_table, run_parts, timed
 
-NEW = np.random.default_rng(1).random((2_000_000, 2))
+NEW = np.random.default_rng(1).random((100_000, 2))
 
 
 def truth():
@@ -40,10 +47,15 @@ def beside_scikit_learn(count):
     ours, posterior = timed(grf.fit, grf.RandomField(grf.Matern(), "zero"), x, y, grf.Exact())
     theirs, peer = timed(regressor().fit, x, y)
     print(f"log-likelihoods: {-posterior.report.history[-1]:.3f} and {peer.log_marginal_likelihood_value_:.3f}")
-    both = best_times([lambda: posterior.predict(new), lambda: peer.predict(new, return_std=True)], 1)
-    means = best_times([lambda: posterior.predict_mean(new), lambda: peer.predict(new)], 2)
-    jobs = {"fit": (ours, theirs), "5,000 predictions": both, "5,000 means": means}
-    return [[f"{count:,}", job, "scikit-learn", *pair, pair[1] / pair[0]] for job, pair in jobs.items()]
+    jobs = {"fit": (ours, theirs)}
+    for some in (new, NEW):  # The peer takes them in batches, which is quicker for it than all at once.
+        pair = partial(posterior.predict, some), partial(in_batches, peer, some)
+        jobs[f"{len(some):,} predictions"] = best_times(pair, 1)
+    return [[job, "scikit-learn", *pair, pair[1] / pair[0]] for job, pair in jobs.items()]
+
+
+def in_batches(peer, new):
+    return [peer.predict(some, return_std=True) for some in np.split(new, len(new) // 5000)]
 
 
 def beside_gpytorch(count):
@@ -59,29 +71,62 @@ def beside_gpytorch(count):
         with torch.no_grad():
             both = best_times([lambda: posterior.predict(new), lambda: model.eval()(new).variance], 1)
     jobs = {"value and gradient": step, "5,000 predictions": both}
-    return [[f"{count:,}", job, "GPyTorch", *pair, pair[1] / pair[0]] for job, pair in jobs.items()]
+    return [[job, "GPyTorch", *pair, pair[1] / pair[0]] for job, pair in jobs.items()]
 
 
-def many_predictions():
-    """The peer's time is that for a twentieth of the points, in batches, times twenty."""
-    x, y = data(1000)
-    peer, few = regressor(optimizer=None).fit(x, y), NEW[::20]
-    seconds, parts = timed(lambda: [peer.predict(some, return_std=True)[1] for some in np.array_split(few, 50)])
-    rows, variance = [["scikit-learn", 20 * seconds, 1, ""]], np.concatenate(parts) ** 2 - 0.01
-    for method in (grf.Exact(), grf.Vecchia()):
-        posterior, name = grf.condition(truth(), x, y, method), type(method).__name__
-        posterior.predict(few)  # Loads the compiled code.
-        ours, found = timed(posterior.predict, NEW)
-        error = np.abs(found.variance[::20].numpy() / variance - 1).max()
-        means, _ = timed(posterior.predict_mean, NEW)
-        rows.append([f"`{name}()`", ours, 20 * seconds / ours, f"{error:.0e}"])
-        rows.append([f"`{name}()`, means alone", means, 20 * seconds / means, ""])
-    return rows
+def speed():
+    grf.fit(grf.RandomField(grf.Matern()), *data(1100), grf.Exact())  # Loads the compiled code.
+    rows = beside_scikit_learn(2000) + beside_gpytorch(2000)
+    print_table(["2,000 sites", "peer", "ours (s)", "peer's (s)", "ratio"], rows)
+
+
+def designs(count):
+    """Each design's sites, the smoothness of its field, the lengthscale and the noise variance."""
+    random = np.random.default_rng(0)
+    stations = np.repeat(random.random((40, 2)), math.ceil(count / 40), axis=0)[:count]
+    headings = random.uniform(0, 2 * np.pi, (5, 1)) + 0.1 * random.standard_normal((5, count // 5)).cumsum(1)
+    walks = random.random((5, 1, 2)) + 0.003 * np.stack([np.cos(headings), np.sin(headings)], -1).cumsum(1)
+    tracks = np.abs((walks.reshape(-1, 2) + 1) % 2 - 1)  # They turn back at the edges of the square.
+    return {
+        "40 stations": (stations + 1e-4 * random.standard_normal(stations.shape), 1.5, 0.2, 0.25),
+        "five tracks": (tracks, 1.5, 0.2, 0.05),
+        "smooth and noisy": (random.random((count, 2)), 2.5, 0.2, 0.25),
+        "eight columns": (random.random((count, 8)), 2.5, 1.5, 0.01),
+    }
+
+
+def kriging(field, x, y, new):
+    """The exact means and standard deviations, from one matrix that is factorised in place."""
+    x, new, matrix = torch.tensor(x), torch.tensor(new), torch.empty(len(x), len(x), dtype=torch.float64)
+    for rows, sites in zip(matrix.split(500), x.split(500), strict=True):
+        rows[:] = field.kernel(sites, x).to_dense()
+    matrix.diagonal().add_(field.noise.variance)
+    lower = torch.linalg.cholesky(matrix.T, out=matrix.T)
+    columns = torch.column_stack([field.kernel(x, new).to_dense(), y - field.mean.constant])
+    white = torch.linalg.solve_triangular(lower, columns, upper=False)
+    mean = field.mean.constant + white[:, -1] @ white[:, :-1]
+    return mean, (field.kernel.variance - white[:, :-1].square().sum(0)).sqrt()
+
+
+def distances(x, nu, lengthscale, noise):
+    """Those of `RandomField()` with no method, and of neighbours alone at the same parameters."""
+    truth = grf.RandomField(grf.Matern(nu, lengthscale=lengthscale, variance=1.0), "zero", grf.Nugget(noise))
+    y, new = grf.simulate(truth, x, seed=0), np.random.default_rng(1).random((500, x.shape[1]))
+    with warnings.catch_warnings(action="ignore", category=grf.GRFWarning):
+        posterior = grf.fit(grf.RandomField(), x, y)
+    field = posterior.field
+    found = [each.predict(new).mean for each in (posterior, grf.condition(field, x, y, grf.Vecchia()))]
+    with torch.no_grad():
+        mean, stddev = kriging(field, x, y, new)
+    return tuple(f"{((each - mean) / stddev).square().mean().sqrt():.2f}" for each in found)
+
+
+def distance():
+    small, large = designs(3500), designs(20_000)
+    rows = [[name, distances(*small[name]), distances(*large[name])] for name in small]
+    print_table(["distance: no method, `Vecchia()`", "3,500 values", "20,000 values"], rows)
 
 
 if __name__ == "__main__":
     print_header("scikit-learn", "gpytorch")
-    grf.fit(grf.RandomField(grf.Matern()), *data(1100), grf.Exact())  # Loads the compiled code.
-    rows = [row for count in (2000, 4000) for row in beside_scikit_learn(count) + beside_gpytorch(count)]
-    print_table(["sites", "job", "peer", "ours (s)", "peer's (s)", "ratio"], rows)
-    print_table(["2,000,000 predictions", "seconds", "ratio", "worst relative error of a variance"], many_predictions())
+    run_parts(speed, distance)

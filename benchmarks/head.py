@@ -1,14 +1,15 @@
 """Three last layers on one backbone: linear, GPyTorch's variational GP, and `GPHead`. About 7 minutes.
 
 All train on nine tenths of the training rows, in the same batches. The other tenth chooses the learning rate of each,
-and calibrates its variances.
+and calibrates its variances. With `--device cuda`, all three run there.
 """
 
 import sys
 
-from benchmarks.common import print_header, print_table, read_table, timed
+from benchmarks.common import print_header, print_table, read_device, read_table, timed
 
 EPOCHS, BATCH, FEATURES, RATES, INDUCING = 20, 256, 8, (0.002, 0.01), 256
+DEVICE = read_device() if __name__ == "__main__" else "cpu"
 
 
 def split(name):
@@ -21,7 +22,7 @@ def split(name):
     train = values[~is_test][torch.randperm(int((~is_test).sum()), generator=torch.Generator().manual_seed(0))]
     parts = *train.tensor_split([len(train) * 9 // 10]), values[is_test]
     parts = [(part - train.mean(0)) / train.std(0).clamp_min(1e-12) for part in parts]
-    return [(part[:, :-1], part[:, -1]) for part in parts]
+    return [(part[:, :-1].to(DEVICE), part[:, -1].to(DEVICE)) for part in parts]
 
 
 def backbone(inputs):
@@ -29,12 +30,14 @@ def backbone(inputs):
     from torch import nn
 
     torch.manual_seed(0)
-    return nn.Sequential(nn.Linear(inputs, 128), nn.SiLU(), nn.Linear(128, 128), nn.SiLU(), nn.Linear(128, FEATURES))
+    layers = nn.Linear(inputs, 128), nn.SiLU(), nn.Linear(128, 128), nn.SiLU(), nn.Linear(128, FEATURES)
+    return nn.Sequential(*layers).to(DEVICE)
 
 
 def train(network, head, loss, rate, x, y):
     import torch
 
+    head.to(DEVICE)
     optimizer = torch.optim.Adam([*network.parameters(), *head.parameters()], lr=rate)
     schedule, generator = (
         torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, EPOCHS),
@@ -51,12 +54,12 @@ def train(network, head, loss, rate, x, y):
 
 
 def calibrated(predict, held, new):
-    """The predictions at `new` as they are, and with their variances scaled to the errors on the `held` rows."""
+    """The predictions at `new`, with their variances scaled to the errors on the `held` rows."""
     import torchgrf as grf
 
     (mean, variance), found = predict(held[0]), predict(new)
     factor = ((held[1] - mean).square() / variance).mean()
-    return [grf.Prediction(found[0].double(), (each * found[1]).double()) for each in (1.0, factor)]
+    return grf.Prediction(found[0].double(), (factor * found[1]).double())
 
 
 def linear(rate, data, held, new):
@@ -97,8 +100,7 @@ def gp_head(rate, data, held, new):
 
     network, head = backbone(new.shape[1]), grf.GPHead(FEATURES)
     train(network, head, head.loss, rate, *data)
-    plain = head.condition(network(data[0]), data[1])(network(new))
-    return plain, head.calibrate(network(held[0]), held[1])(network(new))
+    return head.condition(network(data[0]), data[1]).calibrate(network(held[0]), held[1])(network(new))
 
 
 def row(model, data, held, new, truth):
@@ -110,23 +112,20 @@ def row(model, data, held, new, truth):
     count, tries = len(held[0]), []
     for rate in RATES:
         seconds, found = timed(model, rate, data, held, torch.cat([held[0], new]))
-        on_test = [grf.Prediction(each.mean[count:], each.variance[count:]) for each in found]
-        tries.append(((found[0].mean[:count] - held[1]).norm().item(), rate, seconds, on_test))
-    _, rate, seconds, on_test = min(tries)
-    plain, scaled = (grf.scores(each, truth) for each in on_test)
-    pairs = [(plain[score], scaled[score]) for score in ("nll", "coverage")]
-    return [f"{rate:g}", plain["rmse"], *pairs, seconds]
+        error = (found.mean[:count] - held[1]).norm().item()
+        tries.append((error, seconds, grf.scores(found[count:], truth)))
+    _, seconds, scores = min(tries)
+    return [scores["rmse"], scores["nll"], scores["coverage"], seconds]
 
 
 def run(name):
     data, held, test = split(name)
     gp_head(RATES[0], (data[0][:4100], data[1][:4100]), held, test[0])  # It compiles.
-    models = {"linear": linear, f"GPyTorch's variational, {INDUCING} inducing points": variational, "`GPHead`": gp_head}
-    header = [name, "learning rate", "RMSE", "NLL: plain, calibrated", "95% coverage: plain, calibrated", "seconds"]
-    print_table(header, [[label, *row(model, data, held, *test)] for label, model in models.items()])
+    models = {"linear": linear, "GPyTorch": variational, "`GPHead`": gp_head}
+    return [[name, label, *row(model, data, held, *test)] for label, model in models.items()]
 
 
 if __name__ == "__main__":
     print_header("gpytorch")
-    for name in sys.argv[1:] or ("kin40k", "elevators"):
-        run(name)
+    rows = [each for name in sys.argv[1:] or ("kin40k", "elevators") for each in run(name)]
+    print_table(["table", "head", "RMSE", "NLL", "95% coverage", "seconds"], rows)

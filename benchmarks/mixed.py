@@ -1,11 +1,8 @@
-"""`fit` for many classes, mixed tasks and amounts with zeros, with no settings. About 11 minutes."""
-
-import warnings
+"""`fit` for many classes, mixed tasks and amounts with zeros, with no settings. About 9 minutes."""
 
 from benchmarks.common import in_fresh_process, print_header, print_table, read_table, timed
 from benchmarks.head_likelihoods import NHANES
 
-ONE_CLASS_LIMIT = 30  # Seconds
 # The yearly index in the tests of sdmTMB, by Anderson, Ward, English, Barnett and Thorson
 SDMTMB = [259_276, 385_597, 428_192, 116_533, 189_156, 333_698, 336_523, 400_682, 191_431]
 
@@ -13,20 +10,6 @@ SDMTMB = [259_276, 385_597, 428_192, 116_533, 189_156, 333_698, 336_523, 400_682
 def parts(name):
     table = read_table(f"{name}.csv.gz")
     return (table[table.test == flag].drop(columns="test") for flag in (0, 1))
-
-
-def one_against_the_rest(x, labels):
-    """A lower bound on the seconds for all the classes, from the first one alone, which is cut short."""
-    import pytorch_lightning as pl
-
-    import torchgrf as grf
-    from torchgrf.pytorch_lightning import FieldDataModule, FieldModule
-
-    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
-    trainer = pl.Trainer(accelerator="cpu", max_epochs=-1, max_time={"seconds": ONE_CLASS_LIMIT}, **quiet)
-    module, data = FieldModule(grf.RandomField(likelihood="bernoulli")), FieldDataModule(x, labels == labels.min())
-    with warnings.catch_warnings(action="ignore"):
-        return labels.nunique() * timed(trainer.fit, module, data)[0]
 
 
 def letters():
@@ -37,11 +20,10 @@ def letters():
 
     (train, test), rows = parts("classes_letter"), []
     x, new = (part.drop(columns="y") for part in (train, test))
-    for name, model in (('`"categorical"`', GRFClassifier()), ("extra trees", ExtraTreesClassifier(random_state=0))):
+    for model in (GRFClassifier(), ExtraTreesClassifier(random_state=0)):
         seconds, found = timed(lambda model: model.fit(x, train.y).predict_proba(new), model)
-        rows.append([name, accuracy_score(test.y, model.classes_[found.argmax(1)]), log_loss(test.y, found), seconds])
-    rows.append(["each class against the rest", "", "", f"over {one_against_the_rest(x, train.y):,.0f}"])
-    print_table(["letter", "accuracy", "log loss", "seconds"], rows)
+        rows.append([(accuracy_score(test.y, model.classes_[found.argmax(1)]), log_loss(test.y, found)), seconds])
+    return ["26 letters: accuracy, log loss", *rows[0], "extra trees", *rows[1]]
 
 
 def nhanes():
@@ -56,10 +38,9 @@ def nhanes():
 
     seconds, together = timed(losses, NHANES)
     alone = [timed(losses, {task: kind}) for task, kind in NHANES.items()]
-    pairs = zip(NHANES.items(), alone, together, strict=True)
-    rows = [[*task, f"{own[0]:.4f}", f"{joint:.4f}", f"{joint - own[0]:+.4f}"] for task, (_, own), joint in pairs]
-    rows.append(["seconds", "", sum(own for own, _ in alone), seconds, ""])
-    print_table(["nhanes", "likelihood", "log loss, alone", "together", "difference"], rows)
+    each = sum(own[0] for _, own in alone) / len(alone), sum(own for own, _ in alone)
+    ours = f"{sum(together) / len(together):.3f}", seconds
+    return ["nine mixed tasks: mean log loss", *ours, "each task alone", f"{each[0]:.3f}", each[1]]
 
 
 def our_cod():
@@ -70,8 +51,7 @@ def our_cod():
     def job(rows):
         field = grf.RandomField(grf.Matern(), likelihood="tweedie")
         posterior = grf.fit(field, train[["X", "Y"]][rows], train.density[rows])
-        found = posterior.predict(test[["X", "Y"]], noise=True).mean.numpy()
-        return found, field.likelihood.power.item(), field.likelihood.dispersion.item()
+        return posterior.predict(test[["X", "Y"]], noise=True).mean.numpy()
 
     job(slice(600))  # It compiles.
     return timed(job, slice(None))
@@ -86,9 +66,7 @@ def gpboost_cod():
         options = {"cov_function": "matern", "cov_fct_shape": 1.5, "gp_approx": "vecchia", "num_neighbors": 20}
         model = gpboost.GPModel("tweedie", gp_coords=train[["X", "Y"]].to_numpy(), **options)
         model.fit(train.density.to_numpy(), X=0 * train[["X"]].to_numpy() + 1)
-        found = model.predict(gp_coords_pred=test[["X", "Y"]].to_numpy(), X_pred=0 * test[["X"]].to_numpy() + 1)["mu"]
-        dispersion, power = model.get_aux_pars().to_numpy().ravel()[:2].tolist()
-        return found, power, dispersion
+        return model.predict(gp_coords_pred=test[["X", "Y"]].to_numpy(), X_pred=0 * test[["X"]].to_numpy() + 1)["mu"]
 
     return timed(job)
 
@@ -97,10 +75,10 @@ def cod():
     from sklearn.metrics import mean_tweedie_deviance
 
     (_, test), rows = parts("biomass_pcod"), []
-    for name, job in (("torchgrf", our_cod), ("GPBoost", gpboost_cod)):
-        seconds, (found, *shape) = in_fresh_process(job)[0]
-        rows.append([name, mean_tweedie_deviance(test.density, found, power=1.5), *shape, seconds])
-    print_table(["pcod", "deviance at power 1.5", "power", "dispersion", "seconds"], rows)
+    for job in (our_cod, gpboost_cod):
+        seconds, found = in_fresh_process(job)[0]
+        rows.append([mean_tweedie_deviance(test.density, found, power=1.5), seconds])
+    return ["cod: Tweedie deviance", *rows[0], "GPBoost", *rows[1]]
 
 
 def yearly_index():
@@ -113,18 +91,11 @@ def yearly_index():
     field = grf.RandomField(kernel, likelihood="tweedie")
     posterior = grf.fit(field, tows[["X", "Y", "year"]], tows.density, covariates=tows[["year"]])
     index = posterior.total(grid[["X", "Y", "year"]], by=grid.year, covariates=grid[["year"]], draws=400)
-    plain = len(cells) * tows.groupby("year", observed=True).density.mean()
-    columns = plain.index, index.mean.tolist(), *(end.tolist() for end in index.interval()), SDMTMB
-    rows = [
-        [str(year), ours, (lower, upper), theirs, ours / theirs, plain[year] / theirs]
-        for year, ours, lower, upper, theirs in zip(*columns, strict=True)
-    ]
-    print_table(["year", "index", "95% interval", "sdmTMB", "ratio", "that of the tows' plain mean"], rows)
+    ratios = [ours / theirs for ours, theirs in zip(index.mean.tolist(), SDMTMB, strict=True)]
+    return ["cod: yearly totals, as ratios", f"{min(ratios):.2f} to {max(ratios):.2f}", "", "sdmTMB", 1, ""]
 
 
 if __name__ == "__main__":
     print_header("gpboost", "scikit-learn")
-    cod()
-    yearly_index()
-    nhanes()
-    letters()
+    rows = [letters(), nhanes(), cod(), yearly_index()]
+    print_table(["data: score", "ours", "seconds", "peer", "its score", "its seconds"], rows)

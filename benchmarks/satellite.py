@@ -1,10 +1,29 @@
-"""Vecchia with 30 neighbours beside GPBoost and GPyTorch on the satellite temperatures of Heaton et al. 13 minutes."""
+"""The satellite temperatures of Heaton et al., beside GPBoost and GPyTorch. About 9 minutes.
+
+With `--device cuda`, the whole jobs of torchgrf and GPyTorch run there, and GPBoost is left out.
+"""
+
+import warnings
 
 from benchmarks import variational_neighbors
-from benchmarks.common import THREADS, best_times, in_fresh_process, print_header, print_table, read_table, timed
+from benchmarks.common import (
+    THREADS,
+    in_fresh_process,
+    print_header,
+    print_table,
+    read_device,
+    read_table,
+    timed,
+)
 
 NEIGHBORS = 30
-SCORES = {"mae": "MAE", "rmse": "RMSE", "crps": "CRPS", "interval": "interval score", "coverage": "95% coverage"}
+SCORES = {"rmse": "RMSE", "crps": "CRPS", "coverage": "95% coverage"}
+FIELDS = (
+    'RandomField("auto")',
+    "RandomField()",
+    'RandomField(Matern(0.5), "linear")',
+    'RandomField(Matern(0.5, metric="full"), "linear")',
+)
 
 
 def split(name):
@@ -13,56 +32,26 @@ def split(name):
     return part[["lon", "lat"]].to_numpy().copy(), part.temp.to_numpy().copy()
 
 
-def gpboost_model(x, nu):
-    import gpboost
-
-    options = {"gp_approx": "vecchia", "num_neighbors": NEIGHBORS, "num_parallel_threads": THREADS}
-    return gpboost.GPModel(gp_coords=x, cov_function="matern", cov_fct_shape=nu, **options)
-
-
-def evaluation(nu, learn_nu):
-    """Our value and gradient beside GPBoost's value, at the same parameters."""
-    import numpy as np
-
-    import torchgrf as grf
-
-    x, y = split("train")
-    y -= y.mean()
-    kernel = grf.Matern(nu, lengthscale=0.05, variance=4.0, learn_nu=learn_nu)
-    loss, peer = grf.Vecchia(NEIGHBORS).loss(grf.RandomField(kernel, "zero", grf.Nugget(0.1)), x), gpboost_model(x, nu)
-
-    def ours():
-        if learn_nu:  # As in a fit, each evaluation has to build its own table.
-            kernel.nu = kernel.nu.item() + 1e-12
-        (value := loss(y)).backward()
-        return value.item()
-
-    def theirs():
-        return peer.neg_log_likelihood(cov_pars=np.array([0.1, 4.0, 0.05]), y=y)
-
-    peer_time, *our_times = best_times([theirs, ours, ours], repeats=2)
-    label = f"nu = {nu}" + (", with our gradient in nu" if learn_nu else "")
-    return label, min(our_times), peer_time, peer_time / min(our_times), f"{abs(ours() / theirs() - 1):.2%}"
-
-
-def our_job(metric, by_default=False):
-    """The quickest of three runs."""
+def our_job(device, source):
+    """The quicker of two runs of the field that this `source` builds."""
     import torchgrf as grf
 
     def job(x, y, new):
-        field = grf.RandomField(grf.Matern(nu=0.5, metric=metric), mean="linear")
-        prediction = grf.fit(field, x, y, None if by_default else grf.Vecchia(NEIGHBORS)).predict(new, noise=True)
-        return prediction.mean.numpy(), prediction.variance.numpy()
+        with warnings.catch_warnings(action="ignore", category=grf.GRFWarning):  # `RandomField()` warns here.
+            prediction = grf.fit(eval(source, vars(grf)).to(device), x, y).predict(new, noise=True)
+        return prediction.mean.cpu().numpy(), prediction.variance.cpu().numpy()
 
     (x, y), (new, _) = split("train"), split("test")
-    return min((timed(job, x, y, new) for _ in range(3)), key=lambda run: run[0])
+    return min((timed(job, x, y, new) for _ in range(2)), key=lambda run: run[0])
 
 
 def gpboost_job():
+    import gpboost
     import numpy as np
 
     def job(x, y, new):
-        model = gpboost_model(x, 0.5)
+        options = {"gp_approx": "vecchia", "num_neighbors": NEIGHBORS, "num_parallel_threads": THREADS}
+        model = gpboost.GPModel(gp_coords=x, cov_function="matern", cov_fct_shape=0.5, **options)
         model.fit(y, X=np.c_[np.ones(len(x)), x])
         result = model.predict(gp_coords_pred=new, X_pred=np.c_[np.ones(len(new)), new], predict_var=True)
         return result["mu"], result["var"]
@@ -75,28 +64,18 @@ def main():
 
     import torchgrf as grf
 
-    print_header("gpboost", "gpytorch", "faiss-cpu")
-    header = [
-        "one evaluation",
-        "our value and gradient (s)",
-        "GPBoost's value alone (s)",
-        "ratio",
-        "the values differ by",
-    ]
-    print_table(header, [evaluation(1.5, False), evaluation(2.25, True)])
-    jobs = {
-        "torchgrf, isotropic": in_fresh_process(our_job, "isotropic"),
-        "torchgrf, full metric": in_fresh_process(our_job, "full"),
-        "the same with no method": in_fresh_process(our_job, "full", True),
-        "GPBoost, isotropic": in_fresh_process(gpboost_job),
-    }
-    stages, memory = in_fresh_process(variational_neighbors.job, *split("train"), split("test")[0], NEIGHBORS)
-    jobs |= {f"GPyTorch, isotropic, {epochs} epochs": (stage, memory) for epochs, stage in stages.items()}
-    rows, our_seconds = [], jobs["torchgrf, isotropic"][0][0]
+    is_on_cpu = (device := read_device()) == "cpu"
+    print_header(*["gpboost"] * is_on_cpu, "gpytorch", "faiss-cpu")
+    jobs = {f"`{source}`": in_fresh_process(our_job, device, source) for source in FIELDS}
+    if is_on_cpu:
+        jobs["GPBoost"] = in_fresh_process(gpboost_job)
+    stages, memory = in_fresh_process(variational_neighbors.job, *split("train"), split("test")[0], NEIGHBORS, device)
+    jobs |= {f"GPyTorch, {epochs} epochs": (stage, memory) for epochs, stage in stages.items()}
+    rows, our_seconds = [], jobs[f"`{FIELDS[2]}`"][0][0]
     for name, ((seconds, moments), memory) in jobs.items():
         found = grf.scores(grf.Prediction(*map(torch.from_numpy, moments)), split("test")[1])
         rows.append([name, seconds, seconds / our_seconds, memory, *(found[score] for score in SCORES)])
-    print_table(["whole job", "seconds", "ratio", "peak GB", *SCORES.values()], rows)
+    print_table(["fit and predict", "seconds", "ratio", "peak GB", *SCORES.values()], rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""`RandomField()` on raw tables beside boosted trees, and on sentence embeddings beside linear models. 12 minutes."""
+"""Raw tables beside boosted trees, in about 4 minutes. `embeddings` sets sentence embeddings beside linear models."""
 
 import warnings
 from pathlib import Path
@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 
 import torchgrf as grf
-from benchmarks.common import print_header, print_table, read_table, timed
+from benchmarks.common import print_header, print_table, read_table, run_parts, timed
 
 PACKAGES = ["scipy", "sklearn", "pandas", "torch", "matplotlib", "numpy"]
+EXACT = {"kin40k": "0.080", "elevators": "0.354", "pol": "0.076"}  # Published RMSEs
 SIZES, HELD_OUT = (2000, 20_000), 2000
 CACHE = Path.home() / ".cache" / "torchgrf-sentence-embeddings.npz"
 
@@ -18,18 +19,11 @@ def real_table(name, target):
     return table.drop(columns=[target, "test"]), table[target], table["test"].to_numpy() == 1
 
 
-def many_levels(rows=13_000):
-    """A simulated table with three categories of up to 300 levels, six numbers, an interaction and gaps."""
-    import pandas as pd
-
-    random, levels = np.random.default_rng(0), {"shop": 300, "brand": 120, "day": 7}
-    codes = {name: (count * random.random(rows) ** 2).astype(int) for name, count in levels.items()}
-    effects = {name: random.normal(0, 0.5, count)[codes[name]] for name, count in levels.items()}
-    numbers = random.standard_normal((rows, 6))
-    y = sum(effects.values()) + np.sin(2 * numbers[:, 0]) + numbers[:, 1] * (0.5 + effects["day"])
-    x = pd.DataFrame(np.where(random.random(numbers.shape) < 0.03, np.nan, numbers), columns=list("abcdef"))
-    x = x.assign(**{name: np.char.add(name, column.astype(str)) for name, column in codes.items()})
-    return x, pd.Series(y + 0.3 * random.standard_normal(rows)), np.arange(rows) < 1000
+def uci_table(name):
+    """Its y is divided by the training standard deviation."""
+    table = read_table(f"uci_{name}.csv.gz")
+    test = table["test"].to_numpy() == 1
+    return table.filter(regex=r"^x\d+$"), table["y"] / table["y"][~test].std(), test
 
 
 def ours(x, y, test, kernel=None):
@@ -60,7 +54,7 @@ def beside_trees(x, y, test):
     for name in x.select_dtypes(exclude="number"):  # The trees take at most 255 levels.
         typed[name] = x[name].where(x[name].isin(x[name].value_counts().index[:254])).astype("category")
     model = HistGradientBoostingRegressor if y.dtype.kind == "f" else HistGradientBoostingClassifier
-    return [*ours(x, y, test), *peer(model(random_state=0), typed, y, test)]
+    return [f"{len(x):,} x {x.shape[1]}", *ours(x, y, test, "auto"), *peer(model(random_state=0), typed, y, test)]
 
 
 def sentences():
@@ -74,7 +68,7 @@ def sentences():
     return [list(found.items())[k] for k in np.random.default_rng(0).permutation(len(found))[: max(SIZES) + HELD_OUT]]
 
 
-def embeddings():
+def embedded():
     """The embeddings by all-MiniLM-L6-v2, each line's package, and its length."""
     if not CACHE.exists():
         import torch
@@ -98,7 +92,7 @@ def embeddings():
 def beside_linear_models(rows, is_class):
     from sklearn.linear_model import LogisticRegressionCV, RidgeCV
 
-    x, package, length = (part[: rows + HELD_OUT] for part in embeddings())
+    x, package, length = (part[: rows + HELD_OUT] for part in embedded())
     y, test = package == PACKAGES.index("torch") if is_class else np.log(length), np.arange(len(x)) < HELD_OUT
     model = LogisticRegressionCV(scoring="neg_log_loss", max_iter=500) if is_class else RidgeCV(np.logspace(-3, 3, 13))
     target = "is it from PyTorch? log loss" if is_class else "log length, RMSE"
@@ -106,23 +100,24 @@ def beside_linear_models(rows, is_class):
         len(x) - HELD_OUT,
         target,
         *ours(x, y, test)[::2],
-        *ours(x, y, test, grf.Matern())[::2],
         peer(model, x, y, test)[0],
     ]
 
 
-def main():
-    print_header("scikit-learn")
-    warnings.simplefilter("ignore", FutureWarning)
+def trees():
     tables = {"ames, RMSE": real_table("ames", "log_price"), "credit, log loss": real_table("credit", "Status")}
-    tables["simulated, RMSE"] = many_levels()
-    rows = [[name, *beside_trees(*table)] for name, table in tables.items()]
-    print_table(["table, score", "`RandomField()`", "95% coverage", "seconds", "boosted trees", "their seconds"], rows)
+    rows = [[name, *beside_trees(*table), ""] for name, table in tables.items()]
+    rows += [[f"{name}, RMSE", *beside_trees(*uci_table(name)), exact] for name, exact in EXACT.items()]
+    header = ["table, score", "size", '`"auto"`', "95% coverage", "seconds", "trees", "their seconds", "exact"]
+    print_table(header, rows)
+
+
+def embeddings():
     rows = [beside_linear_models(size, is_class) for size in SIZES for is_class in (False, True)]
-    print_table(
-        ["rows", "target, score", "`RandomField()`", "seconds", "isotropic", "its seconds", "linear model"], rows
-    )
+    print_table(["rows", "target, score", "`RandomField()`", "seconds", "linear model"], rows)
 
 
 if __name__ == "__main__":
-    main()
+    print_header("scikit-learn")
+    warnings.simplefilter("ignore", FutureWarning)
+    run_parts(trees, embeddings)

@@ -1,14 +1,12 @@
-"""Many tasks on simulated data: the cost of a value, GPyTorch's Hadamard model, accuracy, and a large job.
-
-About 13 minutes. Name some of cost, small, designs and large to run those alone.
-"""
+"""Many tasks: real tables, in about 6 minutes. `hadamard` runs beside GPyTorch, and `cost` beside one output."""
 
 import sys
-from itertools import product
+import warnings
 
-from benchmarks.common import best_times, in_fresh_process, print_header, print_table, timed
+from benchmarks.common import best_times, print_header, print_table, read_table, run_parts, timed
 
 RANK, LENGTHSCALE, NEW = 3, 0.2, 2000
+OTHERS = {"school": "9.90 (ridge)", "ozone": "8.21 (factor analysis)", "colorado": "0.94 (factor analysis)"}
 
 
 def true_field(count, lengthscale=LENGTHSCALE):
@@ -23,33 +21,22 @@ def true_field(count, lengthscale=LENGTHSCALE):
     return grf.RandomField(kernel, "zero", grf.Nugget(random.uniform(0.05, 0.15, count)))
 
 
-def rows(count, values, gaps=None, lengthscale=LENGTHSCALE, seed=0):
-    """Training rows and new rows with the noise-free field. Without `gaps`, each task has sites of its own."""
+def rows(count, values):
+    """Training rows, each at a site of its own, and new rows with the noise-free field."""
     import numpy as np
     import torch
 
     import torchgrf as grf
 
-    random, field = np.random.default_rng(seed), true_field(count, lengthscale)
+    random, field = np.random.default_rng(0), true_field(count)
     x, task = random.random((values, 2)), np.arange(values) % count
-    if gaps is not None:
-        sites = round(values / count / (1 - gaps))
-        cells = random.permutation(sites * count)[:values]
-        x, task = x[cells // count], cells % count
     x, task = np.r_[x, random.random((NEW, 2))], np.r_[task, random.integers(count, size=NEW)]
-    if values < 10_000:
-        signal = grf.simulate(grf.RandomField(field.kernel, "zero", None), x, task=task, seed=seed, method=grf.Exact())
-    else:  # Independent fields of one output are mixed, so that the draw owes nothing to the method under test.
-        unit = grf.RandomField(grf.Matern(lengthscale=lengthscale, variance=1.0), "zero", None)
-        root = field.kernel.output_root().detach()
-        signal = (grf.simulate(unit, x, replicates=RANK, seed=seed).T * root[task, :RANK]).sum(1)
-        for own in range(count):
-            signal[task == own] += root[own, RANK + own] * grf.simulate(unit, x[task == own], seed=seed + 1 + own)
+    signal = grf.simulate(grf.RandomField(field.kernel, "zero", None), x, task=task, seed=0, method=grf.Exact())
     noise = field.noise.variance.detach()[task[:values]].sqrt() * torch.tensor(random.standard_normal(values))
     return x[:values], signal[:values] + noise, task[:values], x[values:], signal[values:], task[values:]
 
 
-def cost(values=200_000):
+def cost(values=40_000):
     import numpy as np
 
     import torchgrf as grf
@@ -63,8 +50,17 @@ def cost(values=200_000):
         "100 tasks in long format": (method.loss(true_field(100, 0.05), x, task=np.arange(values) % 100), y),
     }
     times = best_times([lambda loss=loss, y=y: loss(y).backward() for loss, y in calls.values()], repeats=5)
-    table = [[name, 1e6 * each / values, each / times[0]] for name, each in zip(calls, times, strict=True)]
-    print_table(["value and gradient", "microseconds a value", "ratio"], table)
+    ratios = {f"value and gradient: {name}": each / times[0] for name, each in zip(calls, times, strict=True)}
+    y = np.sin(6 * x[:2000, :1] + np.arange(3)) * x[:2000, 1:] + 0.1 * random.standard_normal((2000, 3))
+    one, three = best_times(
+        [
+            lambda: grf.fit(grf.RandomField(), x[:2000], y[:, 0]),
+            lambda: grf.fit(grf.RandomField(grf.Separable(grf.Matern(), 3)), x[:2000], y),
+        ],
+        repeats=1,
+    )
+    table = [*list(ratios.items())[1:], ["a fit of three smooth outputs at 2,000 sites", three / one]]
+    print_table(["job", "time over that of one output"], table)
 
 
 def ours(x, y, task, new, new_task):
@@ -74,7 +70,7 @@ def ours(x, y, task, new, new_task):
     return grf.fit(field, x, y, task=task).predict(new, task=new_task)
 
 
-def hadamard(x, y, task, new, new_task, steps=150):
+def gpytorch_model(x, y, task, new, new_task, steps=150):
     """GPyTorch's exact model with the same covariance. Adam's score on the training data has levelled off by then."""
     import gpytorch
     import torch
@@ -105,64 +101,47 @@ def hadamard(x, y, task, new, new_task, steps=150):
             return grf.Prediction(found.mean, found.variance)
 
 
-def small():
+def hadamard():
     import torchgrf as grf
 
     table = []
     for count, each in ((12, 50), (30, 100)):
         x, y, task, new, truth, new_task = rows(count, count * each)
         ours(x, y, task, new, new_task)  # It compiles.
-        (mine, found), (theirs, rival) = (timed(model, x, y, task, new, new_task) for model in (ours, hadamard))
+        (mine, found), (theirs, rival) = (timed(model, x, y, task, new, new_task) for model in (ours, gpytorch_model))
         errors = [grf.scores(prediction, truth)["rmse"] for prediction in (found, rival)]
         table.append([f"{count}, of {each} points each", mine, theirs, theirs / mine, *errors])
     print_table(["tasks", "torchgrf (s)", "GPyTorch (s)", "ratio", "torchgrf's RMSE", "GPyTorch's"], table)
 
 
-def designs():
+def real_row(name, source):
+    """The scores of the kernel that this `source` builds. Colorado has the stations with 60 training values."""
     import torchgrf as grf
 
-    table = []
-    for values, (count, gaps) in product((2500, 7000), ((30, None), (100, None), (30, 0.3), (50, 0.7))):
-        x, y, task, new, truth, new_task = rows(count, values, gaps)
-        posteriors = [grf.condition(true_field(count), x, y, m, task=task) for m in (grf.Exact(), grf.Vecchia(), None)]
-        exact, plain, default = (grf.scores(each.predict(new, task=new_task), truth) for each in posteriors)
-        name = f"{values:,} values, {count} tasks, " + ("each at its own sites" if gaps is None else f"{gaps:.0%} gaps")
-        points = posteriors[2].report.method.inducing
-        ratios = [each["rmse"] / exact["rmse"] for each in (plain, default)]
-        table.append(
-            [name, exact["rmse"], *(f"{ratio:.3f}" for ratio in ratios), points, default["coverage"], exact["coverage"]]
-        )
-    header = ["exact RMSE", "over that: `Vecchia()`", "no method", "inducing points", "95% coverage", "exact coverage"]
-    print_table(["design", *header], table)
+    table = read_table(f"tasks_{name}.csv.gz")
+    if name == "colorado":
+        table = table.eval("time = 12 * year + month").rename(columns={"tmax": "y"})
+        table = table[(table.test == 0).groupby(table.task).transform("sum") >= 60]
+    columns = {"ozone": ["day"], "colorado": ["time"]}.get(name) or list(table.columns.drop(["task", "y", "test"]))
+    train, test = table[table.test == 0], table[table.test == 1]
+
+    def job():
+        with warnings.catch_warnings(action="ignore", category=grf.GRFWarning):
+            posterior = grf.fit(grf.RandomField(eval(source, vars(grf))), train[columns], train.y, task=train.task)
+        return grf.scores(posterior.predict(test[columns], noise=True, task=test.task), test.y), posterior.report
+
+    seconds, (scores, report) = timed(job)
+    row = [name, f"`{source}`", f"{scores['rmse']:.3f}", scores["coverage"], report.converged, seconds, OTHERS[name]]
+    print(*row, file=sys.stderr)
+    return row
 
 
-def large_job(x, y, task, new, truth, new_task):
-    import torchgrf as grf
-
-    seconds, posterior = timed(
-        lambda: grf.fit(grf.RandomField(grf.Separable(grf.Matern(), 100, rank=RANK)), x, y, task=task)
-    )
-    more, found = timed(lambda: posterior.predict(new, task=new_task))
-    scores, report = grf.scores(found, truth), posterior.report
-    return (
-        seconds,
-        more,
-        report.iterations,
-        report.converged,
-        report.method.inducing,
-        scores["rmse"],
-        scores["coverage"],
-    )
-
-
-def large():
-    result, memory = in_fresh_process(large_job, *rows(100, 500_000, lengthscale=0.03))
-    header = ["fit (s)", "predict (s)", "steps", "converged", "inducing points", "RMSE", "95% coverage", "peak GB"]
-    print_table(header, [[*result, memory]])
+def real():
+    cases = [("school", '"auto"'), ("ozone", '"auto"'), ("colorado", "Separable(Matern(0.5), 310, rank=8)")]
+    header = ["table", "kernel", "RMSE", "95% coverage", "converged", "seconds", "another model's RMSE"]
+    print_table(header, [real_row(*case) for case in cases])
 
 
 if __name__ == "__main__":
     print_header("gpytorch")
-    parts = {part.__name__: part for part in (cost, small, designs, large)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    run_parts(real, hadamard, cost)

@@ -5,7 +5,7 @@ import time
 BATCH, RATE, EPOCHS = 1024, 0.01, (10, 30)
 
 
-def job(x, y, new, neighbors):
+def job(x, y, new, neighbors, device="cpu"):
     """For each of `EPOCHS`, the seconds so far and the prediction, with the same kernel and mean as ours."""
     import gpytorch
     import torch
@@ -25,12 +25,12 @@ def job(x, y, new, neighbors):
             return self.variational_strategy(x)
 
     torch.manual_seed(0)
-    x, y, new = map(torch.from_numpy, (x, y, new))
+    x, y, new = (torch.from_numpy(part).to(device) for part in (x, y, new))
     start, order = time.perf_counter(), torch.randperm(len(x))
     x, new = ((points - x.mean(0)) / x.std(0).mean() for points in (x[order], new))
     offset, unit = y.mean(), y.std()
     y = (y[order] - offset) / unit
-    model, likelihood = Model(x).double(), gpytorch.likelihoods.GaussianLikelihood().double()
+    model, likelihood = (part.to(x) for part in (Model(x), gpytorch.likelihoods.GaussianLikelihood()))
     model.mean_module.initialize(weights=0.0, bias=0.0)
     strategy, bound = model.variational_strategy, gpytorch.mlls.VariationalELBO(likelihood, model, len(x))
     # Starting the latent values at the data saves it many epochs.
@@ -53,7 +53,7 @@ def job(x, y, new, neighbors):
             with torch.no_grad():
                 parts = [likelihood(model(some)) for some in new.split(4096)]
                 mean, variance = torch.cat([p.mean for p in parts]), torch.cat([p.variance for p in parts])
-            moments = (mean * unit + offset).numpy(), (variance * unit**2).numpy()
+            moments = (mean * unit + offset).cpu().numpy(), (variance * unit**2).cpu().numpy()
             results[epoch] = time.perf_counter() - start, moments
             start += time.perf_counter() - paused  # Later rows do not pay for this prediction.
     return results

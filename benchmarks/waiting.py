@@ -1,18 +1,27 @@
 """Where users wait besides a large fit: the first call, busy cores, one row, a head's step and a BoTorch loop.
 
-About 4 minutes. Name a part to run that alone.
+About 4 minutes.
 """
 
 import os
-import re
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
 from benchmarks.common import THREADS, best_times, print_header, print_table, timed
 
-README = re.findall(r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text(), re.DOTALL)[0]
+FIRST_FIT = """
+import torch, torchgrf as grf
+x = torch.rand(2000, 2)
+posterior = grf.fit(grf.RandomField("auto"), x, torch.sin(6 * x[:, 0]) * x[:, 1] + 0.1 * torch.randn(2000))
+posterior.predict(x[:5], noise=True)
+posterior.save("model.grf")
+"""
+SATELLITE = """
+import torchgrf as grf
+from benchmarks.satellite import split
+grf.fit(grf.RandomField(grf.Matern(0.5), "linear"), *split("train")).predict(split("test")[0], noise=True)
+"""
 JOB = """
 import time, numpy as np, torchgrf as grf
 x = np.random.default_rng(0).random((20_000, 2))
@@ -31,19 +40,20 @@ def python(code, folder=None, **variables):
 
 
 def first_call():
-    jobs = {
-        "import torch and gpytorch": "import torch, gpytorch",
-        "the README's first example": README + "posterior.save('model.grf')",
-        "`load`, and one prediction": "import torchgrf as grf; grf.load('model.grf').predict([[0.5, 0.5]])",
-    }
+    """Each job is timed with its imports, in a new process."""
     python("import torchgrf")  # It reads the files once.
+    imports = timed(python, "import torch, gpytorch")[0]
+    load = "import torchgrf as grf; grf.load('model.grf').predict([[0.5, 0.5]])"
     with tempfile.TemporaryDirectory() as folder:
-        seconds = [
-            timed(lambda code, name: python(code, folder, NUMBA_CACHE_DIR=f"{folder}/{name}"), code, number)[0]
-            for number, code in enumerate(jobs.values())
-        ]
-    rows = [[name, own, own / seconds[0]] for name, own in zip(jobs, seconds, strict=True)]
-    print_table(["a new process, with nothing compiled", "seconds", "ratio"], rows)
+
+        def seconds(code, cache, where=folder):
+            return timed(lambda: python(code, where, NUMBA_CACHE_DIR=f"{folder}/{cache}"))[0]
+
+        yield 'a first `"auto"` fit, 2,000 points', seconds(FIRST_FIT, "fit"), "importing torch and gpytorch", imports
+        yield "the same, once compiled", seconds(FIRST_FIT, "fit"), "the same", imports
+        yield "the first `load`, and one prediction", seconds(load, "load"), "the same", imports
+        cold, warm = (seconds(SATELLITE, "satellite", None) for _ in range(2))
+        yield "the first satellite job", cold, "the second", warm
 
 
 def busy_cores():
@@ -53,7 +63,7 @@ def busy_cores():
     finally:
         for other in others:
             other.kill()
-    print_table(["alone (s)", "beside a busy process for each core (s)", "ratio"], [[alone, shared, shared / alone]])
+    yield "fits beside a busy process for each core", shared, "the same alone", alone
 
 
 def one_row():
@@ -62,17 +72,11 @@ def one_row():
     import torchgrf as grf
 
     torch.manual_seed(0)
-    rows = []
-    for count in (2000, 50_000):
-        x, new = torch.rand(count, 2), torch.rand(200, 2)
-        posterior = grf.fit(grf.RandomField(), x, torch.sin(6 * x[:, 0]) * x[:, 1] + 0.1 * torch.randn(count))
-        module, expected = posterior.export(), posterior.predict(new, noise=True)
-        jobs = [lambda p=posterior, at=new[:1]: p.predict(at, noise=True), lambda m=module, at=new[:1]: m(at)]
-        (slow, quick), (mean, variance) = best_times(jobs, 50), module(new)
-        errors = ((mean - expected.mean) / expected.stddev).abs().max(), (variance / expected.variance - 1).abs().max()
-        rows.append([count, 1000 * slow, 1000 * quick, slow / quick, *(error.item() for error in errors)])
-    differences = ["largest difference: means, in standard deviations", "variances, relative"]
-    print_table(["training rows", "`predict` (ms)", "`export()` (ms)", "ratio", *differences], rows)
+    x, new = torch.rand(2000, 2), torch.rand(1, 2)
+    posterior = grf.fit(grf.RandomField(), x, torch.sin(6 * x[:, 0]) * x[:, 1] + 0.1 * torch.randn(2000))
+    module = posterior.export()
+    quick, slow = best_times([lambda: module(new), lambda: posterior.predict(new, noise=True)], 50)
+    yield "one row by `export()`, from 2,000", quick, "`predict`", slow
 
 
 def head_step():
@@ -97,14 +101,13 @@ def head_step():
         return (head(z) - y.nan_to_num(0.0)).square()[~y.isnan()].mean()
 
     torch.manual_seed(0)
-    x, rows = torch.randn(256, 8), []
+    x = torch.randn(256, 8)
     y = x[:, :4].sin() + 0.1 * torch.randn(256, 4)
-    for name, own in (("one", y[:, :1]), ("four, with 20% gaps", y.masked_fill(torch.rand(256, 4) < 0.2, torch.nan))):
+    for name, own in (("one output", y[:, :1]), ("four with gaps", y.masked_fill(torch.rand(256, 4) < 0.2, torch.nan))):
         count = own.shape[1]
         jobs = [steps(nn.Linear(8, count), squares, own), steps(grf.GPHead(8, count), grf.GPHead.loss, own)]
         linear, ours = best_times(jobs, 5)
-        rows.append([name, 50 * linear, 50 * ours, ours / linear])
-    print_table(["outputs", "a step of a linear head (ms)", "of `GPHead` (ms)", "ratio"], rows)
+        yield f"a step of `GPHead` on 256 rows, {name}", ours / 20, "a linear head", linear / 20
 
 
 def optimization():
@@ -131,20 +134,18 @@ def optimization():
         for _ in range(steps):
             new = optimize_acqf(qLogExpectedImprovement(build(x, y), y.max()), function.bounds, 2, 5, 128)[0]
             x, y = torch.cat([x, new]), torch.cat([y, function(new)])
-        return function(x, noise=False).max().item()
 
     models = {
         "`SingleTaskGP`": theirs,
         "`RandomField()`": lambda x, y: GRFModel(grf.fit(grf.RandomField(), x, y)),
         '`RandomField("auto")`': lambda x, y: GRFModel(grf.fit(grf.RandomField("auto"), x, y)),
     }
-    found = [(loop(build, 1), timed(loop, build))[1] for build in models.values()]
-    rows = [[name, own, own / found[0][0], best] for name, (own, best) in zip(models, found, strict=True)]
-    print_table(["8 rounds of qLogEI", "seconds", "ratio", "best value"], rows)
+    seconds = {name: (loop(build, 1), timed(loop, build)[0])[1] for name, build in models.items()}
+    for name in list(models)[1:]:
+        yield f"8 rounds of qLogEI, {name}", seconds[name], "`SingleTaskGP`", seconds["`SingleTaskGP`"]
 
 
 if __name__ == "__main__":
     print_header("botorch")
-    parts = {part.__name__: part for part in (first_call, busy_cores, one_row, head_step, optimization)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    rows = [row for part in (first_call, busy_cores, one_row, head_step, optimization) for row in part()]
+    print_table(["job", "seconds", "beside", "its seconds", "ratio"], [[*row, row[1] / row[3]] for row in rows])

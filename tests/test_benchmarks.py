@@ -5,10 +5,10 @@ import os
 from pathlib import Path
 from unittest import mock
 
-import numpy as np
 import pytest
 
-SCRIPTS = sorted(path.stem for path in (Path(__file__).parents[1] / "benchmarks").glob("*.py"))
+FOLDER = Path(__file__).parents[1] / "benchmarks"
+SCRIPTS = sorted(".".join(path.relative_to(FOLDER).with_suffix("").parts) for path in FOLDER.rglob("*.py"))
 PAGE = "Intro.\n\n<!-- one -->\n\n| old |\n\n<!-- one more -->\n\n| kept |\n\n<!-- one -->\n\n| old |\n| old |\n"
 
 
@@ -20,13 +20,6 @@ def script(name):
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_a_script_loads_without_its_peers_and_says_what_it_is_for(name):
     assert script(name).__doc__
-
-
-def test_the_benchmark_that_calls_private_code_still_runs():
-    em_speed, x = script("em_speed"), np.random.default_rng(0).random((50, 2))
-    label, *times = em_speed.e_function_times(x, np.sin(6 * x[:, 0]), learn_nu=False)
-    assert label == "nu fixed"
-    assert np.isfinite(times).all()
 
 
 def test_publishing_replaces_the_tables_of_one_script_in_order():

@@ -5,8 +5,6 @@ import numpy as np
 import torchgrf as grf
 from benchmarks.common import print_header, print_table, read_table
 
-COLUMNS = {"rmse": "RMSE", "crps": "CRPS", "coverage": "95% coverage", "seconds": "seconds", "converged": "converged"}
-
 
 def data_sets():
     """Each with its Matérn smoothness and its number of basis functions."""
@@ -34,13 +32,15 @@ def data_sets():
 
 def main():
     print_header()
+    rows = []
     for name, x, y, nu, functions in data_sets():
         methods = [grf.Exact(), grf.Vecchia(), grf.EMVecchia(), grf.Composite(), grf.SPS()]
         fields = {type(method).__name__: (grf.RandomField(grf.Matern(nu)), method) for method in methods}
         fields["FixedRank"] = grf.RandomField(grf.BasisKernel(functions)), grf.FixedRank()
         table = grf.cross_validate(fields, x, y, folds=4, progress=False)
-        rows = [[f"`{key[0]}()`", *row] for key, *row in table[list(COLUMNS)].itertuples()]
-        print_table([name, *COLUMNS.values()], rows)
+        assert table["converged"].all(), table
+        rows.append([name, *zip(table["crps"], table["seconds"], strict=True)])
+    print_table(["CRPS, seconds", *(f"`{name}`" for name in fields)], rows)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ Its model has no noise, which leaves the likelihood singular in float64; here a 
 from functools import partial
 
 from benchmarks.common import print_header
-from benchmarks.sps_tables import compare, on_sphere
+from benchmarks.papers.sps_tables import compare, on_sphere
 
 REPLICATES = 4
 

@@ -1,7 +1,7 @@
 """Geoga and Stein's simulation and their prediction experiment: EM-Vecchia beside plain Vecchia. About 5 minutes.
 
-The ten replicates (the paper has 50) are exact draws at shared sites. A second, smaller simulation has a rougher field
-and more noise. Estimates are judged by Vecchia's likelihood with 100 neighbours, which stands in for the exact one.
+The ten replicates (the paper has 50) are exact draws at shared sites. Estimates are judged by Vecchia's likelihood
+with 100 neighbours, which stands in for the exact one.
 """
 
 import warnings
@@ -12,7 +12,6 @@ SITES, REPLICATES, NEIGHBORS = 15_000, 10, 10
 NEAREST = 2000  # Values from which the centre is predicted. The paper takes 5,000.
 TRUTH = {"variance": 10.0, "lengthscale": 0.025, "nu": 2.25, "nugget": 0.25}
 PAPER = {**TRUTH, "lengthscale": 0.053}  # Its range of 0.025, for a Matérn without the factor sqrt(2 nu).
-ROUGH = {"variance": 10.0, "lengthscale": 0.2, "nu": 1.0, "nugget": 2.0}
 
 
 def exact_factor(x, variance, lengthscale, nu, nugget):
@@ -116,7 +115,6 @@ def compare(sites, truth):
 def main():
     print_header()
     compare(SITES, PAPER)
-    compare(5000, ROUGH)
 
 
 if __name__ == "__main__":

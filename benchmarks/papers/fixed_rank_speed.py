@@ -1,11 +1,11 @@
-"""`FixedRank` beside the Python package autoFRK, and on a million sites. About 2 minutes."""
+"""`FixedRank` beside the Python package autoFRK. About a minute."""
 
 import logging
 
 import numpy as np
 
-from benchmarks.common import best_times, in_fresh_process, print_header, print_table, timed
-from benchmarks.fixed_rank_examples import Truth, cosines, grid
+from benchmarks.common import best_times, print_header, print_table
+from benchmarks.papers.fixed_rank_examples import Truth, cosines
 
 
 def problem(kind, sites, replicates, seed):
@@ -44,30 +44,8 @@ def beside_autofrk(kind, sites, replicates, size):
     return [kind, sites, replicates, size, *times, times[1] / times[0], *errors, errors[0] / errors[1]]
 
 
-def large(kind, sites):
-    import torchgrf as grf
-
-    x, y, new, values = problem("cosines", sites, 10, 0)
-    if kind == "bisquare":
-        basis = grf.BisquareBasis(np.r_[grid(2), grid(14)], np.r_[[1.5] * 4, [1.5 / 13] * 196])
-    else:
-        basis = grf.ThinPlateBasis.from_data(x[:5000], 197)
-
-    def job(count):
-        return grf.fit(grf.RandomField(grf.BasisKernel(basis)), x[:count], y[:, :count]).predict(new).mean.numpy()
-
-    job(2000)
-    seconds, mean = min((timed(job, sites) for _ in range(2)), key=lambda result: result[0])
-    return seconds, float(np.square(mean - values).mean())
-
-
 if __name__ == "__main__":
     print_header("autofrk")
     cases = [(kind, *sizes) for kind in ("cosines", "Matérn") for sizes in ((500, 20, 30), (3000, 50, 100))]
     header = ["field", "sites", "T", "K", "ours (s)", "autoFRK (s)", "ratio", "our MSPE", "autoFRK's", "ratio"]
     print_table(header, [beside_autofrk(*case) for case in cases])
-    rows = []
-    for kind in ("bisquare", "thin plate"):
-        ((few, _), _), ((many, error), memory) = (in_fresh_process(large, kind, n) for n in (100_000, 1_000_000))
-        rows.append([kind, few, many, many / few, memory, error])
-    print_table(["200 functions", "100,000 sites (s)", "1,000,000 (s)", "ratio", "peak GB", "MSPE"], rows)

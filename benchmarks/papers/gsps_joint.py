@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 
 from benchmarks.common import in_workers, print_header, print_table
-from benchmarks.gsps_tables import case
+from benchmarks.papers.gsps_tables import case
 
 REPLICATES, NEW, NOISE = 3, 300, 1e-6
 DESIGNS = list(product((2, 5), (2, 5), (100, 400), (1, 40)))

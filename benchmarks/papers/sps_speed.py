@@ -1,11 +1,10 @@
-"""Stage I beside GGLasso's ADMM, and the reduced GSPS beside the full one. About 6 minutes."""
+"""Stage I beside GGLasso's ADMM. About 2 minutes."""
 
 import contextlib
 import io
 
 from benchmarks.common import print_header, print_table, timed
-from benchmarks.gsps_tables import case
-from benchmarks.sps_large import TRUTH
+from benchmarks.papers.sps_large import TRUTH
 
 SITES, GAP = 500, 0.5  # The gap is SPS's default of 0.001 for each site.
 PATIENCE = 8  # GGLasso is stopped once it has had this many times our time.
@@ -69,10 +68,6 @@ def gglasso_run(sample, penalty, budget):
 
 
 def main():
-    import warnings
-
-    import numpy as np
-
     import torchgrf as grf
 
     print_header("gglasso")
@@ -86,19 +81,6 @@ def main():
             [count, seconds, found.iterations, gap, *peer, f"{'over ' * int(peer[2] > GAP)}{peer[0] / seconds:.1f}"]
         )
     print_table(["N", "ours: seconds", "steps", "gap", "GGLasso: seconds", "steps", "gap", "ratio"], rows)
-
-    warnings.simplefilter("ignore", grf.GRFWarning)  # A fit that does not converge stops the run below.
-    rows = []
-    for count in (1, 40):
-        results = {False: [], True: []}
-        for seed, reduced in np.ndindex(3, 2):
-            field, x, y, judge = case(2, 150, count, seed, outputs=5)
-            report = grf.fit(field, x, y, grf.GSPS(150, reduced=bool(reduced), weighted=False)).report
-            assert report.converged, report.message
-            results[reduced].append([*judge(field.requires_grad_(False)), report.seconds])
-        full, small = (np.mean(results[reduced], 0) for reduced in results)
-        rows += [[count, "full", *full, 1], [count, "reduced", *small, full[-1] / small[-1]]]
-    print_table(["N", "GSPS", "error in theta", "error in Gamma", "seconds", "ratio"], rows)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,8 @@
 """Table 3 of the SPS paper: one draw of a squared exponential field, in spatial and random blocks. About 12 minutes.
 
-With the argument `repeated`, it runs the fits that are cheap enough to repeat instead, in about 7 minutes.
-The paper has 100 replicates of the small case and 5 of the large one; this has 30 and 1.
+The paper has five draws.
 """
 
-import sys
 from itertools import product
 
 from benchmarks.common import in_fresh_process, print_header, print_table
@@ -58,11 +56,7 @@ def table(sites, replicates, size, kinds):
 
 def main():
     print_header()
-    if sys.argv[1:] == ["repeated"]:
-        table(1000, 30, 112, ["Exact", "SPS", "covariogram"])
-        table(64_000, 12, 200, ["covariogram"])  # It is all but equal to SPS, and cheap enough to show the spread.
-    else:
-        table(64_000, 1, 200, ["Vecchia", "SPS", "covariogram"])
+    table(64_000, 1, 200, ["Vecchia", "SPS", "covariogram"])
 
 
 if __name__ == "__main__":
