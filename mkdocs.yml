@@ -50,10 +50,14 @@ plugins:
 nav:
   - Home: index.md
   - Tutorials:
+      - tutorials/table.md
       - tutorials/map.md
+      - tutorials/forecast.md
       - tutorials/tasks.md
       - tutorials/head.md
-      - tutorials/counts.md
+      - tutorials/mixed.md
+      - tutorials/survey.md
+      - recipes.md
       - examples.md
       - glossary.md
   - Models:
@@ -96,5 +100,6 @@ nav:
       - reference/utilities.md
   - The project:
       - benchmarks.md
+      - papers.md
       - contributing.md
       - development.md
