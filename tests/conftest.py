@@ -27,7 +27,8 @@ METHODS = [*LIKELIHOODS, grf.SPS(block_size=40, tolerance=1e-7)]
 # Settings under which nothing is approximated, for up to 60 sites.
 EXACT_WITH_LOSS = [grf.Exact(), grf.Vecchia(neighbors=60), UNCOMPILED[1], grf.Composite()]
 EXACT_LIMITS = [grf.Exact(), grf.Vecchia(neighbors=60), grf.EMVecchia(neighbors=60), grf.Composite()]
-LONGEST = ("test_devices.py", "test_distributed.py")  # They go first, so that no worker is left with them at the end.
+# These go first, so that no worker is left with them at the end.
+LONGEST = ("test_devices.py", "test_distributed.py", "test_sharded.py")
 
 
 def pytest_addoption(parser):

@@ -67,12 +67,18 @@ def test_the_api_page_links_every_public_name_to_the_reference():
     assert [name for name in PUBLIC_NAMES if f".md#torchgrf.{name})" not in text] == []
 
 
-def test_every_table_of_figures_names_the_script_that_makes_it():
-    figures = (ROOT / "docs" / "benchmarks.md").read_text(encoding="utf-8").partition("\n## Data\n")[0]
-    for line_above in re.findall(r"(.*)\n\n\|", figures):
-        script = re.fullmatch(r"<!-- (\w+).* -->", line_above)
+@pytest.mark.parametrize("name", ["benchmarks.md", "papers.md"])
+def test_every_table_of_figures_names_the_script_that_makes_it(name):
+    for line_above in re.findall(r"(.*)\n\n\|", (ROOT / "docs" / name).read_text(encoding="utf-8")):
+        script = re.search(r"<!-- ([\w.]+).* -->$", line_above)
         assert script, line_above
-        assert (ROOT / "benchmarks" / f"{script[1]}.py").exists()
+        assert (ROOT / "benchmarks" / f"{script[1].replace('.', '/')}.py").exists()
+
+
+def test_our_side_of_the_table_of_gpytorch_models_can_be_built():
+    calls = re.findall(r"\| `((?:RandomField|GPHead)\(.*?)`", (ROOT / "docs" / "gpytorch.md").read_text("utf-8"))
+    assert len(calls) > 10
+    assert all(isinstance(eval(call, vars(grf)), torch.nn.Module) for call in calls)
 
 
 def test_the_citation_names_this_release():
@@ -90,9 +96,10 @@ def test_regenerating_a_tutorial_replaces_its_output_and_keeps_its_pictures(scra
 
 
 def test_the_readme_repeats_rows_of_the_satellite_table():
-    def figures(page, heading):
-        lines = re.search(rf"^\| {heading}.*\n(?:\|.*\n)+", page.read_text(encoding="utf-8"), re.MULTILINE)[0]
+    def figures(page):
+        lines = re.search(r"^\| fit and predict.*\n(?:\|.*\n)+", page.read_text(encoding="utf-8"), re.MULTILINE)[0]
         header, _, *rows = ([cell.strip() for cell in line.split("|")] for line in lines.splitlines())
-        return {tuple(row[header.index(name)] for name in ("seconds", "RMSE", "CRPS", "95% coverage")) for row in rows}
+        names = "fit and predict", "seconds", "RMSE", "CRPS", "95% coverage"
+        return {tuple(row[header.index(name)] for name in names) for row in rows}
 
-    assert figures(ROOT / "README.md", "fit, and predict") <= figures(ROOT / "docs" / "benchmarks.md", "whole job")
+    assert figures(ROOT / "README.md") <= figures(ROOT / "docs" / "benchmarks.md")

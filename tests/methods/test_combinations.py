@@ -5,9 +5,11 @@ The table in the manual is the list of cases, so it cannot go out of date.
 
 import copy
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from gpytorch import kernels
@@ -41,7 +43,7 @@ PAGE = (Path(__file__).parents[2] / "docs" / "choosing.md").read_text(encoding="
 
 
 def promised(name, feature):
-    header, row = (re.search(rf"^\| {start} \|.*", PAGE, re.MULTILINE)[0].split("|") for start in ("data", feature))
+    header, row = (re.search(rf"^\| {start} \|.*", PAGE, re.MULTILINE)[0].split("|") for start in ("feature", feature))
     return row[[cell.strip(" `") for cell in header].index(type(METHODS[name]).__name__)].strip()
 
 
@@ -149,3 +151,45 @@ def test_cell(name, feature, tmp_path):
 @pytest.mark.parametrize("name", METHODS)
 def test_all_that_a_method_takes_at_once(name, without, tmp_path):
     check(name, {feature for feature in FEATURES[1:] if is_taken(name, feature)} - {without}, tmp_path)
+
+
+def abilities(name):
+    """For each other row of the table, a call that gives some numbers if the method has that ability."""
+    field, y, *_ = problem(name, {"one output"})
+    method, y, label = METHODS[name], y[:, 0], np.arange(48) % 3
+
+    def fitted(x=X, y=y, field=field, method=method, **options):
+        return grf.fit(field, x, y, method, **options)
+
+    table = pd.DataFrame({"a": np.where(np.arange(48) % 9, X[:, 0], np.nan), "b": X[:, 1], "c": pd.Categorical(label)})
+    return {
+        "categories and gaps in `x`": lambda: fitted(table).predict(table).mean,
+        "groups": lambda: fitted(groups=label).predict(X, groups=label).mean,
+        "classes and counts": lambda: fitted(y=y > 0, field=grf.RandomField(likelihood="bernoulli")).predict(X).mean,
+        "standard errors": lambda: fitted().standard_errors()["kernel.variance"],
+        "a log-likelihood": lambda: fitted().log_likelihood(),
+        "REML": lambda: fitted(method=replace(method, reml=True)).log_likelihood(),
+        "a `loss`": lambda: method.loss(field, X)(y),
+        "minibatches": lambda: method.loss(field, X)(y, terms=torch.arange(9)),
+        "sharded data": lambda: fitted(sharded=True).predict(NEW).mean,
+    }
+
+
+ABILITIES = list(abilities("Exact"))
+
+
+@pytest.mark.slow(name=["Composite", *(name for name in METHODS if "Vecchia" in name)])
+@pytest.mark.filterwarnings("ignore::torchgrf.GRFWarning")  # There are few values.
+@pytest.mark.parametrize("ability", ABILITIES)
+@pytest.mark.parametrize("name", METHODS)
+def test_ability(name, ability):
+    cell, call = promised(name, ability), abilities(name)[ability]
+    if cell == "no" or (cell == "without inducing points" and "inducing" in name):
+        with pytest.raises((ValueError, TypeError, AttributeError)):
+            call()
+    else:
+        assert torch.as_tensor(call()).isfinite().all()
+
+
+def test_every_row_of_the_table_is_tested():
+    assert re.findall(r"^\| (.*?) \|", PAGE[PAGE.index("| feature |") :], re.MULTILINE)[1:] == FEATURES + ABILITIES

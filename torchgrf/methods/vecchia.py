@@ -102,7 +102,7 @@ class Vecchia(VecchiaSettings, FullLikelihood):
         >>> loss(y, terms=torch.randperm(100)[:25]).backward()
     """
 
-    to_save_memory = "Lower neighbors, fit fewer rows, or share the fit among several machines with Lightning."
+    to_save_memory = "Lower neighbors, fit fewer rows, or divide the rows among several machines with sharded=True."
 
     def __post_init__(self) -> None:
         VecchiaSettings.__post_init__(self)

@@ -601,7 +601,7 @@ class Posterior(Predicting):
         gets the training data.
 
         Args:
-            path: Where to write. By convention the name ends in `.grf`.
+            path: Where to write. By convention the name ends in `.grf`. A sharded posterior writes a folder.
 
         Examples:
             >>> field = grf.RandomField(grf.Matern(lengthscale=0.3, variance=1.0), "zero", grf.Nugget(0.01))
@@ -616,7 +616,7 @@ def load(path: PathLike, field: RandomField | None = None) -> Posterior:
     No code in the file is run. A file that is truncated, is not a saved model, or needs a later release is refused.
 
     Args:
-        path: The file.
+        path: The file, or the folder of a sharded posterior, which all ranks must open together.
         field: A field that is built as the saved one was. It is needed only if the model has modules of your own that
             you have not passed to `register`. Those modules are copied from it and given the saved parameters, and the
             field itself is not changed.

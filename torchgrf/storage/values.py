@@ -1,4 +1,13 @@
-"""Tensors, settings and modules as JSON with named arrays, and back. Only registered classes are ever built."""
+"""Tensors, settings and modules as JSON with named arrays, and back. Only registered classes are ever built.
+
+A value that is not plain JSON is written as follows:
+
+- a tensor or an array: `{"tensor": name}` or `{"array": name}`;
+- a tuple, a dict, infinity or NaN: `{"tuple": [...]}`, `{"items": [[key, value], ...]}` or `{"float": "inf"}`;
+- a method, the report or its details: `{"record": name, "fields": {...}}`;
+- a module that can be rebuilt: `{"class": name, "path": ..., "arguments": {...}}`, or `{"same": path}` if it is shared;
+- any other module: `{"skeleton": class, "path": ...}`.
+"""
 
 import copy
 import math

@@ -2,6 +2,9 @@
 
 The optimal kind conditions on a combination of blocks that is not quite the best predictor, so its terms are not true
 conditionals. The corrected estimate is where the score of the data equals the mean score of data simulated from it.
+
+With one output whose variances are all free, and no priors or known errors, the overall variance is solved for. With
+spatial blocks and over 2,000 values, the optimal kind starts from the marginal kind's fit.
 """
 
 from collections.abc import Callable, Iterator, Sequence

@@ -1,4 +1,8 @@
-"""The settings of `FixedRank`, and the cross-validation that chooses those which are left open."""
+"""The settings of `FixedRank`, and the cross-validation that chooses those which are left open.
+
+Each fold needs one eigendecomposition for all penalties. It ignores combinations of functions that lie almost wholly on
+its held-out sites.
+"""
 
 import functools
 import numbers

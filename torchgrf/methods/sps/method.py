@@ -145,9 +145,10 @@ class SPS(_TwoStageMethod):
 
     Stage II fits the model's covariance $C$ to the matrices $\hat P^{-1}$ by least squares. By default it goes on from
     there to minimise $\operatorname{tr}(C^{-1} \hat P^{-1}) + \log \det C$, summed over the blocks. That step uses the
-    blocks' own values in place of stage I's matrices where those would mislead, as when the noise is small or the
-    replicates have different gaps. See Davanloo Tajbakhsh, Aybat and del Castillo, *On the Theoretical Guarantees for
-    Parameter Estimation of Gaussian Random Field Models*.
+    blocks' own values in place of stage I's matrices where those would mislead, as when the noise is less than ten times
+    what the penalty adds to each variance, when the replicates have different gaps or known errors, or in a reduced
+    `GSPS`. See Davanloo Tajbakhsh, Aybat and del Castillo, *On the Theoretical Guarantees for Parameter Estimation of
+    Gaussian Random Field Models*.
 
     The parts of the model and of the data are handled as follows:
 
@@ -155,6 +156,7 @@ class SPS(_TwoStageMethod):
     - Least squares finds the lengthscales by a grid over their whole range, followed by a local search. The variance
       and the nugget have a closed form, unless they are constrained or inside a sum.
     - With missing values, each covariance uses the replicates that have both values, and is weighted by their number.
+      Stage I runs on the nearest valid matrix, and the difference is taken back so that it is not mistaken for noise.
     - Known error variances are subtracted from the diagonal, and values with more than the median count for less.
 
     The posterior predicts by kriging with the estimates, exactly for small data and by `Vecchia` for large data.
