@@ -1,4 +1,4 @@
-"""`fit` for many classes, mixed tasks and amounts with zeros, with no settings. About 9 minutes."""
+"""`fit` for many classes, mixed tasks and amounts with zeros, with no settings. About 14 minutes."""
 
 from benchmarks.common import in_fresh_process, print_header, print_table, read_table, timed
 from benchmarks.head_likelihoods import NHANES

@@ -90,11 +90,12 @@ def faults(folder, rank, ranks):
     """The errors that this rank gets when only the last one has done something wrong."""
     field, _, rows, new = problem("plain")
     own, is_last, found = share(rows, "random", rank, ranks), rank == ranks - 1, []
-    posterior = grf.load(folder / "plain")
+    posterior, days = grf.load(folder / "plain"), np.arange(len(own["y"]))
     for call in (
         lambda: grf.fit(field, **own | {"x": own["x"] * (np.nan if is_last else 1)}, sharded=True),
         lambda: grf.fit(field, **own | {"covariates": None if is_last else own["covariates"]}, sharded=True),
         lambda: posterior.predict(**new | {"x": new["x"][:, : 2 - is_last]}),
+        lambda: grf.fit(grf.RandomField(), days.astype("M8[D]") if is_last else days, own["y"], sharded=True),
     ):
         try:
             call()

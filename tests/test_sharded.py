@@ -1,5 +1,6 @@
 """Fits in which each rank passes only its own rows, against the same fits in one process."""
 
+import json
 import os
 import pickle
 import signal
@@ -16,6 +17,7 @@ import torch
 
 import torchgrf as grf
 from tests import shards
+from tests.saved.make import NEW
 from torchgrf.base.roles import named_values
 from torchgrf.storage import shards as folders
 
@@ -96,9 +98,8 @@ def test_ranks_get_the_answer_of_one_process_and_open_on_fewer(ranks, fits, tmp_
         assert distances(inducing, grf.load(tmp_path / "inducing"), "inducing", "sorted").max() < 0.02
         (messages, after), (others, _) = faults
         assert messages == others and after[0].isfinite().all()
-        for message, words in zip(
-            messages, ["On rank 1: x must be finite", "different columns", "x has 1 col"], strict=True
-        ):
+        expected = "On rank 1: x must be finite", "different columns", "On rank 1: x has 1 col", "some ranks have dates"
+        for message, words in zip(messages, expected, strict=True):
             assert words in message
 
 
@@ -123,6 +124,7 @@ def test_lightning_and_the_command_read_a_folder_with_fewer_files_than_ranks(tmp
     found = pd.concat([pd.read_csv(file) for file in tmp_path.glob("out-*.csv")])
     assert len(found) == shards.ROWS and (found.y - found.y_mean).std() < 0.4
     assert not list(tmp_path.glob("*.checkpoint"))
+    assert all(run(2, "torchgrf", "predict", model, table / "part-0.parquet", "--output", tmp_path / "out.csv"))
 
 
 def few(rows=1500):
@@ -201,3 +203,9 @@ def test_a_save_that_fails_leaves_the_old_folder_whole(tmp_path, monkeypatch):
     files[1].unlink()
     with pytest.raises(FileNotFoundError, match="Copy the whole folder"):
         grf.load(tmp_path / "model")
+
+
+@pytest.mark.parametrize("folder", sorted(Path(__file__).parent.glob("saved/*/sharded")), ids=lambda at: at.parent.name)
+def test_a_stored_folder_opens(folder):
+    expected = json.loads((folder / "means.json").read_text())
+    np.testing.assert_allclose(grf.load(folder).predict(NEW).mean, expected, rtol=1e-6)

@@ -27,8 +27,15 @@ def fitted(name):
     return grf.fit(grf.RandomField(kernel, "linear"), X, y, method)
 
 
+def save_sharded(folder):
+    posterior = grf.fit(grf.RandomField(grf.Matern(0.5)), X, ONE[0], grf.Vecchia(3, inducing=2), sharded=True)
+    posterior.save(folder)
+    (folder / "means.json").write_text(json.dumps(posterior.predict(NEW).mean.tolist()) + "\n")
+
+
 if __name__ == "__main__":
     (folder := Path(__file__).parent / f"version_{VERSION}").mkdir()
+    save_sharded(folder / "sharded")
     expected = {}
     for name in CASES:
         (posterior := fitted(name)).save(folder / f"{name}.grf")

@@ -366,8 +366,8 @@ class GPHead(nn.Module):
     def export(self) -> nn.Module:
         """Return a plain module that predicts as the head does now, for `torch.export` or ONNX.
 
-        It is like that of `Posterior.export`. You need it only for the head by itself: a network that holds a
-        conditioned head can be given to `torch.export.export` as it is.
+        It is like that of `Posterior.export`. A network that holds a conditioned head can also be given to
+        `torch.export.export` as it is, provided that its `forward` returns tensors, such as the prediction's `mean`.
 
         Returns:
             A module that maps features `(k, features)` to the mean and the variance of new observations.

@@ -176,3 +176,10 @@ def read_values(value: Any, x: Tensor, outputs: int = 1, long: bool = False) -> 
 def rows_with(flags: Tensor) -> str:
     """Name the first few rows in which any of `flags` `(replicates, n, outputs)` is true."""
     return name_rows(flags.any(0).any(1))
+
+
+def check_same_times(shares: list[ColumnNames]) -> None:
+    """Refuse `shares` of one table, given their names, unless they have their dates in the same columns."""
+    times = [set(names.get("times") or ()) for names in shares]
+    if differing := sorted({label for own in times for label in own ^ times[0]}):
+        raise ValueError(f"Only some ranks have dates or durations in {differing[0]}. Give it one type on all of them.")

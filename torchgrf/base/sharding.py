@@ -19,6 +19,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchgrf.base.errors import Advice, pieces_of
+
 T = TypeVar("T")
 _ranks: ContextVar[tuple[int, int]] = ContextVar("ranks", default=(0, 1))
 
@@ -127,6 +129,18 @@ def separately() -> Iterator[None]:
         failure = error
     if summed(torch.tensor(float(failure is not None))):
         raise next(error for error in gathered(failure) if error is not None) from failure
+
+
+@contextmanager
+def with_own_input() -> Iterator[None]:
+    """Work `separately` on what this rank was given. An error in that names the rank, since all of them raise it."""
+    start = f"On rank {own_rank()}: " if rank_count() > 1 else ""
+    with separately():
+        try:
+            yield
+        except (ValueError, TypeError) as error:
+            error.args = (Advice(*pieces_of(start), *pieces_of(error)),)
+            raise
 
 
 def dealt(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchgrf.base.arrays import ColumnNames, as_tensor
-from torchgrf.base.errors import Advice, pieces_of
+from torchgrf.base.arrays import ColumnNames, as_tensor, check_same_times
 from torchgrf.base.frames import to_array
-from torchgrf.base.sharding import gathered, own_rank, rank_count, separately
+from torchgrf.base.sharding import gathered, separately, with_own_input
 from torchgrf.base.tasks import Labels, distinct_labels, read_tasks
 from torchgrf.data.extras import RawData
 from torchgrf.data.observations import Observations
@@ -39,17 +38,13 @@ class Share:
     @classmethod
     def read(cls, field: RandomField, given: RawData, held_out: float = 0.0, seed: int = 0) -> "Share":
         """Read what each rank was `given`, which may be no rows at all. A fault on any rank is raised on all."""
-        rank, several = own_rank(), rank_count() > 1
         with separately():
             _refuse_other_models(field, given)
             has_rows = given.x is not None and len(given.x) > 0
             labels = distinct_labels(to_array(given.task).reshape(-1))[0] if has_rows and given.task is not None else []
         tasks = _all_tasks(field, [label for own in gathered(labels) for label in own])
-        with separately():
-            try:
-                data, names = _read(field, given, tasks) if has_rows else (None, {})
-            except (ValueError, TypeError) as error:
-                raise type(error)(Advice(*pieces_of(f"On rank {rank}: " * several), *pieces_of(error))) from None
+        with with_own_input():
+            data, names = _read(field, given, tasks) if has_rows else (None, {})
         described = gathered(None if data is None else (data.at(slice(0)).snapshot(), names))
         like, names = _common([own for own in described if own is not None])
         rows = as_rows(data or like)
@@ -92,7 +87,9 @@ def _read(field: RandomField, given: RawData, tasks: Labels) -> tuple[Observatio
         given = RawData(**vars(given) | {"task": own})
     data, names = read_training_data(twin, given)
     if twin.encoding is not None and not twin.encoding.is_plain():
-        raise ValueError(f"A sharded fit cannot take categories or gaps in x or covariates. Encode them, {_WITHOUT}")
+        columns = *twin.encoding.x, *twin.encoding.covariates
+        marked = [column.name for column in columns if column.is_category or column.gaps] or "y"
+        raise ValueError(f"A sharded fit cannot take categories or gaps, as in {marked}. Make them numbers, {_WITHOUT}")
     return data, names
 
 
@@ -107,6 +104,7 @@ def _common(described: list[tuple[Observations, ColumnNames]]) -> tuple[Observat
     for other in described:
         if (found := columns(*other)) != (expected := columns(*described[0])):
             raise ValueError(f"The ranks have different columns: {expected} and {found}. Give all of them the same.")
+    check_same_times([names for _, names in described])
     return described[0]
 
 

@@ -137,10 +137,15 @@ def run_predict(options: Any) -> None:
     posterior, output = load(options.model), Path(options.output)
     with sharded():
         rank, ranks, (stem, dot, ending) = own_rank(), rank_count(), output.name.partition(".")
+        with separately():
+            parts = [output.with_name(f"{stem}-{k}{dot}{ending}") for k in range(ranks + 1)]
+            files, unused = own_files(options.input, rank, ranks), parts[min(len(own_files(options.input)), ranks)]
+            if unused.exists():
+                raise ValueError(f"{unused} is left from another run, and would mix with this one. Move it away.")
         with posterior.serving() if isinstance(posterior, ShardedPosterior) else separately():
-            if files := own_files(options.input, rank, ranks):
-                check_output(own := str(output.with_name(f"{stem}-{rank}{dot}{ending}")), *files)
-                _predict(posterior, options, own, files)
+            if files:
+                check_output(str(parts[rank]), *files)
+                _predict(posterior, options, str(parts[rank]), files)
     return None
 
 

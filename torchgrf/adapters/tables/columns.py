@@ -9,7 +9,7 @@ import pandas as pd
 
 from torchgrf.adapters.tables.numbers import MISSING, Numbers, is_number
 from torchgrf.adapters.tables.reading import Table, normalized, own_files, read_table
-from torchgrf.base.arrays import ColumnNames
+from torchgrf.base.arrays import ColumnNames, check_same_times
 from torchgrf.base.errors import Advice, check_choice, warn
 from torchgrf.base.files import PathLike
 from torchgrf.base.limits import NOT_AN_ID, check_limit
@@ -51,6 +51,7 @@ def read_own_share(
         everyones = [own for own in gathered(names) if own]
     if any(own["x"] != everyones[0]["x"] for own in everyones):
         raise ValueError(f"The files in {path} differ in their columns. " + Advice("Name the inputs in <x>."))
+    check_same_times(everyones)
     return data, everyones[0] if everyones else {}
 
 

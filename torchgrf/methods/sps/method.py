@@ -145,10 +145,10 @@ class SPS(_TwoStageMethod):
 
     Stage II fits the model's covariance $C$ to the matrices $\hat P^{-1}$ by least squares. By default it goes on from
     there to minimise $\operatorname{tr}(C^{-1} \hat P^{-1}) + \log \det C$, summed over the blocks. That step uses the
-    blocks' own values in place of stage I's matrices where those would mislead, as when the noise is less than ten times
-    what the penalty adds to each variance, when the replicates have different gaps or known errors, or in a reduced
-    `GSPS`. See Davanloo Tajbakhsh, Aybat and del Castillo, *On the Theoretical Guarantees for Parameter Estimation of
-    Gaussian Random Field Models*.
+    blocks' own values in place of stage I's matrices where those would mislead, as when the noise is less than ten
+    times what the penalty adds to each variance, when the replicates have different gaps or known errors, or in a
+    reduced `GSPS`. See Davanloo Tajbakhsh, Aybat and del Castillo, *On the Theoretical Guarantees for Parameter
+    Estimation of Gaussian Random Field Models*.
 
     The parts of the model and of the data are handled as follows:
 

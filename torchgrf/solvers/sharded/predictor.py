@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgrf.base.compiling import as_array
-from torchgrf.base.sharding import gathered, separately, sharded
+from torchgrf.base.sharding import gathered, separately, sharded, with_own_input
 from torchgrf.data.observations import Observations
 from torchgrf.model.field import RandomField
 from torchgrf.numerics.kd_tree import spatial_order
@@ -77,7 +77,7 @@ class ShardedPredictor(Predictor):
         if self.is_serving:
             yield
             return
-        with sharded(), separately():
+        with sharded(), with_own_input():
             self.is_serving = True
             try:
                 yield
