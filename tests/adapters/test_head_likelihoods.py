@@ -135,3 +135,14 @@ def test_wrong_targets_and_models_are_refused():
     ):
         with pytest.raises(ValueError, match=words):
             grf.GPHead(2, 3, **{"likelihood": "poisson"} | options)
+
+
+@pytest.mark.filterwarnings("ignore::torchgrf.GRFWarning")
+def test_calibration_widens_counts_that_vary_too_much_but_keeps_their_mean():
+    y = torch.tensor(np.random.default_rng(0).negative_binomial(0.15, 0.15 / 4.15, 600)).double()
+    head = trained(grf.GPHead(2, likelihood="poisson"), y, 20).requires_grad_(False).condition(Z[:400], y[:400])
+    before, exported = head(Z[400:]), head.export()(Z[400:])[0]
+    after = head.calibrate(Z[400:], y[400:])(Z[400:])
+    assert_close(after.mean, before.mean)
+    assert after.log_prob(y[400:]).sum() > before.log_prob(y[400:]).sum() + 10
+    assert_close(head.export()(Z[400:])[0], exported)

@@ -267,7 +267,7 @@ class GPHead(nn.Module):
 
         With another likelihood, it finds for each output the factor that gives the rows the highest probability. For
         classes that multiplies the logits, as the inverse of a temperature. Otherwise it widens the latent value, and
-        the noise of a real number.
+        the noise of a real number. An expected count or amount stays as it was.
 
         Args:
             z: The features of rows that were not trained on, `(n, features)`.

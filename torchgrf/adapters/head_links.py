@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from torchgrf.base.classes import Memberships
 from torchgrf.base.parameters import is_unset, waits
 from torchgrf.base.sharding import gathered
+from torchgrf.data.exposures import LOG_LINKS
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.fit import condition, fit
 from torchgrf.kernels.evaluate import covariance_matrix
@@ -276,7 +277,8 @@ class FamilyLink(Link):
         linear = gain * scales * self.slopes, gain * (units[0] + scales * self.intercepts)
         own = _widened(family, output[:, None], factor[:, None], family.row_parameters(output, None))
         observing = Observing(family, own, units) if noise else None
-        return Exported(latent_of(posterior, noise), Adjustment(gain, factor.square(), *linear), observing)
+        adjustment = Adjustment(gain, factor.square(), *linear, _lowered(family, output, factor))
+        return Exported(latent_of(posterior, noise), adjustment, observing)
 
     def possible_values(self, field: RandomField, rows: int) -> Tensor:
         values = torch.ones(rows, field.outputs).to(self.intercepts)
@@ -387,7 +389,7 @@ def _calibrated(found: Prediction, family: Family, output: Tensor, factors: Tens
     if (factors == 1).all():
         return found
     factor, latent = factors[output], found.latent if isinstance(found, ObservedPrediction) else found
-    mean = latent.mean * _tempered(family, output, factor)
+    mean = latent.mean * _tempered(family, output, factor) + latent.variance * _lowered(family, output, factor)
     between = None if not latent._has_outputs() else (latent.variance * factor.square()).diag_embed()
     latent = Prediction(
         mean, latent.variance * factor.square(), between, latent.output_names, _behind_counts=latent._behind_counts
@@ -402,6 +404,11 @@ def _calibrated(found: Prediction, family: Family, output: Tensor, factors: Tens
 def _tempered(family: Family, output: Tensor, factor: Tensor) -> Tensor:
     """Return what a calibrated `factor` multiplies the latent mean of each `output` by. It leaves all but logits."""
     return factor.where(family.marks(output, "bernoulli", "BernoulliLikelihood"), 1.0)
+
+
+def _lowered(family: Family, output: Tensor, factor: Tensor) -> Tensor:
+    """Return the multiple of the latent variance that, added to a logarithm's mean, keeps the expected value."""
+    return (1 - factor.square()) / 2 * family.marks(output, *LOG_LINKS)
 
 
 def _widened(family: Family, output: Tensor, factor: Tensor, own: tuple[Tensor, ...]) -> tuple[Tensor, ...]:

@@ -126,6 +126,7 @@ class Adjustment(NamedTuple):
     spread: Tensor  # (p,), on the variance
     slopes: Tensor  # (d, p)
     intercepts: Tensor  # (p,)
+    shift: Tensor | None = None  # (p,), the multiple of the variance that is added to the mean
 
 
 class Exported(nn.Module):
@@ -135,7 +136,7 @@ class Exported(nn.Module):
         super().__init__()
         self.latent, self.observing, self.is_adjusted = latent, observing, adjustment is not None
         for name, value in adjustment._asdict().items() if adjustment else ():
-            self.register_buffer(name, value.detach().clone())
+            self.register_buffer(name, None if value is None else value.detach().clone())
         self.requires_grad_(False).eval()
 
     def forward(
@@ -165,8 +166,9 @@ class Exported(nn.Module):
         if offset is not None:
             mean = mean + (offset[:, None] if offset.ndim == 1 else offset)
         if self.is_adjusted:
-            gain, spread, slopes, intercepts = (getattr(self, name) for name in Adjustment._fields)
+            gain, spread, slopes, intercepts, shift = (getattr(self, name) for name in Adjustment._fields)
             mean = gain[output] * mean + (x @ slopes + intercepts).gather(1, output)
+            mean = mean if shift is None else mean + shift[output] * variance
             variance = spread[output] * variance
         if self.observing is not None:
             mean, variance = self.observing(mean, variance, output)
