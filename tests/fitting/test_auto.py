@@ -183,3 +183,13 @@ def test_the_search_shows_its_progress_and_leaves_the_global_seed(capsys):
     state = torch.get_rng_state()
     chosen(X[:20], Y[:20], progress=True)
     assert "Choosing the model" in capsys.readouterr().err and torch.equal(state, torch.get_rng_state())
+
+
+@pytest.mark.slow
+def test_a_week_does_not_hide_a_year():
+    days, step = pd.date_range("2021-01-01", periods=1100), np.arange(1100)
+    truth = 0.01 * step + 8 * (days.day_of_week > 4) + 6 * np.sin(2 * np.pi * step / 365.25)
+    y = truth + np.random.default_rng(1).normal(0, 2, 1100)
+    posterior = grf.fit(grf.RandomField("auto"), days[:-91], y[:-91])
+    assert choice(posterior).cycles == ((7.0, False), (365.2425, False))
+    assert grf.scores(posterior.predict(days[-91:]), truth[-91:])["rmse"] < 1.5

@@ -21,7 +21,7 @@ from torchgrf.trainers.relevance import pooled_lengthscales
 FEW_COLUMNS = 3
 _CALENDAR = 365.2425, 7.0, 1.0  # In days
 _LONGEST_WHOLE = 60  # The most steps of a regular series in a period that is likely to be a whole number of them
-_MOST_CYCLES, _PHASES = 2, 24
+_MOST_CYCLES, _PHASES = 3, 24
 _SKEWED, _FEWEST_DISTINCT = 1.5, 10
 _ALIKE = 3.0  # The ratio of the columns' spreads, up to which they may well share a unit
 _WIDE = 20.0  # Degrees, from which the globe is no plane
@@ -65,11 +65,14 @@ class Candidates:
 
     def _cycle(self, cycle: tuple[float, bool], best: Choice) -> Iterator[Choice]:
         column = time_column(self.names, self.x.shape[1])
-        if column is not None and len(best.cycles) < _MOST_CYCLES:
+        if column is not None:
             yield replace(best, cycles=(*best.cycles, cycle), time=(column,) if self.x.shape[1] > 1 else ())
 
     def _cycles(self) -> list[tuple[float, bool]]:
-        """Return the clear periods, the strongest first, each with whether it is to be trained."""
+        """Return the clear periods, each with whether it is to be trained.
+
+        Those of the calendar come first, from the shortest. While a week is unexplained, a year seems to gain nothing.
+        """
         column, found = time_column(self.names, self.x.shape[1]), dict[float, bool]()
         if column is None or column in self.marked:
             return []
@@ -77,7 +80,7 @@ class Candidates:
         times, steps = x[:, column], x[:, column].unique().diff()
         likely = list(_CALENDAR) if time_label("x", column) in (self.names.get("times") or ()) else []
         step = steps[(steps / steps.median() - 1).abs() < 0.2].mean().item() if len(steps) else 1.0  # As of months
-        for _ in range(_MOST_CYCLES + 1):
+        for _ in range(_MOST_CYCLES):
             if (period := find_period(times, values, likely)) is None:
                 break
             whole = [round(period / step) * step] if period < _LONGEST_WHOLE * step and period not in likely else []
@@ -86,7 +89,7 @@ class Candidates:
             phase = ((times / period).remainder(1) * _PHASES + 1e-6).long() % _PHASES
             means = values.new_zeros(_PHASES).scatter_reduce(0, phase, values, "mean", include_self=False)
             values = values - means[phase]
-        return list(found.items())
+        return sorted(found.items(), key=lambda cycle: cycle[0] if cycle[0] in likely else math.inf)
 
     def _unskewed(self, best: Choice) -> Iterator[Choice]:
         others = {
