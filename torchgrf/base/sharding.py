@@ -50,7 +50,14 @@ def join_ranks() -> None:
     """Start the default process group, if `torchrun` has launched this process and nothing has started one yet."""
     if dist.is_available() and not dist.is_initialized() and {"RANK", "WORLD_SIZE", "MASTER_ADDR"} <= os.environ.keys():
         dist.init_process_group("gloo")
-        atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+    atexit.unregister(_leave_ranks)
+    atexit.register(_leave_ranks)
+
+
+def _leave_ranks() -> None:
+    """End the group, whoever started it. Gloo can abort a process whose threads are still at work when Python exits."""
+    if dist.is_available() and dist.is_initialized():
+        dist.destroy_process_group()
 
 
 def is_own(number: int) -> bool:

@@ -15,7 +15,7 @@ from torchgrf.adapters.lightning.migrations import CHECKPOINT_VERSION, migrated,
 from torchgrf.base.arrays import ColumnNames
 from torchgrf.base.modules import device_of, in_eval_mode
 from torchgrf.base.parameters import mark_as_set, warn_if_unset
-from torchgrf.base.sharding import gathered, sharded
+from torchgrf.base.sharding import gathered, join_ranks, sharded
 from torchgrf.base.snapshot import Snapshot
 from torchgrf.data.observations import Observations
 from torchgrf.fitting.choosing import choose_model
@@ -167,6 +167,7 @@ class ShardedRun(Run):
     """A run on each rank's `share` of the rows. Its `data` are their sample, and all ranks must call it together."""
 
     def __init__(self, field: RandomField, method: Method | None, share: Share) -> None:
+        join_ranks()
         settings = sharded_method(method, field)
         super().__init__(field, method, share.sample, share.names)
         self.method, self.share, self.fingerprint = settings, share, share.fingerprint
