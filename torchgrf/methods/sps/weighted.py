@@ -73,13 +73,18 @@ def _maximize(field: RandomField, x: Tensor, values: Tensor, known: Tensor, labe
 
 
 def _roots(blocks: Sequence[BlockEstimate], seen: Tensor) -> Tensor:
-    """Return values `(r, n, p)` whose mean products in each block are its covariance, at those `seen` `(n, p)`."""
+    """Return values `(r, n, p)` whose mean products in each block are its covariance, at those `seen` `(n, p)`.
+
+    The steps are steered by only some of these rows. So they come from the symmetric root, which unlike the
+    eigenvectors does not depend on rounding, and a fixed rotation makes each of them look like a draw.
+    """
     count = max(len(block.covariance) for block in blocks)
+    rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((count, count)))[0].T
     values, first = blocks[0].covariance.new_zeros(count, seen.numel()), 0
     for block in blocks:
         own = slice(first, first := first + len(block.covariance))
         scale = block.covariance.diagonal().clamp_min(1e-300).sqrt() * seen.flatten()[own]  # Outputs have any units.
         inverse = scale.reciprocal().where(scale > 0, 0.0)
         sizes, axes = torch.linalg.eigh(inverse[:, None] * block.covariance * inverse)
-        values[: len(sizes), own] = (count * sizes.clamp_min(0)).sqrt()[:, None] * axes.T * scale
-    return values.reshape(count, *seen.shape).masked_fill(~seen, torch.nan)
+        values[: len(sizes), own] = (axes * (count * sizes.clamp_min(0)).sqrt()) @ axes.T * scale
+    return (values.new_tensor(rotation) @ values).reshape(count, *seen.shape).masked_fill(~seen, torch.nan)
