@@ -23,11 +23,10 @@ def read_table(name):
 
 
 def read_device():
-    """Take `--device NAME` out of the command line, and return that name. Fresh processes inherit it."""
+    """Take `--device NAME` out of the command line, and return that name."""
     parser = argparse.ArgumentParser()
-    parser.add_argument("--device", default=os.environ.get("TORCHGRF_BENCHMARK_DEVICE", "cpu"))
+    parser.add_argument("--device", default="cpu")
     options, sys.argv[1:] = parser.parse_known_args()
-    os.environ["TORCHGRF_BENCHMARK_DEVICE"] = options.device
     return options.device
 
 

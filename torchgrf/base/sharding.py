@@ -62,7 +62,7 @@ def _leave_ranks() -> None:
 
 def is_own(number: int) -> bool:
     """Say whether the item with this `number` falls to this rank, when items are dealt in turn."""
-    return number % rank_count() == _ranks.get()[0]
+    return number % rank_count() == own_rank()
 
 
 def parts(count: int) -> list[slice]:
@@ -72,7 +72,7 @@ def parts(count: int) -> list[slice]:
 
 def own_part(count: int) -> slice:
     """Return the slice of `range(count)` that this process handles."""
-    return parts(count)[_ranks.get()[0]]
+    return parts(count)[own_rank()]
 
 
 def summed(value: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torchgrf.adapters.command_line.advice import in_flags
 from torchgrf.adapters.command_line.arguments import split_list
 from torchgrf.adapters.tables.columns import LABELS, open_training_table, read_own_share, training_columns
 from torchgrf.adapters.tables.predictions import predict_table, write_table
-from torchgrf.adapters.tables.reading import NoColumnError, Table, own_files
+from torchgrf.adapters.tables.reading import NoColumnError, Table, table_files
 from torchgrf.base.arrays import ColumnNames, time_label
 from torchgrf.base.errors import Advice, pieces_of
 from torchgrf.base.files import check_destination
@@ -134,19 +134,27 @@ def run_predict(options: Any) -> None:
     if not _has_ranks():
         check_output(options.output, options.input, options.model)
         return _predict(load(options.model), options, options.output, None)
+    return _run_sharded_predict(options)
+
+
+def _run_sharded_predict(options: Any) -> None:
+    """Each rank predicts its own files, and writes a part whose name holds its number."""
     posterior, output = load(options.model), Path(options.output)
+    stem, dot, ending = output.name.partition(".")
+
+    def part(number: int) -> Path:
+        return output.with_name(f"{stem}-{number}{dot}{ending}")
+
     with sharded():
-        rank, ranks, (stem, dot, ending) = own_rank(), rank_count(), output.name.partition(".")
+        rank, ranks = own_rank(), rank_count()
         with separately():
-            parts = [output.with_name(f"{stem}-{k}{dot}{ending}") for k in range(ranks + 1)]
-            files, unused = own_files(options.input, rank, ranks), parts[min(len(own_files(options.input)), ranks)]
-            if unused.exists():
+            files = table_files(options.input)
+            if (unused := part(min(len(files), ranks))).exists():
                 raise ValueError(f"{unused} is left from another run, and would mix with this one. Move it away.")
         with posterior.serving() if isinstance(posterior, ShardedPosterior) else separately():
-            if files:
-                check_output(str(parts[rank]), *files)
-                _predict(posterior, options, str(parts[rank]), files)
-    return None
+            if own := files[rank::ranks]:
+                check_output(str(part(rank)), *own)
+                _predict(posterior, options, str(part(rank)), own)
 
 
 def _predict(posterior: Posterior, options: Any, output: str, files: list[Path] | None) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchgrf.adapters.tables.numbers import MISSING, Numbers, is_number
-from torchgrf.adapters.tables.reading import Table, normalized, own_files, read_table
+from torchgrf.adapters.tables.reading import Table, normalized, read_table, table_files
 from torchgrf.base.arrays import ColumnNames, check_same_times
 from torchgrf.base.errors import Advice, check_choice, warn
 from torchgrf.base.files import PathLike
@@ -45,7 +45,7 @@ def read_own_share(
     with sharded():
         rank, ranks = own_rank(), rank_count()
         with separately():
-            files = own_files(path, rank, ranks)
+            files = table_files(path)[rank::ranks]
             if files and len((table := open_training_table(path, roles, encoding, files)).lines):
                 data, names = training_columns(table, roles, wide, decimal=decimal, missing=missing)
         everyones = [own for own in gathered(names) if own]

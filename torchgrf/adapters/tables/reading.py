@@ -110,10 +110,10 @@ class NoColumnError(ValueError):
     """A table lacks a column that was asked for."""
 
 
-def own_files(path: PathLike, rank: int = 0, ranks: int = 1) -> list[Path]:
-    """Return those of the Parquet files in a folder, or of one file, that fall to one `rank` of so many."""
+def table_files(path: PathLike) -> list[Path]:
+    """Return the Parquet files in a folder, in sorted order, or else the one file at `path`."""
     if not (folder := Path(path).expanduser()).is_dir():
-        return [folder][rank:]
+        return [folder]
     files = (
         file for file in sorted(folder.rglob("*")) if file.suffix.lower() in (".parquet", ".pq") and file.is_file()
     )
@@ -121,7 +121,7 @@ def own_files(path: PathLike, rank: int = 0, ranks: int = 1) -> list[Path]:
     kept = [file for file in files if not any(part[0] in "._" for part in file.relative_to(folder).parts)]
     if not kept:
         raise IsADirectoryError(f"{path} is a folder without Parquet files. Name a table, or a folder of those.")
-    return kept[rank::ranks]
+    return kept
 
 
 def _read_folder(path: PathLike, files: list[Path]) -> Table:
@@ -143,7 +143,7 @@ def read_table(
     Of a folder, it reads these `files`, which may hold no rows, or else all.
     """
     if Path(path).expanduser().is_dir():
-        table = _read_folder(path, files or own_files(path))
+        table = _read_folder(path, files or table_files(path))
         if not (files or len(table.lines)):
             raise ValueError(f"The files in {path} have no rows.")
         return table
